@@ -1,0 +1,111 @@
+"""The base of all settings: frozen, validated, and with errors that name the place and the fix."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+
+from .errors import InputError, unknown
+
+
+def _refuse_booleans(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise InputError(f"must be a number, not {str(value).lower()}.")
+    return value
+
+
+Number = Annotated[float, Field(ge=-1e9, le=1e9), BeforeValidator(_refuse_booleans)]
+Positive = Annotated[float, Field(gt=0, le=1e9), BeforeValidator(_refuse_booleans)]
+NonNegative = Annotated[float, Field(ge=0, le=1e9), BeforeValidator(_refuse_booleans)]
+Fraction = Annotated[float, Field(ge=0, le=1), BeforeValidator(_refuse_booleans)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_refuse_booleans)]
+Index = Annotated[int, Field(ge=0), BeforeValidator(_refuse_booleans)]
+
+
+def describe(error: ValidationError) -> str:
+    """The first of pydantic's complaints, as 'place: what is wrong'."""
+    first = error.errors(include_url=False)[0]
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
+    given = repr(first["input"])[:60]
+    if first["type"] == "value_error":
+        what = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        what = "is missing. Add it."
+    elif first["type"] == "model_type":
+        what = f"must be a table of keys and values, but is {given}."
+    elif given == "nan":
+        what = "must be a finite number, but is NaN."
+    else:
+        what = f"{first['msg'].replace('Input should', 'must').replace('a valid tuple', 'a list')}, but is {given}."
+    return f"{place}: {what}" if place else what
+
+
+class _ClearErrors(type(BaseModel)):  # type: ignore[misc]
+    """Makes `Vehicle(mass=-1)` raise an InputError. Nested validation does not pass through here."""
+
+    def __call__(cls, *args: Any, **values: Any) -> Any:
+        try:
+            return super().__call__(*args, **values)
+        except ValidationError as error:
+            raise InputError(f"{cls.__name__}: {describe(error)}") from None
+
+
+class Settings(BaseModel, metaclass=_ClearErrors):
+    """A frozen table of settings. Keys may be written in any letter case."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        folded = fold_keys(values)
+        for key in folded:
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return folded
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some values changed. A dictionary changes only the keys that it names."""
+        return type(self)(**merge(dict(self), changes))
+
+
+def fold(word: object) -> str:
+    """A key or a name as it is compared: without regard to letter case or padding."""
+    return str(word).strip().lower()
+
+
+def fold_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
+    folded: dict[str, Any] = {}
+    for key, value in values.items():
+        if fold(key) in folded:
+            raise InputError(f"the key '{fold(key)}' is given twice. Keep one.")
+        folded[fold(key)] = value
+    return folded
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[Any, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it, table by table. A table that names its `type` or `base` starts afresh."""
+    merged = dict(base)
+    for key, value in fold_keys(changes).items():
+        old = merged.get(key)
+        partial = isinstance(value, Mapping) and not {"type", "base"} & set(fold_keys(value))
+        merged[key] = merge(dict(old), value) if partial and isinstance(old, Settings | Mapping) else value
+    return merged
+
+
+Variant = TypeVar("Variant", bound=Settings)
+
+
+def choose_variant(values: Any, variants: Mapping[str, type[Variant]], info: ValidationInfo) -> Variant:
+    """Validate a table as the variant that its `type` key names."""
+    if isinstance(values, tuple(variants.values())):
+        return values
+    table = fold_keys(values) if isinstance(values, Mapping) else {}
+    if "type" not in table:
+        raise InputError(f"must be a table with a `type`, one of: {', '.join(variants)}.")
+    name = fold(table["type"])
+    if name not in variants:
+        raise unknown("type", name, variants)
+    return variants[name].model_validate({**table, "type": name}, context=info.context)

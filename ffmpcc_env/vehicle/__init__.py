@@ -1,0 +1,1 @@
+"""The quadrotor: its parameters, its physics and its onboard control loops."""

@@ -1,0 +1,128 @@
+"""The paper's quadrotor (its equations 1 and 2), with wind, motor lag and thrust limits."""
+
+import math
+from typing import Any
+
+from ..compiling import Record, subroutine
+from ..geometry import (
+    Quaternion,
+    Vector,
+    add_scaled,
+    clip,
+    cross,
+    inverse,
+    multiply,
+    normalise,
+    put,
+    scale,
+    subtract,
+    times,
+    to_body,
+    to_world,
+    vector,
+)
+from ..layout import GRAVITY
+
+State = tuple[Vector, Quaternion, Vector, Vector]  # position, attitude, velocity, rates
+Four = tuple[float, float, float, float]  # rotor thrusts, or a control
+
+
+@subroutine
+def four(values: Any, first: int = 0) -> Four:
+    return values[first], values[first + 1], values[first + 2], values[first + 3]
+
+
+@subroutine
+def add_scaled_four(a: Four, b: Four, factor: float) -> Four:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
+
+
+@subroutine
+def lerp_four(a: Four, b: Four, fraction: float) -> Four:
+    return add_scaled_four(a, add_scaled_four(b, a, -1.0), fraction)
+
+
+@subroutine
+def clip_four(a: Four, low: Four, high: Four) -> Four:
+    return clip(a[0], low[0], high[0]), clip(a[1], low[1], high[1]), clip(a[2], low[2], high[2]), clip(a[3], low[3], high[3])
+
+
+@subroutine
+def read_state(values: Any) -> State:
+    return vector(values, 0), four(values, 3), vector(values, 7), vector(values, 10)
+
+
+@subroutine
+def write_state(values: Any, state: State) -> None:
+    put(values, 0, state[0] + state[1] + state[2] + state[3])
+
+
+@subroutine
+def mix(vehicle: Record, f: Four) -> tuple[float, Vector]:
+    """Collective thrust (N) and body torque (N m) of four rotor thrusts."""
+    lever = vehicle.arm_length * math.sqrt(0.5)
+    return f[0] + f[1] + f[2] + f[3], (
+        lever * (f[0] - f[1] - f[2] + f[3]),
+        lever * (-f[0] - f[1] + f[2] + f[3]),
+        vehicle.torque_coefficient * (f[0] - f[1] + f[2] - f[3]),
+    )
+
+
+@subroutine
+def limit_thrusts(vehicle: Record, f: Four, collective_limit: float) -> Four:
+    """Clip each rotor, then shrink all four towards idle until their sum is within the limit."""
+    low, high = vehicle.min_rotor_thrust, vehicle.max_rotor_thrust
+    f = clip_four(f, (low, low, low, low), (high, high, high, high))
+    total = f[0] + f[1] + f[2] + f[3]
+    if total <= collective_limit:
+        return f
+    return lerp_four((low, low, low, low), f, (collective_limit - 4 * low) / (total - 4 * low))
+
+
+@subroutine
+def derivative(vehicle: Record, state: State, thrusts: Four, wind: Vector) -> State:
+    """The rate of change of a state. Drag is linear in the airspeed, in the body frame."""
+    _, attitude, velocity, rates = state
+    collective, torque = mix(vehicle, thrusts)
+    inertia = vector(vehicle.inertia)
+    drag = times(vector(vehicle.drag), to_body(attitude, subtract(velocity, wind)))
+    force = to_world(attitude, subtract((0.0, 0.0, collective), drag))
+    half = scale(rates, 0.5)
+    return (
+        velocity,
+        multiply(attitude, (0.0, half[0], half[1], half[2])),
+        add_scaled((0.0, 0.0, -GRAVITY), force, 1 / vehicle.mass),
+        times(inverse(inertia), subtract(torque, cross(rates, times(inertia, rates)))),
+    )
+
+
+@subroutine
+def _moved(state: State, slope: State, time: float) -> State:
+    return (
+        add_scaled(state[0], slope[0], time),
+        add_scaled_four(state[1], slope[1], time),
+        add_scaled(state[2], slope[2], time),
+        add_scaled(state[3], slope[3], time),
+    )
+
+
+@subroutine
+def motor_decay(vehicle: Record, time: float) -> float:
+    """The part of the gap between a rotor's thrust and its command that is left after `time`."""
+    return math.exp(-time / vehicle.motor_time_constant) if vehicle.motor_time_constant > 0 else 0.0
+
+
+@subroutine
+def integrate(
+    vehicle: Record, state: State, thrusts: Four, command: Four, wind: Vector, step: float, half_step_decay: float
+) -> tuple[State, Four]:
+    """One RK4 step under a held command. The motors' first-order lag is solved exactly, so any lag is stable."""
+    start = thrusts if vehicle.motor_time_constant > 0 else command
+    middle = lerp_four(command, start, half_step_decay)
+    end = lerp_four(command, middle, half_step_decay)
+    k1 = derivative(vehicle, state, start, wind)
+    k2 = derivative(vehicle, _moved(state, k1, step / 2), middle, wind)
+    k3 = derivative(vehicle, _moved(state, k2, step / 2), middle, wind)
+    k4 = derivative(vehicle, _moved(state, k3, step), end, wind)
+    position, attitude, velocity, rates = _moved(state, _moved(_moved(_moved(k1, k2, 2.0), k3, 2.0), k4, 1.0), step / 6)
+    return (position, normalise(attitude), velocity, rates), end

@@ -1,0 +1,93 @@
+"""Moving a vehicle through time: one control period in the world, or open loop."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compiling import Array, Record, kernel, record, subroutine
+from ..errors import InputError
+from ..geometry import ZERO, put, scale, subtract, vector
+from ..layout import ATTITUDE, CONTROL_PERIOD, PHYSICS_STEP, STATE_SIZE, SUBSTEPS
+from .dynamics import Four, four, integrate, lerp_four, limit_thrusts, motor_decay, read_state, write_state
+from .onboard import Control, rate_loop, velocity_loop
+from .parameters import Vehicle, vehicle_records
+
+MAX_ACTUATION_DELAY = 0.1
+HISTORY = round(MAX_ACTUATION_DELAY / CONTROL_PERIOD) + 2
+
+# The true state of one drone. `controls` holds the latest controls, the newest first.
+DRONE = record(
+    state=STATE_SIZE, thrusts=4, angular_acceleration=3, controls=(HISTORY, 4), thrust_limit=float, wind=3, gust=3
+)
+
+
+@subroutine
+def _delayed_control(drone: Record, substep: int, delay: float) -> Four:
+    """The mean of the controls that act during a substep."""
+    lateness = delay / PHYSICS_STEP - substep  # in substeps, from the start of this substep to the newest control
+    age = math.ceil(lateness / SUBSTEPS - 1e-9)
+    if age <= 0:
+        return four(drone.controls[0])
+    newer_share = max(0.0, 1 - (lateness - (age - 1) * SUBSTEPS))
+    return lerp_four(four(drone.controls[age]), four(drone.controls[age - 1]), newer_share)
+
+
+@subroutine
+def advance(drone: Record, body: Record, nominal: Record, mode: int, control: Four, delay: float) -> None:
+    """Fly one control period. `body` is the vehicle as it is, `nominal` as its flight controller believes it to be."""
+    for age in range(HISTORY - 1, 0, -1):
+        put(drone.controls[age], 0, four(drone.controls[age - 1]))
+    put(drone.controls[0], 0, control)
+    state, thrusts, wind = read_state(drone.state), four(drone.thrusts), vector(drone.wind)
+    angular_acceleration = vector(drone.angular_acceleration)
+    decay = motor_decay(body, PHYSICS_STEP / 2)
+    for substep in range(SUBSTEPS):
+        rates = state[3]
+        command = _delayed_control(drone, substep, delay)
+        if mode == Control.VELOCITY:
+            command = velocity_loop(nominal, command, state, drone.thrust_limit)
+        if mode != Control.ROTORS:
+            command = (min(command[0], drone.thrust_limit), command[1], command[2], command[3])
+            command = rate_loop(nominal, command, rates, angular_acceleration)
+        command = limit_thrusts(body, command, drone.thrust_limit)
+        state, thrusts = integrate(body, state, thrusts, command, wind, PHYSICS_STEP, decay)
+        angular_acceleration = scale(subtract(state[3], rates), 1 / PHYSICS_STEP)
+    write_state(drone.state, state)
+    put(drone.thrusts, 0, thrusts)
+    put(drone.angular_acceleration, 0, angular_acceleration)
+
+
+@kernel
+def _roll_out(vehicle: Record, states: Array, commands: Array, step: float, substeps: int) -> None:
+    state = read_state(states[0])
+    thrusts = limit_thrusts(vehicle, four(commands[0]), vehicle.max_collective_thrust)
+    decay = motor_decay(vehicle, step / 2)
+    for row in range(len(commands)):
+        command = limit_thrusts(vehicle, four(commands[row]), vehicle.max_collective_thrust)
+        for _ in range(substeps):
+            state, thrusts = integrate(vehicle, state, thrusts, command, ZERO, step, decay)
+        write_state(states[row + 1], state)
+
+
+def rollout(vehicle: Vehicle, state: ArrayLike, thrusts: ArrayLike, dt: float) -> Array:
+    """Run the environment's physics open loop, in still air, and return the (T + 1, 13) states.
+
+    `state` is position, quaternion (wxyz), world velocity and body rates. Each of the T rows of `thrusts` (N) is
+    commanded for `dt` seconds, within the vehicle's limits. The rotors start at the first command.
+    """
+    start, commands = np.array(state, float), np.array(thrusts, float, order="C")
+    if start.shape != (STATE_SIZE,) or commands.ndim != 2 or commands.shape[1] != 4:
+        raise InputError(f"rollout needs a (13,) state and (T, 4) thrusts, but got {start.shape} and {commands.shape}.")
+    if not (np.isfinite(start).all() and np.isfinite(commands).all()):
+        raise InputError("rollout needs a finite state and finite thrusts, but got NaN or infinity.")
+    if not 0 < dt < math.inf:
+        raise InputError(f"rollout needs a positive dt, but got {dt}.")
+    if abs(np.linalg.norm(start[ATTITUDE]) - 1) > 1e-3:
+        raise InputError(f"rollout needs a unit quaternion (wxyz) in state[3:7], but got {start[ATTITUDE]}.")
+    states = np.empty((len(commands) + 1, STATE_SIZE))
+    states[0] = start
+    if len(commands):
+        substeps = max(1, math.ceil(dt / PHYSICS_STEP - 1e-9))
+        _roll_out(vehicle_records([vehicle])[0], states, commands, dt / substeps, substeps)
+    return states

@@ -1,0 +1,106 @@
+"""The flight controller on board, which turns a control into rotor commands at the physics rate.
+
+It knows the nominal vehicle only, and reads the true state: its own sensors are taken to be much better than the
+estimate that reaches the policy.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+
+from ..compiling import Record, Records, record, subroutine
+from ..errors import unknown
+from ..geometry import UP, Vector, add, add_scaled, clip, cross, norm, scale, subtract, times, to_body, unit, vector
+from ..layout import GRAVITY
+from .dynamics import Four, State, add_scaled_four
+from .parameters import Vehicle
+
+RATE_BANDWIDTH = 30.0  # rad/s
+RATE_DAMPING = 0.8
+TILT_GAIN = 9.0  # 1/s
+VELOCITY_GAIN = 3.0  # 1/s
+
+
+class Control(IntEnum):
+    """What the four numbers of an action mean."""
+
+    ROTORS = 0  # four rotor thrusts (N)
+    RATES = 1  # collective thrust (N) and body rates (rad/s)
+    VELOCITY = 2  # world velocity (m/s) and yaw rate (rad/s)
+
+    @classmethod
+    def named(cls, name: str) -> "Control":
+        modes = {mode.name.lower(): mode for mode in cls}
+        if name not in modes:
+            raise unknown("control", name, modes)
+        return modes[name]
+
+
+RANGE = record(lowest=4, hover=4, highest=4, thrust_limit=float)
+
+
+def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records:
+    """For each vehicle: the lowest control, the one that hovers, and the highest."""
+    ranges = np.zeros(len(vehicles), RANGE)
+    for index, vehicle in enumerate(vehicles):
+        idle, limit, rates = vehicle.min_rotor_thrust, vehicle.thrust_limit, np.array(vehicle.max_rates)
+        if mode == Control.ROTORS:
+            ranges[index] = (idle, vehicle.weight / 4, vehicle.max_rotor_thrust, limit)
+        elif mode == Control.RATES:
+            ranges[index] = ((4 * idle, *-rates), (vehicle.weight, 0, 0, 0), (limit, *rates), limit)
+        else:
+            highest = np.array([*[vehicle.max_speed] * 3, rates[2]])
+            ranges[index] = (-highest, 0, highest, limit)
+    return ranges
+
+
+@subroutine
+def rate_gains(vehicle: Record) -> tuple[float, float]:
+    """Proportional and derivative gains that put the poles of the rate loop and the motor lag at the bandwidth."""
+    lag = max(vehicle.motor_time_constant, 1 / (2 * RATE_DAMPING * RATE_BANDWIDTH))
+    return lag * RATE_BANDWIDTH**2, 2 * RATE_DAMPING * RATE_BANDWIDTH * lag - 1
+
+
+@subroutine
+def allocate(vehicle: Record, collective: float, torque: Vector) -> Four:
+    """Rotor thrusts for a collective thrust and a torque. Yaw gets only the room that roll and pitch leave."""
+    lever = vehicle.arm_length * math.sqrt(0.5)
+    mean, roll, pitch = collective / 4, torque[0] / (4 * lever), torque[1] / (4 * lever)
+    tilt = abs(roll) + abs(pitch)
+    room = max(0.0, min(mean - tilt - vehicle.min_rotor_thrust, vehicle.max_rotor_thrust - mean - tilt))
+    yaw = clip(torque[2] / (4 * vehicle.torque_coefficient), -room, room)
+    level = (mean + roll - pitch, mean - roll - pitch, mean - roll + pitch, mean + roll + pitch)
+    return add_scaled_four(level, (1.0, -1.0, 1.0, -1.0), yaw)
+
+
+@subroutine
+def rate_loop(vehicle: Record, control: Four, rates: Vector, angular_acceleration: Vector) -> Four:
+    """Rotor commands for a collective thrust and body rates."""
+    proportional, derivative = rate_gains(vehicle)
+    error = subtract((control[1], control[2], control[3]), rates)
+    wanted = add_scaled(scale(error, proportional), angular_acceleration, -derivative)
+    inertia = vector(vehicle.inertia)
+    return allocate(vehicle, control[0], add(times(inertia, wanted), cross(rates, times(inertia, rates))))
+
+
+@subroutine
+def velocity_loop(vehicle: Record, control: Four, state: State, collective_limit: float) -> Four:
+    """Collective thrust and body rates for a world velocity and a yaw rate. Height comes before speed."""
+    _, attitude, velocity, _ = state
+    error = subtract((control[0], control[1], control[2]), velocity)
+    force = add_scaled(scale(error, VELOCITY_GAIN * vehicle.mass), velocity, (vehicle.drag[0] + vehicle.drag[1]) / 2)
+    weight = vehicle.mass * GRAVITY
+    vertical = clip(force[2] + weight, 0.3 * weight, collective_limit)
+    room = min(math.sqrt(max(collective_limit**2 - vertical**2, 0.0)), 2.5 * vertical)
+    shrink = min(1.0, room / (norm((force[0], force[1], 0.0)) + 1e-9))
+    wanted = to_body(attitude, (shrink * force[0], shrink * force[1], vertical))
+    axis = cross(UP, unit(wanted, UP))
+    collective = wanted[2] + (vehicle.drag[2] - vehicle.drag[0]) * to_body(attitude, velocity)[2]
+    return (
+        clip(collective, 4 * vehicle.min_rotor_thrust, collective_limit),
+        clip(TILT_GAIN * axis[0], -vehicle.max_rates[0], vehicle.max_rates[0]),
+        clip(TILT_GAIN * axis[1], -vehicle.max_rates[1], vehicle.max_rates[1]),
+        control[3],
+    )

@@ -1,0 +1,73 @@
+"""What a quadrotor is made of."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ..compiling import Records, record
+from ..errors import InputError
+from ..layout import GRAVITY
+from ..settings import NonNegative, Positive, Settings
+
+VEHICLE = record(
+    mass=float,
+    arm_length=float,
+    inertia=3,
+    torque_coefficient=float,
+    drag=3,
+    motor_time_constant=float,
+    min_rotor_thrust=float,
+    max_rotor_thrust=float,
+    max_collective_thrust=float,
+    max_rates=3,
+    max_speed=float,
+)
+
+
+class Vehicle(Settings):
+    """A quadrotor in X configuration, in SI units. The defaults are the benchmark's.
+
+    The world enforces the thrust limits. `max_rates` and `max_speed` bound the `rates` and `velocity` actions, and
+    the reference policies plan within them.
+    """
+
+    mass: Positive = 1.2
+    arm_length: Positive = 0.15
+    inertia: tuple[Positive, Positive, Positive] = (0.007, 0.007, 0.010)
+    torque_coefficient: Positive = 0.012
+    drag: tuple[NonNegative, NonNegative, NonNegative] = (0.26, 0.28, 0.42)
+    motor_time_constant: NonNegative = 0.05
+    min_rotor_thrust: NonNegative = 0.5
+    max_rotor_thrust: Positive = 17.0
+    max_collective_thrust: Positive = 48.0
+    max_rates: tuple[Positive, Positive, Positive] = (6.0, 6.0, 3.0)
+    max_speed: Positive = 21.0
+
+    @property
+    def weight(self) -> float:
+        return self.mass * GRAVITY
+
+    @property
+    def thrust_limit(self) -> float:
+        """The most that the four rotors give together, in newtons."""
+        return min(self.max_collective_thrust, 4 * self.max_rotor_thrust)
+
+    @model_validator(mode="after")
+    def _can_hover(self) -> Self:
+        if self.thrust_limit <= self.weight:
+            raise InputError(
+                f"is too weak to hover: it weighs {self.weight:.3g} N, and its rotors give {self.thrust_limit:.3g} N. "
+                "Lower mass, or raise max_collective_thrust and max_rotor_thrust."
+            )
+        if 4 * self.min_rotor_thrust >= self.weight:
+            raise InputError(
+                f"cannot descend: it weighs {self.weight:.3g} N, and its idling rotors give "
+                f"{4 * self.min_rotor_thrust:.3g} N. Lower min_rotor_thrust."
+            )
+        return self
+
+
+def vehicle_records(vehicles: list[Vehicle]) -> Records:
+    """Vehicles as kernels read them."""
+    return np.array([tuple(getattr(vehicle, name) for name in VEHICLE.names or ()) for vehicle in vehicles], VEHICLE)

@@ -1,0 +1,148 @@
+"""The courses of many worlds in a few arrays, and the look-ups that compiled code makes in them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiling import Array, Record, Records, record, subroutine
+from ..geometry import (
+    Vector,
+    add_scaled,
+    clip,
+    dot,
+    lerp,
+    nearest_on_segment,
+    norm,
+    scale,
+    subtract,
+    unit,
+    vector,
+)
+from .course import Course
+from .knots import LABEL
+
+CURVE = record(first=int, count=int, length=float, spacing=float, lap=float)
+SPAN = record(first=int, count=int)
+
+SEARCH_BEHIND, SEARCH_AHEAD = 1.0, 3.0  # metres of curve, for a point that is on it
+SEARCH_GROWTH = 3.0  # metres more ahead for each metre that the point is off it
+SEARCH_STRIDE = 0.5  # metres
+WRONG_WAY = 0.3  # metres: the most by which a stretch that runs against the motion counts as farther away
+
+
+class Atlas(NamedTuple):
+    knots: Array  # (all knots, 7)
+    centres: Records  # (worlds,) of CURVE
+    lanes: Records  # (worlds, drones) of CURVE
+    frames: Records  # (worlds,) of SPAN, into the next two
+    frame_taus: Array  # (all key-frames,)
+    frame_offsets: Array  # (all key-frames, drones, 3)
+
+
+def make_atlas(courses: Sequence[Course]) -> Atlas:
+    """One course a world. Worlds that share a course share its knots."""
+    distinct = {id(course): course for course in courses}
+    tables, curves, spans = [], [], []
+    knots = frames = 0
+    for course in distinct.values():
+        for table, length in zip([course._centre, *course._lanes], [course.length, *course.lane_lengths], strict=True):
+            curves.append((knots, len(table), length, length / (len(table) - 1), length / course._laps))
+            tables.append(table)
+            knots += len(table)
+        spans.append((frames, len(course._frame_taus)))
+        frames += len(course._frame_taus)
+    number = {key: index for index, key in enumerate(distinct)}
+    rows = [number[id(course)] for course in courses]
+    by_world = np.array(curves, CURVE).reshape(len(distinct), -1)[rows]
+    return Atlas(
+        np.concatenate(tables),
+        by_world[:, 0].copy(),
+        by_world[:, 1:].copy(),
+        np.array(spans, SPAN)[rows],
+        np.concatenate([course._frame_taus for course in distinct.values()]),
+        np.concatenate([course._frame_offsets for course in distinct.values()]),
+    )
+
+
+@subroutine
+def _segment(curve: Record, at: float) -> tuple[int, float]:
+    place = clip(at, 0.0, curve.length) / curve.spacing if at == at else 0.0  # NaN must not become an index
+    index = min(int(place), curve.count - 2)
+    return curve.first + index, place - index
+
+
+@subroutine
+def point_at(knots: Array, curve: Record, at: float) -> tuple[Vector, Vector]:
+    """The point and the unit tangent of a curve."""
+    index, t = _segment(curve, at)
+    start, first, last = vector(knots[index]), vector(knots[index], 3), vector(knots[index + 1], 3)
+    chord = scale(subtract(vector(knots[index + 1]), start), 1 / curve.spacing)
+    square = subtract(add_scaled(scale(chord, 3.0), first, -2.0), last)
+    cube = add_scaled(add_scaled(first, last, 1.0), chord, -2.0)
+    point = add_scaled(start, add_scaled(first, add_scaled(square, cube, t), t), curve.spacing * t)
+    return point, unit(add_scaled(first, add_scaled(square, cube, 1.5 * t), 2 * t), (1.0, 0.0, 0.0))
+
+
+@subroutine
+def label_at(knots: Array, curve: Record, at: float) -> float:
+    """The heading on a centre path; τ on a lane."""
+    index, t = _segment(curve, at)
+    return float(knots[index, LABEL] + t * (knots[index + 1, LABEL] - knots[index, LABEL]))
+
+
+@subroutine
+def frame_at(atlas: Atlas, world: int, tau: float) -> tuple[int, int, float]:
+    """The two key-frames around τ, and the fraction of the way between them."""
+    low = atlas.frames[world].first
+    high = low + atlas.frames[world].count - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if atlas.frame_taus[middle] <= tau else (low, middle)
+    span = atlas.frame_taus[high] - atlas.frame_taus[low]
+    return low, high, clip((tau - atlas.frame_taus[low]) / span, 0.0, 1.0) if span > 0 else 0.0
+
+
+@subroutine
+def offset_at(atlas: Atlas, frame: tuple[int, int, float], drone: int) -> Vector:
+    """One column of the paper's shape matrix M."""
+    return lerp(vector(atlas.frame_offsets[frame[0], drone]), vector(atlas.frame_offsets[frame[1], drone]), frame[2])
+
+
+@subroutine
+def locate(knots: Array, curve: Record, last: float, position: Vector, velocity: Vector) -> tuple[float, float]:
+    """The arc length of the nearest point of a curve near `last`, and the distance to it.
+
+    A search of the whole curve would jump where the curve crosses itself or closes. This one looks farther ahead the
+    farther off the position is, so it finds the curve again after a small loop was cut. Where the curve doubles back
+    on itself, the direction of motion tells the two legs apart.
+    """
+    off = norm(subtract(position, point_at(knots, curve, last)[0]))
+    if not math.isfinite(off):
+        return last, off
+    ahead = min(SEARCH_AHEAD + SEARCH_GROWTH * off, curve.lap / 4)
+    stride = max(1, int(min(SEARCH_STRIDE, curve.lap / 32) / curve.spacing))
+    index = max(0, int((last - min(SEARCH_BEHIND + off, curve.lap / 8)) / curve.spacing))
+    final = min(curve.count - 1, int((last + ahead) / curve.spacing) + 1)
+    best, least = last, math.inf
+    while index < final:
+        following = min(index + stride, curve.count - 1)
+        start, end = vector(knots[curve.first + index]), vector(knots[curve.first + following])
+        fraction = nearest_on_segment(start, end, position)
+        gap = subtract(position, lerp(start, end, fraction))
+        against = clip(-0.1 * dot(velocity, vector(knots[curve.first + index], 3)), 0.0, WRONG_WAY)
+        score = dot(gap, gap) + against * against
+        if score < least:
+            best, least = (index + fraction * (following - index)) * curve.spacing, score
+        index = following
+
+    point, tangent = point_at(knots, curve, best)
+    distance, reach = norm(subtract(position, point)), stride * curve.spacing / 2
+    for _ in range(2):
+        trial = clip(best + clip(dot(subtract(position, point), tangent), -reach, reach), 0.0, curve.length)
+        point, tangent = point_at(knots, curve, trial)
+        if not norm(subtract(position, point)) < distance:
+            break
+        best, distance = trial, norm(subtract(position, point))
+    return best, distance

@@ -1,0 +1,145 @@
+"""A course: the paper's reference generation, from a centre path and key-frames to one lane a drone."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compiling import Array
+from ..errors import InputError
+from .formation import Formation
+from .heading import tangent_heading
+from .knots import LABEL, SLOPE, arc_length, evaluate, interpolate, make_knots
+from .paths import Curve, Path
+
+MIN_LENGTH, MAX_LENGTH = 1.0, 50_000.0  # metres of centre path
+MAX_LANES_LENGTH = 1_000_000.0  # metres of all lanes together
+OVERSAMPLING = 4  # samples for each knot when measuring arc length
+CREEP = 1e-3  # the least metres of lane for each metre of path: it keeps τ -> θ invertible where a lane stands still
+
+
+class Course:
+    """Where a team is to fly. All lengths are in metres, and every method takes scalars or arrays.
+
+    τ (`tau`) is the arc length of the centre path, and θ (`progress`) that of one drone's lane. Both are held at
+    their ends.
+
+    Attributes:
+        drones: the number of drones.
+        length: of the centre path, over all laps.
+        lane_lengths: (drones,).
+    """
+
+    def __init__(self, path: Path, formation: Formation) -> None:
+        self.drones = formation.team_size
+        self._laps = path.laps
+        self._centre, self.length = _centre_knots(path)
+        self._frame_taus = self.length * np.array([frame.at for frame in formation.keyframes])
+        self._frame_offsets = formation.offsets()
+        self._lanes, self.lane_lengths = self._make_lanes()
+        self.lane_lengths.flags.writeable = False
+
+    def centre(self, tau: ArrayLike) -> Array:
+        """The point of the centre path, (..., 3)."""
+        return evaluate(self._centre, self.length, np.asarray(tau, float))[0]
+
+    def heading(self, tau: ArrayLike) -> Array:
+        """The formation's heading ψ, in radians from x, unwrapped."""
+        return _label(self._centre, self.length, tau)
+
+    def shape(self, tau: ArrayLike) -> Array:
+        """M(τ): each drone's offset as (forward, left, up), (..., drones, 3)."""
+        at = np.asarray(tau, float)
+        return np.stack([self._offset(drone, at) for drone in range(self.drones)], axis=-2)
+
+    def places(self, tau: ArrayLike) -> Array:
+        """Where each drone belongs when the centre is at τ, (..., drones, 3)."""
+        at = np.asarray(tau, float)
+        return self.centre(at)[..., None, :] + _turned(self.shape(at), self.heading(at)[..., None])
+
+    def lane(self, drone: int, progress: ArrayLike) -> Array:
+        """The point of a drone's lane, (..., 3)."""
+        return evaluate(self._lanes[drone], self.lane_lengths[drone], np.asarray(progress, float))[0]
+
+    def tangent(self, drone: int, progress: ArrayLike) -> Array:
+        """The unit tangent of a drone's lane, (..., 3)."""
+        slope = evaluate(self._lanes[drone], self.lane_lengths[drone], np.asarray(progress, float))[1]
+        return np.asarray(slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-12))
+
+    def tau(self, drone: int, progress: ArrayLike) -> Array:
+        """The path parameter at a drone's progress."""
+        return _label(self._lanes[drone], self.lane_lengths[drone], progress)
+
+    def progress(self, drone: int, tau: ArrayLike) -> Array:
+        """A drone's progress at the path parameter: the inverse of `tau`."""
+        taus = self._lanes[drone][:, LABEL]
+        return np.interp(np.asarray(tau, float), taus, np.linspace(0, self.lane_lengths[drone], len(taus)))
+
+    def _offset(self, drone: int, tau: Array) -> Array:
+        return interpolate(tau, self._frame_taus, self._frame_offsets[:, drone])
+
+    def _make_lanes(self) -> tuple[list[Array], Array]:
+        taus = np.union1d(np.linspace(0, self.length, OVERSAMPLING * (len(self._centre) - 1) + 1), self._frame_taus)
+        centre, heading = self.centre(taus), self.heading(taus)
+        spacing = self.length / (len(self._centre) - 1)
+        lanes, lengths = [], np.zeros(self.drones)
+        for drone in range(self.drones):
+            points = centre + _turned(self._offset(drone, taus), heading)
+            steps = np.maximum(np.linalg.norm(np.diff(points, axis=0), axis=1), CREEP * np.diff(taus))
+            progress = np.append(0.0, np.cumsum(steps))
+            lengths[drone] = progress[-1]
+            if lengths[: drone + 1].mean() * self.drones > MAX_LANES_LENGTH or progress[-1] > 1e6 * spacing:
+                raise InputError(
+                    f"the lanes are too long: that of drone_{drone} has {progress[-1] / 1000:,.1f} km, and the limit "
+                    f"is {MAX_LANES_LENGTH / 1000:,.0f} km in all. Use a shorter path, a smaller shape or fewer drones."
+                )
+            at = np.linspace(0, progress[-1], max(4, math.ceil(progress[-1] / spacing) + 1))
+            lanes.append(make_knots(interpolate(at, progress, points), progress[-1], np.interp(at, progress, taus)))
+        return lanes, lengths
+
+
+@functools.lru_cache(maxsize=16)
+def build_course(path: Path, formation: Formation) -> Course:
+    return Course(path, formation)
+
+
+def _label(knots: Array, length: float, at: ArrayLike) -> Array:
+    place = np.clip(np.asarray(at, float) / length, 0, 1) * (len(knots) - 1)
+    index = np.minimum(place.astype(int), len(knots) - 2)
+    return np.asarray(knots[index, LABEL] + (place - index) * (knots[index + 1, LABEL] - knots[index, LABEL]))
+
+
+def _turned(offsets: Array, heading: Array) -> Array:
+    forward, left, up = np.moveaxis(offsets, -1, 0)
+    cosine, sine = np.cos(heading), np.sin(heading)
+    return np.stack([cosine * forward - sine * left, sine * forward + cosine * left, up], axis=-1)
+
+
+def _measure(curve: Curve, samples: int) -> tuple[Array, Array]:
+    fractions = np.linspace(0, 1, samples)
+    return fractions, arc_length(curve(fractions))
+
+
+def _check_length(length: float) -> None:
+    if not MIN_LENGTH <= length <= MAX_LENGTH:
+        raise InputError(
+            f"path: is {length:,.3g} m long, and must be between {MIN_LENGTH:g} m and {MAX_LENGTH / 1000:g} km. "
+            "Coordinates are in metres: use `scale` for other units."
+        )
+
+
+def _centre_knots(path: Path) -> tuple[Array, float]:
+    curve = path.curve()
+    rough = _measure(curve, 4001)[1][-1]
+    _check_length(rough * path.laps)
+    spacing = float(np.clip(rough / 1000, max(0.02, rough * path.laps / 200_000), 0.25))
+    fractions, distance = _measure(curve, 4 * OVERSAMPLING * math.ceil(rough / spacing) + 1)
+    length = float(distance[-1] * path.laps)
+    _check_length(length)
+    lap = curve(np.interp(np.linspace(0, distance[-1], max(4, math.ceil(rough / spacing) + 1)), distance, fractions))
+    points = np.vstack([np.tile(lap[:-1], (path.laps, 1)), lap[-1:]])
+    knots = make_knots(points, length, np.zeros(len(points)))
+    tangent = path.heading == "tangent"
+    knots[:, LABEL] = tangent_heading(knots[:, SLOPE], length / (len(knots) - 1)) if tangent else path.heading
+    return knots, length

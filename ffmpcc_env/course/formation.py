@@ -1,0 +1,102 @@
+"""Key-frames: the shape of the team along the path."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from ..compiling import Array
+from ..errors import InputError, unknown
+from ..settings import Count, Fraction, Positive, Settings, fold
+from .paths import number_rows
+from .shapes import SHAPES, named_shape
+
+MAX_DRONES = 64
+MAX_KEYFRAMES = 1000
+DEFAULT_DRONES = 3
+
+Offsets = Annotated[
+    tuple[tuple[float, ...], ...], BeforeValidator(lambda rows: number_rows(rows, (3,), MAX_DRONES, "row"))
+]
+
+
+class Keyframe(Settings):
+    """A shape at the fraction `at` of the centre path: a name with a `size` or a `spacing`, or `offsets`."""
+
+    at: Fraction = 0.0
+    shape: str | None = None
+    size: Positive | None = None
+    spacing: Positive | None = None
+    offsets: Offsets | None = None
+
+    @field_validator("shape", mode="before")
+    @classmethod
+    def _known_shape(cls, name: Any) -> str | None:
+        if name is not None and fold(name) not in SHAPES:
+            raise unknown("shape", name, SHAPES)
+        return None if name is None else fold(name)
+
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        measures = (self.size is not None) + (self.spacing is not None)
+        if (self.shape is None) == (self.offsets is None):
+            raise InputError("needs either a `shape` or `offsets`, and not both.")
+        if self.shape is not None and measures != 1:
+            raise InputError("needs either a `size` or a `spacing` for its shape, in metres, and not both.")
+        if self.offsets is not None and measures:
+            raise InputError("has `offsets`, which are in metres already. Remove `size` and `spacing`.")
+        if self.offsets == ():
+            raise InputError("has no offsets. Give a row of (forward, left, up) for each drone.")
+        return self
+
+    def places(self, drones: int) -> Array:
+        if self.shape is None:
+            return np.array(self.offsets, float)
+        return named_shape(self.shape, drones, self.size, self.spacing)
+
+
+class Formation(Settings):
+    """Key-framed shapes: linear in between, held outside.
+
+    With `assign`, each drone takes the slot of the next key-frame that makes the sum of squared moves least.
+    Straight moves chosen in that way do not cross.
+    """
+
+    keyframes: Annotated[tuple[Keyframe, ...], Field(max_length=MAX_KEYFRAMES)]
+    drones: Annotated[Count, Field(le=MAX_DRONES)] | None = None
+    assign: bool = False
+
+    @property
+    def team_size(self) -> int:
+        counts = [len(frame.offsets) for frame in self.keyframes if frame.offsets]
+        return self.drones or (counts[0] if counts else DEFAULT_DRONES)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.keyframes:
+            raise InputError("has no key-frames. Give at least one, such as {shape: triangle, size: 10}.")
+        for index, frame in enumerate(self.keyframes):
+            if frame.offsets and len(frame.offsets) != self.team_size:
+                first = next(i for i, other in enumerate(self.keyframes) if other.offsets)
+                source = "`drones` is" if self.drones else f"keyframes[{first}] has"
+                raise InputError(
+                    f"keyframes[{index}] has {len(frame.offsets)} drones, but {source} {self.team_size}. "
+                    "Give every key-frame the same number."
+                )
+            if index and frame.at <= self.keyframes[index - 1].at:
+                raise InputError(
+                    f"keyframes[{index}] is at {frame.at:g}, which is not after keyframes[{index - 1}] at "
+                    f"{self.keyframes[index - 1].at:g}. List key-frames in order of increasing `at`."
+                )
+        return self
+
+    def offsets(self) -> Array:
+        """(key-frames, drones, 3): each drone's place as (forward, left, up) from the centre."""
+        frames = np.array([frame.places(self.team_size) for frame in self.keyframes])
+        if self.assign:
+            from scipy.optimize import linear_sum_assignment
+
+            for index in range(1, len(frames)):
+                moves = frames[index - 1][:, None] - frames[index][None]
+                frames[index] = frames[index][linear_sum_assignment((moves**2).sum(axis=2))[1]]
+        return frames

@@ -1,0 +1,177 @@
+"""The centre paths that a scenario can name."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..compiling import Array
+from ..errors import InputError
+from ..settings import Count, NonNegative, Number, Positive, Settings, fold
+
+MAX_POINTS = 50_000
+MAX_COORDINATE = 1e8
+SAME_POINT = 1e-6  # metres
+
+Curve = Callable[[Array], Array]  # from (n,) fractions of one lap to (n, 3) points
+
+
+def _tangent_or_angle(value: Any) -> Any:
+    if isinstance(value, str) and fold(value) == "tangent":
+        return "tangent"
+    try:
+        if not isinstance(value, bool) and abs(float(value)) <= 2 * math.pi + 0.01:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"must be 'tangent', or a fixed angle in radians within ±2π, but is {value!r}.")
+
+
+class Path(Settings):
+    """The options that every path has. `scale` stretches it about its start; `altitude` is the height of its start."""
+
+    type: str
+    scale: Positive = 1.0
+    altitude: Number | None = 10.0
+    laps: Annotated[Count, Field(le=1000)] = 1
+    heading: Annotated[Literal["tangent"] | float, BeforeValidator(_tangent_or_angle)] = "tangent"
+
+    def outline(self) -> Curve:
+        """One lap, before `scale` and `altitude`."""
+        raise NotImplementedError
+
+    def curve(self) -> Curve:
+        """One lap, as it is flown."""
+        outline = self.outline()
+        origin = outline(np.zeros(1))[0]
+        start = origin if self.altitude is None else np.array([origin[0], origin[1], self.altitude])
+        return lambda u: start + self.scale * (outline(u) - origin)
+
+    @model_validator(mode="after")
+    def _laps_need_a_closed_path(self) -> Self:
+        if self.laps > 1:
+            start, end = self.outline()(np.array([0.0, 1.0]))
+            if (gap := float(np.linalg.norm(end - start))) > SAME_POINT:
+                raise InputError(
+                    f"has {self.laps} laps, but ends {gap * self.scale:.3g} m from its start. "
+                    "Use a closed path (for waypoints and files: `closed: true`)."
+                )
+        return self
+
+
+def _points(x: Array, y: Array | float, z: Array | float) -> Array:
+    return np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+
+
+class Line(Path):
+    """Straight along x."""
+
+    type: Literal["line"] = "line"
+    length: Positive = 60.0
+
+    def outline(self) -> Curve:
+        return lambda u: _points(self.length * u, 0.0, 0.0)
+
+
+class Sine(Path):
+    """y = amplitude sin(2πx / wavelength), for x from 0 to `length`."""
+
+    type: Literal["sine"] = "sine"
+    length: Positive = 100.0
+    amplitude: Number = 20.0
+    wavelength: Positive = 50.0
+
+    def outline(self) -> Curve:
+        waves = self.length / self.wavelength
+        return lambda u: _points(self.length * u, self.amplitude * np.sin(2 * np.pi * waves * u), 0.0)
+
+
+def _helix(radius: float, turns: float, rise: float) -> Curve:
+    angle = 2 * np.pi * turns
+    return lambda u: _points(radius * np.sin(angle * u), radius * (1 - np.cos(angle * u)), rise * u)
+
+
+class Spiral(Path):
+    """A helix that starts along x, turns left, and climbs by `rise` in all."""
+
+    type: Literal["spiral"] = "spiral"
+    radius: Positive = 10.0
+    turns: Positive = 1.0
+    rise: Number = 3.5
+
+    def outline(self) -> Curve:
+        return _helix(self.radius, self.turns, self.rise)
+
+
+class Circle(Path):
+    """A circle that starts along x and turns left."""
+
+    type: Literal["circle"] = "circle"
+    radius: Positive = 10.0
+
+    def outline(self) -> Curve:
+        return _helix(self.radius, 1.0, 0.0)
+
+
+class FigureEight(Path):
+    """A figure of eight, `length` along x and `width` along y, that starts at its crossing."""
+
+    type: Literal["figure_eight"] = "figure_eight"
+    length: Positive = 80.0
+    width: Positive = 30.0
+
+    def outline(self) -> Curve:
+        return lambda u: _points(self.length / 2 * np.sin(2 * np.pi * u), self.width / 2 * np.sin(4 * np.pi * u), 0.0)
+
+
+def number_rows(rows: Any, widths: tuple[int, ...], most: int, noun: str) -> tuple[tuple[float, ...], ...]:
+    """Validate a list of rows of coordinates."""
+    if isinstance(rows, np.ndarray) and rows.ndim == 2 and len(rows) <= most:
+        rows = rows.tolist()
+    if not isinstance(rows, list | tuple | np.ndarray) or (isinstance(rows, np.ndarray) and rows.ndim == 0):
+        raise InputError(f"must be a list of {noun}s, each a list of numbers.")
+    if len(rows) > most:
+        raise InputError(f"has {len(rows):,} {noun}s, and the limit is {most:,}.")
+    checked: list[tuple[float, ...]] = []
+    for index, row in enumerate(rows):
+        try:
+            if isinstance(row, str | dict) or any(isinstance(value, bool) for value in row):
+                raise TypeError
+            numbers = tuple(float(value) for value in row)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"{noun} {index} must be a list of numbers, but is {repr(row)[:60]}.") from None
+        allowed = (len(checked[0]),) if checked else widths
+        if len(numbers) not in allowed:
+            raise InputError(f"{noun} {index} has {len(numbers)} numbers. Give it {' or '.join(map(str, allowed))}.")
+        if not all(abs(value) <= MAX_COORDINATE for value in numbers):
+            raise InputError(f"{noun} {index} is {list(numbers)}. Give finite numbers within ±{MAX_COORDINATE:g}.")
+        checked.append(numbers)
+    return tuple(checked)
+
+
+class Waypoints(Path):
+    """A cubic spline through points. `smoothing` is the σ of their measurement noise, in metres."""
+
+    type: Literal["waypoints"] = "waypoints"
+    points: Annotated[
+        tuple[tuple[float, ...], ...], BeforeValidator(lambda rows: number_rows(rows, (2, 3), MAX_POINTS, "point"))
+    ]
+    altitude: Number | None = None
+    closed: bool = False
+    smoothing: NonNegative = 0.0
+
+    def outline(self) -> Curve:
+        from .splines import through  # SciPy's splines take longer to import than a short flight takes to fly
+
+        points = np.array(self.points, float).reshape(len(self.points), -1 if self.points else 3)
+        return through(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), self.closed, self.smoothing)
+
+    @model_validator(mode="after")
+    def _is_a_path(self) -> Self:
+        if len(self.points) < 2 or np.ptp(self.points, axis=0).max() <= SAME_POINT:
+            raise InputError("needs at least two different points.")
+        if len(self.points[0]) == 2 and self.altitude is None:
+            raise InputError("has points without a height. Add `altitude`, in metres.")
+        return self

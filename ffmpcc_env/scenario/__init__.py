@@ -1,0 +1,1 @@
+"""Scenarios: what is flown, under which conditions, and the files that say so."""

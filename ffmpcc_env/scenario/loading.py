@@ -1,0 +1,79 @@
+"""Finding, loading and writing scenarios."""
+
+import functools
+import os
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..errors import InputError, unknown
+from ..settings import describe, fold_keys
+from ..storage import PathLike, write_text
+from .conditions import ConditionsLike
+from .safe_yaml import dump_yaml, parse_yaml
+from .scenario import Scenario
+from .text import read_text
+
+ScenarioLike = PathLike | Scenario
+
+
+@functools.cache
+def _shipped() -> dict[str, Path]:
+    folder = Path(str(resources.files("ffmpcc_scenarios")))
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def scenario_names() -> list[str]:
+    """The names of the scenarios that ship."""
+    return list(_shipped())
+
+
+def load_scenario(scenario: ScenarioLike, conditions: ConditionsLike | None = None) -> Scenario:
+    """A scenario from its name, its file, or itself.
+
+    `conditions` replaces the scenario's own if it is a name or has a `base`; any other table is laid over them.
+    """
+    if isinstance(scenario, str) and scenario in _shipped():
+        scenario = _load_shipped(scenario)
+    elif isinstance(scenario, str | os.PathLike):
+        path = Path(scenario)
+        if isinstance(scenario, str) and not (path.suffix or len(path.parts) > 1 or path.is_file()):
+            raise InputError(f"{unknown('scenario', scenario, _shipped())} Or give the path of a scenario file.")
+        scenario = _load_file(path)
+    elif not isinstance(scenario, Scenario):
+        raise InputError(f"a scenario is a name, a path or a Scenario, but this is a {type(scenario).__name__}.")
+    return scenario if conditions is None else scenario.replace(conditions=conditions)
+
+
+@functools.cache
+def _load_shipped(name: str) -> Scenario:
+    return _load_file(_shipped()[name])
+
+
+def _load_file(path: Path) -> Scenario:
+    try:
+        table = parse_yaml(read_text(path))
+        if not isinstance(table, Mapping):
+            raise InputError("is not a scenario: that is a YAML table with the keys `path` and `formation`.")
+        scenario = Scenario.model_validate({"name": path.stem[:200], **fold_keys(table)}, context={"folder": path.parent})
+        _ = scenario.course  # a course that cannot be built is this file's error too
+    except ValidationError as error:
+        raise InputError(f"{path}: {describe(error)}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return scenario
+
+
+def scenario_table(scenario: Scenario) -> dict[str, Any]:
+    """A scenario as plain data, with every default written out and no reference to another file."""
+    table = scenario.model_dump(mode="json", exclude_none=True)
+    table["path"]["altitude"] = scenario.path.altitude
+    return table
+
+
+def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a scenario file that stands alone."""
+    write_text(path, dump_yaml(scenario_table(scenario)), overwrite=overwrite)

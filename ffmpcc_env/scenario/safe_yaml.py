@@ -1,0 +1,98 @@
+"""YAML that builds plain data only, within limits."""
+
+import re
+from typing import Any
+
+import yaml
+
+from ..errors import InputError
+
+MAX_DEPTH = 20
+MAX_ALIASES = 1000
+MAX_VALUES = 250_000  # with aliases written out
+
+_Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NUMBER_TAGS = ("tag:yaml.org,2002:int", "tag:yaml.org,2002:float", "tag:yaml.org,2002:timestamp")
+
+
+class _Loader(_Base):  # type: ignore[misc]
+    """Reads numbers as YAML 1.2 does (`1e-3` is one, `010` is ten, `1:30` is not), and refuses a repeated key."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [entry for entry in entries if entry[0] not in _NUMBER_TAGS]
+        for first, entries in _Base.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise InputError(f"line {key.start_mark.line + 1}: the key '{key.value}' is given twice. Keep one.")
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_DIGITS = list("-+.0123456789")
+_Loader.add_implicit_resolver(_NUMBER_TAGS[0], re.compile(r"[-+]?[0-9]{1,18}$"), _DIGITS)
+_Loader.add_implicit_resolver(
+    _NUMBER_TAGS[1],
+    re.compile(r"([-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|[-+]?\.inf|\.nan)$", re.IGNORECASE),
+    _DIGITS,
+)
+_Loader.add_constructor(_NUMBER_TAGS[0], lambda loader, node: int(loader.construct_scalar(node)))
+
+
+def _check_limits(text: str) -> None:
+    """Walk the parser's events, so that nothing is built from a file that would grow without bound."""
+    values = aliases = 0
+    sizes: dict[str, int] = {}
+    open_nodes: list[tuple[str | None, int]] = []
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.ScalarEvent):
+            values += 1
+            if event.anchor:
+                sizes[event.anchor] = 1
+        elif isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append((event.anchor, values))
+            values += 1
+            if len(open_nodes) > MAX_DEPTH:
+                raise InputError(f"is nested deeper than the limit of {MAX_DEPTH} levels.")
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_nodes.pop()
+            if anchor:
+                sizes[anchor] = values - before
+        elif isinstance(event, yaml.AliasEvent):
+            if event.anchor not in sizes:
+                raise InputError(f"the alias *{event.anchor} must come after the whole of the value that it names.")
+            values, aliases = values + sizes[event.anchor], aliases + 1
+            if aliases > MAX_ALIASES:
+                raise InputError(f"has more aliases than the limit of {MAX_ALIASES:,}.")
+        if values > MAX_VALUES:
+            raise InputError(f"has more values than the limit of {MAX_VALUES:,}, with its aliases written out.")
+
+
+def parse_yaml(text: str) -> Any:
+    try:
+        _check_limits(text)
+        return yaml.load(text, _Loader)
+    except InputError:
+        raise
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1} " if error.problem_mark else ""
+        raise InputError(f"{line}is not valid YAML: {' '.join(filter(None, [error.context, error.problem]))}.") from None
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:  # a tag on the wrong value
+        raise InputError(f"is not valid YAML: {str(error).splitlines()[0]}.") from None
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes text that the loader above would take for a number."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [*yaml.SafeDumper.yaml_implicit_resolvers.get(first, []), *entries]
+        for first, entries in _Loader.yaml_implicit_resolvers.items()
+    }
+
+
+def dump_yaml(data: Any) -> str:
+    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)

@@ -1,0 +1,104 @@
+"""A scenario: a course, a vehicle, conditions, and the rules that end a flight."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
+
+from ..course.course import Course, build_course
+from ..course.formation import Formation
+from ..course.paths import Circle, FigureEight, Line, Path, Sine, Spiral, Waypoints
+from ..errors import InputError
+from ..settings import Count, NonNegative, Positive, Settings, choose_variant, fold
+from ..vehicle.parameters import Vehicle
+from .conditions import Conditions, expand_preset
+from .events import EVENTS, Event, ThrustCap
+
+FORMAT_VERSION = 1
+MAX_EVENTS = 1000
+FUNCTION_SAMPLES = 4001
+
+PATHS: dict[str, type[Path]] = {
+    "line": Line,
+    "circle": Circle,
+    "spiral": Spiral,
+    "sine": Sine,
+    "figure_eight": FigureEight,
+    "waypoints": Waypoints,
+}
+
+
+class Rules(Settings):
+    """What ends a flight, in metres and seconds. The default `time_limit` is 10 s and the longest lane at 2 m/s."""
+
+    corridor: Positive = 5.0
+    arrival_radius: Positive = 0.75
+    collision_distance: NonNegative = 0.4
+    time_limit: Positive | None = None
+
+
+class Neighbours(Settings):
+    """Whom a drone hears: those within `range` metres, and of them the nearest `limit`."""
+
+    range: Positive | None = None
+    limit: Count | None = None
+
+
+def _choose_event(values: Any, info: ValidationInfo) -> Event:
+    return choose_variant(values, EVENTS, info)
+
+
+class Scenario(Settings):
+    """Everything that defines a flight but the seed and the policy. It takes the keys of a scenario file.
+
+    `path` may also be an (n, 3) array of points, or a function from a fraction in [0, 1] to a point.
+    """
+
+    version: Count = FORMAT_VERSION
+    name: Annotated[str, Field(max_length=200, coerce_numbers_to_str=True)] = "scenario"
+    description: Annotated[str, Field(max_length=2000)] = ""
+    path: SerializeAsAny[Path]
+    formation: Formation
+    vehicle: Vehicle = Field(default_factory=Vehicle)
+    conditions: Annotated[Conditions, BeforeValidator(expand_preset)] = Field(default_factory=Conditions)
+    neighbours: Neighbours = Field(default_factory=Neighbours)
+    events: Annotated[
+        tuple[Annotated[SerializeAsAny[Event], BeforeValidator(_choose_event)], ...], Field(max_length=MAX_EVENTS)
+    ] = ()
+    rules: Rules = Field(default_factory=Rules)
+
+    @property
+    def course(self) -> Course:
+        return build_course(self.path, self.formation)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_version(cls, values: Any) -> Any:
+        """Comes before all else: a newer file's other keys would only give misleading errors."""
+        for key, version in values.items() if isinstance(values, Mapping) else ():
+            if fold(key) == "version" and str(version).replace(".", "", 1).isdecimal() and float(version) > FORMAT_VERSION:
+                raise InputError(
+                    f"is in format version {version}, and this ffmpcc reads up to {FORMAT_VERSION}. Upgrade ffmpcc."
+                )
+        return values
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _choose_path(cls, path: Any, info: ValidationInfo) -> Path:
+        if callable(path):
+            path = [path(float(u)) for u in np.linspace(0, 1, FUNCTION_SAMPLES)]
+        if isinstance(path, np.ndarray | list | tuple):
+            path = {"type": "waypoints", "points": path}
+        return choose_variant(path, PATHS, info)
+
+    @model_validator(mode="after")
+    def _events_are_possible(self) -> Self:
+        drones = self.formation.team_size
+        for index, event in enumerate(self.events):
+            if event.drone is not None and event.drone >= drones:
+                raise InputError(f"events[{index}].drone: is {event.drone}, but the drones are 0 to {drones - 1}.")
+            least = 4 * self.vehicle.min_rotor_thrust / self.vehicle.thrust_limit
+            if isinstance(event, ThrustCap) and event.fraction <= least:
+                raise InputError(f"events[{index}].fraction: is below the rotors' idle thrust. Give more than {least:.3g}.")
+        return self

@@ -1,0 +1,1 @@
+"""Figures. Only this sub-package imports a plotting library."""

@@ -1,0 +1,79 @@
+"""Checking actions before the world sees them, so that a bad one changes nothing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..compiling import Array, Mask
+from ..errors import InputError, unknown
+from ..layout import LARGE, PLAN_POINTS, agent_name
+
+ACTION_KEYS = ("control", "plan")
+
+
+def _numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{owner}: the {part} must be numbers of shape {shape}, but is {repr(values)[:60]}.")
+    if array.shape != shape:
+        raise InputError(f"{owner}: the {part} must have shape {shape}, but has {array.shape}.")
+    return array
+
+
+def _parts(action: Any, owner: str) -> tuple[Any, Any]:
+    """An action's control and its plan, or None. An array alone is a control."""
+    if not isinstance(action, Mapping):
+        return action, None
+    for key in action:
+        if key not in ACTION_KEYS:
+            raise InputError(f"{owner}: {unknown('key in the action', key, ACTION_KEYS)}")
+    if "control" not in action:
+        raise InputError(f"{owner}: the action has no 'control'.")
+    return action["control"], action.get("plan")
+
+
+def _refuse_non_finite(values: Array, part: str) -> None:
+    """`values` has (worlds, drones) in front."""
+    if not np.isfinite(values).all():
+        world, drone = np.argwhere(~np.isfinite(values))[0, :2]
+        owner = agent_name(drone) + (f" of world {world}" if len(values) > 1 else "")
+        raise InputError(f"{owner}: the {part} holds NaN or infinity.")
+
+
+def _checked(controls: Array, plans: Array) -> tuple[Array, Array]:
+    _refuse_non_finite(controls, "control")
+    _refuse_non_finite(plans, "plan")
+    return controls, np.minimum(np.maximum(plans, -LARGE), LARGE)
+
+
+def read_team_actions(actions: Any, agents: list[str]) -> tuple[Array, Array, Mask]:
+    """The controls, plans and who has a plan, for one world, from an action for each agent."""
+    if not isinstance(actions, Mapping):
+        raise InputError(f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}.")
+    for agent in actions:
+        if agent not in agents:
+            raise unknown("agent", agent, agents)
+    team = len(agents)
+    controls, plans, planned = np.empty((1, team, 4)), np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
+    for drone, agent in enumerate(agents):
+        if agent not in actions:
+            raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
+        control, plan = _parts(actions[agent], agent)
+        controls[0, drone] = _numbers(control, (4,), agent, "control")
+        if plan is not None:
+            plans[0, drone], planned[0, drone] = _numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
+    return *_checked(controls, plans), planned
+
+
+def read_batch_actions(actions: Any, shape: tuple[int, int]) -> tuple[Array, Array, Mask]:
+    """The same for all worlds, from arrays with (worlds, drones) in front."""
+    control, plan = _parts(actions, "actions")
+    controls = np.ascontiguousarray(_numbers(control, (*shape, 4), "actions", "control"), float)
+    plans = np.empty((0, 0, PLAN_POINTS, 3))
+    if plan is not None:
+        plans = np.ascontiguousarray(_numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
+    return *_checked(controls, plans), np.full(shape, plan is not None)

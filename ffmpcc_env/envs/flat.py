@@ -1,0 +1,121 @@
+"""The flat view for RL: float32 observations relative to the lane, and actions in [-1, 1].
+
+A flat observation is a function of the drone's `Dict` observation and the briefing, and of nothing else.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..compiling import Array, Indices, Record, Records, kernel, subroutine
+from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at
+from ..geometry import UP, ZERO, Vector, add_scaled, clip, put, scale, subtract, to_body, turn
+from ..vehicle.dynamics import read_state
+from ..world.messages import planned_motion
+
+Floats = NDArray[np.float32]
+
+LOOK_AHEAD = (1.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # metres of lane
+LIMIT = 10.0  # every entry is clipped to ± this
+SPEED_SCALE, SLIP_SCALE, RATE_SCALE, DISTANCE_SCALE, END_SCALE = 10.0, 3.0, 5.0, 10.0, 20.0
+
+_SIZES = {
+    "lane_error": 3,
+    "velocity": 3,
+    "rates": 3,
+    "up": 3,
+    "control": 4,
+    "look_ahead": 3 * len(LOOK_AHEAD),
+    "stretch": len(LOOK_AHEAD),
+    "remaining": 1,
+    "thrust_limit": 1,
+    "team_error": 3,
+    "team_slip": 3,
+    "team_age": 1,
+    "north": 3,
+}
+_STARTS = np.cumsum([0, *_SIZES.values()]).tolist()
+OWN_PARTS = {name: slice(start, start + size) for (name, size), start in zip(_SIZES.items(), _STARTS, strict=False)}
+OWN_SIZE = _STARTS[-1]
+NEIGHBOUR_SIZE = 11  # heard, age, relative position, formation error, relative velocity
+
+
+def flat_size(slots: int) -> int:
+    return int(OWN_SIZE + NEIGHBOUR_SIZE * slots)
+
+
+def to_control(action: Array, ranges: Records) -> Array:
+    """From [-1, 1] to a control: -1 is the lowest, 0 hovers and 1 is the highest, linearly on either side."""
+    hover = ranges["hover"]
+    return np.asarray(hover + action * np.where(action > 0, ranges["highest"] - hover, hover - ranges["lowest"]))
+
+
+def to_action(control: Array, ranges: Records) -> Array:
+    """The inverse of `to_control`, clipped."""
+    hover = ranges["hover"]
+    span = np.where(control > hover, ranges["highest"] - hover, hover - ranges["lowest"])
+    return np.asarray(np.clip((control - hover) / span, -1, 1))
+
+
+@subroutine
+def _append(row: Floats, cursor: int, values: Vector, unit: float) -> int:
+    put(row, cursor, scale(values, 1 / unit))
+    return cursor + 3
+
+
+@subroutine
+def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, drone: int, span: Record) -> None:
+    position, attitude, velocity, rates = read_state(own.state)
+    lane, path, knots = atlas.lanes[world, drone], atlas.centres[world], atlas.knots
+    here, tau = point_at(knots, lane, own.progress)[0], label_at(knots, lane, own.progress)
+    cursor = _append(row, 0, to_body(attitude, subtract(here, position)), 1.0)
+    cursor = _append(row, cursor, to_body(attitude, velocity), SPEED_SCALE)
+    cursor = _append(row, cursor, rates, RATE_SCALE)
+    cursor = _append(row, cursor, to_body(attitude, UP), 1.0)
+    for entry in range(4):
+        change, limit = own.control[entry] - span.hover[entry], span.lowest[entry]
+        row[cursor + entry] = change / abs((span.highest[entry] if change > 0 else limit) - span.hover[entry])
+    cursor += 4
+    for ahead in LOOK_AHEAD:
+        chord = subtract(point_at(knots, lane, own.progress + ahead)[0], here)
+        cursor = _append(row, cursor, to_body(attitude, chord), ahead)
+    for ahead in LOOK_AHEAD:
+        row[cursor] = (label_at(knots, lane, own.progress + ahead) - tau) / ahead - 1
+        cursor += 1
+    row[cursor] = min((lane.length - own.progress) / END_SCALE, 1.0)
+    row[cursor + 1] = own.thrust_limit / span.thrust_limit - 1
+
+    frame, heading = frame_at(atlas, world, tau), label_at(knots, path, tau)
+    cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(atlas, frame, drone)
+    team_error, team_slip, team_age, heard = ZERO, ZERO, 0.0, 0
+    for slot in range(len(inbox)):
+        message, first = inbox[slot], OWN_SIZE + NEIGHBOUR_SIZE * slot
+        if message.heard:
+            there, moving = planned_motion(message, message.age)
+            gap, slip = to_body(attitude, subtract(there, position)), to_body(attitude, subtract(moving, velocity))
+            wanted = turn(subtract(offset_at(atlas, frame, message.id), place), cosine, sine)
+            error = subtract(gap, to_body(attitude, wanted))
+            row[first], row[first + 1] = 1.0, message.age
+            _append(row, first + 2, gap, DISTANCE_SCALE)
+            _append(row, first + 5, error, 1.0)
+            _append(row, first + 8, slip, SLIP_SCALE)
+            team_error, team_slip = add_scaled(team_error, error, 1.0), add_scaled(team_slip, slip, 1.0)
+            team_age, heard = team_age + message.age, heard + 1
+    cursor = _append(row, cursor + 2, team_error, max(heard, 1))
+    cursor = _append(row, cursor, team_slip, SLIP_SCALE * max(heard, 1))
+    row[cursor] = team_age / max(heard, 1)
+    _append(row, cursor + 1, to_body(attitude, (1.0, 0.0, 0.0)), 1.0)
+    for entry in range(len(row)):
+        row[entry] = clip(row[entry], -LIMIT, LIMIT)
+
+
+@kernel
+def flatten(rows: Indices, own: Records, inbox: Records, atlas: Atlas, ranges: Records) -> Floats:
+    """The flat observation of each row, which is world × drones + drone."""
+    team = atlas.lanes.shape[1]
+    flat = np.zeros((len(rows), OWN_SIZE + NEIGHBOUR_SIZE * inbox.shape[1]), np.float32)
+    for index in range(len(rows)):
+        world, drone = divmod(rows[index], team)
+        _fill(flat[index], own[index], inbox[index], atlas, world, drone, ranges[world])
+    return flat

@@ -1,0 +1,109 @@
+"""What the environments show: the spaces, and the world's records as members of them."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from ..compiling import Records
+from ..layout import LARGE, MESSAGE, OWN, PLAN_POINTS, PLAN_STEP, POSITION, STATE_SIZE, VELOCITY
+from ..world.world import World
+from .flat import LIMIT, OWN_SIZE, Floats, flat_size, flatten
+
+OWN_KEYS, MESSAGE_KEYS = tuple(OWN.names or ()), tuple(MESSAGE.names or ())
+CRITIC_SIZE = OWN_SIZE + 7  # for each drone
+
+
+def _box(shape: tuple[int, ...], low: float = -LARGE, high: float = LARGE, dtype: Any = np.float64) -> spaces.Box:
+    return spaces.Box(low, high, shape, dtype)
+
+
+def observation_space(world: World, flat: bool, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
+    """The space of one drone's observation, or of `leading` many."""
+    if flat:
+        return _box((*leading, flat_size(world.slots)), -LIMIT, LIMIT, np.float32)
+    rows = (*leading, world.slots)
+    neighbours = {
+        "id": _box(rows, -1, world.team - 1, np.int64),
+        "heard": _box(rows, 0, 1, np.int64),
+        "age": _box(rows, 0),
+        "state": _box((*rows, STATE_SIZE)),
+        "progress": _box(rows, 0),
+        "plan": _box((*rows, PLAN_POINTS, 3)),
+    }
+    return spaces.Dict(
+        time=_box(leading, 0),
+        state=_box((*leading, STATE_SIZE)),
+        progress=_box(leading, 0),
+        control=_box((*leading, 4)),
+        thrust_limit=_box(leading, 0),
+        neighbours=spaces.Dict(neighbours),
+    )
+
+
+def action_space(world: World, flat: bool, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
+    """The space of one drone's action, or of `leading` many. It spans the ranges of all the worlds' vehicles."""
+    if flat:
+        return _box((*leading, 4), -1, 1, np.float32)
+    low = np.broadcast_to(world.ranges["lowest"].min(axis=0), (*leading, 4))
+    high = np.broadcast_to(world.ranges["highest"].max(axis=0), (*leading, 4))
+    return spaces.Dict(control=spaces.Box(low, high, dtype=np.float64), plan=_box((*leading, PLAN_POINTS, 3)))
+
+
+def as_dictionary(own: Records, inbox: Records) -> dict[str, Any]:
+    """Views of the records, by key."""
+    return {**{key: own[key] for key in OWN_KEYS}, "neighbours": {key: inbox[key] for key in MESSAGE_KEYS}}
+
+
+def snapshot(records: Records) -> Records:
+    """A copy. NumPy copies records field by field, which is many times slower than copying their bytes."""
+    return np.frombuffer(bytearray(records.data), records.dtype).reshape(records.shape)
+
+
+def observe(world: World) -> dict[str, Any]:
+    """Every drone's `Dict` observation, with (worlds, drones) in front."""
+    return as_dictionary(snapshot(world.own), snapshot(world.channels.inbox))
+
+
+def observe_each(world: World) -> list[dict[str, Any]]:
+    """The `Dict` observation of each drone of the first world."""
+    team = as_dictionary(snapshot(world.own)[0], snapshot(world.channels.inbox)[0])
+    neighbours = team.pop("neighbours")
+    return [
+        {
+            **{key: values[drone, ...] for key, values in team.items()},
+            "neighbours": {key: values[drone] for key, values in neighbours.items()},
+        }
+        for drone in range(world.team)
+    ]
+
+
+def observe_flat(world: World) -> Floats:
+    """Every drone's flat observation, (worlds, drones, entries)."""
+    return _flat(world, world.own, world.channels.inbox)
+
+
+def _flat(world: World, own: Records, inbox: Records) -> Floats:
+    rows = own.size
+    flat = flatten(np.arange(rows), own.reshape(rows), inbox.reshape(rows, inbox.shape[-1]), world.atlas, world.ranges)
+    return flat.reshape(*own.shape, -1)
+
+
+def critic_space(world: World) -> spaces.Box:
+    return _box((world.team * CRITIC_SIZE,), -LIMIT, LIMIT, np.float32)
+
+
+def critic_state(world: World) -> Floats:
+    """The truth, (worlds, entries): for each drone the first part of a flat observation as it would be with no
+    noise and a perfect radio, then its rotor thrusts over their limit and its wind in units of 10 m/s."""
+    own = snapshot(world.own)
+    own["state"], own["progress"] = world.drones["state"], world.standings["progress"]
+    everyone = np.zeros(own.shape, MESSAGE)
+    everyone["id"], everyone["heard"] = np.arange(world.team), 1
+    state = own["state"][..., None, :]
+    everyone["plan"] = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
+    others = (np.arange(world.team)[:, None] + np.arange(1, world.team)) % world.team
+    own_part = _flat(world, own, np.ascontiguousarray(everyone[:, others]))[..., :OWN_SIZE]
+    thrusts = world.drones["thrusts"] / world.nominals["max_rotor_thrust"][:, None, None]
+    parts = np.concatenate([own_part, thrusts, world.drones["wind"] / 10], axis=-1, dtype=np.float32)
+    return np.asarray(parts.clip(-LIMIT, LIMIT).reshape(len(world), -1))

@@ -1,0 +1,144 @@
+"""The PettingZoo parallel environment: the view with one world."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium import spaces
+from pettingzoo import ParallelEnv
+
+from ..briefing import Briefing
+from ..recording import Recorder, Recording
+from ..scenario.conditions import ConditionsLike
+from ..scenario.loading import ScenarioLike, load_scenario
+from ..world.metrics import Metrics
+from ..world.reward import REWARD_TERMS
+from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.world import World
+from . import observations
+from .actions import read_team_actions
+from .flat import Floats, to_control
+
+ByAgent = dict[str, Any]
+
+
+class FormationEnv(ParallelEnv):  # type: ignore[misc]
+    """A team of quadrotors flies a course in formation. `docs/environment.md` has every entry and unit.
+
+    ## Observation space
+    A `Dict` of the drone's `time`, noisy `state` and `progress`, last `control` and `thrust_limit`, and under
+    `neighbours` the last message from each, with its age. With `flat=True`, a float32 `Box` relative to the lane.
+
+    ## Action space
+    A `Dict` of the `control` and the `plan` to broadcast, which may be left out. With `flat=True`, the control alone,
+    scaled to [-1, 1]. A control out of range is clipped.
+
+    ## Rewards
+    The sum of the weighted terms in `infos[agent]["reward_terms"]`.
+
+    ## Starting state
+    Hovering at the start of the lanes, facing the formation's heading.
+
+    ## Episode end
+    For all drones at once. Arrival, a collision, the ground or leaving the corridor terminates; the time limit
+    truncates. `infos[agent]["outcome"]` says which.
+
+    ## Arguments
+    - `scenario`: a name, a path or a `Scenario`.
+    - `conditions`: "ideal", "paper", "field" or a table of overrides. By default the scenario's own.
+    - `control`: "rotors", "rates" or "velocity".
+    - `flat`: `Box` spaces for RL.
+    - `reward_weights`: new weights for some terms.
+    - `record`: keep every step for `recording()`.
+    """
+
+    metadata = {"name": "ffmpcc_formation_v0", "render_modes": [], "is_parallelizable": True}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = "sine_triangle",
+        *,
+        conditions: ConditionsLike | None = None,
+        control: str = "rotors",
+        flat: bool = False,
+        reward_weights: Mapping[str, float] | None = None,
+        record: bool = False,
+    ) -> None:
+        self.scenario = load_scenario(scenario, conditions)
+        self.render_mode = None
+        self._flat = flat
+        self._world = world = World([self.scenario], control, reward_weights)
+        self._recorder = Recorder(world) if record else None
+        self.possible_agents = self.briefing.agents
+        self.agents: list[str] = []
+        self.observation_spaces = {agent: observations.observation_space(world, flat) for agent in self.possible_agents}
+        self.action_spaces = {agent: observations.action_space(world, flat) for agent in self.possible_agents}
+        self.state_space = observations.critic_space(world)
+
+    @property
+    def briefing(self) -> Briefing:
+        """What a policy may know before take-off."""
+        return self._world.briefings[0]
+
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
+        self._world.reset(seeds=[seed])
+        self.agents = list(self.possible_agents)
+        if self._recorder:
+            self._recorder.start()
+        return self._observe(), {agent: {"outcome": OUTCOME_NAMES[Outcome.FLYING]} for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        if not self.agents:
+            raise RuntimeError("no flight is under way. Call reset() first.")
+        world, agents = self._world, self.possible_agents
+        controls, plans, planned = read_team_actions(actions, agents)
+        if self._flat:
+            controls = to_control(controls.clip(-1, 1), world.ranges[:, None])
+        terms = world.step(controls, plans, planned)[0].tolist()
+        if self._recorder:
+            self._recorder.add()
+
+        outcome = Outcome(world.flights["outcome"].item())
+        truncated = outcome == Outcome.TIME_LIMIT
+        if outcome != Outcome.FLYING:
+            self.agents = []
+        infos = {
+            agent: {"outcome": OUTCOME_NAMES[outcome], "reward_terms": dict(zip(REWARD_TERMS, row, strict=True))}
+            for agent, row in zip(agents, terms, strict=True)
+        }
+        return (
+            self._observe(),
+            dict(zip(agents, map(sum, terms), strict=True)),
+            dict.fromkeys(agents, not (self.agents or truncated)),
+            dict.fromkeys(agents, truncated),
+            infos,
+        )
+
+    def state(self) -> Floats:
+        """The true state of the whole team, scaled, for a centralised critic."""
+        return observations.critic_state(self._started_world())[0]  # type: ignore[no-any-return]
+
+    def metrics(self) -> Metrics:
+        """The figures of the flight so far, from true positions."""
+        return self._started_world().metrics(0)
+
+    def recording(self) -> Recording:
+        """The flight so far."""
+        self._started_world()
+        if not self._recorder:
+            raise RuntimeError("nothing was recorded. Make the environment with record=True.")
+        return self._recorder.recording()
+
+    def _started_world(self) -> World:
+        if not self._world.started:
+            raise RuntimeError("there is no flight yet. Call reset() first.")
+        return self._world
+
+    def _observe(self) -> ByAgent:
+        each = observations.observe_flat(self._world)[0] if self._flat else observations.observe_each(self._world)
+        return dict(zip(self.possible_agents, each, strict=True))

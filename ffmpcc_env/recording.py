@@ -1,0 +1,145 @@
+"""Recordings: every step of one flight, and the files that hold them."""
+
+import csv
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .archive import load_archive, save_archive, versions
+from .compiling import Array
+from .errors import InputError
+from .layout import CONTROL_PERIOD, PLAN_POINTS, STATE_NAMES, STATE_SIZE, agent_name
+from .scenario.loading import scenario_table
+from .scenario.scenario import Scenario
+from .storage import PathLike, atomic
+from .world.metrics import Metrics
+from .world.world import World
+
+FORMAT_VERSION = 1
+FILE_NAME = "recording.npz"
+
+# The shape of each array after (samples, drones).
+_SHAPES = {
+    "state": (STATE_SIZE,),
+    "thrusts": (4,),
+    "progress": (),
+    "path_error": (),
+    "formation_error": (),
+    "thrust_limit": (),
+    "message_age": (),
+    "plan": (PLAN_POINTS, 3),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """One flight, sampled at every control step from the start on. Every array has (samples, drones) in front.
+
+    Attributes:
+        state: the true position, attitude, velocity and rates.
+        thrusts: the true thrust of each rotor (N).
+        progress: along the lane (m).
+        path_error: the distance from the lane (m).
+        formation_error: the SFTE with this drone as the anchor (m).
+        thrust_limit: on the collective thrust (N).
+        message_age: of the oldest message that the drone holds (s), or NaN.
+        plan: the last plan that it broadcast, or NaN.
+        policy: the name of what flew, if known.
+        channels: what the policy reported at each step, by name.
+        episode: the number of unseeded resets since `seed` was given.
+    """
+
+    scenario: Scenario
+    control: str
+    seed: int
+    episode: int
+    metrics: Metrics
+    state: Array
+    thrusts: Array
+    progress: Array
+    path_error: Array
+    formation_error: Array
+    thrust_limit: Array
+    message_age: Array
+    plan: Array
+    policy: str = ""
+    channels: dict[str, Array] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=versions)
+
+    @property
+    def time(self) -> Array:
+        return np.arange(len(self.state)) * CONTROL_PERIOD
+
+    def __repr__(self) -> str:
+        return f"<Recording of {self.scenario.name!r}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write an `.npz` file that `Recording.load` reads."""
+        header = {name: getattr(self, name) for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
+        arrays = {name: getattr(self, name) for name in _SHAPES}
+        arrays |= {f"channel.{name}": values for name, values in self.channels.items()}
+        header["scenario"] = scenario_table(self.scenario)
+        save_archive(path, "recording", FORMAT_VERSION, header, arrays, overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Recording":
+        """Read a recording, or the one in a flight's folder."""
+        file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        header, arrays = load_archive(file, "recording", FORMAT_VERSION)
+        try:
+            scenario = Scenario(**header["scenario"])
+            leading = (len(arrays["state"]), scenario.formation.team_size)
+            channels = {name.removeprefix("channel."): arrays[name] for name in arrays if name.startswith("channel.")}
+            for name in (*_SHAPES, *(f"channel.{name}" for name in channels)):
+                if arrays[name].shape != (*leading, *_SHAPES.get(name, ())) or arrays[name].dtype.kind != "f":
+                    raise InputError(f"'{name}' has the wrong shape or type")
+            values: dict[str, Any] = {name: arrays[name] for name in _SHAPES}
+            values |= {name: header[name] for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
+        except (KeyError, TypeError, InputError) as error:
+            raise InputError(f"{file}: the recording is damaged ({error}).") from None
+        return cls(scenario=scenario, channels=channels, **values)
+
+    def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the true state, with a row for each step and drone."""
+        values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
+        with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(["time", "agent", *STATE_NAMES, "f1", "f2", "f3", "f4", "progress"])
+            for time, team in zip(self.time, values, strict=True):
+                writer.writerows([f"{time:.2f}", agent_name(drone), *row] for drone, row in enumerate(team.tolist()))
+
+
+def sample(world: World, index: int = 0) -> dict[str, Array]:
+    """One row of each of a recording's arrays."""
+    drones, standings, inbox = world.drones[index], world.standings[index], world.channels.inbox[index]
+    broadcasts, outbox = world.flights["broadcasts"][index], world.channels.outbox[index]
+    plan = outbox[(broadcasts - 1) % len(outbox)]["plan"]
+    ages = np.where(inbox["heard"], inbox["age"], np.nan)
+    return {
+        **{name: drones[name].copy() for name in ("state", "thrusts", "thrust_limit")},
+        **{name: standings[name].copy() for name in ("progress", "path_error", "formation_error")},
+        "message_age": np.fmax.reduce(ages, axis=1, initial=np.nan),
+        "plan": plan.copy() if broadcasts else np.full_like(plan, np.nan),
+    }
+
+
+class Recorder:
+    """Collects the samples of the first world."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._samples: list[dict[str, Array]] = []
+
+    def start(self) -> None:
+        self._samples = [sample(self._world)]
+
+    def add(self) -> None:
+        self._samples.append(sample(self._world))
+
+    def recording(self) -> Recording:
+        world, flight = self._world, self._world.flights[0]
+        arrays: dict[str, Any] = {name: np.array([row[name] for row in self._samples]) for name in _SHAPES}
+        control = world.briefings[0].control
+        return Recording(world.scenarios[0], control, int(flight["seed"]), int(flight["episode"]), world.metrics(0), **arrays)

@@ -1,0 +1,1 @@
+"""The batched world: arrays over (worlds, drones), stepped by compiled kernels."""

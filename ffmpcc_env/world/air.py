@@ -1,0 +1,53 @@
+"""The air at each drone: steady wind, gusts and the others' downwash. It acts through the vehicle's drag."""
+
+import math
+
+from ..compiling import Record, Records, kernel, subroutine
+from ..geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
+from ..layout import CONTROL_PERIOD
+from ..vehicle.dynamics import four
+from .chance import Purpose, normal_vectors, stream
+from .events import added_wind
+from .tables import Outcome
+
+AIR_DENSITY = 1.225  # kg/m³
+WAKE_SPREAD = 0.1  # metres of width for each metre downstream
+
+
+@subroutine
+def downwash(source: Record, radius: float, position: Vector) -> Vector:
+    """The air velocity in a drone's wake: a Gaussian jet against its thrust, which slows as it widens.
+
+    It starts at the induced velocity of momentum theory, √(thrust / 2ρA), for a disc of the given radius.
+    """
+    axis = scale(to_world(four(source.state, 3), UP), -1.0)
+    gap = subtract(position, vector(source.state))
+    downstream = dot(gap, axis)
+    if downstream <= 0:
+        return ZERO
+    thrust = source.thrusts[0] + source.thrusts[1] + source.thrusts[2] + source.thrusts[3]
+    width = radius + WAKE_SPREAD * downstream
+    induced = math.sqrt(thrust / (2 * AIR_DENSITY * math.pi * radius**2))
+    return scale(axis, induced * radius / width * math.exp(-(dot(gap, gap) - downstream**2) / (2 * width**2)))
+
+
+@kernel
+def blow(flights: Records, setups: Records, events: Records, nominals: Records, drones: Records) -> None:
+    """Set each drone's wind for the coming step. Gusts are an Ornstein-Uhlenbeck process of its own for each drone."""
+    for world in range(len(flights)):
+        flight, setup = flights[world], setups[world]
+        if flight.outcome != Outcome.FLYING:
+            continue
+        memory = math.exp(-CONTROL_PERIOD / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
+        for index in range(drones.shape[1]):
+            drone = drones[world, index]
+            if setup.gust > 0:
+                kick = normal_vectors(stream(flight.key, Purpose.GUST, flight.step, index), 0)[0]
+                put(drone.gust, 0, add_scaled(scale(vector(drone.gust), memory), kick, setup.gust * math.sqrt(1 - memory**2)))
+            wind = add(vector(flight.wind), vector(drone.gust))
+            wind = add(wind, added_wind(events[world], index, flight.step * CONTROL_PERIOD))
+            if setup.downwash > 0:
+                for other in range(drones.shape[1]):
+                    wake = downwash(drones[world, other], nominals[world].arm_length, vector(drone.state))
+                    wind = add_scaled(wind, wake, setup.downwash)
+            put(drone.wind, 0, wind)

@@ -1,0 +1,107 @@
+"""The drones of every world: placing them, moving them, and what they sense of themselves."""
+
+import math
+
+from ..compiling import Array, Mask, Records, kernel, subroutine
+from ..course.atlas import Atlas, label_at, point_at
+from ..geometry import add, add_scaled, clip, dot, from_rotation_vector, multiply, put, scale
+from ..layout import CONTROL_PERIOD, GRAVITY
+from ..vehicle.dynamics import clip_four, four, read_state, write_state
+from ..vehicle.motion import HISTORY, advance
+from .chance import Purpose, derive, normal_vectors, stream, uniform
+from .events import thrust_fraction
+from .tables import Outcome
+
+
+@subroutine
+def _factor(key: int, index: int, spread: float) -> float:
+    return 1 + spread * (2 * uniform(key, index) - 1)
+
+
+@kernel
+def place(
+    chosen: Mask,
+    flights: Records,
+    setups: Records,
+    atlas: Atlas,
+    nominals: Records,
+    ranges: Records,
+    bodies: Records,
+    drones: Records,
+) -> None:
+    """Draw the wind and each true vehicle, and put the drones at rest at the start of their lanes, hovering."""
+    for world in range(len(flights)):
+        if not chosen[world]:
+            continue
+        flight, setup, nominal = flights[world], setups[world], nominals[world]
+        flight.key = derive(derive(flight.seed, 0), flight.episode)
+        side = 2 * math.pi * uniform(stream(flight.key, Purpose.WIND, 0, 0), 0)
+        put(flight.wind, 0, (setup.wind * math.cos(side), setup.wind * math.sin(side), 0.0))
+        attitude = from_rotation_vector((0.0, 0.0, label_at(atlas.knots, atlas.centres[world], 0.0)))
+        weight = nominal.mass * GRAVITY
+
+        for index in range(drones.shape[1]):
+            bodies[world, index] = nominal
+            body, drone, key = bodies[world, index], drones[world, index], stream(flight.key, Purpose.VEHICLE, 0, index)
+            body.mass *= _factor(key, 0, setup.mismatch[0])
+            body.motor_time_constant *= _factor(key, 1, setup.mismatch[3])
+            for axis in range(3):
+                body.inertia[axis] *= _factor(key, 2 + axis, setup.mismatch[1])
+                body.drag[axis] *= _factor(key, 5 + axis, setup.mismatch[2])
+
+            offset = normal_vectors(stream(flight.key, Purpose.START, 0, index), 0)[0]
+            start = add_scaled(point_at(atlas.knots, atlas.lanes[world, index], 0.0)[0], offset, setup.start_offset)
+            write_state(drone.state, (start, attitude, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
+            put(drone.thrusts, 0, (weight / 4, weight / 4, weight / 4, weight / 4))
+            for age in range(HISTORY):
+                put(drone.controls[age], 0, ranges[world].hover)
+
+
+@kernel
+def move(
+    flights: Records, setups: Records, nominals: Records, ranges: Records, mode: int, controls: Array, bodies: Records, drones: Records
+) -> None:
+    """Advance every flying world by one control period."""
+    for world in range(len(flights)):
+        if flights[world].outcome == Outcome.FLYING:
+            delay, low, high = setups[world].actuation_delay, ranges[world].lowest, ranges[world].highest
+            for index in range(drones.shape[1]):
+                control = clip_four(four(controls[world, index]), four(low), four(high))
+                advance(drones[world, index], bodies[world, index], nominals[world], mode, control, delay)
+            flights[world].step += 1
+
+
+@kernel
+def sense(
+    chosen: Mask,
+    flights: Records,
+    setups: Records,
+    events: Records,
+    atlas: Atlas,
+    ranges: Records,
+    standings: Records,
+    drones: Records,
+    own: Records,
+) -> None:
+    """Each drone's noisy view of itself, and its thrust limit for the coming step."""
+    for world in range(len(flights)):
+        if not chosen[world]:
+            continue
+        flight, noise = flights[world], setups[world].noise
+        time = flight.step * CONTROL_PERIOD
+        for index in range(drones.shape[1]):
+            drone, seen, lane = drones[world, index], own[world, index], atlas.lanes[world, index]
+            position, attitude, velocity, rates = read_state(drone.state)
+            key = stream(flight.key, Purpose.SENSOR, flight.step, index)
+            shift, slip = normal_vectors(key, 0)
+            tilt, spin = normal_vectors(key, 1)
+            shift = scale(shift, noise[0])
+            attitude = multiply(attitude, from_rotation_vector(scale(tilt, noise[2])))
+            velocity, rates = add_scaled(velocity, slip, noise[1]), add_scaled(rates, spin, noise[3])
+            write_state(seen.state, (add(position, shift), attitude, velocity, rates))
+            # The true progress would give away the position along the lane without noise.
+            progress = standings[world, index].progress
+            seen.progress = clip(progress + dot(shift, point_at(atlas.knots, lane, progress)[1]), 0.0, lane.length)
+            drone.thrust_limit = ranges[world].thrust_limit * thrust_fraction(events[world], index, time)
+            seen.time, seen.thrust_limit = time, drone.thrust_limit
+            put(seen.control, 0, four(drone.controls[0]))

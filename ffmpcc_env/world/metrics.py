@@ -1,0 +1,65 @@
+"""A flight's figures, from the referee's sums."""
+
+from typing import TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compiling import Record
+from ..course.atlas import make_atlas
+from ..errors import InputError
+from ..layout import CONTROL_PERIOD, POSITION, STATE_SIZE, VELOCITY
+from ..scenario.loading import ScenarioLike, load_scenario
+from .referee import judge
+from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Outcome, setup_records
+
+
+class Metrics(TypedDict):
+    """In metres and seconds. What does not apply is None."""
+
+    success: bool
+    outcome: str
+    completion_time: float | None
+    sfte: float | None
+    mapde: float | None
+    path_error_mean: float
+    path_error_max: float
+    min_separation: float | None
+    max_speed: float
+
+
+def flight_metrics(flight: Record, drones: int) -> Metrics:
+    steps, success = int(flight["step"]), bool(flight["outcome"] == Outcome.ARRIVED)
+    return {
+        "success": success,
+        "outcome": OUTCOME_NAMES[flight["outcome"]],
+        "completion_time": round(steps * CONTROL_PERIOD, 9) if success else None,
+        "sfte": float(flight["sfte_sum"]) / (steps + 1) if drones > 1 else None,
+        "mapde": float(flight["mapde_sum"]) / (steps + 1) if drones > 1 else None,
+        "path_error_mean": float(flight["path_error_sum"]) / (steps + 1),
+        "path_error_max": float(flight["path_error_max"]),
+        "min_separation": float(flight["min_separation"]) if drones > 1 else None,
+        "max_speed": float(flight["max_speed"]),
+    }
+
+
+def measure(scenario: ScenarioLike, positions: ArrayLike) -> Metrics:
+    """Score (samples, drones, 3) positions, taken at 50 Hz from the start on, as the environment would.
+
+    Samples after the end of the flight are not counted. Speed comes from the differences between samples.
+    """
+    loaded, track = load_scenario(scenario), np.asarray(positions, float)
+    drones = loaded.course.drones
+    if track.ndim != 3 or track.shape[1:] != (drones, 3) or not len(track) or not np.isfinite(track).all():
+        raise InputError(f"positions must be finite and of shape (samples, {drones}, 3), but have {track.shape}.")
+    states = np.zeros((len(track), 1, drones, STATE_SIZE))
+    states[:, 0, :, POSITION] = track
+    states[1:, 0, :, VELOCITY] = np.diff(track, axis=0) / CONTROL_PERIOD
+    flights, standings = np.zeros(1, FLIGHT), np.zeros((1, drones), STANDING)
+    setups, atlas = setup_records([loaded]), make_atlas([loaded.course])
+    for step, sample in enumerate(states):
+        flights["step"] = step
+        judge(np.ones(1, bool), flights, setups, atlas, sample, standings)
+        if flights["outcome"][0] != Outcome.FLYING:
+            break
+    return flight_metrics(flights[0], drones)

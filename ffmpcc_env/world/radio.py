@@ -1,0 +1,159 @@
+"""The radio: timestamped broadcasts of state and plan, with a delay and a loss drawn for each link.
+
+A broadcast waits in its sender's `outbox`, a ring that outlasts the longest delay, until the time in `arrivals`. It
+is then copied to the receiver's `inbox`, which has one slot for each neighbour that it can follow.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiling import Array, Mask, Record, Records, kernel, subroutine
+from ..geometry import add_scaled, norm, put, subtract, vector
+from ..layout import CONTROL_PERIOD, MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE
+from .chance import Purpose, stream, uniform
+from .events import blacked_out
+from .tables import Outcome
+
+MESSAGE_BYTES = 4 * (2 + STATE_SIZE + 1 + 3 * PLAN_POINTS)  # sender, time, state, progress and plan, 4 bytes each
+
+
+class Channels(NamedTuple):
+    outbox: Records  # (worlds, ring, senders) of MESSAGE
+    arrivals: Array  # (worlds, ring, receivers, senders): the time of arrival, or infinity
+    fading: Mask  # (worlds, receivers, senders): whether the link lost its last message
+    inbox: Records  # (worlds, receivers, slots) of MESSAGE
+
+
+def make_channels(setups: Records, drones: int, slots: int) -> Channels:
+    worlds = len(setups)
+    ring = int((setups["radio_rate"] * (setups["delay"][:, 1] + 2 * CONTROL_PERIOD)).max()) + 1
+    return Channels(
+        np.zeros((worlds, ring, drones), MESSAGE),
+        np.full((worlds, ring, drones, drones), np.inf),
+        np.zeros((worlds, drones, drones), bool),
+        np.zeros((worlds, drones, slots), MESSAGE),
+    )
+
+
+@subroutine
+def _is_lost(setup: Record, first: bool, was_lost: bool, draw: float) -> bool:
+    """Gilbert's two-state channel, with the long-run loss and the mean length of a burst as its parameters."""
+    if first or setup.loss >= 1:
+        return bool(draw < setup.loss)
+    recover = min(1 / setup.burst, (1 - setup.loss) / setup.loss)  # a heavy loss needs longer bursts
+    return bool(draw >= recover if was_lost else draw < recover * setup.loss / (1 - setup.loss))
+
+
+@kernel
+def broadcast(
+    flights: Records,
+    setups: Records,
+    events: Records,
+    drones: Records,
+    own: Records,
+    plans: Array,
+    planned: Mask,
+    channels: Channels,
+) -> None:
+    """Send each drone's observed state and its plan, or a constant-velocity one, in the worlds where it is time."""
+    team, slots = channels.inbox.shape[1:]
+    distances = np.empty(team)
+    for world in range(len(flights)):
+        flight, setup = flights[world], setups[world]
+        time = flight.step * CONTROL_PERIOD
+        if flight.outcome != Outcome.FLYING or time * setup.radio_rate + 1e-9 < flight.broadcasts:
+            continue
+        ring = flight.broadcasts % channels.outbox.shape[1]
+        for sender in range(team):
+            message, source = channels.outbox[world, ring, sender], own[world, sender]
+            message.id, message.heard, message.age, message.progress = sender, 1, 0.0, source.progress
+            put(message.state, 0, source.state)
+            for point in range(PLAN_POINTS):
+                coasting = add_scaled(vector(source.state), vector(source.state, 7), point * PLAN_STEP)
+                put(message.plan[point], 0, vector(plans[world, sender, point]) if planned[world, sender] else coasting)
+
+        for receiver in range(team):
+            for sender in range(team):
+                distances[sender] = norm(subtract(vector(drones[world, sender].state), vector(drones[world, receiver].state)))
+            reach = setup.radio_range
+            if slots < team - 1:
+                reach = min(reach, _nth_smallest(distances, slots))
+            delays = stream(flight.key, Purpose.DELAY, flight.step, receiver)
+            losses = stream(flight.key, Purpose.LOSS, flight.step, receiver)
+            deaf = blacked_out(events[world], receiver, time)
+            for sender in range(team):
+                lost = setup.loss > 0 and _is_lost(
+                    setup, flight.broadcasts == 0, channels.fading[world, receiver, sender], uniform(losses, sender)
+                )
+                channels.fading[world, receiver, sender] = lost
+                silent = lost or deaf or sender == receiver or blacked_out(events[world], sender, time)
+                delay = setup.delay[0] + (setup.delay[1] - setup.delay[0]) * uniform(delays, sender)
+                heard = not silent and distances[sender] <= reach
+                channels.arrivals[world, ring, receiver, sender] = time + delay if heard else math.inf
+        flight.broadcasts += 1
+
+
+@subroutine
+def _nth_smallest(values: Array, n: int) -> float:
+    """Counting from 0. Equal values count once."""
+    bound = -math.inf
+    for _ in range(n + 1):
+        following = math.inf
+        for index in range(len(values)):
+            if bound < values[index] < following:
+                following = values[index]
+        bound = following
+    return bound
+
+
+@subroutine
+def _slot_for(inbox: Records, sender: int) -> int:
+    """The sender's own slot; failing that an empty one; failing that the one with the oldest message."""
+    best, oldest = 0, -1.0
+    for slot in range(len(inbox)):
+        if inbox[slot].id == sender:
+            return slot
+        age = inbox[slot].age if inbox[slot].heard else math.inf
+        if age > oldest:
+            best, oldest = slot, age
+    return best
+
+
+@kernel
+def deliver(stepped: Mask, flights: Records, events: Records, channels: Channels) -> None:
+    """Age all messages by one step, and hand over those whose delay has passed. None replaces a newer one."""
+    outbox, arrivals, _, inbox = channels
+    team = inbox.shape[1]
+    for world in range(len(flights)):
+        if not stepped[world]:
+            continue
+        time = flights[world].step * CONTROL_PERIOD
+        for ring in range(outbox.shape[1]):
+            for sender in range(team):
+                outbox[world, ring, sender].age += CONTROL_PERIOD
+        for receiver in range(team):
+            held = inbox[world, receiver]
+            for slot in range(len(held)):
+                held[slot].age += CONTROL_PERIOD * held[slot].heard
+            for ring in range(outbox.shape[1]):
+                for sender in range(team):
+                    arrival = arrivals[world, ring, receiver, sender]
+                    if arrival > time + 1e-9:
+                        continue
+                    arrivals[world, ring, receiver, sender] = math.inf
+                    slot, message = _slot_for(held, sender), outbox[world, ring, sender]
+                    newer = not held[slot].heard or message.age < held[slot].age - 1e-9
+                    if newer and not blacked_out(events[world], receiver, arrival):
+                        held[slot] = message
+
+
+def clear(channels: Channels, worlds: Mask) -> None:
+    """Empty the air and the inboxes. If there is a slot for every other drone, they stand in the order of their ids."""
+    team, slots = channels.inbox.shape[1:]
+    empty = np.zeros((team, slots), MESSAGE)
+    slot = np.arange(slots)
+    empty["id"] = slot + (slot >= np.arange(team)[:, None]) if slots == team - 1 else -1
+    channels.inbox[worlds] = empty
+    channels.arrivals[worlds] = np.inf

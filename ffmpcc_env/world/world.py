@@ -1,0 +1,119 @@
+"""Many worlds with teams of the same size, stepped together."""
+
+import numbers
+import secrets
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..briefing import Briefing
+from ..compiling import Array, Mask
+from ..course.atlas import make_atlas
+from ..errors import InputError
+from ..layout import OWN, PLAN_POINTS
+from ..scenario.scenario import Scenario
+from ..vehicle.motion import DRONE
+from ..vehicle.onboard import Control, control_ranges
+from ..vehicle.parameters import VEHICLE, vehicle_records
+from . import air, drones, radio, referee, reward
+from .metrics import Metrics, flight_metrics
+from .tables import FLIGHT, STANDING, Outcome, event_records, setup_records
+
+
+def neighbour_slots(scenario: Scenario) -> int:
+    others = scenario.formation.team_size - 1
+    return min(others, scenario.neighbours.limit or others)
+
+
+class World:
+    """The state of every world as plain arrays, so that a copy or a pickle continues exactly.
+
+    A world whose flight has ended stands still until it is reset.
+    """
+
+    def __init__(
+        self, scenarios: Sequence[Scenario], control: str, reward_weights: Mapping[str, float] | None = None
+    ) -> None:
+        self.scenarios = list(scenarios)
+        self.mode = Control.named(control)
+        self.weights = reward.weight_array(reward.RewardWeights(**(reward_weights or {})))
+        distinct = {id(scenario): scenario for scenario in scenarios}
+        sizes = sorted({(scenario.formation.team_size, neighbour_slots(scenario)) for scenario in distinct.values()})
+        if len(sizes) != 1:
+            raise InputError(
+                f"worlds that are stepped together need the same numbers of drones and of neighbours, but have {sizes}."
+            )
+        self.team, self.slots = sizes[0]
+        shape = (len(scenarios), self.team)
+
+        number = {key: index for index, key in enumerate(distinct)}
+        rows, unique = [number[id(scenario)] for scenario in scenarios], list(distinct.values())
+        briefings = [Briefing(scenario.course, scenario.vehicle, control) for scenario in unique]
+        self.briefings = [briefings[row] for row in rows]
+        self.atlas = make_atlas([briefing.course for briefing in self.briefings])
+        self.setups, self.events = setup_records(unique)[rows], event_records(unique)[rows]
+        self.nominals = vehicle_records([scenario.vehicle for scenario in unique])[rows]
+        self.ranges = control_ranges(self.mode, [scenario.vehicle for scenario in unique])[rows]
+
+        self.flights = np.zeros(len(scenarios), FLIGHT)
+        self.flights["episode"] = -1
+        self.drones, self.bodies = np.zeros(shape, DRONE), np.zeros(shape, VEHICLE)
+        self.standings, self.own = np.zeros(shape, STANDING), np.zeros(shape, OWN)
+        self.channels = radio.make_channels(self.setups, self.team, self.slots)
+
+    def __len__(self) -> int:
+        return len(self.flights)
+
+    @property
+    def started(self) -> bool:
+        return bool(self.flights["episode"].min() >= 0)
+
+    @property
+    def flying(self) -> Mask:
+        return np.asarray(self.flights["outcome"] == Outcome.FLYING.value)
+
+    def reset(self, chosen: Mask | None = None, seeds: Sequence[int | None] | None = None) -> None:
+        """Start new flights. A world with no seed goes on to the next flight of its last seed, or draws a seed."""
+        chosen = np.ones(len(self), bool) if chosen is None else chosen
+        seed, episode = self.flights["seed"].copy(), self.flights["episode"] + 1
+        for world in np.flatnonzero(chosen & (episode == 0)):
+            seed[world] = secrets.randbits(63)
+        for index, given in enumerate(seeds or ()):
+            if given is not None:
+                seed[index], episode[index] = _checked_seed(given), 0
+        for table in (self.flights, self.drones, self.standings):
+            table[chosen] = np.zeros((), table.dtype)
+        self.flights["seed"][chosen], self.flights["episode"][chosen] = seed[chosen], episode[chosen]
+        radio.clear(self.channels, chosen)
+        drones.place(chosen, self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
+        self._take_stock(chosen)
+
+    def step(self, controls: Array, plans: Array | None = None, planned: Mask | None = None) -> Array:
+        """Advance the flying worlds by one control period, and return the (worlds, drones, terms) weighted rewards.
+
+        `controls` (worlds, drones, 4) must be finite, and are clipped. `planned` says which drones have a plan in `plans`.
+        """
+        flights, setups, events, stepped = self.flights, self.setups, self.events, self.flying
+        if plans is None or planned is None:
+            plans, planned = np.empty((0, 0, PLAN_POINTS, 3)), np.zeros(self.drones.shape, bool)
+        radio.broadcast(flights, setups, events, self.drones, self.own, plans, planned, self.channels)
+        air.blow(flights, setups, events, self.nominals, self.drones)
+        drones.move(flights, setups, self.nominals, self.ranges, self.mode.value, controls, self.bodies, self.drones)
+        radio.deliver(stepped, flights, events, self.channels)
+        self._take_stock(stepped)
+        return reward.reward_terms(stepped, flights, self.nominals, self.drones, self.standings, self.weights)
+
+    def metrics(self, world: int) -> Metrics:
+        return flight_metrics(self.flights[world], self.team)
+
+    def _take_stock(self, chosen: Mask) -> None:
+        flights, setups, atlas, standings = self.flights, self.setups, self.atlas, self.standings
+        referee.judge(chosen, flights, setups, atlas, self.drones["state"].copy(), standings)
+        drones.sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, self.drones, self.own)
+
+
+def _checked_seed(seed: Any) -> int:
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"a seed is a whole number from 0 to 2**63 - 1, but this is {seed!r}.")
+    return int(seed)

@@ -1,0 +1,30 @@
+"""Solvers for a `Problem`, behind one interface. Each is imported when it is first made."""
+
+from typing import TYPE_CHECKING
+
+from ffmpcc_env.errors import unknown
+
+from .interface import FLIGHT_TOLERANCE, Solver
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+SOLVERS = ("simd", "acados", "casadi")
+DEFAULT_SOLVER = "simd"
+
+
+def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERANCE, threads: int = 1) -> Solver:
+    """Only `simd` uses more than one thread."""
+    if name == "simd":
+        from .simd.solver import SimdSolver
+
+        return SimdSolver(problem, tolerance, threads)
+    if name == "acados":
+        from .acados.solver import AcadosSolver
+
+        return AcadosSolver(problem, tolerance)
+    if name == "casadi":
+        from .casadi_solver import CasadiSolver
+
+        return CasadiSolver(problem, tolerance)
+    raise unknown("solver", name, SOLVERS)

@@ -1,0 +1,1 @@
+"""The `acados` solver: finding acados, generating code with it, and calling that code."""

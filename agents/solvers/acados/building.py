@@ -1,0 +1,99 @@
+"""Generating and compiling the acados solver for a problem, once."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import casadi as ca
+
+from ..cache import cached_build
+from ..interface import MAX_ITERATIONS, SolverUnavailable
+from ..problem import Problem
+from .generate import FAR, general_rows
+from .installation import LIBRARY_SUFFIX, Installation
+
+HERE = Path(__file__).parent
+LIBRARY = f"solver{LIBRARY_SUFFIX}"
+
+
+def compiled_library(problem: Problem, acados: Installation) -> Path:
+    sources = [(HERE / name).read_bytes() for name in ("building.py", "generate.py", "driver.c")]
+    content = [problem.fingerprint, repr((MAX_ITERATIONS, acados.root)), ca.__version__, *sources]
+    content.append(acados.library("acados").read_bytes())
+    return cached_build("acados", content, lambda folder: _build(problem, acados, folder)) / LIBRARY
+
+
+def signature_flags(header: str) -> list[str]:
+    """How this version's ocp_nlp_interface.h declares the functions that changed between 0.2 and 0.5."""
+    setter, getter = (re.findall(rf"\b{name}\(([^)]*)\)", header)[0] for name in ("ocp_nlp_out_set", "ocp_nlp_get"))
+    return [
+        f"-DSETTERS_TAKE_IN_AND_OUT={int('ocp_nlp_in' in setter)}",
+        f"-DGETTER_TAKES_CONFIG={int('ocp_nlp_config' in getter)}",
+    ]
+
+
+def _save(problem: Problem, path: Path) -> None:
+    low, value, high = (ca.vertcat(*pair) for pair in zip(problem.state_limits, problem.input_limits, strict=True))
+    outputs = [
+        problem.next_state,
+        problem.cost,
+        problem.hessian,
+        problem.state_limits.value,
+        problem.input_limits.value,
+    ]
+    # acados bounds the linear part alone, and 0.2 has no one-sided bounds.
+    shift = ca.substitute(value, problem.variables, ca.SX.zeros(problem.variables.numel()))
+    outputs += [ca.fmax(low, value - FAR) - shift, ca.fmin(high, value + FAR) - shift]
+    arguments = [problem.state, problem.input, ca.vertcat(problem.parameters, problem.constants)]
+    ca.Function("problem", arguments, outputs, {"cse": True}).save(str(path))
+
+
+def _run(step: str, command: list[str], folder: Path, environment: dict[str, str]) -> None:
+    run = subprocess.run(
+        command,
+        cwd=folder,
+        env=os.environ | environment,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    if run.returncode:
+        raise SolverUnavailable(f"{step} for acados failed:\n{(run.stdout + run.stderr)[-2000:]}")
+
+
+def _build(problem: Problem, acados: Installation, target: Path) -> None:
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    if not shutil.which(compiler[0]):
+        raise SolverUnavailable(f"acados needs a C compiler, and `{compiler[0]}` was not found. Choose another solver.")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        _save(problem, folder / "problem.casadi")
+        (folder / "t_renderer").symlink_to(acados.renderer)  # acados_template puts this path into a shell unquoted
+        environment = {
+            "ACADOS_SOURCE_DIR": str(acados.root),
+            "ACADOS_PYTHON_INTERFACE_PATH": str(acados.templates),
+            "TERA_PATH": str(folder / "t_renderer"),
+            "PYTHONPATH": os.pathsep.join(
+                [str(acados.templates.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+            ),
+        }
+        script = [sys.executable, "-P", str(HERE / "generate.py"), str(problem.stages), str(MAX_ITERATIONS)]
+        _run("Generating code", script, folder, environment)
+
+        code, include, libraries = folder / "c_generated_code", acados.root / "include", acados.root / "lib"
+        sources = [HERE / "driver.c", folder / "bounds.c", code / "acados_solver_ffmpcc.c", *code.glob("ffmpcc_*/*.c")]
+        headers = [code, include, include / "acados", include / "blasfeo/include", include / "hpipm/include"]
+        command = [*compiler, "-O2", "-fPIC", "-shared", "-o", str(target / LIBRARY), *map(str, sources)]
+        command += [f"-I{path}" for path in headers] + signature_flags(
+            (include / "acados_c/ocp_nlp_interface.h").read_text()
+        )
+        command += [f"-DN_CONSTANTS={problem.constants.numel()}"]
+        command += [f"-DSTATE_ROWS={len(general_rows(problem.state_limits.value, problem.state))}"]
+        command += [f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-lacados", "-lm"]
+        _run("Compiling", command, folder, {})

@@ -1,0 +1,102 @@
+"""Turn a problem into C through acados_template. Run as a script, in the folder that is to hold the code.
+
+acados_template prints, changes directory and reads the environment, so it gets a process of its own.
+"""
+
+import inspect
+import sys
+import urllib.request
+from typing import Any, NoReturn
+
+import casadi as ca
+import numpy as np
+
+NAME = "ffmpcc"
+FAR = 1e3  # how far from the guess a missing bound is put
+
+
+def _refuse_download(*_: Any, **__: Any) -> NoReturn:
+    raise RuntimeError("acados tried to download a newer t_renderer. Install that yourself: ffmpcc downloads nothing.")
+
+
+def _split(rows: ca.SX, variable: ca.SX) -> tuple[list[int], list[int], Any]:
+    """Which rows bound a single variable, which variable that is, and the matrix of all rows."""
+    matrix = ca.evalf(ca.jacobian(rows, variable)).full().reshape(rows.numel(), variable.numel())
+    simple = [row for row in range(len(matrix)) if np.count_nonzero(matrix[row]) == 1 and matrix[row].sum() == 1]
+    columns = {int(matrix[row].argmax()): row for row in simple}
+    return list(columns.values()), list(columns), matrix
+
+
+def general_rows(rows: ca.SX, variable: ca.SX) -> list[int]:
+    boxes = _split(rows, variable)[0]
+    return [row for row in range(rows.numel()) if row not in boxes]
+
+
+def main(stages: int, max_iterations: int) -> None:
+    urllib.request.urlopen = _refuse_download
+    from acados_template import AcadosOcp, AcadosOcpSolver
+
+    problem = ca.Function.load("problem.casadi")
+    x, u, p = problem.sx_in()
+    next_state, cost, hessian, on_state, on_input, low, high = problem(x, u, p)
+    nx, nu = x.numel(), u.numel()
+
+    ocp = AcadosOcp()
+    model, constraints, options = ocp.model, ocp.constraints, ocp.solver_options
+    model.name, model.x, model.u, model.p, model.disc_dyn_expr = NAME, x, u, p, next_state
+    ocp.parameter_values = np.zeros(p.numel())
+    ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
+    input_first = [*range(nx, nx + nu), *range(nx)]
+    model.cost_expr_ext_cost, model.cost_expr_ext_cost_custom_hess = cost, hessian[input_first, input_first]
+    last = ca.substitute([cost, hessian[:nx, :nx]], [u], [ca.SX.zeros(nu)])
+    model.cost_expr_ext_cost_e, model.cost_expr_ext_cost_custom_hess_e = last
+
+    # Limits on one variable are box constraints, which HPIPM handles best. The others are general rows.
+    state_boxes, state_columns, state_matrix = _split(on_state, x)
+    input_boxes, input_columns, input_matrix = _split(on_input, u)
+    state_rows, input_rows = general_rows(on_state, x), general_rows(on_input, u)
+    constraints.x0 = np.zeros(nx)
+    for kind, columns in (("bx", state_columns), ("bx_e", state_columns), ("bu", input_columns)):
+        if columns:
+            setattr(constraints, f"idx{kind}", np.array(columns))
+    if state_rows or input_rows:
+        constraints.C = np.vstack([state_matrix[state_rows], np.zeros((len(input_rows), nx))])
+        constraints.D = np.vstack([np.zeros((len(state_rows), nu)), input_matrix[input_rows]])
+    if state_rows:
+        constraints.C_e = state_matrix[state_rows]
+    counts = {"bx": len(state_boxes), "bx_e": len(state_boxes), "bu": len(input_boxes)}
+    for kind, count in {**counts, "g": len(state_rows) + len(input_rows), "g_e": len(state_rows)}.items():
+        if count:
+            setattr(constraints, f"l{kind}", np.full(count, -FAR))
+            setattr(constraints, f"u{kind}", np.full(count, FAR))
+    first_input = len(state_matrix)
+    order = [
+        *state_boxes,
+        *(first_input + row for row in input_boxes),
+        *state_rows,
+        *(first_input + row for row in input_rows),
+    ]
+    bounds = ca.Function("ffmpcc_bounds", [x, u, p], [ca.densify(low[order, 0]), ca.densify(high[order, 0])])
+    bounds.generate("bounds.c", {"casadi_int": "int"})
+
+    if hasattr(options, "N_horizon"):
+        options.N_horizon = stages
+    else:
+        ocp.dims.N = stages
+    options.tf = float(stages)  # acados weights each stage by its duration; the problem has its own step and weights
+    options.integrator_type, options.nlp_solver_type = "DISCRETE", "SQP_RTI"
+    options.hessian_approx = "GAUSS_NEWTON"  # so that no second derivatives of the dynamics are added
+    options.qp_solver, options.hpipm_mode = "PARTIAL_CONDENSING_HPIPM", "SPEED"
+    options.qp_solver_iter_max = max_iterations
+
+    # The default folder, c_generated_code, is taken in every version. In 0.6 the file's name moved into the options.
+    if "json_file" in inspect.signature(AcadosOcpSolver.generate).parameters:
+        AcadosOcpSolver.generate(ocp, json_file="ocp.json")
+    else:
+        ocp.name, ocp.code_gen_options.json_file = NAME, "ocp.json"
+        ocp.code_gen_options.code_export_directory = "c_generated_code"
+        AcadosOcpSolver.generate(ocp)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]))

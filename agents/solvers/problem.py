@@ -1,0 +1,113 @@
+"""An optimal control problem in CasADi, and the quadratic program that one real-time iteration makes of it."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from casadi import SX
+
+
+class Square(NamedTuple):
+    """The cost weight ‖residual‖². The weight may not depend on the state or the input."""
+
+    weight: SX | float
+    residual: SX
+
+
+class Limit(NamedTuple):
+    """low ≤ value ≤ high, with None for no bound. The value is linear in the state alone, or in the input alone."""
+
+    low: SX | float | None
+    value: SX
+    high: SX | float | None
+
+
+class Rows(NamedTuple):
+    """Limits, one row each. A missing bound is infinite."""
+
+    low: SX
+    value: SX
+    high: SX
+
+
+def symbols(layout: np.dtype[np.void]) -> tuple[SX, Any]:
+    """A symbol for each number of a record of floats: as one vector, and by field name."""
+    fields = {name: SX.sym(name, layout[name].itemsize // 8) for name in layout.names or ()}
+    return ca.vertcat(*fields.values()), SimpleNamespace(**fields)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the stage cost over stages 0 to `stages`, subject to the dynamics and the limits.
+
+    The first state is given, so limits on the state start at stage 1. The last stage has no input; its cost is
+    taken at an input of zero. `parameters` differ from stage to stage and `constants` do not; both are given at run
+    time. `damping` is the Levenberg-Marquardt term on the diagonal of the Gauss-Newton Hessian: one number, or one for
+    each state and input. It shortens steps and does not move the optimum.
+    """
+
+    stages: int
+    state: SX
+    input: SX
+    parameters: SX
+    constants: SX
+    next_state: SX
+    squares: Sequence[Square]
+    linear_cost: SX
+    limits: Sequence[Limit]
+    damping: float | Sequence[float]
+
+    @property
+    def arguments(self) -> list[SX]:
+        return [self.state, self.input, self.parameters, self.constants]
+
+    @property
+    def variables(self) -> SX:
+        return ca.vertcat(self.state, self.input)
+
+    @functools.cached_property
+    def cost(self) -> SX:
+        return self.linear_cost + sum(weight * ca.sumsqr(residual) for weight, residual in self.squares)
+
+    @functools.cached_property
+    def hessian(self) -> SX:
+        """Gauss-Newton, by (state, input)."""
+        hessian = ca.diag(SX(self.damping) * SX.ones(self.variables.numel()))
+        for weight, residual in self.squares:
+            jacobian = ca.jacobian(residual, self.variables)
+            hessian += 2 * weight * (jacobian.T @ jacobian)
+        return hessian
+
+    @functools.cached_property
+    def state_limits(self) -> Rows:
+        return self._rows(self.state)
+
+    @functools.cached_property
+    def input_limits(self) -> Rows:
+        return self._rows(self.input)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A hash of the content, which names compiled code."""
+        outputs = [self.next_state, self.linear_cost, SX(self.stages), SX(self.damping)]
+        outputs += [SX(part) for square in self.squares for part in square]
+        outputs += [*self.state_limits, *self.input_limits]
+        return hashlib.sha256(ca.Function("problem", self.arguments, outputs).serialize().encode()).hexdigest()[:20]
+
+    def _rows(self, variable: SX) -> Rows:
+        rows = []
+        for low, value, high in self.limits:
+            on_both = ca.depends_on(value, self.state) and ca.depends_on(value, self.input)
+            if on_both or not ca.jacobian(value, self.variables).is_constant():
+                raise ValueError(f"a limit must be linear in the state alone or in the input alone, unlike {value}")
+            if ca.depends_on(value, variable):
+                ones = SX.ones(value.numel())
+                rows.append(
+                    (ones * (-ca.inf if low is None else low), value, ones * (ca.inf if high is None else high))
+                )
+        return Rows(*(ca.vertcat(SX(0, 1), *(row[part] for row in rows)) for part in range(3)))

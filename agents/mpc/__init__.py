@@ -1,0 +1,1 @@
+"""Model predictive control: FF-MPCC, and what it shares with the tracking baseline."""

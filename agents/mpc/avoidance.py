@@ -1,0 +1,70 @@
+"""Collision avoidance, which the paper does not have: planes that keep a plan clear of the neighbours' plans."""
+
+import math
+
+from ffmpcc_env.compiling import Array, Record, subroutine
+from ffmpcc_env.geometry import (
+    UP,
+    ZERO,
+    Vector,
+    add_scaled,
+    cross,
+    dot,
+    lerp,
+    nearest_on_segment,
+    norm,
+    put,
+    subtract,
+    unit,
+    vector,
+)
+
+from .layout import AVOIDED, STAGES
+
+NOTICE = 3.0  # metres beyond the clearance within which a neighbour gets a plane
+KEEP_RIGHT = 0.2  # metres: a predicted miss by less than this is settled by the rule of the road
+
+
+@subroutine
+def passing_side(positions: Array, member: int, first: bool) -> Vector:
+    """The direction in which this drone is to pass a neighbour: that of their miss where their plans are nearest.
+
+    Head on there is no such direction, and each keeps to its right. The neighbour finds the opposite answer.
+    `positions` is (stages + 1, members, 3), with this drone first.
+    """
+    miss, motion, least = ZERO, ZERO, math.inf
+    for stage in range(STAGES):
+        before = subtract(vector(positions[stage, 0]), vector(positions[stage, member]))
+        after = subtract(vector(positions[stage + 1, 0]), vector(positions[stage + 1, member]))
+        gap = lerp(before, after, nearest_on_segment(before, after, ZERO))
+        if dot(gap, gap) < least:
+            miss, motion, least = gap, subtract(after, before), dot(gap, gap)
+    motion = unit(motion, ZERO)
+    right = unit(cross(motion, UP), (1.0 if first else -1.0, 0.0, 0.0))
+    across = add_scaled(miss, motion, -dot(miss, motion))
+    return unit(add_scaled(across, right, KEEP_RIGHT), right)
+
+
+@subroutine
+def set_planes(stage: Record, positions: Array, sides: Array, count: int, clearance: float) -> None:
+    """Planes that touch the spheres around the nearest neighbours. `positions` is (members, 3) at this stage."""
+    own, taken, floor = vector(positions[0]), -1, 0.0
+    for plane in range(AVOIDED):
+        nearest, least = 0, clearance + NOTICE
+        for member in range(1, count):
+            distance = norm(subtract(own, vector(positions[member])))
+            if (floor, taken) < (distance, member) and distance < least:
+                nearest, least = member, distance
+        taken, floor = nearest, least
+        normal, offset = ZERO, -1.0
+        if nearest:
+            gap, side = subtract(own, vector(positions[nearest])), vector(sides[nearest])
+            if (
+                least < clearance
+            ):  # leave the sphere sideways: straight out would be ahead at one stage, behind at the next
+                along = dot(gap, side)
+                gap = add_scaled(gap, side, math.sqrt(along**2 + clearance**2 - least**2) - along)
+            normal = unit(gap, side)
+            offset = dot(normal, vector(positions[nearest])) + clearance
+        put(stage.clear_normals, 3 * plane, normal)
+        stage.clear_offsets[plane] = offset

@@ -1,0 +1,74 @@
+"""The optimal control problem of FF-MPCC, written once for every solver."""
+
+import functools
+
+import casadi as ca
+from casadi import SX
+
+from ffmpcc_env.layout import POSITION, RATES
+
+from ..solvers.problem import Limit, Problem, Square, symbols
+from .gains import CONTOURING_GAINS
+from .layout import (
+    AVOIDED,
+    CONTOURING_CONSTANTS,
+    CONTOURING_STAGE,
+    PROGRESS,
+    PROGRESS_ACCELERATION,
+    PROGRESS_SPEED,
+    STAGES,
+    STEP,
+    THRUST_RATES,
+)
+from .model import STATE_DAMPING, THRUST_RATE_DAMPING, quadrotor, runge_kutta, vehicle_limits
+
+PROGRESS_DAMPING = (0.9, 0.01, 0.01)  # on θ, where the lane is linearised, and on its speed and acceleration
+
+
+def split_error(error: SX, tangent: SX) -> tuple[SX, SX]:
+    """Split a position error into lag (along the unit tangent) and contour (across it), in metres."""
+    lag = ca.dot(tangent, error)
+    return lag, error - lag * tangent
+
+
+@functools.cache
+def contouring_problem() -> Problem:
+    x, u = SX.sym("x", 19), SX.sym("u", 5)
+    parameters, stage = symbols(CONTOURING_STAGE)
+    constants, given = symbols(CONTOURING_CONSTANTS)
+    gain = dict(zip(CONTOURING_GAINS, ca.vertsplit(given.gains), strict=True))
+
+    def derivative(x: SX) -> SX:
+        return ca.vertcat(quadrotor(x, u[THRUST_RATES], given), x[PROGRESS_SPEED], u[PROGRESS_ACCELERATION])
+
+    # The lane, linearised at the progress that the last plan predicts for this stage.
+    reference = stage.point + stage.tangent * (x[PROGRESS] - stage.progress)
+    lag, contour = split_error(x[POSITION] - reference, stage.tangent)
+    # How far the drone is on the wrong side of the planes that keep it from its nearest neighbours.
+    intrusion = ca.fmax(0, stage.clear_offsets - ca.reshape(stage.clear_normals, 3, AVOIDED).T @ x[POSITION])
+
+    return Problem(
+        stages=STAGES,
+        state=x,
+        input=u,
+        parameters=parameters,
+        constants=constants,
+        next_state=runge_kutta(derivative, x, STEP),
+        squares=[
+            Square(gain["lag"], lag),
+            Square(gain["contour"], contour),
+            Square(gain["formation"] * stage.formation_share, x[POSITION] - stage.target),
+            Square(gain["body_rate"], x[RATES]),
+            Square(gain["progress_acceleration"], u[PROGRESS_ACCELERATION]),
+            Square(gain["thrust_rate"], u[THRUST_RATES]),
+            Square(given.collision_weight, intrusion),
+        ],
+        linear_cost=-gain["progress"] * stage.progress_share * x[PROGRESS_SPEED],
+        limits=[
+            *vehicle_limits(x, u[THRUST_RATES], stage, given),
+            Limit(0.0, x[PROGRESS_SPEED], stage.max_progress_speed),
+            Limit(-given.max_progress_acceleration, u[PROGRESS_ACCELERATION], given.max_progress_acceleration),
+            Limit(None, x[PROGRESS], given.max_progress),
+        ],
+        damping=(*STATE_DAMPING, *PROGRESS_DAMPING, *THRUST_RATE_DAMPING),
+    )

@@ -1,0 +1,159 @@
+"""From a guess and the neighbours' messages to the parameters of each stage of FF-MPCC's problem."""
+
+import math
+
+import numpy as np
+
+from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, record, subroutine
+from ffmpcc_env.course.atlas import Atlas, label_at, point_at, progress_at
+from ffmpcc_env.geometry import Vector, add_scaled, clip, dot, norm, put, subtract, vector
+from ffmpcc_env.world.messages import planned_motion
+
+from .avoidance import passing_side, set_planes
+from .estimator import Beliefs
+from .formation_fit import formation_target
+from .gains import CONTOURING_GAINS
+from .horizon import set_model
+from .layout import CONTOURING_CONSTANTS, CONTOURING_STAGE, PROGRESS, PROGRESS_SPEED, STAGES, STEP
+from .team_pace import Paces, pace_at
+from .team_progress import refine_tau, reported_tau
+
+OPTIONS = record(
+    heading=int,
+    team_progress=int,
+    team_pace=int,
+    heading_prior=float,
+    delay_compensation=int,
+    stale_after=float,
+    collision_weight=float,
+    max_progress_acceleration=float,
+    urgency=float,
+    formation_fade=float,
+)
+PREFER_OWN = 0.03  # metres
+FORMATION_GAIN = list(CONTOURING_GAINS).index("formation")
+MEMBER = record(id=int, trust=float, progress=float)
+
+
+@subroutine
+def _gather(members: Records, positions: Array, states: Array, inbox: Records, drone: int, options: Record) -> int:
+    """Where this drone and each neighbour it has heard will be at every stage. Returns how many they are."""
+    members[0].id, members[0].trust, count = drone, 1.0, 1
+    members[0].progress = states[0, PROGRESS]
+    for stage in range(STAGES + 1):
+        put(positions[stage, 0], 0, vector(states[stage]))
+    for slot in range(len(inbox)):
+        message = inbox[slot]
+        trust = 1 / (1 + (message.age / options.stale_after) ** 8) if message.heard else 0.0
+        delay, total = message.age * options.delay_compensation, message.progress + norm(vector(message.state, 7))
+        for stage in range(STAGES + 1):
+            position = planned_motion(message, delay + stage * STEP)[0]
+            put(positions[stage, count], 0, position)
+            total += position[0] + position[1] + position[2]
+        if trust > 1e-3 and math.isfinite(total):
+            members[count].id, members[count].trust = message.id, trust
+            members[count].progress = message.progress + delay * norm(vector(message.state, 7))
+            count += 1
+    return count
+
+
+@subroutine
+def _start_progress(states: Array, atlas: Atlas, lane: Record, progress: float, max_speed: float) -> None:
+    """Complete a guess that has no history: on from the observed progress, at the speed along the lane."""
+    speed = clip(dot(vector(states[0], 7), point_at(atlas.knots, lane, progress)[1]), 0.0, max_speed)
+    for stage in range(STAGES + 1):
+        states[stage, PROGRESS], states[stage, PROGRESS_SPEED] = progress + speed * stage * STEP, speed
+
+
+@subroutine
+def _nearer(atlas: Atlas, lane: Record, position: Vector, own: float, other: float) -> float:
+    """Of two values of progress, that whose point of the lane is nearer; the first if there is little in it.
+
+    If the drone cuts a cusp or a loop, θ can be left behind in it. There the lane runs backwards, so going on would
+    increase the lag error, and θ cannot get out by itself. Linearising the lane where the drone is draws it out.
+    """
+    from_own = norm(subtract(position, point_at(atlas.knots, lane, own)[0]))
+    return other if norm(subtract(position, point_at(atlas.knots, lane, other)[0])) + PREFER_OWN < from_own else own
+
+
+@kernel
+def prepare(
+    rows: Indices,
+    own: Records,
+    inbox: Records,
+    atlas: Atlas,
+    paces: Paces,
+    beliefs: Beliefs,
+    states: Array,
+    gains: Array,
+    clearances: Array,
+    options: Record,
+) -> tuple[Records, Records]:
+    """The parameters and the constants of each row's problem."""
+    stages = np.empty((len(rows), STAGES + 1), CONTOURING_STAGE)
+    constants = np.empty(len(rows), CONTOURING_CONSTANTS)
+    members, sides = np.empty(inbox.shape[1] + 1, MEMBER), np.empty((inbox.shape[1] + 1, 3))
+    positions = np.empty((STAGES + 1, len(members), 3))
+    for index in range(len(rows)):
+        row, guess, given = rows[index], states[index], constants[index]
+        world, drone = divmod(row, atlas.lanes.shape[1])
+        lane, max_speed = atlas.lanes[world, drone], beliefs.bodies[row].max_speed
+        if math.isnan(guess[0, PROGRESS]):
+            # At take-off every drone belongs at the start of its lane, wherever it stands.
+            _start_progress(guess, atlas, lane, own[index].progress if own[index].time else 0.0, max_speed)
+        guess[0, PROGRESS_SPEED] = speed = clip(guess[0, PROGRESS_SPEED], 0.0, max_speed)
+
+        set_model(given, stages[index], beliefs, row)
+        put(given.gains, 0, gains[index])
+        given.collision_weight = options.collision_weight
+        given.max_progress_acceleration = options.max_progress_acceleration
+        # The end of the lane, unless progress can no longer stop there.
+        stopping = speed**2 / (2 * options.max_progress_acceleration) + speed * STEP / 2
+        given.max_progress = max(lane.length, guess[0, PROGRESS] + stopping) + 0.01
+
+        count = _gather(members, positions, guess, inbox[index], drone, options)
+        heard = 0.0
+        for member in range(1, count):
+            put(sides[member], 0, passing_side(positions, member, drone < members[member].id))
+            heard += members[member].trust
+        ending = clip(1 - (lane.length - guess[STAGES, PROGRESS]) / 2.0, 0.0, 1.0)
+        together = options.team_progress and count > 1 and gains[index, FORMATION_GAIN] > 0
+        tau = advance = 0.0
+        if together:
+            tau = refine_tau(atlas, world, reported_tau(atlas, world, members, count), members, count, positions[0])
+        for k in range(STAGES + 1):
+            stage = stages[index, k]
+            stage.progress = clip(guess[k, PROGRESS], 0.0, lane.length)
+            if together:
+                previous, tau = tau, refine_tau(atlas, world, tau + advance, members, count, positions[k])
+                advance = tau - previous if k else 0.0
+                stage.progress = _nearer(
+                    atlas, lane, vector(guess[k]), stage.progress, progress_at(atlas.knots, lane, tau)
+                )
+            else:
+                tau = label_at(atlas.knots, lane, stage.progress)
+            point, tangent = point_at(atlas.knots, lane, stage.progress)
+            put(stage.point, 0, point)
+            put(stage.tangent, 0, tangent)
+            target = formation_target(
+                atlas, world, tau, members, count, positions[k], options.heading, options.heading_prior
+            )
+            put(stage.target, 0, target)
+            stage.formation_share = min(heard, 1.0) * max(0.0, 1 - options.formation_fade * k / STAGES)
+            stage.progress_share = 1 + ending * options.urgency * (1 - k / STAGES)
+            pace = pace_at(paces, world, drone, tau) if options.team_pace and gains[index, FORMATION_GAIN] > 0 else 1.0
+            stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * STEP)
+            set_planes(stage, positions[k], sides, count, clearances[world])
+    return stages, constants
+
+
+@kernel
+def errors(atlas: Atlas, states: Array) -> tuple[Array, Array]:
+    """Each row's lag and contour error at the start of its plan."""
+    lag, contour = np.empty(len(states)), np.empty(len(states))
+    for row in range(len(states)):
+        point, tangent = point_at(atlas.knots, atlas.lanes[divmod(row, atlas.lanes.shape[1])], states[row, 0, PROGRESS])
+        error = subtract(vector(states[row, 0]), point)
+        lag[row] = dot(error, tangent)
+        contour[row] = norm(add_scaled(error, tangent, -lag[row]))
+    return lag, contour

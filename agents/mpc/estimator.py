@@ -1,0 +1,175 @@
+"""What a drone makes of its own observations: its state, its rotor thrusts, and how it differs from the nominal.
+
+Rotor thrusts are not observed, so they always come from the model, driven by the drone's own controls. With the
+filter on, a Kalman filter also tracks position and velocity with seven unknowns: the thrust for each unit of mass,
+the drag on each axis, and a slowly changing acceleration, which is mostly the wind.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, record, subroutine
+from ffmpcc_env.geometry import (
+    UP,
+    ZERO,
+    add_scaled,
+    clip,
+    from_rotation_vector,
+    multiply,
+    normalise,
+    put,
+    scale,
+    subtract,
+    to_body,
+    to_world,
+    vector,
+)
+from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
+from ffmpcc_env.vehicle.dynamics import Four, State, four, lerp_four, read_state, times_four, write_state
+from ffmpcc_env.vehicle.motion import DRONE, advance
+from ffmpcc_env.vehicle.onboard import Control
+from ffmpcc_env.vehicle.parameters import VEHICLE, Vehicle
+
+# The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag for each unit of mass.
+SIZE, DISTURBANCE, THRUST_FACTOR, DRAG_FACTORS = 13, 6, 9, 10
+FILTER = record(mean=SIZE, covariance=(SIZE, SIZE), samples=int)
+
+MEASUREMENT_NOISE = (0.03, 0.03, 0.03, 0.08, 0.08, 0.08)
+START_SPREAD = (*MEASUREMENT_NOISE, 0.7, 0.7, 0.3, 0.06, 0.17, 0.17, 0.17)
+DRIFT = (0.0, 0.0, 0.0, 0.04, 0.04, 0.04, 0.6, 0.6, 0.6, 0.002, 0.005, 0.005, 0.005)  # σ after one second
+ATTITUDE_GAIN = 0.08  # the part of the attitude's error that is corrected at each step, once there is a history
+
+
+class Beliefs(NamedTuple):
+    drones: Records  # of DRONE
+    bodies: Records  # of VEHICLE
+    filters: Records  # of FILTER
+    nominals: Records  # of VEHICLE
+    scales: Array  # the controller's newtons for each real one
+
+
+def make_beliefs(nominals: Records, team: int) -> Beliefs:
+    """A vehicle moves the same if its mass and all its forces are scaled alike. The controller scales each to the
+    benchmark's mass, so that one set of gains and tolerances suits a vehicle of 30 g and one of 10 kg."""
+    scaled = np.repeat(nominals, team)
+    rows, scales = len(scaled), Vehicle().mass / scaled["mass"]
+    for name in ("mass", "inertia", "drag", "min_rotor_thrust", "max_rotor_thrust", "max_collective_thrust"):
+        scaled[name].T[...] *= scales
+    return Beliefs(np.zeros(rows, DRONE), np.zeros(rows, VEHICLE), np.zeros(rows, FILTER), scaled, scales)
+
+
+@subroutine
+def scaling(factor: float, mode: int) -> Four:
+    """The factors on a control that scale its forces."""
+    return (factor, factor, factor, factor) if mode == Control.ROTORS else (factor, 1.0, 1.0, 1.0)
+
+
+@subroutine
+def _all_finite(values: Array) -> bool:
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    return math.isfinite(total)
+
+
+@subroutine
+def _start(drone: Record, kalman: Record, own: Record, nominal: Record) -> None:
+    put(drone.state, 0, own.state)
+    put(drone.angular_acceleration, 0, ZERO)
+    for rotor in range(4):
+        drone.thrusts[rotor] = nominal.mass * GRAVITY / 4
+    put(kalman.mean, 0, vector(own.state) + vector(own.state, 7) + ZERO + (1.0, 1.0, 1.0, 1.0))
+    for i in range(SIZE):
+        for j in range(SIZE):
+            kalman.covariance[i, j] = START_SPREAD[i] ** 2 if i == j else 0.0
+    kalman.samples = _all_finite(own.state)
+
+
+@subroutine
+def _spread(covariance: Array, sensitivity: Array) -> None:
+    """P ← F P Fᵀ + Q. `sensitivity` (3, 7) is that of the acceleration to the unknowns."""
+    for side in range(2):
+        matrix = covariance if side == 0 else covariance.T
+        for column in range(SIZE):
+            for axis in range(3):
+                change = 0.0
+                for unknown in range(7):
+                    change += CONTROL_PERIOD * sensitivity[axis, unknown] * matrix[DISTURBANCE + unknown, column]
+                matrix[axis, column] += CONTROL_PERIOD * (matrix[3 + axis, column] + change / 2)
+                matrix[3 + axis, column] += change
+    for i in range(SIZE):
+        covariance[i, i] += DRIFT[i] ** 2 * CONTROL_PERIOD
+
+
+@subroutine
+def _measure(kalman: Record, entry: int, value: float, column: Array) -> None:
+    """Kalman's update for a direct measurement of one entry."""
+    mean, covariance = kalman.mean, kalman.covariance
+    put(column, 0, covariance[entry])
+    weight = 1 / (column[entry] + MEASUREMENT_NOISE[entry] ** 2)
+    surprise = value - mean[entry]
+    for i in range(SIZE):
+        mean[i] += column[i] * weight * surprise
+        for j in range(SIZE):
+            covariance[i, j] -= column[i] * column[j] * weight
+
+
+@subroutine
+def _correct(
+    drone: Record, kalman: Record, nominal: Record, before: State, measured: State, sensitivity: Array, column: Array
+) -> None:
+    position, attitude, velocity, rates = read_state(drone.state)
+    # The gyroscope is far better than the model of the torques: turn by what it shows that the model missed.
+    missed = scale(subtract(measured[3], rates), CONTROL_PERIOD / 2)
+    attitude = multiply(attitude, from_rotation_vector(missed))
+    error = multiply((attitude[0], -attitude[1], -attitude[2], -attitude[3]), measured[1])
+    kalman.samples += 1
+    gain = max(ATTITUDE_GAIN, 1 / kalman.samples)
+    correction = scale((error[1], error[2], error[3]), math.copysign(2 * gain, error[0]))
+    attitude = normalise(multiply(attitude, from_rotation_vector(correction)))
+
+    midway = normalise(lerp_four(before[1], attitude, 0.5))
+    thrust = drone.thrusts[0] + drone.thrusts[1] + drone.thrusts[2] + drone.thrusts[3]
+    airspeed = to_body(midway, velocity)
+    put(sensitivity[:, 3], 0, to_world(midway, scale(UP, thrust / nominal.mass)))
+    for axis in range(3):
+        drag = -nominal.drag[axis] * airspeed[axis] / nominal.mass
+        put(sensitivity[:, 4 + axis], 0, to_world(midway, (drag * (axis == 0), drag * (axis == 1), drag * (axis == 2))))
+        sensitivity[axis, axis] = 1.0
+    disturbance = vector(kalman.mean, DISTURBANCE)
+    position = add_scaled(position, disturbance, CONTROL_PERIOD**2 / 2)
+    put(kalman.mean, 0, position + add_scaled(velocity, disturbance, CONTROL_PERIOD))
+    _spread(kalman.covariance, sensitivity)
+    observed = measured[0] + measured[2]
+    for entry in range(6):
+        _measure(kalman, entry, observed[entry], column)
+    write_state(drone.state, (vector(kalman.mean), attitude, vector(kalman.mean, 3), measured[3]))
+
+
+@kernel
+def estimate(rows: Indices, own: Records, mode: int, filtering: bool, beliefs: Beliefs) -> None:
+    """Bring each row's belief up to its observation. An observation that is not finite is skipped."""
+    sensitivity, column = np.zeros((3, 7)), np.zeros(SIZE)
+    for index in range(len(rows)):
+        row, seen = rows[index], own[index]
+        drone, kalman, nominal = beliefs.drones[row], beliefs.filters[row], beliefs.nominals[row]
+        control = times_four(four(seen.control), scaling(beliefs.scales[row], mode))
+        if seen.time == 0 or not kalman.samples:
+            _start(drone, kalman, seen, nominal)
+        else:
+            before = read_state(drone.state)
+            advance(drone, beliefs.bodies[row], nominal, mode, control, 0.0)
+            if _all_finite(seen.state) and filtering:
+                _correct(drone, kalman, nominal, before, read_state(seen.state), sensitivity, column)
+            elif _all_finite(seen.state):
+                put(drone.state, 0, seen.state)
+            if not (_all_finite(drone.state) and _all_finite(drone.thrusts)):
+                _start(drone, kalman, seen, nominal)
+        drone.thrust_limit = seen.thrust_limit * beliefs.scales[row]
+        beliefs.bodies[row] = nominal
+        body = beliefs.bodies[row]
+        body.mass /= clip(kalman.mean[THRUST_FACTOR], 0.5, 2.0)
+        for axis in range(3):
+            body.drag[axis] *= clip(kalman.mean[DRAG_FACTORS + axis], 0.0, 3.0) * body.mass / nominal.mass

@@ -1,0 +1,77 @@
+"""FF-MPCC: formation flight by model predictive contouring control."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from ffmpcc_env.compiling import Array, Records
+from ffmpcc_env.course.hazards import closest_pass
+from ffmpcc_env.settings import NonNegative, Positive
+
+from ..policy import Seen
+from .contouring_problem import contouring_problem
+from .contouring_stages import OPTIONS, errors, prepare
+from .formation_fit import Heading
+from .gains import CONTOURING_GAINS
+from .receding import MpcOptions, RecedingHorizon
+from .team_pace import make_paces
+
+STALE_AFTER = 0.7  # seconds: the age at which a neighbour's message counts half
+COLLISION_WEIGHT = 5000.0
+
+
+class ContouringOptions(MpcOptions):
+    """`docs/method.md` gives the reason for each."""
+
+    heading: Literal["fit", "front"] = "fit"
+    heading_prior: NonNegative = 3.0
+    team_progress: bool = True
+    team_pace: bool = True
+    delay_compensation: bool = True
+    discount_stale: bool = True
+    clearance: NonNegative = 1.3
+    max_progress_acceleration: Positive = 28.0
+    formation_fade: NonNegative = 1.05
+    urgency: NonNegative = 0.75
+
+
+class FfMpcc(RecedingHorizon):
+    """The paper's controller: each drone solves its own problem, against its neighbours' broadcast plans."""
+
+    default_gains = CONTOURING_GAINS
+    problem = staticmethod(contouring_problem)
+    option_names = tuple(ContouringOptions.model_fields)
+    options: ContouringOptions
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(ContouringOptions(**options))
+
+    def diagnostics(self) -> dict[str, Array]:
+        lag, contour = errors(self._atlas, self._plans.states)
+        return super().diagnostics() | {"lag_error": lag, "contour_error": contour}
+
+    def _start(self, rows: int) -> None:
+        super()._start(rows)
+        options = self.options
+        values = dict(options) | {
+            "heading": Heading[options.heading.upper()],
+            "stale_after": STALE_AFTER if options.discount_stale else math.inf,
+            "collision_weight": COLLISION_WEIGHT if options.clearance else 0.0,
+        }
+        self._record = np.array([tuple(values[name] for name in OPTIONS.names or ())], OPTIONS)[0]
+        # A shape that is tighter than the clearance is what the user asked for.
+        courses = [briefing.course for briefing in self._briefings]
+        self._paces = make_paces(courses)
+        tightest = {course: closest_pass(course, between_keyframes=False)[0] for course in set(courses)}
+        self._clearances = np.array([min(options.clearance, 0.9 * tightest[course]) for course in courses])
+
+    def _pose(self, seen: Seen, states: Array) -> tuple[Records, Records]:
+        gains = self._gains[seen.rows]
+        return prepare(*seen, self._atlas, self._paces, self._beliefs, states, gains, self._clearances, self._record)
+
+
+class Mpcc(FfMpcc):
+    """The same agent without the formation term."""
+
+    default_gains = CONTOURING_GAINS | {"formation": 0.0}

@@ -1,0 +1,63 @@
+"""The weights of the cost terms, for each stage of 0.05 s, and the files that hold them."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env.archive import check_format
+from ffmpcc_env.errors import InputError, unknown
+from ffmpcc_env.scenario.safe_yaml import dump_yaml, parse_yaml
+from ffmpcc_env.scenario.text import read_text
+from ffmpcc_env.storage import PathLike, write_text
+
+CONTOURING_GAINS = {
+    "lag": 240.0,
+    "contour": 125.0,
+    "formation": 580.0,
+    "progress": 1.2,
+    "body_rate": 0.08,
+    "progress_acceleration": 0.0045,
+    "thrust_rate": 0.0002,
+}
+TRACKING_GAINS = {"position": 100.0, "velocity": 1.0, "body_rate": 0.15, "thrust_rate": 0.0006}
+MAX_GAIN = 1e6
+FORMAT_VERSION = 1
+
+
+def with_changes(defaults: Mapping[str, float], changes: Mapping[str, Any] | PathLike | None) -> dict[str, float]:
+    """The defaults, with some replaced from a table or a gains file."""
+    if isinstance(changes, str | os.PathLike):
+        changes = load_gains(changes)
+    if not isinstance(changes, Mapping | None):
+        raise InputError(f"gains must be a table by name or the path of a gains file, not a {type(changes).__name__}.")
+    gains = dict(defaults)
+    for name, value in (changes or {}).items():
+        if name not in defaults:
+            raise unknown("gain", name, defaults)
+        try:
+            gains[name] = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            gains[name] = math.nan
+        if not 0 <= gains[name] <= MAX_GAIN:
+            raise InputError(f"the gain '{name}' must be a number from 0 to {MAX_GAIN:g}, but is {value!r}.")
+    return gains
+
+
+def load_gains(path: PathLike) -> dict[str, Any]:
+    try:
+        table = parse_yaml(read_text(Path(path)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    check_format(table, "gains", FORMAT_VERSION, path)
+    if not isinstance(table.get("gains"), dict):
+        raise InputError(f"{path}: has no table of `gains`.")
+    return dict(table["gains"])
+
+
+def save_gains(
+    path: PathLike, gains: Mapping[str, float], origin: Mapping[str, Any], *, overwrite: bool = False
+) -> None:
+    table = {"format": "ffmpcc gains", "version": FORMAT_VERSION, "gains": dict(gains), "origin": dict(origin)}
+    write_text(path, dump_yaml(table), overwrite=overwrite)

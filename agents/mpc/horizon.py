@@ -1,0 +1,194 @@
+"""The receding horizon: carrying a plan from one step to the next, and turning it into a control."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, subroutine
+from ffmpcc_env.geometry import ZERO, Vector, add_scaled, inverse, lerp, put, scale, times, vector
+from ffmpcc_env.layout import CONTROL_PERIOD
+from ffmpcc_env.vehicle.dynamics import (
+    Four,
+    clip_four,
+    four,
+    lerp_four,
+    limit_thrusts,
+    mix,
+    motor_decay,
+    read_state,
+    times_four,
+)
+from ffmpcc_env.vehicle.onboard import Control, rate_gains, rate_loop, velocity_loop
+
+from .estimator import DISTURBANCE, Beliefs, scaling
+from .layout import FIRST_THRUST, STAGES, STEP
+
+SHIFT = CONTROL_PERIOD / STEP  # of a stage
+RESTART_AFTER = 2  # failures in a row, after which the last plan is no longer used as the guess
+BRAKE_AFTER = 8  # failures in a row, after which the last plan is no longer flown
+THRUST_RATE = 0.53  # of a rotor's full thrust in one motor time constant: 180 N/s for the benchmark's vehicle
+RECOVERY_THRUST = 1.0  # N on each rotor: what can surely be spared to bring a body rate back within its limit
+
+
+class Plans(NamedTuple):
+    """Each row's last good plan, shifted to the present."""
+
+    states: Array  # (rows, stages + 1, states)
+    inputs: Array  # (rows, stages, inputs)
+    failures: Indices  # in a row; -1 while there is no plan
+
+
+@subroutine
+def _shift(values: Array, extrapolated: int) -> None:
+    """Move a trajectory one control period on. At its end, the first `extrapolated` entries go on and the rest hold."""
+    last = len(values) - 1
+    for stage in range(last):
+        for entry in range(values.shape[1]):
+            change = SHIFT * (values[stage + 1, entry] - values[stage, entry])
+            values[stage, entry] += change
+            if stage == last - 1 and entry < extrapolated:
+                values[last, entry] += change
+
+
+@subroutine
+def _hold(states: Array, inputs: Array, drone: Record) -> None:
+    """A guess that needs no history: the present state, coasting. States beyond the vehicle's are left as NaN."""
+    for stage in range(STAGES + 1):
+        for entry in range(states.shape[1]):
+            states[stage, entry] = np.nan
+        put(states[stage], 0, drone.state)
+        put(states[stage], 0, add_scaled(vector(drone.state), vector(drone.state, 7), stage * STEP))
+        put(states[stage], 10, ZERO + four(drone.thrusts))
+    for stage in range(STAGES):
+        for entry in range(inputs.shape[1]):
+            inputs[stage, entry] = 0.0
+
+
+@kernel
+def guess(rows: Indices, own: Records, beliefs: Beliefs, plans: Plans) -> tuple[Array, Array]:
+    """Shift each row's plan to the present, and return it with the believed state at its start."""
+    states = np.empty((len(rows), STAGES + 1, plans.states.shape[2]))
+    inputs = np.empty((len(rows), STAGES, plans.inputs.shape[2]))
+    for index in range(len(rows)):
+        row = rows[index]
+        drone = beliefs.drones[row]
+        if own[index].time == 0:
+            plans.failures[row] = -1
+        _shift(plans.states[row], 3)
+        _shift(plans.inputs[row], 0)
+        _copy(states[index], plans.states[row])
+        _copy(inputs[index], plans.inputs[row])
+        if not 0 <= plans.failures[row] < RESTART_AFTER:
+            _hold(states[index], inputs[index], drone)
+        put(states[index, 0], 0, drone.state)
+        put(states[index, 0], FIRST_THRUST, four(drone.thrusts))
+        # q and -q are the same attitude. The solver must see the one that the plan goes on from.
+        q, r = four(states[index, 0], 3), four(states[index, 1], 3)
+        if q[0] * r[0] + q[1] * r[1] + q[2] * r[2] + q[3] * r[3] < 0:
+            for entry in range(3, 7):
+                states[index, 0, entry] *= -1
+    return states, inputs
+
+
+@subroutine
+def _copy(target: Array, source: Array) -> None:
+    for stage in range(len(source)):
+        put(target[stage], 0, source[stage])
+
+
+@subroutine
+def _angular_acceleration(vehicle: Record, thrusts: Four) -> Vector:
+    return times(inverse(vector(vehicle.inertia)), mix(vehicle, thrusts)[1])
+
+
+@subroutine
+def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int) -> None:
+    """Fill in the vehicle and its limits.
+
+    A body rate may be measured beyond its limit or be bound to pass it, and the thrust limit may just have dropped.
+    The limit is then widened, by no more than a gentle recovery needs, so that the problem stays feasible.
+    """
+    body, drone = beliefs.bodies[row], beliefs.drones[row]
+    constants.mass, constants.arm_length = body.mass, body.arm_length
+    constants.torque_coefficient = body.torque_coefficient
+    constants.max_thrust_rate = THRUST_RATE * body.max_rotor_thrust / max(body.motor_time_constant, STEP)
+    constants.min_rotor_thrust, constants.max_rotor_thrust = body.min_rotor_thrust, body.max_rotor_thrust
+    put(constants.inertia, 0, body.inertia)
+    put(constants.drag, 0, body.drag)
+    put(constants.disturbance, 0, vector(beliefs.filters[row].mean, DISTURBANCE))
+
+    reached = add_scaled(vector(drone.state, 10), _angular_acceleration(body, four(drone.thrusts)), STEP / 2)
+    lever = body.arm_length / 2**0.5
+    recovery = times((lever, lever, body.torque_coefficient), scale(inverse(vector(body.inertia)), 4 * RECOVERY_THRUST))
+    thrust = mix(body, four(drone.thrusts))[0]
+    for stage in range(STAGES + 1):
+        stages[stage].max_collective_thrust = max(drone.thrust_limit, thrust - constants.max_thrust_rate * STEP * stage)
+        for axis in range(3):
+            needed = abs(reached[axis]) - recovery[axis] * STEP * (stage - 0.5)
+            stages[stage].max_rates[axis] = max(body.max_rates[axis], needed)
+
+
+@subroutine
+def _follow(states: Array, drone: Record, vehicle: Record, mode: int) -> Four:
+    """The control under which the lagging motors do what the first stage of the plan does."""
+    now, following = four(drone.thrusts), four(states[1], FIRST_THRUST)
+    wanted = lerp_four(four(states[0], FIRST_THRUST), following, SHIFT)
+    command = lerp_four(now, wanted, 1 / (1 - motor_decay(vehicle, CONTROL_PERIOD)))
+    if mode == Control.ROTORS:
+        return limit_thrusts(vehicle, command, drone.thrust_limit)
+    # The rate loop, inverted at the middle of the step.
+    proportional, derivative = rate_gains(vehicle)
+    start, end = _angular_acceleration(vehicle, now), _angular_acceleration(vehicle, wanted)
+    rates = add_scaled(vector(drone.state, 10), lerp(start, end, 1 / 3), CONTROL_PERIOD / 2)
+    push = add_scaled(_angular_acceleration(vehicle, command), lerp(start, end, 0.5), derivative)
+    return (mix(vehicle, command)[0], *add_scaled(rates, push, 1 / proportional))
+
+
+@subroutine
+def _brake(drone: Record, vehicle: Record, mode: int) -> Four:
+    state = read_state(drone.state)
+    control = velocity_loop(vehicle, (0.0, 0.0, 0.0, 0.0), state, drone.thrust_limit)
+    return (
+        rate_loop(vehicle, control, state[3], vector(drone.angular_acceleration)) if mode == Control.ROTORS else control
+    )
+
+
+@kernel
+def commit(
+    rows: Indices,
+    states: Array,
+    inputs: Array,
+    status: Indices,
+    beliefs: Beliefs,
+    plans: Plans,
+    mode: int,
+    ranges: Records,
+) -> tuple[Array, Array]:
+    """Keep each plan that was solved, and return the controls and the positions to broadcast.
+
+    After a failure the drone flies its last good plan. If it has none, or failures go on, it brakes to a hover.
+    """
+    controls, positions = np.empty((len(rows), 4)), np.empty((len(rows), STAGES + 1, 3))
+    team = len(plans.failures) // len(ranges)
+    for index in range(len(rows)):
+        row = rows[index]
+        drone, body, span = beliefs.drones[row], beliefs.bodies[row], ranges[row // team]
+        if status[index] == 0:
+            _copy(plans.states[row], states[index])
+            _copy(plans.inputs[row], inputs[index])
+            plans.failures[row] = 0
+        elif plans.failures[row] >= 0:
+            plans.failures[row] += 1
+        if 0 <= plans.failures[row] < BRAKE_AFTER:
+            control = _follow(plans.states[row], drone, body, mode)
+        else:
+            control = _brake(drone, body, mode)
+            _hold(plans.states[row], plans.inputs[row], drone)
+        control = times_four(control, scaling(1 / beliefs.scales[row], mode))
+        known = np.isfinite(control[0] + control[1] + control[2] + control[3] + plans.states[row, STAGES, 0])
+        put(
+            controls[index], 0, clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
+        )
+        for stage in range(STAGES + 1):
+            put(positions[index, stage], 0, vector(plans.states[row, stage]) if known else ZERO)
+    return controls, positions

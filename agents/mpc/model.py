@@ -1,0 +1,69 @@
+"""The paper's quadrotor in CasADi: the rigid body and its four rotor thrusts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+from casadi import SX
+
+from ffmpcc_env.layout import ATTITUDE, GRAVITY, RATES, VELOCITY
+
+from ..solvers.problem import Limit
+from .layout import THRUSTS
+
+# Levenberg-Marquardt terms on (p, q, v, ω, f) and on the thrust rates. The attitude's is large, because that is
+# where the model is far from linear; the thrust rates' is small, because it would slow the answer to a disturbance.
+STATE_DAMPING = (*[0.01] * 3, *[50.0] * 4, *[0.01] * 3, *[0.5] * 3, *[0.25] * 4)
+THRUST_RATE_DAMPING = (0.0005,) * 4
+
+
+def rotation(q: SX) -> SX:
+    """R(q), from body to world, for a unit quaternion wxyz."""
+    w, x, y, z = ca.vertsplit(q)
+    return ca.blockcat(
+        [
+            [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)],
+            [2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x)],
+            [2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)],
+        ]
+    )
+
+
+def body_torque(f: SX, vehicle: Any) -> SX:
+    lever = vehicle.arm_length / 2**0.5
+    return ca.vertcat(
+        lever * (f[0] - f[1] - f[2] + f[3]),
+        lever * (-f[0] - f[1] + f[2] + f[3]),
+        vehicle.torque_coefficient * (f[0] - f[1] + f[2] - f[3]),
+    )
+
+
+def quadrotor(x: SX, thrust_rates: SX, vehicle: Any) -> SX:
+    """The derivative of (p, q, v, ω, f). `vehicle.disturbance` is an acceleration in the world frame."""
+    q, v, rates, f = x[ATTITUDE], x[VELOCITY], x[RATES], x[THRUSTS]
+    to_world, half = rotation(q), rates / 2
+    force = ca.vertcat(0, 0, ca.sum1(f)) - vehicle.drag * (to_world.T @ v)
+    return ca.vertcat(
+        v,
+        ca.vertcat(-ca.dot(q[1:], half), q[0] * half + ca.cross(q[1:], half)),
+        to_world @ (force * (1 / vehicle.mass)) + ca.vertcat(0, 0, -GRAVITY) + vehicle.disturbance,
+        (1 / vehicle.inertia) * (body_torque(f, vehicle) - ca.cross(rates, vehicle.inertia * rates)),
+        thrust_rates,
+    )
+
+
+def vehicle_limits(x: SX, thrust_rates: SX, stage: Any, vehicle: Any) -> list[Limit]:
+    return [
+        Limit(-stage.max_rates, x[RATES], stage.max_rates),
+        Limit(vehicle.min_rotor_thrust, x[THRUSTS], vehicle.max_rotor_thrust),
+        Limit(None, ca.sum1(x[THRUSTS]), stage.max_collective_thrust),
+        Limit(-vehicle.max_thrust_rate, thrust_rates, vehicle.max_thrust_rate),
+    ]
+
+
+def runge_kutta(derivative: Callable[[SX], SX], x: SX, step: float) -> SX:
+    k1 = derivative(x)
+    k2 = derivative(x + step / 2 * k1)
+    k3 = derivative(x + step / 2 * k2)
+    k4 = derivative(x + step * k3)
+    return x + step / 6 * (k1 + 2 * (k2 + k3) + k4)

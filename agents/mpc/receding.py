@@ -1,0 +1,102 @@
+"""What every MPC agent does at each step: estimate, guess, pose the problem, solve once, command."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env.compiling import Array, Indices, Records
+from ffmpcc_env.errors import unknown
+from ffmpcc_env.settings import Count, Settings
+
+from ..policy import BatchPolicy, Seen
+from ..solvers import DEFAULT_SOLVER, SOLVERS, make_solver
+from ..solvers.interface import Batch, Solver, Status
+from ..solvers.problem import Problem
+from ..threads import available_cores
+from . import estimator, horizon
+from .gains import with_changes
+from .layout import STAGES
+
+WARM_UP = 4  # iterations before take-off, when there is no earlier plan to start from
+
+
+class MpcOptions(Settings):
+    """The options of every MPC agent. `docs/policies.md` describes them."""
+
+    solver: str = DEFAULT_SOLVER
+    threads: Count | None = None
+    gains: Any = None
+    tuner: Any = None
+    estimator: bool = True
+
+
+class RecedingHorizon(BatchPolicy):
+    """Real-time iteration: one quadratic program for each drone and step, from its last plan."""
+
+    default_gains: Mapping[str, float]
+    problem: Callable[[], Problem]
+
+    def __init__(self, options: MpcOptions) -> None:
+        if options.solver not in SOLVERS:
+            raise unknown("solver", options.solver, SOLVERS)
+        self.options = options
+        self.gains = with_changes(self.default_gains, options.gains)
+        self._solver: Solver | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes a solver of its own. Solvers keep nothing between calls."""
+        return {**self.__dict__, "_solver": None}
+
+    def diagnostics(self) -> dict[str, Array]:
+        """What the last step did, a value for each drone."""
+        report = {"solve_time": self._seconds.copy(), "solver_failed": self._failed.astype(float)}
+        if self.options.tuner is not None:
+            report |= {f"gain.{name}": values.copy() for name, values in zip(self.gains, self._gains.T, strict=True)}
+        return report
+
+    def describe(self) -> dict[str, Any]:
+        """The options and gains in force, as plain data."""
+        return dict(self.options) | {"gains": self.gains, "tuner": self.options.tuner is not None}
+
+    def _pose(self, seen: Seen, states: Array) -> tuple[Records, Records]:
+        """Each row's parameters and constants, at the guess `states`."""
+        raise NotImplementedError
+
+    def _start(self, rows: int) -> None:
+        nx, nu = self.problem().state.numel(), self.problem().input.numel()
+        self._beliefs = estimator.make_beliefs(self._nominals, self._team)
+        self._plans = horizon.Plans(np.zeros((rows, STAGES + 1, nx)), np.zeros((rows, STAGES, nu)), np.full(rows, -1))
+        self._gains = np.tile(list(self.gains.values()), (rows, 1))
+        self._failed, self._seconds = np.zeros(rows, bool), np.zeros(rows)
+        self._ready_solver()
+
+    def _ready_solver(self) -> Solver:
+        if self._solver is None:
+            threads = self.options.threads or available_cores()
+            self._solver = make_solver(self.options.solver, self.problem(), threads=threads)
+        return self._solver
+
+    def decide(self, seen: Seen) -> tuple[Array, Array]:
+        rows, beliefs, plans, mode = seen.rows, self._beliefs, self._plans, self._mode.value
+        estimator.estimate(rows, seen.own, mode, self.options.estimator, beliefs)
+        states, inputs = horizon.guess(rows, seen.own, beliefs, plans)
+        if not seen.own["time"].all():
+            fresh = np.flatnonzero(seen.own["time"] == 0)
+            some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
+            for _ in range(WARM_UP):
+                self._iterate(some, *guess)
+            states[fresh], inputs[fresh] = guess
+        status = self._iterate(seen, states, inputs)
+        self._failed[rows] = status != Status.SOLVED.value
+        return horizon.commit(rows, states, inputs, status, beliefs, plans, mode, self._ranges)
+
+    def _iterate(self, seen: Seen, states: Array, inputs: Array) -> Indices:
+        stages, constants = self._pose(seen, states)
+        count = len(states)
+        batch = Batch(
+            states, inputs, stages.view(float).reshape(count, STAGES + 1, -1), constants.view(float).reshape(count, -1)
+        )
+        result = self._ready_solver().solve(batch)
+        self._seconds[seen.rows] = result.seconds / count
+        return result.status

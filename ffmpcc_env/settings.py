@@ -68,7 +68,10 @@ class Settings(BaseModel, metaclass=_ClearErrors):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some values changed. A dictionary changes only the keys that it names."""
-        return type(self)(**merge(dict(self), changes))
+        return type(self)(**merge(self._values(), changes))
+
+    def _values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in type(self).model_fields}
 
 
 def fold(word: object) -> str:
@@ -90,8 +93,9 @@ def merge(base: Mapping[str, Any], changes: Mapping[Any, Any]) -> dict[str, Any]
     merged = dict(base)
     for key, value in fold_keys(changes).items():
         old = merged.get(key)
+        old = old._values() if isinstance(old, Settings) else old
         partial = isinstance(value, Mapping) and not {"type", "base"} & set(fold_keys(value))
-        merged[key] = merge(dict(old), value) if partial and isinstance(old, Settings | Mapping) else value
+        merged[key] = merge(old, value) if partial and isinstance(old, Mapping) else value
     return merged
 
 

@@ -12,7 +12,7 @@ from ..layout import LARGE, PLAN_POINTS, agent_name
 ACTION_KEYS = ("control", "plan")
 
 
-def _numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
+def numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -53,7 +53,9 @@ def _checked(controls: Array, plans: Array) -> tuple[Array, Array]:
 def read_team_actions(actions: Any, agents: list[str]) -> tuple[Array, Array, Mask]:
     """The controls, plans and who has a plan, for one world, from an action for each agent."""
     if not isinstance(actions, Mapping):
-        raise InputError(f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}.")
+        raise InputError(
+            f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}."
+        )
     for agent in actions:
         if agent not in agents:
             raise unknown("agent", agent, agents)
@@ -63,17 +65,17 @@ def read_team_actions(actions: Any, agents: list[str]) -> tuple[Array, Array, Ma
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
         control, plan = _parts(actions[agent], agent)
-        controls[0, drone] = _numbers(control, (4,), agent, "control")
+        controls[0, drone] = numbers(control, (4,), agent, "control")
         if plan is not None:
-            plans[0, drone], planned[0, drone] = _numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
+            plans[0, drone], planned[0, drone] = numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
     return *_checked(controls, plans), planned
 
 
 def read_batch_actions(actions: Any, shape: tuple[int, int]) -> tuple[Array, Array, Mask]:
     """The same for all worlds, from arrays with (worlds, drones) in front."""
     control, plan = _parts(actions, "actions")
-    controls = np.ascontiguousarray(_numbers(control, (*shape, 4), "actions", "control"), float)
+    controls = np.ascontiguousarray(numbers(control, (*shape, 4), "actions", "control"), float)
     plans = np.empty((0, 0, PLAN_POINTS, 3))
     if plan is not None:
-        plans = np.ascontiguousarray(_numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
+        plans = np.ascontiguousarray(numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
     return *_checked(controls, plans), np.full(shape, plan is not None)

@@ -45,17 +45,28 @@ def flat_size(slots: int) -> int:
     return int(OWN_SIZE + NEIGHBOUR_SIZE * slots)
 
 
-def to_control(action: Array, ranges: Records) -> Array:
-    """From [-1, 1] to a control: -1 is the lowest, 0 hovers and 1 is the highest, linearly on either side."""
-    hover = ranges["hover"]
-    return np.asarray(hover + action * np.where(action > 0, ranges["highest"] - hover, hover - ranges["lowest"]))
+@kernel
+def to_control(actions: Array, ranges: Records) -> Array:
+    """From (worlds, drones, 4) actions to controls: -1 is the lowest, 0 hovers and 1 is the highest, linearly on
+    either side. What lies beyond is clipped later, with every other control."""
+    controls = np.empty(actions.shape)
+    for world, drone, entry in np.ndindex(actions.shape):
+        action, span = actions[world, drone, entry], ranges[world]
+        controls[world, drone, entry] = span.hover[entry] + action * _reach(span, entry, action)
+    return controls
 
 
-def to_action(control: Array, ranges: Records) -> Array:
-    """The inverse of `to_control`, clipped."""
-    hover = ranges["hover"]
-    span = np.where(control > hover, ranges["highest"] - hover, hover - ranges["lowest"])
-    return np.asarray(np.clip((control - hover) / span, -1, 1))
+@subroutine
+def _reach(span: Record, entry: int, side: float) -> float:
+    """How far one entry of a control can go from hovering, upwards or downwards."""
+    return float(abs((span.highest[entry] if side > 0 else span.lowest[entry]) - span.hover[entry]))
+
+
+@subroutine
+def to_action(control: float, span: Record, entry: int) -> float:
+    """The inverse of `to_control`, for one entry."""
+    change = control - span.hover[entry]
+    return float(change / _reach(span, entry, change))
 
 
 @subroutine
@@ -74,8 +85,7 @@ def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, dr
     cursor = _append(row, cursor, rates, RATE_SCALE)
     cursor = _append(row, cursor, to_body(attitude, UP), 1.0)
     for entry in range(4):
-        change, limit = own.control[entry] - span.hover[entry], span.lowest[entry]
-        row[cursor + entry] = change / abs((span.highest[entry] if change > 0 else limit) - span.hover[entry])
+        row[cursor + entry] = to_action(own.control[entry], span, entry)
     cursor += 4
     for ahead in LOOK_AHEAD:
         chord = subtract(point_at(knots, lane, own.progress + ahead)[0], here)

@@ -18,10 +18,14 @@ def _box(shape: tuple[int, ...], low: float = -LARGE, high: float = LARGE, dtype
     return spaces.Box(low, high, shape, dtype)
 
 
+def flat_box(shape: tuple[int, ...]) -> spaces.Box:
+    return _box(shape, -LIMIT, LIMIT, np.float32)
+
+
 def observation_space(world: World, flat: bool, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
     """The space of one drone's observation, or of `leading` many."""
     if flat:
-        return _box((*leading, flat_size(world.slots)), -LIMIT, LIMIT, np.float32)
+        return flat_box((*leading, flat_size(world.slots)))
     rows = (*leading, world.slots)
     neighbours = {
         "id": _box(rows, -1, world.team - 1, np.int64),
@@ -90,7 +94,7 @@ def _flat(world: World, own: Records, inbox: Records) -> Floats:
 
 
 def critic_space(world: World) -> spaces.Box:
-    return _box((world.team * CRITIC_SIZE,), -LIMIT, LIMIT, np.float32)
+    return flat_box((world.team * CRITIC_SIZE,))
 
 
 def critic_state(world: World) -> Floats:

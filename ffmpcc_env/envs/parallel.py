@@ -98,7 +98,7 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         world, agents = self._world, self.possible_agents
         controls, plans, planned = read_team_actions(actions, agents)
         if self._flat:
-            controls = to_control(controls.clip(-1, 1), world.ranges[:, None])
+            controls = to_control(controls, world.ranges)
         terms = world.step(controls, plans, planned)[0].tolist()
         if self._recorder:
             self._recorder.add()
@@ -121,23 +121,18 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
 
     def state(self) -> Floats:
         """The true state of the whole team, scaled, for a centralised critic."""
-        return observations.critic_state(self._started_world())[0]  # type: ignore[no-any-return]
+        return observations.critic_state(self._world.checked_started())[0]  # type: ignore[no-any-return]
 
     def metrics(self) -> Metrics:
         """The figures of the flight so far, from true positions."""
-        return self._started_world().metrics(0)
+        return self._world.checked_started().metrics(0)
 
     def recording(self) -> Recording:
         """The flight so far."""
-        self._started_world()
+        self._world.checked_started()
         if not self._recorder:
             raise RuntimeError("nothing was recorded. Make the environment with record=True.")
         return self._recorder.recording()
-
-    def _started_world(self) -> World:
-        if not self._world.started:
-            raise RuntimeError("there is no flight yet. Call reset() first.")
-        return self._world
 
     def _observe(self) -> ByAgent:
         each = observations.observe_flat(self._world)[0] if self._flat else observations.observe_each(self._world)

@@ -43,8 +43,18 @@ def lerp_four(a: Four, b: Four, fraction: float) -> Four:
 
 
 @subroutine
+def times_four(a: Four, b: Four) -> Four:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
+
+
+@subroutine
 def clip_four(a: Four, low: Four, high: Four) -> Four:
-    return clip(a[0], low[0], high[0]), clip(a[1], low[1], high[1]), clip(a[2], low[2], high[2]), clip(a[3], low[3], high[3])
+    return (
+        clip(a[0], low[0], high[0]),
+        clip(a[1], low[1], high[1]),
+        clip(a[2], low[2], high[2]),
+        clip(a[3], low[3], high[3]),
+    )
 
 
 @subroutine

@@ -43,7 +43,11 @@ def blow(flights: Records, setups: Records, events: Records, nominals: Records, 
             drone = drones[world, index]
             if setup.gust > 0:
                 kick = normal_vectors(stream(flight.key, Purpose.GUST, flight.step, index), 0)[0]
-                put(drone.gust, 0, add_scaled(scale(vector(drone.gust), memory), kick, setup.gust * math.sqrt(1 - memory**2)))
+                put(
+                    drone.gust,
+                    0,
+                    add_scaled(scale(vector(drone.gust), memory), kick, setup.gust * math.sqrt(1 - memory**2)),
+                )
             wind = add(vector(flight.wind), vector(drone.gust))
             wind = add(wind, added_wind(events[world], index, flight.step * CONTROL_PERIOD))
             if setup.downwash > 0:

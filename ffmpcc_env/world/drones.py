@@ -59,7 +59,14 @@ def place(
 
 @kernel
 def move(
-    flights: Records, setups: Records, nominals: Records, ranges: Records, mode: int, controls: Array, bodies: Records, drones: Records
+    flights: Records,
+    setups: Records,
+    nominals: Records,
+    ranges: Records,
+    mode: int,
+    controls: Array,
+    bodies: Records,
+    drones: Records,
 ) -> None:
     """Advance every flying world by one control period."""
     for world in range(len(flights)):

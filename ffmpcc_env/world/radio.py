@@ -76,7 +76,9 @@ def broadcast(
 
         for receiver in range(team):
             for sender in range(team):
-                distances[sender] = norm(subtract(vector(drones[world, sender].state), vector(drones[world, receiver].state)))
+                distances[sender] = norm(
+                    subtract(vector(drones[world, sender].state), vector(drones[world, receiver].state))
+                )
             reach = setup.radio_range
             if slots < team - 1:
                 reach = min(reach, _nth_smallest(distances, slots))

@@ -54,9 +54,7 @@ FLIGHT = record(
     max_speed=float,
 )
 # The referee's view of one drone.
-STANDING = record(
-    position=3, progress=float, gained=float, path_error=float, formation_error=float, arrived=int
-)
+STANDING = record(position=3, progress=float, gained=float, path_error=float, formation_error=float, arrived=int)
 # One world's scenario.
 SETUP = record(
     radio_rate=float,

@@ -10,6 +10,7 @@ import numpy as np
 from ..briefing import Briefing
 from ..compiling import Array, Mask
 from ..course.atlas import make_atlas
+from ..course.hazards import fatal_hazards
 from ..errors import InputError
 from ..layout import OWN, PLAN_POINTS
 from ..scenario.scenario import Scenario
@@ -50,6 +51,9 @@ class World:
         number = {key: index for index, key in enumerate(distinct)}
         rows, unique = [number[id(scenario)] for scenario in scenarios], list(distinct.values())
         briefings = [Briefing(scenario.course, scenario.vehicle, control) for scenario in unique]
+        for scenario, briefing in zip(unique, briefings, strict=True):
+            for hazard in fatal_hazards(briefing.course, scenario.rules.collision_distance):
+                raise InputError(f"{scenario.name} cannot be flown: {hazard.message}")
         self.briefings = [briefings[row] for row in rows]
         self.atlas = make_atlas([briefing.course for briefing in self.briefings])
         self.setups, self.events = setup_records(unique)[rows], event_records(unique)[rows]
@@ -69,6 +73,11 @@ class World:
     def started(self) -> bool:
         return bool(self.flights["episode"].min() >= 0)
 
+    def checked_started(self) -> "World":
+        if not self.started:
+            raise RuntimeError("there is no flight yet. Call reset() first.")
+        return self
+
     @property
     def flying(self) -> Mask:
         return np.asarray(self.flights["outcome"] == Outcome.FLYING.value)
@@ -80,13 +89,15 @@ class World:
         for world in np.flatnonzero(chosen & (episode == 0)):
             seed[world] = secrets.randbits(63)
         for index, given in enumerate(seeds or ()):
-            if given is not None:
-                seed[index], episode[index] = _checked_seed(given), 0
+            if given is not None and chosen[index]:
+                seed[index], episode[index] = checked_seed(given), 0
         for table in (self.flights, self.drones, self.standings):
             table[chosen] = np.zeros((), table.dtype)
         self.flights["seed"][chosen], self.flights["episode"][chosen] = seed[chosen], episode[chosen]
         radio.clear(self.channels, chosen)
-        drones.place(chosen, self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
+        drones.place(
+            chosen, self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones
+        )
         self._take_stock(chosen)
 
     def step(self, controls: Array, plans: Array | None = None, planned: Mask | None = None) -> Array:
@@ -113,7 +124,7 @@ class World:
         drones.sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, self.drones, self.own)
 
 
-def _checked_seed(seed: Any) -> int:
+def checked_seed(seed: Any) -> int:
     if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"a seed is a whole number from 0 to 2**63 - 1, but this is {seed!r}.")
     return int(seed)

@@ -1,0 +1,158 @@
+"""The Gymnasium vector environment: the view with many worlds."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from ..briefing import Briefing
+from ..compiling import Array, Mask
+from ..errors import InputError
+from ..scenario.conditions import ConditionsLike
+from ..scenario.loading import ScenarioLike, load_scenario
+from ..scenario.scenario import Scenario
+from ..world.metrics import Metrics
+from ..world.reward import REWARD_TERMS
+from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.world import World
+from . import observations
+from .actions import read_batch_actions
+from .flat import Floats, to_control
+
+Infos = dict[str, Any]
+
+
+def load_scenarios(
+    scenario: ScenarioLike | Sequence[ScenarioLike], count: int | None, conditions: ConditionsLike | None
+) -> list[Scenario]:
+    """A scenario for each world, taking the given ones in turn."""
+    given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
+    count = len(given) if count is None else count
+    if not given or count < len(given):
+        raise InputError(
+            f"num_envs is {count} for {len(given)} scenarios. Give at least one world for each, and one scenario."
+        )
+    keys = [id(each) if isinstance(each, Scenario) else str(each) for each in given]
+    loaded = {key: load_scenario(each, conditions) for key, each in dict(zip(keys, given, strict=True)).items()}
+    return [loaded[keys[world % len(given)]] for world in range(count)]
+
+
+class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
+    """Many teams at once. One sub-environment is one world, with the same numbers as `parallel_env` for its seed.
+
+    ## Observation and action spaces
+    Those of `parallel_env`, with (worlds, drones) in front of every array.
+
+    ## Rewards
+    Each team's mean. `infos["rewards"]` has each drone's, and `infos["reward_terms"]` their parts.
+
+    ## Starting state and episode end
+    As in `parallel_env`; `infos["outcome"]` says how each flight stands.
+
+    ## Arguments
+    - `scenario`: one scenario, or several that the worlds take in turn. All need the same number of drones.
+    - `num_envs`: the number of worlds; by default one for each scenario.
+    - `conditions`, `control`, `flat`, `reward_weights`: as in `parallel_env`.
+    - `autoreset_mode`: any of Gymnasium's; by default a world resets on the step after its end.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike | Sequence[ScenarioLike] = "sine_triangle",
+        num_envs: int | None = None,
+        *,
+        conditions: ConditionsLike | None = None,
+        control: str = "rotors",
+        flat: bool = False,
+        reward_weights: Mapping[str, float] | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        self._world = world = World(load_scenarios(scenario, num_envs, conditions), control, reward_weights)
+        self._flat, self._autoreset = flat, AutoresetMode(autoreset_mode)
+        self.metadata = {"autoreset_mode": self._autoreset, "render_modes": []}
+        self.num_envs = len(world)
+        self.single_observation_space = observations.observation_space(world, flat, (world.team,))
+        self.single_action_space = observations.action_space(world, flat, (world.team,))
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    @property
+    def briefings(self) -> list[Briefing]:
+        """One for each world, for `policy.reset`."""
+        return list(self._world.briefings)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, Infos]:
+        """World i gets `seed + i`, or its entry of a list. `options["reset_mask"]` resets only some worlds."""
+        seeds: list[int | None] | None = None
+        if seed is not None:
+            seeds = [seed + world for world in range(self.num_envs)] if np.ndim(seed) == 0 else list(seed)  # type: ignore[operator, arg-type]
+            if len(seeds) != self.num_envs:
+                raise InputError(f"there are {len(seeds)} seeds for {self.num_envs} worlds. Give one for each.")
+        chosen = np.ascontiguousarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
+            raise InputError(
+                f"reset_mask must be {self.num_envs} booleans, not {chosen.dtype} of shape {chosen.shape}."
+            )
+        if not (self._world.started or chosen.all()):
+            raise InputError("the first reset must be of all worlds. Leave out reset_mask.")
+        self._world.reset(chosen, seeds)
+        return self._observe(), self._outcomes()
+
+    def step(self, actions: Any) -> tuple[Any, Array, Mask, Mask, Infos]:
+        world = self._world.checked_started()
+        ended = ~world.flying
+        if self._autoreset == AutoresetMode.DISABLED and ended.any():
+            raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
+        controls, plans, planned = read_batch_actions(actions, (self.num_envs, world.team))
+        if self._flat:
+            controls = to_control(controls, world.ranges)
+        terms = world.step(controls, plans, planned)
+        if ended.any():
+            world.reset(ended)
+
+        rewards, done = terms @ np.ones(len(REWARD_TERMS)), ~world.flying
+        truncated = world.flights["outcome"] == Outcome.TIME_LIMIT.value
+        named = {name: terms[..., index] for index, name in enumerate(REWARD_TERMS)}
+        infos = self._outcomes() | _with_masks({"rewards": rewards, "reward_terms": _with_masks(named, ~ended)}, ~ended)
+        if self._autoreset == AutoresetMode.SAME_STEP and done.any():
+            infos |= _with_masks({"final_obs": _split(self._observe(), done), "final_info": dict(infos)}, done)
+            world.reset(done)
+        return self._observe(), rewards.mean(axis=1), done & ~truncated, truncated, infos
+
+    def state(self) -> Floats:
+        """Each world's true state, as `parallel_env` gives it."""
+        return observations.critic_state(self._world.checked_started())
+
+    def metrics(self, world: int) -> Metrics:
+        """The figures of one world's present flight. They stand until that world resets."""
+        return self._world.checked_started().metrics(world)
+
+    def _observe(self) -> Any:
+        return observations.observe_flat(self._world) if self._flat else observations.observe(self._world)
+
+    def _outcomes(self) -> Infos:
+        return _with_masks({"outcome": OUTCOME_NAMES[self._world.flights["outcome"]]}, np.ones(self.num_envs, bool))
+
+
+def _with_masks(infos: Infos, mask: Mask) -> Infos:
+    """Gymnasium's convention: `_key` says for which worlds `key` holds something."""
+    return infos | {f"_{key}": mask for key in infos}
+
+
+def pick(batch: Any, index: Any) -> Any:
+    """Index every array of an observation."""
+    return {key: pick(value, index) for key, value in batch.items()} if isinstance(batch, Mapping) else batch[index]
+
+
+def _split(batch: Any, chosen: Mask) -> NDArray[np.object_]:
+    """Gymnasium wants the final observations as an array of objects."""
+    rows = np.full(len(chosen), None, dtype=object)
+    for world in np.flatnonzero(chosen):
+        rows[world] = pick(batch, world)
+    return rows

@@ -3,13 +3,16 @@
 The names in `__all__` are public. The modules behind them are not, and may change.
 """
 
+import gymnasium
 import pettingzoo
 
 from .briefing import Briefing
 from .course.course import Course
 from .envs.parallel import FormationEnv as parallel_env
+from .envs.vector import FormationVectorEnv as vector_env
 from .errors import InputError
 from .recording import Recording
+from .scenario.generator import generate_scenario
 from .scenario.loading import load_scenario, save_scenario, scenario_names
 from .scenario.scenario import Scenario
 from .vehicle.motion import rollout
@@ -23,12 +26,19 @@ __all__ = [
     "Recording",
     "Scenario",
     "Vehicle",
+    "generate_scenario",
     "load_scenario",
     "measure",
     "parallel_env",
     "rollout",
     "save_scenario",
     "scenario_names",
+    "vector_env",
 ]
 
 pettingzoo.register("parallel", "ffmpcc/formation-v0", entry_point="ffmpcc_env:parallel_env")
+gymnasium.register(
+    "ffmpcc/Formation-v0",
+    entry_point="ffmpcc_env.envs.single:SingleAgentEnv",
+    vector_entry_point="ffmpcc_env.envs.single:TeamVectorEnv",
+)

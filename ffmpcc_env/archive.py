@@ -30,7 +30,9 @@ def check_format(header: Any, kind: str, version: int, path: PathLike) -> None:
     if not isinstance(found, int) or found < 1:
         raise InputError(f"{path}: has no valid format version.")
     if found > version:
-        raise InputError(f"{path}: is in format version {found}, and this ffmpcc reads up to {version}. Upgrade ffmpcc.")
+        raise InputError(
+            f"{path}: is in format version {found}, and this ffmpcc reads up to {version}. Upgrade ffmpcc."
+        )
 
 
 def save_archive(
@@ -51,7 +53,16 @@ def load_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
-    except (OSError, ValueError, KeyError, EOFError, MemoryError, AttributeError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        EOFError,
+        MemoryError,
+        AttributeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError(f"{path}: is not an ffmpcc {kind} file, or is damaged ({error}).") from None
     check_format(header, kind, version, path)
     return header, arrays

@@ -142,4 +142,6 @@ class Recorder:
         world, flight = self._world, self._world.flights[0]
         arrays: dict[str, Any] = {name: np.array([row[name] for row in self._samples]) for name in _SHAPES}
         control = world.briefings[0].control
-        return Recording(world.scenarios[0], control, int(flight["seed"]), int(flight["episode"]), world.metrics(0), **arrays)
+        return Recording(
+            world.scenarios[0], control, int(flight["seed"]), int(flight["episode"]), world.metrics(0), **arrays
+        )

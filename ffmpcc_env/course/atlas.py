@@ -93,6 +93,17 @@ def label_at(knots: Array, curve: Record, at: float) -> float:
 
 
 @subroutine
+def progress_at(knots: Array, lane: Record, tau: float) -> float:
+    """The progress on a lane at τ: the inverse of `label_at`."""
+    low, high = lane.first, lane.first + lane.count - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if knots[middle, LABEL] <= tau else (low, middle)
+    fraction = clip((tau - knots[low, LABEL]) / (knots[high, LABEL] - knots[low, LABEL]), 0.0, 1.0)
+    return float((low - lane.first + fraction) * lane.spacing)
+
+
+@subroutine
 def frame_at(atlas: Atlas, world: int, tau: float) -> tuple[int, int, float]:
     """The two key-frames around τ, and the fraction of the way between them."""
     low = atlas.frames[world].first

@@ -49,15 +49,17 @@ class Path(Settings):
         start = origin if self.altitude is None else np.array([origin[0], origin[1], self.altitude])
         return lambda u: start + self.scale * (outline(u) - origin)
 
+    def is_closed(self) -> bool:
+        start, end = self.outline()(np.array([0.0, 1.0]))
+        return bool(np.linalg.norm(end - start) <= SAME_POINT)
+
     @model_validator(mode="after")
     def _laps_need_a_closed_path(self) -> Self:
-        if self.laps > 1:
-            start, end = self.outline()(np.array([0.0, 1.0]))
-            if (gap := float(np.linalg.norm(end - start))) > SAME_POINT:
-                raise InputError(
-                    f"has {self.laps} laps, but ends {gap * self.scale:.3g} m from its start. "
-                    "Use a closed path (for waypoints and files: `closed: true`)."
-                )
+        if self.laps > 1 and not self.is_closed():
+            raise InputError(
+                f"has {self.laps} laps, but does not end on its start. "
+                "Use a closed path (for waypoints and files: `closed: true`)."
+            )
         return self
 
 
@@ -152,7 +154,10 @@ def number_rows(rows: Any, widths: tuple[int, ...], most: int, noun: str) -> tup
 
 
 class Waypoints(Path):
-    """A cubic spline through points. `smoothing` is the σ of their measurement noise, in metres."""
+    """A cubic spline through points. `smoothing` is the σ of their measurement noise, in metres.
+
+    `source` says which file they came from, and how it was read.
+    """
 
     type: Literal["waypoints"] = "waypoints"
     points: Annotated[
@@ -161,6 +166,7 @@ class Waypoints(Path):
     altitude: Number | None = None
     closed: bool = False
     smoothing: NonNegative = 0.0
+    source: Annotated[str, Field(max_length=1000)] = ""
 
     def outline(self) -> Curve:
         from .splines import through  # SciPy's splines take longer to import than a short flight takes to fly

@@ -58,7 +58,9 @@ def _load_file(path: Path) -> Scenario:
         table = parse_yaml(read_text(path))
         if not isinstance(table, Mapping):
             raise InputError("is not a scenario: that is a YAML table with the keys `path` and `formation`.")
-        scenario = Scenario.model_validate({"name": path.stem[:200], **fold_keys(table)}, context={"folder": path.parent})
+        scenario = Scenario.model_validate(
+            {"name": path.stem[:200], **fold_keys(table)}, context={"folder": path.parent}
+        )
         _ = scenario.course  # a course that cannot be built is this file's error too
     except ValidationError as error:
         raise InputError(f"{path}: {describe(error)}") from None

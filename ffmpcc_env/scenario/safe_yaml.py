@@ -80,7 +80,9 @@ def parse_yaml(text: str) -> Any:
         raise
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1} " if error.problem_mark else ""
-        raise InputError(f"{line}is not valid YAML: {' '.join(filter(None, [error.context, error.problem]))}.") from None
+        raise InputError(
+            f"{line}is not valid YAML: {' '.join(filter(None, [error.context, error.problem]))}."
+        ) from None
     except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:  # a tag on the wrong value
         raise InputError(f"is not valid YAML: {str(error).splitlines()[0]}.") from None
 

@@ -1,5 +1,7 @@
 """A scenario: a course, a vehicle, conditions, and the rules that end a flight."""
 
+import functools
+import pathlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -11,6 +13,7 @@ from ..course.formation import Formation
 from ..course.paths import Circle, FigureEight, Line, Path, Sine, Spiral, Waypoints
 from ..errors import InputError
 from ..settings import Count, NonNegative, Positive, Settings, choose_variant, fold
+from ..tracks.file import PathFile
 from ..vehicle.parameters import Vehicle
 from .conditions import Conditions, expand_preset
 from .events import EVENTS, Event, ThrustCap
@@ -26,6 +29,7 @@ PATHS: dict[str, type[Path]] = {
     "sine": Sine,
     "figure_eight": FigureEight,
     "waypoints": Waypoints,
+    "file": PathFile,
 }
 
 
@@ -68,7 +72,7 @@ class Scenario(Settings):
     ] = ()
     rules: Rules = Field(default_factory=Rules)
 
-    @property
+    @functools.cached_property
     def course(self) -> Course:
         return build_course(self.path, self.formation)
 
@@ -77,7 +81,11 @@ class Scenario(Settings):
     def _known_version(cls, values: Any) -> Any:
         """Comes before all else: a newer file's other keys would only give misleading errors."""
         for key, version in values.items() if isinstance(values, Mapping) else ():
-            if fold(key) == "version" and str(version).replace(".", "", 1).isdecimal() and float(version) > FORMAT_VERSION:
+            if (
+                fold(key) == "version"
+                and str(version).replace(".", "", 1).isdecimal()
+                and float(version) > FORMAT_VERSION
+            ):
                 raise InputError(
                     f"is in format version {version}, and this ffmpcc reads up to {FORMAT_VERSION}. Upgrade ffmpcc."
                 )
@@ -90,7 +98,10 @@ class Scenario(Settings):
             path = [path(float(u)) for u in np.linspace(0, 1, FUNCTION_SAMPLES)]
         if isinstance(path, np.ndarray | list | tuple):
             path = {"type": "waypoints", "points": path}
-        return choose_variant(path, PATHS, info)
+        chosen = choose_variant(path, PATHS, info)
+        return (
+            chosen.read((info.context or {}).get("folder", pathlib.Path())) if isinstance(chosen, PathFile) else chosen
+        )
 
     @model_validator(mode="after")
     def _events_are_possible(self) -> Self:
@@ -100,5 +111,7 @@ class Scenario(Settings):
                 raise InputError(f"events[{index}].drone: is {event.drone}, but the drones are 0 to {drones - 1}.")
             least = 4 * self.vehicle.min_rotor_thrust / self.vehicle.thrust_limit
             if isinstance(event, ThrustCap) and event.fraction <= least:
-                raise InputError(f"events[{index}].fraction: is below the rotors' idle thrust. Give more than {least:.3g}.")
+                raise InputError(
+                    f"events[{index}].fraction: is below the rotors' idle thrust. Give more than {least:.3g}."
+                )
         return self

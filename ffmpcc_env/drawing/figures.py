@@ -1,0 +1,109 @@
+"""Figures of a course and of a flight."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..compiling import Array
+from ..course.course import Course
+from ..layout import POSITION, VELOCITY, agent_name
+from ..recording import Recording
+from ..scenario.scenario import Scenario
+from .palette import COLOURS
+from .style import colour, new_figure, plain, tidy
+
+SHAPES_SHOWN = 9
+
+
+def lane_points(course: Course, drone: int, most: int = 2000) -> Array:
+    length = course.lane_lengths[drone]
+    return course.lane(drone, np.linspace(0, length, int(np.clip(4 * length, 200, most))))
+
+
+def outline(places: Array) -> Array:
+    """Pairs of drones that show a shape: each is joined to its two nearest."""
+    distances = np.linalg.norm(places[:, None] - places[None], axis=-1)
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, 1:3]
+    return np.array(sorted({tuple(sorted((i, int(j)))) for i, row in enumerate(nearest) for j in row}), int).reshape(
+        -1, 2
+    )
+
+
+def _draw_shape(axis: Any, places: Array) -> None:
+    for pair in outline(places):
+        axis.plot(*places[pair, :2].T, color="0.6", linewidth=0.7)
+    axis.scatter(*places[:, :2].T, s=12, color=[colour(drone) for drone in range(len(places))], zorder=3)
+
+
+def _top_view(axis: Any) -> None:
+    axis.set(xlabel="x (m)", ylabel="y (m)")
+    axis.set_aspect("equal", adjustable="datalim")
+
+
+def _legend(figure: Figure, axis: Any, drones: int) -> None:
+    if 1 < drones <= len(COLOURS):
+        figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=drones, frameon=False)
+
+
+def draw_flight(axis: Any, recording: Recording, references: list[Array] | None = None) -> None:
+    """From above: the lanes (or other references) dashed, the flown tracks solid, and the shape at a few moments."""
+    course, positions = recording.scenario.course, recording.state[..., POSITION]
+    for drone in range(course.drones):
+        reference = lane_points(course, drone) if references is None else references[drone]
+        axis.plot(*reference[:, :2].T, "--", color=colour(drone), linewidth=0.7)
+        axis.plot(*positions[:, drone, :2].T, color=colour(drone), linewidth=1.3, label=agent_name(drone))
+    flown = np.maximum.accumulate(recording.progress.mean(axis=1))
+    for step in np.searchsorted(flown, np.linspace(flown[0], flown[-1], SHAPES_SHOWN)):
+        _draw_shape(axis, positions[min(step, len(flown) - 1)])
+    _top_view(axis)
+
+
+def plot_course(scenario: Scenario) -> Figure:
+    course = scenario.course
+    figure, axes = new_figure(2, 1, (7.0, 6.0), height_ratios=[3, 1])
+    top, side = axes[:, 0]
+    for drone in range(course.drones):
+        lane = lane_points(course, drone)
+        top.plot(*lane[:, :2].T, color=colour(drone), linewidth=1.0, label=agent_name(drone))
+        side.plot(
+            course.tau(drone, np.linspace(0, course.lane_lengths[drone], len(lane))),
+            lane[:, 2],
+            color=colour(drone),
+            linewidth=1.0,
+        )
+    for places in course.places(np.linspace(0, course.length, SHAPES_SHOWN)):
+        _draw_shape(top, places)
+    top.annotate("start", course.centre(0)[:2], xytext=(4, 4), textcoords="offset points")
+    _top_view(top)
+    top.set_title(f"{plain(scenario.name)}: {course.length:.1f} m, {course.drones} drone{'s' * (course.drones > 1)}")
+    side.axhline(0, color="0.3", linewidth=1.0)
+    side.set(xlabel="along the path (m)", ylabel="height (m)")
+    _legend(figure, top, course.drones)
+    return figure
+
+
+def plot_flight(recording: Recording) -> Figure:
+    figure = Figure((8.0, 7.5), layout="constrained")
+    axes = figure.subplot_mosaic("TT;ab;cd", height_ratios=[2.6, 1, 1])
+    draw_flight(axes["T"], recording)
+    outcome = recording.metrics["outcome"].replace("_", " ")
+    axes["T"].set_title(plain(f"{recording.scenario.name}: {outcome} at {recording.time[-1]:.2f} s"))
+    series = {
+        "a": ("speed (m/s)", np.linalg.norm(recording.state[..., VELOCITY], axis=-1)),
+        "b": ("collective thrust (N)", recording.thrusts.sum(axis=-1)),
+        "c": ("formation error (m)", recording.formation_error),
+        "d": ("distance from lane (m)", recording.path_error),
+    }
+    for key, (title, values) in series.items():
+        for drone, column in enumerate(values.T):
+            axes[key].plot(recording.time, column, color=colour(drone), linewidth=0.9)
+        axes[key].set(xlabel="time (s)", ylabel=title)
+        axes[key].set_ylim(bottom=0)
+        axes[key].yaxis.label.set_fontsize("small")
+    axes["b"].plot(recording.time, recording.thrust_limit, ":", color="0.3", linewidth=0.9)
+    axes["b"].set_ylim(0, 1.1 * recording.thrust_limit.max())
+    for axis in axes.values():
+        tidy(axis)
+    _legend(figure, axes["T"], recording.state.shape[1])
+    return figure

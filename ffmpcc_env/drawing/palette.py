@@ -1,0 +1,7 @@
+"""Okabe and Ito's colours, which readers with any common colour blindness can tell apart."""
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]

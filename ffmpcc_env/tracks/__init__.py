@@ -1,0 +1,1 @@
+"""Path files, as the field writes them."""

@@ -1,0 +1,126 @@
+"""Splitting a text table into cells, and reading its numbers in whichever way they are written."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..errors import InputError
+
+MAX_LINES = 200_000
+MAX_COLUMNS = 200
+COMMENT = re.compile(r"\s*(#|%|//)+")
+NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Cells(NamedTuple):
+    above: list[Line]  # titles, comments and the header
+    rows: list[Line]
+    separator: str | None  # None for runs of spaces
+
+
+def _separator(lines: list[str]) -> str | None:
+    """Judged by the last rows that are mostly digits, where no title or header misleads."""
+    rows = [
+        line
+        for line in lines[-50:]
+        if not COMMENT.match(line) and sum(map(str.isdigit, line)) >= max(2, sum(map(str.isalpha, line)) / 2)
+    ]
+    sample = [re.sub(r'"[^"]*"', "0", line.partition("#")[0]).strip() for line in rows or lines[-50:]]
+    for separator in ";\t|":
+        if sum(separator in line for line in sample) > len(sample) / 2:
+            return separator
+    spaced = sum(bool(re.search(r"\d +[-+.\d]", line)) and not re.search(r", | ,|,\d*,", line) for line in sample)
+    return "," if sum("," in line for line in sample) > len(sample) / 2 and spaced <= len(sample) / 2 else None
+
+
+def split_line(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = [cell.strip('"') for cell in re.sub(r"\s+([\[(])", r"\1", line).split()]
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def split_table(text: str, most_rows: int) -> Cells:
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"has more lines than the limit of {MAX_LINES:,}.")
+    numbered = [
+        (number, line) for number, line in enumerate(text.translate(_SPELLINGS).split("\n"), 1) if line.strip(' \t,;|"')
+    ]
+    if len(numbered) > most_rows + 1000:
+        raise InputError(f"has {len(numbered):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
+    for number, line in numbered:
+        if len(line) > 50 * MAX_COLUMNS:
+            raise InputError(f"line {number} is longer than the limit of {50 * MAX_COLUMNS:,} characters.")
+    separator = _separator([line for _, line in numbered])
+    above: list[Line] = []
+    rows: list[Line] = []
+    for number, line in numbered:
+        comment = COMMENT.match(line)
+        cells = split_line(line[comment.end() :] if comment else line.partition(" #")[0], separator)
+        if len(cells) > MAX_COLUMNS:
+            raise InputError(f"line {number} has more columns than the limit of {MAX_COLUMNS}.")
+        if not comment and (rows or _is_data(cells)):
+            rows.append(Line(number, cells))
+        elif not rows:
+            above.append(Line(number, cells))
+    if not rows:
+        raise InputError("holds no rows of numbers. A path file has a point on each line, such as 0, 0, 10.")
+    return Cells(above, rows, separator)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A row with a slip in it counts too, so that it is reported and not passed over as a title."""
+    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return len(cells) > 1 and 2 * numbers >= len(cells) and (numbers > 1 or any(map(str.isdigit, cells[0][:2])))
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], separator: str | None) -> str:
+    """ "." or ",", from the (line, cell) pairs. 1,234 alone could be either, and then this raises."""
+    unsure: tuple[int, str] | None = None
+    for number, cell in cells:
+        if "." in cell and "," in cell:
+            return "." if cell.rfind(".") > cell.rfind(",") else ","
+        for mark, other in (".,", ",."):
+            if cell.count(mark) > 1:
+                return other
+            if mark in cell:
+                grouped = re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell)
+                if not grouped or (mark == "." and separator != ";"):
+                    return mark
+                unsure = unsure or (number, cell)
+    if unsure:
+        raise InputError(
+            f"line {unsure[0]}: in '{unsure[1]}' the mark could be a decimal point or could group thousands. "
+            "Set path.decimal to '.' or ','."
+        )
+    return "."
+
+
+_PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?") for mark in ".,"}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")
+}
+
+
+def to_number(cell: str, mark: str, line: int) -> float:
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^-+\d{mark}]", "", cell)
+    if not (_PLAIN[mark].fullmatch(cell) and math.isfinite(value := float(cell.replace(",", ".")))):
+        raise InputError(
+            f"line {line}: {cell[:40]!r} is not a finite number with the decimal mark '{mark}'. Mend or remove that row."
+        )
+    return value

@@ -20,9 +20,9 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def in_parallel(work: Callable[[slice], Part], rows: int, threads: int, group: int) -> list[Part]:
-    """Call `work` on one slice of the rows in each thread. Slices hold whole groups, and at least two."""
+    """Call `work` on one slice of the rows in each thread. Slices hold whole groups."""
     groups = -(-rows // group)
-    threads = max(1, min(threads, groups // 2))
+    threads = max(1, min(threads, groups))
     edges = [group * (groups * part // threads) for part in range(threads + 1)]
     others = [_pool(os.getpid()).submit(work, slice(edges[part], edges[part + 1])) for part in range(1, threads)]
     try:

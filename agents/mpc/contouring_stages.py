@@ -30,6 +30,7 @@ OPTIONS = record(
     urgency=float,
     formation_fade=float,
 )
+END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
 PREFER_OWN = 0.03  # metres
 FORMATION_GAIN = list(CONTOURING_GAINS).index("formation")
 MEMBER = record(id=int, trust=float, progress=float)
@@ -108,8 +109,9 @@ def prepare(
         given.collision_weight = options.collision_weight
         given.max_progress_acceleration = options.max_progress_acceleration
         # The end of the lane, unless progress can no longer stop there.
-        stopping = speed**2 / (2 * options.max_progress_acceleration) + speed * STEP / 2
-        given.max_progress = max(lane.length, guess[0, PROGRESS] + stopping) + 0.01
+        guess[0, PROGRESS] = min(guess[0, PROGRESS], lane.length)
+        stopping = speed**2 / (2 * options.max_progress_acceleration)
+        given.max_progress = max(lane.length, guess[0, PROGRESS] + stopping) + END_ROOM
 
         count = _gather(members, positions, guess, inbox[index], drone, options)
         heard = 0.0

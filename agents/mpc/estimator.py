@@ -28,7 +28,7 @@ from ffmpcc_env.geometry import (
 )
 from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
 from ffmpcc_env.vehicle.dynamics import Four, State, four, lerp_four, read_state, times_four, write_state
-from ffmpcc_env.vehicle.motion import DRONE, advance
+from ffmpcc_env.vehicle.motion import DRONE, predict
 from ffmpcc_env.vehicle.onboard import Control
 from ffmpcc_env.vehicle.parameters import VEHICLE, Vehicle
 
@@ -160,7 +160,7 @@ def estimate(rows: Indices, own: Records, mode: int, filtering: bool, beliefs: B
             _start(drone, kalman, seen, nominal)
         else:
             before = read_state(drone.state)
-            advance(drone, beliefs.bodies[row], nominal, mode, control, 0.0)
+            predict(drone, beliefs.bodies[row], nominal, mode, control)
             if _all_finite(seen.state) and filtering:
                 _correct(drone, kalman, nominal, before, read_state(seen.state), sensitivity, column)
             elif _all_finite(seen.state):

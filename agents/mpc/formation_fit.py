@@ -4,8 +4,8 @@ import math
 from enum import IntEnum
 
 from ffmpcc_env.compiling import Array, Records, subroutine
-from ffmpcc_env.course.atlas import Atlas, frame_at, label_at, offset_at, point_at
-from ffmpcc_env.geometry import ZERO, Vector, add, add_scaled, clip, dot, scale, subtract, turn, vector
+from ffmpcc_env.course.atlas import Atlas, frame_at, label_at, offset_at
+from ffmpcc_env.geometry import ZERO, Vector, add, add_scaled, scale, subtract, turn, vector
 
 SAFE_LEVER = 0.25  # of the shape's radius: a front drone nearer than this to the centroid gives no heading
 
@@ -53,19 +53,9 @@ def formation_target(
     if rule == Heading.FRONT and front[0] > SAFE_LEVER * math.sqrt(moment / total) + 1e-9:
         cosine, sine = _direction(front, front_measured)
     else:
-        heading = _path_heading(atlas, world, tau, measured_centre, reference_centre)
+        heading = label_at(atlas.knots, atlas.centres[world], tau)
         cosine += (prior * moment + 1e-9) * math.cos(heading)
         sine += (prior * moment + 1e-9) * math.sin(heading)
     length = math.sqrt(cosine**2 + sine**2) + 1e-30
     place = subtract(offset_at(atlas, frame, members[0].id), reference_centre)
     return add(measured_centre, turn(place, cosine / length, sine / length))
-
-
-@subroutine
-def _path_heading(atlas: Atlas, world: int, tau: float, measured_centre: Vector, reference_centre: Vector) -> float:
-    """The path's heading where the team is, which is near this drone's own τ."""
-    path = atlas.centres[world]
-    heading = label_at(atlas.knots, path, tau)
-    centre = subtract(measured_centre, turn(reference_centre, math.cos(heading), math.sin(heading)))
-    point, tangent = point_at(atlas.knots, path, tau)
-    return label_at(atlas.knots, path, tau + clip(dot(subtract(centre, point), tangent), -2.0, 2.0))

@@ -21,7 +21,7 @@ CONTOURING_GAINS = {
     "progress_acceleration": 0.0045,
     "thrust_rate": 0.0002,
 }
-TRACKING_GAINS = {"position": 100.0, "velocity": 1.0, "body_rate": 0.15, "thrust_rate": 0.0006}
+TRACKING_GAINS = {"position": 32.0, "velocity": 4.4, "body_rate": 0.017, "thrust_rate": 0.0001}
 MAX_GAIN = 1e6
 FORMAT_VERSION = 1
 

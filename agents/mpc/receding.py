@@ -13,11 +13,12 @@ from ..policy import BatchPolicy, Seen
 from ..solvers import DEFAULT_SOLVER, SOLVERS, make_solver
 from ..solvers.interface import Batch, Solver, Status
 from ..solvers.problem import Problem
-from ..threads import available_cores
+from ..threads import available_cores, in_parallel
 from . import estimator, horizon
 from .gains import with_changes
 from .layout import STAGES
 
+GROUP = 8  # rows: a whole number of vector registers on every processor
 WARM_UP = 4  # iterations before take-off, when there is no earlier plan to start from
 
 
@@ -73,11 +74,19 @@ class RecedingHorizon(BatchPolicy):
 
     def _ready_solver(self) -> Solver:
         if self._solver is None:
-            threads = self.options.threads or available_cores()
-            self._solver = make_solver(self.options.solver, self.problem(), threads=threads)
+            self._solver = make_solver(self.options.solver, self.problem())
         return self._solver
 
     def decide(self, seen: Seen) -> tuple[Array, Array]:
+        """Each thread takes its share of the rows from the observation to the control, in groups that fill the
+        solver's registers. Only `simd` can be called from several threads."""
+        self._ready_solver()
+        threads = (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
+        parts = in_parallel(lambda some: self._decide(seen.take(some)), len(seen.rows), threads, GROUP)
+        controls, plans = zip(*parts, strict=True)
+        return np.concatenate(controls), np.concatenate(plans)
+
+    def _decide(self, seen: Seen) -> tuple[Array, Array]:
         rows, beliefs, plans, mode = seen.rows, self._beliefs, self._plans, self._mode.value
         estimator.estimate(rows, seen.own, mode, self.options.estimator, beliefs)
         states, inputs = horizon.guess(rows, seen.own, beliefs, plans)

@@ -13,12 +13,11 @@ SOLVERS = ("simd", "acados", "casadi")
 DEFAULT_SOLVER = "simd"
 
 
-def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERANCE, threads: int = 1) -> Solver:
-    """Only `simd` uses more than one thread."""
+def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERANCE) -> Solver:
     if name == "simd":
         from .simd.solver import SimdSolver
 
-        return SimdSolver(problem, tolerance, threads)
+        return SimdSolver(problem, tolerance)
     if name == "acados":
         from .acados.solver import AcadosSolver
 

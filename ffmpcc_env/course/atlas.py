@@ -23,7 +23,8 @@ from ..geometry import (
 from .course import Course
 from .knots import LABEL
 
-CURVE = record(first=int, count=int, length=float, spacing=float, lap=float)
+# A curve's knots are `spacing` metres apart, `density` to the metre.
+CURVE = record(first=int, count=int, length=float, spacing=float, density=float, lap=float)
 SPAN = record(first=int, count=int)
 
 SEARCH_BEHIND, SEARCH_AHEAD = 1.0, 3.0  # metres of curve, for a point that is on it
@@ -48,7 +49,9 @@ def make_atlas(courses: Sequence[Course]) -> Atlas:
     knots = frames = 0
     for course in distinct.values():
         for table, length in zip([course._centre, *course._lanes], [course.length, *course.lane_lengths], strict=True):
-            curves.append((knots, len(table), length, length / (len(table) - 1), length / course._laps))
+            curves.append(
+                (knots, len(table), length, length / (len(table) - 1), (len(table) - 1) / length, length / course._laps)
+            )
             tables.append(table)
             knots += len(table)
         spans.append((frames, len(course._frame_taus)))
@@ -68,7 +71,7 @@ def make_atlas(courses: Sequence[Course]) -> Atlas:
 
 @subroutine
 def _segment(curve: Record, at: float) -> tuple[int, float]:
-    place = clip(at, 0.0, curve.length) / curve.spacing if at == at else 0.0  # NaN must not become an index
+    place = clip(at, 0.0, curve.length) * curve.density if at == at else 0.0  # NaN must not become an index
     index = min(int(place), curve.count - 2)
     return curve.first + index, place - index
 
@@ -78,7 +81,7 @@ def point_at(knots: Array, curve: Record, at: float) -> tuple[Vector, Vector]:
     """The point and the unit tangent of a curve."""
     index, t = _segment(curve, at)
     start, first, last = vector(knots[index]), vector(knots[index], 3), vector(knots[index + 1], 3)
-    chord = scale(subtract(vector(knots[index + 1]), start), 1 / curve.spacing)
+    chord = scale(subtract(vector(knots[index + 1]), start), curve.density)
     square = subtract(add_scaled(scale(chord, 3.0), first, -2.0), last)
     cube = add_scaled(add_scaled(first, last, 1.0), chord, -2.0)
     point = add_scaled(start, add_scaled(first, add_scaled(square, cube, t), t), curve.spacing * t)
@@ -90,6 +93,14 @@ def label_at(knots: Array, curve: Record, at: float) -> float:
     """The heading on a centre path; τ on a lane."""
     index, t = _segment(curve, at)
     return float(knots[index, LABEL] + t * (knots[index + 1, LABEL] - knots[index, LABEL]))
+
+
+@subroutine
+def roughly_at(knots: Array, curve: Record, at: float) -> tuple[Vector, float]:
+    """The point and the label on the chord between two knots: within millimetres, at a third of the cost."""
+    index, t = _segment(curve, at)
+    start, end = knots[index], knots[index + 1]
+    return lerp(vector(start), vector(end), t), float(start[LABEL] + t * (end[LABEL] - start[LABEL]))
 
 
 @subroutine
@@ -129,17 +140,25 @@ def locate(knots: Array, curve: Record, last: float, position: Vector, velocity:
     farther off the position is, so it finds the curve again after a small loop was cut. Where the curve doubles back
     on itself, the direction of motion tells the two legs apart.
     """
-    off = norm(subtract(position, point_at(knots, curve, last)[0]))
+    nearby = _segment(curve, last)[0]
+    off = norm(subtract(position, vector(knots[nearby])))
     if not math.isfinite(off):
         return last, off
-    ahead = min(SEARCH_AHEAD + SEARCH_GROWTH * off, curve.lap / 4)
-    stride = max(1, int(min(SEARCH_STRIDE, curve.lap / 32) / curve.spacing))
-    index = max(0, int((last - min(SEARCH_BEHIND + off, curve.lap / 8)) / curve.spacing))
-    final = min(curve.count - 1, int((last + ahead) / curve.spacing) + 1)
+    stride = max(1, int(min(SEARCH_STRIDE, curve.lap / 32) * curve.density))
+    index = max(0, int((last - min(SEARCH_BEHIND + off, curve.lap / 8)) * curve.density))
+    final = min(
+        curve.count - 1, int((last + min(SEARCH_AHEAD + SEARCH_GROWTH * off, curve.lap / 4)) * curve.density) + 1
+    )
     best, least = last, math.inf
     while index < final:
+        start = vector(knots[curve.first + index])
+        # No point within some metres of this knot can be more than those metres nearer, so they can be passed over.
+        passed = int((norm(subtract(position, start)) - off - WRONG_WAY) * curve.density)
+        if passed > 0:
+            index += passed
+            continue
         following = min(index + stride, curve.count - 1)
-        start, end = vector(knots[curve.first + index]), vector(knots[curve.first + following])
+        end = vector(knots[curve.first + following])
         fraction = nearest_on_segment(start, end, position)
         gap = subtract(position, lerp(start, end, fraction))
         against = clip(-0.1 * dot(velocity, vector(knots[curve.first + index], 3)), 0.0, WRONG_WAY)
@@ -148,12 +167,17 @@ def locate(knots: Array, curve: Record, last: float, position: Vector, velocity:
             best, least = (index + fraction * (following - index)) * curve.spacing, score
         index = following
 
+    # From the chord to the curve itself.
     point, tangent = point_at(knots, curve, best)
-    distance, reach = norm(subtract(position, point)), stride * curve.spacing / 2
+    gap, reach = subtract(position, point), stride * curve.spacing / 2
     for _ in range(2):
-        trial = clip(best + clip(dot(subtract(position, point), tangent), -reach, reach), 0.0, curve.length)
+        step = clip(dot(gap, tangent), -reach, reach)
+        trial = clip(best + step, 0.0, curve.length)
         point, tangent = point_at(knots, curve, trial)
-        if not norm(subtract(position, point)) < distance:
+        nearer = subtract(position, point)
+        if not dot(nearer, nearer) < dot(gap, gap):
             break
-        best, distance = trial, norm(subtract(position, point))
-    return best, distance
+        best, gap = trial, nearer
+        if abs(step) < 0.02:
+            break
+    return best, norm(gap)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiling import Array, Indices, Record, Records, kernel, subroutine
-from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at
-from ..geometry import UP, ZERO, Vector, add_scaled, clip, put, scale, subtract, to_body, turn
+from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at, roughly_at
+from ..geometry import UP, ZERO, Vector, add_scaled, dot, put, scale, subtract, to_world, turn
 from ..vehicle.dynamics import read_state
 from ..world.messages import planned_motion
 
@@ -33,11 +33,11 @@ _SIZES = {
     "team_error": 3,
     "team_slip": 3,
     "team_age": 1,
-    "north": 3,
+    "world_x": 3,
 }
 _STARTS = np.cumsum([0, *_SIZES.values()]).tolist()
 OWN_PARTS = {name: slice(start, start + size) for (name, size), start in zip(_SIZES.items(), _STARTS, strict=False)}
-OWN_SIZE = _STARTS[-1]
+OWN_SIZE, STRETCH = _STARTS[-1], OWN_PARTS["stretch"].start
 NEIGHBOUR_SIZE = 11  # heard, age, relative position, formation error, relative velocity
 
 
@@ -70,6 +70,11 @@ def to_action(control: float, span: Record, entry: int) -> float:
 
 
 @subroutine
+def _in_body(axes: tuple[Vector, Vector, Vector], a: Vector) -> Vector:
+    return dot(axes[0], a), dot(axes[1], a), dot(axes[2], a)
+
+
+@subroutine
 def _append(row: Floats, cursor: int, values: Vector, unit: float) -> int:
     put(row, cursor, scale(values, 1 / unit))
     return cursor + 3
@@ -78,21 +83,21 @@ def _append(row: Floats, cursor: int, values: Vector, unit: float) -> int:
 @subroutine
 def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, drone: int, span: Record) -> None:
     position, attitude, velocity, rates = read_state(own.state)
+    axes = to_world(attitude, (1.0, 0.0, 0.0)), to_world(attitude, (0.0, 1.0, 0.0)), to_world(attitude, UP)
     lane, path, knots = atlas.lanes[world, drone], atlas.centres[world], atlas.knots
     here, tau = point_at(knots, lane, own.progress)[0], label_at(knots, lane, own.progress)
-    cursor = _append(row, 0, to_body(attitude, subtract(here, position)), 1.0)
-    cursor = _append(row, cursor, to_body(attitude, velocity), SPEED_SCALE)
+    cursor = _append(row, 0, _in_body(axes, subtract(here, position)), 1.0)
+    cursor = _append(row, cursor, _in_body(axes, velocity), SPEED_SCALE)
     cursor = _append(row, cursor, rates, RATE_SCALE)
-    cursor = _append(row, cursor, to_body(attitude, UP), 1.0)
+    cursor = _append(row, cursor, _in_body(axes, UP), 1.0)
     for entry in range(4):
         row[cursor + entry] = to_action(own.control[entry], span, entry)
     cursor += 4
-    for ahead in LOOK_AHEAD:
-        chord = subtract(point_at(knots, lane, own.progress + ahead)[0], here)
-        cursor = _append(row, cursor, to_body(attitude, chord), ahead)
-    for ahead in LOOK_AHEAD:
-        row[cursor] = (label_at(knots, lane, own.progress + ahead) - tau) / ahead - 1
-        cursor += 1
+    for sample, ahead in enumerate(LOOK_AHEAD):
+        there, label = roughly_at(knots, lane, own.progress + ahead)
+        chord, row[STRETCH + sample] = subtract(there, here), (label - tau) / ahead - 1
+        cursor = _append(row, cursor, _in_body(axes, chord), ahead)
+    cursor += len(LOOK_AHEAD)
     row[cursor] = min((lane.length - own.progress) / END_SCALE, 1.0)
     row[cursor + 1] = own.thrust_limit / span.thrust_limit - 1
 
@@ -103,9 +108,9 @@ def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, dr
         message, first = inbox[slot], OWN_SIZE + NEIGHBOUR_SIZE * slot
         if message.heard:
             there, moving = planned_motion(message, message.age)
-            gap, slip = to_body(attitude, subtract(there, position)), to_body(attitude, subtract(moving, velocity))
+            gap, slip = _in_body(axes, subtract(there, position)), _in_body(axes, subtract(moving, velocity))
             wanted = turn(subtract(offset_at(atlas, frame, message.id), place), cosine, sine)
-            error = subtract(gap, to_body(attitude, wanted))
+            error = subtract(gap, _in_body(axes, wanted))
             row[first], row[first + 1] = 1.0, message.age
             _append(row, first + 2, gap, DISTANCE_SCALE)
             _append(row, first + 5, error, 1.0)
@@ -115,9 +120,7 @@ def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, dr
     cursor = _append(row, cursor + 2, team_error, max(heard, 1))
     cursor = _append(row, cursor, team_slip, SLIP_SCALE * max(heard, 1))
     row[cursor] = team_age / max(heard, 1)
-    _append(row, cursor + 1, to_body(attitude, (1.0, 0.0, 0.0)), 1.0)
-    for entry in range(len(row)):
-        row[entry] = clip(row[entry], -LIMIT, LIMIT)
+    _append(row, cursor + 1, _in_body(axes, (1.0, 0.0, 0.0)), 1.0)
 
 
 @kernel
@@ -128,4 +131,7 @@ def flatten(rows: Indices, own: Records, inbox: Records, atlas: Atlas, ranges: R
     for index in range(len(rows)):
         world, drone = divmod(rows[index], team)
         _fill(flat[index], own[index], inbox[index], atlas, world, drone, ranges[world])
+    entries, limit = flat.reshape(-1), np.float32(LIMIT)
+    for entry in range(len(entries)):
+        entries[entry] = min(max(entries[entry], -limit), limit)
     return flat

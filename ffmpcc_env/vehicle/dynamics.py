@@ -64,7 +64,10 @@ def read_state(values: Any) -> State:
 
 @subroutine
 def write_state(values: Any, state: State) -> None:
-    put(values, 0, state[0] + state[1] + state[2] + state[3])
+    put(values, 0, state[0])
+    put(values, 3, state[1])
+    put(values, 7, state[2])
+    put(values, 10, state[3])
 
 
 @subroutine

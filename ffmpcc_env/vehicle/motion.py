@@ -1,4 +1,4 @@
-"""Moving a vehicle through time: one control period in the world, or open loop."""
+"""Moving a vehicle through time: its controls and their delay, one control period, and open-loop rollouts."""
 
 import math
 
@@ -7,24 +7,34 @@ from numpy.typing import ArrayLike
 
 from ..compiling import Array, Record, kernel, record, subroutine
 from ..errors import InputError
-from ..geometry import ZERO, put, scale, subtract, vector
+from ..geometry import ZERO, Vector, put, scale, subtract, vector
 from ..layout import ATTITUDE, CONTROL_PERIOD, PHYSICS_STEP, STATE_SIZE, SUBSTEPS
-from .dynamics import Four, four, integrate, lerp_four, limit_thrusts, motor_decay, read_state, write_state
+from .dynamics import Four, State, four, integrate, lerp_four, limit_thrusts, motor_decay, read_state, write_state
 from .onboard import Control, rate_loop, velocity_loop
 from .parameters import Vehicle, vehicle_records
 
 MAX_ACTUATION_DELAY = 0.1
 HISTORY = round(MAX_ACTUATION_DELAY / CONTROL_PERIOD) + 2
 
-# The true state of one drone. `controls` holds the latest controls, the newest first.
+# The true state of one drone. `controls` holds the latest controls, the newest first, and `motor_decay` is
+# that of half a physics step.
 DRONE = record(
-    state=STATE_SIZE, thrusts=4, angular_acceleration=3, controls=(HISTORY, 4), thrust_limit=float, wind=3, gust=3
+    state=STATE_SIZE,
+    thrusts=4,
+    angular_acceleration=3,
+    controls=(HISTORY, 4),
+    thrust_limit=float,
+    wind=3,
+    gust=3,
+    motor_decay=float,
 )
 
 
 @subroutine
-def _delayed_control(drone: Record, substep: int, delay: float) -> Four:
+def delayed_control(drone: Record, substep: int, delay: float) -> Four:
     """The mean of the controls that act during a substep."""
+    if delay == 0:
+        return four(drone.controls[0])
     lateness = delay / PHYSICS_STEP - substep  # in substeps, from the start of this substep to the newest control
     age = math.ceil(lateness / SUBSTEPS - 1e-9)
     if age <= 0:
@@ -34,28 +44,35 @@ def _delayed_control(drone: Record, substep: int, delay: float) -> Four:
 
 
 @subroutine
-def advance(drone: Record, body: Record, nominal: Record, mode: int, control: Four, delay: float) -> None:
-    """Fly one control period. `body` is the vehicle as it is, `nominal` as its flight controller believes it to be."""
+def take_control(drone: Record, control: Four) -> None:
     for age in range(HISTORY - 1, 0, -1):
         put(drone.controls[age], 0, four(drone.controls[age - 1]))
     put(drone.controls[0], 0, control)
-    state, thrusts, wind = read_state(drone.state), four(drone.thrusts), vector(drone.wind)
-    angular_acceleration = vector(drone.angular_acceleration)
+
+
+@subroutine
+def rotor_command(drone: Record, nominal: Record, mode: int, control: Four, state: State, turning: Vector) -> Four:
+    """What the flight controller, which knows the nominal vehicle only, asks of the rotors for one physics step."""
+    if mode == Control.VELOCITY:
+        control = velocity_loop(nominal, control, state, drone.thrust_limit)
+    if mode != Control.ROTORS:
+        control = (min(control[0], drone.thrust_limit), control[1], control[2], control[3])
+        control = rate_loop(nominal, control, state[3], turning)
+    return limit_thrusts(nominal, control, drone.thrust_limit)
+
+
+@subroutine
+def predict(drone: Record, body: Record, nominal: Record, mode: int, control: Four) -> None:
+    """Fly one drone for one control period, in still air and with no delay: a policy's model of the world."""
+    state, thrusts, turning = read_state(drone.state), four(drone.thrusts), vector(drone.angular_acceleration)
     decay = motor_decay(body, PHYSICS_STEP / 2)
-    for substep in range(SUBSTEPS):
-        rates = state[3]
-        command = _delayed_control(drone, substep, delay)
-        if mode == Control.VELOCITY:
-            command = velocity_loop(nominal, command, state, drone.thrust_limit)
-        if mode != Control.ROTORS:
-            command = (min(command[0], drone.thrust_limit), command[1], command[2], command[3])
-            command = rate_loop(nominal, command, rates, angular_acceleration)
-        command = limit_thrusts(body, command, drone.thrust_limit)
-        state, thrusts = integrate(body, state, thrusts, command, wind, PHYSICS_STEP, decay)
-        angular_acceleration = scale(subtract(state[3], rates), 1 / PHYSICS_STEP)
+    for _ in range(SUBSTEPS):
+        rates, command = state[3], rotor_command(drone, nominal, mode, control, state, turning)
+        state, thrusts = integrate(body, state, thrusts, command, ZERO, PHYSICS_STEP, decay)
+        turning = scale(subtract(state[3], rates), 1 / PHYSICS_STEP)
     write_state(drone.state, state)
     put(drone.thrusts, 0, thrusts)
-    put(drone.angular_acceleration, 0, angular_acceleration)
+    put(drone.angular_acceleration, 0, turning)
 
 
 @kernel

@@ -6,7 +6,7 @@ from ..compiling import Record, Records, kernel, subroutine
 from ..geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
 from ..layout import CONTROL_PERIOD
 from ..vehicle.dynamics import four
-from .chance import Purpose, normal_vectors, stream
+from .chance import Purpose, normal_vector, stream
 from .events import added_wind
 from .tables import Outcome
 
@@ -42,7 +42,7 @@ def blow(flights: Records, setups: Records, events: Records, nominals: Records, 
         for index in range(drones.shape[1]):
             drone = drones[world, index]
             if setup.gust > 0:
-                kick = normal_vectors(stream(flight.key, Purpose.GUST, flight.step, index), 0)[0]
+                kick = normal_vector(stream(flight.key, Purpose.GUST, flight.step, index), 0)
                 put(
                     drone.gust,
                     0,

@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..compiling import subroutine
+from ..compiling import Array, subroutine
 from ..geometry import Vector
 
 
@@ -43,20 +43,41 @@ def uniform(key: int, index: int) -> float:
     return (derive(key, index) & (2**53 - 1)) / 2.0**53
 
 
+def _ziggurat(layers: int, edge: float) -> tuple[Array, Array]:
+    """The widths and the heights of layers of equal area under exp(-x²/2). The lowest includes the tail."""
+    height = math.exp(-(edge**2) / 2)
+    area = edge * height + math.sqrt(math.pi / 2) * math.erfc(edge / math.sqrt(2))
+    widths = [area / height, edge]
+    while len(widths) < layers:
+        widths.append(math.sqrt(-2 * math.log(area / widths[-1] + math.exp(-(widths[-1] ** 2) / 2))))
+    table = np.array([*widths, 0.0])
+    return table, np.exp(-(table**2) / 2)
+
+
+LAYERS, EDGE = 256, 3.6541528853610088
+WIDTHS, HEIGHTS = _ziggurat(LAYERS, EDGE)
+
+
 @subroutine
-def normal_pair(key: int, index: int) -> tuple[float, float]:
-    """Two independent standard normal numbers, by Marsaglia's polar method."""
-    pair, attempt = derive(key, index), 0
+def normal(key: int, index: int) -> float:
+    """A standard normal number, by Marsaglia and Tsang's ziggurat. 99% of draws take one hash and one product."""
+    bits = derive(key, index)
     while True:
-        x, y = 2 * uniform(pair, attempt) - 1, 2 * uniform(pair, attempt + 1) - 1
-        square = x * x + y * y
-        if 0 < square < 1:
-            factor = math.sqrt(-2 * math.log(square) / square)
-            return factor * x, factor * y
-        attempt += 2
+        layer = bits & (LAYERS - 1)
+        x = float((bits >> 11) / 2.0**52 * WIDTHS[layer])
+        if abs(x) < WIDTHS[layer + 1]:
+            return x
+        if layer == 0:
+            while True:
+                beyond = -math.log(1 - uniform(bits, 0)) / EDGE
+                if -2 * math.log(1 - uniform(bits, 1)) > beyond**2:
+                    return math.copysign(EDGE + beyond, x)
+                bits = derive(bits, 2)
+        if HEIGHTS[layer] + uniform(bits, 0) * (HEIGHTS[layer + 1] - HEIGHTS[layer]) < math.exp(-(x**2) / 2):
+            return x
+        bits = derive(bits, 1)
 
 
 @subroutine
-def normal_vectors(key: int, index: int) -> tuple[Vector, Vector]:
-    a, b, c = normal_pair(key, 3 * index), normal_pair(key, 3 * index + 1), normal_pair(key, 3 * index + 2)
-    return (a[0], a[1], b[0]), (b[1], c[0], c[1])
+def normal_vector(key: int, index: int) -> Vector:
+    return normal(key, 3 * index), normal(key, 3 * index + 1), normal(key, 3 * index + 2)

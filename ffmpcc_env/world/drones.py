@@ -1,16 +1,15 @@
-"""The drones of every world: placing them, moving them, and what they sense of themselves."""
+"""The drones of every world: placing them, and what they sense of themselves."""
 
 import math
 
-from ..compiling import Array, Mask, Records, kernel, subroutine
+from ..compiling import Mask, Records, kernel, subroutine
 from ..course.atlas import Atlas, label_at, point_at
 from ..geometry import add, add_scaled, clip, dot, from_rotation_vector, multiply, put, scale
-from ..layout import CONTROL_PERIOD, GRAVITY
-from ..vehicle.dynamics import clip_four, four, read_state, write_state
-from ..vehicle.motion import HISTORY, advance
-from .chance import Purpose, derive, normal_vectors, stream, uniform
+from ..layout import CONTROL_PERIOD, GRAVITY, PHYSICS_STEP
+from ..vehicle.dynamics import four, motor_decay, read_state, write_state
+from ..vehicle.motion import HISTORY
+from .chance import Purpose, derive, normal_vector, stream, uniform
 from .events import thrust_fraction
-from .tables import Outcome
 
 
 @subroutine
@@ -49,33 +48,13 @@ def place(
                 body.inertia[axis] *= _factor(key, 2 + axis, setup.mismatch[1])
                 body.drag[axis] *= _factor(key, 5 + axis, setup.mismatch[2])
 
-            offset = normal_vectors(stream(flight.key, Purpose.START, 0, index), 0)[0]
+            offset = normal_vector(stream(flight.key, Purpose.START, 0, index), 0)
             start = add_scaled(point_at(atlas.knots, atlas.lanes[world, index], 0.0)[0], offset, setup.start_offset)
             write_state(drone.state, (start, attitude, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
             put(drone.thrusts, 0, (weight / 4, weight / 4, weight / 4, weight / 4))
+            drone.motor_decay = motor_decay(body, PHYSICS_STEP / 2)
             for age in range(HISTORY):
                 put(drone.controls[age], 0, ranges[world].hover)
-
-
-@kernel
-def move(
-    flights: Records,
-    setups: Records,
-    nominals: Records,
-    ranges: Records,
-    mode: int,
-    controls: Array,
-    bodies: Records,
-    drones: Records,
-) -> None:
-    """Advance every flying world by one control period."""
-    for world in range(len(flights)):
-        if flights[world].outcome == Outcome.FLYING:
-            delay, low, high = setups[world].actuation_delay, ranges[world].lowest, ranges[world].highest
-            for index in range(drones.shape[1]):
-                control = clip_four(four(controls[world, index]), four(low), four(high))
-                advance(drones[world, index], bodies[world, index], nominals[world], mode, control, delay)
-            flights[world].step += 1
 
 
 @kernel
@@ -100,8 +79,8 @@ def sense(
             drone, seen, lane = drones[world, index], own[world, index], atlas.lanes[world, index]
             position, attitude, velocity, rates = read_state(drone.state)
             key = stream(flight.key, Purpose.SENSOR, flight.step, index)
-            shift, slip = normal_vectors(key, 0)
-            tilt, spin = normal_vectors(key, 1)
+            shift, slip = normal_vector(key, 0), normal_vector(key, 1)
+            tilt, spin = normal_vector(key, 2), normal_vector(key, 3)
             shift = scale(shift, noise[0])
             attitude = multiply(attitude, from_rotation_vector(scale(tilt, noise[2])))
             velocity, rates = add_scaled(velocity, slip, noise[1]), add_scaled(rates, spin, noise[3])

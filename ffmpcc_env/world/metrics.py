@@ -10,6 +10,7 @@ from ..course.atlas import make_atlas
 from ..errors import InputError
 from ..layout import CONTROL_PERIOD, POSITION, STATE_SIZE, VELOCITY
 from ..scenario.loading import ScenarioLike, load_scenario
+from ..vehicle.motion import DRONE
 from .referee import judge
 from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Outcome, setup_records
 
@@ -56,10 +57,12 @@ def measure(scenario: ScenarioLike, positions: ArrayLike) -> Metrics:
     states[:, 0, :, POSITION] = track
     states[1:, 0, :, VELOCITY] = np.diff(track, axis=0) / CONTROL_PERIOD
     flights, standings = np.zeros(1, FLIGHT), np.zeros((1, drones), STANDING)
+    team = np.zeros((1, drones), DRONE)
     setups, atlas = setup_records([loaded]), make_atlas([loaded.course])
     for step, sample in enumerate(states):
         flights["step"] = step
-        judge(np.ones(1, bool), flights, setups, atlas, sample, standings)
+        team["state"] = sample
+        judge(np.ones(1, bool), flights, setups, atlas, team, standings)
         if flights["outcome"][0] != Outcome.FLYING:
             break
     return flight_metrics(flights[0], drones)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..compiling import Array, Mask, Record, Records, kernel, subroutine
+from ..compiling import Mask, Record, Records, kernel, subroutine
 from ..course.atlas import Atlas, frame_at, label_at, locate, offset_at, point_at
 from ..geometry import ZERO, Vector, add_scaled, lerp, nearest_on_segment, norm, put, scale, subtract, turn, vector
 from ..layout import CONTROL_PERIOD
@@ -10,13 +10,13 @@ from .tables import Outcome
 
 
 @subroutine
-def least_separation(standings: Records, states: Array) -> float:
+def least_separation(standings: Records, drones: Records) -> float:
     """The least distance between two drones since the last sample. At 20 m/s they could pass between samples."""
     least = math.inf
     for i in range(len(standings)):
         for j in range(i):
             before = subtract(vector(standings[i].position), vector(standings[j].position))
-            now = subtract(vector(states[i]), vector(states[j]))
+            now = subtract(vector(drones[i].state), vector(drones[j].state))
             least = min(least, norm(lerp(before, now, nearest_on_segment(before, now, ZERO))))
     return least
 
@@ -55,6 +55,8 @@ def score_formation(flight: Record, standings: Records, atlas: Atlas, world: int
         frame = frame_at(atlas, world, label_at(atlas.knots, atlas.lanes[world, i], standings[i].progress))
         anchor, error = offset_at(atlas, frame, i), 0.0
         for j in range(team):
+            if j == i:
+                continue
             wanted = subtract(offset_at(atlas, frame, j), anchor)
             actual = subtract(vector(standings[j].position), vector(standings[i].position))
             error += norm(subtract(actual, turn(wanted, cosine, sine)))
@@ -74,8 +76,8 @@ def _has_arrived(atlas: Atlas, lane: Record, position: Vector, progress: float, 
 
 
 @kernel
-def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, states: Array, standings: Records) -> None:
-    """Take one sample of the (worlds, drones, 13) true states, and set the outcome."""
+def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones: Records, standings: Records) -> None:
+    """Take one sample of the drones' true states, and set the outcome."""
     team = standings.shape[1]
     for world in range(len(flights)):
         if not chosen[world]:
@@ -84,14 +86,14 @@ def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, states:
         if flight.step == 0:
             flight.min_separation = math.inf
             for i in range(team):
-                put(standings[world, i].position, 0, vector(states[world, i]))
-        separation = least_separation(standings[world], states[world])
+                put(standings[world, i].position, 0, vector(drones[world, i].state))
+        separation = least_separation(standings[world], drones[world])
         flight.min_separation = min(flight.min_separation, separation)
 
         grounded, strayed, arrived = False, False, True
         for i in range(team):
             standing, lane = standings[world, i], atlas.lanes[world, i]
-            position, velocity = vector(states[world, i]), vector(states[world, i], 7)
+            position, velocity = vector(drones[world, i].state), vector(drones[world, i].state, 7)
             progress, standing.path_error = locate(atlas.knots, lane, standing.progress, position, velocity)
             standing.gained, standing.progress = progress - standing.progress, progress
             put(standing.position, 0, position)

@@ -17,7 +17,7 @@ from ..scenario.scenario import Scenario
 from ..vehicle.motion import DRONE
 from ..vehicle.onboard import Control, control_ranges
 from ..vehicle.parameters import VEHICLE, vehicle_records
-from . import air, drones, radio, referee, reward
+from . import air, drones, physics, radio, referee, reward
 from .metrics import Metrics, flight_metrics
 from .tables import FLIGHT, STANDING, Outcome, event_records, setup_records
 
@@ -110,7 +110,7 @@ class World:
             plans, planned = np.empty((0, 0, PLAN_POINTS, 3)), np.zeros(self.drones.shape, bool)
         radio.broadcast(flights, setups, events, self.drones, self.own, plans, planned, self.channels)
         air.blow(flights, setups, events, self.nominals, self.drones)
-        drones.move(flights, setups, self.nominals, self.ranges, self.mode.value, controls, self.bodies, self.drones)
+        physics.move(flights, setups, self.nominals, self.ranges, self.mode.value, controls, self.bodies, self.drones)
         radio.deliver(stepped, flights, events, self.channels)
         self._take_stock(stepped)
         return reward.reward_terms(stepped, flights, self.nominals, self.drones, self.standings, self.weights)
@@ -120,7 +120,7 @@ class World:
 
     def _take_stock(self, chosen: Mask) -> None:
         flights, setups, atlas, standings = self.flights, self.setups, self.atlas, self.standings
-        referee.judge(chosen, flights, setups, atlas, self.drones["state"].copy(), standings)
+        referee.judge(chosen, flights, setups, atlas, self.drones, standings)
         drones.sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, self.drones, self.own)
 
 

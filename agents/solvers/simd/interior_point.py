@@ -21,6 +21,7 @@ from .codegen import Assignments, Memory
 
 START_COMPLEMENTARITY = 0.1
 START_SLACK = 0.03
+TRUSTED = 2.0  # the second-order term counts in full if the predictor went at least 1 / this of the way
 
 
 def _largest(values: SX, so_far: SX) -> SX:
@@ -224,16 +225,23 @@ class InteriorPoint:
         return [*onward, (self.target, -second_order), (self.curvature, self.curvature + ca.sum1(second_order))]
 
     def aim(self) -> Assignments:
-        """The farther the predictor could go, the nearer to zero the corrector aims s λ."""
+        """The farther the predictor could go, the nearer to zero the corrector aims s λ.
+
+        After a short predictor its second-order term is not to be trusted, and taken whole it can make the method cycle.
+        """
         length = 1 / ca.fmax(self.overshoot, 1)
         shrinkage = 1 - length + length**2 * self.curvature / (self.gap + 1e-300)
         mean = self.gap / max(1, self.d.numel() * (self.stages + 1))
         centre = ca.fmax(shrinkage**3 * mean, self.tolerance / 100)
-        return [(self.centre, centre), *self._cleared(self.p, self.state, self.overshoot)]
+        return [
+            (self.centre, centre),
+            (self.length, ca.fmin(1, TRUSTED * length)),
+            *self._cleared(self.p, self.state, self.overshoot),
+        ]
 
     def correct(self) -> Assignments:
         """Backwards: add the corrector's right-hand side, with the same factors."""
-        target = self.target + self.centre
+        target = self.length * self.target + self.centre
         gradient = self.J.T @ self.p - self.G.T @ (target * self.inverse_slack)
         feedforward, p = self._eliminate_input(gradient, self.factor, self.coupling)
         return [(self.target, target), (self.feedforward, self.feedforward + feedforward), (self.p, p)]

@@ -16,7 +16,6 @@ from numba.extending import intrinsic
 
 from ffmpcc_env.compiling import Array, Indices, kernel, subroutine
 
-from ...threads import in_parallel
 from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, Batch, Result, Status, check_shapes
 from ..problem import Problem
@@ -177,9 +176,11 @@ def _compiled(problem: Problem, width: int) -> tuple[Library, dict[str, Any]]:
 
 
 class SimdSolver:
-    def __init__(self, problem: Problem, tolerance: float, threads: int = 1, width: int | None = None) -> None:
+    """Several threads may call `solve` at once: each gets a workspace of its own, and none holds Python's lock."""
+
+    def __init__(self, problem: Problem, tolerance: float, width: int | None = None) -> None:
         self._stages, self._sizes = problem.stages, tuple(argument.numel() for argument in problem.arguments)
-        self._tolerance, self._threads, self._width = tolerance, threads, width or host_width()
+        self._tolerance, self._width = tolerance, width or host_width()
         self._library, self._layout = _compiled(problem, self._width)
         self._kernels = Kernels(*(self._library.address(name) for name in Kernels._fields))
         self._offsets = Offsets(**self._layout["offsets"])
@@ -188,22 +189,10 @@ class SimdSolver:
     def solve(self, batch: Batch) -> Result:
         check_shapes(batch, self._stages, self._sizes)
         status, iterations = np.zeros((2, len(batch.states)), np.int64)
-
-        def solve_some(rows: slice) -> float:
-            start = time.perf_counter()
-            workspace = self._workspace()
-            _solve(
-                Batch(*(array[rows] for array in batch)),
-                self._kernels,
-                self._offsets,
-                *workspace,
-                status[rows],
-                iterations[rows],
-            )
-            self._idle.append(workspace)
-            return time.perf_counter() - start
-
-        return Result(status, iterations, sum(in_parallel(solve_some, len(status), self._threads, self._width)))
+        start, workspace = time.perf_counter(), self._workspace()
+        _solve(batch, self._kernels, self._offsets, *workspace, status, iterations)
+        self._idle.append(workspace)
+        return Result(status, iterations, time.perf_counter() - start)
 
     def _workspace(self) -> tuple[Array, Array]:
         try:

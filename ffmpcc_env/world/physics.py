@@ -1,0 +1,97 @@
+"""Stepping the drones of every world, a few at a time.
+
+Each block of drones is copied into the columns of a small table. With the drones side by side in memory, the compiler
+integrates them together in vector registers. Only whole registers are integrated, so every drone goes through the same
+instructions and gets the same numbers wherever it stands in a batch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiling import Array, Record, Records, kernel, subroutine
+from ..geometry import Vector, put, scale, subtract, vector
+from ..layout import PHYSICS_STEP, SUBSTEPS
+from ..vehicle.dynamics import clip_four, four, integrate, read_state, write_state
+from ..vehicle.motion import delayed_control, rotor_command, take_control
+from .tables import Outcome
+
+BLOCK, WIDEST = 32, 8  # drones in a block, and in the widest vector register
+# The table's rows, after the 13 of the state.
+THRUSTS, TURNING, COMMAND, WIND, INERTIA, DRAG, SCALARS, DECAY, ROWS = 13, 17, 20, 24, 27, 30, 33, 37, 38
+
+
+class Body(NamedTuple):
+    """What the physics reads of a vehicle."""
+
+    inertia: Vector
+    drag: Vector
+    mass: float
+    arm_length: float
+    torque_coefficient: float
+    motor_time_constant: float
+
+
+@subroutine
+def _load(column: Array, drone: Record, body: Record) -> None:
+    write_state(column, read_state(drone.state))
+    put(column, THRUSTS, four(drone.thrusts))
+    put(column, TURNING, vector(drone.angular_acceleration))
+    put(column, WIND, vector(drone.wind))
+    put(column, INERTIA, vector(body.inertia))
+    put(column, DRAG, vector(body.drag))
+    put(column, SCALARS, (body.mass, body.arm_length, body.torque_coefficient, body.motor_time_constant))
+    column[DECAY] = drone.motor_decay
+
+
+@subroutine
+def _integrate(column: Array) -> None:
+    body, before = Body(vector(column, INERTIA), vector(column, DRAG), *four(column, SCALARS)), read_state(column)
+    thrusts, command, wind = four(column, THRUSTS), four(column, COMMAND), vector(column, WIND)
+    state, thrusts = integrate(body, before, thrusts, command, wind, PHYSICS_STEP, column[DECAY])
+    write_state(column, state)
+    put(column, THRUSTS, thrusts)
+    put(column, TURNING, scale(subtract(state[3], before[3]), 1 / PHYSICS_STEP))
+
+
+@kernel
+def move(
+    flights: Records,
+    setups: Records,
+    nominals: Records,
+    ranges: Records,
+    mode: int,
+    controls: Array,
+    bodies: Records,
+    drones: Records,
+) -> None:
+    """Advance every flying world by one control period."""
+    worlds, members, count = np.empty(drones.size, np.uintp), np.empty(drones.size, np.uintp), 0
+    for world in range(len(flights)):
+        if flights[world].outcome == Outcome.FLYING:
+            flights[world].step += 1
+            for index in range(drones.shape[1]):
+                worlds[count], members[count], count = world, index, count + 1
+
+    table = np.ones((ROWS, BLOCK))
+    for first in range(0, count, BLOCK):
+        filled = min(BLOCK, count - first)
+        for lane in range(filled):
+            world, index = worlds[first + lane], members[first + lane]
+            lowest, highest = four(ranges[world].lowest), four(ranges[world].highest)
+            take_control(drones[world, index], clip_four(four(controls[world, index]), lowest, highest))
+            _load(table[:, lane], drones[world, index], bodies[world, index])
+        for substep in range(SUBSTEPS):
+            for lane in range(filled):
+                world, column = worlds[first + lane], table[:, lane]
+                drone = drones[world, members[first + lane]]
+                control = delayed_control(drone, substep, setups[world].actuation_delay)
+                state, turning = read_state(column), vector(column, TURNING)
+                put(column, COMMAND, rotor_command(drone, nominals[world], mode, control, state, turning))
+            for lane in range((filled + WIDEST - 1) & -WIDEST):
+                _integrate(table[:, lane])
+        for lane in range(filled):
+            drone, column = drones[worlds[first + lane], members[first + lane]], table[:, lane]
+            write_state(drone.state, read_state(column))
+            put(drone.thrusts, 0, four(column, THRUSTS))
+            put(drone.angular_acceleration, 0, vector(column, TURNING))

@@ -1,0 +1,1 @@
+"""The policies that FF-MPCC is compared with."""

@@ -1,0 +1,70 @@
+"""Policies by name."""
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env import InputError
+from ffmpcc_env.errors import unknown
+
+from .team import DronePolicy, Team
+
+# Each is imported when it is first made, so that a policy pays only for the libraries that it uses.
+SHIPPED = {
+    "ffmpcc": ".mpc.ffmpcc:FfMpcc",
+    "mpcc": ".mpc.ffmpcc:Mpcc",
+    "pmm_nmpc": ".baselines.pmm_nmpc:PmmNmpc",
+    "geometric": ".baselines.geometric:Geometric",
+}
+
+PolicyName = str | Callable[..., Any]
+
+
+def policy_names() -> list[str]:
+    """The names of the policies that ship."""
+    return list(SHIPPED)
+
+
+def find(name: PolicyName) -> Callable[..., Any]:
+    """The class or the function behind a name."""
+    if callable(name):
+        return name
+    if name not in SHIPPED and ":" not in str(name):
+        raise InputError(f"{unknown('policy', name, SHIPPED)} Or give your own as module:Name.")
+    module_name, _, attribute = SHIPPED.get(name, name).partition(":")
+    if name not in SHIPPED:
+        if not all(part.isidentifier() for part in module_name.removesuffix(".py").split(".")):
+            raise InputError(
+                f"{name}: give a policy as module:Name, with the module in the working folder or installed."
+            )
+        module_name = module_name.removesuffix(".py")
+        if str(Path.cwd()) not in sys.path:
+            sys.path.append(str(Path.cwd()))
+    try:
+        found = getattr(importlib.import_module(module_name, __package__), attribute, None)
+    except (ImportError, SyntaxError) as error:
+        raise InputError(f"{name}: cannot import {module_name}: {error}.") from None
+    if not callable(found):
+        raise InputError(f"{name}: {module_name} has no class or function called '{attribute}'.")
+    return found  # type: ignore[no-any-return]
+
+
+def make(name: PolicyName, **options: Any) -> Any:
+    """A policy, from the name of one that ships, from `"module:Name"`, or from a class.
+
+    `docs/policies.md` lists the options of each. A `DronePolicy` is made once for each drone.
+    """
+    factory = find(name)
+    if isinstance(factory, type) and issubclass(factory, DronePolicy):
+        if options and factory.__init__ is object.__init__:
+            raise InputError(f"the policy {factory.__name__} takes no options, but was given: {', '.join(options)}.")
+        return Team(functools.partial(factory, **options))
+    policy = factory(**options)
+    if not (callable(getattr(policy, "reset", None)) and callable(getattr(policy, "act", None))):
+        raise InputError(
+            f"{name} is not a policy: give it reset(briefing) and act(observations), or subclass DronePolicy."
+        )
+    return policy

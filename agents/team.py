@@ -1,0 +1,66 @@
+"""Policies written for one drone, and teams of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import Briefing
+from ffmpcc_env.envs.vector import pick
+from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
+
+
+class DronePolicy:
+    """Subclass this to write a policy for one drone. `make` gives each drone an instance of its own.
+
+    Attributes:
+        briefing: the course and the nominal vehicle.
+        drone: this drone's number.
+    """
+
+    briefing: Briefing
+    drone: int
+
+    def reset(self) -> None:
+        """Prepare for a flight. `briefing` and `drone` are set by then."""
+
+    def act(self, observation: Mapping[str, Any]) -> Any:
+        """The control, or a dictionary of the `control` and the `plan`."""
+        raise NotImplementedError
+
+
+class Team:
+    """One `DronePolicy` for each drone, of one world or of a vector environment."""
+
+    def __init__(self, member: Callable[[], DronePolicy]) -> None:
+        self._member = member
+        self._worlds: list[dict[str, DronePolicy]] = []
+
+    def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
+        self._worlds = []
+        for each in [briefing] if isinstance(briefing, Briefing) else briefing:
+            team = {agent: self._member() for agent in each.agents}
+            for drone, member in enumerate(team.values()):
+                member.briefing, member.drone = each, drone
+                member.reset()
+            self._worlds.append(team)
+
+    def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
+        if not self._worlds:
+            raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
+        if "state" not in observations:
+            return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
+        state = observations["state"][..., None, :]
+        plans = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
+        controls = np.empty((*plans.shape[:2], 4))
+        for world, team in enumerate(self._worlds):
+            for drone, member in enumerate(team.values()):
+                seen = pick(observations, (world, drone))
+                if seen["time"] == 0:  # the world has reset by itself
+                    member.reset()
+                action = member.act(seen)
+                action = action if isinstance(action, Mapping) else {"control": action}
+                controls[world, drone] = action["control"]
+                if action.get("plan") is not None:
+                    plans[world, drone] = action["plan"]
+        return {"control": controls, "plan": plans}

@@ -1,0 +1,1 @@
+"""The benchmark: trials, their store, their statistics and their tables."""

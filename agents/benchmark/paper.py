@@ -1,0 +1,158 @@
+"""The paper's evaluation, repeated."""
+
+import csv
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import load_scenario
+from ffmpcc_env.drawing.style import save_figure
+from ffmpcc_env.storage import refuse_to_overwrite, write_text
+from ffmpcc_env.tables import Table, number
+
+from ..flight import fly
+from ..mpc.gains import CONTOURING_GAINS
+from . import paper_figures
+from .planning import PAPER_SCENARIOS, plan_trials
+from .results import Results, arrived_cell
+from .running import run_trials
+from .statistics import ALL, Row
+
+METHODS = ("pmm_nmpc", "ffmpcc")
+COLUMNS = {
+    "sfte": ("sfte", "SFTE (m)", 3),
+    "mapde": ("mapde", "MAPDE (m)", 3),
+    "completion_time": ("time", "time (s)", 2),
+}
+NOT_A_RACE = (
+    "The paper flew Gazebo with PX4, and gives only the lengths of its paths. Ours is another simulator, "
+    "so the paper's figures are a reference, not a like-for-like race."
+)
+RADIO_TIME_LIMIT = 30.0  # seconds: over twice the flight's normal time. A team that has stalled counts as broken.
+
+
+def published() -> dict[str, dict[str, float]]:
+    """The paper's Table I, by scenario, with the mean over the nine."""
+    with Path(__file__).with_name("table1.csv").open(encoding="utf-8") as file:
+        table = {row.pop("scenario"): {key: float(value) for key, value in row.items()} for row in csv.DictReader(file)}
+    return table | {
+        ALL: {key: float(np.mean([row[key] for row in table.values()])) for key in table[PAPER_SCENARIOS[0]]}
+    }
+
+
+def _cells(row: Row) -> list[str]:
+    return [
+        arrived_cell(row),
+        *(number(row[name], digits, row[f"{name}_ci"]) for name, (_, _, digits) in COLUMNS.items()),
+    ]
+
+
+def _cut(ours: float | None, baseline: float | None) -> str:
+    return number(None) if ours is None or not baseline else f"{100 * (1 - ours / baseline):.0f}%"
+
+
+def beside_the_paper(summary: list[Row]) -> Table:
+    paper, rows = published(), []
+    for row in summary:
+        theirs = [
+            number(paper[row["scenario"]][f"{row['policy']}_{key}"], digits) for key, _, digits in COLUMNS.values()
+        ]
+        arrived, *ours = _cells(row)
+        rows.append(
+            [
+                row["policy"],
+                row["scenario"],
+                arrived,
+                *(cell for pair in zip(ours, theirs, strict=True) for cell in pair),
+            ]
+        )
+    header = [title for _, name, _ in COLUMNS.values() for title in (name, "paper")]
+    return Table(["policy", "scenario", "arrived", *header], rows, f"Table I: means ± 95% intervals. {NOT_A_RACE}")
+
+
+def _gain_table(summary: list[Row]) -> Table:
+    paper, means = published()[ALL], {row["policy"]: row for row in summary if row["scenario"] == ALL}
+    rows = [
+        [
+            title,
+            _cut(means["ffmpcc"][name], means["pmm_nmpc"][name]),
+            _cut(paper[f"ffmpcc_{key}"], paper[f"pmm_nmpc_{key}"]),
+        ]
+        for name, (key, title, _) in COLUMNS.items()
+    ]
+    caption = (
+        "How much lower FF-MPCC's mean over the nine is than the baseline's. The paper sums its own gain up as 65%."
+    )
+    return Table(["figure", "here", "from the paper's Table I"], rows, caption)
+
+
+def _sweep_table(results: Results, caption: str) -> Table:
+    rows = [[row["policy"], str(row["sweep"]), *_cells(row)] for row in results.summary()]
+    return Table(
+        ["policy", results.sweep or "", "arrived", *(title for _, title, _ in COLUMNS.values())], rows, caption
+    )
+
+
+def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str | None) -> list[Table]:
+    """Each study is a benchmark in a folder of its own, so all of it resumes."""
+    if not (folder / "table1").is_dir():
+        refuse_to_overwrite(folder)
+    few = math.ceil(seeds / 5)
+
+    def study(
+        name: str,
+        policies: Any,
+        scenarios: Any,
+        conditions: str,
+        count: int,
+        control: str | None = None,
+        sweep: tuple[str, Sequence[Any]] | None = None,
+    ) -> Results:
+        trials = plan_trials(policies, scenarios, conditions, count, control, sweep)
+        return run_trials(trials, sweep[0] if sweep else None, folder / name, workers, cluster, name)
+
+    table1 = study("table1", list(METHODS), PAPER_SCENARIOS, "paper", seeds).summary()
+    weights = [0, 3, 10, 30, 100, CONTOURING_GAINS["formation"], 1000]
+    ablation = study("ablation", "ffmpcc", "sine_triangle", "paper", few, sweep=("formation", weights))
+    real = ("line_triangle", "line_triangle_line")
+    field = study("real_world", "ffmpcc", real, "field", seeds, "rates").summary()
+    pair = {"compensated": "ffmpcc", "not compensated": "ffmpcc,delay_compensation=false"}
+    course = load_scenario("sine_triangle").replace(rules={"time_limit": RADIO_TIME_LIMIT})
+    delay = study("delay", pair, course, "paper", few, sweep=("radio.delay", [0.0, 0.05, 0.1, 0.2, 0.4, 0.8]))
+    loss = study("loss", pair, course, "paper", few, sweep=("radio.loss", [0.0, 0.3, 0.6, 0.8, 0.9, 0.97]))
+
+    figures = {
+        "trajectories": paper_figures.trajectories([fly(name, "sine_triangle_line_triangle") for name in METHODS]),
+        "scatter": paper_figures.scatter([fly(name, "sine_triangle") for name in METHODS]),
+        "real_world": paper_figures.side_by_side(
+            [fly("ffmpcc", name, conditions="field", control="rates") for name in real]
+        ),
+    }
+    for name, figure in figures.items():
+        save_figure(figure, folder / name, overwrite=True)
+    field_rows = [[row["scenario"], *_cells(row)] for row in field if row["scenario"] != ALL]
+    radio = f"on sine_triangle, with {RADIO_TIME_LIMIT:g} s to arrive."
+    tables = [
+        beside_the_paper(table1),
+        _gain_table(table1),
+        _sweep_table(ablation, "The formation weight on sine_triangle. At 0 it is plain MPCC."),
+        Table(
+            ["scenario", "arrived", *(title for _, title, _ in COLUMNS.values())],
+            field_rows,
+            "The paper's two real-world flights, simulated under field conditions in rates control.",
+        ),
+        _sweep_table(delay, f"Radio delay (s) {radio}"),
+        _sweep_table(loss, f"The fraction of messages lost {radio}"),
+    ]
+    pictures = [f"{name}.png" for name in figures] + [f"{name}/summary.png" for name in ("ablation", "delay", "loss")]
+    page = [
+        "# The FF-MPCC paper's evaluation, repeated\n",
+        *(table.markdown() for table in tables),
+        *(f"![{name}]({name})\n" for name in pictures),
+    ]
+    write_text(folder / "README.md", "\n".join(page), overwrite=True)
+    write_text(folder / "table1.tex", tables[0].latex(), overwrite=True)
+    return tables

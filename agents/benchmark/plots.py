@@ -1,0 +1,94 @@
+"""Figures of a benchmark's summary."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ffmpcc_env.drawing.style import MARKERS, colour, new_figure, plain
+
+from .statistics import ALL, Row
+
+AXES = {
+    "completion_time": "completion time (s)",
+    "sfte": "SFTE (m)",
+    "mapde": "MAPDE (m)",
+    "success_rate": "arrived (fraction)",
+}
+
+
+def overall(summary: list[Row]) -> list[Row]:
+    """The rows that are means over the scenarios, or those of the only scenario."""
+    means = {(row["policy"], row["conditions"], repr(row["sweep"])): row for row in summary}
+    return list(means.values())
+
+
+def _series(rows: list[Row]) -> dict[str, list[Row]]:
+    several = len({row["conditions"] for row in rows}) > 1
+    series: dict[str, list[Row]] = {}
+    for row in rows:
+        series.setdefault(plain(row["policy"] + (f", {row['conditions']}" if several else "")), []).append(row)
+    return series
+
+
+def _column(rows: list[Row], name: str) -> np.typing.NDArray[np.float64]:
+    return np.array([row.get(name) for row in rows], float)
+
+
+def plot_sweep(summary: list[Row], swept: str, axis_label: str | None = None) -> Figure:
+    rows = overall(summary)
+    values = list({repr(row["sweep"]): row["sweep"] for row in rows}.values())
+    numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    figure, axes = new_figure(2, 2, (7.0, 5.0), sharex=True)
+    for axis, (name, title) in zip(axes.flat, AXES.items(), strict=True):
+        for index, (label, series) in enumerate(_series(rows).items()):
+            series = sorted(series, key=lambda row: row["sweep"]) if numeric else series
+            x = [row["sweep"] if numeric else plain(row["sweep"]) for row in series]
+            y, spread = _column(series, name), _column(series, f"{name}_ci")
+            if name == "success_rate":
+                spread = np.abs([_column(series, "success_low") - y, _column(series, "success_high") - y])
+            axis.errorbar(
+                x,
+                y,
+                np.nan_to_num(spread),
+                label=label,
+                color=colour(index),
+                marker=MARKERS[index % len(MARKERS)],
+                markersize=4,
+                capsize=2,
+            )
+        axis.set_ylabel(title)
+    positive = [value for value in values if numeric and value > 0]
+    if positive and max(positive) > 30 * min(positive):
+        axes[0, 0].set_xscale("symlog", linthresh=min(positive), linscale=0.5)
+    for axis in axes[1]:
+        axis.set_xlabel(axis_label or plain(swept))
+    axes[1, 1].set_ylim(-0.05, 1.05)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def plot_trade_off(summary: list[Row]) -> Figure:
+    rows = overall(summary)
+    figure, axes = new_figure(1, 1, (7.0, 4.0))
+    axis = axes[0, 0]
+    for index, (label, (row,)) in enumerate(_series(rows).items()):
+        x, y, across, up = (
+            _column([row], name) for name in ("completion_time", "sfte", "completion_time_ci", "sfte_ci")
+        )
+        label = f"{label} ({row['arrived']}/{row['flights']} arrived)"
+        axis.errorbar(
+            x,
+            y,
+            np.nan_to_num(up),
+            np.nan_to_num(across),
+            label=label,
+            color=colour(index),
+            marker=MARKERS[index % len(MARKERS)],
+            capsize=2,
+            linestyle="",
+        )
+    if any(row["sfte"] and row["completion_time"] for row in rows):
+        axis.set_yscale("log")
+    mean = "mean " if any(row["scenario"] == ALL for row in rows) else ""
+    axis.set(xlabel=mean + AXES["completion_time"], ylabel=mean + AXES["sfte"])
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    return figure

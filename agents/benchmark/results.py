@@ -1,0 +1,132 @@
+"""A benchmark's results, and their tables."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ffmpcc_env import InputError
+from ffmpcc_env.errors import unknown
+from ffmpcc_env.storage import PathLike, refuse_to_overwrite, write_text
+from ffmpcc_env.tables import Table, number, to_csv
+
+from .statistics import Row, compare, summarise
+from .store import FORMAT_VERSION, Store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURES = {"completion_time": ("time (s)", 2), "sfte": ("SFTE (m)", 3), "mapde": ("MAPDE (m)", 3), "cost": ("cost", 2)}
+
+
+def figure_cells(row: Row, sign: str = "") -> list[str]:
+    return [number(row[name], digits, row[f"{name}_ci"], sign) for name, (_, digits) in FIGURES.items()]
+
+
+def arrived_cell(row: Row) -> str:
+    return f"{row['arrived']}/{row['flights']}" + (f" ({row['failures']})" if row["failures"] else "")
+
+
+def milliseconds(seconds: float | None) -> str:
+    return number(None if seconds is None else 1000 * seconds, 2)
+
+
+class Results:
+    """Every trial of a benchmark. Printing it gives the tables.
+
+    Attributes:
+        trials: a dictionary for each flight, with its labels and its figures.
+        sweep: the name of what was swept, or None.
+        missing: how many trials of a loaded benchmark have not been flown yet.
+    """
+
+    def __init__(self, trials: list[Row], sweep: str | None = None, missing: int = 0) -> None:
+        self.trials, self.sweep, self.missing = trials, sweep, missing
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Results":
+        """Read a benchmark's folder, finished or not."""
+        store = Store(Path(folder))
+        manifest = store.manifest()
+        trials = [row for key in manifest["trials"] if (row := store.get(key))]
+        if not trials:
+            raise InputError(f"{folder}: no trial has ended yet.")
+        return cls(trials, manifest.get("sweep"), len(manifest["trials"]) - len(trials))
+
+    def summary(self) -> list[Row]:
+        """A row for each policy, scenario, conditions and sweep value, and one for the mean over the scenarios."""
+        return summarise(self.trials)
+
+    def paired(self, baseline: str | None = None) -> list[Row]:
+        """Each policy's difference from the baseline, by default the first, seed by seed."""
+        labels = list(dict.fromkeys(trial["policy"] for trial in self.trials))
+        if baseline is not None and baseline not in labels:
+            raise unknown("policy", baseline, labels)
+        return compare(self.trials, baseline or labels[0])
+
+    def plot(self) -> "Figure":
+        """The figures against what was swept; without a sweep, time against formation error."""
+        from .plots import plot_sweep, plot_trade_off
+
+        return plot_sweep(self.summary(), self.sweep) if self.sweep else plot_trade_off(self.summary())
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write the trials as CSV, the summary as CSV, JSON, Markdown and LaTeX, and the plot as PNG and PDF."""
+        from ffmpcc_env.drawing.style import save_figure
+
+        summary, paired, tables = self.summary(), self.paired(), self._tables()
+        data = {
+            "format": "ffmpcc summary",
+            "version": FORMAT_VERSION,
+            "sweep": self.sweep,
+            "summary": summary,
+            "paired": paired,
+        }
+        texts = {
+            "trials.csv": to_csv(
+                [{key: value for key, value in trial.items() if key != "solve_time_histogram"} for trial in self.trials]
+            ),
+            "summary.csv": to_csv(summary),
+            "summary.json": json.dumps(data, indent=1),
+            "summary.md": "\n".join(table.markdown() for table in tables),
+            "summary.tex": "\n".join(table.latex() for table in tables),
+        } | ({"paired.csv": to_csv(paired)} if paired else {})
+        for name in () if overwrite else (*texts, "summary.png", "summary.pdf"):
+            refuse_to_overwrite(Path(folder, name))
+        for name, text in texts.items():
+            write_text(Path(folder, name), text, overwrite=overwrite)
+        save_figure(self.plot(), Path(folder, "summary"), overwrite=overwrite)
+
+    def __str__(self) -> str:
+        return "\n".join(table.text() for table in self._tables())
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self._tables())
+
+    def _labels(self, row: dict[str, Any]) -> list[str]:
+        return [row["policy"], row["scenario"], row["conditions"], *([str(row["sweep"])] if self.sweep else [])]
+
+    def _tables(self) -> list[Table]:
+        labels = ["policy", "scenario", "conditions", *([self.sweep] if self.sweep else [])]
+        figures = [title for title, _ in FIGURES.values()]
+        rows = [
+            [
+                *self._labels(row),
+                arrived_cell(row),
+                *figure_cells(row),
+                " / ".join(milliseconds(row[f"solve_time_p{percent}"]) for percent in (50, 95, 99)),
+                number(None if row["bytes_broadcast"] is None else row["bytes_broadcast"] / 1000, 0),
+            ]
+            for row in self.summary()
+        ]
+        caption = "Means ± 95% intervals. Time, SFTE and MAPDE are over the flights that arrived; the cost is over all."
+        caption += f" Unfinished: {self.missing} trials have not been flown." if self.missing else ""
+        tables = [Table([*labels, "arrived", *figures, "solve p50/95/99 (ms)", "sent (kB)"], rows, caption)]
+        if paired := self.paired():
+            rows = [[*self._labels(row), str(row["pairs"]), *figure_cells(row, "+")] for row in paired]
+            tables.append(
+                Table([*labels, "pairs", *figures], rows, f"Differences from {paired[0]['baseline']}, seed by seed.")
+            )
+        errors = dict.fromkeys((trial["policy"], trial["error"]) for trial in self.trials if trial.get("error"))
+        return tables + (
+            [Table(["policy", "error"], list(errors)[:10], "The first errors that policies raised.")] if errors else []
+        )

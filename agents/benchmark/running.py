@@ -1,0 +1,75 @@
+"""Running a benchmark."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env.scenario.loading import ScenarioLike
+from ffmpcc_env.storage import PathLike
+
+from ..progress import progress_bar
+from ..registry import find
+from .planning import plan_trials
+from .results import Results
+from .store import Store
+from .trials import Trial, run_trial
+from .workers import workers_for
+
+
+def bench(
+    policies: Any = "ffmpcc",
+    scenarios: ScenarioLike | Sequence[ScenarioLike] | None = None,
+    *,
+    conditions: Any = None,
+    seeds: int | Iterable[int] = 20,
+    control: str | None = None,
+    sweep: tuple[str, Sequence[Any]] | None = None,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: bool = True,
+) -> Results:
+    """Fly every policy through every scenario, under each of the conditions, with the same seeds.
+
+    Args:
+        policies: one, a list, or a table by label. Each is a name (`"ffmpcc"`, `"ffmpcc,estimator=false"`,
+            `"module:Name"`), a class, a policy, or a pair of a name or class and its options.
+        scenarios: by default the paper's nine.
+        conditions: a name, a list of names, or a table by label. By default each scenario's own.
+        seeds: how many, from 0, or which.
+        control: by default each policy's own choice.
+        sweep: a gain, an option or a condition, and its values: `("radio.loss", [0, 0.5])`.
+        out: a folder that keeps each trial as it ends, and then the tables. The same call resumes.
+        workers: processes; by default one for each core.
+        cluster: the address of a Dask scheduler to run on instead.
+        progress: show a progress bar.
+    """
+    trials = plan_trials(policies, scenarios, conditions, seeds, control, sweep)
+    return run_trials(trials, sweep[0] if sweep else None, out, workers, cluster, "Flying" if progress else None)
+
+
+def run_trials(
+    trials: list[Trial],
+    sweep: str | None,
+    out: PathLike | None,
+    workers: int | None,
+    cluster: str | None,
+    title: str | None,
+) -> Results:
+    store = None if out is None else Store(Path(out))
+    code = [find(trial.entrant.policy) for trial in trials]
+    with workers_for(workers, cluster, set(code)) as run, store.opened_for(trials, sweep) if store else nullcontext():
+        rows = {index: row for index, trial in enumerate(trials) if store and (row := store.get(trial.key))}
+        waiting = [index for index in range(len(trials)) if index not in rows]
+        with progress_bar(title, len(trials)) as show:
+            show(len(rows))
+            for place, row in run(run_trial, [trials[index] for index in waiting]):
+                rows[waiting[place]] = row
+                if store:
+                    store.put(trials[waiting[place]].key, row)
+                show(len(rows))
+        results = Results([rows[index] for index in range(len(trials))], sweep)
+        if store:
+            results.save(store.folder, overwrite=True)  # the tables of a smaller set of the same trials, at most
+    return results

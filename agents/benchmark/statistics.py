@@ -1,0 +1,130 @@
+"""Means with 95% intervals over seeds, and differences between policies on the same seeds."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .trials import TIME_BINS
+
+Row = dict[str, Any]
+ALL = "(all)"  # the scenario of a row that is the mean over the scenarios
+MEANS = ("completion_time", "sfte", "mapde", "path_error_mean", "cost")
+
+
+def mean_interval(values: Sequence[float]) -> tuple[float | None, float | None]:
+    """The mean, and the half-width of its interval by Student's t."""
+    from scipy.special import stdtrit
+
+    if len(values) < 2:
+        return (float(values[0]) if values else None), None
+    return float(np.mean(values)), float(
+        stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(len(values))
+    )
+
+
+def seed_interval(by_scenario: Sequence[dict[int, float]]) -> tuple[float | None, float | None]:
+    """The mean of the scenarios' means, and its half-width.
+
+    A seed draws the same wind and vehicles in every scenario, so scenarios are not independent. Where all have the
+    same seeds, each seed's mean over them is one sample.
+    """
+    if all(values.keys() == by_scenario[0].keys() for values in by_scenario):
+        return mean_interval([float(np.mean([values[seed] for values in by_scenario])) for seed in by_scenario[0]])
+    each = [mean_interval(list(values.values())) for values in by_scenario]
+    means, widths = ([value for value in column if value is not None] for column in zip(*each, strict=True))
+    # Otherwise the mean of the half-widths, which holds however the scenarios are correlated.
+    return (float(np.mean(means)) if len(means) == len(each) else None), (
+        float(np.mean(widths)) if len(widths) == len(each) else None
+    )
+
+
+def wilson_interval(successes: int, count: int) -> tuple[float, float]:
+    z, rate = 1.959964, successes / count
+    centre, spread = rate + z**2 / (2 * count), z * math.sqrt(rate * (1 - rate) / count + z**2 / (4 * count**2))
+    return max(0.0, (centre - spread) / (1 + z**2 / count)), min(1.0, (centre + spread) / (1 + z**2 / count))
+
+
+def percentile(histogram: Counter[str], percent: float) -> float | None:
+    passed = 0
+    for index in sorted(histogram, key=int):
+        passed += histogram[index]
+        if passed >= percent / 100 * histogram.total():
+            return float(10 ** (int(index) / TIME_BINS))
+    return None
+
+
+def _grouped(trials: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for trial in trials:
+        groups.setdefault(tuple(repr(trial[key]) for key in keys), []).append(trial)
+    return groups
+
+
+def _cells(trials: list[Row]) -> list[tuple[Row, list[list[Row]]]]:
+    """The labels of each row of a table, and its trials by scenario."""
+    cells = []
+    for group in _grouped(trials, "conditions", "sweep", "policy").values():
+        scenarios = list(_grouped(group, "scenario").values())
+        labels = {key: group[0][key] for key in ("policy", "scenario", "conditions", "sweep")}
+        cells += [({**labels, "scenario": each[0]["scenario"]}, [each]) for each in scenarios]
+        if len(scenarios) > 1:
+            cells.append(({**labels, "scenario": ALL}, scenarios))
+    return cells
+
+
+def _values(trials: list[Row], name: str) -> dict[int, float]:
+    """By seed. A failed flight has a cost, but its other figures are those of a part of the course."""
+    return {
+        trial["seed"]: trial[name]
+        for trial in trials
+        if trial.get(name) is not None and (trial["success"] or name == "cost")
+    }
+
+
+def _mean(trials: list[Row], name: str) -> float | None:
+    values = [trial[name] for trial in trials if trial.get(name) is not None]
+    return float(np.mean(values)) if values else None
+
+
+def summarise(trials: list[Row]) -> list[Row]:
+    rows = []
+    for labels, scenarios in _cells(trials):
+        flights = [trial for each in scenarios for trial in each]
+        failures = Counter(trial["outcome"] for trial in flights if not trial["success"])
+        arrived = len(flights) - failures.total()
+        row = {**labels, "flights": len(flights), "arrived": arrived, "success_rate": arrived / len(flights)}
+        row["success_low"], row["success_high"] = wilson_interval(arrived, len(flights))
+        row["failures"] = ", ".join(f"{count} {outcome}" for outcome, count in sorted(failures.items()))
+        for name in MEANS:
+            row[name], row[f"{name}_ci"] = seed_interval([_values(each, name) for each in scenarios])
+        row["min_separation"] = min(
+            (trial["min_separation"] for trial in flights if trial.get("min_separation") is not None), default=None
+        )
+        counts = [trial["solver_failures"] for trial in flights if trial.get("solver_failures") is not None]
+        row["solver_failures"] = sum(counts) if counts else None
+        times = sum((Counter(trial.get("solve_time_histogram", {})) for trial in flights), Counter())
+        row |= {f"solve_time_p{percent}": percentile(times, percent) for percent in (50, 95, 99)}
+        rows.append(row | {name: _mean(flights, name) for name in ("compute_time", "bytes_broadcast")})
+    return rows
+
+
+def compare(trials: list[Row], baseline: str) -> list[Row]:
+    """Each other policy minus the baseline, over the seeds on which both have the figure."""
+    base = _grouped((trial for trial in trials if trial["policy"] == baseline), "conditions", "sweep", "scenario")
+    rows = []
+    for labels, scenarios in _cells([trial for trial in trials if trial["policy"] != baseline]):
+        others = [
+            base.get(tuple(repr(each[0][key]) for key in ("conditions", "sweep", "scenario")), []) for each in scenarios
+        ]
+        row = {**labels, "baseline": baseline}
+        for name in MEANS:
+            pairs = [(_values(own, name), _values(other, name)) for own, other in zip(scenarios, others, strict=True)]
+            differences = [{seed: own[seed] - other[seed] for seed in own if seed in other} for own, other in pairs]
+            row[name], row[f"{name}_ci"] = seed_interval(differences)
+            if name == "completion_time":
+                row["pairs"] = sum(map(len, differences))
+        rows.append(row)
+    return rows

@@ -1,0 +1,102 @@
+"""A benchmark's folder: a manifest of its trials, and a file for each one that has ended."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ffmpcc_env import InputError
+from ffmpcc_env.archive import check_format, versions
+from ffmpcc_env.scenario.loading import scenario_table
+from ffmpcc_env.storage import refuse_to_overwrite, write_text
+
+from .trials import Trial
+
+FORMAT_VERSION = 1
+MANIFEST = "benchmark.json"
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({error}).") from None
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def manifest(self) -> dict[str, Any]:
+        if not (self.folder / MANIFEST).is_file():
+            raise InputError(f"{self.folder}: is not a benchmark's folder, as it has no {MANIFEST}.")
+        manifest = _read(self.folder / MANIFEST)
+        check_format(manifest, "benchmark", FORMAT_VERSION, self.folder / MANIFEST)
+        if not isinstance(manifest.get("trials"), list) or not all(str(key).isalnum() for key in manifest["trials"]):
+            raise InputError(f"{self.folder / MANIFEST}: is damaged, as it has no list of trials.")
+        return dict(manifest)
+
+    @contextmanager
+    def opened_for(self, trials: list[Trial], sweep: str | None) -> Iterator[None]:
+        """Claim the folder. It may hold some of these trials already, but no others."""
+        if not (self.folder / MANIFEST).exists() and not (self.folder / ".lock").exists():
+            refuse_to_overwrite(self.folder)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(self.folder / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"{self.folder}: another benchmark is running in this folder.") from None
+        with lock:
+            keys = [trial.key for trial in trials]
+            if (self.folder / MANIFEST).exists():
+                old = self.manifest()
+                if not set(old["trials"]) <= set(keys) or old.get("sweep") != sweep:
+                    cause = (
+                        "other settings"
+                        if old.get("code") == trials[0].code
+                        else "another version of ffmpcc or its libraries"
+                    )
+                    raise InputError(
+                        f"{self.folder}: holds trials made with {cause}, which are never mixed with new ones. "
+                        "Choose another folder. (Adding seeds, scenarios, conditions or policies is fine.)"
+                    )
+            manifest = {
+                "format": "ffmpcc benchmark",
+                "version": FORMAT_VERSION,
+                "versions": versions(),
+                "code": trials[0].code,
+                "sweep": sweep,
+                "control": trials[0].control,
+                "policies": {trial.entrant.label: trial.entrant.identity for trial in trials},
+                "scenarios": [
+                    scenario_table(each) for each in {id(trial.scenario): trial.scenario for trial in trials}.values()
+                ],
+                "trials": keys,
+            }
+            write_text(self.folder / MANIFEST, json.dumps(manifest), overwrite=True)
+            yield
+
+    def _path(self, key: str) -> Path:
+        return self.folder / "trials" / f"{key}.json"
+
+    def get(self, key: str) -> dict[str, Any] | None:
+        if not self._path(key).exists():
+            return None
+        row = _read(self._path(key))
+        if not isinstance(row, dict) or not {
+            "policy",
+            "scenario",
+            "conditions",
+            "sweep",
+            "seed",
+            "success",
+            "outcome",
+        } <= set(row):
+            raise InputError(f"{self._path(key)}: is damaged. Delete it, and that trial is flown again.")
+        return row
+
+    def put(self, key: str, row: dict[str, Any]) -> None:
+        write_text(self._path(key), json.dumps(row))

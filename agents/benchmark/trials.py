@@ -1,0 +1,195 @@
+"""A trial is one flight of one entrant. Here is what defines it, and how it is flown."""
+
+import functools
+import hashlib
+import inspect
+import json
+import math
+import traceback
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ffmpcc_env
+from ffmpcc_env import InputError, Recording, Scenario
+from ffmpcc_env.archive import versions
+from ffmpcc_env.compiling import Array
+from ffmpcc_env.layout import CONTROL_PERIOD
+from ffmpcc_env.scenario.loading import scenario_table
+from ffmpcc_env.scenario.safe_yaml import parse_yaml
+from ffmpcc_env.world.radio import MESSAGE_BYTES
+
+from ..flight import fly
+from ..registry import PolicyName, find, make
+from ..solvers.interface import SolverUnavailable
+from .score import FAILURE_COST, flight_cost
+
+TIME_BINS = 50  # for each factor of ten, in the histograms of solve times
+
+
+def assignments(pairs: list[str], example: str) -> dict[str, Any]:
+    """NAME=VALUE pairs, with the values read as YAML reads them."""
+    values: dict[str, Any] = {}
+    for pair in pairs:
+        name, equals, value = (part.strip() for part in pair.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"'{pair}' is not NAME=VALUE, as in {example}.")
+        values[name] = parse_yaml(value)
+    return values
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A policy with its options, under the label that tables show."""
+
+    label: str
+    policy: PolicyName
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, text: str) -> "Entrant":
+        """From "name" or "name,option=value,...". A gain may stand as an option."""
+        name, *pairs = text.split(",")
+        entrant = cls(text, name.strip())
+        for option, value in assignments(pairs, "ffmpcc,estimator=false").items():
+            entrant = entrant.with_value(option, value)
+        return entrant
+
+    @property
+    def gain_names(self) -> tuple[str, ...]:
+        """Empty unless it is an MPC agent."""
+        return tuple(getattr(find(self.policy), "default_gains", ()))
+
+    def with_value(self, name: str, value: Any) -> "Entrant":
+        """With a gain or an option changed. A gains file is read now, so that its content is part of the entrant."""
+        from ..mpc.gains import load_gains
+
+        if name in self.gain_names:
+            name, value = "gains", {name: value}
+        if name == "gains" and self.gain_names and value is not None:
+            value = {
+                **self.options.get("gains", {}),
+                **(value if isinstance(value, Mapping) else load_gains(str(value))),
+            }
+        return Entrant(self.label, self.policy, {**self.options, name: value})
+
+    def make(self) -> Any:
+        """Trials run side by side, so each keeps to one thread."""
+        return make(self.policy, **({"threads": 1} if self.gain_names else {}) | dict(self.options))
+
+    @functools.cached_property
+    def identity(self) -> Any:
+        return _identity([self.policy, find(self.policy), self.options])
+
+
+def _identity(value: Any) -> Any:
+    """Plain data that changes when `value` does: for code its source, and for a file its content."""
+    if isinstance(value, Mapping):
+        return {str(key): _identity(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_identity(entry) for entry in value]
+    if isinstance(value, str | Path):
+        return (
+            [str(value), _digest(Path(value).read_bytes())]
+            if len(str(value)) < 250 and Path(value).is_file()
+            else str(value)
+        )
+    if value is None or isinstance(value, int | float):
+        return value
+    if isinstance(value, functools.partial):
+        return _identity([value.func, value.args, value.keywords])
+    code = value if inspect.isclass(value) or inspect.isfunction(value) else type(value)
+    try:
+        source = Path(inspect.getfile(code)).read_bytes()
+    except (OSError, TypeError):  # defined in a notebook
+        source = b""
+    if inspect.isclass(value) and source:
+        return [value.__qualname__, _digest(source)]
+    from joblib.externals import cloudpickle
+
+    return _digest(source + cloudpickle.dumps(value))
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:20]
+
+
+def fingerprint(data: Any) -> str:
+    return _digest(json.dumps(data, sort_keys=True).encode())
+
+
+@functools.cache
+def code_fingerprint() -> str:
+    """Of the code and the weights that fly, and of the libraries under them."""
+    roots = [Path(ffmpcc_env.__file__).parent, Path(__file__).parents[1]]
+    files = [path for root in roots for path in sorted(root.rglob("*")) if path.suffix in (".py", ".c", ".npz")]
+    return fingerprint([versions(), *(_digest(path.read_bytes()) for path in files)])
+
+
+@dataclass(frozen=True)
+class Trial:
+    entrant: Entrant
+    scenario: Scenario
+    conditions: str  # the label of the scenario's conditions
+    sweep: Any  # the value of what is swept, or None
+    control: str | None
+    seed: int
+    code: str  # the fingerprint of the code that is to fly it
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        names = {"policy": self.entrant.label, "scenario": self.scenario.name, "conditions": self.conditions}
+        return {**names, "sweep": self.sweep, "seed": self.seed}
+
+    @functools.cached_property
+    def key(self) -> str:
+        """A hash of everything that the result depends on."""
+        return fingerprint([self.labels, self.entrant.identity, _scenario_key(self.scenario), self.control, self.code])
+
+
+@functools.lru_cache(maxsize=64)
+def _scenario_key(scenario: Scenario) -> str:
+    return fingerprint(scenario_table(scenario))
+
+
+def run_trial(trial: Trial) -> dict[str, Any]:
+    """The trial's row. If the policy raises, that is its outcome."""
+    if trial.code != code_fingerprint():
+        raise InputError(
+            "a worker has another version of ffmpcc or of its libraries. Install the same ones everywhere."
+        )
+    find(trial.entrant.policy)  # a worker that cannot import the policy says nothing about the policy
+    try:
+        recording = fly(trial.entrant.make(), trial.scenario, control=trial.control, seed=trial.seed)
+    except SolverUnavailable:
+        raise
+    except (Exception, SystemExit) as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        reason = f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
+        return {**trial.labels, "success": False, "outcome": "error", "error": reason[:1000], "cost": FAILURE_COST}
+    return {
+        **trial.labels,
+        **recording.metrics,
+        "cost": flight_cost(recording.metrics, trial.scenario),
+        **_effort(recording),
+    }
+
+
+def _effort(recording: Recording) -> dict[str, Any]:
+    steps, drones = len(recording.state) - 1, recording.state.shape[1]
+    broadcasts = math.floor((steps - 1) * CONTROL_PERIOD * recording.scenario.conditions.radio.rate + 1e-9) + 1
+    return {
+        "bytes_broadcast": broadcasts * drones * MESSAGE_BYTES,
+        "compute_time": float(np.nanmedian(recording.channels["compute_time"])),
+        "solve_time_histogram": _histogram(recording.channels.get("solve_time", np.empty(0))),
+    }
+
+
+def _histogram(seconds: Array) -> dict[str, int]:
+    """Counts in logarithmic bins, which can be pooled over trials where percentiles could not."""
+    bins = np.round(TIME_BINS * np.log10(seconds[seconds > 0])).astype(int)
+    return {str(index): count for index, count in Counter(bins.tolist()).items()}

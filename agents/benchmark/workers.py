@@ -1,0 +1,76 @@
+"""Running independent jobs on this machine's cores, or on a Dask cluster."""
+
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env import InputError
+
+from ..threads import available_cores
+
+# Calls a function on each job, and yields (the job's index, the result) as each one ends.
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
+
+
+def _numbered(work: Callable[[Any], Any], index: int, job: Any) -> tuple[int, Any]:
+    return index, work(job)
+
+
+@contextmanager
+def workers_for(count: int | None, cluster: str | None, code: Iterable[Any] = ()) -> Iterator[Map]:
+    """`code` holds classes and functions whose files a cluster's workers may lack."""
+    if count is not None and count < 1:
+        raise InputError(f"workers must be at least 1, but is {count}.")
+    files = sorted({file for each in code if (file := _loose_file(each))})
+    if cluster is None:
+        token = (str(Path.cwd()), [file.read_bytes() for file in files])
+        yield lambda work, jobs: _on_cores(work, jobs, count or available_cores(), token)
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('a cluster needs Dask. In a checkout of ffmpcc, run: pip install ".[cluster]"') from None
+    try:
+        client: Any = distributed.Client(cluster, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {cluster} ({error}).") from None
+
+    def on_cluster(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        futures = [client.submit(_numbered, work, index, job, pure=False) for index, job in enumerate(jobs)]
+        for future in distributed.as_completed(futures, loop=client.loop):  # type: ignore[no-untyped-call]
+            yield future.result()
+
+    with client:
+        for file in files:
+            client.upload_file(str(file))
+        yield on_cluster
+
+
+def _loose_file(code: Any) -> Path | None:
+    """The file of a top-level module in the working folder."""
+    module = inspect.getmodule(code)
+    file = getattr(module, "__file__", None)
+    if module is None or file is None or module is sys.modules["__main__"]:
+        return None
+    return Path(file) if Path(file).resolve().parent == Path.cwd().resolve() else None
+
+
+def _nothing(*token: Any) -> None:
+    """Workers are kept between calls unless their initialiser's arguments change. Kept ones would run old code."""
+
+
+def _on_cores(
+    work: Callable[[Any], Any], jobs: Sequence[Any], count: int, token: tuple[Any, ...]
+) -> Iterator[tuple[int, Any]]:
+    if count == 1 or len(jobs) < 2:
+        yield from ((index, work(job)) for index, job in enumerate(jobs))
+        return
+    from joblib import Parallel, delayed, parallel_config
+
+    # The workers soon leave if this process is killed.
+    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=15, initializer=_nothing, initargs=token):
+        parallel = Parallel(min(count, len(jobs)), return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        yield from parallel(delayed(_numbered)(work, index, job) for index, job in enumerate(jobs))

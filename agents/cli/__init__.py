@@ -1,0 +1,36 @@
+"""The `ffmpcc` command. Status 0 is success, 1 a flight that failed, and 2 bad input."""
+
+import sys
+
+import typer
+
+from ffmpcc_env import InputError
+
+from ..solvers.interface import SolverUnavailable
+from . import benchmarking, flying, scenarios
+
+app = typer.Typer(
+    help="Fast quadrotor formation flight: fly, benchmark, learn.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    flying.run,
+    scenarios.scenarios,
+    scenarios.new,
+    scenarios.check,
+    benchmarking.bench,
+    benchmarking.reproduce,
+    flying.setup_acados,
+):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="ffmpcc")
+    except (InputError, SolverUnavailable, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

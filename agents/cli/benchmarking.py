@@ -1,0 +1,83 @@
+"""`ffmpcc bench` and `ffmpcc reproduce`."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from ffmpcc_env import InputError
+from ffmpcc_env.scenario.safe_yaml import parse_yaml
+
+from ..benchmark.planning import plan_trials
+from ..benchmark.running import run_trials
+from ..benchmark.trials import fingerprint
+from .options import POLICY_HELP, Cluster, Control, Gain, Gains, Solver, Workers, entrants
+
+
+@contextmanager
+def resumable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"Stopped. What has ended is in {folder}, and the same command goes on from there.", file=sys.stderr)
+        raise Exit(130) from None
+
+
+def _sweep(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.partition("=")
+    if not (name and values):
+        raise InputError(f"--sweep takes NAME=VALUE,VALUE,..., as in radio.loss=0,0.3,0.6, but got '{text}'.")
+    return name.strip(), parse_yaml(f"[{values}]")
+
+
+def bench(
+    scenarios: Annotated[list[str] | None, Argument(help="Names or files. By default the paper's nine.")] = None,
+    policy: Annotated[list[str] | None, Option(metavar="NAME", help=f"{POLICY_HELP} May be repeated.")] = None,
+    conditions: Annotated[
+        list[str] | None, Option(metavar="NAME", help="ideal, paper or field. May be repeated.")
+    ] = None,
+    seeds: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Seeds 0 to N - 1.")] = 20,
+    sweep: Annotated[
+        str | None, Option(metavar="NAME=A,B,...", help="A gain, an option or a condition, and its values.")
+    ] = None,
+    solver: Solver = None,
+    control: Control = None,
+    gain: Gain = None,
+    gains: Gains = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="By default results/bench-HASH, named for the settings.")
+    ] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Fly policies × scenarios × conditions × seeds, and tabulate. The same command resumes."""
+    swept = _sweep(sweep) if sweep else None
+    trials = plan_trials(
+        entrants(policy or ["ffmpcc"], solver, gain, gains),
+        scenarios or None,
+        conditions or None,
+        seeds,
+        control,
+        swept,
+    )
+    folder = out or Path("results", f"bench-{fingerprint([trial.key for trial in trials])[:10]}")
+    with resumable(folder):
+        results = run_trials(trials, swept[0] if swept else None, folder, workers, cluster, "Flying")
+    print(f"{results}Saved in {folder}")
+
+
+def reproduce(
+    out: Annotated[Path, Option(metavar="DIR")] = Path("results/paper"),
+    seeds: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Trials for each row of Table I.")] = 20,
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Repeat the paper's evaluation. The same command resumes."""
+    from ..benchmark.paper import reproduce_paper
+
+    with resumable(out):
+        tables = reproduce_paper(out, seeds, workers, cluster)
+    print("\n".join(table.text() for table in tables) + f"Tables and figures are in {out}; start at README.md.")

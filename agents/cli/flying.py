@@ -1,0 +1,87 @@
+"""`ffmpcc run` and `ffmpcc setup-acados`."""
+
+import contextlib
+import ctypes
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from ffmpcc_env import load_scenario
+from ffmpcc_env.tables import printable
+
+from ..flight import fly
+from ..flight_folder import check_free, metrics_table, save_flight
+from ..progress import progress_bar
+from ..registry import make
+from .options import POLICY_HELP, Control, Gain, Gains, Overwrite, Seed, Solver, entrants
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep standard output for the result. A user's policy may print, and acados does, from C, when a solve fails."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def run(
+    scenario: Annotated[str, Argument(help="A name from `ffmpcc scenarios`, or a scenario file.")],
+    policy: Annotated[str, Option(metavar="NAME", help=POLICY_HELP)] = "ffmpcc",
+    solver: Solver = None,
+    conditions: Annotated[
+        str | None, Option(metavar="NAME", help="ideal, paper or field. By default the scenario's.")
+    ] = None,
+    control: Control = None,
+    seed: Seed = 0,
+    gain: Gain = None,
+    gains: Gains = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Save the flight and its figures here.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Annotated[bool, Option("--json", help="Print the metrics as one JSON object, and nothing else.")] = False,
+) -> None:
+    """Fly one scenario and print its metrics."""
+    loaded = load_scenario(scenario, conditions)
+    if out:
+        check_free(out, overwrite)
+    with _output_to_stderr():
+        (entrant,) = entrants([policy], solver, gain, gains)
+        pilot = make(entrant.policy, **entrant.options)
+        with progress_bar(None if as_json else printable(loaded.name), 1.0) as show:
+            recording = dataclasses.replace(fly(pilot, loaded, control=control, seed=seed, on_step=show), policy=policy)
+            if recording.metrics["success"]:
+                show(1.0)
+    if out:
+        save_flight(recording, out, pilot, overwrite=overwrite)
+    if as_json:
+        print(json.dumps(recording.metrics))
+    else:
+        print(metrics_table(recording).text() + (f"Saved in {out}" if out else ""))
+    raise Exit(0 if recording.metrics["success"] else 1)
+
+
+def setup_acados(
+    wheel: Annotated[Path | None, Option(metavar="FILE", help="The pinned wheel, if you have it already.")] = None,
+) -> None:
+    """Make the acados solver available. No other command downloads anything."""
+    from ..mpc.contouring_problem import contouring_problem
+    from ..solvers import make_solver
+    from ..solvers.acados.installation import set_up
+
+    installation = set_up(wheel)
+    print(f"Using {installation.origin}.", flush=True)
+    make_solver("acados", contouring_problem())
+    print("acados is ready: fly with --solver acados.")

@@ -1,0 +1,44 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ffmpcc_env import InputError
+
+from ..benchmark.trials import Entrant, assignments
+
+POLICY_HELP = "A name, NAME,OPTION=VALUE,..., or your own as module:Name."
+
+Solver = Annotated[str | None, Option(metavar="NAME", help="simd (the default), acados or casadi.")]
+Control = Annotated[
+    str | None, Option(metavar="MODE", help="rotors, rates or velocity. By default the policy's choice.")
+]
+Gain = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Change one gain. May be repeated.")]
+Gains = Annotated[Path | None, Option(metavar="FILE", help="A gains file, as `ffmpcc tune` writes it.")]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, metavar="N", show_default=True)]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that are there already.")]
+Workers = Annotated[int | None, Option(min=1, metavar="N", help="Processes. By default one for each core.")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
+
+
+def entrants(policies: list[str], solver: str | None, gain: list[str] | None, gains: Path | None) -> list[Entrant]:
+    """Each solver or gain goes to the policies that have it, and at least one must."""
+    from ffmpcc_env.errors import unknown
+
+    from ..mpc.gains import load_gains
+
+    chosen = [Entrant.parse(text) for text in policies]
+    changes: dict[str, Any] = (load_gains(gains) if gains else {}) | assignments(gain or [], "--gain formation=100")
+    names = dict.fromkeys(name for entrant in chosen for name in entrant.gain_names)
+    if (solver or changes) and not names:
+        raise InputError(f"--solver and --gain are for the MPC policies, and not for {', '.join(policies)}.")
+    for name, value in changes.items():
+        if name not in names:
+            raise unknown("gain", name, names)
+        chosen = [each.with_value(name, value) if name in each.gain_names else each for each in chosen]
+    return [
+        each.with_value("solver", solver) if solver and each.gain_names and "solver" not in each.options else each
+        for each in chosen
+    ]

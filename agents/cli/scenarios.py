@@ -1,0 +1,70 @@
+"""`ffmpcc scenarios`, `ffmpcc new` and `ffmpcc check`."""
+
+import itertools
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from ffmpcc_env import load_scenario, scenario_names
+from ffmpcc_env.course.hazards import hazards
+from ffmpcc_env.storage import atomic, write_text
+from ffmpcc_env.tables import Table, printable
+
+from .options import Overwrite
+
+MOST_WARNINGS = 12
+
+
+def scenarios() -> None:
+    """List the scenarios that ship."""
+    loaded = [load_scenario(name) for name in scenario_names()]
+    rows = [[each.name, str(each.course.drones), f"{each.course.length:.1f}", each.description] for each in loaded]
+    print(Table(["name", "drones", "length (m)", "description"], rows).text(), end="")
+
+
+def new(
+    file: Annotated[Path, Argument(help="Where to write it.")] = Path("scenario.yaml"), overwrite: Overwrite = False
+) -> None:
+    """Write a commented scenario file to start from."""
+    write_text(file, (resources.files("ffmpcc_scenarios") / "starter.txt").read_text("utf-8"), overwrite=overwrite)
+    print(f"Wrote {file}. Edit it, then: ffmpcc check {file}")
+
+
+def check(
+    scenario: Annotated[str, Argument(help="A scenario file, or the name of one that ships.")],
+    figure: Annotated[
+        Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg. By default a new NAME-course.png.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Validate a scenario, draw its course, and warn of hazards. The status is 2 if it cannot be flown."""
+    from ffmpcc_env import InputError
+    from ffmpcc_env.drawing.figures import plot_course
+
+    loaded = load_scenario(scenario)
+    if figure is None:
+        names = (Path(f"{Path(scenario).stem}-course{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
+        figure = next(name for name in names if overwrite or not name.exists())
+    if figure.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{figure}: a figure's name must end in .png, .pdf or .svg.")
+    with atomic(figure, overwrite=overwrite) as draft:
+        plot_course(loaded).savefig(draft, dpi=150)
+
+    course = loaded.course
+    lanes = f"{course.lane_lengths.min():.1f} to {course.lane_lengths.max():.1f} m"
+    print(
+        printable(
+            f"{loaded.name}: {course.drones} drone{'s' * (course.drones > 1)}, a path of {course.length:.1f} m, lanes of {lanes}."
+        )
+    )
+    if source := getattr(loaded.path, "source", ""):
+        print(printable(f"Read {source}."))
+    found = hazards(course, loaded.rules.collision_distance)
+    for hazard in found[:MOST_WARNINGS]:
+        print(f"{'Cannot be flown' if hazard.fatal else 'Warning'}: {hazard.message}")
+    if len(found) > MOST_WARNINGS:
+        print(f"And {len(found) - MOST_WARNINGS} more warnings.")
+    print(f"Drew {figure}." if found else f"No hazards. Drew {figure}.")
+    raise Exit(2 if any(hazard.fatal for hazard in found) else 0)

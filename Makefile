@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint
+
+demo: .venv/.runtime
+	@if $(BIN)/ffmpcc setup-acados; then solver=acados; \
+	else echo "acados cannot be set up here, so this flight uses the casadi solver."; solver=casadi; fi; \
+	$(BIN)/ffmpcc run sine_triangle_line_triangle --solver $$solver --out flights/demo-$$(date +%Y%m%d-%H%M%S)
+
+test: .venv/.development
+	$(BIN)/ffmpcc setup-acados
+	$(BIN)/ffmpcc run line_triangle --json
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable .
+	@touch $@
+
+.venv/.development: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[dev,rl,cluster]"
+	@touch $@ .venv/.runtime

@@ -1,0 +1,95 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from ffmpcc_agents import SolverUnavailable
+from ffmpcc_agents.solvers.acados import installation
+from ffmpcc_agents.solvers.acados.building import signature_flags
+from ffmpcc_agents.solvers.cache import cached_build
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("FFMPCC_CACHE", str(tmp_path / "cache"))
+    for name in ("ACADOS_SOURCE_DIR", "TERA_PATH", "ACADOS_PYTHON_INTERFACE_PATH"):
+        monkeypatch.delenv(name, raising=False)
+    return tmp_path / "cache"
+
+
+def test_without_acados_the_error_says_how_to_get_it(empty_cache):
+    with pytest.raises(SolverUnavailable, match="ffmpcc setup-acados"):
+        installation.find()
+
+
+def test_a_wheel_with_another_hash_is_not_unpacked(empty_cache, tmp_path):
+    (tmp_path / "other.whl").write_bytes(b"something else")
+    with pytest.raises(SolverUnavailable, match="SHA-256"):
+        installation.set_up(tmp_path / "other.whl")
+    assert not [path for path in empty_cache.iterdir() if path.is_dir()]
+
+
+def test_the_users_own_acados_comes_first_and_must_be_whole(empty_cache, tmp_path, monkeypatch):
+    own = tmp_path / "acados"
+    for folder in ("lib", "bin", "interfaces/acados_template/acados_template"):
+        (own / folder).mkdir(parents=True)
+    (own / "lib" / f"libacados{installation.LIBRARY_SUFFIX}").touch()
+    monkeypatch.setenv("ACADOS_SOURCE_DIR", str(own))
+    with pytest.raises(SolverUnavailable, match=r"has no .*t_renderer"):
+        installation.set_up()
+    (own / "bin/t_renderer").touch()
+    assert installation.set_up().root == own
+    assert not empty_cache.exists()
+
+
+def test_the_driver_follows_the_headers_signatures():
+    newer = "void ocp_nlp_out_set(ocp_nlp_out *o, ocp_nlp_in *i,\n int k); void ocp_nlp_get(ocp_nlp_solver *s);"
+    pinned = (installation.find().root / "include/acados_c/ocp_nlp_interface.h").read_text()
+    assert signature_flags(newer) == ["-DSETTERS_TAKE_IN_AND_OUT=1", "-DGETTER_TAKES_CONFIG=0"]
+    assert signature_flags(pinned) == ["-DSETTERS_TAKE_IN_AND_OUT=0", "-DGETTER_TAKES_CONFIG=1"]
+
+
+def test_code_is_cached_by_content_and_a_failed_build_leaves_nothing(empty_cache):
+    def broken(folder):
+        (folder / "half").touch()
+        raise OSError("no compiler")
+
+    with pytest.raises(OSError, match="no compiler"):
+        cached_build("test", ["a"], broken)
+    first = cached_build("test", ["a"], lambda folder: (folder / "code").touch())
+    assert [path.name for path in first.iterdir()] == ["code"]
+    assert cached_build("test", ["a"], broken) == first != cached_build("test", ["b"], lambda folder: None)
+
+
+PROGRAM = """
+import sys, casadi as ca, numpy as np
+from ffmpcc_agents.solvers import make_solver
+from ffmpcc_agents.solvers.interface import Batch
+from ffmpcc_agents.solvers.problem import Limit, Problem, Square
+x, u, p, c = (ca.SX.sym(name) for name in "xupc")
+problem = Problem(2, x, u, p, c, x + u, [Square(1.0, x - p), Square(c, u)], ca.SX(0), [Limit(-1.0, u, 1.0)], 0.0)
+batch = Batch(np.zeros((1, 3, 1)), np.zeros((1, 2, 1)), np.full((1, 3, 1), 9.0), np.full((1, 1), 0.1))
+make_solver("acados", problem, 1e-8).solve(batch)
+print(batch.states.round(4).ravel())
+"""
+
+
+def test_processes_that_start_at_once_share_one_build_outside_the_working_folder(tmp_path):
+    unpacked = installation.find().root.parent
+    cache, work = tmp_path / "my cache", tmp_path / "work"
+    cache.mkdir(), work.mkdir()
+    (cache / unpacked.name).symlink_to(unpacked)
+    options = {
+        "cwd": work,
+        "env": os.environ | {"FFMPCC_CACHE": str(cache)},
+        "text": True,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+    }
+    outputs = [
+        each.communicate() for each in [subprocess.Popen([sys.executable, "-c", PROGRAM], **options) for _ in range(3)]
+    ]
+    assert [out for out, _ in outputs] == ["[0. 1. 2.]\n"] * 3, outputs
+    assert sum("Compiling" in error for _, error in outputs) == 1
+    assert not list(work.iterdir())

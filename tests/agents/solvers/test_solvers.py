@@ -1,0 +1,138 @@
+import dataclasses
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from ffmpcc_agents.mpc.contouring_problem import contouring_problem
+from ffmpcc_agents.mpc.layout import CONTOURING_CONSTANTS, CONTOURING_STAGE
+from ffmpcc_agents.solvers import SOLVERS, make_solver
+from ffmpcc_agents.solvers.interface import Batch, Status
+from ffmpcc_agents.solvers.problem import Limit, Square
+from ffmpcc_agents.solvers.simd.solver import SimdSolver
+from ffmpcc_agents.threads import in_parallel
+
+PROBLEM = contouring_problem()
+
+
+def solved(name, batch, tolerance=1e-9, problem=PROBLEM):
+    result = make_solver(name, problem, tolerance).solve(batch)
+    assert (result.status == Status.SOLVED).all()
+    return batch
+
+
+def test_simd_agrees_with_acados_on_problems_from_flights(recorded):
+    ours, theirs = solved("simd", recorded()), recorded()
+    both = make_solver("acados", PROBLEM, 1e-9).solve(theirs).status == Status.SOLVED  # HPIPM stalls on a few
+    assert both.sum() >= 1150
+    np.testing.assert_allclose(ours.states[both], theirs.states[both], atol=1e-4)
+    np.testing.assert_allclose(ours.inputs[both], theirs.inputs[both], atol=2e-3)
+    stages, planned = ours.parameters.view(CONTOURING_STAGE)[:, 1:, 0], ours.states[:, 1:]
+    margins = {
+        "collective": stages["max_collective_thrust"] - planned[..., 13:17].sum(axis=-1),
+        "rotor": planned[..., 13:17] - 0.5,
+        "rates": stages["max_rates"] - np.abs(planned[..., 10:13]),
+        "speed": stages["max_progress_speed"] - planned[..., 18],
+        "progress acceleration": ours.constants.view(CONTOURING_CONSTANTS)["max_progress_acceleration"]
+        - np.abs(ours.inputs[..., 0]),
+    }
+    for name, margin in margins.items():
+        assert margin.min() > -1e-7, name
+        assert (margin.reshape(len(margin), -1).min(axis=1) < 1e-5).sum() >= 10, (
+            f"few problems have the {name} limit active"
+        )
+
+
+def test_casadi_agrees_with_acados_in_the_same_process(recorded):
+    """Each brings an HPIPM of its own."""
+    theirs, ours = solved("acados", recorded(slice(40)), 1e-6), solved("casadi", recorded(slice(40)), 1e-6)
+    np.testing.assert_allclose(ours.states, theirs.states, atol=5e-3)
+
+
+def ipopt(problem, batch):
+    """The nonlinear problem itself, written out."""
+    (states,), (inputs,), (parameters,), (constants,) = batch
+    stage = ca.Function(
+        "stage", problem.arguments, [problem.cost, problem.next_state, *problem.state_limits, *problem.input_limits]
+    )
+    opti, cost = ca.Opti(), 0
+    x, u = opti.variable(*states.T.shape), opti.variable(*inputs.T.shape)
+    opti.subject_to(x[:, 0] == states[0])
+    for k in range(problem.stages + 1):
+        last = k == problem.stages
+        value, following, _, on_state, _, _, on_input, _ = stage(
+            x[:, k], 0 if last else u[:, k], parameters[k], constants
+        )
+        bounds = stage(0, 0, parameters[k], constants)
+        cost += value
+        if k:
+            opti.subject_to(opti.bounded(bounds[2], on_state, bounds[4]))
+        if not last:
+            opti.subject_to([x[:, k + 1] == following, opti.bounded(bounds[5], on_input, bounds[7])])
+    opti.minimize(cost)
+    opti.set_initial(x, states.T)
+    opti.set_initial(u, inputs.T)
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes", "tol": 1e-10})
+    return opti.solve().value(x).T
+
+
+@pytest.fixture(scope="module")
+def optimum(recorded):
+    return ipopt(PROBLEM, recorded(slice(1)))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_an_iterated_solve_matches_ipopt(name, recorded, optimum):
+    batch = recorded(slice(1))
+    assert np.abs(batch.states[0] - optimum).max() > 0.1
+    for _ in range(600):
+        solved(name, batch, 1e-8)
+    np.testing.assert_allclose(batch.states[0], optimum, atol=5e-3)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_bad_problem_fails_alone_and_says_so(name, recorded):
+    clean, batch = solved(name, recorded(slice(8)), 1e-3), recorded(slice(8))
+    batch.parameters[1, 3, 5] = np.nan
+    batch.states[2, 0, 18] = 60  # progress cannot slow to its limit in one stage
+    batch.states[5, 4, 3:7] = 1e200
+    before = batch.states.copy()
+    status = make_solver(name, PROBLEM).solve(batch).status
+    assert (status[1], status[2]) == (Status.NOT_FINITE, Status.NOT_CONVERGED)
+    assert list(np.flatnonzero(status)) == [1, 2, 5]
+    np.testing.assert_array_equal(batch.states[status != 0], before[status != 0])
+    np.testing.assert_array_equal(batch.states[status == 0], clean.states[status == 0])
+
+
+def test_an_answer_does_not_depend_on_its_company_or_its_thread(recorded):
+    together = solved("simd", recorded(slice(61)), 1e-3)
+    order = np.random.default_rng(0).permutation(61)
+    shuffled = recorded(order)
+    solver = make_solver("simd", PROBLEM)
+    in_parallel(lambda rows: solver.solve(Batch(*(array[rows] for array in shuffled))), 61, threads=3, group=5)
+    np.testing.assert_array_equal(shuffled.states, together.states[order])
+    np.testing.assert_array_equal(solved("simd", recorded([17]), 1e-3).states[0], together.states[17])
+
+
+@pytest.mark.parametrize("width", [2, 8])
+def test_other_register_widths_give_the_same_answers(width, recorded):
+    batch = recorded(slice(11))
+    SimdSolver(PROBLEM, 1e-9, width=width).solve(batch)
+    np.testing.assert_allclose(batch.states, solved("simd", recorded(slice(11))).states, atol=1e-6)
+
+
+def test_a_changed_cost_and_limit_flow_through_to_simd(recorded):
+    x, u = PROBLEM.state, PROBLEM.input
+    squares, limits = (
+        [*PROBLEM.squares, Square(3.0, ca.sin(x[6]) + 0.01 * u[1])],
+        [*PROBLEM.limits, Limit(-20.0, u[1] - u[2], 20.0)],
+    )
+    changed = dataclasses.replace(PROBLEM, squares=squares, limits=limits)
+    ours, theirs = (solved(name, recorded(slice(6)), 1e-8, changed) for name in ("simd", "casadi"))
+    np.testing.assert_allclose(ours.states, theirs.states, atol=1e-3)
+    assert np.abs(ours.states - solved("simd", recorded(slice(6))).states).max() > 0.1
+
+
+def test_a_limit_that_is_not_linear_is_refused():
+    with pytest.raises(ValueError, match="must be linear"):
+        make_solver("simd", dataclasses.replace(PROBLEM, limits=[Limit(0.0, PROBLEM.state[0] ** 2, 1.0)]))

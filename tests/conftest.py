@@ -1,0 +1,54 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ffmpcc_env
+from ffmpcc_agents.cli import main
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return lambda name: json.loads((DATA / name).read_text())["cases"]
+
+
+@pytest.fixture(scope="session")
+def make_scenario():
+    """A short, ideal flight of a small triangle, with any keys replaced."""
+
+    def make(**changes):
+        table = {
+            "path": {"type": "line", "length": 15},
+            "formation": {"keyframes": [{"shape": "triangle", "size": 4}]},
+            "conditions": "ideal",
+        }
+        return ffmpcc_env.Scenario(**(table | changes))
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def hover():
+    """Step a parallel environment in velocity control with every drone told to stand still."""
+    return lambda env: env.step(dict.fromkeys(env.agents, np.zeros(4)))
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder. Returns the status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return run

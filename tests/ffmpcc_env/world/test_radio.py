@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+from ffmpcc_env import parallel_env, vector_env
+
+
+def listen(scenario, steps, worlds=1, key="age"):
+    """(steps, worlds, drones, neighbours) of one entry of the messages held, or NaN for none, while hovering."""
+    env = vector_env(scenario.replace(rules={"time_limit": 1000}), worlds, control="velocity")
+    env.reset(seed=0)
+    held = (env.step(np.zeros(env.action_space["control"].shape))[0]["neighbours"] for _ in range(steps))
+    return np.array([np.where(each["heard"], each[key], np.nan) for each in held])
+
+
+def radio(**settings):
+    return {"base": "ideal", "radio": {"rate": 10, **settings}}
+
+
+@pytest.mark.parametrize(("delay", "step"), [(0.0, 1), (0.02, 1), (0.021, 2), (0.13, 7), (1.0, 50)])
+def test_a_message_is_invisible_until_its_delay_has_passed(make_scenario, delay, step):
+    ages = listen(make_scenario(conditions=radio(delay=delay)), step + 10)
+    assert np.isnan(ages[: step - 1]).all()
+    np.testing.assert_allclose(ages[step - 1 :, 0, 0, 0], 0.02 * (step + np.arange(11) % 5))
+
+
+def test_each_link_draws_its_own_delay_evenly(make_scenario):
+    first = np.isnan(listen(make_scenario(conditions=radio(rate=1, delay=[0.0, 0.08])), 5, 400)).sum(axis=0)
+    np.testing.assert_allclose(np.bincount(first.ravel()) / first.size, 0.25, atol=0.03)
+    assert abs(np.corrcoef(first[:, 1, 0], first[:, 2, 0])[0, 1]) < 0.15
+
+
+def test_a_message_holds_what_was_seen_and_planned_when_it_was_sent(make_scenario):
+    env = parallel_env(make_scenario(conditions="paper"))
+    sent, _ = env.reset(seed=0)
+    plan = np.arange(63.0).reshape(21, 3)
+    for _ in range(3):
+        actions = dict.fromkeys(env.agents, {"control": np.full(4, 3.0)}) | {
+            "drone_2": {"control": np.full(4, 3.0), "plan": plan}
+        }
+        heard = env.step(actions)[0]["drone_0"]["neighbours"]
+        plan = plan + 100
+    state = sent["drone_1"]["state"]
+    np.testing.assert_array_equal(heard["id"], [1, 2])
+    np.testing.assert_array_equal(heard["state"][0], state)
+    np.testing.assert_array_equal(heard["plan"][1], np.arange(63.0).reshape(21, 3))
+    np.testing.assert_allclose(heard["plan"][0], state[:3] + 0.05 * np.arange(21)[:, None] * state[7:10])
+
+
+@pytest.mark.parametrize(("loss", "burst", "run"), [(0.2, 3, 3), (0.5, 8, 8), (0.9, 3, 9)])
+def test_losses_have_their_rate_and_their_burst_length(make_scenario, loss, burst, run):
+    lost = ~(listen(make_scenario(conditions=radio(rate=50, loss=loss, burst=burst)), 500, 40) < 0.03)
+    assert lost.mean() == pytest.approx(loss, abs=0.015)
+    assert lost[:-1].sum() / (lost[:-1] & ~lost[1:]).sum() == pytest.approx(run, rel=0.06)
+
+
+def test_a_late_message_never_replaces_a_newer_one(make_scenario):
+    ages = listen(make_scenario(conditions=radio(delay=[0.0, 0.5])), 300, 10)[30:]
+    sent = 0.02 * np.arange(len(ages))[:, None, None, None] - ages
+    assert np.diff(sent, axis=0).min() > -1e-9
+    assert np.diff(sent, axis=0).max() > 0.25  # some were overtaken
+
+
+def test_a_blackout_silences_its_drone_both_ways(make_scenario):
+    ages = listen(make_scenario(events=[{"type": "blackout", "drone": 1, "start": 0.2, "duration": 0.4}]), 40)[:, 0]
+    np.testing.assert_allclose(ages.max(axis=0), [[0.42, 0.02], [0.42, 0.42], [0.02, 0.42]])
+    np.testing.assert_allclose(ages[-1], 0.02)
+
+
+COLUMN = {"keyframes": [{"offsets": [[x, 0, 0] for x in (0, 2, 5, 9, 14)]}]}
+
+
+def test_only_drones_within_range_are_heard(make_scenario):
+    ids = listen(make_scenario(formation=COLUMN, neighbours={"range": 4.5}), 2, key="id")[-1, 0]
+    assert [set(row[row >= 0]) for row in ids] == [{1}, {0, 2}, {1, 3}, {2}, set()]
+
+
+def test_a_cap_keeps_the_nearest_neighbours(make_scenario):
+    ids = listen(make_scenario(formation=COLUMN, neighbours={"limit": 2}), 3, key="id")[-1, 0]
+    assert [set(row) for row in ids] == [{1, 2}, {0, 2}, {1, 3}, {2, 4}, {2, 3}]

@@ -28,6 +28,7 @@ OPTIONS = record(
     collision_weight=float,
     max_progress_acceleration=float,
     urgency=float,
+    upright=float,
     formation_fade=float,
 )
 END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
@@ -106,7 +107,7 @@ def prepare(
 
         set_model(given, stages[index], beliefs, row)
         put(given.gains, 0, gains[index])
-        given.collision_weight = options.collision_weight
+        given.collision_weight, given.upright = options.collision_weight, options.upright
         given.max_progress_acceleration = options.max_progress_acceleration
         # The end of the lane, unless progress can no longer stop there.
         guess[0, PROGRESS] = min(guess[0, PROGRESS], lane.length)

@@ -32,7 +32,7 @@ from ffmpcc_env.vehicle.motion import DRONE, predict
 from ffmpcc_env.vehicle.onboard import Control
 from ffmpcc_env.vehicle.parameters import VEHICLE, Vehicle
 
-# The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag for each unit of mass.
+# The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag over mass.
 SIZE, DISTURBANCE, THRUST_FACTOR, DRAG_FACTORS = 13, 6, 9, 10
 FILTER = record(mean=SIZE, covariance=(SIZE, SIZE), samples=int)
 

@@ -33,6 +33,7 @@ class ContouringOptions(MpcOptions):
     clearance: NonNegative = 1.3
     max_progress_acceleration: Positive = 28.0
     formation_fade: NonNegative = 1.05
+    upright: NonNegative = 200.0
     urgency: NonNegative = 0.75
 
 

@@ -27,6 +27,7 @@ SHIFT = CONTROL_PERIOD / STEP  # of a stage
 RESTART_AFTER = 2  # failures in a row, after which the last plan is no longer used as the guess
 BRAKE_AFTER = 8  # failures in a row, after which the last plan is no longer flown
 THRUST_RATE = 0.53  # of a rotor's full thrust in one motor time constant: 180 N/s for the benchmark's vehicle
+LONGEST_TURN = 0.3  # in any entry of the quaternion, in one iteration: about 35°
 RECOVERY_THRUST = 1.0  # N on each rotor: what can surely be spared to bring a body rate back within its limit
 
 
@@ -88,6 +89,20 @@ def guess(rows: Indices, own: Records, beliefs: Beliefs, plans: Plans) -> tuple[
             for entry in range(3, 7):
                 states[index, 0, entry] *= -1
     return states, inputs
+
+
+@kernel
+def limit_step(states: Array, inputs: Array, old_states: Array, old_inputs: Array) -> None:
+    """Shorten any step that turns the attitude farther than the linearised model holds. Plans would diverge."""
+    for index in range(len(states)):
+        turn = 0.0
+        for stage in range(STAGES + 1):
+            for entry in range(3, 7):
+                turn = max(turn, abs(states[index, stage, entry] - old_states[index, stage, entry]))
+        if turn > LONGEST_TURN:
+            for new, old in ((states[index], old_states[index]), (inputs[index], old_inputs[index])):
+                for stage, entry in np.ndindex(new.shape):
+                    new[stage, entry] += (1 - LONGEST_TURN / turn) * (old[stage, entry] - new[stage, entry])
 
 
 @subroutine

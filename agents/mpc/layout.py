@@ -47,6 +47,7 @@ CONTOURING_CONSTANTS = record(
     **MODEL_FIELDS,
     gains=7,
     collision_weight=float,
+    upright=float,
     max_progress=float,
     max_progress_acceleration=float,
 )

@@ -164,7 +164,8 @@ def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _
     function = ca.Function(name, [ca.vertcat(SX(0, 1), *symbols)], [values], {"cse": True})
     sources = [memory.place(symbol) for symbol in symbols]
 
-    unread, registers = set(sources), {}
+    unread = set(sources)
+    registers: dict[int, str] = {}
     loaded: dict[tuple[str, int], str] = {}
     writer.lines = []
     for index in range(function.n_instructions()):
@@ -187,7 +188,8 @@ def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _
         else:
             registers[outputs[0]] = writer.operation(code, [registers[operand] for operand in inputs])
     body = "\n".join(writer.lines)
-    return f'define void @{name}(ptr noalias %stage, ptr noalias %shared) nounwind "stackrealign" "probe-stack"="inline-asm" {{\n{body}\nret void\n}}'
+    attributes = 'nounwind "stackrealign" "probe-stack"="inline-asm"'
+    return f"define void @{name}(ptr noalias %stage, ptr noalias %shared) {attributes} {{\n{body}\nret void\n}}"
 
 
 def host() -> tuple[str, str]:

@@ -21,6 +21,7 @@ from .codegen import Assignments, Memory
 
 START_COMPLEMENTARITY = 0.1
 START_SLACK = 0.03
+BLOCKED, RETREAT = 0.05, 300.0
 TRUSTED = 2.0  # the second-order term counts in full if the predictor went at least 1 / this of the way
 
 
@@ -227,12 +228,15 @@ class InteriorPoint:
     def aim(self) -> Assignments:
         """The farther the predictor could go, the nearer to zero the corrector aims s λ.
 
-        After a short predictor its second-order term is not to be trusted, and taken whole it can make the method cycle.
+        After a short predictor its second-order term is not to be trusted, and taken whole it can make the method
+        cycle. The start suits a guess that is nearly right. If the first predictors are blocked almost at once, it
+        was too near the limits, and the corrector aims away from them instead.
         """
         length = 1 / ca.fmax(self.overshoot, 1)
         shrinkage = 1 - length + length**2 * self.curvature / (self.gap + 1e-300)
         mean = self.gap / max(1, self.d.numel() * (self.stages + 1))
-        centre = ca.fmax(shrinkage**3 * mean, self.tolerance / 100)
+        blocked = (length < BLOCKED) * (self.remaining > 0.5)
+        centre = ca.fmax((shrinkage**3 + RETREAT * blocked) * mean, self.tolerance / 100)
         return [
             (self.centre, centre),
             (self.length, ca.fmin(1, TRUSTED * length)),

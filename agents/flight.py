@@ -9,7 +9,7 @@ import numpy as np
 
 import ffmpcc_env
 from ffmpcc_env import Recording, Scenario
-from ffmpcc_env.compiling import Array
+from ffmpcc_env.compiling import Array, Mask
 from ffmpcc_env.layout import PLAN_POINTS
 from ffmpcc_env.scenario.conditions import ConditionsLike
 from ffmpcc_env.scenario.loading import ScenarioLike
@@ -88,9 +88,9 @@ def _compile(policy: Policy, env: ffmpcc_env.parallel_env, seed: int) -> None:
     env.step(actions)
 
 
-def seen_in(world: World) -> Seen:
-    """The observations of the drones that are still flying."""
-    rows = np.flatnonzero(np.repeat(world.flying, world.team))
+def seen_in(world: World, chosen: Mask | None = None) -> Seen:
+    """The observations in some worlds, by default those that are still flying."""
+    rows = np.flatnonzero(np.repeat(world.flying if chosen is None else chosen, world.team))
     inbox = world.channels.inbox.reshape(world.own.size, world.slots)
     return Seen(rows, world.own.reshape(-1).take(rows), inbox.take(rows, axis=0))
 

@@ -8,6 +8,7 @@ import numpy as np
 from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.compiling import Array, Indices, Records
 from ffmpcc_env.course.atlas import make_atlas
+from ffmpcc_env.envs.flat import Floats, flatten
 from ffmpcc_env.envs.observations import MESSAGE_KEYS, OWN_KEYS
 from ffmpcc_env.errors import unknown
 from ffmpcc_env.layout import MESSAGE, OWN
@@ -87,6 +88,10 @@ class BatchPolicy:
     def decide(self, seen: Seen) -> tuple[Array, Array | None]:
         """The (rows, 4) controls, and the (rows, points, 3) plans if there are any."""
         raise NotImplementedError
+
+    def flat(self, seen: Seen) -> Floats:
+        """The flat observations, as the environment would give them."""
+        return flatten(*seen, self._atlas, self._ranges)
 
     def _start(self, rows: int) -> None:
         """Make the memory for this many rows."""

@@ -19,21 +19,26 @@ SHIPPED = {
     "pmm_nmpc": ".baselines.pmm_nmpc:PmmNmpc",
     "geometric": ".baselines.geometric:Geometric",
 }
+TRAINED = ("ffmpcc_learned", "ppo")  # the names of the weights that ship
 
 PolicyName = str | Callable[..., Any]
 
 
 def policy_names() -> list[str]:
     """The names of the policies that ship."""
-    return list(SHIPPED)
+    return [*SHIPPED, *TRAINED]
 
 
 def find(name: PolicyName) -> Callable[..., Any]:
     """The class or the function behind a name."""
     if callable(name):
         return name
+    if name in TRAINED or str(name).endswith(".npz"):
+        from .learning.policies import WEIGHTS, Stored
+
+        return Stored(WEIGHTS / f"{name}.npz" if name in TRAINED else name)
     if name not in SHIPPED and ":" not in str(name):
-        raise InputError(f"{unknown('policy', name, SHIPPED)} Or give your own as module:Name.")
+        raise InputError(f"{unknown('policy', name, policy_names())} Or give module:Name, or a .npz file of weights.")
     module_name, _, attribute = SHIPPED.get(name, name).partition(":")
     if name not in SHIPPED:
         if not all(part.isidentifier() for part in module_name.removesuffix(".py").split(".")):
@@ -53,7 +58,7 @@ def find(name: PolicyName) -> Callable[..., Any]:
 
 
 def make(name: PolicyName, **options: Any) -> Any:
-    """A policy, from the name of one that ships, from `"module:Name"`, or from a class.
+    """A policy, from the name of one that ships, from a `.npz` file of weights, from `"module:Name"`, or from a class.
 
     `docs/policies.md` lists the options of each. A `DronePolicy` is made once for each drone.
     """

@@ -18,6 +18,7 @@ NONE = {
     "team_pace": False,
     "formation_fade": 0,
     "urgency": 0,
+    "upright": 0,
     "clearance": 0,
     "heading": "front",
 }
@@ -34,7 +35,7 @@ STUDIES = {
         [generate_scenario(seed, "hard", 4) for seed in range(20)],
         "paper",
         1,
-        [{"team_progress": False}],
+        [{"team_progress": False}, {"upright": 0}],
     ),
     "sine_blackout": (["sine_blackout"], "paper", 20, [{"discount_stale": False}]),
     "sine_slow_member": (["sine_slow_member"], "paper", 20, [{"gains": {"formation": 0}}]),

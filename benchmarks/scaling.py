@@ -59,7 +59,9 @@ def main() -> None:
             [f"flat vector step, {worlds:,} worlds", f"{1e6 * float(printed) / worlds:.2f} µs a world", f"{memory:.0f}"]
         )
     for resets in (100, 10_000):
-        code = f"import ffmpcc_env\nenv = ffmpcc_env.vector_env(num_envs=8, flat=True)\nfor _ in range({resets}): env.reset()"
+        code = (
+            f"import ffmpcc_env as f\nenv = f.vector_env(num_envs=8, flat=True)\nfor _ in range({resets}): env.reset()"
+        )
         rows.append([f"{resets:,} resets of 8 worlds", "", f"{in_python(code)[1]:.0f}"])
     with tempfile.TemporaryDirectory() as cache:
         run = functools.partial(child, RUN, {"FFMPCC_CACHE": cache})

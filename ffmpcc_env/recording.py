@@ -70,7 +70,7 @@ class Recording:
 
     @property
     def time(self) -> Array:
-        return np.arange(len(self.state)) * CONTROL_PERIOD
+        return np.arange(len(self.state), dtype=np.float64) * CONTROL_PERIOD
 
     def __repr__(self) -> str:
         return f"<Recording of {self.scenario.name!r}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"

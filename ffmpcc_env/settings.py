@@ -1,7 +1,7 @@
 """The base of all settings: frozen, validated, and with errors that name the place and the fix."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
@@ -40,7 +40,13 @@ def describe(error: ValidationError) -> str:
     return f"{place}: {what}" if place else what
 
 
-class _ClearErrors(type(BaseModel)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _ClearErrors(ModelMetaclass):
     """Makes `Vehicle(mass=-1)` raise an InputError. Nested validation does not pass through here."""
 
     def __call__(cls, *args: Any, **values: Any) -> Any:
@@ -105,7 +111,7 @@ Variant = TypeVar("Variant", bound=Settings)
 def choose_variant(values: Any, variants: Mapping[str, type[Variant]], info: ValidationInfo) -> Variant:
     """Validate a table as the variant that its `type` key names."""
     if isinstance(values, tuple(variants.values())):
-        return values
+        return cast(Variant, values)
     table = fold_keys(values) if isinstance(values, Mapping) else {}
     if "type" not in table:
         raise InputError(f"must be a table with a `type`, one of: {', '.join(variants)}.")

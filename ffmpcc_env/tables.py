@@ -51,7 +51,10 @@ class Table:
 
     def latex(self) -> str:
         """A `tabular` for the booktabs package."""
-        lines = [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in self._cells()]
+        lines = [
+            " & ".join("".join(_LATEX.get(sign, sign) for sign in cell) for cell in row) + r" \\"
+            for row in self._cells()
+        ]
         body = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
         return "\n".join(
             [

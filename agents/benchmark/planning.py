@@ -14,7 +14,7 @@ from ffmpcc_env.scenario.loading import ScenarioLike
 from ffmpcc_env.world.world import World, checked_seed
 
 from ..flight import default_control
-from ..registry import SHIPPED, find
+from ..registry import find, policy_names
 from .trials import Entrant, Trial, code_fingerprint
 
 PAPER_SCENARIOS = tuple(
@@ -144,7 +144,7 @@ def _takers(name: str, entrants: list[Entrant]) -> list[Entrant]:
 
 def _check(entrant: Entrant, control: str | None) -> None:
     """A user's own code is first run in its trials, where it may raise."""
-    if isinstance(entrant.policy, str) and (entrant.policy in SHIPPED or entrant.policy.endswith(".npz")):
+    if isinstance(entrant.policy, str) and (entrant.policy in policy_names() or entrant.policy.endswith(".npz")):
         policy = entrant.make()
         modes = getattr(policy, "control_modes", None)
         if modes and (control or default_control(policy)) not in modes:

@@ -105,7 +105,7 @@ def summarise(trials: list[Row]) -> list[Row]:
         )
         counts = [trial["solver_failures"] for trial in flights if trial.get("solver_failures") is not None]
         row["solver_failures"] = sum(counts) if counts else None
-        times = sum((Counter(trial.get("solve_time_histogram", {})) for trial in flights), Counter())
+        times: Counter[str] = sum((Counter(trial.get("solve_time_histogram", {})) for trial in flights), Counter())
         row |= {f"solve_time_p{percent}": percentile(times, percent) for percent in (50, 95, 99)}
         rows.append(row | {name: _mean(flights, name) for name in ("compute_time", "bytes_broadcast")})
     return rows

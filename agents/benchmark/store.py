@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from ffmpcc_env import InputError
 from ffmpcc_env.archive import check_format, versions
 from ffmpcc_env.scenario.loading import scenario_table
-from ffmpcc_env.storage import refuse_to_overwrite, write_text
+from ffmpcc_env.storage import write_text
 
 from .trials import Trial
 
@@ -19,11 +19,29 @@ FORMAT_VERSION = 1
 MANIFEST = "benchmark.json"
 
 
-def _read(path: Path) -> Any:
+def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({error}).") from None
+
+
+@contextmanager
+def claimed(folder: Path, marker: str) -> Iterator[None]:
+    """Hold a folder for one run. It must be new, empty, or one that such a run has left its `marker` in."""
+    if folder.is_file() or (
+        folder.exists()
+        and not (folder / marker).exists()
+        and any(not path.name.startswith(".") for path in folder.iterdir())
+    ):
+        raise InputError(f"{folder} already exists, and holds something else. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another run is using this folder.") from None
+    with lock:
+        yield
 
 
 class Store:
@@ -33,7 +51,7 @@ class Store:
     def manifest(self) -> dict[str, Any]:
         if not (self.folder / MANIFEST).is_file():
             raise InputError(f"{self.folder}: is not a benchmark's folder, as it has no {MANIFEST}.")
-        manifest = _read(self.folder / MANIFEST)
+        manifest = read_json(self.folder / MANIFEST)
         check_format(manifest, "benchmark", FORMAT_VERSION, self.folder / MANIFEST)
         if not isinstance(manifest.get("trials"), list) or not all(str(key).isalnum() for key in manifest["trials"]):
             raise InputError(f"{self.folder / MANIFEST}: is damaged, as it has no list of trials.")
@@ -42,14 +60,7 @@ class Store:
     @contextmanager
     def opened_for(self, trials: list[Trial], sweep: str | None) -> Iterator[None]:
         """Claim the folder. It may hold some of these trials already, but no others."""
-        if not (self.folder / MANIFEST).exists() and not (self.folder / ".lock").exists():
-            refuse_to_overwrite(self.folder)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(self.folder / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"{self.folder}: another benchmark is running in this folder.") from None
-        with lock:
+        with claimed(self.folder, MANIFEST):
             keys = [trial.key for trial in trials]
             if (self.folder / MANIFEST).exists():
                 old = self.manifest()
@@ -85,7 +96,7 @@ class Store:
     def get(self, key: str) -> dict[str, Any] | None:
         if not self._path(key).exists():
             return None
-        row = _read(self._path(key))
+        row = read_json(self._path(key))
         if not isinstance(row, dict) or not {
             "policy",
             "scenario",

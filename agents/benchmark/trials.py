@@ -148,11 +148,11 @@ class Trial:
     @functools.cached_property
     def key(self) -> str:
         """A hash of everything that the result depends on."""
-        return fingerprint([self.labels, self.entrant.identity, _scenario_key(self.scenario), self.control, self.code])
+        return fingerprint([self.labels, self.entrant.identity, scenario_key(self.scenario), self.control, self.code])
 
 
 @functools.lru_cache(maxsize=64)
-def _scenario_key(scenario: Scenario) -> str:
+def scenario_key(scenario: Scenario) -> str:
     return fingerprint(scenario_table(scenario))
 
 

@@ -7,7 +7,7 @@ import typer
 from ffmpcc_env import InputError
 
 from ..solvers.interface import SolverUnavailable
-from . import benchmarking, flying, scenarios
+from . import benchmarking, flying, learning, scenarios
 
 app = typer.Typer(
     help="Fast quadrotor formation flight: fly, benchmark, learn.",
@@ -23,6 +23,8 @@ for command in (
     scenarios.check,
     benchmarking.bench,
     benchmarking.reproduce,
+    learning.tune,
+    learning.train,
     flying.setup_acados,
 ):
     app.command()(command)

@@ -54,11 +54,7 @@ def check(
 
     course = loaded.course
     lanes = f"{course.lane_lengths.min():.1f} to {course.lane_lengths.max():.1f} m"
-    print(
-        printable(
-            f"{loaded.name}: {course.drones} drone{'s' * (course.drones > 1)}, a path of {course.length:.1f} m, lanes of {lanes}."
-        )
-    )
+    print(printable(f"{loaded.name}: a team of {course.drones}, a path of {course.length:.1f} m, lanes of {lanes}."))
     if source := getattr(loaded.path, "source", ""):
         print(printable(f"Read {source}."))
     found = hazards(course, loaded.rules.collision_distance)

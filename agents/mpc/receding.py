@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env.compiling import Array, Indices, Records
-from ffmpcc_env.errors import unknown
+from ffmpcc_env.envs.flat import LOOK_AHEAD
+from ffmpcc_env.envs.observations import as_dictionary
+from ffmpcc_env.envs.vector import pick
+from ffmpcc_env.errors import InputError, unknown
+from ffmpcc_env.layout import CONTROL_PERIOD, agent_name
 from ffmpcc_env.settings import Count, Settings
 
 from ..policy import BatchPolicy, Seen
@@ -14,7 +18,7 @@ from ..solvers import DEFAULT_SOLVER, SOLVERS, make_solver
 from ..solvers.interface import Batch, Solver, Status
 from ..solvers.problem import Problem
 from ..threads import available_cores, in_parallel
-from . import estimator, horizon
+from . import estimator, horizon, tuning
 from .gains import with_changes
 from .layout import STAGES
 
@@ -41,6 +45,8 @@ class RecedingHorizon(BatchPolicy):
     def __init__(self, options: MpcOptions) -> None:
         if options.solver not in SOLVERS:
             raise unknown("solver", options.solver, SOLVERS)
+        if not (options.tuner is None or callable(options.tuner) or hasattr(options.tuner, "schedule")):
+            raise InputError("tuner must be a function from (observation, look_ahead) to gains by name.")
         self.options = options
         self.gains = with_changes(self.default_gains, options.gains)
         self._solver: Solver | None = None
@@ -72,6 +78,21 @@ class RecedingHorizon(BatchPolicy):
         self._failed, self._seconds = np.zeros(rows, bool), np.zeros(rows)
         self._ready_solver()
 
+    def set_gain_actions(self, rows: Any, actions: Array) -> None:
+        self._gains[rows] = tuning.scaled(np.array(list(self.gains.values())), actions)
+
+    def _tune(self, seen: Seen, tuner: Any) -> None:
+        if hasattr(tuner, "schedule"):
+            due = seen.take(np.flatnonzero(np.round(seen.own["time"] / CONTROL_PERIOD) % tuner.hold == 0))
+            if len(due.rows):
+                self.set_gain_actions(due.rows, np.nan_to_num(tuner.schedule(tuning.tuner_features(self.flat(due)))))
+            return
+        for index, row in enumerate(seen.rows):
+            world, drone = divmod(int(row), self._team)
+            observation = pick(as_dictionary(seen.own, seen.inbox), index)
+            ahead = self._briefings[world].course.lane(drone, observation["progress"] + np.array(LOOK_AHEAD))
+            self._gains[row] = tuning.bounded(self.gains, tuner(observation, ahead), agent_name(drone))
+
     def _ready_solver(self) -> Solver:
         if self._solver is None:
             self._solver = make_solver(self.options.solver, self.problem())
@@ -81,6 +102,8 @@ class RecedingHorizon(BatchPolicy):
         """Each thread takes its share of the rows from the observation to the control, in groups that fill the
         solver's registers. Only `simd` can be called from several threads."""
         self._ready_solver()
+        if self.options.tuner is not None:
+            self._tune(seen, self.options.tuner)
         threads = (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
         parts = in_parallel(lambda some: self._decide(seen.take(some)), len(seen.rows), threads, GROUP)
         controls, plans = zip(*parts, strict=True)
@@ -106,6 +129,8 @@ class RecedingHorizon(BatchPolicy):
         batch = Batch(
             states, inputs, stages.view(float).reshape(count, STAGES + 1, -1), constants.view(float).reshape(count, -1)
         )
+        before = states.copy(), inputs.copy()
         result = self._ready_solver().solve(batch)
+        horizon.limit_step(states, inputs, *before)
         self._seconds[seen.rows] = result.seconds / count
         return result.status

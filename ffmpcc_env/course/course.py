@@ -74,7 +74,7 @@ class Course:
     def progress(self, drone: int, tau: ArrayLike) -> Array:
         """A drone's progress at the path parameter: the inverse of `tau`."""
         taus = self._lanes[drone][:, LABEL]
-        return np.interp(np.asarray(tau, float), taus, np.linspace(0, self.lane_lengths[drone], len(taus)))
+        return np.asarray(np.interp(np.asarray(tau, float), taus, np.linspace(0, self.lane_lengths[drone], len(taus))))
 
     def _offset(self, drone: int, tau: Array) -> Array:
         return interpolate(tau, self._frame_taus, self._frame_offsets[:, drone])

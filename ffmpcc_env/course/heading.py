@@ -23,4 +23,4 @@ def tangent_heading(slopes: Array, spacing: float) -> Array:
     trouble = ~defined | (np.abs(np.gradient(heading, spacing)) > SHARPEST)
     reach = max(1, min(round(MARGIN / spacing), len(slopes) // 10))
     good = np.convolve(trouble, np.ones(2 * reach + 1), mode="same") == 0
-    return np.interp(index, index[good], heading[good]) if good.any() else heading
+    return np.asarray(np.interp(index, index[good], heading[good]) if good.any() else heading)

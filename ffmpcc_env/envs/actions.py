@@ -50,7 +50,7 @@ def _checked(controls: Array, plans: Array) -> tuple[Array, Array]:
     return controls, np.minimum(np.maximum(plans, -LARGE), LARGE)
 
 
-def read_team_actions(actions: Any, agents: list[str]) -> tuple[Array, Array, Mask]:
+def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> tuple[Array, Array, Mask]:
     """The controls, plans and who has a plan, for one world, from an action for each agent."""
     if not isinstance(actions, Mapping):
         raise InputError(
@@ -60,21 +60,21 @@ def read_team_actions(actions: Any, agents: list[str]) -> tuple[Array, Array, Ma
         if agent not in agents:
             raise unknown("agent", agent, agents)
     team = len(agents)
-    controls, plans, planned = np.empty((1, team, 4)), np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
+    controls, plans, planned = np.empty((1, team, size)), np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
         control, plan = _parts(actions[agent], agent)
-        controls[0, drone] = numbers(control, (4,), agent, "control")
+        controls[0, drone] = numbers(control, (size,), agent, "control")
         if plan is not None:
             plans[0, drone], planned[0, drone] = numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
     return *_checked(controls, plans), planned
 
 
-def read_batch_actions(actions: Any, shape: tuple[int, int]) -> tuple[Array, Array, Mask]:
+def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> tuple[Array, Array, Mask]:
     """The same for all worlds, from arrays with (worlds, drones) in front."""
     control, plan = _parts(actions, "actions")
-    controls = np.ascontiguousarray(numbers(control, (*shape, 4), "actions", "control"), float)
+    controls = np.ascontiguousarray(numbers(control, (*shape, size), "actions", "control"), float)
     plans = np.empty((0, 0, PLAN_POINTS, 3))
     if plan is not None:
         plans = np.ascontiguousarray(numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)

@@ -50,8 +50,8 @@ def to_control(actions: Array, ranges: Records) -> Array:
     """From (worlds, drones, 4) actions to controls: -1 is the lowest, 0 hovers and 1 is the highest, linearly on
     either side. What lies beyond is clipped later, with every other control."""
     controls = np.empty(actions.shape)
-    for world, drone, entry in np.ndindex(actions.shape):
-        action, span = actions[world, drone, entry], ranges[world]
+    for world, drone, entry in np.ndindex(len(actions), actions.shape[1], 4):
+        action, span = float(actions[world, drone, entry]), ranges[world]
         controls[world, drone, entry] = span.hover[entry] + action * _reach(span, entry, action)
     return controls
 
@@ -67,6 +67,15 @@ def to_action(control: float, span: Record, entry: int) -> float:
     """The inverse of `to_control`, for one entry."""
     change = control - span.hover[entry]
     return float(change / _reach(span, entry, change))
+
+
+@kernel
+def to_actions(controls: Array, ranges: Records) -> Array:
+    """The inverse of `to_control`."""
+    actions = np.empty(controls.shape)
+    for world, drone, entry in np.ndindex(len(controls), controls.shape[1], 4):
+        actions[world, drone, entry] = to_action(float(controls[world, drone, entry]), ranges[world], entry)
+    return actions
 
 
 @subroutine

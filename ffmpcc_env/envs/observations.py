@@ -8,7 +8,7 @@ from gymnasium import spaces
 from ..compiling import Records
 from ..layout import LARGE, MESSAGE, OWN, PLAN_POINTS, PLAN_STEP, POSITION, STATE_SIZE, VELOCITY
 from ..world.world import World
-from .flat import LIMIT, OWN_SIZE, Floats, flat_size, flatten
+from .flat import LIMIT, OWN_SIZE, Floats, flatten
 
 OWN_KEYS, MESSAGE_KEYS = tuple(OWN.names or ()), tuple(MESSAGE.names or ())
 CRITIC_SIZE = OWN_SIZE + 7  # for each drone
@@ -22,12 +22,10 @@ def flat_box(shape: tuple[int, ...]) -> spaces.Box:
     return _box(shape, -LIMIT, LIMIT, np.float32)
 
 
-def observation_space(world: World, flat: bool, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
+def observation_space(world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
     """The space of one drone's observation, or of `leading` many."""
-    if flat:
-        return flat_box((*leading, flat_size(world.slots)))
     rows = (*leading, world.slots)
-    neighbours = {
+    neighbours: dict[str, spaces.Space[Any]] = {
         "id": _box(rows, -1, world.team - 1, np.int64),
         "heard": _box(rows, 0, 1, np.int64),
         "age": _box(rows, 0),
@@ -45,10 +43,8 @@ def observation_space(world: World, flat: bool, leading: tuple[int, ...] = ()) -
     )
 
 
-def action_space(world: World, flat: bool, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
+def action_space(world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
     """The space of one drone's action, or of `leading` many. It spans the ranges of all the worlds' vehicles."""
-    if flat:
-        return _box((*leading, 4), -1, 1, np.float32)
     low = np.broadcast_to(world.ranges["lowest"].min(axis=0), (*leading, 4))
     high = np.broadcast_to(world.ranges["highest"].max(axis=0), (*leading, 4))
     return spaces.Dict(control=spaces.Box(low, high, dtype=np.float64), plan=_box((*leading, PLAN_POINTS, 3)))
@@ -69,9 +65,9 @@ def observe(world: World) -> dict[str, Any]:
     return as_dictionary(snapshot(world.own), snapshot(world.channels.inbox))
 
 
-def observe_each(world: World) -> list[dict[str, Any]]:
-    """The `Dict` observation of each drone of the first world."""
-    team = as_dictionary(snapshot(world.own)[0], snapshot(world.channels.inbox)[0])
+def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
+    """The `Dict` observation of each drone of one world."""
+    team = as_dictionary(snapshot(world.own[index]), snapshot(world.channels.inbox[index]))
     neighbours = team.pop("neighbours")
     return [
         {

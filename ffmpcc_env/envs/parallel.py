@@ -16,7 +16,8 @@ from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World
 from . import observations
 from .actions import read_team_actions
-from .flat import Floats, to_control
+from .flat import Floats
+from .views import View, view_for
 
 ByAgent = dict[str, Any]
 
@@ -59,19 +60,19 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         *,
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
-        flat: bool = False,
+        flat: bool | View = False,
         reward_weights: Mapping[str, float] | None = None,
         record: bool = False,
     ) -> None:
         self.scenario = load_scenario(scenario, conditions)
         self.render_mode = None
-        self._flat = flat
+        self._view = view = view_for(flat)
         self._world = world = World([self.scenario], control, reward_weights)
         self._recorder = Recorder(world) if record else None
         self.possible_agents = self.briefing.agents
         self.agents: list[str] = []
-        self.observation_spaces = {agent: observations.observation_space(world, flat) for agent in self.possible_agents}
-        self.action_spaces = {agent: observations.action_space(world, flat) for agent in self.possible_agents}
+        self.observation_spaces = {agent: view.observation_space(world) for agent in self.possible_agents}
+        self.action_spaces = {agent: view.action_space(world) for agent in self.possible_agents}
         self.state_space = observations.critic_space(world)
 
     @property
@@ -96,12 +97,8 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         if not self.agents:
             raise RuntimeError("no flight is under way. Call reset() first.")
         world, agents = self._world, self.possible_agents
-        controls, plans, planned = read_team_actions(actions, agents)
-        if self._flat:
-            controls = to_control(controls, world.ranges)
-        terms = world.step(controls, plans, planned)[0].tolist()
-        if self._recorder:
-            self._recorder.add()
+        checked = read_team_actions(actions, agents, self._view.action_size)
+        terms = self._view.step(world, *checked, self._recorder.add if self._recorder else lambda: None)[0].tolist()
 
         outcome = Outcome(world.flights["outcome"].item())
         truncated = outcome == Outcome.TIME_LIMIT
@@ -135,5 +132,5 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         return self._recorder.recording()
 
     def _observe(self) -> ByAgent:
-        each = observations.observe_flat(self._world)[0] if self._flat else observations.observe_each(self._world)
+        each = self._view.observe_each(self._world)
         return dict(zip(self.possible_agents, each, strict=True))

@@ -9,15 +9,18 @@ from gymnasium.vector.utils import batch_space
 
 from ..errors import InputError
 from ..scenario.loading import ScenarioLike
+from ..world.world import World
 from . import observations
 from .actions import numbers
-from .flat import Floats, flat_size, to_control
+from .flat import Floats, to_control
 from .parallel import FormationEnv
 from .vector import FormationVectorEnv, Infos
+from .views import FlatView
 
 
-def _spaces(drones: int, slots: int) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
-    return observations.flat_box((drones * flat_size(slots),)), gymnasium.spaces.Box(-1, 1, (4 * drones,), np.float32)
+def _spaces(view: FlatView, world: World, drones: int) -> tuple[Any, Any]:
+    actions = gymnasium.spaces.Box(-1, 1, (drones * view.action_size,), np.float32)
+    return observations.flat_box((drones * view.observation_size(world),)), actions
 
 
 class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
@@ -48,7 +51,12 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
         teammates: Any = None,
         **options: Any,
     ) -> None:
-        self._team = team = FormationEnv(scenario, flat=False, **options)
+        given = options.pop("flat", None)
+        self._view = given if isinstance(given, FlatView) else FlatView()
+        if drone is not None and isinstance(given, FlatView):
+            raise InputError("with a policy underneath, the learner acts for the whole team. Leave out `drone`.")
+        # Teammates need the Dict view.
+        self._team = team = FormationEnv(scenario, flat=self._view if drone is None else False, **options)
         agents, self.render_mode = team.possible_agents, team.render_mode
         if drone is not None and drone not in range(len(agents)):
             raise InputError(f"drone is {drone!r}, but the drones are 0 to {len(agents) - 1}.")
@@ -62,7 +70,7 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
             raise InputError("with `teammates`, say which drone the learner flies, such as drone=0.")
         self._teammates = teammates
         self._seen: Mapping[str, Any] = {}
-        self.observation_space, self.action_space = _spaces(len(self._own), team._world.slots)
+        self.observation_space, self.action_space = _spaces(self._view, team._world, len(self._own))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, Infos]:
         super().reset(seed=seed)
@@ -74,8 +82,9 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, Infos]:
         team = self._team
         own = [team.possible_agents[drone] for drone in self._own]
-        scaled = numbers(action, (4 * len(own),), "the learner", "action").reshape(1, -1, 4)
-        actions = dict(zip(own, to_control(scaled.astype(float), team._world.ranges)[0], strict=True))
+        scaled = numbers(action, self.action_space.shape or (), "the learner", "action").reshape(1, len(own), -1)
+        controls = scaled if team._view is self._view else to_control(scaled.astype(float), team._world.ranges)
+        actions = dict(zip(own, controls[0], strict=True))
         if self._others and team.agents and np.isfinite(scaled).all():
             actions |= self._teammates.act({agent: self._seen[agent] for agent in self._others})
         else:  # the step is about to be refused, and the teammates' memory must not move on
@@ -95,7 +104,7 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
         )
 
     def _observe(self) -> Floats:
-        return observations.observe_flat(self._team._world)[0, self._own].reshape(-1)
+        return np.asarray(self._view.observe(self._team._world)[0, self._own].reshape(-1))
 
 
 class TeamVectorEnv(FormationVectorEnv):
@@ -105,7 +114,7 @@ class TeamVectorEnv(FormationVectorEnv):
         if {"drone", "teammates"} & set(options):
             raise InputError("for one drone among teammates, call make_vec with vectorization_mode='sync' or 'async'.")
         super().__init__(scenario, num_envs, flat=True, **options)
-        self.single_observation_space, self.single_action_space = _spaces(self._world.team, self._world.slots)
+        self.single_observation_space, self.single_action_space = _spaces(FlatView(), self._world, self._world.team)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 

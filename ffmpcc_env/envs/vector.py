@@ -21,7 +21,8 @@ from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World
 from . import observations
 from .actions import read_batch_actions
-from .flat import Floats, to_control
+from .flat import Floats
+from .views import View, view_for
 
 Infos = dict[str, Any]
 
@@ -67,16 +68,16 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         *,
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
-        flat: bool = False,
+        flat: bool | View = False,
         reward_weights: Mapping[str, float] | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         self._world = world = World(load_scenarios(scenario, num_envs, conditions), control, reward_weights)
-        self._flat, self._autoreset = flat, AutoresetMode(autoreset_mode)
+        self._view, self._autoreset = view_for(flat), AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._autoreset, "render_modes": []}
         self.num_envs = len(world)
-        self.single_observation_space = observations.observation_space(world, flat, (world.team,))
-        self.single_action_space = observations.action_space(world, flat, (world.team,))
+        self.single_observation_space = self._view.observation_space(world, (world.team,))
+        self.single_action_space = self._view.action_space(world, (world.team,))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -109,10 +110,8 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         ended = ~world.flying
         if self._autoreset == AutoresetMode.DISABLED and ended.any():
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
-        controls, plans, planned = read_batch_actions(actions, (self.num_envs, world.team))
-        if self._flat:
-            controls = to_control(controls, world.ranges)
-        terms = world.step(controls, plans, planned)
+        checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
+        terms = self._view.step(world, *checked, lambda: None)
         if ended.any():
             world.reset(ended)
 
@@ -134,7 +133,7 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         return self._world.checked_started().metrics(world)
 
     def _observe(self) -> Any:
-        return observations.observe_flat(self._world) if self._flat else observations.observe(self._world)
+        return self._view.observe(self._world)
 
     def _outcomes(self) -> Infos:
         return _with_masks({"outcome": OUTCOME_NAMES[self._world.flights["outcome"]]}, np.ones(self.num_envs, bool))

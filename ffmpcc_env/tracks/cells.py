@@ -121,6 +121,6 @@ def to_number(cell: str, mark: str, line: int) -> float:
         cell = re.sub(rf"[^-+\d{mark}]", "", cell)
     if not (_PLAIN[mark].fullmatch(cell) and math.isfinite(value := float(cell.replace(",", ".")))):
         raise InputError(
-            f"line {line}: {cell[:40]!r} is not a finite number with the decimal mark '{mark}'. Mend or remove that row."
+            f"line {line}: {cell[:40]!r} is not a finite number with the decimal mark '{mark}'. Mend that row."
         )
     return value

@@ -78,7 +78,8 @@ def _places(columns: list[Column]) -> dict[str, int]:
     for index, column in enumerate(columns):
         if column.role in place and column.role in ("x", "y", "z"):
             raise InputError(
-                f"both '{columns[place[column.role]].title}' and '{column.title}' could be {column.role}. Name the columns in path.columns."
+                f"both '{columns[place[column.role]].title}' and '{column.title}' could be {column.role}. "
+                "Name the columns in path.columns."
             )
         if column.role:
             place.setdefault(column.role, index)
@@ -104,7 +105,7 @@ def _one_vehicle(rows: list[Line], column: int | None, vehicle: str | None) -> l
     if vehicle not in distinct:
         what = "several vehicles" if vehicle is None else f"no vehicle '{vehicle}'"
         raise InputError(
-            f"holds {what}. Set path.vehicle to the one whose path the team's centre is to fly: {', '.join(distinct[:20])}."
+            f"holds {what}. Set path.vehicle to the one whose path is to be flown: {', '.join(distinct[:20])}."
         )
     return [row for row, each in zip(rows, ids, strict=True) if each == vehicle]
 

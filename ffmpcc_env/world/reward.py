@@ -16,6 +16,7 @@ class RewardWeights(Settings):
     formation: Number = 1.0
     lane: Number = 0.5
     spin: Number = 0.005
+    time: Number = 0.0
     arrival: Number = 5.0
     failure: Number = 10.0
 
@@ -54,6 +55,12 @@ def spin(drone: Record) -> float:
 
 
 @subroutine
+def time() -> float:
+    """Minus the length of the step, in seconds."""
+    return -CONTROL_PERIOD
+
+
+@subroutine
 def arrival(flight: Record) -> float:
     return 1.0 if flight.outcome == Outcome.ARRIVED else 0.0
 
@@ -76,7 +83,7 @@ def reward_terms(
             for index in range(drones.shape[1]):
                 flight, standing = flights[world], standings[world, index]
                 along, turning = progress(standing, nominals[world]), spin(drones[world, index])
-                values = (along, formation(standing), lane(standing), turning, arrival(flight), failure(flight))
+                values = (along, formation(standing), lane(standing), turning, time(), arrival(flight), failure(flight))
                 put(terms[world, index], 0, values)
                 for term in range(len(weights)):
                     terms[world, index, term] *= weights[term]

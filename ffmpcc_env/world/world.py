@@ -62,6 +62,7 @@ class World:
 
         self.flights = np.zeros(len(scenarios), FLIGHT)
         self.flights["episode"] = -1
+        self.changes = np.zeros(len(scenarios), np.int64)  # counts steps and resets
         self.drones, self.bodies = np.zeros(shape, DRONE), np.zeros(shape, VEHICLE)
         self.standings, self.own = np.zeros(shape, STANDING), np.zeros(shape, OWN)
         self.channels = radio.make_channels(self.setups, self.team, self.slots)
@@ -103,7 +104,7 @@ class World:
     def step(self, controls: Array, plans: Array | None = None, planned: Mask | None = None) -> Array:
         """Advance the flying worlds by one control period, and return the (worlds, drones, terms) weighted rewards.
 
-        `controls` (worlds, drones, 4) must be finite, and are clipped. `planned` says which drones have a plan in `plans`.
+        `controls` (worlds, drones, 4) must be finite, and are clipped. `planned` says who has a plan in `plans`.
         """
         flights, setups, events, stepped = self.flights, self.setups, self.events, self.flying
         if plans is None or planned is None:
@@ -119,6 +120,7 @@ class World:
         return flight_metrics(self.flights[world], self.team)
 
     def _take_stock(self, chosen: Mask) -> None:
+        self.changes += chosen
         flights, setups, atlas, standings = self.flights, self.setups, self.atlas, self.standings
         referee.judge(chosen, flights, setups, atlas, self.drones, standings)
         drones.sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, self.drones, self.own)

@@ -7,7 +7,8 @@ from ffmpcc_agents import fly, make
 from ffmpcc_agents.mpc.gains import save_gains
 from ffmpcc_env import Recording, load_scenario, scenario_names
 
-KEYS = "success outcome completion_time sfte mapde path_error_mean path_error_max min_separation max_speed solver_failures solve_time wall_time"
+KEYS = "success outcome completion_time sfte mapde path_error_mean path_error_max "
+KEYS += "min_separation max_speed solver_failures solve_time wall_time"
 
 
 def test_json_is_one_object_and_nothing_else(cli):
@@ -25,7 +26,8 @@ def test_json_is_one_object_and_nothing_else(cli):
 
 def test_a_failed_flight_still_prints_with_status_1(cli):
     Path("chatty.py").write_text(
-        "import ffmpcc_agents\nclass Off(ffmpcc_agents.DronePolicy):\n def act(self, seen):\n  print('hi')\n  return [0] * 4"
+        "import ffmpcc_agents\nclass Off(ffmpcc_agents.DronePolicy):\n"
+        " def act(self, seen):\n  print('hi')\n  return [0] * 4"
     )
     status, out, _ = cli("run", "line_triangle", "--json", "--policy", "chatty:Off")
     printed = json.loads(out)

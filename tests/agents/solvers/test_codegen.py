@@ -44,9 +44,12 @@ def test_every_operation_gives_casadis_value_in_every_lane(width):
     ]
     two = [ca.fmin, ca.fmax, ca.atan2, ca.hypot, ca.fmod, ca.copysign]
     values = ca.vertcat(
-        *(f(a) for f in one), *(f(a, b) for f in two), a + b, a - b, a * b, a / b, -a, a**2, a + a, 1 / b, ca.sqrt(a * a + 1), ca.log(a + 2),
-        (a + 2) ** b, (a + 2) ** 0.3, a < b, a <= b, a == b, a != b, ca.if_else(a > 0, a, b), ca.logic_and(a > 0, b > 0), ca.logic_or(a > 0, b > 0), 3.5,
-    )  # fmt: skip
+        *(f(a) for f in one),
+        *(f(a, b) for f in two),
+        *(a + b, a - b, a * b, a / b, -a, a**2, a + a, 1 / b, ca.sqrt(a * a + 1), ca.log(a + 2), 3.5),
+        *((a + 2) ** b, (a + 2) ** 0.3, a < b, a <= b, a == b, a != b, ca.if_else(a > 0, a, b)),
+        *(ca.logic_and(a > 0, b > 0), ca.logic_or(a > 0, b > 0)),
+    )
     inputs = np.random.default_rng(width).uniform(-1, 1, (2, width))
     inputs[1, 0] = inputs[0, 0]
     _, shared = run([(memory.shared(values.numel()), values)], memory, inputs, width)

@@ -40,7 +40,8 @@ def test_tables_in_every_spelling_give_the_same_points(read, content):
 @pytest.mark.parametrize(
     "content",
     [
-        "start: {position: [0, 0, 5], velocity: [0, 0, 0]}\nend: {position: [20, -3.5, 6.5]}\nwaypoints: [[10.5, 2.25, 5]]",
+        "start: {position: [0, 0, 5], velocity: [0, 0, 0]}\nend: {position: [20, -3.5, 6.5]}\n"
+        "waypoints: [[10.5, 2.25, 5]]",
         "initial: [0, 0, 5]\ngates:\n  - {position: {x: 10.5, y: 2.25, z: 5}, yaw: 1}\ngoal: [20, -3.5, 6.5]",
         "Gates: {first: {pos: [0, 0, 5]}, second: {pos: [10.5, 2.25, 5]}, third: {pos: [20, -3.5, 6.5]}}",
         str(POINTS),

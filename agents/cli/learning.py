@@ -1,0 +1,70 @@
+"""`ffmpcc tune` and `ffmpcc train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ffmpcc_env import load_scenario
+from ffmpcc_env.errors import unknown
+
+from ..learning.bridge import require_rl
+from .benchmarking import resumable
+from .options import Cluster, Gain, Gains, Solver, Workers, entrants
+
+Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N")]
+TUNING_SCENARIOS = 24
+
+
+def tune(
+    scenarios: Annotated[
+        list[str] | None, Argument(help="Names or files. By default 24 generated ones, under paper and field.")
+    ] = None,
+    policy: Annotated[str, Option(metavar="NAME", help="An MPC policy.")] = "ffmpcc",
+    trials: Annotated[int, Option(min=1, metavar="N", help="Sets of gains to try.")] = 200,
+    seed: Seed = 0,
+    solver: Solver = None,
+    gain: Gain = None,
+    gains: Gains = None,
+    out: Annotated[Path, Option(metavar="DIR")] = Path("results/tune"),
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Search for the constant gains of least cost. The same command resumes, and more trials go on from there."""
+    require_rl("optuna")
+    from ..learning import search
+    from ..learning.curriculum import training_scenarios
+
+    flown = [load_scenario(name) for name in scenarios] if scenarios else training_scenarios(TUNING_SCENARIOS, seed)
+    with resumable(out):
+        origin = search.tune(entrants([policy], solver, gain, gains)[0], flown, trials, seed, out, workers, cluster)
+    print(f"The cost went from {origin['cost_before']:.3f} to {origin['cost']:.3f} in {origin['trials']} trials.")
+    print(f"Fly with --gains {out / 'gains.yaml'}; the front is in {out / 'front.png'}.")
+
+
+def train(
+    task: Annotated[str, Argument(help="tuner: schedules FF-MPCC's gains. controller: flies by itself.")],
+    steps: Annotated[
+        int | None, Option(min=1, metavar="N", help="Steps of one drone. By default as for the shipped one.")
+    ] = None,
+    worlds: Annotated[
+        int | None, Option(min=1, max=10_000, metavar="N", help="Generated scenarios, flown side by side.")
+    ] = None,
+    seed: Seed = 0,
+    threads: Annotated[int | None, Option(min=1, metavar="N", help="For torch. By default one for each core.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="By default results/TASK.")] = None,
+) -> None:
+    """Train with Stable-Baselines3's PPO on generated scenarios. The same command resumes."""
+    require_rl("stable_baselines3", "tensorboard")
+    from ..learning.recipes import RECIPES
+
+    if task not in RECIPES:
+        raise unknown("task", task, RECIPES)
+    from ..learning import training
+
+    folder = out or Path("results", task)
+    with resumable(folder):
+        origin = training.train(task, folder, seed, steps, worlds, threads)
+    print(
+        f"Trained for {origin['steps']:,} steps in {origin['seconds']} s. Fly it with --policy {folder / 'policy.npz'}"
+    )

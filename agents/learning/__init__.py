@@ -1,0 +1,1 @@
+"""Learning: environments with a policy underneath, training, and the networks that come of it."""

@@ -1,0 +1,54 @@
+"""Any policy, flying some of the worlds of a batch."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env.compiling import Mask
+from ffmpcc_env.envs.actions import read_team_actions
+from ffmpcc_env.envs.observations import observe_each
+from ffmpcc_env.layout import PLAN_POINTS
+from ffmpcc_env.world.world import World
+
+from ..flight import seen_in
+from ..policy import BatchPolicy
+
+
+class Crew:
+    """Holds the policy's latest controls and plans. It asks the policy once for each state of each world."""
+
+    def __init__(self, policy: Any, world: World) -> None:
+        shape = world.own.shape
+        self.controls, self.plans, self.planned = (
+            np.zeros((*shape, 4)),
+            np.zeros((*shape, PLAN_POINTS, 3)),
+            np.zeros(shape, bool),
+        )
+        self.policy, self._answered = policy, np.full(len(world), -1)
+        if isinstance(policy, BatchPolicy):
+            policy.reset(world.briefings)
+        else:
+            self._copies = [copy.deepcopy(policy) for _ in range(len(world))]
+
+    def act(self, world: World) -> None:
+        chosen: Mask = world.flying & (world.changes != self._answered)
+        self._answered = world.changes.copy()
+        if not isinstance(self.policy, BatchPolicy):
+            for index in np.flatnonzero(chosen):
+                self._act_alone(world, int(index))
+        elif chosen.any():
+            seen = seen_in(world, chosen)
+            controls, plans = self.policy.decide(seen)
+            self.controls.reshape(-1, 4)[seen.rows], self.planned[chosen] = controls, plans is not None
+            if plans is not None:
+                self.plans.reshape(-1, PLAN_POINTS, 3)[seen.rows] = plans
+
+    def _act_alone(self, world: World, index: int) -> None:
+        policy, briefing = self._copies[index], world.briefings[index]
+        if world.flights["step"][index] == 0:
+            policy.reset(briefing)
+        actions = policy.act(dict(zip(briefing.agents, observe_each(world, index), strict=True)))
+        self.controls[index], self.plans[index], self.planned[index] = (
+            part[0] for part in read_team_actions(actions, briefing.agents)
+        )

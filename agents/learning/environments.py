@@ -1,0 +1,148 @@
+"""Environments in which a policy flies underneath the learner: gain tuning, and residual control."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import InputError, parallel_env, vector_env
+from ffmpcc_env.compiling import Array, Mask
+from ffmpcc_env.envs.flat import OWN_SIZE, to_actions, to_control
+from ffmpcc_env.envs.single import SingleAgentEnv
+from ffmpcc_env.envs.views import FlatView
+from ffmpcc_env.errors import unknown
+from ffmpcc_env.world.world import World
+
+from ..flight import default_control
+from ..registry import SHIPPED, make
+from .crew import Crew
+
+APIS: dict[str, Any] = {"pettingzoo": parallel_env, "gymnasium": SingleAgentEnv, "vector": vector_env}
+
+
+class OwnView(FlatView):
+    """The flat view without its entries for each neighbour, so that one network suits a team of any size."""
+
+    def observation_size(self, world: World) -> int:
+        return int(OWN_SIZE)
+
+    def observe(self, world: World) -> Any:
+        return super().observe(world)[..., :OWN_SIZE]
+
+
+class _Underneath(FlatView):
+    def __init__(self, policy: Any) -> None:
+        self._name = policy if isinstance(policy, str) and policy in SHIPPED else None
+        self.policy = make(policy) if isinstance(policy, str | type) else policy
+        self._crew: Crew | None = None
+
+    def crew(self, world: World) -> Crew:
+        self._crew = self._crew or Crew(self.policy, world)
+        return self._crew
+
+    def describe(self) -> dict[str, Any]:
+        return {"base": self._name}
+
+
+class GainView(_Underneath):
+    def __init__(self, policy: Any, hold: int) -> None:
+        super().__init__(policy)
+        if not hasattr(self.policy, "set_gain_actions") or self.policy.options.tuner is not None:
+            raise InputError(
+                "gains can be tuned only on an MPC policy that has no tuner yet: ffmpcc, mpcc or pmm_nmpc."
+            )
+        if not isinstance(hold, int) or hold < 1:
+            raise InputError(f"hold is the number of steps for which gains are kept, from 1 up, but is {hold!r}.")
+        self.action_size, self._hold = len(self.policy.gains), hold
+
+    def observation_size(self, world: World) -> int:
+        from ..mpc.tuning import FEATURES
+
+        return FEATURES
+
+    def observe(self, world: World) -> Any:
+        from ..mpc.tuning import tuner_features
+
+        return tuner_features(super().observe(world))
+
+    def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
+        crew, terms = self.crew(world), np.zeros((*world.own.shape, len(world.weights)))
+        self.policy.set_gain_actions(slice(None), actions.reshape(-1, self.action_size))
+        for _ in range(self._hold):
+            if world.flying.any():
+                crew.act(world)
+                terms += world.step(crew.controls, crew.plans, crew.planned)
+                after()
+        return terms
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"task": "tuner", "hold": self._hold, "gains": self.policy.gains}
+
+
+class ResidualView(_Underneath):
+    def __init__(self, policy: Any, scale: float) -> None:
+        super().__init__(policy)
+        if not 0 < scale <= 2:
+            raise InputError(
+                f"scale is the part of the control's range that the action spans, up to 2, but is {scale!r}."
+            )
+        self._scale = scale
+
+    def observation_size(self, world: World) -> int:
+        return super().observation_size(world) + 4
+
+    def _proposed(self, world: World) -> Array:
+        self.crew(world).act(world)
+        return to_actions(self.crew(world).controls, world.ranges).clip(-1, 1)
+
+    def observe(self, world: World) -> Any:
+        return np.concatenate([super().observe(world), self._proposed(world)], axis=-1, dtype=np.float32)
+
+    def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
+        proposed, crew = self._proposed(world), self.crew(world)
+        controls = add_residual(crew.controls, proposed, self._scale * actions.clip(-1, 1), world.ranges)
+        terms = world.step(controls, crew.plans, crew.planned)
+        after()
+        return terms
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"task": "residual", "scale": self._scale}
+
+
+def add_residual(controls: Array, proposed: Array, residuals: Array, ranges: Any) -> Array:
+    """A residual of zero leaves a control as it is, to the last bit."""
+    return np.where(residuals == 0, controls, to_control(proposed + residuals, ranges))
+
+
+def _environment(view: _Underneath, scenario: Any, api: str, options: dict[str, Any]) -> Any:
+    if api not in APIS:
+        raise unknown("api", api, APIS)
+    return APIS[api](scenario, flat=view, **{"control": default_control(view.policy)} | options)
+
+
+def gain_tuning_env(
+    scenario: Any = "sine_triangle", *, api: str = "pettingzoo", policy: Any = "ffmpcc", hold: int = 1, **options: Any
+) -> Any:
+    """An environment whose action is a drone's gains, with an MPC policy flying underneath.
+
+    Each entry of an action in [-1, 1] multiplies one of `policy.gains` by 10 to that power, so zero is the default
+    gains. One step lasts `hold` control periods. `api` is "pettingzoo", "gymnasium" (one learner, the whole team) or
+    "vector". The other options are those of that environment.
+    """
+    return _environment(GainView(policy, hold), scenario, api, options)
+
+
+def residual_env(
+    scenario: Any = "sine_triangle",
+    *,
+    api: str = "pettingzoo",
+    policy: Any = "ffmpcc",
+    scale: float = 0.25,
+    **options: Any,
+) -> Any:
+    """An environment whose action, times `scale`, is added to a policy's control on the flat action's scale.
+
+    The observation is the flat one, followed by the control that the policy proposes. The rest is as in
+    `gain_tuning_env`.
+    """
+    return _environment(ResidualView(policy, scale), scenario, api, options)

@@ -1,0 +1,121 @@
+"""Stable-Baselines3: a `VecEnv` over the batched world, and models as plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.torch_layers import FlattenExtractor
+from stable_baselines3.common.vec_env import VecEnv
+from torch import nn
+
+from ffmpcc_env import InputError
+from ffmpcc_env.envs.vector import FormationVectorEnv
+from ffmpcc_env.envs.views import FlatView
+
+from .network import Network
+
+
+class DroneVecEnv(VecEnv):
+    """Each drone of each world is one of Stable-Baselines3's environments, so all drones share one policy."""
+
+    def __init__(self, env: FormationVectorEnv, team_reward: bool) -> None:
+        if not isinstance(env, FormationVectorEnv) or not isinstance(env._view, FlatView):
+            raise InputError("Stable-Baselines3 needs a flat vector environment, such as vector_env(..., flat=True).")
+        env._autoreset = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED  # the resets are made here
+        self.env, self._team, self._team_reward = env, env._world.team, team_reward
+        self.render_mode, self.about = None, env._view.describe() | {"control": env.briefings[0].control}
+        self._returns, self._lengths = np.zeros((env.num_envs, self._team)), np.zeros(env.num_envs, int)
+        super().__init__(
+            env.num_envs * self._team, env._view.observation_space(env._world), env._view.action_space(env._world)
+        )
+
+    def reset(self) -> Any:
+        observations = self.env.reset(seed=self._seeds[0])[0]
+        self._reset_seeds()
+        self._returns[:], self._lengths[:] = 0, 0
+        return observations.reshape(self.num_envs, -1)
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = np.reshape(actions, self.env.action_space.shape or ())
+
+    def step_wait(self) -> Any:
+        observations, mean, terminated, truncated, info = self.env.step(self._actions)
+        observations = observations.reshape(self.env.num_envs, self._team, -1)
+        rewards = np.repeat(mean[:, None], self._team, axis=1) if self._team_reward else info["rewards"]
+        self._returns += rewards
+        self._lengths += 1
+        done = terminated | truncated
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for world in np.flatnonzero(done):
+            metrics = self.env.metrics(int(world))
+            for drone in range(self._team):
+                infos[world * self._team + drone] = {
+                    "terminal_observation": observations[world, drone],
+                    "TimeLimit.truncated": bool(truncated[world]),
+                    "episode": {"r": float(self._returns[world, drone]), "l": int(self._lengths[world])},
+                    "is_success": metrics["success"],
+                    "metrics": metrics,
+                }
+        if done.any():
+            observations = self.env.reset(options={"reset_mask": done})[0]
+            self._returns[done], self._lengths[done] = 0, 0
+        return (
+            observations.reshape(self.num_envs, -1),
+            rewards.reshape(-1).astype(np.float32),
+            np.repeat(done, self._team),
+            infos,
+        )
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        value = getattr(self if attr_name in ("about", "render_mode") else self.env, attr_name)
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        """All the drones share one environment."""
+        setattr(self.env, attr_name, value)
+
+    def env_method(self, method_name: str, *arguments: Any, indices: Any = None, **options: Any) -> list[Any]:
+        result = getattr(self.env, method_name)(*arguments, **options)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+def _actor(policy: Any) -> Sequence[nn.Module]:
+    """The layers from the observation to the deterministic action."""
+    if hasattr(policy, "mlp_extractor"):  # PPO and A2C
+        extractor, layers = policy.pi_features_extractor, [*policy.mlp_extractor.policy_net, policy.action_net]
+        layers += [nn.Tanh()] if policy.squash_output else []
+    elif hasattr(policy.actor, "latent_pi"):  # SAC
+        extractor, layers = policy.actor.features_extractor, [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
+    else:  # TD3 and DDPG
+        extractor, layers = policy.actor.features_extractor, list(policy.actor.mu)
+    if not isinstance(extractor, FlattenExtractor):
+        raise InputError(f"only an MlpPolicy can be stored as arrays, and this one has a {type(extractor).__name__}.")
+    return layers
+
+
+def network_of(model: Any, about: dict[str, Any]) -> Network:
+    """With the statistics of the model's `VecNormalize`, if it has one."""
+    weights, biases, activations = [], [], []
+    for layer in _actor(model.policy):
+        if isinstance(layer, nn.Linear):
+            weights.append(np.ascontiguousarray(layer.weight.detach().cpu().numpy().T, float))
+            biases.append(layer.bias.detach().cpu().numpy().astype(float))
+            activations.append("none")
+        elif isinstance(layer, nn.Tanh | nn.ReLU) and activations[-1:] == ["none"]:
+            activations[-1] = type(layer).__name__.lower()
+        else:
+            raise InputError(f"only Linear, Tanh and ReLU layers can be stored as arrays, not {type(layer).__name__}.")
+    normaliser, inputs = model.get_vec_normalize_env(), len(weights[0])
+    if normaliser is None or not normaliser.norm_obs:
+        return Network(weights, biases, activations, np.zeros(inputs), np.ones(inputs), 1e9, about)
+    spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
+    return Network(
+        weights, biases, activations, normaliser.obs_rms.mean.copy(), spread, float(normaliser.clip_obs), about
+    )

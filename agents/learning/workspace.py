@@ -1,0 +1,34 @@
+"""The folder of a run that can be killed and resumed."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env import InputError
+from ffmpcc_env.archive import check_format, versions
+from ffmpcc_env.storage import write_text
+
+from ..benchmark.store import claimed, read_json
+
+FORMAT_VERSION = 1
+SETTINGS = "settings.json"
+
+
+@contextmanager
+def workspace(folder: Path, kind: str, settings: dict[str, Any]) -> Iterator[None]:
+    """Claim a new folder, or one that was begun with the same settings."""
+    with claimed(folder, SETTINGS):
+        path, settings = folder / SETTINGS, json.loads(json.dumps(settings))
+        if path.exists():
+            stored = read_json(path)
+            check_format(stored, kind, FORMAT_VERSION, path)
+            if changed := [name for name in settings if stored.get(name) != settings[name]]:
+                raise InputError(
+                    f"{folder}: was begun with another {changed[0]} ({stored.get(changed[0])}). Choose another folder."
+                )
+        else:
+            header = {"format": f"ffmpcc {kind}", "version": FORMAT_VERSION, "versions": versions()}
+            write_text(path, json.dumps(header | settings, indent=1))
+        yield

@@ -15,8 +15,11 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """A file's text with plain newlines. The error does not repeat the file's name."""
+def read_text(path: Path, *, any_code_page: bool = False) -> str:
+    """A file's text with plain newlines. The error does not repeat the file's name.
+
+    With `any_code_page`, letters that are not Unicode become a mark. That suits a table, whose numbers are ASCII.
+    """
     if not path.is_file():
         raise InputError("is a folder, not a file." if path.is_dir() else "there is no such file.")
     try:
@@ -27,13 +30,13 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB.")
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(_encoding(data), "replace" if any_code_page else "strict")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
     if "\0" in text:
         raise InputError("is not a text file. Save it as UTF-8 text.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _encoding(data: bytes) -> str:

@@ -10,7 +10,7 @@ from ..errors import InputError
 
 MAX_LINES = 200_000
 MAX_COLUMNS = 200
-COMMENT = re.compile(r"\s*(#|%|//)+")
+COMMENT = re.compile(r"\s*(?!#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))(#|%|//)+")  # a spreadsheet's error is none
 NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 
@@ -70,7 +70,7 @@ def split_table(text: str, most_rows: int) -> Cells:
     rows: list[Line] = []
     for number, line in numbered:
         comment = COMMENT.match(line)
-        cells = split_line(line[comment.end() :] if comment else line.partition(" #")[0], separator)
+        cells = split_line(line[comment.end() :] if comment else line.partition(" # ")[0], separator)
         if len(cells) > MAX_COLUMNS:
             raise InputError(f"line {number} has more columns than the limit of {MAX_COLUMNS}.")
         if not comment and (rows or _is_data(cells)):

@@ -34,7 +34,7 @@ class PathFile(Path):
         """A relative name is looked for in `folder`, which is the scenario's."""
         path = folder / self.file.expanduser()
         try:
-            text = read_text(path)
+            text = read_text(path, any_code_page=True)
             if path.suffix.lower() in (".yaml", ".yml", ".json"):
                 points, how = read_gates(text, self.columns)
             else:

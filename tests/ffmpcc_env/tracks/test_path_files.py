@@ -30,6 +30,7 @@ def read(tmp_path):
         "t [s],z [mm],x [cm],y [m],\n0,5000,0,0,\n1,5000,1050,2.25,\n2,6500,2000,-3.5,\n",
         "x,y,z\ncm,m,m\n0,0,5\n1050,2.25,5\n2000,-3.5,6.5\n",
         "id,name,x,y,z\n1,start,0,0,5\n2,gate,1.05e1,2.25,5\n# a remark\n3,end,20,-3.5,6.5\n",
+        "Übungsstrecke\nx;y;z\n0;0;5\n10,5;2,25;5\n20;-3,5;6,5\n".encode("cp1252"),
         "north,east,down\n0,0,-5\n2.25,10.5,-5\n-3.5,20,-6.5\n",
     ],
 )
@@ -100,6 +101,7 @@ def test_polynomial_pieces_are_sampled(read):
         ("x,y,z\n0,0,5\n5,5\n9,0,5\n", "line 3"),
         ("0,0,5\n5,5\n9,0,5\n", "line 2 has 2 columns"),
         ("x[mi],y[mi],z[mi]\n0,0,5\n9,0,5\n", "is in 'mi'"),
+        ("x,y,z\n#DIV/0!,0,5\n5,0,5\n9,0,5\n", "line 2: '#DIV/0!'"),
         ("x,y,z\n1,2,3\n", "two different points"),
         ("x,y,z\n", "no rows of numbers"),
         ("1,2,3\n" * 60_000, "the limit is 50,000"),

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -50,6 +51,23 @@ def _fingerprint(package: str) -> str:
 
 def kernel_cache(package: str) -> Path:
     return cache_directory() / "kernels" / f"{package}-{_fingerprint(package)}"
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once that one of our kernels was not in the cache, since the wait would look like a hang."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ffmpcc_"):
+            self.said = True
+            print("Compiling the simulator. This happens once, and takes up to a minute.", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Function) -> Function:

@@ -2,10 +2,13 @@
 
 import functools
 import time
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from casadi import MX, SX
+
+from ffmpcc_env.compiling import Array
 
 from .interface import MAX_ITERATIONS, Batch, Result, Status, check_shapes
 from .problem import Problem
@@ -56,14 +59,34 @@ def _linearisation(problem: Problem) -> ca.Function:
         "lba": ca.vertcat(*lows, below[:on_state, 0]),
         "uba": ca.vertcat(*highs, above[:on_state, 0]),
     }
+    qp |= {name: ca.densify(qp[name]) for name in ("g", "lba", "uba")}
     names = ["states", "inputs", "parameters", "constants"]
     return ca.Function("linearise", [states, inputs, parameters, constants], list(qp.values()), names, list(qp))
+
+
+class _InPlace:
+    """A CasADi function that reads and writes NumPy arrays directly. Converting them costs a fifth of a solve."""
+
+    def __init__(self, function: ca.Function, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
+        # HPIPM's plug-in crashes unless every input and output has an array.
+        inputs = {name: np.zeros(function.nnz_in(name)) for name in function.name_in()} | inputs
+        outputs = {name: np.zeros(function.nnz_out(name)) for name in function.name_out()} | outputs
+        self._function, self._arrays = function, (inputs, outputs)
+        self._buffer, self._evaluate = function.buffer()
+        for name, array in outputs.items():
+            self._buffer.set_res(function.index_out(name), array.data)
+
+    def __call__(self, **inputs: Array) -> Any:
+        for name, array in (self._arrays[0] | inputs).items():
+            self._buffer.set_arg(self._function.index_in(name), array.data)
+        self._evaluate()
+        return self._buffer
 
 
 class CasadiSolver:
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self._stages, self._sizes = problem.stages, tuple(argument.numel() for argument in problem.arguments)
-        self._linearise = _linearisation(problem)
+        linearise = _linearisation(problem)
         stages, nx, nu = problem.stages, *self._sizes[:2]
         on_state, on_input = problem.state_limits.value.numel(), problem.input_limits.value.numel()
         tolerances = dict.fromkeys(("res_g_max", "res_b_max", "res_d_max", "res_m_max"), tolerance)
@@ -77,33 +100,31 @@ class CasadiSolver:
             "inf": NO_BOUND,
             "error_on_fail": False,
         }
-        sparsity = {name: self._linearise.sparsity_out(name) for name in ("h", "a")}
-        self._qp = ca.conic("qp", "hpipm", sparsity, options)
+        sparsity = {name: linearise.sparsity_out(name) for name in ("h", "a")}
         free = np.append(np.zeros(nx), np.full(stages * (nx + nu), np.inf))
-        self._bounds = {"lbx": ca.DM(-free), "ubx": ca.DM(free)}
+        self._qp = {name: np.zeros(linearise.nnz_out(name)) for name in linearise.name_out()}
+        self._step = np.zeros((stages + 1, nx + nu))  # the last stage's input stays zero
+        self._linearise = _InPlace(linearise, {}, self._qp)
+        conic = ca.conic("qp", "hpipm", sparsity, options)
+        self._solve = _InPlace(conic, {**self._qp, "lbx": -free, "ubx": free}, {"x": self._step.reshape(-1)})
 
     def solve(self, batch: Batch) -> Result:
         check_shapes(batch, self._stages, self._sizes)
         start = time.perf_counter()
         status, iterations = np.zeros((2, len(batch.states)), np.int64)
-        nx, nu = self._sizes[:2]
-        for row, (states, inputs, parameters, constants) in enumerate(zip(*batch, strict=True)):
-            status[row] = Status.NOT_FINITE
-            if not all(np.isfinite(array).all() for array in (states, inputs, parameters, constants)):
-                continue
-            qp = self._linearise(states=states.T, inputs=inputs.T, parameters=parameters.T, constants=constants)
-            if not all(matrix.is_regular() for matrix in qp.values()):
-                continue
-            if float(ca.mmax(qp["lba"] - qp["uba"])) > 0:  # CasADi would raise
-                status[row] = Status.NOT_CONVERGED
-                continue
-            step = np.append(self._qp(**qp, **self._bounds)["x"].full(), np.zeros(nu)).reshape(-1, nx + nu)
-            statistics = self._qp.stats()
-            iterations[row] = statistics["iter_count"]
-            if not statistics["success"]:
-                status[row] = Status.NOT_CONVERGED
-            elif np.isfinite(step).all():
-                status[row] = Status.SOLVED
-                states[1:] += step[1:, :nx]
-                inputs += step[:-1, nx:]
+        for row in range(len(status)):
+            status[row], iterations[row] = self._solve_one(Batch(*(array[row] for array in batch)))
         return Result(status, iterations, time.perf_counter() - start)
+
+    def _solve_one(self, one: Batch) -> tuple[Status, int]:
+        self._linearise(**one._asdict())
+        if not all(np.isfinite(array).all() for array in (*one, *self._qp.values())):
+            return Status.NOT_FINITE, 0
+        if (self._qp["lba"] > self._qp["uba"]).any():  # CasADi would raise
+            return Status.NOT_CONVERGED, 0
+        statistics, nx = self._solve().stats(), self._sizes[0]
+        if not (statistics["success"] and np.isfinite(self._step).all()):
+            return Status.NOT_CONVERGED, statistics["iter_count"]
+        one.states[1:] += self._step[1:, :nx]
+        one.inputs[:] += self._step[:-1, nx:]
+        return Status.SOLVED, statistics["iter_count"]

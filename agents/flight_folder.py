@@ -2,40 +2,24 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 from ffmpcc_env import InputError, Recording
 from ffmpcc_env.recording import FILE_NAME
 from ffmpcc_env.scenario.loading import scenario_table
 from ffmpcc_env.scenario.safe_yaml import dump_yaml
 from ffmpcc_env.storage import write_text
-from ffmpcc_env.tables import Table, number
 
 FORMAT_VERSION = 1
-FILES = (FILE_NAME, "trajectory.csv", "metrics.json", "run.json", "scenario.yaml", "flight.png", "flight.pdf")
-
-# A title, the factor to its unit, and the digits.
-_SHOWN = {
-    "completion_time": ("completion time (s)", 1, 2),
-    "sfte": ("SFTE (m)", 1, 3),
-    "mapde": ("MAPDE (m)", 1, 3),
-    "path_error_mean": ("distance from lane, mean (m)", 1, 3),
-    "path_error_max": ("distance from lane, most (m)", 1, 3),
-    "min_separation": ("least separation (m)", 1, 2),
-    "max_speed": ("top speed (m/s)", 1, 1),
-    "solver_failures": ("solver failures", 1, 0),
-    "solve_time": ("solve time, one drone (ms)", 1000, 2),
-    "wall_time": ("wall time (s)", 1, 2),
-}
-
-
-def metrics_table(recording: Recording) -> Table:
-    metrics: Any = recording.metrics
-    rows = [
-        [title, number(None if metrics.get(name) is None else factor * metrics[name], digits)]
-        for name, (title, factor, digits) in _SHOWN.items()
-    ]
-    return Table([recording.scenario.name, recording.policy], [["outcome", metrics["outcome"]], *rows])
+FILES = (
+    FILE_NAME,
+    "trajectory.csv",
+    "metrics.json",
+    "run.json",
+    "scenario.yaml",
+    "flight.png",
+    "flight.pdf",
+    "report.html",
+)
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -47,8 +31,9 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 
 def save_flight(recording: Recording, folder: Path, policy: object, *, overwrite: bool = False) -> None:
-    from ffmpcc_env.drawing.figures import plot_flight
     from ffmpcc_env.drawing.style import save_figure
+
+    from .report.flights import flights_page
 
     check_free(folder, overwrite)
     run = {
@@ -64,4 +49,5 @@ def save_flight(recording: Recording, folder: Path, policy: object, *, overwrite
     write_text(folder / "metrics.json", json.dumps(recording.metrics, indent=1), overwrite=overwrite)
     write_text(folder / "run.json", json.dumps(run, indent=1), overwrite=overwrite)
     write_text(folder / "scenario.yaml", heading + dump_yaml(scenario_table(recording.scenario)), overwrite=overwrite)
-    save_figure(plot_flight(recording), folder / "flight", overwrite=overwrite)
+    save_figure(recording.plot(), folder / "flight", overwrite=overwrite)
+    write_text(folder / "report.html", flights_page([recording]), overwrite=overwrite)

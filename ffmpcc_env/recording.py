@@ -3,7 +3,7 @@
 import csv
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from .scenario.scenario import Scenario
 from .storage import PathLike, atomic
 from .world.metrics import Metrics
 from .world.world import World
+
+if TYPE_CHECKING:
+    from .drawing.style import Picture
 
 FORMAT_VERSION = 1
 FILE_NAME = "recording.npz"
@@ -101,6 +104,21 @@ class Recording:
             raise InputError(f"{file}: the recording is damaged ({error}).") from None
         return cls(scenario=scenario, channels=channels, **values)
 
+    def plot(self) -> "Picture":
+        """A Matplotlib figure of the flight. In Jupyter a recording shows it by itself."""
+        from .drawing.figures import plot_flight
+
+        return plot_flight(self)
+
+    def _repr_png_(self) -> bytes:
+        return self.plot()._repr_png_()
+
+    def to_video(self, path: PathLike, *, size: tuple[int, int] = (640, 400), overwrite: bool = False) -> None:
+        """Write a `.gif`, or with the `video` extra an `.mp4`, that plays in real time."""
+        from .drawing.video import save_video
+
+        save_video(self, Path(path), size, overwrite)
+
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the true state, with a row for each step and drone."""
         values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
@@ -132,8 +150,8 @@ class Recorder:
         self._world = world
         self._samples: list[dict[str, Array]] = []
 
-    def start(self) -> None:
-        self._samples = [sample(self._world)]
+    def clear(self) -> None:
+        self._samples = []
 
     def add(self) -> None:
         self._samples.append(sample(self._world))

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from ffmpcc_env.drawing.style import MARKERS, colour, new_figure, plain
 
-from .statistics import ALL, Row
+from .statistics import ALL, Row, overall
 
 AXES = {
     "completion_time": "completion time (s)",
@@ -13,12 +13,6 @@ AXES = {
     "mapde": "MAPDE (m)",
     "success_rate": "arrived (fraction)",
 }
-
-
-def overall(summary: list[Row]) -> list[Row]:
-    """The rows that are means over the scenarios, or those of the only scenario."""
-    means = {(row["policy"], row["conditions"], repr(row["sweep"])): row for row in summary}
-    return list(means.values())
 
 
 def _series(rows: list[Row]) -> dict[str, list[Row]]:
@@ -33,7 +27,7 @@ def _column(rows: list[Row], name: str) -> np.typing.NDArray[np.float64]:
     return np.array([row.get(name) for row in rows], float)
 
 
-def plot_sweep(summary: list[Row], swept: str, axis_label: str | None = None) -> Figure:
+def plot_sweep(summary: list[Row], swept: str) -> Figure:
     rows = overall(summary)
     values = list({repr(row["sweep"]): row["sweep"] for row in rows}.values())
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
@@ -60,7 +54,7 @@ def plot_sweep(summary: list[Row], swept: str, axis_label: str | None = None) ->
     if positive and max(positive) > 30 * min(positive):
         axes[0, 0].set_xscale("symlog", linthresh=min(positive), linscale=0.5)
     for axis in axes[1]:
-        axis.set_xlabel(axis_label or plain(swept))
+        axis.set_xlabel(plain(swept))
     axes[1, 1].set_ylim(-0.05, 1.05)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure

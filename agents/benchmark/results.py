@@ -102,8 +102,10 @@ class Results:
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._tables())
 
-    def _labels(self, row: dict[str, Any]) -> list[str]:
-        return [row["policy"], row["scenario"], row["conditions"], *([str(row["sweep"])] if self.sweep else [])]
+    def _labels(self, row: dict[str, Any], *, scenario: bool = True) -> list[str]:
+        """The cells that name a row of the summary."""
+        names = ["policy", *(["scenario"] if scenario else []), "conditions", *(["sweep"] if self.sweep else [])]
+        return [str(row[name]) for name in names]
 
     def _tables(self) -> list[Table]:
         labels = ["policy", "scenario", "conditions", *([self.sweep] if self.sweep else [])]

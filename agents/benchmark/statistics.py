@@ -111,6 +111,11 @@ def summarise(trials: list[Row]) -> list[Row]:
     return rows
 
 
+def overall(summary: list[Row]) -> list[Row]:
+    """The rows that are means over the scenarios, or those of the only scenario."""
+    return list({(row["policy"], row["conditions"], repr(row["sweep"])): row for row in summary}.values())
+
+
 def compare(trials: list[Row], baseline: str) -> list[Row]:
     """Each other policy minus the baseline, over the seeds on which both have the figure."""
     base = _grouped((trial for trial in trials if trial["policy"] == baseline), "conditions", "sweep", "scenario")

@@ -7,7 +7,7 @@ import typer
 from ffmpcc_env import InputError
 
 from ..solvers.interface import SolverUnavailable
-from . import benchmarking, flying, learning, scenarios
+from . import benchmarking, flying, learning, reporting, scenarios
 
 app = typer.Typer(
     help="Fast quadrotor formation flight: fly, benchmark, learn.",
@@ -18,6 +18,8 @@ app = typer.Typer(
 )
 for command in (
     flying.run,
+    reporting.report,
+    reporting.video,
     scenarios.scenarios,
     scenarios.new,
     scenarios.check,

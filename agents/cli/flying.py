@@ -16,7 +16,8 @@ from ffmpcc_env import load_scenario
 from ffmpcc_env.tables import printable
 
 from ..flight import fly
-from ..flight_folder import check_free, metrics_table, save_flight
+from ..flight_folder import check_free, save_flight
+from ..flight_table import metrics_table
 from ..progress import progress_bar
 from ..registry import make
 from .options import POLICY_HELP, Control, Gain, Gains, Overwrite, Seed, Solver, entrants

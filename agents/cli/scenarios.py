@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from ffmpcc_env import load_scenario, scenario_names
+from ffmpcc_env import InputError, load_scenario, scenario_names
 from ffmpcc_env.course.hazards import hazards
 from ffmpcc_env.storage import atomic, write_text
 from ffmpcc_env.tables import Table, printable
@@ -40,9 +40,6 @@ def check(
     overwrite: Overwrite = False,
 ) -> None:
     """Validate a scenario, draw its course, and warn of hazards. The status is 2 if it cannot be flown."""
-    from ffmpcc_env import InputError
-    from ffmpcc_env.drawing.figures import plot_course
-
     loaded = load_scenario(scenario)
     if figure is None:
         names = (Path(f"{Path(scenario).stem}-course{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
@@ -50,7 +47,7 @@ def check(
     if figure.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{figure}: a figure's name must end in .png, .pdf or .svg.")
     with atomic(figure, overwrite=overwrite) as draft:
-        plot_course(loaded).savefig(draft, dpi=150)
+        loaded.plot().savefig(draft, dpi=150)
 
     course = loaded.course
     lanes = f"{course.lane_lengths.min():.1f} to {course.lane_lengths.max():.1f} m"

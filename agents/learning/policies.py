@@ -15,8 +15,6 @@ from ..registry import make
 from .environments import add_residual
 from .network import Network
 
-WEIGHTS = Path(__file__).parent / "weights"
-
 
 def _fitted(network: Network, observations: Floats) -> Floats:
     inputs = network.sizes[0]

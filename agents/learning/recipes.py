@@ -31,7 +31,8 @@ def _tuner_env(worlds: int, seed: int) -> Any:
 
 
 def _controller_env(worlds: int, seed: int) -> Any:
-    weights = {"progress": 0.1, "formation": 1.2, "lane": 0.8, "time": 0.3, "spin": 0.005, "arrival": 3, "failure": 5}
+    # A reward for staying in the air keeps an early end from looking like a way to stop the penalties.
+    weights = {"progress": 0.07, "formation": 1.0, "lane": 0.6, "time": -1.5, "spin": 0.004, "arrival": 3, "failure": 2}
     scenarios = training_scenarios(worlds, seed, ("paper", "paper", "paper", "field"))
     return vector_env(scenarios, control="rates", flat=OwnView(), reward_weights=weights)
 
@@ -51,14 +52,14 @@ RECIPES = {
     ),
     "controller": Recipe(
         make_env=_controller_env,
-        worlds=384,
-        steps=20_000_000,
+        worlds=256,
+        steps=14_000_000,
         team_reward=False,
         layers=(128, 128),
-        exploration=(0.2, 0.08),
-        learning_rate=4e-4,
-        critic_first=0.03,
-        imitation_flights=384,
-        ppo={"n_steps": 48, "n_epochs": 3, "gamma": 0.985, "gae_lambda": 0.93},
+        exploration=(0.25, 0.08),
+        learning_rate=7e-4,
+        critic_first=0.015,
+        imitation_flights=256,
+        ppo={"n_steps": 32, "n_epochs": 4, "gamma": 0.98, "gae_lambda": 0.92, "max_grad_norm": 1.0},
     ),
 }

@@ -117,7 +117,7 @@ def train(
         recipe,
         steps=steps or recipe.steps,
         worlds=worlds,
-        imitation_flights=recipe.imitation_flights * worlds // recipe.worlds,
+        imitation_flights=math.ceil(recipe.imitation_flights * worlds / recipe.worlds),
     )
     with workspace(folder, "training", {"task": task, "seed": seed, "steps": recipe.steps, "worlds": worlds}):
         if threads:

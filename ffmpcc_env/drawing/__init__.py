@@ -1,1 +1,1 @@
-"""Figures. Only this sub-package imports a plotting library."""
+"""Figures, frames and videos. Only this sub-package imports a plotting library."""

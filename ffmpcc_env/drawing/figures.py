@@ -6,28 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..compiling import Array
-from ..course.course import Course
 from ..layout import POSITION, VELOCITY, agent_name
 from ..recording import Recording
 from ..scenario.scenario import Scenario
 from .palette import COLOURS
-from .style import colour, new_figure, plain, tidy
+from .scene import lane_points, outline
+from .style import Picture, colour, new_figure, plain, tidy
 
 SHAPES_SHOWN = 9
-
-
-def lane_points(course: Course, drone: int, most: int = 2000) -> Array:
-    length = course.lane_lengths[drone]
-    return course.lane(drone, np.linspace(0, length, int(np.clip(4 * length, 200, most))))
-
-
-def outline(places: Array) -> Array:
-    """Pairs of drones that show a shape: each is joined to its two nearest."""
-    distances = np.linalg.norm(places[:, None] - places[None], axis=-1)
-    nearest = np.argsort(distances, axis=1, kind="stable")[:, 1:3]
-    return np.array(sorted({tuple(sorted((i, int(j)))) for i, row in enumerate(nearest) for j in row}), int).reshape(
-        -1, 2
-    )
 
 
 def _draw_shape(axis: Any, places: Array) -> None:
@@ -59,7 +45,7 @@ def draw_flight(axis: Any, recording: Recording, references: list[Array] | None 
     _top_view(axis)
 
 
-def plot_course(scenario: Scenario) -> Figure:
+def plot_course(scenario: Scenario) -> Picture:
     course = scenario.course
     figure, axes = new_figure(2, 1, (7.0, 6.0), height_ratios=[3, 1])
     top, side = axes[:, 0]
@@ -83,8 +69,8 @@ def plot_course(scenario: Scenario) -> Figure:
     return figure
 
 
-def plot_flight(recording: Recording) -> Figure:
-    figure = Figure((8.0, 7.5), layout="constrained")
+def plot_flight(recording: Recording) -> Picture:
+    figure = Picture((8.0, 7.5), layout="constrained")
     axes = figure.subplot_mosaic("TT;ab;cd", height_ratios=[2.6, 1, 1])
     draw_flight(axes["T"], recording)
     outcome = recording.metrics["outcome"].replace("_", " ")

@@ -1,5 +1,6 @@
 """What all figures share. None touches Matplotlib's global state or needs a display."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,18 @@ from ..storage import atomic
 from ..tables import printable
 from .palette import colour
 
-__all__ = ["MARKERS", "colour", "new_figure", "plain", "save_figure"]
+__all__ = ["MARKERS", "Picture", "colour", "new_figure", "plain", "save_figure"]
 
 MARKERS = "osD^vPX"
+
+
+class Picture(Figure):
+    """A figure that shows itself in Jupyter, with or without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
 
 
 def plain(text: object) -> str:
@@ -26,8 +36,8 @@ def tidy(axis: Any) -> None:
     axis.spines[["top", "right"]].set_visible(False)
 
 
-def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
-    figure = Figure(size, layout="constrained")
+def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Picture, Any]:
+    figure = Picture(size, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
         tidy(axis)

@@ -1,12 +1,14 @@
 """The PettingZoo parallel environment: the view with one world."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 from ..briefing import Briefing
+from ..drawing.live import LiveView
+from ..errors import unknown
 from ..recording import Recorder, Recording
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
@@ -50,9 +52,15 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
     - `flat`: `Box` spaces for RL.
     - `reward_weights`: new weights for some terms.
     - `record`: keep every step for `recording()`.
+    - `render_mode`: "rgb_array", which needs no display, or "human".
     """
 
-    metadata = {"name": "ffmpcc_formation_v0", "render_modes": [], "is_parallelizable": True}  # noqa: RUF012
+    metadata: ClassVar[dict[str, Any]] = {
+        "name": "ffmpcc_formation_v0",
+        "render_modes": ["rgb_array", "human"],
+        "render_fps": 50,
+        "is_parallelizable": True,
+    }
 
     def __init__(
         self,
@@ -63,12 +71,16 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         flat: bool | View = False,
         reward_weights: Mapping[str, float] | None = None,
         record: bool = False,
+        render_mode: str | None = None,
     ) -> None:
         self.scenario = load_scenario(scenario, conditions)
-        self.render_mode = None
+        if render_mode is not None and render_mode not in self.metadata["render_modes"]:
+            raise unknown("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
         self._view = view = view_for(flat)
         self._world = world = World([self.scenario], control, reward_weights)
         self._recorder = Recorder(world) if record else None
+        self._live = LiveView(world, render_mode == "human") if render_mode else None
         self.possible_agents = self.briefing.agents
         self.agents: list[str] = []
         self.observation_spaces = {agent: view.observation_space(world) for agent in self.possible_agents}
@@ -90,7 +102,8 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         self._world.reset(seeds=[seed])
         self.agents = list(self.possible_agents)
         if self._recorder:
-            self._recorder.start()
+            self._recorder.clear()
+        self._note()
         return self._observe(), {agent: {"outcome": OUTCOME_NAMES[Outcome.FLYING]} for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
@@ -98,7 +111,7 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
             raise RuntimeError("no flight is under way. Call reset() first.")
         world, agents = self._world, self.possible_agents
         checked = read_team_actions(actions, agents, self._view.action_size)
-        terms = self._view.step(world, *checked, self._recorder.add if self._recorder else lambda: None)[0].tolist()
+        terms = self._view.step(world, *checked, self._note)[0].tolist()
 
         outcome = Outcome(world.flights["outcome"].item())
         truncated = outcome == Outcome.TIME_LIMIT
@@ -130,6 +143,23 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         if not self._recorder:
             raise RuntimeError("nothing was recorded. Make the environment with record=True.")
         return self._recorder.recording()
+
+    def render(self) -> Any:
+        """In "rgb_array" mode, a (400, 640, 3) frame."""
+        self._world.checked_started()
+        if not self._live:
+            raise RuntimeError('there is nothing to render with. Make the environment with render_mode="rgb_array".')
+        return self._live.render()
+
+    def close(self) -> None:
+        if self._live:
+            self._live.close()
+
+    def _note(self) -> None:
+        if self._recorder:
+            self._recorder.add()
+        if self._live:
+            self._live.note()
 
     def _observe(self) -> ByAgent:
         each = self._view.observe_each(self._world)

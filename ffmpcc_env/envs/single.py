@@ -103,6 +103,12 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
             info,
         )
 
+    def render(self) -> Any:
+        return self._team.render()
+
+    def close(self) -> None:
+        self._team.close()
+
     def _observe(self) -> Floats:
         return np.asarray(self._view.observe(self._team._world)[0, self._own].reshape(-1))
 

@@ -3,7 +3,7 @@
 import functools
 import pathlib
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -17,6 +17,9 @@ from ..tracks.file import PathFile
 from ..vehicle.parameters import Vehicle
 from .conditions import Conditions, expand_preset
 from .events import EVENTS, Event, ThrustCap
+
+if TYPE_CHECKING:
+    from ..drawing.style import Picture
 
 FORMAT_VERSION = 1
 MAX_EVENTS = 1000
@@ -75,6 +78,15 @@ class Scenario(Settings):
     @functools.cached_property
     def course(self) -> Course:
         return build_course(self.path, self.formation)
+
+    def plot(self) -> "Picture":
+        """A Matplotlib figure of the course. In Jupyter a scenario shows it by itself."""
+        from ..drawing.figures import plot_course
+
+        return plot_course(self)
+
+    def _repr_png_(self) -> bytes:
+        return self.plot()._repr_png_()
 
     @model_validator(mode="before")
     @classmethod

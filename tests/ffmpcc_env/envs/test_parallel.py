@@ -145,7 +145,7 @@ def test_flat_observations_do_not_depend_on_where_the_course_lies(make_scenario,
         )
         env.reset(seed=0)
         seen.append(hover(env)[0]["drone_1"])
-    world_x = slice(46, 49)
+    world_x = slice(49, 52)
     np.testing.assert_allclose(np.delete(seen[0], world_x), np.delete(seen[1], world_x), atol=1e-5)
 
 

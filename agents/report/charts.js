@@ -1,0 +1,16 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+
+// The grid has its final widths only once every box is in it.
+const boxes = data.charts.map(() => document.getElementById("charts").appendChild(document.createElement("div")));
+data.charts.forEach((chart, index) => {
+  const layout = {
+    height: chart.log ? 480 : 290,
+    margin: { t: 30, r: 15, b: 45, l: 65 },
+    xaxis: { title: { text: chart.x } },
+    yaxis: { title: { text: chart.y }, type: chart.log ? "log" : "linear", rangemode: "tozero" },
+    showlegend: chart.traces.filter((trace) => trace.showlegend !== false).length <= 16,
+    legend: { orientation: "h", y: 1, yanchor: "bottom" },
+  };
+  Plotly.newPlot(boxes[index], chart.traces, layout, { displaylogo: false, showSendToCloud: false, responsive: true });
+});

@@ -1,0 +1,113 @@
+"""The report of one flight, or of several laid over each other."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import Recording
+from ffmpcc_env.compiling import Array
+from ffmpcc_env.drawing.palette import colour
+from ffmpcc_env.drawing.scene import body_axes, fitted_shape, lane_points, outline
+from ffmpcc_env.layout import ATTITUDE, POSITION, VELOCITY, agent_name
+from ffmpcc_env.tables import Table
+
+from ..flight_table import metrics_table
+from .page import chart_text, page
+
+MOST_SAMPLES = 8000  # of one drone, over a whole flight and team. A longer or larger flight is thinned.
+REPLAY = """<canvas id="replay" aria-label="3-D replay"></canvas>
+<div id="controls"><button id="play">Play</button>
+<input id="time" type="range" min="0" step="0.02" value="0" aria-label="time"><output id="clock"></output>
+<label><input id="follow" type="checkbox"> follow</label></div>
+<p>Drag to orbit, and scroll to zoom. Thin: lanes. Thick: trails. Dots: broadcast plans. Grey: the fitted shape.
+Drones are drawn larger than life.</p>"""
+
+
+def _plain(values: Array, digits: int = 3) -> Any:
+    """As JSON can hold it."""
+    return np.where(np.isfinite(values), np.round(values, digits), None).tolist()  # type: ignore[call-overload]
+
+
+def _series(flight: Recording) -> dict[str, Array]:
+    """Each chart's values, (samples, drones) or with the four rotors last."""
+    channels = flight.channels
+    titles = {
+        "lag_error": ("lag error (m)", 1),
+        "contour_error": ("contour error (m)", 1),
+        "solve_time": ("solve time (ms)", 1e3),
+    }
+    titles |= {name: (f"gain: {name.removeprefix('gain.')}", 1) for name in channels if name.startswith("gain.")}
+    return {
+        "speed (m/s)": np.linalg.norm(flight.state[..., VELOCITY], axis=-1),
+        "formation error (m)": flight.formation_error,
+        "rotor thrusts (N)": flight.thrusts,
+        "collective thrust (N)": flight.thrusts.sum(axis=-1),
+        "distance from lane (m)": flight.path_error,
+        "age of the oldest message (s)": flight.message_age,
+        **{title: factor * channels[name] for name, (title, factor) in titles.items() if name in channels},
+    }
+
+
+def _charts(flights: Sequence[Recording], labels: Sequence[str], strides: Sequence[int]) -> list[dict[str, Any]]:
+    """One flight has a colour for each drone; several have one each."""
+    charts: dict[str, list[dict[str, Any]]] = {}
+    for index, (flight, label, stride) in enumerate(zip(flights, labels, strides, strict=True)):
+        axis, vehicle = {"x0": 0, "dx": float(flight.time[1] * stride), "mode": "lines"}, flight.scenario.vehicle
+        for title, values in _series(flight).items():
+            for drone, lines in enumerate(np.atleast_3d(values[::stride]).transpose(1, 2, 0)):
+                name, tone = (agent_name(drone), drone) if len(flights) == 1 else (chart_text(label), index)
+                style = {"name": name, "legendgroup": name, "line": {"color": colour(tone), "width": 1.2}}
+                for rotor, line in enumerate(lines):
+                    listed = rotor == 0 and (len(flights) == 1 or drone == 0)
+                    charts.setdefault(title, []).append(
+                        {**axis, **style, "y": _plain(line, 6 if "gain" in title else 3), "showlegend": listed}
+                    )
+        limit = {
+            "name": "limit",
+            "showlegend": False,
+            "mode": "lines",
+            "line": {"color": "#555", "width": 1, "dash": "dot"},
+        }
+        for level in (vehicle.min_rotor_thrust, vehicle.max_rotor_thrust):
+            charts["rotor thrusts (N)"].append({**limit, "x": [0, float(flight.time[-1])], "y": [level, level]})
+        charts["collective thrust (N)"] += [
+            {**axis, **limit, "y": _plain(line)} for line in np.unique(flight.thrust_limit[::stride].T, axis=0)
+        ]
+    return [{"x": "time (s)", "y": chart_text(title), "traces": traces} for title, traces in charts.items()]
+
+
+def _replay(flight: Recording, index: int | None, stride: int, origin: Array) -> dict[str, Any]:
+    course, state = flight.scenario.course, flight.state[::stride]
+    fitted, every = fitted_shape(course, state[..., POSITION], flight.progress[::stride]), 5
+    return {
+        "step": float(flight.time[1] * stride),
+        "every": every,  # samples for each plan and outline
+        "colours": [colour(drone if index is None else index) for drone in range(course.drones)],
+        "lanes": [
+            _plain(lane_points(course, drone, 6000 // course.drones) - origin, 2) for drone in range(course.drones)
+        ],
+        "positions": _plain(state[..., POSITION] - origin),
+        "axes": _plain(body_axes(state[..., ATTITUDE])[..., :2, :], 2),
+        "fitted": _plain(fitted - origin, 2),
+        "outlines": [outline(places).tolist() for places in fitted[::every]],
+        "plans": _plain(flight.plan[:: stride * every, :, ::2] - origin, 2),
+    }
+
+
+def flights_page(flights: Sequence[Recording]) -> str:
+    labels = [f"{flight.policy or 'flight'}, {flight.scenario.name}, seed {flight.seed}" for flight in flights]
+    labels = [f"{index + 1}: {label}" for index, label in enumerate(labels)] if len(flights) > 1 else labels
+    strides = [math.ceil(flight.progress.size * math.sqrt(len(flights)) / MOST_SAMPLES) for flight in flights]
+    origin = flights[0].scenario.course.centre(0) * [1, 1, 0]
+    replays = [
+        _replay(flight, index if len(flights) > 1 else None, stride, origin)
+        for index, (flight, stride) in enumerate(zip(flights, strides, strict=True))
+    ]
+    tables = [metrics_table(flight).rows for flight in flights]
+    table = Table(["", *labels], [[rows[0][0], *(row[1] for row in rows)] for rows in zip(*tables, strict=True)])
+    thinned = f"<p>Charts and replay show one step in {max(strides)}.</p>" if max(strides) > 1 else ""
+    title = ", ".join(dict.fromkeys(flight.scenario.name for flight in flights))
+    data = {"flights": replays, "charts": _charts(flights, labels, strides)}
+    return page(title, REPLAY + table.html() + thinned, data, ("charts.js", "replay.js"))

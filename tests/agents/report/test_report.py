@@ -1,0 +1,99 @@
+"""The reports, in headless Chromium."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from ffmpcc_agents import bench, fly, make
+
+MARKUP = "</script><img src=x onerror=alert(1)><b>bold</b>"
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--disable-gpu",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = os.environ.get("FFMPCC_BROWSER") or next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    assert path, "Install Chromium, or set FFMPCC_BROWSER."
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file. Any console error, dialog or request for something else fails the test."""
+    page, trouble = browser.new_page(offline=True), []
+    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda request: request.is_navigation_request() or trouble.append(request.url))
+    yield lambda path: (page.goto(Path(path).resolve().as_uri()), page)[1]
+    page.close()
+    assert trouble == []
+
+
+# Where the black of the drones' frames is on the replay.
+DRONES = """() => {
+  const canvas = document.getElementById("replay");
+  const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+  const xs = [];
+  for (let i = 0; i < pixels.length; i += 4)
+    if (pixels[i + 3] > 200 && pixels[i] + pixels[i + 1] + pixels[i + 2] < 60) xs.push((i / 4) % canvas.width);
+  return xs.reduce((sum, x) => sum + x, 0) / xs.length;
+}"""
+
+
+def test_a_sine_flights_report_is_small_and_its_controls_move_the_drones(cli, visit):
+    assert cli("run", "sine_triangle", "--out", "flight")[0] == 0
+    assert cli("report", "flight")[0] == 0
+    assert Path("flight/report.html").stat().st_size < 10e6
+    page = visit("flight/report.html")
+    titles = " ".join(page.locator(".ytitle").all_text_contents())
+    for word in ("speed", "rotor thrusts", "formation error", "lag error", "contour error", "message", "solve time"):
+        assert word in titles
+    start = page.evaluate(DRONES)
+    page.locator("#time").fill("10")
+    later = page.evaluate(DRONES)
+    assert later > start + 200
+    page.mouse.move(400, 300)
+    page.mouse.down()
+    page.mouse.move(800, 300, steps=3)
+    page.mouse.up()
+    assert abs(page.evaluate(DRONES) - later) > 50
+    page.click("#play")
+    page.wait_for_function("() => document.getElementById('time').value > 10.2")
+
+
+def test_flights_are_laid_over_each_other_and_markup_stays_text(cli, visit, make_scenario):
+    scenario = make_scenario(name=MARKUP)
+    fly(make("ffmpcc", tuner=lambda *_: {"lag": 100}), scenario).save("tuned.npz")
+    fly("geometric", scenario).save("geometric.npz")
+    assert cli("report", "tuned.npz", "geometric.npz")[0] == 0
+    assert cli("report", "tuned.npz")[0] == 2  # it would overwrite the first
+    page = visit("report.html")
+    assert page.text_content("h1") == MARKUP
+    assert page.locator("img, b").count() == 0
+    assert "gain: lag" in page.locator(".ytitle").all_text_contents()
+    legend = page.locator("#charts > div").first.locator(".legendtext").all_text_contents()
+    assert legend == [f"1: FfMpcc, {MARKUP}, seed 0", f"2: geometric, {MARKUP}, seed 0"]
+
+
+def test_a_benchmarks_report_ranks_the_policies_by_cost(cli, visit, make_scenario):
+    results = bench(
+        {MARKUP: "mpcc", "fit": "ffmpcc"}, make_scenario(conditions="field"), seeds=2, workers=1, out="bench"
+    )
+    assert cli("report", "bench")[0] == 0
+    page = visit("bench/report.html")
+    ranked = [row["policy"] for row in sorted(results.summary(), key=lambda row: row["cost"])]
+    assert page.locator("table").first.locator("td:first-child").all_text_contents() == ranked
+    assert page.locator(".scatterlayer .point").count() == 4

@@ -1,0 +1,4 @@
+format: ffmpcc gains
+version: 1
+gains: {formation: 123.0}
+origin: {policy: ffmpcc}

@@ -1,0 +1,45 @@
+"""Files that a release wrote must open whole in every later one. Add files here; never change them."""
+
+import numpy as np
+import pytest
+
+from ffmpcc_agents import Results, make
+from ffmpcc_agents.learning.network import Network
+from ffmpcc_env import Recording, load_scenario, measure
+
+
+@pytest.fixture
+def first(data):
+    return data / "formats" / "1"
+
+
+def test_a_scenario_of_version_1(first):
+    scenario = load_scenario(first / "scenario.yaml")
+    assert (scenario.course.length, scenario.course.drones) == (pytest.approx(3), 2)
+    assert (scenario.conditions.air.wind, scenario.events[0].fraction, scenario.neighbours.range) == (4, 0.8, 30)
+
+
+def test_a_recording_of_version_1(first):
+    recording = Recording.load(first / "recording.npz")
+    assert (recording.scenario, recording.seed, recording.policy) == (
+        load_scenario(first / "scenario.yaml"),
+        1,
+        "ffmpcc",
+    )
+    assert measure(recording.scenario, recording.state[..., :3])["sfte"] == pytest.approx(recording.metrics["sfte"])
+    assert recording.channels["lag_error"].shape == recording.progress.shape
+
+
+def test_a_benchmark_of_version_1(first):
+    results = Results.load(first / "benchmark")
+    assert [(row["policy"], row["arrived"]) for row in results.summary()] == [("ffmpcc", 2)]
+    assert results.trials[1]["sfte"] == Recording.load(first / "recording.npz").metrics["sfte"]
+
+
+def test_gains_of_version_1(first):
+    assert make("ffmpcc", gains=first / "gains.yaml").gains["formation"] == 123
+
+
+def test_weights_of_version_1(first):
+    assert make(str(first / "weights.npz")).control_modes == ("rates",)
+    np.testing.assert_allclose(Network.load(first / "weights.npz")(np.full((1, 52), 3.0)), np.tanh(52 / 64 - 0.5))

@@ -33,6 +33,8 @@ def describe(error: ValidationError) -> str:
         what = "is missing. Add it."
     elif first["type"] == "model_type":
         what = f"must be a table of keys and values, but is {given}."
+    elif first["type"] == "too_long":
+        what = f"has more entries than the limit of {first['ctx']['max_length']:,}."
     elif given == "nan":
         what = "must be a finite number, but is NaN."
     else:

@@ -34,7 +34,7 @@ class Course:
     def __init__(self, path: Path, formation: Formation) -> None:
         self.drones = formation.team_size
         self._laps = path.laps
-        self._centre, self.length = _centre_knots(path)
+        self._centre, self.length = _centre_knots(path, self.drones)
         self._frame_taus = self.length * np.array([frame.at for frame in formation.keyframes])
         self._frame_offsets = formation.offsets()
         self._lanes, self.lane_lengths = self._make_lanes()
@@ -129,10 +129,15 @@ def _check_length(length: float) -> None:
         )
 
 
-def _centre_knots(path: Path) -> tuple[Array, float]:
+def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
     curve = path.curve()
     rough = _measure(curve, 4001)[1][-1]
     _check_length(rough * path.laps)
+    if rough * path.laps * drones > MAX_LANES_LENGTH:
+        raise InputError(
+            f"{drones} lanes of {rough * path.laps / 1000:.1f} km are more than the limit of "
+            f"{MAX_LANES_LENGTH / 1000:,.0f} km in all. Use a shorter path or fewer drones."
+        )
     spacing = float(np.clip(rough / 1000, max(0.02, rough * path.laps / 200_000), 0.25))
     fractions, distance = _measure(curve, 4 * OVERSAMPLING * math.ceil(rough / spacing) + 1)
     length = float(distance[-1] * path.laps)

@@ -9,6 +9,8 @@ from ..errors import InputError
 
 MAX_DEPTH = 20
 MAX_ALIASES = 1000
+MAX_TABLES = 3000
+MAX_ENTRIES = 50_000  # of one list or table
 MAX_VALUES = 250_000  # with aliases written out
 
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -44,25 +46,34 @@ _Loader.add_constructor(_NUMBER_TAGS[0], lambda loader, node: int(loader.constru
 
 
 def _check_limits(text: str) -> None:
-    """Walk the parser's events, so that nothing is built from a file that would grow without bound."""
-    values = aliases = 0
+    """Walk the parser's events, so that nothing is built from a file that is too large or would grow without bound."""
+    values = aliases = tables = 0
     sizes: dict[str, int] = {}
     open_nodes: list[tuple[str | None, int]] = []
+    entries = [0]  # of each open node
     for event in yaml.parse(text, _Loader):
-        if isinstance(event, yaml.ScalarEvent):
+        kind = type(event)
+        entries[-1] += isinstance(event, yaml.NodeEvent)
+        if entries[-1] > MAX_ENTRIES:
+            raise InputError(f"has a list with more entries than the limit of {MAX_ENTRIES:,}.")
+        if kind is yaml.ScalarEvent:
             values += 1
             if event.anchor:
                 sizes[event.anchor] = 1
-        elif isinstance(event, yaml.CollectionStartEvent):
+        elif kind is yaml.SequenceStartEvent or kind is yaml.MappingStartEvent:
             open_nodes.append((event.anchor, values))
-            values += 1
+            entries.append(0)
+            values, tables = values + 1, tables + (kind is yaml.MappingStartEvent)
             if len(open_nodes) > MAX_DEPTH:
                 raise InputError(f"is nested deeper than the limit of {MAX_DEPTH} levels.")
-        elif isinstance(event, yaml.CollectionEndEvent):
+            if tables > MAX_TABLES:
+                raise InputError(f"has more tables than the limit of {MAX_TABLES:,}.")
+        elif kind is yaml.SequenceEndEvent or kind is yaml.MappingEndEvent:
             anchor, before = open_nodes.pop()
+            entries.pop()
             if anchor:
                 sizes[anchor] = values - before
-        elif isinstance(event, yaml.AliasEvent):
+        elif kind is yaml.AliasEvent:
             if event.anchor not in sizes:
                 raise InputError(f"the alias *{event.anchor} must come after the whole of the value that it names.")
             values, aliases = values + sizes[event.anchor], aliases + 1

@@ -10,6 +10,7 @@ from ..errors import InputError
 
 MAX_LINES = 200_000
 MAX_COLUMNS = 200
+MAX_CELLS = 1_200_000
 COMMENT = re.compile(r"\s*(?!#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))(#|%|//)+")  # a spreadsheet's error is none
 NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
@@ -66,6 +67,8 @@ def split_table(text: str, most_rows: int) -> Cells:
         if len(line) > 50 * MAX_COLUMNS:
             raise InputError(f"line {number} is longer than the limit of {50 * MAX_COLUMNS:,} characters.")
     separator = _separator([line for _, line in numbered])
+    if numbered and len(numbered) * len(numbered[-1][1][: 50 * MAX_COLUMNS].split(separator)) > MAX_CELLS:
+        raise InputError(f"has more cells than the limit of {MAX_CELLS:,}. Keep only the columns of the path.")
     above: list[Line] = []
     rows: list[Line] = []
     for number, line in numbered:
@@ -77,6 +80,8 @@ def split_table(text: str, most_rows: int) -> Cells:
             rows.append(Line(number, cells))
         elif not rows:
             above.append(Line(number, cells))
+    if len(rows) > most_rows:
+        raise InputError(f"has {len(rows):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
     if not rows:
         raise InputError("holds no rows of numbers. A path file has a point on each line, such as 0, 0, 10.")
     return Cells(above, rows, separator)

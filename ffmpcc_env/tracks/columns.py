@@ -1,6 +1,7 @@
 """What the columns of a table of points mean."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,12 +47,11 @@ def read_title(title: str) -> Column:
     return Column(title, role, _UNIT_WORDS.get(unit or "", unit))
 
 
-def guess_titles(values: Array) -> list[str]:
+def guess_titles(count: int, values: Callable[[], Array]) -> list[str]:
     """For a table with no header: x, y; or x, y, z; or those and a heading, if that is plainly what it is."""
-    count = values.shape[1]
     if count in (2, 3):
         return ["x", "y", "z"][:count]
-    if count == 4 and _ends_with_a_heading(values):
+    if count == 4 and _ends_with_a_heading(values()):
         return ["x", "y", "z", "heading"]
     hint = (
         " If these are polynomial coefficients, add the header duration,x^0,x^1,..."

@@ -30,7 +30,7 @@ def read_table(text: str, titles: Sequence[str] | None, vehicle: str | None, dec
         mark = decimal or decimal_mark(cells, table.separator)
         return np.array([to_number(cell, mark, line) for line, cell in cells]).reshape(len(rows), len(indices))
 
-    columns = [read_title(title) for title in titles or guess_titles(numbers(range(width)))]
+    columns = [read_title(title) for title in titles or guess_titles(width, lambda: numbers(range(width)))]
     place = _places(columns)
     rows = _one_vehicle(rows, place.get("id"), vehicle)
     if "x^0" in place:

@@ -80,6 +80,9 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(load, content):
         ("path: " + "[" * 30 + "]" * 30, "nested deeper"),
         ("path: " + "[" * 100_000, "nest"),
         ("a: &a [*a]", "alias"),
+        ("a: [" + "1," * 50_001 + "]", "more entries than the limit"),
+        ("a: [" + "{}," * 3001 + "]", "more tables than the limit"),
+        ("path: {type: line, length: 2e4}\nformation: {drones: 64, keyframes: [{shape: grid, size: 30}]}", "1,000 km"),
         (
             "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12)),
             "more values than the limit",

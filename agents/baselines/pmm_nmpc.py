@@ -58,7 +58,7 @@ def _prepare(
     stages, constants = np.empty((len(rows), STAGES + 1), TRACKING_STAGE), np.empty(len(rows), TRACKING_CONSTANTS)
     for index in range(len(rows)):
         world, drone = divmod(rows[index], references.shape[1])
-        set_model(constants[index], stages[index], beliefs, rows[index])
+        set_model(constants[index], stages[index], beliefs, rows[index], 0.0)
         put(constants[index].gains, 0, gains[index])
         now = own[index].time if 0 <= own[index].time < 1e9 else 0.0
         for k in range(STAGES + 1):

@@ -5,7 +5,7 @@ import functools
 import casadi as ca
 from casadi import SX
 
-from ffmpcc_env.layout import ATTITUDE, POSITION, RATES
+from ffmpcc_env.layout import POSITION, RATES
 
 from ..solvers.problem import Limit, Problem, Square, symbols
 from .gains import CONTOURING_GAINS
@@ -20,7 +20,7 @@ from .layout import (
     STEP,
     THRUST_RATES,
 )
-from .model import STATE_DAMPING, THRUST_RATE_DAMPING, quadrotor, rotation, runge_kutta, vehicle_limits
+from .model import STATE_DAMPING, THRUST_RATE_DAMPING, quadrotor, runge_kutta, vehicle_limits
 
 PROGRESS_DAMPING = (0.9, 0.01, 0.01)  # on θ, where the lane is linearised, and on its speed and acceleration
 
@@ -46,8 +46,6 @@ def contouring_problem() -> Problem:
     lag, contour = split_error(x[POSITION] - reference, stage.tangent)
     # How far the drone is on the wrong side of the planes that keep it from its nearest neighbours.
     intrusion = ca.fmax(0, stage.clear_offsets - ca.reshape(stage.clear_normals, 3, AVOIDED).T @ x[POSITION])
-    # How far its thrust points below the horizon.
-    inversion = ca.fmax(0, -rotation(x[ATTITUDE])[2, 2])
 
     return Problem(
         stages=STAGES,
@@ -64,9 +62,8 @@ def contouring_problem() -> Problem:
             Square(gain["progress_acceleration"], u[PROGRESS_ACCELERATION]),
             Square(gain["thrust_rate"], u[THRUST_RATES]),
             Square(given.collision_weight, intrusion),
-            Square(given.upright, inversion),
         ],
-        linear_cost=-gain["progress"] * stage.progress_share * x[PROGRESS_SPEED],
+        linear_cost=-gain["progress"] * x[PROGRESS_SPEED],
         limits=[
             *vehicle_limits(x, u[THRUST_RATES], stage, given),
             Limit(0.0, x[PROGRESS_SPEED], stage.max_progress_speed),

@@ -27,8 +27,7 @@ OPTIONS = record(
     stale_after=float,
     collision_weight=float,
     max_progress_acceleration=float,
-    urgency=float,
-    upright=float,
+    least_thrust=float,
     formation_fade=float,
 )
 END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
@@ -105,9 +104,9 @@ def prepare(
             _start_progress(guess, atlas, lane, own[index].progress if own[index].time else 0.0, max_speed)
         guess[0, PROGRESS_SPEED] = speed = clip(guess[0, PROGRESS_SPEED], 0.0, max_speed)
 
-        set_model(given, stages[index], beliefs, row)
+        set_model(given, stages[index], beliefs, row, options.least_thrust)
         put(given.gains, 0, gains[index])
-        given.collision_weight, given.upright = options.collision_weight, options.upright
+        given.collision_weight = options.collision_weight
         given.max_progress_acceleration = options.max_progress_acceleration
         # The end of the lane, unless progress can no longer stop there.
         guess[0, PROGRESS] = min(guess[0, PROGRESS], lane.length)
@@ -119,7 +118,6 @@ def prepare(
         for member in range(1, count):
             put(sides[member], 0, passing_side(positions, member, drone < members[member].id))
             heard += members[member].trust
-        ending = clip(1 - (lane.length - guess[STAGES, PROGRESS]) / 2.0, 0.0, 1.0)
         together = options.team_progress and count > 1 and gains[index, FORMATION_GAIN] > 0
         tau = advance = 0.0
         if together:
@@ -143,7 +141,6 @@ def prepare(
             )
             put(stage.target, 0, target)
             stage.formation_share = min(heard, 1.0) * max(0.0, 1 - options.formation_fade * k / STAGES)
-            stage.progress_share = 1 + ending * options.urgency * (1 - k / STAGES)
             pace = pace_at(paces, world, drone, tau) if options.team_pace and gains[index, FORMATION_GAIN] > 0 else 1.0
             stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * STEP)
             set_planes(stage, positions[k], sides, count, clearances[world])

@@ -1,9 +1,10 @@
 """FF-MPCC: formation flight by model predictive contouring control."""
 
 import math
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from ffmpcc_env.compiling import Array, Records
 from ffmpcc_env.course.hazards import closest_pass
@@ -33,8 +34,7 @@ class ContouringOptions(MpcOptions):
     clearance: NonNegative = 1.3
     max_progress_acceleration: Positive = 28.0
     formation_fade: NonNegative = 1.05
-    upright: NonNegative = 200.0
-    urgency: NonNegative = 0.75
+    least_thrust: Annotated[NonNegative, Field(le=0.9)] = 0.6
 
 
 class FfMpcc(RecedingHorizon):

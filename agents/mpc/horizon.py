@@ -6,7 +6,7 @@ import numpy as np
 
 from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, subroutine
 from ffmpcc_env.geometry import ZERO, Vector, add_scaled, inverse, lerp, put, scale, times, vector
-from ffmpcc_env.layout import CONTROL_PERIOD
+from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
 from ffmpcc_env.vehicle.dynamics import (
     Four,
     clip_four,
@@ -117,8 +117,8 @@ def _angular_acceleration(vehicle: Record, thrusts: Four) -> Vector:
 
 
 @subroutine
-def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int) -> None:
-    """Fill in the vehicle and its limits.
+def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int, least_thrust: float) -> None:
+    """Fill in the vehicle and its limits. `least_thrust` is the part of its weight that a plan must keep.
 
     A body rate may be measured beyond its limit or be bound to pass it, and the thrust limit may just have dropped.
     The limit is then widened, by no more than a gentle recovery needs, so that the problem stays feasible.
@@ -136,8 +136,10 @@ def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int) ->
     lever = body.arm_length / 2**0.5
     recovery = times((lever, lever, body.torque_coefficient), scale(inverse(vector(body.inertia)), 4 * RECOVERY_THRUST))
     thrust = mix(body, four(drone.thrusts))[0]
+    least = least_thrust * min(body.mass * GRAVITY, drone.thrust_limit)
     for stage in range(STAGES + 1):
         stages[stage].max_collective_thrust = max(drone.thrust_limit, thrust - constants.max_thrust_rate * STEP * stage)
+        stages[stage].min_collective_thrust = min(least, thrust + constants.max_thrust_rate * STEP * stage)
         for axis in range(3):
             needed = abs(reached[axis]) - recovery[axis] * STEP * (stage - 0.5)
             stages[stage].max_rates[axis] = max(body.max_rates[axis], needed)

@@ -29,7 +29,7 @@ MODEL_FIELDS = {
 }
 
 # The limits that change along the horizon.
-LIMIT_FIELDS = {"max_rates": 3, "max_collective_thrust": float}
+LIMIT_FIELDS = {"max_rates": 3, "min_collective_thrust": float, "max_collective_thrust": float}
 
 CONTOURING_STAGE = record(
     **LIMIT_FIELDS,
@@ -38,7 +38,6 @@ CONTOURING_STAGE = record(
     progress=float,
     target=3,
     formation_share=float,
-    progress_share=float,
     max_progress_speed=float,
     clear_normals=3 * AVOIDED,
     clear_offsets=AVOIDED,
@@ -47,7 +46,6 @@ CONTOURING_CONSTANTS = record(
     **MODEL_FIELDS,
     gains=7,
     collision_weight=float,
-    upright=float,
     max_progress=float,
     max_progress_acceleration=float,
 )

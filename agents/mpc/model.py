@@ -56,7 +56,7 @@ def vehicle_limits(x: SX, thrust_rates: SX, stage: Any, vehicle: Any) -> list[Li
     return [
         Limit(-stage.max_rates, x[RATES], stage.max_rates),
         Limit(vehicle.min_rotor_thrust, x[THRUSTS], vehicle.max_rotor_thrust),
-        Limit(None, ca.sum1(x[THRUSTS]), stage.max_collective_thrust),
+        Limit(stage.min_collective_thrust, ca.sum1(x[THRUSTS]), stage.max_collective_thrust),
         Limit(-vehicle.max_thrust_rate, thrust_rates, vehicle.max_thrust_rate),
     ]
 

@@ -111,3 +111,16 @@ class Problem:
                     (ones * (-ca.inf if low is None else low), value, ones * (ca.inf if high is None else high))
                 )
         return Rows(*(ca.vertcat(SX(0, 1), *(row[part] for row in rows)) for part in range(3)))
+
+
+def split_rows(rows: SX, variable: SX) -> tuple[list[int], list[int], Any]:
+    """Which rows bound a single variable, which variable that is, and the matrix of all rows."""
+    matrix = ca.evalf(ca.jacobian(rows, variable)).full().reshape(rows.numel(), variable.numel())
+    simple = [row for row in range(len(matrix)) if np.count_nonzero(matrix[row]) == 1 and matrix[row].sum() == 1]
+    columns = {int(matrix[row].argmax()): row for row in simple}
+    return list(columns.values()), list(columns), matrix
+
+
+def general_rows(rows: SX, variable: SX) -> list[int]:
+    boxes = split_rows(rows, variable)[0]
+    return [row for row in range(rows.numel()) if row not in boxes]

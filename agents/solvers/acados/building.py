@@ -13,8 +13,8 @@ import casadi as ca
 
 from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, SolverUnavailable
-from ..problem import Problem
-from .generate import FAR, general_rows
+from ..problem import Problem, general_rows
+from .generate import FAR
 from .installation import LIBRARY_SUFFIX, Installation
 
 HERE = Path(__file__).parent
@@ -22,7 +22,7 @@ LIBRARY = f"solver{LIBRARY_SUFFIX}"
 
 
 def compiled_library(problem: Problem, acados: Installation) -> Path:
-    sources = [(HERE / name).read_bytes() for name in ("building.py", "generate.py", "driver.c")]
+    sources = [(HERE / name).read_bytes() for name in ("../problem.py", "building.py", "generate.py", "driver.c")]
     content = [problem.fingerprint, repr((MAX_ITERATIONS, acados.root)), ca.__version__, *sources]
     content.append(acados.library("acados").read_bytes())
     return cached_build("acados", content, lambda folder: _build(problem, acados, folder)) / LIBRARY
@@ -83,7 +83,7 @@ def _build(problem: Problem, acados: Installation, target: Path) -> None:
                 [str(acados.templates.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
             ),
         }
-        script = [sys.executable, "-P", str(HERE / "generate.py"), str(problem.stages), str(MAX_ITERATIONS)]
+        script = [sys.executable, "-P", "-m", f"{__package__}.generate", str(problem.stages), str(MAX_ITERATIONS)]
         _run("Generating code", script, folder, environment)
 
         code, include, libraries = folder / "c_generated_code", acados.root / "include", acados.root / "lib"

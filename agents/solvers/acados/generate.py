@@ -1,4 +1,4 @@
-"""Turn a problem into C through acados_template. Run as a script, in the folder that is to hold the code.
+"""Turn a problem into C through acados_template. Run as a module, in the folder that is to hold the code.
 
 acados_template prints, changes directory and reads the environment, so it gets a process of its own.
 """
@@ -11,25 +11,14 @@ from typing import Any, NoReturn
 import casadi as ca
 import numpy as np
 
+from ..problem import general_rows, split_rows
+
 NAME = "ffmpcc"
 FAR = 1e3  # how far from the guess a missing bound is put
 
 
 def _refuse_download(*_: Any, **__: Any) -> NoReturn:
     raise RuntimeError("acados tried to download a newer t_renderer. Install that yourself: ffmpcc downloads nothing.")
-
-
-def _split(rows: ca.SX, variable: ca.SX) -> tuple[list[int], list[int], Any]:
-    """Which rows bound a single variable, which variable that is, and the matrix of all rows."""
-    matrix = ca.evalf(ca.jacobian(rows, variable)).full().reshape(rows.numel(), variable.numel())
-    simple = [row for row in range(len(matrix)) if np.count_nonzero(matrix[row]) == 1 and matrix[row].sum() == 1]
-    columns = {int(matrix[row].argmax()): row for row in simple}
-    return list(columns.values()), list(columns), matrix
-
-
-def general_rows(rows: ca.SX, variable: ca.SX) -> list[int]:
-    boxes = _split(rows, variable)[0]
-    return [row for row in range(rows.numel()) if row not in boxes]
 
 
 def main(stages: int, max_iterations: int) -> None:
@@ -52,8 +41,8 @@ def main(stages: int, max_iterations: int) -> None:
     model.cost_expr_ext_cost_e, model.cost_expr_ext_cost_custom_hess_e = last
 
     # Limits on one variable are box constraints, which HPIPM handles best. The others are general rows.
-    state_boxes, state_columns, state_matrix = _split(on_state, x)
-    input_boxes, input_columns, input_matrix = _split(on_input, u)
+    state_boxes, state_columns, state_matrix = split_rows(on_state, x)
+    input_boxes, input_columns, input_matrix = split_rows(on_input, u)
     state_rows, input_rows = general_rows(on_state, x), general_rows(on_input, u)
     constraints.x0 = np.zeros(nx)
     for kind, columns in (("bx", state_columns), ("bx_e", state_columns), ("bu", input_columns)):

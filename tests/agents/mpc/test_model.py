@@ -66,7 +66,6 @@ def test_the_cost_is_the_papers_seven_terms():
         progress=7,
         target=[1, 2, 6],
         formation_share=1,
-        progress_share=1,
     )
     cost = ca.Function("cost", problem.arguments, [problem.cost])
     terms = [float(cost(x, [4, 1, 2, 3, 4], stage, filled(CONTOURING_CONSTANTS, gains=gains))) for gains in np.eye(7)]

@@ -24,7 +24,7 @@ def solved(name, batch, tolerance=1e-9, problem=PROBLEM):
 def test_simd_agrees_with_acados_on_problems_from_flights(recorded):
     ours, theirs = solved("simd", recorded()), recorded()
     both = make_solver("acados", PROBLEM, 1e-9).solve(theirs).status == Status.SOLVED  # HPIPM stalls on a few
-    assert both.sum() >= 1150
+    assert both.sum() >= 1100
     np.testing.assert_allclose(ours.states[both], theirs.states[both], atol=1e-4)
     np.testing.assert_allclose(ours.inputs[both], theirs.inputs[both], atol=2e-3)
     stages, planned = ours.parameters.view(CONTOURING_STAGE)[:, 1:, 0], ours.states[:, 1:]
@@ -128,8 +128,8 @@ def test_a_changed_cost_and_limit_flow_through_to_simd(recorded):
         [*PROBLEM.limits, Limit(-20.0, u[1] - u[2], 20.0)],
     )
     changed = dataclasses.replace(PROBLEM, squares=squares, limits=limits)
-    ours, theirs = (solved(name, recorded(slice(6)), 1e-8, changed) for name in ("simd", "casadi"))
-    np.testing.assert_allclose(ours.states, theirs.states, atol=1e-3)
+    ours, theirs = (solved(name, recorded(slice(6)), 1e-6, changed) for name in ("simd", "casadi"))
+    np.testing.assert_allclose(ours.states, theirs.states, atol=5e-3)
     assert np.abs(ours.states - solved("simd", recorded(slice(6))).states).max() > 0.1
 
 

@@ -115,7 +115,7 @@ def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str 
         return run_trials(trials, sweep[0] if sweep else None, folder / name, workers, cluster, name)
 
     table1 = study("table1", list(METHODS), PAPER_SCENARIOS, "paper", seeds).summary()
-    weights = [0, 3, 10, 30, 100, CONTOURING_GAINS["formation"], 1000]
+    weights = [0, 3, 10, 30, 100, round(CONTOURING_GAINS["formation"]), 1000]
     ablation = study("ablation", "ffmpcc", "sine_triangle", "paper", few, sweep=("formation", weights))
     real = ("line_triangle", "line_triangle_line")
     field = study("real_world", "ffmpcc", real, "field", seeds, "rates").summary()

@@ -13,6 +13,12 @@ AXES = {
     "mapde": "MAPDE (m)",
     "success_rate": "arrived (fraction)",
 }
+UNITS = {
+    **dict.fromkeys(("radio.delay", "air.gust_time", "actuation_delay"), "s"),
+    **dict.fromkeys(("noise.position", "start_offset", "clearance"), "m"),
+    **dict.fromkeys(("noise.velocity", "air.wind", "air.gust"), "m/s"),
+    **{"radio.rate": "Hz", "radio.loss": "fraction", "noise.attitude": "rad", "noise.rates": "rad/s"},
+}
 
 
 def _series(rows: list[Row]) -> dict[str, list[Row]]:
@@ -52,9 +58,9 @@ def plot_sweep(summary: list[Row], swept: str) -> Figure:
         axis.set_ylabel(title)
     positive = [value for value in values if numeric and value > 0]
     if positive and max(positive) > 30 * min(positive):
-        axes[0, 0].set_xscale("symlog", linthresh=min(positive), linscale=0.5)
+        axes[0, 0].set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(positive))), linscale=0.7)
     for axis in axes[1]:
-        axis.set_xlabel(plain(swept))
+        axis.set_xlabel(plain(swept) + (f" ({UNITS[swept]})" if swept in UNITS else ""))
     axes[1, 1].set_ylim(-0.05, 1.05)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure

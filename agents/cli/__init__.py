@@ -1,5 +1,7 @@
 """The `ffmpcc` command. Status 0 is success, 1 a flight that failed, and 2 bad input."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -33,6 +35,10 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # Loading Numba makes many objects that live to the end. Collecting among them costs a sixth of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="ffmpcc")
     except (InputError, SolverUnavailable, OSError) as error:

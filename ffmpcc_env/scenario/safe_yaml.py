@@ -51,6 +51,7 @@ def _check_limits(text: str) -> None:
     sizes: dict[str, int] = {}
     open_nodes: list[tuple[str | None, int]] = []
     entries = [0]  # of each open node
+    event: Any
     for event in yaml.parse(text, _Loader):
         kind = type(event)
         entries[-1] += isinstance(event, yaml.NodeEvent)

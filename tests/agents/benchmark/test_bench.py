@@ -204,7 +204,11 @@ def command(short, tmp_path):
 def test_after_ctrl_c_and_a_kill_the_same_command_resumes_to_the_same_result(short, command, tmp_path):
     for count, number in ((3, signal.SIGINT), (12, signal.SIGKILL)):
         process = subprocess.Popen(
-            [*command, "--workers", "2"], start_new_session=True, stderr=subprocess.PIPE, text=True
+            [*command, "--workers", "2"],
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits "ignore"
+            start_new_session=True,
+            stderr=subprocess.PIPE,
+            text=True,
         )
         wait_for_trials(tmp_path / "out", count, lambda process=process: process.poll() is None)
         os.killpg(process.pid, number)

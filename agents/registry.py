@@ -65,7 +65,7 @@ def make(name: PolicyName, **options: Any) -> Any:
     if isinstance(factory, type) and issubclass(factory, DronePolicy):
         if options and factory.__init__ is object.__init__:
             raise InputError(f"the policy {factory.__name__} takes no options, but was given: {', '.join(options)}.")
-        return Team(functools.partial(factory, **options))
+        return Team(functools.partial(factory, **options), factory.control_modes)
     policy = factory(**options)
     if not (callable(getattr(policy, "reset", None)) and callable(getattr(policy, "act", None))):
         raise InputError(

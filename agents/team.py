@@ -16,10 +16,12 @@ class DronePolicy:
     Attributes:
         briefing: the course and the nominal vehicle.
         drone: this drone's number.
+        control_modes: those that it flies in. The first is the default.
     """
 
     briefing: Briefing
     drone: int
+    control_modes: tuple[str, ...] = ("rotors", "rates", "velocity")
 
     def reset(self) -> None:
         """Prepare for a flight. `briefing` and `drone` are set by then."""
@@ -32,8 +34,8 @@ class DronePolicy:
 class Team:
     """One `DronePolicy` for each drone, of one world or of a vector environment."""
 
-    def __init__(self, member: Callable[[], DronePolicy]) -> None:
-        self._member = member
+    def __init__(self, member: Callable[[], DronePolicy], control_modes: tuple[str, ...]) -> None:
+        self._member, self.control_modes = member, control_modes
         self._worlds: list[dict[str, DronePolicy]] = []
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:

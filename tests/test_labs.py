@@ -12,7 +12,7 @@ MISTAKES = {
     "1_quadrotor": [(" / 4", ""), ("+ [0, 0, 9.81]", "- [0, 0, 9.81]"), ("8 *", "-8 *")],
     "2_contouring": [
         ("= tangent @ error", "= abs(tangent @ error)"),
-        ('"progress": 4', '"progress": 0.4'),
+        ("0.15", "3"),
         (" - 9.81**2", ""),
     ],
     "3_formation": [('"spacing"', '"size"'), ("np.sin(angle)", "-np.sin(angle)"), ("* [-1, -1, 1]", "+ 9")],

@@ -32,6 +32,7 @@ OPTIONS = record(
 )
 END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
 PREFER_OWN = 0.03  # metres
+LAST_STRETCH, SLOW, AT_REST = 5.0, 3.0, 0.1  # m, m/s and m/s
 FORMATION_GAIN = list(CONTOURING_GAINS).index("formation")
 MEMBER = record(id=int, trust=float, progress=float)
 
@@ -144,6 +145,10 @@ def prepare(
             pace = pace_at(paces, world, drone, tau) if options.team_pace and gains[index, FORMATION_GAIN] > 0 else 1.0
             stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * STEP)
             set_planes(stage, positions[k], sides, count, clearances[world])
+        if speed < SLOW and lane.length - guess[0, PROGRESS] < LAST_STRETCH:
+            # The last stage's speed is rewarded but uses up no lane, so the drone would hold back for a run-up.
+            slowest = speed - options.max_progress_acceleration / 2 * STAGES * STEP
+            stages[index, STAGES].max_progress_speed = max(AT_REST, slowest)
     return stages, constants
 
 

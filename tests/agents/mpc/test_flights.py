@@ -34,6 +34,17 @@ def test_the_nine_scenarios_are_flown_at_least_as_well_as_in_the_paper(nine):
     assert (9 * time <= 72, sfte <= 0.12, mapde <= 0.045) == (True, True, True)
 
 
+@pytest.mark.parametrize("progress", [4, 8, 12])
+def test_an_eager_drone_does_not_wait_short_of_the_end(make_scenario, progress):
+    scenario = make_scenario(
+        path={"type": "sine", "length": 50, "amplitude": 8, "wavelength": 50},
+        formation={"keyframes": [{"offsets": [[0, 0, 0]]}]},
+        conditions="paper",
+        rules={"time_limit": 8},
+    )
+    assert fly(make("mpcc", gains={"progress": progress}), scenario).metrics["outcome"] == "arrived"
+
+
 def test_the_formation_term_cuts_the_errors_as_in_the_paper(nine):
     plain = fly("mpcc", "sine_triangle").metrics
     assert nine["sine_triangle"]["mapde"] < 0.43 * plain["mapde"]

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 import ffmpcc_env
@@ -109,8 +110,6 @@ def _identity(value: Any) -> Any:
         source = b""
     if inspect.isclass(value) and source:
         return [value.__qualname__, _digest(source)]
-    from joblib.externals import cloudpickle
-
     return _digest(source + cloudpickle.dumps(value))
 
 

@@ -90,6 +90,8 @@ class Recording:
     def load(cls, path: PathLike) -> "Recording":
         """Read a recording, or the one in a flight's folder."""
         file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        if Path(path).is_dir() and not file.exists():
+            raise InputError(f"{path}: holds no {FILE_NAME}. Give a folder that `ffmpcc run --out` wrote.")
         header, arrays = load_archive(file, "recording", FORMAT_VERSION)
         try:
             scenario = Scenario(**header["scenario"])

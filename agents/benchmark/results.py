@@ -99,6 +99,8 @@ class Results:
     def __str__(self) -> str:
         return "\n".join(table.text() for table in self._tables())
 
+    __repr__ = __str__
+
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._tables())
 

@@ -3,6 +3,8 @@
 import atexit
 import gc
 import sys
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
@@ -32,6 +34,19 @@ for command in (
     flying.setup_acados,
 ):
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ffmpcc {metadata.version('ffmpcc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

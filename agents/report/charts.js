@@ -8,7 +8,7 @@ data.charts.forEach((chart, index) => {
     height: chart.log ? 480 : 290,
     margin: { t: 30, r: 15, b: 45, l: 65 },
     xaxis: { title: { text: chart.x } },
-    yaxis: { title: { text: chart.y }, type: chart.log ? "log" : "linear", rangemode: "tozero" },
+    yaxis: { title: { text: chart.y }, type: chart.log ? "log" : "linear", rangemode: "tozero", tickformat: "~g" },
     showlegend: chart.traces.filter((trace) => trace.showlegend !== false).length <= 16,
     legend: { orientation: "h", y: 1, yanchor: "bottom" },
   };

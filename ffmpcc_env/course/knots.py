@@ -6,7 +6,6 @@ from ..compiling import Array
 
 # A knot: a point, the derivative by arc length there, and a label (the heading on the centre path, τ on a lane).
 POINT, SLOPE, LABEL = slice(0, 3), slice(3, 6), 6
-KNOT_SIZE = 7
 
 
 def arc_length(points: Array) -> Array:

@@ -12,7 +12,7 @@ from ..learning.bridge import require_rl
 from .benchmarking import resumable
 from .options import Cluster, Gain, Gains, Solver, Workers, entrants
 
-Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N")]
+Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N", help="Of the scenarios and of the search.")]
 TUNING_SCENARIOS = 24
 
 
@@ -47,7 +47,7 @@ def train(
     steps: Annotated[
         int | None, Option(min=1, metavar="N", help="Steps of one drone. By default as for the shipped one.")
     ] = None,
-    worlds: Annotated[
+    scenarios: Annotated[
         int | None, Option(min=1, max=10_000, metavar="N", help="Generated scenarios, flown side by side.")
     ] = None,
     seed: Seed = 0,
@@ -64,7 +64,7 @@ def train(
 
     folder = out or Path("results", task)
     with resumable(folder):
-        origin = training.train(task, folder, seed, steps, worlds, threads)
+        origin = training.train(task, folder, seed, steps, scenarios, threads)
     print(
         f"Trained for {origin['steps']:,} steps in {origin['seconds']} s. Fly it with --policy {folder / 'policy.npz'}"
     )

@@ -33,14 +33,12 @@ def from_sb3(model: Any, path: PathLike | None = None, *, control: str | None = 
     """
     require_rl("stable_baselines3")
     from .policies import policy_of
-    from .sb3 import network_of
+    from .sb3 import description_of, network_of
 
-    env = model.get_env()
-    if env is not None and env.has_attr("about"):
-        about = dict(env.get_attr("about", [0])[0])
-    elif control is not None:
+    about = description_of(model)
+    if not about and control is not None:
         about = {"task": "controller", "control": Control.named(control).name.lower()}
-    else:
+    if not about:
         raise InputError(
             "the model has no sb3_env that says what it is for. Give control=, or call model.set_env first."
         )

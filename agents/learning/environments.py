@@ -13,7 +13,7 @@ from ffmpcc_env.envs.views import FlatView
 from ffmpcc_env.errors import unknown
 from ffmpcc_env.world.world import World
 
-from ..flight import default_control
+from ..flight import default_control, seen_in
 from ..registry import SHIPPED, make
 from .crew import Crew
 
@@ -61,9 +61,8 @@ class GainView(_Underneath):
         return FEATURES
 
     def observe(self, world: World) -> Any:
-        from ..mpc.tuning import tuner_features
-
-        return tuner_features(super().observe(world))
+        features = self.crew(world).policy.tuner_features(seen_in(world, np.ones(len(world), bool)))
+        return features.reshape(*world.own.shape, -1)
 
     def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
         crew, terms = self.crew(world), np.zeros((*world.own.shape, len(world.weights)))

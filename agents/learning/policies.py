@@ -84,6 +84,8 @@ def policy_of(network: Network, **options: Any) -> Any:
     from ..mpc.gains import with_changes
     from ..mpc.tuning import FEATURES
 
+    if "tuner" in options:
+        raise InputError("this policy's network is its tuner. To fly another, give tuner= to ffmpcc itself.")
     gains = with_changes(make(about["base"], gains=about.get("gains")).gains, options.pop("gains", None))
     if network.sizes != (FEATURES, len(gains)):
         raise InputError(

@@ -4,62 +4,75 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from stable_baselines3 import PPO
+
 from ffmpcc_env import vector_env
 
-from .curriculum import training_scenarios
+from . import twins
+from .curriculum import TEAM, training_scenarios
 from .environments import OwnView, gain_tuning_env
+from .sb3 import DroneVecEnv
 
 
 @dataclass(frozen=True)
 class Recipe:
-    make_env: Callable[[int, int], Any]  # from the number of worlds and the seed
-    worlds: int
+    make_learner: Callable[..., PPO]  # from the number of scenarios, the seed, and PPO's settings
+    scenarios: int
+    drones: int  # that fly each scenario
     steps: int  # of one drone, as the learner counts them
-    team_reward: bool
     layers: tuple[int, ...]
     exploration: tuple[float, float]  # the σ of the actions at the start and at the end
     learning_rate: float  # at the start; it falls to a tenth
     critic_first: float  # the part of the steps in which only the value function learns
-    imitation_flights: int
+    imitated: float  # the part of the scenarios that FF-MPCC first flies as an example
+    minibatches: int
     ppo: Mapping[str, Any]
+    curves: tuple[str, ...]
 
 
-def _tuner_env(worlds: int, seed: int) -> Any:
-    # The benchmark's cost, linearised about flights at three quarters of the speed cap.
-    weights = {"progress": 1 / 21, "formation": 6.0, "time": 0.3, "lane": 0, "spin": 0, "arrival": 0, "failure": 5}
-    return gain_tuning_env(training_scenarios(worlds, seed), api="vector", hold=10, reward_weights=weights)
+def _tuner(count: int, seed: int, **settings: Any) -> PPO:
+    # Flights under field are noisier, so it takes more of them to learn as much.
+    drawn = training_scenarios(count, seed, ("field", "paper", "field", "paper", "field"))
+    scenarios = [each for each in drawn for _ in range(2)]
+    env = gain_tuning_env(scenarios, api="vector", hold=10, reward_weights=twins.REWARD_WEIGHTS)
+    return twins.twin_learner(env, seed=seed, **settings)
 
 
-def _controller_env(worlds: int, seed: int) -> Any:
+def _controller(count: int, seed: int, **settings: Any) -> PPO:
     # A reward for staying in the air keeps an early end from looking like a way to stop the penalties.
-    weights = {"progress": 0.07, "formation": 1.0, "lane": 0.6, "time": -1.5, "spin": 0.004, "arrival": 3, "failure": 2}
-    scenarios = training_scenarios(worlds, seed, ("paper", "paper", "paper", "field"))
-    return vector_env(scenarios, control="rates", flat=OwnView(), reward_weights=weights)
+    weights = {"progress": 0.09, "formation": 1.0, "lane": 0.7, "time": -1.2, "spin": 0.004, "arrival": 4, "failure": 3}
+    scenarios = training_scenarios(count, seed, ("paper", "paper", "paper", "field"))
+    env = vector_env(scenarios, control="rates", flat=OwnView(), reward_weights=weights)
+    return PPO("MlpPolicy", DroneVecEnv(env, team_reward=False), seed=seed, **settings)
 
 
 RECIPES = {
     "tuner": Recipe(
-        make_env=_tuner_env,
-        worlds=96,
-        steps=600_000,
-        team_reward=True,
-        layers=(64, 64),
-        exploration=(0.25, 0.1),
-        learning_rate=6e-4,
-        critic_first=0.03,
-        imitation_flights=0,
-        ppo={"n_steps": 16, "n_epochs": 6, "gamma": 0.9, "gae_lambda": 0.8},
+        make_learner=_tuner,
+        scenarios=100,
+        drones=2 * TEAM,
+        steps=1_100_000,
+        layers=(32,),
+        exploration=(0.25, 0.15),
+        learning_rate=2e-3,
+        critic_first=0.0,
+        imitated=0.0,
+        minibatches=6,
+        ppo={"n_steps": 24, "n_epochs": 2, "gamma": 0.88, "clip_range": 0.4},
+        curves=("cost", "sfte"),  # twins' returns add up to zero
     ),
     "controller": Recipe(
-        make_env=_controller_env,
-        worlds=256,
-        steps=14_000_000,
-        team_reward=False,
+        make_learner=_controller,
+        scenarios=512,
+        drones=TEAM,
+        steps=50_000_000,
         layers=(128, 128),
-        exploration=(0.25, 0.08),
-        learning_rate=7e-4,
-        critic_first=0.015,
-        imitation_flights=256,
-        ppo={"n_steps": 32, "n_epochs": 4, "gamma": 0.98, "gae_lambda": 0.92, "max_grad_norm": 1.0},
+        exploration=(0.25, 0.06),
+        learning_rate=4e-4,
+        critic_first=0.005,
+        imitated=0.5,
+        minibatches=18,
+        ppo={"n_steps": 24, "n_epochs": 3, "gamma": 0.985, "gae_lambda": 0.92, "max_grad_norm": 1.0},
+        curves=("return", "arrived", "sfte"),
     ),
 }

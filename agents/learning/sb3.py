@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
 from ffmpcc_env import InputError
+from ffmpcc_env.compiling import Array, Mask
 from ffmpcc_env.envs.vector import FormationVectorEnv
 from ffmpcc_env.envs.views import FlatView
 
@@ -31,28 +32,39 @@ class DroneVecEnv(VecEnv):
         )
 
     def reset(self) -> Any:
-        observations = self.env.reset(seed=self._seeds[0])[0]
+        observations = self.env.reset(seed=self._world_seeds(self._seeds[0]))[0]
         self._reset_seeds()
         self._returns[:], self._lengths[:] = 0, 0
         return observations.reshape(self.num_envs, -1)
+
+    def _world_seeds(self, seed: int | None) -> Any:
+        return seed
+
+    def _to_reset(self, ended: Mask) -> Mask:
+        return ended
+
+    def _rewards(self, info: dict[str, Any], done: Mask) -> Array:
+        """(worlds, drones)."""
+        own: Array = info["rewards"]
+        return np.repeat(own.mean(axis=1, keepdims=True), self._team, axis=1) if self._team_reward else own
 
     def step_async(self, actions: Any) -> None:
         self._actions = np.reshape(actions, self.env.action_space.shape or ())
 
     def step_wait(self) -> Any:
-        observations, mean, terminated, truncated, info = self.env.step(self._actions)
+        observations, _, terminated, truncated, info = self.env.step(self._actions)
         observations = observations.reshape(self.env.num_envs, self._team, -1)
-        rewards = np.repeat(mean[:, None], self._team, axis=1) if self._team_reward else info["rewards"]
+        done = self._to_reset(terminated | truncated)
+        rewards = self._rewards(info, done)
         self._returns += rewards
         self._lengths += 1
-        done = terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         for world in np.flatnonzero(done):
             metrics = self.env.metrics(int(world))
             for drone in range(self._team):
                 infos[world * self._team + drone] = {
                     "terminal_observation": observations[world, drone],
-                    "TimeLimit.truncated": bool(truncated[world]),
+                    "TimeLimit.truncated": not terminated[world],
                     "episode": {"r": float(self._returns[world, drone]), "l": int(self._lengths[world])},
                     "is_success": metrics["success"],
                     "metrics": metrics,
@@ -84,6 +96,12 @@ class DroneVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def description_of(model: Any) -> dict[str, Any]:
+    """What a model is for, as its `DroneVecEnv` says. Empty if it has none."""
+    env = model.get_env()
+    return dict(env.get_attr("about", [0])[0]) if env is not None and env.has_attr("about") else {}
 
 
 def _actor(policy: Any) -> Sequence[nn.Module]:

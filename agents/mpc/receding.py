@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env.compiling import Array, Indices, Records
-from ffmpcc_env.envs.flat import LOOK_AHEAD
+from ffmpcc_env.envs.flat import LOOK_AHEAD, Floats
 from ffmpcc_env.envs.observations import as_dictionary
 from ffmpcc_env.envs.vector import pick
 from ffmpcc_env.errors import InputError, unknown
@@ -81,11 +81,14 @@ class RecedingHorizon(BatchPolicy):
     def set_gain_actions(self, rows: Any, actions: Array) -> None:
         self._gains[rows] = tuning.scaled(np.array(list(self.gains.values())), actions)
 
+    def tuner_features(self, seen: Seen) -> Floats:
+        return tuning.tuner_features(self.flat(seen), seen.own["time"], self._beliefs.filters[seen.rows])
+
     def _tune(self, seen: Seen, tuner: Any) -> None:
         if hasattr(tuner, "schedule"):
             due = seen.take(np.flatnonzero(np.round(seen.own["time"] / CONTROL_PERIOD) % tuner.hold == 0))
             if len(due.rows):
-                self.set_gain_actions(due.rows, np.nan_to_num(tuner.schedule(tuning.tuner_features(self.flat(due)))))
+                self.set_gain_actions(due.rows, np.nan_to_num(tuner.schedule(self.tuner_features(due))))
             return
         for index, row in enumerate(seen.rows):
             world, drone = divmod(int(row), self._team)

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.compiling import Array
+from ffmpcc_env.compiling import Array, Records
 from ffmpcc_env.envs.flat import LIMIT, LOOK_AHEAD, OWN_PARTS, Floats
 from ffmpcc_env.errors import unknown
 
+from .estimator import DISTURBANCE, THRUST_FACTOR
+
 GAIN_RANGE = 10.0  # a tuner can multiply or divide each gain by this much
-FEATURES = 25
+FEATURES = 28
+TAKE_OFF = 0.5  # seconds
 
 
 def scaled(base: Array, actions: Array) -> Array:
@@ -35,8 +38,9 @@ def bounded(base: Mapping[str, float], wanted: Any, agent: str) -> Array:
     return np.array(list(gains.values()))
 
 
-def tuner_features(flat: Floats) -> Floats:
-    """What a learned tuner sees: a flat observation reduced to sizes and angles, which no rotation changes."""
+def tuner_features(flat: Floats, time: Array, filters: Records) -> Floats:
+    """What a learned tuner sees: a flat observation reduced to sizes and angles, which no rotation changes, and what
+    the drone's own estimator has made of the wind and of its thrust."""
     part = {name: flat[..., place] for name, place in OWN_PARTS.items()}
     chords = part["look_ahead"].reshape(*flat.shape[:-1], len(LOOK_AHEAD), 3)
     ahead = chords[..., 0, :]
@@ -47,22 +51,26 @@ def tuner_features(flat: Floats) -> Floats:
     def along(vectors: Floats, direction: Floats) -> Any:
         return (vectors * direction).sum(axis=-1, keepdims=True)
 
+    flying = time[:, None] > 0  # at take-off the estimate is still the last flight's
     features = [
-        size(part["velocity"]) - 1,
-        np.sqrt(4 * size(part["lane_error"])),
-        np.sqrt(4 * size(part["team_error"])),
-        5 * along(part["team_error"], ahead),
-        5 * along(part["team_slip"], ahead),
-        5 * size(part["team_slip"]),
-        5 * part["team_age"],
-        size(part["rates"]),
-        ahead[..., 2:],  # how much of the thrust points along the lane
-        part["up"][..., 2:],
+        size(part["velocity"]) - 1.5,
+        4 * np.sqrt(size(part["lane_error"])) - 1,
+        4 * np.sqrt(size(part["team_error"])) - 1,
+        np.tanh(10 * along(part["team_error"], ahead)),
+        along(part["team_slip"], ahead),
+        size(part["team_slip"]) - 1,
+        5 * part["team_age"] - 0.5,
+        2 * size(part["rates"]) - 1,
+        2 * ahead[..., 2:] - 0.5,  # how much of the thrust points along the lane
+        2 * part["up"][..., 2:] - 1,
         2 * along(part["up"], chords[..., 3, :]),
-        2 * size(chords[..., 1:, :] - ahead[..., None, :])[..., 0],
-        np.tanh(2 * part["stretch"]),
-        1 - part["remaining"],
+        2 * size(chords[..., 1:, :] - ahead[..., None, :])[..., 0] - 0.5,
+        np.tanh(4 * part["stretch"]),
+        2 - 2 * part["remaining"],
         part["thrust_limit"],
-        part["control"].mean(axis=-1, keepdims=True),
+        2 * part["control"].mean(axis=-1, keepdims=True),
+        2 * np.exp(-time[:, None] / TAKE_OFF),
+        2 * np.tanh(np.where(flying, size(filters["mean"][:, DISTURBANCE : DISTURBANCE + 3]), 0)) - 0.8,
+        np.where(flying, 10 * (filters["mean"][:, THRUST_FACTOR, None] - 1), 0),
     ]
     return np.asarray(np.concatenate(features, axis=-1, dtype=np.float32).clip(-LIMIT, LIMIT))

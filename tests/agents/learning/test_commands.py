@@ -1,6 +1,7 @@
 import sys
 from pathlib import Path
 
+import distributed
 import pytest
 
 from ffmpcc_agents import fly, make
@@ -28,17 +29,26 @@ def test_tuning_resumes_to_the_same_gains_and_they_fly_at_their_cost(cli, make_s
     assert "another seed" in cli("tune", "short.yaml", "--seed", 1, "--out", "parts")[2]
 
 
+def test_tuning_on_a_cluster_finds_the_same_gains(cli, make_scenario):
+    save_scenario(make_scenario(path={"type": "line", "length": 8}, conditions="paper"), "short.yaml")
+    command = ("tune", "short.yaml", "--trials", 10)
+    assert cli(*command, "--workers", 1, "--out", "here")[0] == 0
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        assert cli(*command, "--cluster", cluster.scheduler_address, "--out", "there")[0] == 0
+        with distributed.Client(cluster) as client:
+            assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == 10
+    assert load_gains("there/gains.yaml") == load_gains("here/gains.yaml")
+
+
 def test_the_front_holds_the_points_that_none_beats():
     assert search.pareto_front([(3, 1), (1, 5), (2, 6), (2, 2), (4, 1)]) == [(1, 5), (2, 2), (3, 1)]
 
 
-@pytest.mark.parametrize(("task", "steps"), [("tuner", 288), ("controller", 576)])
+@pytest.mark.parametrize(("task", "steps"), [("tuner", 864), ("controller", 432)])
 def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatch, task, steps):
-    arguments, saved, save = (
-        ("train", task, "--worlds", 2, "--steps", steps, "--threads", 1),
-        [],
-        training._save_checkpoint,
-    )
+    arguments = ("train", task, "--scenarios", 2, "--steps", steps, "--threads", 1)
+    saved, save = [], training.save_checkpoint
 
     def stop_once(model, path, state):
         save(model, path, state)
@@ -46,7 +56,7 @@ def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatc
         if len(saved) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(training, "_save_checkpoint", stop_once)
+    monkeypatch.setattr(training, "save_checkpoint", stop_once)
     assert cli(*arguments)[0] == 130
     folder = Path("results", task)
     stopped = load_archive(folder / "checkpoint.npz", "checkpoint", 1)[1]
@@ -57,7 +67,7 @@ def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatc
     assert counts[1] == 3 * counts[0]  # the optimiser went on from where it was
     assert (
         Network.load(folder / "policy.npz").about["command"]
-        == f"ffmpcc train {task} --seed 0 --steps {steps} --worlds 2"
+        == f"ffmpcc train {task} --seed 0 --steps {steps} --scenarios 2 --threads 1"
     )
     assert list(folder.glob("tensorboard/events*"))
     assert cli("run", "line_triangle", "--policy", folder / "policy.npz")[0] in (0, 1)

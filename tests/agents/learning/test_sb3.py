@@ -83,7 +83,7 @@ def test_a_stored_model_flies_as_the_torch_one_does(make_scenario, algorithm, ta
 
 def network(**about):
     return Network(
-        [np.zeros((25, 7))], [np.zeros(7)], ["none"], np.zeros(25), np.ones(25), 10.0, {"task": "tuner", **about}
+        [np.zeros((28, 7))], [np.zeros(7)], ["none"], np.zeros(28), np.ones(28), 10.0, {"task": "tuner", **about}
     )
 
 

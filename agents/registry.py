@@ -19,23 +19,25 @@ SHIPPED = {
     "pmm_nmpc": ".baselines.pmm_nmpc:PmmNmpc",
     "geometric": ".baselines.geometric:Geometric",
 }
+TRAINED = ("ffmpcc_learned", "ppo")
+WEIGHTS = Path(__file__).parent / "learning" / "weights"
 
 PolicyName = str | Callable[..., Any]
 
 
 def policy_names() -> list[str]:
     """The names of the policies that ship."""
-    return list(SHIPPED)
+    return [*SHIPPED, *TRAINED]
 
 
 def find(name: PolicyName) -> Callable[..., Any]:
     """The class or the function behind a name."""
     if callable(name):
         return name
-    if str(name).endswith(".npz"):
+    if name in TRAINED or str(name).endswith(".npz"):
         from .learning.policies import Stored
 
-        return Stored(name)
+        return Stored(WEIGHTS / f"{name}.npz" if name in TRAINED else name)
     if name not in SHIPPED and ":" not in str(name):
         raise InputError(f"{unknown('policy', name, policy_names())} Or give module:Name, or a .npz file of weights.")
     module_name, _, attribute = SHIPPED.get(name, name).partition(":")

@@ -8,8 +8,9 @@ from typer import Option
 from ffmpcc_env import InputError
 
 from ..benchmark.trials import Entrant, assignments
+from ..registry import policy_names
 
-POLICY_HELP = "A name, NAME,OPTION=VALUE,..., or your own as module:Name."
+POLICY_HELP = f"{', '.join(policy_names())}; NAME,OPTION=VALUE,...; a .npz of weights; or your own as module:Name."
 
 Solver = Annotated[str | None, Option(metavar="NAME", help="simd (the default), acados or casadi.")]
 Control = Annotated[
@@ -17,7 +18,7 @@ Control = Annotated[
 ]
 Gain = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Change one gain. May be repeated.")]
 Gains = Annotated[Path | None, Option(metavar="FILE", help="A gains file, as `ffmpcc tune` writes it.")]
-Seed = Annotated[int, Option(min=0, max=2**63 - 1, metavar="N", show_default=True)]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same flight.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that are there already.")]
 Workers = Annotated[int | None, Option(min=1, metavar="N", help="Processes. By default one for each core.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]

@@ -255,3 +255,22 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(own, short, c
     assert untimed(Results.load(tmp_path / "out")) == untimed(
         bench(policies, short, seeds=30, workers=1, progress=False)
     )
+
+
+def eager(observation, look_ahead):
+    return {"progress": 3.0}
+
+
+def test_weights_objects_and_tuners_are_stored_and_not_flown_again(short, data, tmp_path):
+    def run():
+        policies = {
+            "file": str(data / "formats" / "1" / "weights.npz"),
+            "shipped": "ppo",
+            "object": make("ppo"),
+            "tuner": ("ffmpcc", {"tuner": eager}),
+        }
+        return bench(policies, short, seeds=1, out=tmp_path, workers=1, progress=False).trials
+
+    first = run()
+    assert [trial["outcome"] == "arrived" for trial in first] == [False, True, True, True]
+    assert run() == first  # with the same timings

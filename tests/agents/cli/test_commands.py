@@ -1,4 +1,5 @@
 import json
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -54,6 +55,9 @@ def test_a_failed_flight_still_prints_with_status_1(cli):
         ("run line_triangle --gains none.yaml", "no such file"),
         ("run line_triangle --policy geometric --solver simd", "for the MPC policies"),
         ("run line_triangle --seed -1", "--seed"),
+        (f"run line_triangle --seed {2**63}", "a seed is a whole number"),
+        ("run line_triangle --policy ffmpcc_learned,tuner=x", "its tuner"),
+        ("report .", "ffmpcc run --out"),
         ("bench --sweep lag", "NAME=VALUE"),
         ("check line_triangle --figure a.doc", "must end in"),
     ],
@@ -101,6 +105,10 @@ def test_check_warns_and_says_what_cannot_be_flown(cli):
     )
     status, out, _ = cli("check", "low.yaml")
     assert (status, "1.00 m under the ground" in out, Path("low-course.png").exists()) == (2, True, True)
+
+
+def test_the_version_is_the_installed_one(cli):
+    assert cli("--version")[:2] == (0, f"ffmpcc {metadata.version('ffmpcc')}\n")
 
 
 def test_scenarios_lists_all_that_ship(cli):

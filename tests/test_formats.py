@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ffmpcc_agents import Results, make
+from ffmpcc_agents import Results, fly, make
 from ffmpcc_agents.learning.network import Network
 from ffmpcc_env import Recording, load_scenario, measure
 
@@ -43,3 +43,9 @@ def test_gains_of_version_1(first):
 def test_weights_of_version_1(first):
     assert make(str(first / "weights.npz")).control_modes == ("rates",)
     np.testing.assert_allclose(Network.load(first / "weights.npz")(np.full((1, 52), 3.0)), np.tanh(52 / 64 - 0.5))
+
+
+def test_a_tuner_of_version_1_still_sees_what_it_was_trained_on(first):
+    flight = fly(str(first / "tuner.npz"), first / "scenario.yaml", seed=1)
+    gains = [flight.channels[f"gain.{name}"][10, 0] for name in ("lag", "contour", "progress")]
+    assert gains == pytest.approx([127.1, 38.54, 1.335], rel=0.02)

@@ -52,7 +52,7 @@ class TwinVecEnv(DroneVecEnv):
         worth = self._lead * cost.mean(axis=1) / np.maximum(metres.mean(axis=1), LEAST_ADVANCE)
         gain = (failure - cost) @ [1, -1] + worth - self._lead_worth
         self._lead_worth = worth
-        for pair in np.flatnonzero(done[::2]):
+        for pair in np.flatnonzero(done[::2]).tolist():
             self._lead[pair] = self._lead_worth[pair] = 0
             self._usual_error[pair] = min(self.env.metrics(2 * pair)["sfte"] or 0.0, 1 / ERROR_COST)
         return np.repeat(np.outer(gain, [0.5, -0.5]).reshape(-1, 1), TEAM, axis=1)

@@ -1,5 +1,7 @@
 """Frames of a flight from a camera that follows the team. It draws with Pillow, and needs no display."""
 
+from collections.abc import Iterable, Iterator
+from itertools import cycle, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,23 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 from ..compiling import Array
 from ..course.course import Course
 from ..layout import ATTITUDE, POSITION, VELOCITY
-from .palette import colour
-from .scene import Moment, body_axes, fitted_shape, lane_points, outline
+from .palette import COLOURS
+from .scene import Moment, body_axes, fitted_shape, outline
 
 Frame = NDArray[np.uint8]
 
 SIZE = (640, 400)
 FINE = 2  # frames are drawn this much larger, and then reduced, which smooths the lines
 AZIMUTH, ELEVATION = np.radians(-125), np.radians(32)
+LANE_POINTS = 20_000  # at most, for one drone. A large team is seen from farther away, and gets fewer in all.
 GRID = 5.0  # metres
 ROTORS = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) / 2**0.5
 DISC = 0.45 * np.column_stack([np.cos(angles := np.linspace(0, 2 * np.pi, 11)), np.sin(angles)])
 
 
-def _tint(drone: int, strength: float) -> tuple[int, ...]:
-    return tuple(round(255 - strength * (255 - value)) for value in ImageColor.getrgb(colour(drone)))
+def _tints(strength: float) -> Iterator[tuple[int, ...]]:
+    """Each drone's colour in turn, mixed with white."""
+    return cycle([tuple(round(255 - strength * (255 - part)) for part in ImageColor.getrgb(each)) for each in COLOURS])
 
 
 class Camera:
@@ -31,7 +35,8 @@ class Camera:
 
     def __init__(self, course: Course, size: tuple[int, int] = SIZE) -> None:
         self._course, self._size = course, FINE * np.array(size)
-        self._lanes = [lane_points(course, drone, 20_000 // course.drones) for drone in range(course.drones)]
+        along = np.linspace(0, 1, int(np.clip(2 * course.lane_lengths.max(), 100, LANE_POINTS / course.drones**1.25)))
+        self._lanes = np.array([course.lane(drone, along * length) for drone, length in enumerate(course.lane_lengths)])
         shapes = course.shape(np.linspace(0, course.length, 50))
         radius = float(np.linalg.norm(shapes - shapes.mean(axis=1, keepdims=True), axis=-1).max())
         self._distance = 16 + 3 * radius
@@ -46,35 +51,37 @@ class Camera:
         draw, positions = ImageDraw.Draw(image), np.nan_to_num(moment.state[:, POSITION])
         centre = positions.mean(axis=0)
 
-        def project(points: Any) -> tuple[Array, Any]:
-            seen = (np.asarray(points) - centre) @ self._axes.T + [0, 0, self._distance]
-            pixels = self._size / 2 + 1.5 * self._size[1] * seen[..., :2] / np.maximum(seen[..., 2:], 1.0)
-            return pixels, (seen[..., 2] > 1) & (np.abs(pixels).max(axis=-1) < 4 * self._size[0])
+        def project(points: Array) -> tuple[Array, Any]:
+            flat = (points.reshape(-1, 3) - centre) @ self._axes.T
+            right, down, away = np.moveaxis(flat.reshape(points.shape), -1, 0)
+            zoom = 1.5 * self._size[1] / np.maximum(away + self._distance, 1.0)
+            x, y = self._size[0] / 2 + zoom * right, self._size[1] / 2 + zoom * down
+            return np.stack([x, y], -1), (away + self._distance > 1) & (np.maximum(abs(x), abs(y)) < 4 * self._size[0])
 
-        def line(points: Any, fill: Any, width: float) -> None:
+        def lines(points: Array, fills: Iterable[Any], width: float) -> None:
+            """(lines, points, 3). Each is drawn in the stretches that lie in front of the camera."""
             pixels, visible = project(points)
-            for first, last in np.flatnonzero(np.diff(visible, prepend=False, append=False)).reshape(-1, 2):
-                draw.line(pixels[first:last].ravel().tolist(), fill, round(FINE * width))
+            rows, edges = np.nonzero(np.diff(visible, prepend=False, append=False))
+            inks = list(islice(fills, len(points)))
+            for row, (first, last) in zip(rows[::2].tolist(), edges.reshape(-1, 2).tolist(), strict=True):
+                draw.line(pixels[row, first:last].ravel().tolist(), inks[row], round(FINE * width))
 
         steps = GRID * np.arange(-14, 15)
         grid = np.stack([*np.meshgrid(*(steps + GRID * round(at / GRID) for at in centre[:2])), np.zeros((29, 29))], -1)
-        for row in (*grid, *grid.swapaxes(0, 1)):
-            line(row, (232, 232, 232), 1)
-        for drone, lane in enumerate(self._lanes):
-            line(lane, _tint(drone, 0.35), 1)
+        lines(np.concatenate([grid, grid.swapaxes(0, 1)]), repeat((232, 232, 232)), 1)
+        lines(self._lanes, _tints(0.35), 1)
         fitted = fitted_shape(self._course, positions, moment.progress)
-        for pair in outline(fitted):
-            line(fitted[pair], (130, 130, 130), 1)
-        arms = body_axes(np.nan_to_num(moment.state[:, ATTITUDE]))[:, :2] * self._distance / 45
-        for drone, position in enumerate(positions):
-            line(moment.trail[:, drone], _tint(drone, 0.8), 2)
-            pixels, visible = project(moment.plan[drone])
-            for x, y in pixels[visible]:
-                draw.ellipse((x - 1.5 * FINE, y - 1.5 * FINE, x + 1.5 * FINE, y + 1.5 * FINE), colour(drone))
-            for disc in project(position + (ROTORS[:, None] + DISC) @ arms[drone])[0]:
-                draw.polygon(disc.ravel().tolist(), colour(drone))
-            for ends in (ROTORS[::2], ROTORS[1::2]):
-                line(position + ends @ arms[drone], "black", 1.5)
+        lines(fitted[outline(fitted)], repeat((130, 130, 130)), 1)
+        lines(moment.trail.swapaxes(0, 1), _tints(0.8), 2)
+        arms = body_axes(np.nan_to_num(moment.state[:, ATTITUDE]))[:, None, :2] * self._distance / 45
+        discs = project(positions[:, None, None] + (ROTORS[:, None] + DISC) @ arms)[0]
+        for dots, visible, rotors, ink in zip(*project(moment.plan), discs, _tints(1.0), strict=False):
+            for x, y in dots[visible].tolist():
+                draw.ellipse((x - 1.5 * FINE, y - 1.5 * FINE, x + 1.5 * FINE, y + 1.5 * FINE), ink)
+            for disc in rotors.reshape(len(ROTORS), -1).tolist():
+                draw.polygon(disc, ink)
+        crosses = positions[:, None, None] + ROTORS[[[0, 2], [1, 3]]] @ arms
+        lines(crosses.reshape(-1, 2, 3), repeat((0, 0, 0)), 1.5)
         speed = np.linalg.norm(moment.state[:, VELOCITY], axis=1).max()
         draw.text((10 * FINE, 8 * FINE), f"{moment.time:.2f} s    {speed:.1f} m/s", "black", self._font)
         return np.array(image.reduce(FINE))

@@ -12,7 +12,7 @@ demo: .venv/.runtime
 test: .venv/.development browser
 	$(BIN)/ffmpcc setup-acados
 	$(BIN)/ffmpcc run line_triangle --json
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.development
 	$(BIN)/ruff check .

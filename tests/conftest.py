@@ -8,6 +8,12 @@ import ffmpcc_env
 from ffmpcc_agents.cli import main
 
 DATA = Path(__file__).parent / "data"
+SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files go first, or one core would wait idle for the other at the end."""
+    items.sort(key=lambda item: item.path.name not in SLOW_FILES)
 
 
 @pytest.fixture(scope="session")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ffmpcc_env import InputError, Recording
 from ffmpcc_env.recording import FILE_NAME
+from ffmpcc_env.safe_yaml import dump_yaml
 from ffmpcc_env.scenario.loading import scenario_table
-from ffmpcc_env.scenario.safe_yaml import dump_yaml
 from ffmpcc_env.storage import write_text
 
 FORMAT_VERSION = 1

@@ -20,8 +20,8 @@ from ffmpcc_env import InputError, Recording, Scenario
 from ffmpcc_env.archive import versions
 from ffmpcc_env.compiling import Array
 from ffmpcc_env.layout import CONTROL_PERIOD
+from ffmpcc_env.safe_yaml import parse_yaml
 from ffmpcc_env.scenario.loading import scenario_table
-from ffmpcc_env.scenario.safe_yaml import parse_yaml
 from ffmpcc_env.world.radio import MESSAGE_BYTES
 
 from ..flight import fly

@@ -8,9 +8,9 @@ from typing import Any
 
 from ffmpcc_env.archive import check_format
 from ffmpcc_env.errors import InputError, unknown
-from ffmpcc_env.scenario.safe_yaml import dump_yaml, parse_yaml
-from ffmpcc_env.scenario.text import read_text
+from ffmpcc_env.safe_yaml import dump_yaml, parse_yaml
 from ffmpcc_env.storage import PathLike, write_text
+from ffmpcc_env.text import read_text
 
 CONTOURING_GAINS = {
     "lag": 240.0,

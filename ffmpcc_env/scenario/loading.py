@@ -10,12 +10,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..errors import InputError, unknown
+from ..safe_yaml import dump_yaml, parse_yaml
 from ..settings import describe, fold_keys
 from ..storage import PathLike, write_text
+from ..text import read_text
 from .conditions import ConditionsLike
-from .safe_yaml import dump_yaml, parse_yaml
 from .scenario import Scenario
-from .text import read_text
 
 ScenarioLike = PathLike | Scenario
 
@@ -44,7 +44,8 @@ def load_scenario(scenario: ScenarioLike, conditions: ConditionsLike | None = No
             raise InputError(f"{unknown('scenario', scenario, _shipped())} Or give the path of a scenario file.")
         scenario = _load_file(path)
     elif not isinstance(scenario, Scenario):
-        raise InputError(f"a scenario is a name, a path or a Scenario, but this is a {type(scenario).__name__}.")
+        hint = " Make one with Scenario(**table)." if isinstance(scenario, Mapping) else ""
+        raise InputError(f"a scenario is a name, a path or a Scenario, but this is a {type(scenario).__name__}.{hint}")
     return scenario if conditions is None else scenario.replace(conditions=conditions)
 
 
@@ -76,6 +77,6 @@ def scenario_table(scenario: Scenario) -> dict[str, Any]:
     return table
 
 
-def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False) -> None:
+def save_scenario(scenario: ScenarioLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a scenario file that stands alone."""
-    write_text(path, dump_yaml(scenario_table(scenario)), overwrite=overwrite)
+    write_text(path, dump_yaml(scenario_table(load_scenario(scenario))), overwrite=overwrite)

@@ -7,8 +7,8 @@ from pydantic import Field
 
 from ..course.paths import Path, Waypoints
 from ..errors import InputError
-from ..scenario.text import read_text
 from ..settings import NonNegative, Number
+from ..text import read_text
 from .gates import read_gates
 from .table import read_table
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..compiling import Array
 from ..course.paths import MAX_POINTS, number_rows
 from ..errors import InputError
-from ..scenario.safe_yaml import parse_yaml
+from ..safe_yaml import parse_yaml
 from ..settings import fold_keys
 from .columns import UNITS
 

@@ -131,3 +131,8 @@ def test_generated_scenarios_are_seeded_varied_and_flyable(difficulty):
         assert 2 <= scenario.course.drones <= 12
         assert not any(hazard.fatal for hazard in hazards(scenario.course, 0.4))
         assert closest_pass(scenario.course, between_keyframes=True)[0] >= 1.5
+
+
+def test_a_shipped_scenario_is_saved_by_its_name(tmp_path):
+    save_scenario("swap", tmp_path / "mine.yaml")
+    assert load_scenario(tmp_path / "mine.yaml") == load_scenario("swap")

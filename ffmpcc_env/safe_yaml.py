@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from ..errors import InputError
+from .errors import InputError
 
 MAX_DEPTH = 20
 MAX_ALIASES = 1000

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from ..errors import InputError
+from .errors import InputError
 
 MAX_FILE_BYTES = 8 * 2**20
 

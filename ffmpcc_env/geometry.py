@@ -7,6 +7,7 @@ from .compiling import subroutine
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
+Four = tuple[float, float, float, float]  # rotor thrusts, or a control
 ZERO = (0.0, 0.0, 0.0)
 UP = (0.0, 0.0, 1.0)
 
@@ -135,3 +136,34 @@ def to_world(q: Quaternion, a: Vector) -> Vector:
 def to_body(q: Quaternion, a: Vector) -> Vector:
     """R(q)ᵀ a."""
     return to_world((-q[0], q[1], q[2], q[3]), a)
+
+
+@subroutine
+def four(values: Any, first: int = 0) -> Four:
+    """Four consecutive entries of an array."""
+    return values[first], values[first + 1], values[first + 2], values[first + 3]
+
+
+@subroutine
+def add_scaled_four(a: Four, b: Four, factor: float) -> Four:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
+
+
+@subroutine
+def lerp_four(a: Four, b: Four, fraction: float) -> Four:
+    return add_scaled_four(a, add_scaled_four(b, a, -1.0), fraction)
+
+
+@subroutine
+def times_four(a: Four, b: Four) -> Four:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
+
+
+@subroutine
+def clip_four(a: Four, low: Four, high: Four) -> Four:
+    return (
+        clip(a[0], low[0], high[0]),
+        clip(a[1], low[1], high[1]),
+        clip(a[2], low[2], high[2]),
+        clip(a[3], low[3], high[3]),
+    )

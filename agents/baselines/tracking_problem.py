@@ -8,14 +8,14 @@ from casadi import SX
 from ffmpcc_env.layout import POSITION, RATES, VELOCITY
 
 from ..mpc.gains import TRACKING_GAINS
-from ..mpc.layout import STAGES, STEP, TRACKING_CONSTANTS, TRACKING_STAGE
+from ..mpc.layout import STAGES, STEP, THRUSTS, TRACKING_CONSTANTS, TRACKING_STAGE
 from ..mpc.model import STATE_DAMPING, THRUST_RATE_DAMPING, quadrotor, runge_kutta, vehicle_limits
 from ..solvers.problem import Problem, Square, symbols
 
 
 @functools.cache
 def tracking_problem() -> Problem:
-    x, thrust_rates = SX.sym("x", 17), SX.sym("u", 4)
+    x, thrust_rates = SX.sym("x", THRUSTS.stop), SX.sym("u", 4)
     parameters, stage = symbols(TRACKING_STAGE)
     constants, given = symbols(TRACKING_CONSTANTS)
     gain = dict(zip(TRACKING_GAINS, ca.vertsplit(given.gains), strict=True))

@@ -33,7 +33,7 @@ def split_error(error: SX, tangent: SX) -> tuple[SX, SX]:
 
 @functools.cache
 def contouring_problem() -> Problem:
-    x, u = SX.sym("x", 19), SX.sym("u", 5)
+    x, u = SX.sym("x", PROGRESS_SPEED + 1), SX.sym("u", THRUST_RATES.stop)
     parameters, stage = symbols(CONTOURING_STAGE)
     constants, given = symbols(CONTOURING_CONSTANTS)
     gain = dict(zip(CONTOURING_GAINS, ca.vertsplit(given.gains), strict=True))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, record, subroutine
 from ffmpcc_env.course.atlas import Atlas, label_at, point_at, progress_at
-from ffmpcc_env.geometry import Vector, add_scaled, clip, dot, norm, put, subtract, vector
+from ffmpcc_env.geometry import Vector, add_scaled, clip, dot, norm, put, subtract
+from ffmpcc_env.vehicle.state import position_of, velocity_of
 from ffmpcc_env.world.messages import planned_motion
 
 from .avoidance import passing_side, set_planes
@@ -43,18 +44,18 @@ def _gather(members: Records, positions: Array, states: Array, inbox: Records, d
     members[0].id, members[0].trust, count = drone, 1.0, 1
     members[0].progress = states[0, PROGRESS]
     for stage in range(STAGES + 1):
-        put(positions[stage, 0], 0, vector(states[stage]))
+        put(positions[stage, 0], 0, position_of(states[stage]))
     for slot in range(len(inbox)):
         message = inbox[slot]
         trust = 1 / (1 + (message.age / options.stale_after) ** 8) if message.heard else 0.0
-        delay, total = message.age * options.delay_compensation, message.progress + norm(vector(message.state, 7))
+        delay, total = message.age * options.delay_compensation, message.progress + norm(velocity_of(message.state))
         for stage in range(STAGES + 1):
             position = planned_motion(message, delay + stage * STEP)[0]
             put(positions[stage, count], 0, position)
             total += position[0] + position[1] + position[2]
         if trust > 1e-3 and math.isfinite(total):
             members[count].id, members[count].trust = message.id, trust
-            members[count].progress = message.progress + delay * norm(vector(message.state, 7))
+            members[count].progress = message.progress + delay * norm(velocity_of(message.state))
             count += 1
     return count
 
@@ -62,7 +63,7 @@ def _gather(members: Records, positions: Array, states: Array, inbox: Records, d
 @subroutine
 def _start_progress(states: Array, atlas: Atlas, lane: Record, progress: float, max_speed: float) -> None:
     """Complete a guess that has no history: on from the observed progress, at the speed along the lane."""
-    speed = clip(dot(vector(states[0], 7), point_at(atlas.knots, lane, progress)[1]), 0.0, max_speed)
+    speed = clip(dot(velocity_of(states[0]), point_at(atlas.knots, lane, progress)[1]), 0.0, max_speed)
     for stage in range(STAGES + 1):
         states[stage, PROGRESS], states[stage, PROGRESS_SPEED] = progress + speed * stage * STEP, speed
 
@@ -130,7 +131,7 @@ def prepare(
                 previous, tau = tau, refine_tau(atlas, world, tau + advance, members, count, positions[k])
                 advance = tau - previous if k else 0.0
                 stage.progress = _nearer(
-                    atlas, lane, vector(guess[k]), stage.progress, progress_at(atlas.knots, lane, tau)
+                    atlas, lane, position_of(guess[k]), stage.progress, progress_at(atlas.knots, lane, tau)
                 )
             else:
                 tau = label_at(atlas.knots, lane, stage.progress)
@@ -158,7 +159,7 @@ def errors(atlas: Atlas, states: Array) -> tuple[Array, Array]:
     lag, contour = np.empty(len(states)), np.empty(len(states))
     for row in range(len(states)):
         point, tangent = point_at(atlas.knots, atlas.lanes[divmod(row, atlas.lanes.shape[1])], states[row, 0, PROGRESS])
-        error = subtract(vector(states[row, 0]), point)
+        error = subtract(position_of(states[row, 0]), point)
         lag[row] = dot(error, tangent)
         contour[row] = norm(add_scaled(error, tangent, -lag[row]))
     return lag, contour

@@ -14,26 +14,32 @@ from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, record
 from ffmpcc_env.geometry import (
     UP,
     ZERO,
+    Four,
+    Quaternion,
     add_scaled,
     clip,
+    four,
     from_rotation_vector,
+    lerp_four,
     multiply,
     normalise,
     put,
     scale,
     subtract,
+    times_four,
     to_body,
     to_world,
     vector,
 )
 from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
-from ffmpcc_env.vehicle.dynamics import Four, State, four, lerp_four, read_state, times_four, write_state
 from ffmpcc_env.vehicle.motion import DRONE, predict
 from ffmpcc_env.vehicle.onboard import Control
 from ffmpcc_env.vehicle.parameters import VEHICLE, Vehicle
+from ffmpcc_env.vehicle.state import State, attitude_of, position_of, read_state, velocity_of, write_state
 
 # The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag over mass.
-SIZE, DISTURBANCE, THRUST_FACTOR, DRAG_FACTORS = 13, 6, 9, 10
+FILTERED_VELOCITY, DISTURBANCE, THRUST_FACTOR, DRAG_FACTORS, SIZE = 3, 6, 9, 10, 13
+UNKNOWNS = SIZE - DISTURBANCE
 FILTER = record(mean=SIZE, covariance=(SIZE, SIZE), samples=int)
 
 MEASUREMENT_NOISE = (0.03, 0.03, 0.03, 0.08, 0.08, 0.08)
@@ -80,7 +86,7 @@ def _start(drone: Record, kalman: Record, own: Record, nominal: Record) -> None:
     put(drone.angular_acceleration, 0, ZERO)
     for rotor in range(4):
         drone.thrusts[rotor] = nominal.mass * GRAVITY / 4
-    put(kalman.mean, 0, vector(own.state) + vector(own.state, 7) + ZERO + (1.0, 1.0, 1.0, 1.0))
+    put(kalman.mean, 0, position_of(own.state) + velocity_of(own.state) + ZERO + (1.0, 1.0, 1.0, 1.0))
     for i in range(SIZE):
         for j in range(SIZE):
             kalman.covariance[i, j] = START_SPREAD[i] ** 2 if i == j else 0.0
@@ -89,16 +95,16 @@ def _start(drone: Record, kalman: Record, own: Record, nominal: Record) -> None:
 
 @subroutine
 def _spread(covariance: Array, sensitivity: Array) -> None:
-    """P ← F P Fᵀ + Q. `sensitivity` (3, 7) is that of the acceleration to the unknowns."""
+    """P ← F P Fᵀ + Q. `sensitivity` (3, unknowns) is that of the acceleration to the unknowns."""
     for side in range(2):
         matrix = covariance if side == 0 else covariance.T
         for column in range(SIZE):
             for axis in range(3):
                 change = 0.0
-                for unknown in range(7):
+                for unknown in range(UNKNOWNS):
                     change += CONTROL_PERIOD * sensitivity[axis, unknown] * matrix[DISTURBANCE + unknown, column]
-                matrix[axis, column] += CONTROL_PERIOD * (matrix[3 + axis, column] + change / 2)
-                matrix[3 + axis, column] += change
+                matrix[axis, column] += CONTROL_PERIOD * (matrix[FILTERED_VELOCITY + axis, column] + change / 2)
+                matrix[FILTERED_VELOCITY + axis, column] += change
     for i in range(SIZE):
         covariance[i, i] += DRIFT[i] ** 2 * CONTROL_PERIOD
 
@@ -118,19 +124,27 @@ def _measure(kalman: Record, entry: int, value: float, column: Array) -> None:
 
 @subroutine
 def _correct(
-    drone: Record, kalman: Record, nominal: Record, before: State, measured: State, sensitivity: Array, column: Array
+    drone: Record,
+    kalman: Record,
+    nominal: Record,
+    before: Quaternion,
+    measured: State,
+    sensitivity: Array,
+    column: Array,
 ) -> None:
+    """Blend the predicted state with the measured one. `before` is the attitude one step ago."""
     position, attitude, velocity, rates = read_state(drone.state)
+    seen_position, seen_attitude, seen_velocity, seen_rates = measured
     # The gyroscope is far better than the model of the torques: turn by what it shows that the model missed.
-    missed = scale(subtract(measured[3], rates), CONTROL_PERIOD / 2)
+    missed = scale(subtract(seen_rates, rates), CONTROL_PERIOD / 2)
     attitude = multiply(attitude, from_rotation_vector(missed))
-    error = multiply((attitude[0], -attitude[1], -attitude[2], -attitude[3]), measured[1])
+    error = multiply((attitude[0], -attitude[1], -attitude[2], -attitude[3]), seen_attitude)
     kalman.samples += 1
     gain = max(ATTITUDE_GAIN, 1 / kalman.samples)
     correction = scale((error[1], error[2], error[3]), math.copysign(2 * gain, error[0]))
     attitude = normalise(multiply(attitude, from_rotation_vector(correction)))
 
-    midway = normalise(lerp_four(before[1], attitude, 0.5))
+    midway = normalise(lerp_four(before, attitude, 0.5))
     thrust = drone.thrusts[0] + drone.thrusts[1] + drone.thrusts[2] + drone.thrusts[3]
     airspeed = to_body(midway, velocity)
     put(sensitivity[:, 3], 0, to_world(midway, scale(UP, thrust / nominal.mass)))
@@ -142,16 +156,16 @@ def _correct(
     position = add_scaled(position, disturbance, CONTROL_PERIOD**2 / 2)
     put(kalman.mean, 0, position + add_scaled(velocity, disturbance, CONTROL_PERIOD))
     _spread(kalman.covariance, sensitivity)
-    observed = measured[0] + measured[2]
-    for entry in range(6):
+    observed = seen_position + seen_velocity
+    for entry in range(len(observed)):
         _measure(kalman, entry, observed[entry], column)
-    write_state(drone.state, (vector(kalman.mean), attitude, vector(kalman.mean, 3), measured[3]))
+    write_state(drone.state, (vector(kalman.mean), attitude, vector(kalman.mean, FILTERED_VELOCITY), seen_rates))
 
 
 @kernel
 def estimate(rows: Indices, own: Records, mode: int, filtering: bool, beliefs: Beliefs) -> None:
     """Bring each row's belief up to its observation. An observation that is not finite is skipped."""
-    sensitivity, column = np.zeros((3, 7)), np.zeros(SIZE)
+    sensitivity, column = np.zeros((3, UNKNOWNS)), np.zeros(SIZE)
     for index in range(len(rows)):
         row, seen = rows[index], own[index]
         drone, kalman, nominal = beliefs.drones[row], beliefs.filters[row], beliefs.nominals[row]
@@ -159,7 +173,7 @@ def estimate(rows: Indices, own: Records, mode: int, filtering: bool, beliefs: B
         if seen.time == 0 or not kalman.samples:
             _start(drone, kalman, seen, nominal)
         else:
-            before = read_state(drone.state)
+            before = attitude_of(drone.state)
             predict(drone, beliefs.bodies[row], nominal, mode, control)
             if _all_finite(seen.state) and filtering:
                 _correct(drone, kalman, nominal, before, read_state(seen.state), sensitivity, column)

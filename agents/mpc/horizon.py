@@ -5,20 +5,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, subroutine
-from ffmpcc_env.geometry import ZERO, Vector, add_scaled, inverse, lerp, put, scale, times, vector
-from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
-from ffmpcc_env.vehicle.dynamics import (
+from ffmpcc_env.geometry import (
+    ZERO,
     Four,
+    Vector,
+    add_scaled,
     clip_four,
     four,
+    inverse,
+    lerp,
     lerp_four,
-    limit_thrusts,
-    mix,
-    motor_decay,
-    read_state,
+    put,
+    scale,
+    times,
     times_four,
+    vector,
 )
+from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
+from ffmpcc_env.vehicle.dynamics import limit_thrusts, mix, motor_decay
 from ffmpcc_env.vehicle.onboard import Control, rate_gains, rate_loop, velocity_loop
+from ffmpcc_env.vehicle.state import (
+    ATTITUDE_AT,
+    POSITION_AT,
+    RATES_AT,
+    attitude_of,
+    position_of,
+    rates_of,
+    read_state,
+    velocity_of,
+)
 
 from .estimator import DISTURBANCE, Beliefs, scaling
 from .layout import FIRST_THRUST, STAGES, STEP
@@ -58,8 +73,9 @@ def _hold(states: Array, inputs: Array, drone: Record) -> None:
         for entry in range(states.shape[1]):
             states[stage, entry] = np.nan
         put(states[stage], 0, drone.state)
-        put(states[stage], 0, add_scaled(vector(drone.state), vector(drone.state, 7), stage * STEP))
-        put(states[stage], 10, ZERO + four(drone.thrusts))
+        put(states[stage], POSITION_AT, add_scaled(position_of(drone.state), velocity_of(drone.state), stage * STEP))
+        put(states[stage], RATES_AT, ZERO)
+        put(states[stage], FIRST_THRUST, four(drone.thrusts))
     for stage in range(STAGES):
         for entry in range(inputs.shape[1]):
             inputs[stage, entry] = 0.0
@@ -84,9 +100,9 @@ def guess(rows: Indices, own: Records, beliefs: Beliefs, plans: Plans) -> tuple[
         put(states[index, 0], 0, drone.state)
         put(states[index, 0], FIRST_THRUST, four(drone.thrusts))
         # q and -q are the same attitude. The solver must see the one that the plan goes on from.
-        q, r = four(states[index, 0], 3), four(states[index, 1], 3)
+        q, r = attitude_of(states[index, 0]), attitude_of(states[index, 1])
         if q[0] * r[0] + q[1] * r[1] + q[2] * r[2] + q[3] * r[3] < 0:
-            for entry in range(3, 7):
+            for entry in range(ATTITUDE_AT, ATTITUDE_AT + 4):
                 states[index, 0, entry] *= -1
     return states, inputs
 
@@ -97,7 +113,7 @@ def limit_step(states: Array, inputs: Array, old_states: Array, old_inputs: Arra
     for index in range(len(states)):
         turn = 0.0
         for stage in range(STAGES + 1):
-            for entry in range(3, 7):
+            for entry in range(ATTITUDE_AT, ATTITUDE_AT + 4):
                 turn = max(turn, abs(states[index, stage, entry] - old_states[index, stage, entry]))
         if turn > LONGEST_TURN:
             for new, old in ((states[index], old_states[index]), (inputs[index], old_inputs[index])):
@@ -132,7 +148,7 @@ def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int, le
     put(constants.drag, 0, body.drag)
     put(constants.disturbance, 0, vector(beliefs.filters[row].mean, DISTURBANCE))
 
-    reached = add_scaled(vector(drone.state, 10), _angular_acceleration(body, four(drone.thrusts)), STEP / 2)
+    reached = add_scaled(rates_of(drone.state), _angular_acceleration(body, four(drone.thrusts)), STEP / 2)
     lever = body.arm_length / 2**0.5
     recovery = times((lever, lever, body.torque_coefficient), scale(inverse(vector(body.inertia)), 4 * RECOVERY_THRUST))
     thrust = mix(body, four(drone.thrusts))[0]
@@ -156,18 +172,17 @@ def _follow(states: Array, drone: Record, vehicle: Record, mode: int) -> Four:
     # The rate loop, inverted at the middle of the step.
     proportional, derivative = rate_gains(vehicle)
     start, end = _angular_acceleration(vehicle, now), _angular_acceleration(vehicle, wanted)
-    rates = add_scaled(vector(drone.state, 10), lerp(start, end, 1 / 3), CONTROL_PERIOD / 2)
+    rates = add_scaled(rates_of(drone.state), lerp(start, end, 1 / 3), CONTROL_PERIOD / 2)
     push = add_scaled(_angular_acceleration(vehicle, command), lerp(start, end, 0.5), derivative)
     return (mix(vehicle, command)[0], *add_scaled(rates, push, 1 / proportional))
 
 
 @subroutine
 def _brake(drone: Record, vehicle: Record, mode: int) -> Four:
-    state = read_state(drone.state)
-    control = velocity_loop(vehicle, (0.0, 0.0, 0.0, 0.0), state, drone.thrust_limit)
-    return (
-        rate_loop(vehicle, control, state[3], vector(drone.angular_acceleration)) if mode == Control.ROTORS else control
-    )
+    control = velocity_loop(vehicle, (0.0, 0.0, 0.0, 0.0), read_state(drone.state), drone.thrust_limit)
+    if mode == Control.ROTORS:
+        return rate_loop(vehicle, control, rates_of(drone.state), vector(drone.angular_acceleration))
+    return control
 
 
 @kernel
@@ -203,9 +218,8 @@ def commit(
             _hold(plans.states[row], plans.inputs[row], drone)
         control = times_four(control, scaling(1 / beliefs.scales[row], mode))
         known = np.isfinite(control[0] + control[1] + control[2] + control[3] + plans.states[row, STAGES, 0])
-        put(
-            controls[index], 0, clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
-        )
+        control = clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
+        put(controls[index], 0, control)
         for stage in range(STAGES + 1):
-            put(positions[index, stage], 0, vector(plans.states[row, stage]) if known else ZERO)
+            put(positions[index, stage], 0, position_of(plans.states[row, stage]) if known else ZERO)
     return controls, positions

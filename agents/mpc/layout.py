@@ -1,15 +1,15 @@
 """The horizon, the augmented state, and the run-time parameters of the optimal control problems."""
 
 from ffmpcc_env.compiling import record
-from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP
+from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, STATE_SIZE
 
 # The horizon is the plan that the radio carries.
 STAGES = PLAN_POINTS - 1
 STEP = PLAN_STEP
 
 # The state: the 13 of the rigid body, then these. The tracking problem ends after the thrusts.
-THRUSTS = slice(13, 17)
-FIRST_THRUST, PROGRESS, PROGRESS_SPEED = 13, 17, 18
+THRUSTS = slice(STATE_SIZE, STATE_SIZE + 4)
+FIRST_THRUST, PROGRESS, PROGRESS_SPEED = THRUSTS.start, THRUSTS.stop, THRUSTS.stop + 1
 # The input: progress acceleration, then the four thrust rates.
 PROGRESS_ACCELERATION, THRUST_RATES = 0, slice(1, 5)
 

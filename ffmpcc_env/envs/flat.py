@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..compiling import Array, Indices, Record, Records, kernel, subroutine
 from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at, roughly_at
 from ..geometry import UP, ZERO, Vector, add_scaled, dot, put, scale, subtract, to_world, turn
-from ..vehicle.dynamics import read_state
+from ..vehicle.state import read_state
 from ..world.messages import planned_motion
 
 Floats = NDArray[np.float32]

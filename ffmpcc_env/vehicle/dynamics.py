@@ -1,19 +1,19 @@
 """The paper's quadrotor (its equations 1 and 2), with wind, motor lag and thrust limits."""
 
 import math
-from typing import Any
 
 from ..compiling import Record, subroutine
 from ..geometry import (
-    Quaternion,
+    Four,
     Vector,
     add_scaled,
-    clip,
+    add_scaled_four,
+    clip_four,
     cross,
     inverse,
+    lerp_four,
     multiply,
     normalise,
-    put,
     scale,
     subtract,
     times,
@@ -22,52 +22,7 @@ from ..geometry import (
     vector,
 )
 from ..layout import GRAVITY
-
-State = tuple[Vector, Quaternion, Vector, Vector]  # position, attitude, velocity, rates
-Four = tuple[float, float, float, float]  # rotor thrusts, or a control
-
-
-@subroutine
-def four(values: Any, first: int = 0) -> Four:
-    return values[first], values[first + 1], values[first + 2], values[first + 3]
-
-
-@subroutine
-def add_scaled_four(a: Four, b: Four, factor: float) -> Four:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
-
-
-@subroutine
-def lerp_four(a: Four, b: Four, fraction: float) -> Four:
-    return add_scaled_four(a, add_scaled_four(b, a, -1.0), fraction)
-
-
-@subroutine
-def times_four(a: Four, b: Four) -> Four:
-    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
-
-
-@subroutine
-def clip_four(a: Four, low: Four, high: Four) -> Four:
-    return (
-        clip(a[0], low[0], high[0]),
-        clip(a[1], low[1], high[1]),
-        clip(a[2], low[2], high[2]),
-        clip(a[3], low[3], high[3]),
-    )
-
-
-@subroutine
-def read_state(values: Any) -> State:
-    return vector(values, 0), four(values, 3), vector(values, 7), vector(values, 10)
-
-
-@subroutine
-def write_state(values: Any, state: State) -> None:
-    put(values, 0, state[0])
-    put(values, 3, state[1])
-    put(values, 7, state[2])
-    put(values, 10, state[3])
+from .state import State
 
 
 @subroutine

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from ..compiling import Array, Record, kernel, record, subroutine
 from ..errors import InputError
-from ..geometry import ZERO, Vector, put, scale, subtract, vector
+from ..geometry import ZERO, Four, Vector, four, lerp_four, put, scale, subtract, vector
 from ..layout import ATTITUDE, CONTROL_PERIOD, PHYSICS_STEP, STATE_SIZE, SUBSTEPS
-from .dynamics import Four, State, four, integrate, lerp_four, limit_thrusts, motor_decay, read_state, write_state
+from .dynamics import integrate, limit_thrusts, motor_decay
 from .onboard import Control, rate_loop, velocity_loop
 from .parameters import Vehicle, vehicle_records
+from .state import State, read_state, write_state
 
 MAX_ACTUATION_DELAY = 0.1
 HISTORY = round(MAX_ACTUATION_DELAY / CONTROL_PERIOD) + 2
@@ -56,8 +57,9 @@ def rotor_command(drone: Record, nominal: Record, mode: int, control: Four, stat
     if mode == Control.VELOCITY:
         control = velocity_loop(nominal, control, state, drone.thrust_limit)
     if mode != Control.ROTORS:
+        _, _, _, rates = state
         control = (min(control[0], drone.thrust_limit), control[1], control[2], control[3])
-        control = rate_loop(nominal, control, state[3], turning)
+        control = rate_loop(nominal, control, rates, turning)
     return limit_thrusts(nominal, control, drone.thrust_limit)
 
 

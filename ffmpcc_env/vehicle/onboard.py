@@ -12,10 +12,26 @@ import numpy as np
 
 from ..compiling import Record, Records, record, subroutine
 from ..errors import unknown
-from ..geometry import UP, Vector, add, add_scaled, clip, cross, norm, scale, subtract, times, to_body, unit, vector
+from ..geometry import (
+    UP,
+    Four,
+    Vector,
+    add,
+    add_scaled,
+    add_scaled_four,
+    clip,
+    cross,
+    norm,
+    scale,
+    subtract,
+    times,
+    to_body,
+    unit,
+    vector,
+)
 from ..layout import GRAVITY
-from .dynamics import Four, State, add_scaled_four
 from .parameters import Vehicle
+from .state import State
 
 RATE_BANDWIDTH = 30.0  # rad/s
 RATE_DAMPING = 0.8

@@ -5,7 +5,7 @@ import math
 from ..compiling import Record, Records, kernel, subroutine
 from ..geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
 from ..layout import CONTROL_PERIOD
-from ..vehicle.dynamics import four
+from ..vehicle.state import attitude_of, position_of
 from .chance import Purpose, normal_vector, stream
 from .events import added_wind
 from .tables import Outcome
@@ -20,8 +20,8 @@ def downwash(source: Record, radius: float, position: Vector) -> Vector:
 
     It starts at the induced velocity of momentum theory, √(thrust / 2ρA), for a disc of the given radius.
     """
-    axis = scale(to_world(four(source.state, 3), UP), -1.0)
-    gap = subtract(position, vector(source.state))
+    axis = scale(to_world(attitude_of(source.state), UP), -1.0)
+    gap = subtract(position, position_of(source.state))
     downstream = dot(gap, axis)
     if downstream <= 0:
         return ZERO
@@ -43,15 +43,12 @@ def blow(flights: Records, setups: Records, events: Records, nominals: Records, 
             drone = drones[world, index]
             if setup.gust > 0:
                 kick = normal_vector(stream(flight.key, Purpose.GUST, flight.step, index), 0)
-                put(
-                    drone.gust,
-                    0,
-                    add_scaled(scale(vector(drone.gust), memory), kick, setup.gust * math.sqrt(1 - memory**2)),
-                )
+                gust = add_scaled(scale(vector(drone.gust), memory), kick, setup.gust * math.sqrt(1 - memory**2))
+                put(drone.gust, 0, gust)
             wind = add(vector(flight.wind), vector(drone.gust))
             wind = add(wind, added_wind(events[world], index, flight.step * CONTROL_PERIOD))
             if setup.downwash > 0:
                 for other in range(drones.shape[1]):
-                    wake = downwash(drones[world, other], nominals[world].arm_length, vector(drone.state))
+                    wake = downwash(drones[world, other], nominals[world].arm_length, position_of(drone.state))
                     wind = add_scaled(wind, wake, setup.downwash)
             put(drone.wind, 0, wind)

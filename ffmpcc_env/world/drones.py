@@ -4,10 +4,11 @@ import math
 
 from ..compiling import Mask, Records, kernel, subroutine
 from ..course.atlas import Atlas, label_at, point_at
-from ..geometry import add, add_scaled, clip, dot, from_rotation_vector, multiply, put, scale
+from ..geometry import ZERO, add, add_scaled, clip, dot, four, from_rotation_vector, multiply, put, scale
 from ..layout import CONTROL_PERIOD, GRAVITY, PHYSICS_STEP
-from ..vehicle.dynamics import four, motor_decay, read_state, write_state
+from ..vehicle.dynamics import motor_decay
 from ..vehicle.motion import HISTORY
+from ..vehicle.state import read_state, write_state
 from .chance import Purpose, derive, normal_vector, stream, uniform
 from .events import thrust_fraction
 
@@ -42,15 +43,15 @@ def place(
         for index in range(drones.shape[1]):
             bodies[world, index] = nominal
             body, drone, key = bodies[world, index], drones[world, index], stream(flight.key, Purpose.VEHICLE, 0, index)
-            body.mass *= _factor(key, 0, setup.mismatch[0])
-            body.motor_time_constant *= _factor(key, 1, setup.mismatch[3])
+            body.mass *= _factor(key, 0, setup.mass_mismatch)
+            body.motor_time_constant *= _factor(key, 1, setup.motor_lag_mismatch)
             for axis in range(3):
-                body.inertia[axis] *= _factor(key, 2 + axis, setup.mismatch[1])
-                body.drag[axis] *= _factor(key, 5 + axis, setup.mismatch[2])
+                body.inertia[axis] *= _factor(key, 2 + axis, setup.inertia_mismatch)
+                body.drag[axis] *= _factor(key, 5 + axis, setup.drag_mismatch)
 
             offset = normal_vector(stream(flight.key, Purpose.START, 0, index), 0)
             start = add_scaled(point_at(atlas.knots, atlas.lanes[world, index], 0.0)[0], offset, setup.start_offset)
-            write_state(drone.state, (start, attitude, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
+            write_state(drone.state, (start, attitude, ZERO, ZERO))
             put(drone.thrusts, 0, (weight / 4, weight / 4, weight / 4, weight / 4))
             drone.motor_decay = motor_decay(body, PHYSICS_STEP / 2)
             for age in range(HISTORY):
@@ -73,7 +74,7 @@ def sense(
     for world in range(len(flights)):
         if not chosen[world]:
             continue
-        flight, noise = flights[world], setups[world].noise
+        flight, setup = flights[world], setups[world]
         time = flight.step * CONTROL_PERIOD
         for index in range(drones.shape[1]):
             drone, seen, lane = drones[world, index], own[world, index], atlas.lanes[world, index]
@@ -81,9 +82,10 @@ def sense(
             key = stream(flight.key, Purpose.SENSOR, flight.step, index)
             shift, slip = normal_vector(key, 0), normal_vector(key, 1)
             tilt, spin = normal_vector(key, 2), normal_vector(key, 3)
-            shift = scale(shift, noise[0])
-            attitude = multiply(attitude, from_rotation_vector(scale(tilt, noise[2])))
-            velocity, rates = add_scaled(velocity, slip, noise[1]), add_scaled(rates, spin, noise[3])
+            shift = scale(shift, setup.position_noise)
+            attitude = multiply(attitude, from_rotation_vector(scale(tilt, setup.attitude_noise)))
+            velocity = add_scaled(velocity, slip, setup.velocity_noise)
+            rates = add_scaled(rates, spin, setup.rates_noise)
             write_state(seen.state, (add(position, shift), attitude, velocity, rates))
             # The true progress would give away the position along the lane without noise.
             progress = standings[world, index].progress

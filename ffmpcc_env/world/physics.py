@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiling import Array, Record, Records, kernel, subroutine
-from ..geometry import Vector, put, scale, subtract, vector
+from ..geometry import Vector, clip_four, four, put, scale, subtract, vector
 from ..layout import PHYSICS_STEP, SUBSTEPS
-from ..vehicle.dynamics import clip_four, four, integrate, read_state, write_state
+from ..vehicle.dynamics import integrate
 from ..vehicle.motion import delayed_control, rotor_command, take_control
+from ..vehicle.state import read_state, write_state
 from .tables import Outcome
 
 BLOCK, WIDEST = 32, 8  # drones in a block, and in the widest vector register

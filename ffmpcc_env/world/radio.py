@@ -12,6 +12,7 @@ import numpy as np
 from ..compiling import Array, Mask, Record, Records, kernel, subroutine
 from ..geometry import add_scaled, norm, put, subtract, vector
 from ..layout import CONTROL_PERIOD, MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE
+from ..vehicle.state import position_of, velocity_of
 from .chance import Purpose, stream, uniform
 from .events import blacked_out
 from .tables import Outcome
@@ -71,14 +72,13 @@ def broadcast(
             message.id, message.heard, message.age, message.progress = sender, 1, 0.0, source.progress
             put(message.state, 0, source.state)
             for point in range(PLAN_POINTS):
-                coasting = add_scaled(vector(source.state), vector(source.state, 7), point * PLAN_STEP)
+                coasting = add_scaled(position_of(source.state), velocity_of(source.state), point * PLAN_STEP)
                 put(message.plan[point], 0, vector(plans[world, sender, point]) if planned[world, sender] else coasting)
 
         for receiver in range(team):
+            here = position_of(drones[world, receiver].state)
             for sender in range(team):
-                distances[sender] = norm(
-                    subtract(vector(drones[world, sender].state), vector(drones[world, receiver].state))
-                )
+                distances[sender] = norm(subtract(position_of(drones[world, sender].state), here))
             reach = setup.radio_range
             if slots < team - 1:
                 reach = min(reach, _nth_smallest(distances, slots))

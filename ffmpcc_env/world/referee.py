@@ -6,6 +6,7 @@ from ..compiling import Mask, Record, Records, kernel, subroutine
 from ..course.atlas import Atlas, frame_at, label_at, locate, offset_at, point_at
 from ..geometry import ZERO, Vector, add_scaled, lerp, nearest_on_segment, norm, put, scale, subtract, turn, vector
 from ..layout import CONTROL_PERIOD
+from ..vehicle.state import position_of, velocity_of
 from .tables import Outcome
 
 
@@ -16,7 +17,7 @@ def least_separation(standings: Records, drones: Records) -> float:
     for i in range(len(standings)):
         for j in range(i):
             before = subtract(vector(standings[i].position), vector(standings[j].position))
-            now = subtract(vector(drones[i].state), vector(drones[j].state))
+            now = subtract(position_of(drones[i].state), position_of(drones[j].state))
             least = min(least, norm(lerp(before, now, nearest_on_segment(before, now, ZERO))))
     return least
 
@@ -86,14 +87,14 @@ def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones:
         if flight.step == 0:
             flight.min_separation = math.inf
             for i in range(team):
-                put(standings[world, i].position, 0, vector(drones[world, i].state))
+                put(standings[world, i].position, 0, position_of(drones[world, i].state))
         separation = least_separation(standings[world], drones[world])
         flight.min_separation = min(flight.min_separation, separation)
 
         grounded, strayed, arrived = False, False, True
         for i in range(team):
             standing, lane = standings[world, i], atlas.lanes[world, i]
-            position, velocity = vector(drones[world, i].state), vector(drones[world, i].state, 7)
+            position, velocity = position_of(drones[world, i].state), velocity_of(drones[world, i].state)
             progress, standing.path_error = locate(atlas.knots, lane, standing.progress, position, velocity)
             standing.gained, standing.progress = progress - standing.progress, progress
             put(standing.position, 0, position)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..compiling import Array, Mask, Record, Records, kernel, subroutine
-from ..geometry import clip, dot, put, vector
+from ..geometry import clip, dot, put
 from ..layout import CONTROL_PERIOD
 from ..settings import Number, Settings
+from ..vehicle.state import rates_of
 from .tables import Outcome
 
 
@@ -50,7 +51,7 @@ def lane(standing: Record) -> float:
 @subroutine
 def spin(drone: Record) -> float:
     """Minus the squared body rates, over the step."""
-    rates = vector(drone.state, 10)
+    rates = rates_of(drone.state)
     return -dot(rates, rates) * CONTROL_PERIOD
 
 

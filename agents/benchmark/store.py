@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 from ffmpcc_env import InputError
 from ffmpcc_env.archive import check_format, versions
 from ffmpcc_env.scenario.loading import scenario_table
+from ffmpcc_env.sharing import distinct
 from ffmpcc_env.storage import write_text
 
 from .trials import Trial
@@ -82,9 +83,7 @@ class Store:
                 "sweep": sweep,
                 "control": trials[0].control,
                 "policies": {trial.entrant.label: trial.entrant.identity for trial in trials},
-                "scenarios": [
-                    scenario_table(each) for each in {id(trial.scenario): trial.scenario for trial in trials}.values()
-                ],
+                "scenarios": [scenario_table(each) for each in distinct([trial.scenario for trial in trials])[0]],
                 "trials": keys,
             }
             write_text(self.folder / MANIFEST, json.dumps(manifest), overwrite=True)

@@ -95,7 +95,7 @@ class _InPlace:
 
 class CasadiSolver:
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self._stages, self._sizes = problem.stages, tuple(argument.numel() for argument in problem.arguments)
+        self._stages, self._sizes = problem.stages, problem.sizes
         linearise, general = _linearisation(problem)
         stages, nx, nu = problem.stages, *self._sizes[:2]
         tolerances = dict.fromkeys(("res_g_max", "res_b_max", "res_d_max", "res_m_max"), tolerance)

@@ -71,6 +71,11 @@ class Problem:
         return ca.vertcat(self.state, self.input)
 
     @functools.cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """How many numbers each of the arguments has."""
+        return tuple(argument.numel() for argument in self.arguments)
+
+    @functools.cached_property
     def cost(self) -> SX:
         return self.linear_cost + sum(weight * ca.sumsqr(residual) for weight, residual in self.squares)
 
@@ -107,9 +112,8 @@ class Problem:
                 raise ValueError(f"a limit must be linear in the state alone or in the input alone, unlike {value}")
             if ca.depends_on(value, variable):
                 ones = SX.ones(value.numel())
-                rows.append(
-                    (ones * (-ca.inf if low is None else low), value, ones * (ca.inf if high is None else high))
-                )
+                lowest, highest = -ca.inf if low is None else low, ca.inf if high is None else high
+                rows.append((ones * lowest, value, ones * highest))
         return Rows(*(ca.vertcat(SX(0, 1), *(row[part] for row in rows)) for part in range(3)))
 
 

@@ -20,12 +20,15 @@ from ..geometry import (
     unit,
     vector,
 )
+from ..sharing import distinct
 from .course import Course
-from .knots import LABEL
+from .knots import LABEL, SLOPE
 
 # A curve's knots are `spacing` metres apart, `density` to the metre.
 CURVE = record(first=int, count=int, length=float, spacing=float, density=float, lap=float)
 SPAN = record(first=int, count=int)
+
+SLOPE_AT = SLOPE.start
 
 SEARCH_BEHIND, SEARCH_AHEAD = 1.0, 3.0  # metres of curve, for a point that is on it
 SEARCH_GROWTH = 3.0  # metres more ahead for each metre that the point is off it
@@ -44,28 +47,25 @@ class Atlas(NamedTuple):
 
 def make_atlas(courses: Sequence[Course]) -> Atlas:
     """One course a world. Worlds that share a course share its knots."""
-    distinct = {id(course): course for course in courses}
+    unique, rows = distinct(courses)
     tables, curves, spans = [], [], []
     knots = frames = 0
-    for course in distinct.values():
+    for course in unique:
         for table, length in zip([course._centre, *course._lanes], [course.length, *course.lane_lengths], strict=True):
-            curves.append(
-                (knots, len(table), length, length / (len(table) - 1), (len(table) - 1) / length, length / course._laps)
-            )
+            steps = len(table) - 1
+            curves.append((knots, len(table), length, length / steps, steps / length, length / course._laps))
             tables.append(table)
             knots += len(table)
         spans.append((frames, len(course._frame_taus)))
         frames += len(course._frame_taus)
-    number = {key: index for index, key in enumerate(distinct)}
-    rows = [number[id(course)] for course in courses]
-    by_world = np.array(curves, CURVE).reshape(len(distinct), -1)[rows]
+    by_world = np.array(curves, CURVE).reshape(len(unique), -1)[rows]
     return Atlas(
         np.concatenate(tables),
         by_world[:, 0].copy(),
         by_world[:, 1:].copy(),
         np.array(spans, SPAN)[rows],
-        np.concatenate([course._frame_taus for course in distinct.values()]),
-        np.concatenate([course._frame_offsets for course in distinct.values()]),
+        np.concatenate([course._frame_taus for course in unique]),
+        np.concatenate([course._frame_offsets for course in unique]),
     )
 
 
@@ -80,7 +80,7 @@ def _segment(curve: Record, at: float) -> tuple[int, float]:
 def point_at(knots: Array, curve: Record, at: float) -> tuple[Vector, Vector]:
     """The point and the unit tangent of a curve."""
     index, t = _segment(curve, at)
-    start, first, last = vector(knots[index]), vector(knots[index], 3), vector(knots[index + 1], 3)
+    start, first, last = vector(knots[index]), vector(knots[index], SLOPE_AT), vector(knots[index + 1], SLOPE_AT)
     chord = scale(subtract(vector(knots[index + 1]), start), curve.density)
     square = subtract(add_scaled(scale(chord, 3.0), first, -2.0), last)
     cube = add_scaled(add_scaled(first, last, 1.0), chord, -2.0)
@@ -161,7 +161,7 @@ def locate(knots: Array, curve: Record, last: float, position: Vector, velocity:
         end = vector(knots[curve.first + following])
         fraction = nearest_on_segment(start, end, position)
         gap = subtract(position, lerp(start, end, fraction))
-        against = clip(-0.1 * dot(velocity, vector(knots[curve.first + index], 3)), 0.0, WRONG_WAY)
+        against = clip(-0.1 * dot(velocity, vector(knots[curve.first + index], SLOPE_AT)), 0.0, WRONG_WAY)
         score = dot(gap, gap) + against * against
         if score < least:
             best, least = (index + fraction * (following - index)) * curve.spacing, score

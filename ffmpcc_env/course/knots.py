@@ -12,6 +12,15 @@ def arc_length(points: Array) -> Array:
     return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
 
 
+def thinned(points: Array, least: float) -> Array:
+    """The first point, and each later one that is at least `least` from the last one kept."""
+    kept = [points[0]]
+    for point in points[1:]:
+        if not np.linalg.norm(point - kept[-1]) < least:  # NaN stays, to be refused by name
+            kept.append(point)
+    return np.array(kept)
+
+
 def interpolate(at: Array, places: Array, values: Array) -> Array:
     """`np.interp` for rows of values."""
     return np.stack([np.interp(at, places, column) for column in values.T], axis=-1)

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 
 from ..compiling import Array
 from ..errors import InputError
+from .knots import arc_length, thinned
 from .paths import SAME_POINT, Curve
 
 ORDER = 3  # of the differences that smoothing penalises
@@ -16,7 +17,7 @@ def through(points: Array, closed: bool, smoothing: float) -> Curve:
     """A cubic spline by chord length. Repeated points count once, and a path that ends on its start is closed."""
     origin = points[:1]
     local = points - origin  # coordinates as large as UTM's would cost the fit its precision
-    local = local[np.append(True, _chords(local) > SAME_POINT)] if len(local) else local
+    local = local[np.append(True, np.linalg.norm(np.diff(local, axis=0), axis=1) > SAME_POINT)] if len(local) else local
     if len(local) < 2:
         raise InputError("needs at least two different points.")
     if np.linalg.norm(local[-1]) <= SAME_POINT:
@@ -25,7 +26,7 @@ def through(points: Array, closed: bool, smoothing: float) -> Curve:
         local = _smoothed(local, closed, smoothing)
     if closed:
         local = np.vstack([local, local[:1]])
-    distance = np.append(0, np.cumsum(_chords(local)))
+    distance = arc_length(local)
     spline = CubicSpline(distance / distance[-1], local, bc_type="periodic" if closed else "natural")
     return lambda u: origin + spline(u)
 
@@ -47,16 +48,9 @@ def _smoothed(points: Array, closed: bool, noise: float) -> Array:
         else:
             high = middle
     # Where the vehicle stood still, what is left of the noise would give the path a direction.
-    kept = [best[0]]
-    for point in best[1:]:
-        if np.linalg.norm(point - kept[-1]) > 4 * noise:
-            kept.append(point)
+    kept = thinned(best, 4 * noise)
     if closed and np.linalg.norm(kept[-1] - kept[0]) < 2 * noise:
-        kept.pop()
+        kept = kept[:-1]
     if len(kept) < 2:
         raise InputError(f"is no larger than its smoothing of {noise:g} m. Give the σ of the points' noise, in metres.")
-    return np.array(kept if closed else [*kept[:-1], best[-1]])
-
-
-def _chords(points: Array) -> Array:
-    return np.asarray(np.linalg.norm(np.diff(points, axis=0), axis=1))
+    return kept if closed else np.vstack([kept[:-1], best[-1]])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..compiling import Array
+from ..course.knots import thinned
 from ..course.paths import MAX_POINTS
 from ..errors import InputError
 from .cells import Cells, Line, decimal_mark, split_line, split_table, to_number
@@ -52,9 +53,8 @@ def read_table(text: str, titles: Sequence[str] | None, vehicle: str | None, dec
     factors = [UNITS[column.unit or "m"] * (-1 if column.role == "down" else 1) for column in used]
     points = numbers([columns.index(column) for column in used]) * factors
     unused = ", ".join(column.title for column in columns if column not in used and column.title)
-    return points, f"{len(rows)} points from {', '.join(column.title for column in used)}" + (
-        f"; not used: {unused}" if unused else ""
-    )
+    read = f"{len(rows)} points from {', '.join(column.title for column in used)}"
+    return points, f"{read}; not used: {unused}" if unused else read
 
 
 def _header(table: Cells) -> list[str] | None:
@@ -129,14 +129,8 @@ def _sample_pieces(values: Array, roles: list[str], rows: list[Line]) -> Array:
             f"line {rows[gaps.argmax() + 1].number}: this piece starts {gaps.max():.3g} m from the end of the last."
         )
     flat = np.vstack([points[:, :-1].reshape(-1, points.shape[2]), points[-1, -1]])
-    return _thinned(flat, size / 200)
-
-
-def _thinned(points: Array, least: float) -> Array:
-    """Where a trajectory is at rest its samples bunch, and rounding in its coefficients would set their direction."""
-    kept = [points[0]]
-    for point in points[1:]:
-        if not np.linalg.norm(point - kept[-1]) < least:
-            kept.append(point)
-    kept[-1] = points[0] if np.linalg.norm(points[-1] - points[0]) < least else points[-1]
-    return np.array(kept)
+    # Where a trajectory is at rest its samples bunch, and rounding in its coefficients would set their direction.
+    least = size / 200
+    kept = thinned(flat, least)
+    kept[-1] = flat[0] if np.linalg.norm(flat[-1] - flat[0]) < least else flat[-1]
+    return kept

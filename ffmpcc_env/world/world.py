@@ -14,6 +14,7 @@ from ..course.hazards import fatal_hazards
 from ..errors import InputError
 from ..layout import OWN, PLAN_POINTS
 from ..scenario.scenario import Scenario
+from ..sharing import distinct
 from ..vehicle.motion import DRONE
 from ..vehicle.onboard import Control, control_ranges
 from ..vehicle.parameters import VEHICLE, vehicle_records
@@ -39,8 +40,8 @@ class World:
         self.scenarios = list(scenarios)
         self.mode = Control.named(control)
         self.weights = reward.weight_array(reward.RewardWeights(**(reward_weights or {})))
-        distinct = {id(scenario): scenario for scenario in scenarios}
-        sizes = sorted({(scenario.formation.team_size, neighbour_slots(scenario)) for scenario in distinct.values()})
+        unique, rows = distinct(scenarios)
+        sizes = sorted({(scenario.formation.team_size, neighbour_slots(scenario)) for scenario in unique})
         if len(sizes) != 1:
             raise InputError(
                 f"worlds that are stepped together need the same numbers of drones and of neighbours, but have {sizes}."
@@ -48,8 +49,6 @@ class World:
         self.team, self.slots = sizes[0]
         shape = (len(scenarios), self.team)
 
-        number = {key: index for index, key in enumerate(distinct)}
-        rows, unique = [number[id(scenario)] for scenario in scenarios], list(distinct.values())
         briefings = [Briefing(scenario.course, scenario.vehicle, control) for scenario in unique]
         for scenario, briefing in zip(unique, briefings, strict=True):
             for hazard in fatal_hazards(briefing.course, scenario.rules.collision_distance):

@@ -26,7 +26,7 @@ class AcadosSolver:
     """One acados instance takes the problems of a batch in turn."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self._stages, self._sizes = problem.stages, tuple(argument.numel() for argument in problem.arguments)
+        self._stages, self._sizes = problem.stages, problem.sizes
         self._tolerance, acados = tolerance, find()
         path = compiled_library(problem, acados)
         try:
@@ -36,13 +36,8 @@ class AcadosSolver:
             raise SolverUnavailable(f"{acados.origin} cannot be loaded: {error}") from None
         library.create.restype, library.solve.restype = ctypes.c_void_p, ctypes.c_double
         library.destroy.argtypes = [ctypes.c_void_p]
-        library.solve.argtypes = [
-            ctypes.c_void_p,
-            ctypes.c_int64,
-            ctypes.c_int64,
-            ctypes.c_double,
-            *[ctypes.c_void_p] * 6,
-        ]
+        arrays = [ctypes.c_void_p] * (len(Batch._fields) + 2)  # and the status and iterations
+        library.solve.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_double, *arrays]
         self._solve, self._capsule = library.solve, library.create()
         if not self._capsule:
             raise SolverUnavailable("acados could not create its solver.")
@@ -52,6 +47,5 @@ class AcadosSolver:
         check_shapes(batch, self._stages, self._sizes)
         status, iterations = np.zeros((2, len(batch.states)), np.int64)
         addresses = [array.ctypes.data for array in (*batch, status, iterations)]
-        return Result(
-            status, iterations, self._solve(self._capsule, len(status), MAX_ITERATIONS, self._tolerance, *addresses)
-        )
+        seconds = self._solve(self._capsule, len(status), MAX_ITERATIONS, self._tolerance, *addresses)
+        return Result(status, iterations, seconds)

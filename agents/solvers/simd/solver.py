@@ -138,9 +138,8 @@ def _solve(
     for first in range(0, count, width):
         for lane in range(width):
             problem = min(first + lane, count - 1)  # spare lanes repeat the last problem
-            status[problem] = (
-                Status.SOLVED.value if _load(batch, problem, at, stages, shared, lane) else Status.NOT_FINITE.value
-            )
+            finite = _load(batch, problem, at, stages, shared, lane)
+            status[problem] = Status.SOLVED.value if finite else Status.NOT_FINITE.value
         _iterate(run, stages, shared, shared[at.active])
         for lane in range(min(width, count - first)):
             problem, residual = first + lane, shared[at.residual, lane]
@@ -179,7 +178,7 @@ class SimdSolver:
     """Several threads may call `solve` at once: each gets a workspace of its own, and none holds Python's lock."""
 
     def __init__(self, problem: Problem, tolerance: float, width: int | None = None) -> None:
-        self._stages, self._sizes = problem.stages, tuple(argument.numel() for argument in problem.arguments)
+        self._stages, self._sizes = problem.stages, problem.sizes
         self._tolerance, self._width = tolerance, width or host_width()
         self._library, self._layout = _compiled(problem, self._width)
         self._kernels = Kernels(*(self._library.address(name) for name in Kernels._fields))
@@ -199,9 +198,7 @@ class SimdSolver:
             return self._idle.pop()
         except IndexError:
             sizes, at = self._layout["sizes"], self._offsets
-            stages, shared = (
-                aligned_zeros(self._stages + 1, sizes["stage"], self._width),
-                aligned_zeros(sizes["shared"], self._width),
-            )
+            stages = aligned_zeros(self._stages + 1, sizes["stage"], self._width)
+            shared = aligned_zeros(sizes["shared"], self._width)
             stages[1:, at.has_state], stages[:-1, at.has_input], shared[at.tolerance] = 1, 1, self._tolerance
             return stages, shared

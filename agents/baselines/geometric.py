@@ -16,6 +16,7 @@ GRAVITY = np.array([0.0, 0.0, 9.81])
 POSITION_GAIN, VELOCITY_GAIN, TILT_GAIN, RATE_GAIN = 14.0, 6.0, 11.0, 20.0
 CONSENSUS_GAIN = 2.0  # 1/s
 SLACK = 0.05  # seconds by which the team may be late before anyone waits
+LEAST_THRUST = 0.3  # of the weight
 THRUST_SHARE = 0.5  # of the spare horizontal acceleration that the schedule uses
 
 
@@ -52,11 +53,11 @@ class Geometric(DronePolicy):
         force = to_body @ force
 
         # Attitude loop: turn the thrust axis towards that force, and along with it as it turns.
-        turn = (TILT_GAIN * force + to_body @ (vehicle.mass * pace**3 * jerk)) / max(
-            float(np.linalg.norm(force)), 0.3 * vehicle.weight
-        )
+        least = LEAST_THRUST * vehicle.weight
+        turn = TILT_GAIN * force + to_body @ (vehicle.mass * pace**3 * jerk)
+        turn /= max(float(np.linalg.norm(force)), least)
         wanted_rates = np.clip([-turn[1], turn[0], 0.0], np.negative(vehicle.max_rates), vehicle.max_rates)
-        thrust = np.clip(force[2], 0.3 * vehicle.weight, observation["thrust_limit"])
+        thrust = np.clip(force[2], least, observation["thrust_limit"])
         if self.briefing.control == "rates":
             return np.append(thrust, wanted_rates)
 
@@ -68,13 +69,8 @@ class Geometric(DronePolicy):
         """How fast this drone's clock runs: it is drawn back to the time on the schedule that the team has reached."""
         heard = observation["neighbours"]
         reports = [(self.drone, observation["progress"], 0.0)]
-        reports += [
-            report
-            for report, valid in zip(
-                zip(heard["id"], heard["progress"], heard["age"], strict=True), heard["heard"], strict=True
-            )
-            if valid
-        ]
+        for slot in np.flatnonzero(heard["heard"]):
+            reports.append((heard["id"][slot], heard["progress"][slot], heard["age"][slot]))
         taus = [self.briefing.course.tau(drone, progress) for drone, progress, _ in reports]
         # Half a metre's grace: at rest, a little distance is a long time.
         reached = np.interp(np.add(taus, 0.5), self.schedule.tau, self.schedule.time) + [age for _, _, age in reports]

@@ -59,9 +59,8 @@ def set_planes(stage: Record, positions: Array, sides: Array, count: int, cleara
         normal, offset = ZERO, -1.0
         if nearest:
             gap, side = subtract(own, vector(positions[nearest])), vector(sides[nearest])
-            if (
-                least < clearance
-            ):  # leave the sphere sideways: straight out would be ahead at one stage, behind at the next
+            if least < clearance:
+                # Leave the sphere sideways: straight out would be ahead at one stage, and behind at the next.
                 along = dot(gap, side)
                 gap = add_scaled(gap, side, math.sqrt(along**2 + clearance**2 - least**2) - along)
             normal = unit(gap, side)

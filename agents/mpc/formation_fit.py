@@ -20,9 +20,9 @@ class Heading(IntEnum):
 @subroutine
 def _direction(reference: Vector, measured: Vector) -> tuple[float, float]:
     """The cosine and the sine of the turn from one vector to another, times both horizontal lengths."""
-    return reference[0] * measured[0] + reference[1] * measured[1], reference[0] * measured[1] - reference[
-        1
-    ] * measured[0]
+    cosine = reference[0] * measured[0] + reference[1] * measured[1]
+    sine = reference[0] * measured[1] - reference[1] * measured[0]
+    return cosine, sine
 
 
 @subroutine

@@ -35,12 +35,8 @@ def refine_tau(atlas: Atlas, world: int, tau: float, members: Records, count: in
     here, there = point_at(atlas.knots, path, tau)[0], point_at(atlas.knots, path, tau + PROBE)[0]
     heading, next_heading = label_at(atlas.knots, path, tau), label_at(atlas.knots, path, tau + PROBE)
     frame, next_frame = frame_at(atlas, world, tau), frame_at(atlas, world, tau + PROBE)
-    cosine, sine, next_cosine, next_sine = (
-        math.cos(heading),
-        math.sin(heading),
-        math.cos(next_heading),
-        math.sin(next_heading),
-    )
+    cosine, sine = math.cos(heading), math.sin(heading)
+    next_cosine, next_sine = math.cos(next_heading), math.sin(next_heading)
     gradient, curvature = 0.0, 1e-3
     for index in range(count):
         member = members[index]

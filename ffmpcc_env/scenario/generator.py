@@ -1,6 +1,6 @@
 """Random scenarios that can be flown, for training and for testing."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,18 @@ from ..course.shapes import SHAPES, named_shape, pair_distances
 from ..errors import InputError, unknown
 from .scenario import Scenario
 
+
+class Difficulty(NamedTuple):
+    tightest_turn: float  # metres
+    most_keyframes: int
+    least_spacing: float  # metres
+    steepest_climb: float
+
+
 DIFFICULTIES = {
-    # the tightest turn (m), the most key-frames, the least spacing (m), the steepest climb
-    "easy": (20.0, 1, 4.0, 0.05),
-    "medium": (8.0, 2, 3.0, 0.2),
-    "hard": (3.0, 4, 2.2, 0.4),
+    "easy": Difficulty(20.0, 1, 4.0, 0.05),
+    "medium": Difficulty(8.0, 2, 3.0, 0.2),
+    "hard": Difficulty(3.0, 4, 2.2, 0.4),
 }
 WIDEST = 12.0  # metres across a shape, unless its spacing needs more
 LEAST_GAP, LEAST_HEIGHT = 1.5, 5.0  # metres that are kept between drones in formation, and above the ground

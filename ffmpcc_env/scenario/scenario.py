@@ -93,11 +93,8 @@ class Scenario(Settings):
     def _known_version(cls, values: Any) -> Any:
         """Comes before all else: a newer file's other keys would only give misleading errors."""
         for key, version in values.items() if isinstance(values, Mapping) else ():
-            if (
-                fold(key) == "version"
-                and str(version).replace(".", "", 1).isdecimal()
-                and float(version) > FORMAT_VERSION
-            ):
+            numbered = fold(key) == "version" and str(version).replace(".", "", 1).isdecimal()
+            if numbered and float(version) > FORMAT_VERSION:
                 raise InputError(
                     f"is in format version {version}, and this ffmpcc reads up to {FORMAT_VERSION}. Upgrade ffmpcc."
                 )
@@ -111,9 +108,8 @@ class Scenario(Settings):
         if isinstance(path, np.ndarray | list | tuple):
             path = {"type": "waypoints", "points": path}
         chosen = choose_variant(path, PATHS, info)
-        return (
-            chosen.read((info.context or {}).get("folder", pathlib.Path())) if isinstance(chosen, PathFile) else chosen
-        )
+        folder = (info.context or {}).get("folder", pathlib.Path())
+        return chosen.read(folder) if isinstance(chosen, PathFile) else chosen
 
     @model_validator(mode="after")
     def _events_are_possible(self) -> Self:

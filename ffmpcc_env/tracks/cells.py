@@ -94,7 +94,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], separator: str | None) -> str:
-    """ "." or ",", from the (line, cell) pairs. 1,234 alone could be either, and then this raises."""
+    """A point or a comma, from the (line, cell) pairs. 1,234 alone could be either, and then this raises."""
     unsure: tuple[int, str] | None = None
     for number, cell in cells:
         if "." in cell and "," in cell:

@@ -90,9 +90,8 @@ def _build(problem: Problem, acados: Installation, target: Path) -> None:
         sources = [HERE / "driver.c", folder / "bounds.c", code / "acados_solver_ffmpcc.c", *code.glob("ffmpcc_*/*.c")]
         headers = [code, include, include / "acados", include / "blasfeo/include", include / "hpipm/include"]
         command = [*compiler, "-O2", "-fPIC", "-shared", "-o", str(target / LIBRARY), *map(str, sources)]
-        command += [f"-I{path}" for path in headers] + signature_flags(
-            (include / "acados_c/ocp_nlp_interface.h").read_text()
-        )
+        command += [f"-I{path}" for path in headers]
+        command += signature_flags((include / "acados_c/ocp_nlp_interface.h").read_text())
         command += [f"-DN_CONSTANTS={problem.constants.numel()}"]
         command += [f"-DSTATE_ROWS={len(general_rows(problem.state_limits.value, problem.state))}"]
         command += [f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-lacados", "-lm"]

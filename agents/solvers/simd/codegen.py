@@ -18,35 +18,11 @@ Assignments = Sequence[tuple[SX, SX]]
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
 _INTRINSICS = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs"}
-_C_FUNCTIONS = {  # called lane by lane
-    getattr(ca, f"OP_{name.upper()}"): name
-    for name in [
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "acosh",
-        "atanh",
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "pow",
-        "erf",
-        "hypot",
-        "floor",
-        "ceil",
-        "fmod",
-        "copysign",
-    ]
-} | {ca.OP_CONSTPOW: "pow"}
+_C_NAMES = (  # called lane by lane
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp", "expm1", "log", "log1p", "pow", "erf", "hypot", "floor", "ceil", "fmod", "copysign"),
+)
+_C_FUNCTIONS = {getattr(ca, f"OP_{name.upper()}"): name for name in _C_NAMES} | {ca.OP_CONSTPOW: "pow"}
 
 
 class Memory:
@@ -169,11 +145,8 @@ def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _
     loaded: dict[tuple[str, int], str] = {}
     writer.lines = []
     for index in range(function.n_instructions()):
-        code, inputs, outputs = (
-            function.instruction_id(index),
-            function.instruction_input(index),
-            function.instruction_output(index),
-        )
+        code = function.instruction_id(index)
+        inputs, outputs = function.instruction_input(index), function.instruction_output(index)
         if code == ca.OP_OUTPUT or code == ca.OP_INPUT:
             place = targets[outputs[1]] if code == ca.OP_OUTPUT else sources[inputs[1]]
             if place in unread:  # also before it is overwritten

@@ -19,9 +19,10 @@ from casadi import SX
 from ..problem import Problem
 from .codegen import Assignments, Memory
 
-START_COMPLEMENTARITY = 0.1
-START_SLACK = 0.03
-BLOCKED, RETREAT = 0.05, 300.0
+START_COMPLEMENTARITY = 0.1  # every s λ at the start
+START_SLACK = 0.03  # the least s at the start
+BLOCKED = 0.05  # a predictor that goes less of the way than this is blocked
+RETREAT = 300.0  # the corrector then aims s λ at this multiple of its mean
 TRUSTED = 2.0  # the second-order term counts in full if the predictor went at least 1 / this of the way
 
 
@@ -73,10 +74,8 @@ class InteriorPoint:
 
         # What the solver fills in. `has_state` is 0 at the first stage, whose state is given; `has_input` at the last.
         self.guess, self.next_guess = memory.stage(nx + nu), memory.stage(nx)
-        self.parameters, self.constants = (
-            memory.stage(problem.parameters.numel()),
-            memory.shared(problem.constants.numel()),
-        )
+        self.parameters = memory.stage(problem.parameters.numel())
+        self.constants = memory.shared(problem.constants.numel())
         self.has_state, self.has_input, self.tolerance = memory.stage(), memory.stage(), memory.shared()
 
         self._linearisation: list[tuple[SX, SX]] = []
@@ -88,11 +87,7 @@ class InteriorPoint:
 
         # The iterate, and the Newton step from it.
         self.z, self.slack, self.multiplier = memory.stage(nx + nu), memory.stage(rows), memory.stage(rows)
-        self.z_step, self.slack_step, self.multiplier_step = (
-            memory.stage(nx + nu),
-            memory.stage(rows),
-            memory.stage(rows),
-        )
+        self.z_step, self.slack_step, self.multiplier_step = (memory.stage(size) for size in (nx + nu, rows, rows))
         self.inverse_slack, self.target = memory.stage(rows), memory.stage(rows)
         # The Riccati recursion's result: δu = -L⁻ᵀ (coupling δx + feedforward).
         self.factor = memory.stage(ca.Sparsity.lower(nu))
@@ -139,7 +134,7 @@ class InteriorPoint:
 
     def linearise(self) -> Assignments:
         """Build the QP, and start from z = 0 with every s λ alike."""
-        b, d = self._new_qp[3], self._new_qp[5]
+        _, _, _, b, _, d = self._new_qp
         slack = ca.fmax(d, START_SLACK)
         return [
             *self._linearisation,

@@ -17,7 +17,7 @@ from ffmpcc_env.world.metrics import Metrics
 from ffmpcc_env.world.world import World
 
 from .policy import BatchPolicy, Policy, Seen
-from .registry import make
+from .registry import checked_policy, make
 
 
 def fly(
@@ -33,7 +33,7 @@ def fly(
 
     `control` is by default the policy's own choice. `on_step` is told the fraction of the course flown.
     """
-    pilot = make(policy) if isinstance(policy, str | type) else policy
+    pilot = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
     env = ffmpcc_env.parallel_env(
         scenario, conditions=conditions, control=control or default_control(pilot), record=True
     )
@@ -51,12 +51,7 @@ def fly(
         )
         observations = env.step(actions)[0]
         if on_step:
-            on_step(
-                min(
-                    float(seen["progress"]) / length
-                    for seen, length in zip(observations.values(), lengths, strict=True)
-                )
-            )
+            on_step(float(np.min([seen["progress"] for seen in observations.values()] / lengths)))
     wall_time = time.perf_counter() - start
 
     # The last sample has no action after it.

@@ -15,6 +15,8 @@ from ffmpcc_env.layout import MESSAGE, OWN
 from ffmpcc_env.vehicle.onboard import Control, control_ranges
 from ffmpcc_env.vehicle.parameters import vehicle_records
 
+from .checks import as_briefings, check_observations
+
 Key = TypeVar("Key")
 
 
@@ -51,7 +53,7 @@ class BatchPolicy:
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         """Take the briefing of one world, or one for each of many."""
-        briefings = [briefing] if isinstance(briefing, Briefing) else list(briefing)
+        briefings = as_briefings(briefing)
         control = briefings[0].control
         if control not in self.control_modes:
             raise InputError(
@@ -69,6 +71,7 @@ class BatchPolicy:
         """Actions by agent for observations by agent; or arrays for the arrays of a vector environment."""
         if not self._team:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
+        check_observations(observations)
         if not isinstance(observations, Mapping) or not (
             "state" in observations or all(isinstance(each, Mapping) for each in observations.values())
         ):

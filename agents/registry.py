@@ -68,7 +68,12 @@ def make(name: PolicyName, **options: Any) -> Any:
         if options and factory.__init__ is object.__init__:
             raise InputError(f"the policy {factory.__name__} takes no options, but was given: {', '.join(options)}.")
         return Team(functools.partial(factory, **options), factory.control_modes)
-    policy = factory(**options)
+    return checked_policy(factory(**options), name)
+
+
+def checked_policy(policy: Any, name: object) -> Any:
+    if isinstance(policy, DronePolicy):
+        raise InputError(f"each drone needs a {type(policy).__name__} of its own. Give the class, not an instance.")
     if not (callable(getattr(policy, "reset", None)) and callable(getattr(policy, "act", None))):
         raise InputError(
             f"{name} is not a policy: give it reset(briefing) and act(observations), or subclass DronePolicy."

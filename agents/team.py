@@ -9,6 +9,8 @@ from ffmpcc_env import Briefing
 from ffmpcc_env.envs.vector import pick
 from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
 
+from .checks import as_briefings, check_observations
+
 
 class DronePolicy:
     """Subclass this to write a policy for one drone. `make` gives each drone an instance of its own.
@@ -40,7 +42,7 @@ class Team:
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         self._worlds = []
-        for each in [briefing] if isinstance(briefing, Briefing) else briefing:
+        for each in as_briefings(briefing):
             team = {agent: self._member() for agent in each.agents}
             for drone, member in enumerate(team.values()):
                 member.briefing, member.drone = each, drone
@@ -50,6 +52,7 @@ class Team:
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
         if not self._worlds:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
+        check_observations(observations)
         if "state" not in observations:
             return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
         state = observations["state"][..., None, :]

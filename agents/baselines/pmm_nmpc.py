@@ -77,7 +77,7 @@ class PmmNmpc(RecedingHorizon):
     options: TrackingOptions
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(TrackingOptions(**options))
+        super().__init__(TrackingOptions, options)
 
     def _start(self, rows: int) -> None:
         super()._start(rows)

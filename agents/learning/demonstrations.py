@@ -1,6 +1,7 @@
 """Flights of any policy as arrays, for imitation learning."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ from numpy.typing import NDArray
 
 from ffmpcc_env import InputError
 from ffmpcc_env.archive import save_archive, versions
-from ffmpcc_env.storage import PathLike
+from ffmpcc_env.storage import PathLike, refuse_to_overwrite
 
 from .environments import residual_env
 
 FORMAT_VERSION = 1
+FLAT, PROPOSED = slice(None, -4), slice(-4, None)  # of the residual environment's observation
 
 
 def demonstrations(
@@ -23,6 +25,7 @@ def demonstrations(
     seed: int = 0,
     noise: float = 0.0,
     out: PathLike | None = None,
+    overwrite: bool = False,
     on_step: Callable[[float], object] | None = None,
     **options: Any,
 ) -> dict[str, NDArray[Any]]:
@@ -35,6 +38,8 @@ def demonstrations(
     """
     if not 0 <= noise <= 1:
         raise InputError(f"noise is a σ on the scale of the flat action, from 0 to 1, but is {noise!r}.")
+    if out is not None and not overwrite:
+        refuse_to_overwrite(Path(out))  # now, so that nothing is flown only to be lost
     env = residual_env(scenario, api="vector", policy=policy, scale=1.0, num_envs=num_envs, **options)
     seen, random, world = env.reset(seed=seed)[0], np.random.default_rng(seed), env._world
     steps = []
@@ -43,22 +48,20 @@ def demonstrations(
         terms = env._view.step(world, random.normal(0, noise, env.action_space.shape), None, None, lambda: None)
         following, (worlds, drones) = env._view.observe(world), np.nonzero(flying[:, None].repeat(world.team, axis=1))
         before, ended = seen[worlds, drones], ~world.flying[worlds]
-        steps.append(
-            (
-                before[:, :-4],
-                before[:, -4:],
-                following[worlds, drones, :-4],
-                terms[worlds, drones].sum(axis=-1),
-                ended,
-                worlds,
-                drones,
-            )
-        )
+        step = {
+            "observations": before[:, FLAT],
+            "actions": before[:, PROPOSED],
+            "next_observations": following[worlds, drones, FLAT],
+            "rewards": terms[worlds, drones].sum(axis=-1),
+            "terminated": ended,
+            "world": worlds,
+            "drone": drones,
+        }
+        steps.append(step)
         seen = following
         if on_step:
             on_step(1 - float(flying.mean()))
-    names = ("observations", "actions", "next_observations", "rewards", "terminated", "world", "drone")
-    arrays = {name: np.concatenate(parts) for name, parts in zip(names, zip(*steps, strict=True), strict=True)}
+    arrays = {name: np.concatenate([step[name] for step in steps]) for name in steps[0]}
     order = np.lexsort((arrays["drone"], arrays["world"]))
     arrays = {name: values[order] for name, values in arrays.items()}
     outcomes = np.array([env.metrics(index)["outcome"] for index in range(env.num_envs)])[arrays["world"]]
@@ -66,5 +69,5 @@ def demonstrations(
     arrays["terminated"] &= ~arrays["truncated"]
     if out is not None:
         header = {"control": env.briefings[0].control, "seed": seed, "noise": noise, "versions": versions()}
-        save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite=False)
+        save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite)
     return arrays

@@ -46,7 +46,7 @@ class FfMpcc(RecedingHorizon):
     options: ContouringOptions
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(ContouringOptions(**options))
+        super().__init__(ContouringOptions, options)
 
     def diagnostics(self) -> dict[str, Array]:
         lag, contour = errors(self._atlas, self._plans.states)

@@ -42,7 +42,11 @@ class RecedingHorizon(BatchPolicy):
     default_gains: Mapping[str, float]
     problem: Callable[[], Problem]
 
-    def __init__(self, options: MpcOptions) -> None:
+    def __init__(self, kind: type[MpcOptions], given: Mapping[str, Any]) -> None:
+        for name in given:
+            if name in self.default_gains:
+                raise InputError(f'{name} is a gain, not an option. Give gains={{"{name}": {given[name]!r}}}.')
+        options = kind(**given)
         if options.solver not in SOLVERS:
             raise unknown("solver", options.solver, SOLVERS)
         if not (options.tuner is None or callable(options.tuner) or hasattr(options.tuner, "schedule")):

@@ -33,12 +33,16 @@ class Course:
 
     def __init__(self, path: Path, formation: Formation) -> None:
         self.drones = formation.team_size
+        # The atlas and the hazards read these tables too. The underscore keeps them out of what users rely on.
         self._laps = path.laps
         self._centre, self.length = _centre_knots(path, self.drones)
         self._frame_taus = self.length * np.array([frame.at for frame in formation.keyframes])
         self._frame_offsets = formation.offsets()
         self._lanes, self.lane_lengths = self._make_lanes()
         self.lane_lengths.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"<Course of {self.length:.1f} m for {self.drones} drone{'s' * (self.drones > 1)}>"
 
     def centre(self, tau: ArrayLike) -> Array:
         """The point of the centre path, (..., 3)."""
@@ -60,21 +64,28 @@ class Course:
 
     def lane(self, drone: int, progress: ArrayLike) -> Array:
         """The point of a drone's lane, (..., 3)."""
-        return evaluate(self._lanes[drone], self.lane_lengths[drone], np.asarray(progress, float))[0]
+        return evaluate(*self._lane(drone), np.asarray(progress, float))[0]
 
     def tangent(self, drone: int, progress: ArrayLike) -> Array:
         """The unit tangent of a drone's lane, (..., 3)."""
-        slope = evaluate(self._lanes[drone], self.lane_lengths[drone], np.asarray(progress, float))[1]
+        slope = evaluate(*self._lane(drone), np.asarray(progress, float))[1]
         return np.asarray(slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-12))
 
     def tau(self, drone: int, progress: ArrayLike) -> Array:
         """The path parameter at a drone's progress."""
-        return _label(self._lanes[drone], self.lane_lengths[drone], progress)
+        return _label(*self._lane(drone), progress)
 
     def progress(self, drone: int, tau: ArrayLike) -> Array:
         """A drone's progress at the path parameter: the inverse of `tau`."""
-        taus = self._lanes[drone][:, LABEL]
-        return np.asarray(np.interp(np.asarray(tau, float), taus, np.linspace(0, self.lane_lengths[drone], len(taus))))
+        knots, length = self._lane(drone)
+        return np.asarray(np.interp(np.asarray(tau, float), knots[:, LABEL], np.linspace(0, length, len(knots))))
+
+    def _lane(self, drone: int) -> tuple[Array, float]:
+        """The knots and the length."""
+        try:
+            return self._lanes[drone], self.lane_lengths[drone]
+        except (IndexError, TypeError):
+            raise InputError(f"drone is {drone!r}. Give a drone's number, from 0 to {self.drones - 1}.") from None
 
     def _offset(self, drone: int, tau: Array) -> Array:
         return interpolate(tau, self._frame_taus, self._frame_offsets[:, drone])

@@ -33,6 +33,8 @@ def load_scenarios(
     """A scenario for each world, taking the given ones in turn."""
     given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
     count = len(given) if count is None else count
+    if not isinstance(count, int | np.integer):
+        raise InputError(f"num_envs must be a whole number, but is {count!r}.")
     if not given or count < len(given):
         raise InputError(
             f"num_envs is {count} for {len(given)} scenarios. Give at least one world for each, and one scenario."

@@ -49,7 +49,11 @@ def measure(scenario: ScenarioLike, positions: ArrayLike) -> Metrics:
 
     Samples after the end of the flight are not counted. Speed comes from the differences between samples.
     """
-    loaded, track = load_scenario(scenario), np.asarray(positions, float)
+    loaded = load_scenario(scenario)
+    try:
+        track = np.asarray(positions, float)
+    except (TypeError, ValueError):
+        raise InputError("positions must be an array of numbers, such as recording.state[..., :3].") from None
     drones = loaded.course.drones
     if track.ndim != 3 or track.shape[1:] != (drones, 3) or not len(track) or not np.isfinite(track).all():
         raise InputError(f"positions must be finite and of shape (samples, {drones}, 3), but have {track.shape}.")

@@ -102,3 +102,13 @@ def test_demonstrations_hold_the_policys_own_flight(short, policy, tmp_path):
     np.testing.assert_allclose(shown["next_observations"][rows, 12:16], shown["actions"][rows], atol=1e-6)
     start = parallel_env(short, control="rates", flat=True).reset(seed=4)[0]["drone_2"]
     np.testing.assert_array_equal(shown["observations"][rows][0], start)
+
+
+def test_demonstrations_refuse_a_taken_name_before_they_fly(short, tmp_path):
+    out, steps = tmp_path / "shown.npz", []
+    out.write_text("mine")
+    with pytest.raises(InputError, match="already exists"):
+        demonstrations("geometric", short, out=out, on_step=steps.append)
+    assert (steps, out.read_text()) == ([], "mine")
+    shown = demonstrations("geometric", short, out=out, overwrite=True)
+    np.testing.assert_array_equal(np.load(out)["rewards"], shown["rewards"])

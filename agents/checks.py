@@ -1,0 +1,26 @@
+"""The slips that are easy to make in a first `env.step` loop, each answered with its fix."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import Briefing, InputError
+
+
+def as_briefings(given: Any) -> list[Briefing]:
+    """The briefing of each world, from that of one or from those of many."""
+    briefings = list(given) if isinstance(given, Sequence) else [given]
+    if not briefings or not all(isinstance(each, Briefing) for each in briefings):
+        raise InputError(
+            f"reset takes env.briefing, or env.briefings of a vector environment, but got a {type(given).__name__}."
+        )
+    return briefings
+
+
+def check_observations(observations: Any) -> None:
+    """Raise for what is neither observations by agent nor a vector environment's arrays."""
+    if isinstance(observations, tuple):
+        raise InputError("act takes the observations alone. Unpack them first: observations, infos = env.reset().")
+    if isinstance(observations, Mapping) and np.ndim(observations.get("state", 0)) == 1:
+        raise InputError('act takes observations by agent. For one drone, give {"drone_0": observation}.')

@@ -1,9 +1,13 @@
 """Files that a release wrote must open whole in every later one. Add files here; never change them."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from ffmpcc_agents import Results, fly, make
+from ffmpcc_agents import Results, demonstrations, fly, make
+from ffmpcc_agents.learning import training
 from ffmpcc_agents.learning.network import Network
 from ffmpcc_env import Recording, load_scenario, measure
 
@@ -49,3 +53,30 @@ def test_a_tuner_of_version_1_still_sees_what_it_was_trained_on(first):
     flight = fly(str(first / "tuner.npz"), first / "scenario.yaml", seed=1)
     gains = [flight.channels[f"gain.{name}"][10, 0] for name in ("lag", "contour", "progress")]
     assert gains == pytest.approx([127.1, 38.54, 1.335], rel=0.02)
+
+
+def test_demonstrations_of_version_1_have_the_columns_of_today(first):
+    stored = np.load(first / "demonstrations.npz")
+    today = demonstrations("geometric", first / "scenario.yaml", control="rates", seed=1)
+    for name in set(stored) - {"header"}:
+        assert (today[name].dtype, today[name].shape[1:]) == (stored[name].dtype, stored[name].shape[1:]), name
+    np.testing.assert_allclose(today["observations"][0], stored["observations"][0], atol=1e-5)
+
+
+def test_a_training_of_version_1_resumes(first, cli, monkeypatch):
+    saved, save = [], training.save_checkpoint
+    monkeypatch.setattr(training, "save_checkpoint", lambda *given: (saved.append(given[2]["steps"]), save(*given)))
+    shutil.copytree(first / "training", "old")
+    assert cli("train", "tuner", "--scenarios", 2, "--steps", 864, "--threads", 1, "--out", "old")[0] == 0
+    stopped, ended = (np.load(folder / "checkpoint.npz") for folder in (first / "training", Path("old")))
+    counts = [max(each[name] for name in each if name.endswith(".step")) for each in (stopped, ended)]
+    assert counts[1] == 3 * counts[0]
+    assert saved == [288, 576, 864]
+
+
+def test_a_search_of_version_1_resumes(first, cli):
+    shutil.copytree(first / "search", "old")
+    assert cli("tune", first / "scenario.yaml", "--trials", 3, "--workers", 1, "--out", "old")[0] == 0
+    stored, resumed = ((folder / "study.journal").read_text() for folder in (first / "search", Path("old")))
+    assert resumed.startswith(stored)
+    assert (stored.count('"failures"'), resumed.count('"failures"')) == (2, 3)

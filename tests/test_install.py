@@ -28,11 +28,13 @@ def test_a_wheel_holds_every_file_and_flies_with_no_compiler_and_no_extras(tmp_p
     wheel = next(source.glob("dist/*.whl"))
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name} == expected
 
-    venv.create(binaries.parent, with_pip=True)
-    install = [binaries / "pip", "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel]
+    venv.create(binaries.parent)
+    pip = [sys.executable, "-m", "pip", "--python", binaries / "python"]
+    install = [*pip, "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel]
     subprocess.run(install, check=True, capture_output=True)
     work.mkdir()
     bare = os.environ | {"PATH": str(binaries), "FFMPCC_CACHE": str(tmp_path / "cache")}
+    bare.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile every library again
 
     def ffmpcc(*arguments):
         return subprocess.run([binaries / "ffmpcc", *arguments], cwd=work, env=bare, capture_output=True, text=True)

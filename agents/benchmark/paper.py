@@ -31,6 +31,9 @@ NOT_A_RACE = (
     "The paper flew Gazebo with PX4, and gives only the lengths of its paths. Ours is another simulator, "
     "so the paper's figures are a reference, not a like-for-like race."
 )
+FORMATION_WEIGHTS = (0, 3, 10, 30, 100, round(CONTOURING_GAINS["formation"]), 1000)
+DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds
+LOSSES = (0.0, 0.3, 0.6, 0.8, 0.9, 0.97)
 RADIO_TIME_LIMIT = 30.0  # seconds: over twice the flight's normal time. A team that has stalled counts as broken.
 
 
@@ -115,14 +118,13 @@ def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str 
         return run_trials(trials, sweep[0] if sweep else None, folder / name, workers, cluster, name)
 
     table1 = study("table1", list(METHODS), PAPER_SCENARIOS, "paper", seeds).summary()
-    weights = [0, 3, 10, 30, 100, round(CONTOURING_GAINS["formation"]), 1000]
-    ablation = study("ablation", "ffmpcc", "sine_triangle", "paper", few, sweep=("formation", weights))
+    ablation = study("ablation", "ffmpcc", "sine_triangle", "paper", few, sweep=("formation", FORMATION_WEIGHTS))
     real = ("line_triangle", "line_triangle_line")
     field = study("real_world", "ffmpcc", real, "field", seeds, "rates").summary()
     pair = {"compensated": "ffmpcc", "not compensated": "ffmpcc,delay_compensation=false"}
     course = load_scenario("sine_triangle").replace(rules={"time_limit": RADIO_TIME_LIMIT})
-    delay = study("delay", pair, course, "paper", few, sweep=("radio.delay", [0.0, 0.05, 0.1, 0.2, 0.4, 0.8]))
-    loss = study("loss", pair, course, "paper", few, sweep=("radio.loss", [0.0, 0.3, 0.6, 0.8, 0.9, 0.97]))
+    delay = study("delay", pair, course, "paper", few, sweep=("radio.delay", DELAYS))
+    loss = study("loss", pair, course, "paper", few, sweep=("radio.loss", LOSSES))
 
     figures = {
         "trajectories": paper_figures.trajectories([fly(name, "sine_triangle_line_triangle") for name in METHODS]),

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from ffmpcc_agents import fly, make
+from ffmpcc_agents.benchmark import paper
 from ffmpcc_agents.mpc.gains import save_gains
 from ffmpcc_env import Recording, load_scenario, scenario_names
 
@@ -115,12 +116,17 @@ def test_scenarios_lists_all_that_ship(cli):
     assert [line.split()[0] for line in cli("scenarios")[1].splitlines()[2:]] == scenario_names()
 
 
-def test_reproduce_gives_every_table_and_figure(cli):
-    status, out, _ = cli("reproduce", "--seeds", 1, "--out", "paper")
+def test_reproduce_gives_every_table_and_figure(cli, monkeypatch):
+    for sweep in ("FORMATION_WEIGHTS", "DELAYS", "LOSSES"):  # the two ends of each
+        first, *_, last = getattr(paper, sweep)
+        monkeypatch.setattr(paper, sweep, (first, last))
+    status, out, _ = cli("reproduce", "--seeds", 1, "--workers", 1, "--out", "paper")
     page = Path("paper/README.md").read_text()
     assert status == 0
     assert "not a like-for-like race" in out
     assert f"| ffmpcc | line_triangle | 1/1 | {fly('ffmpcc', 'line_triangle').metrics['sfte']:.3f} | 0.093 |" in page
+    rows = ("ffmpcc | 1000 | 1/1", "compensated | 0.8 | 1/1", "compensated | 0.97 | 1/1", "not compensated | 0.0 | 0/1")
+    assert [row for row in rows if f"| {row}" not in page] == []
     pictures = [line.partition("(")[2][:-1] for line in page.splitlines() if line.startswith("![")]
     assert len(pictures) == 6
     assert all(Path("paper", name).stat().st_size > 10_000 for name in pictures)

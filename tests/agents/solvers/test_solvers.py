@@ -85,8 +85,9 @@ def optimum(recorded):
 def test_an_iterated_solve_matches_ipopt(name, recorded, optimum):
     batch = recorded(slice(1))
     assert np.abs(batch.states[0] - optimum).max() > 0.1
+    solver = make_solver(name, PROBLEM, 1e-8)
     for _ in range(600):
-        solved(name, batch, 1e-8)
+        assert solver.solve(batch).status[0] == Status.SOLVED
     np.testing.assert_allclose(batch.states[0], optimum, atol=5e-3)
 
 

@@ -61,7 +61,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, started: Any) -> None:
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ffmpcc_"):
             self.said = True
-            print("Compiling. Each part is compiled once, which takes up to a minute.", file=sys.stderr, flush=True)
+            print("Compiling. Each part is compiled once, which takes about a minute.", file=sys.stderr, flush=True)
 
     def on_end(self, ended: Any) -> None:
         pass

@@ -15,7 +15,8 @@ from ffmpcc_env.world.world import World, checked_seed
 
 from ..flight import default_control
 from ..registry import find, policy_names
-from .trials import Entrant, Trial, code_fingerprint
+from .identity import code_fingerprint
+from .trials import Entrant, Trial
 
 PAPER_SCENARIOS = tuple(
     f"{path}_{formation}"

@@ -1,9 +1,6 @@
 """A trial is one flight of one entrant. Here is what defines it, and how it is flown."""
 
 import functools
-import hashlib
-import inspect
-import json
 import math
 import traceback
 from collections import Counter
@@ -12,12 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-import ffmpcc_env
 from ffmpcc_env import InputError, Recording, Scenario
-from ffmpcc_env.archive import versions
 from ffmpcc_env.compiling import Array
 from ffmpcc_env.layout import CONTROL_PERIOD
 from ffmpcc_env.safe_yaml import parse_yaml
@@ -27,6 +21,7 @@ from ffmpcc_env.world.radio import MESSAGE_BYTES
 from ..flight import fly
 from ..registry import PolicyName, find, make
 from ..solvers.interface import SolverUnavailable
+from .identity import code_fingerprint, fingerprint, identity_of
 from .score import FAILURE_COST, flight_cost
 
 TIME_BINS = 50  # for each factor of ten, in the histograms of solve times
@@ -84,49 +79,7 @@ class Entrant:
 
     @functools.cached_property
     def identity(self) -> Any:
-        return _identity([self.policy, find(self.policy), self.options])
-
-
-def _identity(value: Any) -> Any:
-    """Plain data that changes when `value` does: for code its source, and for a file its content."""
-    if isinstance(value, Mapping):
-        return {str(key): _identity(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_identity(entry) for entry in value]
-    if isinstance(value, str | Path):
-        return (
-            [str(value), _digest(Path(value).read_bytes())]
-            if len(str(value)) < 250 and Path(value).is_file()
-            else str(value)
-        )
-    if value is None or isinstance(value, int | float):
-        return value
-    if isinstance(value, functools.partial):
-        return _identity([value.func, value.args, value.keywords])
-    code = value if inspect.isclass(value) or inspect.isfunction(value) else type(value)
-    try:
-        source = Path(inspect.getfile(code)).read_bytes()
-    except (OSError, TypeError):  # defined in a notebook
-        source = b""
-    if inspect.isclass(value) and source:
-        return [value.__qualname__, _digest(source)]
-    return _digest(source + cloudpickle.dumps(value))
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:20]
-
-
-def fingerprint(data: Any) -> str:
-    return _digest(json.dumps(data, sort_keys=True).encode())
-
-
-@functools.cache
-def code_fingerprint() -> str:
-    """Of the code and the weights that fly, and of the libraries under them."""
-    roots = [Path(ffmpcc_env.__file__).parent, Path(__file__).parents[1]]
-    files = [path for root in roots for path in sorted(root.rglob("*")) if path.suffix in (".py", ".c", ".npz")]
-    return fingerprint([versions(), *(_digest(path.read_bytes()) for path in files)])
+        return identity_of([self.policy, find(self.policy), self.options])
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typer import Argument, Exit, Option
 from ffmpcc_env import InputError
 from ffmpcc_env.safe_yaml import parse_yaml
 
+from ..benchmark.identity import fingerprint
 from ..benchmark.planning import plan_trials
 from ..benchmark.running import run_trials
-from ..benchmark.trials import fingerprint
 from .options import POLICY_HELP, Cluster, Control, Gain, Gains, Solver, Workers, entrants
 
 

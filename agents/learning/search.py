@@ -14,8 +14,9 @@ from optuna.storages.journal import JournalFileBackend
 from ffmpcc_env import InputError, Scenario
 from ffmpcc_env.drawing.style import colour, new_figure, save_figure
 
+from ..benchmark.identity import fingerprint
 from ..benchmark.score import flight_cost
-from ..benchmark.trials import Entrant, fingerprint, scenario_key
+from ..benchmark.trials import Entrant, scenario_key
 from ..benchmark.workers import workers_for
 from ..flight import fly_many
 from ..mpc.gains import save_gains

@@ -3,11 +3,8 @@
 A `kernel` is called from Python and cached on disk. A `subroutine` is compiled into the kernels that call it.
 """
 
-import functools
-import hashlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,7 +13,7 @@ from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from .storage import cache_directory
+from .kernel_cache import KernelCache
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -33,24 +30,6 @@ def record(**fields: Any) -> np.dtype[np.void]:
     scalars = {float: np.float64, int: np.int64}
     layout = [(name, scalars[kind]) if kind in scalars else (name, np.float64, kind) for name, kind in fields.items()]
     return np.dtype(layout, align=True)
-
-
-@functools.cache
-def _fingerprint(package: str) -> str:
-    """A hash of a package's compiled sources.
-
-    Numba notices a change only in a kernel's own file, and would go on running an old subroutine from another.
-    """
-    digest = hashlib.sha256(b"" if package == __package__ else _fingerprint(__package__).encode())
-    for path in sorted(Path(sys.modules[package].__path__[0]).rglob("*.py")):
-        source = path.read_bytes()
-        if any(mark in source for mark in (b"@kernel", b"@subroutine", b"= record(", b"def record(")):
-            digest.update(source)
-    return digest.hexdigest()[:16]
-
-
-def kernel_cache(package: str) -> Path:
-    return cache_directory() / "kernels" / f"{package}-{_fingerprint(package)}"
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -71,12 +50,9 @@ event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Function) -> Function:
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(kernel_cache(function.__module__.partition(".")[0]))
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def subroutine(function: Function) -> Function:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,11 +13,13 @@ import platformdirs
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+PATIENCE = 2.0 if os.name == "nt" else 0.0  # seconds to wait for a file that another program has open
 
 
 def cache_directory() -> Path:
-    """The folder for compiled code. All of it can be deleted and is then made again."""
-    return Path(os.environ.get("FFMPCC_CACHE") or platformdirs.user_cache_dir("ffmpcc")).absolute()
+    """The user's folder for compiled code. Raises RuntimeError if that would be in a home that the user lacks."""
+    named = os.environ.get("FFMPCC_CACHE")
+    return Path(named or platformdirs.user_cache_dir("ffmpcc")).expanduser().absolute()
 
 
 def refuse_to_overwrite(path: Path) -> None:
@@ -37,12 +40,27 @@ def atomic(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         yield draft
         if not overwrite:
             refuse_to_overwrite(target)
-        draft.replace(target)
+        _rename(draft, target)
     finally:
         if draft.is_dir():
             shutil.rmtree(draft)
         else:
             draft.unlink(missing_ok=True)
+
+
+def _rename(draft: Path, target: Path) -> None:
+    """Windows renames nothing over a folder, nor while a virus scanner or a reader has either file open."""
+    if draft.is_dir() and target.is_dir():
+        target.rmdir()  # fails unless it is empty
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        try:
+            draft.replace(target)
+            return
+        except PermissionError:
+            if time.monotonic() >= deadline:
+                raise
+            time.sleep(0.05)
 
 
 def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:

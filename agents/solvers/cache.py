@@ -1,21 +1,18 @@
 """Generated code, kept in the user's cache under a hash of its content."""
 
-import hashlib
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from filelock import FileLock
 
-from ffmpcc_env.storage import atomic, cache_directory
+from ffmpcc_env.cache import cache_entry, content_hash
+from ffmpcc_env.storage import atomic
 
 
 def cached_build(kind: str, content: Iterable[str | bytes], build: Callable[[Path], None]) -> Path:
     """The folder that `build` fills for this content. Of several processes, one builds and the others wait."""
-    digest = hashlib.sha256()
-    for part in content:
-        digest.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
-    folder = cache_directory() / kind / digest.hexdigest()[:24]
+    folder = cache_entry(kind, content_hash(content))
     if not folder.is_dir():
         folder.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.with_suffix(".lock")):

@@ -1,6 +1,7 @@
 """Generating and compiling the acados solver for a problem, once."""
 
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -11,20 +12,24 @@ from pathlib import Path
 
 import casadi as ca
 
+from ffmpcc_env.sources import read_source, source_hash
+
 from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, SolverUnavailable
 from ..problem import Problem, general_rows
+from ..simd.target import host
 from .generate import FAR
 from .installation import LIBRARY_SUFFIX, Installation
+from .linking import bundled_libraries, link_flags
 
 HERE = Path(__file__).parent
 LIBRARY = f"solver{LIBRARY_SUFFIX}"
 
 
 def compiled_library(problem: Problem, acados: Installation) -> Path:
-    sources = [(HERE / name).read_bytes() for name in ("../problem.py", "building.py", "generate.py", "driver.c")]
-    content = [problem.fingerprint, repr((MAX_ITERATIONS, acados.root)), ca.__version__, *sources]
-    content.append(acados.library("acados").read_bytes())
+    content: list[str | bytes] = [problem.fingerprint, source_hash(__name__), read_source(HERE / "driver.c")]
+    content += [ca.__version__, str(acados.root), *(path.read_bytes() for path in bundled_libraries(acados))]
+    content += [*host(), *platform.libc_ver(), os.environ.get("CC", "")]  # which may hold -march=native
     return cached_build("acados", content, lambda folder: _build(problem, acados, folder)) / LIBRARY
 
 
@@ -61,6 +66,7 @@ def _run(step: str, command: list[str], folder: Path, environment: dict[str, str
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
+        errors="replace",
         check=False,
     )
     if run.returncode:
@@ -86,13 +92,13 @@ def _build(problem: Problem, acados: Installation, target: Path) -> None:
         script = [sys.executable, "-P", "-m", f"{__package__}.generate", str(problem.stages), str(MAX_ITERATIONS)]
         _run("Generating code", script, folder, environment)
 
-        code, include, libraries = folder / "c_generated_code", acados.root / "include", acados.root / "lib"
+        code, include = folder / "c_generated_code", acados.root / "include"
         sources = [HERE / "driver.c", folder / "bounds.c", code / "acados_solver_ffmpcc.c", *code.glob("ffmpcc_*/*.c")]
         headers = [code, include, include / "acados", include / "blasfeo/include", include / "hpipm/include"]
         command = [*compiler, "-O2", "-fPIC", "-shared", "-o", str(target / LIBRARY), *map(str, sources)]
         command += [f"-I{path}" for path in headers]
-        command += signature_flags((include / "acados_c/ocp_nlp_interface.h").read_text())
+        command += signature_flags((include / "acados_c/ocp_nlp_interface.h").read_text("utf-8", "replace"))
         command += [f"-DN_CONSTANTS={problem.constants.numel()}"]
         command += [f"-DSTATE_ROWS={len(general_rows(problem.state_limits.value, problem.state))}"]
-        command += [f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-lacados", "-lm"]
+        command += link_flags(acados, target)
         _run("Compiling", command, folder, {})

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from ffmpcc_env.storage import atomic, cache_directory
+from ffmpcc_env.cache import cache_entry
+from ffmpcc_env.storage import atomic
 
 from ..interface import SolverUnavailable
 
@@ -39,11 +40,15 @@ class Installation:
 
 
 def _unpacked_folder() -> Path:
-    return cache_directory() / WHEEL.replace("==", "-")
+    """One for each of the wheel's builds, since machines of several kinds may share a home."""
+    kind = f"-{platform.system()}-{platform.machine()}"
+    return cache_entry(WHEEL.replace("==", "-") + ("" if kind == "-Linux-x86_64" else kind))
 
 
 def own_installation() -> Installation | None:
     """The acados that ACADOS_SOURCE_DIR names, or that an importable acados_template belongs to."""
+    if platform.system() == "Windows":
+        raise SolverUnavailable("the acados solver needs Linux or macOS. Choose another solver, or work in WSL.")
     found = importlib.util.find_spec("acados_template")
     templates = Path(found.origin).parent if found and found.origin else None
     if named := os.environ.get("ACADOS_SOURCE_DIR"):
@@ -79,8 +84,7 @@ def find() -> Installation:
 
 def set_up(wheel: Path | None = None) -> Installation:
     """Make acados available. Unless it is there already or `wheel` is given, pip downloads the pinned wheel."""
-    folder = _unpacked_folder()
-    if own_installation() is None and not folder.is_dir():
+    if own_installation() is None and not (folder := _unpacked_folder()).is_dir():
         expected = WHEEL_HASHES.get((platform.system(), platform.machine()))
         if expected is None:
             raise SolverUnavailable(
@@ -97,7 +101,7 @@ def set_up(wheel: Path | None = None) -> Installation:
 def _download(folder: Path) -> Path:
     options = ["--no-deps", "--only-binary=:all:", "--dest", str(folder)]
     command = [sys.executable, "-m", "pip", "download", *options, WHEEL]
-    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    run = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     if run.returncode:
         reason = (run.stderr.strip().splitlines() or ["no reason given"])[-1]
         raise SolverUnavailable(

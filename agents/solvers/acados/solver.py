@@ -1,25 +1,15 @@
 """Calling the compiled acados solver."""
 
 import ctypes
-import functools
 import weakref
 
-import casadi as ca
 import numpy as np
 
 from ..interface import MAX_ITERATIONS, Batch, Result, SolverUnavailable, check_shapes
 from ..problem import Problem
 from .building import compiled_library
-from .installation import Installation, find
-
-
-@functools.cache
-def _load_libraries(acados: Installation) -> None:
-    # CasADi has a BLASFEO and an HPIPM of its own under the same names. Loaded first, they keep to each other.
-    ca.has_conic("hpipm")
-    for name in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
-        if acados.library(name).exists():
-            ctypes.CDLL(str(acados.library(name)), ctypes.RTLD_GLOBAL)
+from .installation import find
+from .linking import load
 
 
 class AcadosSolver:
@@ -30,8 +20,7 @@ class AcadosSolver:
         self._tolerance, acados = tolerance, find()
         path = compiled_library(problem, acados)
         try:
-            _load_libraries(acados)
-            library = ctypes.CDLL(str(path))
+            library = load(path, acados)
         except OSError as error:
             raise SolverUnavailable(f"{acados.origin} cannot be loaded: {error}") from None
         library.create.restype, library.solve.restype = ctypes.c_void_p, ctypes.c_double

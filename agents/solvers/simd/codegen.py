@@ -7,11 +7,12 @@ of a sparse matrix are no nodes, so they cost nothing. No instruction mixes the 
 
 import struct
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import casadi as ca
 import llvmlite.binding as llvm
 from casadi import SX
+
+from .target import Target, host
 
 Assignments = Sequence[tuple[SX, SX]]
 
@@ -130,7 +131,7 @@ class _Writer:
         raise NotImplementedError(f"the simd solver has no vector form of CasADi's {name}. Use another solver.")
 
 
-def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _Writer) -> str:
+def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _Writer, attributes: str) -> str:
     """All values are those from before the kernel, as in a simultaneous assignment."""
     targets = [memory.place(entry) for target, _ in assignments for entry in target.nonzeros()]
     values = ca.vertcat(
@@ -161,44 +162,27 @@ def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _
         else:
             registers[outputs[0]] = writer.operation(code, [registers[operand] for operand in inputs])
     body = "\n".join(writer.lines)
-    attributes = 'nounwind "stackrealign" "probe-stack"="inline-asm"'
     return f"define void @{name}(ptr noalias %stage, ptr noalias %shared) {attributes} {{\n{body}\nret void\n}}"
 
 
-def host() -> tuple[str, str]:
-    """The processor's name and features."""
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-
-
-def host_width() -> int:
-    """How many doubles fit one of this processor's vector registers."""
-    features = host()[1].split(",")
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
-
-
-def _target_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    name, features = host()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=name, features=features, opt=2, codemodel="jitdefault", jit=True)
-
-
-def compile_kernels(kernels: Mapping[str, Assignments], memory: Memory, width: int) -> bytes:
-    """An object file for this processor."""
-    writer = _Writer(width)
-    functions = [_write_kernel(name, assignments, memory, writer) for name, assignments in kernels.items()]
-    module = llvm.parse_assembly("\n".join([*functions, *sorted(writer.declarations)]))
-    module.triple = llvm.get_process_triple()
+def compile_kernels(
+    kernels: Mapping[str, Assignments], memory: Memory, width: int, target: Target | None = None
+) -> bytes:
+    """An object file, by default for this processor."""
+    target, writer = target or host(), _Writer(width)
+    attributes = f'nounwind "stackrealign" {target.stack_probe}'
+    functions = [_write_kernel(name, kernel, memory, writer, attributes) for name, kernel in kernels.items()]
+    module, machine = llvm.parse_assembly("\n".join([*functions, *sorted(writer.declarations)])), target.machine()
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
-    return bytes(_target_machine().emit_object(module))
+    return bytes(machine.emit_object(module))
 
 
 class Library:
     """Compiled kernels, loaded. Their addresses hold for as long as it lives."""
 
     def __init__(self, object_code: bytes) -> None:
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
         self._engine.finalize_object()
 

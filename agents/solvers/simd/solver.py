@@ -8,19 +8,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi as ca
-import llvmlite
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from ffmpcc_env.compiling import Array, Indices, kernel, subroutine
+from ffmpcc_env.kernel_cache import compiler
+from ffmpcc_env.sources import source_hash
 
 from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, Batch, Result, Status, check_shapes
 from ..problem import Problem
-from .codegen import Library, compile_kernels, host, host_width
+from .codegen import Library, compile_kernels
 from .interior_point import InteriorPoint
+from .target import host
 
 
 class Kernels(NamedTuple):
@@ -164,14 +166,11 @@ def _compiled(problem: Problem, width: int) -> tuple[Library, dict[str, Any]]:
         kernels = {name: getattr(method, name)() for name in Kernels._fields}
         (folder / "kernels.o").write_bytes(compile_kernels(kernels, method.memory, width))
         offsets = {name: method.memory.offset(getattr(method, name)) for name in Offsets._fields}
-        (folder / "layout.json").write_text(json.dumps({"sizes": method.memory.sizes, "offsets": offsets}))
+        (folder / "layout.json").write_bytes(json.dumps({"sizes": method.memory.sizes, "offsets": offsets}).encode())
 
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    sources.append((Path(__file__).parents[1] / "problem.py").read_bytes())
-    folder = cached_build(
-        "simd", [problem.fingerprint, str(width), *host(), llvmlite.__version__, ca.__version__, *sources], build
-    )
-    return Library((folder / "kernels.o").read_bytes()), json.loads((folder / "layout.json").read_text())
+    content = [problem.fingerprint, source_hash(__name__), str(width), *host(), compiler(), ca.__version__]
+    folder = cached_build("simd", content, build)
+    return Library((folder / "kernels.o").read_bytes()), json.loads((folder / "layout.json").read_bytes())
 
 
 class SimdSolver:
@@ -179,7 +178,7 @@ class SimdSolver:
 
     def __init__(self, problem: Problem, tolerance: float, width: int | None = None) -> None:
         self._stages, self._sizes = problem.stages, problem.sizes
-        self._tolerance, self._width = tolerance, width or host_width()
+        self._tolerance, self._width = tolerance, width or host().width
         self._library, self._layout = _compiled(problem, self._width)
         self._kernels = Kernels(*(self._library.address(name) for name in Kernels._fields))
         self._offsets = Offsets(**self._layout["offsets"])

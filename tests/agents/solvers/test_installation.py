@@ -1,6 +1,8 @@
 import os
+import platform
 import subprocess
 import sys
+import tempfile
 
 import pytest
 
@@ -28,6 +30,12 @@ def test_a_wheel_with_another_hash_is_not_unpacked(empty_cache, tmp_path):
     with pytest.raises(SolverUnavailable, match="SHA-256"):
         installation.set_up(tmp_path / "other.whl")
     assert not [path for path in empty_cache.iterdir() if path.is_dir()]
+
+
+def test_on_windows_the_advice_is_not_to_build_acados(empty_cache, monkeypatch):
+    monkeypatch.setattr(platform, "system", lambda: "Windows")
+    with pytest.raises(SolverUnavailable, match="needs Linux or macOS"):
+        installation.set_up()
 
 
 def test_the_users_own_acados_comes_first_and_must_be_whole(empty_cache, tmp_path, monkeypatch):
@@ -62,17 +70,38 @@ def test_code_is_cached_by_content_and_a_failed_build_leaves_nothing(empty_cache
     assert cached_build("test", ["a"], broken) == first != cached_build("test", ["b"], lambda folder: None)
 
 
+def test_with_a_cache_that_cannot_be_written_a_solver_is_built_elsewhere(empty_cache, tmp_path, monkeypatch, capsys):
+    empty_cache.touch()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    built = cached_build("test", ["a"], lambda folder: (folder / "code").touch())
+    assert (built / "code").is_file()
+    assert f"so compiled code goes to {built.parents[1]}." in capsys.readouterr().err
+
+
 PROGRAM = """
-import sys, casadi as ca, numpy as np
+import ctypes, sys, casadi as ca, numpy as np
 from ffmpcc_agents.solvers import make_solver
 from ffmpcc_agents.solvers.interface import Batch
 from ffmpcc_agents.solvers.problem import Limit, Problem, Square
 x, u, p, c = (ca.SX.sym(name) for name in "xupc")
 problem = Problem(2, x, u, p, c, x + u, [Square(1.0, x - p), Square(c, u)], ca.SX(0), [Limit(-1.0, u, 1.0)], 0.0)
-batch = Batch(np.zeros((1, 3, 1)), np.zeros((1, 2, 1)), np.full((1, 3, 1), 9.0), np.full((1, 1), 0.1))
-make_solver("acados", problem, 1e-8).solve(batch)
-print(batch.states.round(4).ravel())
+for name in sys.argv[1:]:
+    if name == "torch":
+        import torch
+        print(torch.nn.functional.linear(torch.ones(64, 64), torch.ones(64, 64), torch.ones(64)).mean().item())
+    else:
+        batch = Batch(np.zeros((1, 3, 1)), np.zeros((1, 2, 1)), np.full((1, 3, 1), 9.0), np.full((1, 1), 0.1))
+        make_solver(name, problem, 1e-8).solve(batch)
+        print(batch.states.round(4).ravel())
+assert not any(hasattr(ctypes.CDLL(None), name) for name in ("blasfeo_dgemm_nn", "d_ocp_qp_ipm_solve"))
 """
+
+
+@pytest.mark.parametrize("order", ["acados casadi simd torch acados casadi", "torch casadi acados casadi simd torch"])
+def test_solvers_and_torch_load_in_any_order(order):
+    run = subprocess.run([sys.executable, "-c", PROGRAM, *order.split()], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.splitlines() == ["65.0" if name == "torch" else "[0. 1. 2.]" for name in order.split()]
 
 
 def test_processes_that_start_at_once_share_one_build_outside_the_working_folder(tmp_path):
@@ -88,7 +117,8 @@ def test_processes_that_start_at_once_share_one_build_outside_the_working_folder
         "stderr": subprocess.PIPE,
     }
     outputs = [
-        each.communicate() for each in [subprocess.Popen([sys.executable, "-c", PROGRAM], **options) for _ in range(3)]
+        each.communicate()
+        for each in [subprocess.Popen([sys.executable, "-c", PROGRAM, "acados"], **options) for _ in range(3)]
     ]
     assert [out for out, _ in outputs] == ["[0. 1. 2.]\n"] * 3, outputs
     assert sum("Compiling" in error for _, error in outputs) == 1

@@ -1,0 +1,198 @@
+"""A stale or foreign kernel never runs, and a cache that cannot be written stops nothing."""
+
+import ast
+import importlib
+import importlib.util
+import os
+import pkgutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import llvmlite.binding as llvm
+import numba
+import platformdirs
+import pytest
+from numba.core.codegen import JITCPUCodegen
+
+import ffmpcc_agents
+import ffmpcc_env
+from ffmpcc_env import cache, kernel_cache, sources
+
+FILES = {
+    "__init__": "from .constants import LIMIT\nfrom .drawing import COLOUR\n",
+    "constants": "LIMIT = 50\n",
+    "drawing": "COLOUR = 'red'\n",
+    "parts": "from ffmpcc_env.compiling import subroutine\nfrom . import (\n    LIMIT as MOST,  # (passed on)\n)\n"
+    "@subroutine\ndef most():\n    return MOST\n",
+    "loop": "from ffmpcc_env.compiling import kernel\nfrom .parts import most\n"
+    "@kernel\ndef count(start):\n    return start + most()\n",
+}
+
+
+def forget():
+    for name in [name for name in sys.modules if name.partition(".")[0] == "toy"]:
+        del sys.modules[name]
+    for remembered in (sources.reachable, sources._file, sources._scan, cache._fallback, cache._private_folder):
+        remembered.cache_clear()
+
+
+class Toy:
+    """A package with one kernel, which reaches a constant through a subroutine and the package's own names."""
+
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.monkeypatch = folder, monkeypatch
+        folder.mkdir()
+        for name, text in FILES.items():
+            self.write(name, text)
+
+    def write(self, name, text):
+        (self.folder / f"{name}.py").write_bytes(text.encode())
+
+    def start(self):
+        """The kernel as a new process has it."""
+        forget()
+        self.monkeypatch.setattr(sources, "_STARTED", time.time())
+        return importlib.import_module("toy.loop").count
+
+    def run(self, kernel=None, start=0):
+        """The result, and where the code came from."""
+        kernel = kernel or self.start()
+        return kernel(start), "cache" if kernel.stats.cache_hits else "compiler"
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    monkeypatch.setenv("FFMPCC_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.syspath_prepend(tmp_path)
+    yield Toy(tmp_path / "toy", monkeypatch)
+    forget()
+
+
+def test_a_changed_constant_recompiles_and_other_files_and_line_ends_do_not(toy):
+    assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
+    toy.write("drawing", "COLOUR = 'blue'\n")
+    for name in ("constants", "parts", "loop"):
+        toy.write(name, FILES[name].replace("\n", "\r\n"))
+    assert toy.run() == (50, "cache")
+    toy.write("constants", "LIMIT = 1\n")
+    assert toy.run() == (1, "compiler")
+    assert toy.run(start=0.5) == (1.5, "compiler")
+
+
+def test_a_process_that_imported_a_file_before_its_edit_leaves_no_old_code_under_the_new_name(toy):
+    kernel = toy.start()
+    time.sleep(0.02)  # the file system's clock is coarse
+    toy.write("constants", "LIMIT = 1\n")
+    assert toy.run(kernel) == (50, "compiler")
+    assert toy.run() == (1, "compiler")
+
+
+def test_code_from_another_processor_or_compiler_is_not_run_and_not_lost(toy, monkeypatch):
+    toy.run()
+    machine = JITCPUCodegen.magic_tuple
+    for change in (
+        (JITCPUCodegen, "magic_tuple", lambda self: (machine(self)[0], "another", machine(self)[2])),
+        (JITCPUCodegen, "magic_tuple", lambda self: (*machine(self)[:2], "+sse2")),
+        (numba, "__version__", "0.1"),
+        (llvm, "llvm_version_info", (1, 0, 0)),
+        (numba.config, "BOUNDSCHECK", 1),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(*change)
+            assert toy.run() == (50, "compiler"), change
+    assert toy.run() == (50, "cache")
+
+
+def test_a_damaged_file_is_compiled_again(toy, tmp_path):
+    toy.run()
+    (file,) = (tmp_path / "cache/kernels").iterdir()
+    file.write_bytes(file.read_bytes()[:-100])
+    assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
+
+
+def refuse(*_, **__):
+    raise PermissionError(13, "Permission denied")
+
+
+def test_a_read_only_cache_is_read_and_new_code_goes_to_a_private_folder(toy, tmp_path, monkeypatch, capsys):
+    toy.run()
+    monkeypatch.setattr(Path, "touch", refuse)  # permissions would not stop root
+    assert toy.run() == (50, "cache")
+    assert "cannot be written" not in capsys.readouterr().err
+    assert toy.run(start=0.5) == (50.5, "compiler")
+    message, private = capsys.readouterr().err, tmp_path / f"ffmpcc-{os.geteuid()}"
+    assert message.count(f"cannot be written (Permission denied), so compiled code goes to {private}. Set FFMPCC") == 1
+    assert private.stat().st_mode & 0o777 == 0o700
+    assert toy.run(start=0.5) == (50.5, "cache")
+
+
+def test_with_nowhere_to_write_a_kernel_still_runs(toy, monkeypatch, capsys):
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    kernel_cache._say_once.cache_clear()
+    assert toy.run() == (50, "compiler")
+    assert "cannot be kept (Permission denied)" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("planted", ["open to all", "a link", "another user's"])
+def test_a_temporary_folder_that_others_could_have_filled_is_not_used(planted, toy, tmp_path, monkeypatch):
+    (tmp_path / "cache").touch()
+    if planted == "another user's":
+        monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    usual = tmp_path / f"ffmpcc-{os.geteuid()}"
+    if planted == "a link":
+        usual.symlink_to(tempfile.mkdtemp())
+    else:
+        usual.mkdir()
+        usual.chmod(0o777 if planted == "open to all" else 0o700)
+    folder = cache.cache_entry("code").parent
+    assert folder.resolve() != usual.resolve()
+    assert (folder.parent, folder.stat().st_mode & 0o777) == (tmp_path, 0o700)
+
+
+def test_with_no_home_nothing_goes_to_the_working_folder(toy, tmp_path, monkeypatch, capsys):
+    monkeypatch.delenv("FFMPCC_CACHE")
+    monkeypatch.setattr(os.path, "expanduser", lambda path: path)
+    monkeypatch.setattr(platformdirs, "user_cache_dir", lambda name: f"~/.cache/{name}")
+    assert cache.cache_entry("code") == tmp_path / f"ffmpcc-{os.geteuid()}" / "code"
+    assert "no home folder" in capsys.readouterr().err
+
+
+def our_modules():
+    packages = (ffmpcc_env, ffmpcc_agents)
+    return [found.name for each in packages for found in pkgutil.walk_packages(each.__path__, f"{each.__name__}.")]
+
+
+def test_the_quick_scan_finds_every_import_that_pythons_parser_finds():
+    """An import under `try` or `if` would make a global too, and the scan would miss it."""
+
+    def imports(node, package):
+        if isinstance(node, ast.ImportFrom):
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from ((origin, each.name) for each in node.names)
+        elif isinstance(node, ast.Import):
+            yield from ((each.name, "") for each in node.names)
+        elif not isinstance(node, ast.FunctionDef) and getattr(getattr(node, "test", 0), "id", 0) != "TYPE_CHECKING":
+            for child in ast.iter_child_nodes(node):
+                yield from imports(child, package)
+
+    modules = our_modules()
+    assert len(modules) > 100
+    for module in modules:
+        spec = importlib.util.find_spec(module)
+        parsed = imports(ast.parse(Path(spec.origin).read_bytes()), spec.parent)
+        assert {each for each in parsed if each[0].startswith("ffmpcc_")} <= {*sources._scan(module)[1].values()}, (
+            module
+        )
+
+
+def test_our_kernels_reach_their_constants_and_neither_drawing_nor_the_command_line():
+    with_kernels = [module for module in our_modules() if b"\n@kernel" in sources._file(module).read_bytes()]
+    assert len(with_kernels) > 10
+    for module in with_kernels:
+        assert not [name for name in sources.reachable(module) if ".drawing" in name or ".cli" in name], module
+    assert "ffmpcc_agents.solvers.interface" in sources.reachable("ffmpcc_agents.solvers.simd.solver")
+    assert "ffmpcc_env.layout" in sources.reachable("ffmpcc_agents.mpc.horizon")

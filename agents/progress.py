@@ -1,7 +1,10 @@
 """The progress bar. It goes to standard error, which leaves standard output to results."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from ffmpcc_env.terminal import encodable
 
 
 @contextmanager
@@ -16,5 +19,5 @@ def progress_bar(title: str | None, total: float) -> Iterator[Callable[[float], 
 
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, refresh_per_second=5) as bar:
-        task = bar.add_task(escape(title), total=total)
+        task = bar.add_task(escape(encodable(title, sys.stderr)), total=total)
         yield lambda done: bar.update(task, completed=done)

@@ -4,9 +4,12 @@ import csv
 import html
 import io
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from .terminal import encodable
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$", "–": "--"}  # noqa: RUF001
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
@@ -28,15 +31,18 @@ class Table:
         return [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
 
     def text(self) -> str:
-        cells = self._cells()
+        """In characters that standard output can take. A dash is a hyphen, which every encoding has."""
+
+        def plain(text: str) -> str:
+            return encodable(printable(text).replace("\N{EN DASH}", "-"), sys.stdout)
+
+        cells = [list(map(plain, row)) for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
             "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
         ]
         return (
-            "\n".join(
-                [lines[0], "  ".join("-" * width for width in widths), *lines[1:], printable(self.caption)]
-            ).rstrip()
+            "\n".join([lines[0], "  ".join("-" * width for width in widths), *lines[1:], plain(self.caption)]).rstrip()
             + "\n"
         )
 

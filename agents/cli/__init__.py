@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from ffmpcc_env import InputError
+from ffmpcc_env.terminal import spell_out_on_standard_streams
 
 from ..solvers.interface import SolverUnavailable
 from . import benchmarking, flying, learning, reporting, scenarios
@@ -50,6 +51,7 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    spell_out_on_standard_streams()
     if arguments is None:
         # Loading Numba makes many objects that live to the end. Collecting among them costs a sixth of a short run.
         gc.set_threshold(200_000)

@@ -36,7 +36,8 @@ __all__ = [
     "vector_env",
 ]
 
-pettingzoo.register("parallel", "ffmpcc/formation-v0", entry_point="ffmpcc_env:parallel_env")
+if hasattr(pettingzoo, "register"):  # older releases have no registry
+    pettingzoo.register("parallel", "ffmpcc/formation-v0", entry_point="ffmpcc_env:parallel_env")
 gymnasium.register(
     "ffmpcc/Formation-v0",
     entry_point="ffmpcc_env.envs.single:SingleAgentEnv",

@@ -39,8 +39,11 @@ def save_archive(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any], overwrite: bool
 ) -> None:
     text = json.dumps({"format": f"ffmpcc {kind}", "version": version, **header})
+    # NumPy would pickle these. Before 2.2 it cannot be told not to, and stores `allow_pickle` as one more array.
+    if objects := [name for name, array in arrays.items() if np.asarray(array).dtype.hasobject]:
+        raise ValueError(f"{', '.join(objects)} must hold numbers, not Python objects")
     with atomic(path, overwrite=overwrite) as draft, draft.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def load_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:

@@ -1,25 +1,12 @@
 """The courses of many worlds in a few arrays, and the look-ups that compiled code makes in them."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compiling import Array, Record, Records, record, subroutine
-from ..geometry import (
-    Vector,
-    add_scaled,
-    clip,
-    dot,
-    lerp,
-    nearest_on_segment,
-    norm,
-    scale,
-    subtract,
-    unit,
-    vector,
-)
+from ..geometry import Vector, add_scaled, clip, lerp, scale, subtract, unit, vector
 from ..sharing import distinct
 from .course import Course
 from .knots import LABEL, SLOPE
@@ -29,11 +16,6 @@ CURVE = record(first=int, count=int, length=float, spacing=float, density=float,
 SPAN = record(first=int, count=int)
 
 SLOPE_AT = SLOPE.start
-
-SEARCH_BEHIND, SEARCH_AHEAD = 1.0, 3.0  # metres of curve, for a point that is on it
-SEARCH_GROWTH = 3.0  # metres more ahead for each metre that the point is off it
-SEARCH_STRIDE = 0.5  # metres
-WRONG_WAY = 0.3  # metres: the most by which a stretch that runs against the motion counts as farther away
 
 
 class Atlas(NamedTuple):
@@ -130,54 +112,3 @@ def frame_at(atlas: Atlas, world: int, tau: float) -> tuple[int, int, float]:
 def offset_at(atlas: Atlas, frame: tuple[int, int, float], drone: int) -> Vector:
     """One column of the paper's shape matrix M."""
     return lerp(vector(atlas.frame_offsets[frame[0], drone]), vector(atlas.frame_offsets[frame[1], drone]), frame[2])
-
-
-@subroutine
-def locate(knots: Array, curve: Record, last: float, position: Vector, velocity: Vector) -> tuple[float, float]:
-    """The arc length of the nearest point of a curve near `last`, and the distance to it.
-
-    A search of the whole curve would jump where the curve crosses itself or closes. This one looks farther ahead the
-    farther off the position is, so it finds the curve again after a small loop was cut. Where the curve doubles back
-    on itself, the direction of motion tells the two legs apart.
-    """
-    nearby = _segment(curve, last)[0]
-    off = norm(subtract(position, vector(knots[nearby])))
-    if not math.isfinite(off):
-        return last, off
-    stride = max(1, int(min(SEARCH_STRIDE, curve.lap / 32) * curve.density))
-    index = max(0, int((last - min(SEARCH_BEHIND + off, curve.lap / 8)) * curve.density))
-    final = min(
-        curve.count - 1, int((last + min(SEARCH_AHEAD + SEARCH_GROWTH * off, curve.lap / 4)) * curve.density) + 1
-    )
-    best, least = last, math.inf
-    while index < final:
-        start = vector(knots[curve.first + index])
-        # No point within some metres of this knot can be more than those metres nearer, so they can be passed over.
-        passed = int((norm(subtract(position, start)) - off - WRONG_WAY) * curve.density)
-        if passed > 0:
-            index += passed
-            continue
-        following = min(index + stride, curve.count - 1)
-        end = vector(knots[curve.first + following])
-        fraction = nearest_on_segment(start, end, position)
-        gap = subtract(position, lerp(start, end, fraction))
-        against = clip(-0.1 * dot(velocity, vector(knots[curve.first + index], SLOPE_AT)), 0.0, WRONG_WAY)
-        score = dot(gap, gap) + against * against
-        if score < least:
-            best, least = (index + fraction * (following - index)) * curve.spacing, score
-        index = following
-
-    # From the chord to the curve itself.
-    point, tangent = point_at(knots, curve, best)
-    gap, reach = subtract(position, point), stride * curve.spacing / 2
-    for _ in range(2):
-        step = clip(dot(gap, tangent), -reach, reach)
-        trial = clip(best + step, 0.0, curve.length)
-        point, tangent = point_at(knots, curve, trial)
-        nearer = subtract(position, point)
-        if not dot(nearer, nearer) < dot(gap, gap):
-            break
-        best, gap = trial, nearer
-        if abs(step) < 0.02:
-            break
-    return best, norm(gap)

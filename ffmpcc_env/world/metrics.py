@@ -12,6 +12,7 @@ from ..layout import CONTROL_PERIOD, POSITION, STATE_SIZE, VELOCITY
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..vehicle.motion import DRONE
 from .referee import judge
+from .score import flight_cost
 from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Outcome, setup_records
 
 
@@ -27,6 +28,7 @@ class Metrics(TypedDict):
     path_error_max: float
     min_separation: float | None
     max_speed: float
+    cost: float
 
 
 def flight_metrics(flight: Record, drones: int) -> Metrics:
@@ -41,6 +43,7 @@ def flight_metrics(flight: Record, drones: int) -> Metrics:
         "path_error_max": float(flight["path_error_max"]),
         "min_separation": float(flight["min_separation"]) if drones > 1 else None,
         "max_speed": float(flight["max_speed"]),
+        "cost": flight_cost(flight),
     }
 
 

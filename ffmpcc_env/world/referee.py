@@ -3,11 +3,15 @@
 import math
 
 from ..compiling import Mask, Record, Records, kernel, subroutine
-from ..course.atlas import Atlas, frame_at, label_at, locate, offset_at, point_at
-from ..geometry import ZERO, Vector, add_scaled, lerp, nearest_on_segment, norm, put, scale, subtract, turn, vector
-from ..layout import CONTROL_PERIOD
+from ..course.atlas import Atlas, frame_at, label_at, offset_at, roughly_at
+from ..course.nearest import nearest
+from ..geometry import ZERO, add_scaled, lerp, nearest_on_segment, norm, subtract, turn, vector
 from ..vehicle.state import position_of, velocity_of
+from .progress import follow, has_arrived, start_following
+from .score import charge
 from .tables import Outcome
+
+TIE_BREAK = 0.01  # the toll on the centre path: only where it is equally near twice does the drones' progress decide
 
 
 @subroutine
@@ -23,13 +27,14 @@ def least_separation(standings: Records, drones: Records) -> float:
 
 
 @subroutine
-def _team_heading(flight: Record, standings: Records, atlas: Atlas, world: int) -> float:
-    """The heading of the centre path at the point nearest to the team's centre."""
+def _team_heading(standings: Records, atlas: Atlas, world: int) -> float:
+    """The heading of the centre path at the point nearest to the team's centre, on the stretch that it is on."""
     team, path = len(standings), atlas.centres[world]
-    centroid, tau = ZERO, 0.0
+    centroid, tau, first, last = ZERO, 0.0, math.inf, 0.0
     for i in range(team):
         centroid = add_scaled(centroid, vector(standings[i].position), 1 / team)
-        tau += label_at(atlas.knots, atlas.lanes[world, i], standings[i].progress) / team
+        own = label_at(atlas.knots, atlas.lanes[world, i], standings[i].foot)
+        tau, first, last = tau + own / team, min(first, own), max(last, own)
     # Offsets need not be centred. Their mean is how far the centroid belongs from the path.
     frame, bias = frame_at(atlas, world, tau), ZERO
     for i in range(team):
@@ -37,10 +42,8 @@ def _team_heading(flight: Record, standings: Records, atlas: Atlas, world: int) 
     if norm(bias) > 1e-9:
         heading = label_at(atlas.knots, path, tau)
         centroid = subtract(centroid, turn(bias, math.cos(heading), math.sin(heading)))
-    velocity = scale(subtract(centroid, vector(flight.centroid)), 1 / CONTROL_PERIOD) if flight.step else ZERO
-    flight.tau = locate(atlas.knots, path, flight.tau, centroid, velocity)[0]
-    put(flight.centroid, 0, centroid)
-    return label_at(atlas.knots, path, flight.tau)
+    reach = last - first + 2 * norm(subtract(centroid, roughly_at(atlas.knots, path, tau)[0]))
+    return label_at(atlas.knots, path, nearest(atlas.knots, path, centroid, tau, TIE_BREAK, reach)[0])
 
 
 @subroutine
@@ -50,7 +53,7 @@ def score_formation(flight: Record, standings: Records, atlas: Atlas, world: int
     flight.sfte = flight.mapde = 0.0
     if team == 1:
         return
-    heading = _team_heading(flight, standings, atlas, world)
+    heading = _team_heading(standings, atlas, world)
     cosine, sine = math.cos(heading), math.sin(heading)
     for i in range(team):
         frame = frame_at(atlas, world, label_at(atlas.knots, atlas.lanes[world, i], standings[i].progress))
@@ -68,17 +71,9 @@ def score_formation(flight: Record, standings: Records, atlas: Atlas, world: int
     flight.mapde /= team * (team - 1)
 
 
-@subroutine
-def _has_arrived(atlas: Atlas, lane: Record, position: Vector, progress: float, radius: float) -> bool:
-    """Within the radius of the lane's end, and at the end by progress too: a closed lane ends where it starts."""
-    if progress < lane.length - min(2 * radius + 1.0, lane.lap / 2):
-        return False
-    return norm(subtract(position, point_at(atlas.knots, lane, lane.length)[0])) <= radius
-
-
 @kernel
 def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones: Records, standings: Records) -> None:
-    """Take one sample of the drones' true states, and set the outcome."""
+    """Take one sample of the drones' true states, set the outcome, and charge the step to the score."""
     team = standings.shape[1]
     for world in range(len(flights)):
         if not chosen[world]:
@@ -87,7 +82,8 @@ def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones:
         if flight.step == 0:
             flight.min_separation = math.inf
             for i in range(team):
-                put(standings[world, i].position, 0, position_of(drones[world, i].state))
+                start = position_of(drones[world, i].state)
+                start_following(standings[world, i], atlas.knots, atlas.lanes[world, i], start)
         separation = least_separation(standings[world], drones[world])
         flight.min_separation = min(flight.min_separation, separation)
 
@@ -95,10 +91,9 @@ def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones:
         for i in range(team):
             standing, lane = standings[world, i], atlas.lanes[world, i]
             position, velocity = position_of(drones[world, i].state), velocity_of(drones[world, i].state)
-            progress, standing.path_error = locate(atlas.knots, lane, standing.progress, position, velocity)
-            standing.gained, standing.progress = progress - standing.progress, progress
-            put(standing.position, 0, position)
-            standing.arrived |= _has_arrived(atlas, lane, position, progress, setup.arrival_radius)
+            if flight.step:
+                follow(standing, atlas.knots, lane, position)
+            standing.arrived |= has_arrived(standing, atlas.knots, lane, setup.arrival_radius)
             flight.path_error_sum += standing.path_error / team
             flight.path_error_max = max(flight.path_error_max, standing.path_error)
             flight.max_speed = max(flight.max_speed, norm(velocity))
@@ -121,3 +116,5 @@ def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones:
             flight.outcome = Outcome.ARRIVED.value
         elif flight.step >= setup.step_limit:
             flight.outcome = Outcome.TIME_LIMIT.value
+        if flight.step:
+            charge(flight, setup, standings[world], atlas.lanes[world])

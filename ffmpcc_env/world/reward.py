@@ -1,13 +1,20 @@
 """The reward: named terms, each for one drone and one step, and their weights."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ..compiling import Array, Mask, Record, Records, kernel, subroutine
-from ..geometry import clip, dot, put
+from ..errors import InputError, unknown
+from ..geometry import clip, dot
 from ..layout import CONTROL_PERIOD
-from ..settings import Number, Settings
+from ..settings import Number, Settings, fold, fold_keys
 from ..vehicle.state import rates_of
+from .score import UNFLOWN_COST
 from .tables import Outcome
+
+RewardWeightsLike = str | Mapping[str, Any]
 
 
 class RewardWeights(Settings):
@@ -20,13 +27,29 @@ class RewardWeights(Settings):
     time: Number = 0.0
     arrival: Number = 5.0
     failure: Number = 10.0
+    cost: Number = 0.0
+    course: Number = 0.0
 
 
-REWARD_TERMS = tuple(RewardWeights.model_fields)
+ALL_TERMS = tuple(RewardWeights.model_fields)
+REWARD_TERMS = ALL_TERMS[: ALL_TERMS.index("cost")]  # always reported; the score's two only where one has a weight
+WEIGHT_SETS: dict[str, dict[str, float]] = {
+    "default": {},
+    # Every drone's return is UNFLOWN_COST less the flight's cost.
+    "score": dict.fromkeys(REWARD_TERMS, 0.0) | {"cost": 1.0, "course": UNFLOWN_COST},
+}
 
 
-def weight_array(weights: RewardWeights) -> Array:
-    return np.array([getattr(weights, name) for name in REWARD_TERMS])
+def named_weights(given: RewardWeightsLike | None) -> dict[str, float]:
+    """The weight of each reported term, from the name of a set or a table of changes to its `base`."""
+    if not isinstance(given, str | Mapping | None):
+        raise InputError(f'reward_weights is a name such as "score", or a table by term, but is {repr(given)[:60]}.')
+    changes = {"base": given} if isinstance(given, str) else fold_keys(given or {})
+    base = fold(changes.pop("base", "default"))
+    if base not in WEIGHT_SETS:
+        raise unknown("set of reward weights", base, WEIGHT_SETS)
+    weights = RewardWeights(**WEIGHT_SETS[base] | changes)
+    return {name: getattr(weights, name) for name in (ALL_TERMS if weights.cost or weights.course else REWARD_TERMS)}
 
 
 @subroutine
@@ -73,6 +96,18 @@ def failure(flight: Record) -> float:
     return -1.0 if crashed or flight.outcome == Outcome.LEFT_CORRIDOR else 0.0
 
 
+@subroutine
+def cost(flight: Record) -> float:
+    """Minus what the step added to the team's cost. Any failure, the time limit too, brings that to a failure's."""
+    return float(-flight.cost_added)
+
+
+@subroutine
+def course(flight: Record) -> float:
+    """The fraction of the course that the team gained. Over a flight that arrives it adds up to one."""
+    return float(flight.flown_added)
+
+
 @kernel
 def reward_terms(
     stepped: Mask, flights: Records, nominals: Records, drones: Records, standings: Records, weights: Array
@@ -85,7 +120,7 @@ def reward_terms(
                 flight, standing = flights[world], standings[world, index]
                 along, turning = progress(standing, nominals[world]), spin(drones[world, index])
                 values = (along, formation(standing), lane(standing), turning, time(), arrival(flight), failure(flight))
-                put(terms[world, index], 0, values)
+                every = (*values, cost(flight), course(flight))
                 for term in range(len(weights)):
-                    terms[world, index, term] *= weights[term]
+                    terms[world, index, term] = weights[term] * every[term]
     return terms

@@ -42,8 +42,6 @@ FLIGHT = record(
     outcome=int,
     wind=3,
     broadcasts=int,
-    tau=float,
-    centroid=3,
     sfte=float,
     mapde=float,
     sfte_sum=float,
@@ -52,9 +50,25 @@ FLIGHT = record(
     path_error_max=float,
     min_separation=float,
     max_speed=float,
+    charges=float,  # the score's sum, in units of the shortest time
+    cost=float,  # so far, without what is left unflown
+    cost_added=float,  # by the last step
+    flown=float,  # the fraction of the course
+    flown_added=float,  # by the last step
 )
 # The referee's view of one drone.
-STANDING = record(position=3, progress=float, gained=float, path_error=float, formation_error=float, arrived=int)
+STANDING = record(
+    position=3,  # m, at the last sample
+    moved=float,  # m, in the last step
+    foot=float,  # m of lane, to its nearest point
+    farthest=float,  # m of lane: the greatest foot so far
+    farthest_position=3,  # m: where the drone was then
+    progress=float,  # m of lane
+    gained=float,  # m of progress, in the last step
+    path_error=float,  # m
+    formation_error=float,  # m
+    arrived=int,
+)
 # One world's scenario.
 SETUP = record(
     radio_rate=float,
@@ -80,6 +94,8 @@ SETUP = record(
     arrival_radius=float,
     collision_distance=float,
     step_limit=int,
+    speed_cap=float,
+    shortest_time=float,
 )
 EVENT = record(kind=int, start=float, end=float, drone=int, values=3)
 EVERY_DRONE = -1
@@ -87,6 +103,11 @@ EVERY_DRONE = -1
 
 def time_limit(scenario: Scenario) -> float:
     return scenario.rules.time_limit or 10.0 + float(scenario.course.lane_lengths.max()) / 2
+
+
+def shortest_time(scenario: Scenario) -> float:
+    """The longest lane at the speed cap, in seconds."""
+    return float(scenario.course.lane_lengths.max()) / scenario.vehicle.max_speed
 
 
 def setup_records(scenarios: Sequence[Scenario]) -> Records:
@@ -103,6 +124,8 @@ def setup_records(scenarios: Sequence[Scenario]) -> Records:
             "start_offset": conditions.start_offset,
             "actuation_delay": conditions.actuation_delay,
             "step_limit": math.ceil(time_limit(scenario) / CONTROL_PERIOD - 1e-9),
+            "speed_cap": scenario.vehicle.max_speed,
+            "shortest_time": shortest_time(scenario),
             **{f"{name}_noise": value for name, value in noise},
             **{f"{name}_mismatch": value for name, value in mismatch},
             **dict(air),

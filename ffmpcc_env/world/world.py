@@ -2,7 +2,7 @@
 
 import numbers
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,11 +35,12 @@ class World:
     """
 
     def __init__(
-        self, scenarios: Sequence[Scenario], control: str, reward_weights: Mapping[str, float] | None = None
+        self, scenarios: Sequence[Scenario], control: str, reward_weights: reward.RewardWeightsLike | None = None
     ) -> None:
         self.scenarios = list(scenarios)
         self.mode = Control.named(control)
-        self.weights = reward.weight_array(reward.RewardWeights(**(reward_weights or {})))
+        weights = reward.named_weights(reward_weights)
+        self.reward_terms, self.weights = tuple(weights), np.array(list(weights.values()))
         unique, rows = distinct(scenarios)
         sizes = sorted({(scenario.formation.team_size, neighbour_slots(scenario)) for scenario in unique})
         if len(sizes) != 1:

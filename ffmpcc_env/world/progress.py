@@ -1,0 +1,49 @@
+"""Following a drone along its lane, so that progress is what it has flown."""
+
+import math
+
+from ..compiling import Array, Record, subroutine
+from ..course.atlas import point_at
+from ..course.nearest import nearest
+from ..geometry import Vector, clip, norm, put, subtract, vector
+
+TOLL = 1 / 3  # so a drone that cuts a loop is found beyond it once it has gone on by a quarter of the loop's length
+FASTEST = 2.0  # metres of progress for each metre flown; more than 1, as the inside of a bend is shorter than the lane
+LAST_STRETCH = 1.25  # arrival radii: the most lane that may be left on arrival, which allows for a bend
+LEAST_PROGRESS = 0.9  # of the lane: a loop that was cut just before the end has not yet been made up for
+
+
+@subroutine
+def start_following(standing: Record, knots: Array, lane: Record, position: Vector) -> None:
+    standing.foot, standing.path_error = nearest(knots, lane, position, 0.0, TOLL, lane.lap / 4)
+    standing.progress = standing.farthest = standing.foot
+    put(standing.position, 0, position)
+    put(standing.farthest_position, 0, position)
+
+
+@subroutine
+def follow(standing: Record, knots: Array, lane: Record, position: Vector) -> None:
+    """Move a drone's `foot` to the nearest point of its lane, and its `progress` towards that.
+
+    The drone is expected as far beyond its farthest point as it has since moved away. That carries it round a cusp
+    which it turns a little short of, while hovering or going back gains it nothing. The foot can jump where a corner
+    is cut. Progress cannot: it makes up the difference as the drone flies on.
+    """
+    expected = standing.farthest + norm(subtract(position, vector(standing.farthest_position)))
+    standing.foot, standing.path_error = nearest(knots, lane, position, expected, TOLL, math.inf)
+    if standing.foot >= standing.farthest:
+        standing.farthest = standing.foot
+        put(standing.farthest_position, 0, position)
+    standing.moved = norm(subtract(position, vector(standing.position)))
+    standing.gained = clip(standing.foot - standing.progress, -FASTEST * standing.moved, FASTEST * standing.moved)
+    standing.progress += standing.gained
+    put(standing.position, 0, position)
+
+
+@subroutine
+def has_arrived(standing: Record, knots: Array, lane: Record, radius: float) -> bool:
+    """Within the radius of the lane's end, with no leg left to fly: a lane may pass its end before it ends there."""
+    left = min(LAST_STRETCH * radius + standing.path_error, lane.lap / 2)
+    if standing.foot < lane.length - left or standing.progress < LEAST_PROGRESS * lane.length - left:
+        return False
+    return norm(subtract(vector(standing.position), point_at(knots, lane, lane.length)[0])) <= radius

@@ -2,20 +2,54 @@
 
 import math
 
-from ..compiling import Mask, Records, kernel, subroutine
+from ..compiling import Mask, Record, Records, kernel, subroutine
 from ..course.atlas import Atlas, label_at, point_at
-from ..geometry import ZERO, add, add_scaled, clip, dot, four, from_rotation_vector, multiply, put, scale
+from ..course.nearest import nearest
+from ..geometry import (
+    ZERO,
+    Vector,
+    add,
+    add_scaled,
+    clip,
+    dot,
+    four,
+    from_rotation_vector,
+    multiply,
+    norm,
+    put,
+    scale,
+    subtract,
+)
 from ..layout import CONTROL_PERIOD, GRAVITY, PHYSICS_STEP
 from ..vehicle.dynamics import motor_decay
 from ..vehicle.motion import HISTORY
-from ..vehicle.state import read_state, write_state
+from ..vehicle.state import position_of, read_state, write_state
 from .chance import Purpose, derive, normal_vector, stream, uniform
 from .events import thrust_fraction
+from .progress import TOLL
+
+START_DRAWS = 1000  # for each drone; with an offset so wide that none will do, the flight fails at once
 
 
 @subroutine
 def _factor(key: int, index: int, spread: float) -> float:
     return 1 + spread * (2 * uniform(key, index) - 1)
+
+
+@subroutine
+def _start(key: int, setup: Record, atlas: Atlas, lane: Record, placed: Records) -> Vector:
+    """Where a drone starts. A place at which the referee would end the flight is drawn again."""
+    start = home = point_at(atlas.knots, lane, 0.0)[0]
+    for draw in range(START_DRAWS):
+        start = add_scaled(home, normal_vector(key, draw), setup.start_offset)
+        possible = start[2] >= 0
+        for other in range(len(placed)):
+            possible &= norm(subtract(start, position_of(placed[other].state))) >= setup.collision_distance
+        if possible and norm(subtract(start, home)) > setup.corridor:
+            possible = nearest(atlas.knots, lane, start, 0.0, TOLL, lane.lap / 4)[1] <= setup.corridor
+        if possible:
+            break
+    return start
 
 
 @kernel
@@ -49,8 +83,8 @@ def place(
                 body.inertia[axis] *= _factor(key, 2 + axis, setup.inertia_mismatch)
                 body.drag[axis] *= _factor(key, 5 + axis, setup.drag_mismatch)
 
-            offset = normal_vector(stream(flight.key, Purpose.START, 0, index), 0)
-            start = add_scaled(point_at(atlas.knots, atlas.lanes[world, index], 0.0)[0], offset, setup.start_offset)
+            key = stream(flight.key, Purpose.START, 0, index)
+            start = _start(key, setup, atlas, atlas.lanes[world, index], drones[world, :index])
             write_state(drone.state, (start, attitude, ZERO, ZERO))
             put(drone.thrusts, 0, (weight / 4, weight / 4, weight / 4, weight / 4))
             drone.motor_decay = motor_decay(body, PHYSICS_STEP / 2)

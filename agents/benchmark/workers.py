@@ -2,14 +2,17 @@
 
 import inspect
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from ffmpcc_env import InputError
 
 from ..threads import available_cores
+from .sources import source_digests
 
 # Calls a function on each job, and yields (the job's index, the result) as each one ends.
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
@@ -24,11 +27,15 @@ def workers_for(count: int | None, cluster: str | None, code: Iterable[Any] = ()
     """`code` holds classes and functions whose files a cluster's workers may lack."""
     if count is not None and count < 1:
         raise InputError(f"workers must be at least 1, but is {count}.")
-    files = sorted({file for each in code if (file := _loose_file(each))})
     if cluster is None:
-        token = (str(Path.cwd()), [file.read_bytes() for file in files])
+        # A policy object or an option, such as a tuner, may come from a module that `code` does not name.
+        loose = sorted(name for name, module in list(sys.modules.items()) if _loose_file(module))
+        token = (str(Path.cwd()), [source_digests(name) for name in loose])
         yield lambda work, jobs: _on_cores(work, jobs, count or available_cores(), token)
         return
+    if count is not None:
+        warnings.warn(f"workers={count} is ignored: on a cluster, all of its workers are used.", stacklevel=3)
+    files = sorted({file for each in code if (file := _loose_file(inspect.getmodule(each)))})
     try:
         import distributed
     except ImportError:
@@ -49,11 +56,10 @@ def workers_for(count: int | None, cluster: str | None, code: Iterable[Any] = ()
         yield on_cluster
 
 
-def _loose_file(code: Any) -> Path | None:
+def _loose_file(module: Any) -> Path | None:
     """The file of a top-level module in the working folder."""
-    module = inspect.getmodule(code)
-    file = getattr(module, "__file__", None)
-    if module is None or file is None or module is sys.modules["__main__"]:
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    if file is None or module is sys.modules["__main__"] or "." in module.__name__:
         return None
     return Path(file) if Path(file).resolve().parent == Path.cwd().resolve() else None
 

@@ -15,7 +15,17 @@ def as_briefings(given: Any) -> list[Briefing]:
         raise InputError(
             f"reset takes env.briefing, or env.briefings of a vector environment, but got a {type(given).__name__}."
         )
+    if len({(each.control, each.course.drones) for each in briefings}) > 1:
+        raise InputError("the worlds of one policy need the same control and number of drones. Make a policy for each.")
     return briefings
+
+
+def check_batch(observed: tuple[int, ...], briefed: tuple[int, int]) -> None:
+    if observed != briefed:
+        raise InputError(
+            f"the observations are for (worlds, drones) = {observed}, but the policy was briefed for {briefed}. "
+            "Call policy.reset(env.briefings)."
+        )
 
 
 def check_observations(observations: Any) -> None:

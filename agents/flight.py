@@ -10,6 +10,8 @@ import numpy as np
 import ffmpcc_env
 from ffmpcc_env import Recording, Scenario
 from ffmpcc_env.compiling import Array, Mask
+from ffmpcc_env.envs.common import check_control
+from ffmpcc_env.envs.loans import take_back
 from ffmpcc_env.layout import PLAN_POINTS
 from ffmpcc_env.scenario.conditions import ConditionsLike
 from ffmpcc_env.scenario.loading import ScenarioLike
@@ -37,9 +39,11 @@ def fly(
     env = ffmpcc_env.parallel_env(
         scenario, conditions=conditions, control=control or default_control(pilot), record=True
     )
+    take_back(pilot)
     _compile(pilot, env, seed)
     observations, _ = env.reset(seed=seed)
     pilot.reset(env.briefing)
+    check_control(pilot, env.briefing.control)
     diagnostics: Callable[[], dict[str, Array]] = getattr(pilot, "diagnostics", dict)
     lengths, reports = env.briefing.course.lane_lengths, []
     start = time.perf_counter()

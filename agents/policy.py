@@ -9,13 +9,14 @@ from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.compiling import Array, Indices, Records
 from ffmpcc_env.course.atlas import make_atlas
 from ffmpcc_env.envs.flat import Floats, flatten
+from ffmpcc_env.envs.loans import take_back
 from ffmpcc_env.envs.observations import MESSAGE_KEYS, OWN_KEYS
 from ffmpcc_env.errors import unknown
 from ffmpcc_env.layout import MESSAGE, OWN
 from ffmpcc_env.vehicle.onboard import Control, control_ranges
 from ffmpcc_env.vehicle.parameters import vehicle_records
 
-from .checks import as_briefings, check_observations
+from .checks import as_briefings, check_batch, check_observations
 
 Key = TypeVar("Key")
 
@@ -50,6 +51,7 @@ class BatchPolicy:
 
     control_modes: tuple[str, ...] = ("rotors", "rates")
     _team = 0
+    _setting_names: tuple[str, ...] | None = None  # the attributes that it had before its first briefing
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         """Take the briefing of one world, or one for each of many."""
@@ -59,6 +61,9 @@ class BatchPolicy:
             raise InputError(
                 f"this policy flies in {' or '.join(self.control_modes)} control, not in {control} control."
             )
+        take_back(self)
+        if self._setting_names is None:
+            self._setting_names = tuple(vars(self))
         self._briefings, self._mode = briefings, Control.named(control)
         self._team = briefings[0].course.drones
         self._numbers = {agent: drone for drone, agent in enumerate(briefings[0].agents)}
@@ -96,6 +101,11 @@ class BatchPolicy:
         """The flat observations, as the environment would give them."""
         return flatten(*seen, self._atlas, self._ranges)
 
+    def settings(self) -> dict[str, Any]:
+        """Its state without the memory of any flight."""
+        state: Any = self.__getstate__() or {}
+        return {name: state[name] for name in state if self._setting_names is None or name in self._setting_names}
+
     def _start(self, rows: int) -> None:
         """Make the memory for this many rows."""
 
@@ -113,11 +123,7 @@ class BatchPolicy:
 
     def _from_arrays(self, observations: Mapping[str, Any]) -> Seen:
         shape = np.shape(observations["neighbours"]["id"])
-        if shape[:-1] != (len(self._briefings), self._team):
-            raise InputError(
-                f"the observations are for (worlds, drones) = {shape[:-1]}, but the policy was briefed for "
-                f"{(len(self._briefings), self._team)}. Call policy.reset(env.briefings)."
-            )
+        check_batch(shape[:-1], (len(self._briefings), self._team))
         own, inbox = np.empty(shape[:-1], OWN), np.empty(shape, MESSAGE)
         for key in OWN_KEYS:
             own[key] = observations[key]

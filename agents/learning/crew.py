@@ -1,12 +1,13 @@
 """Any policy, flying some of the worlds of a batch."""
 
-import copy
 from typing import Any
 
 import numpy as np
 
 from ffmpcc_env.compiling import Mask
 from ffmpcc_env.envs.actions import read_team_actions
+from ffmpcc_env.envs.common import check_control
+from ffmpcc_env.envs.loans import Loan, copy_policy, warn_of_sharing
 from ffmpcc_env.envs.observations import observe_each
 from ffmpcc_env.layout import PLAN_POINTS
 from ffmpcc_env.world.world import World
@@ -25,16 +26,27 @@ class Crew:
             np.zeros((*shape, PLAN_POINTS, 3)),
             np.zeros(shape, bool),
         )
-        self.policy, self._answered = policy, np.full(len(world), -1)
+        self._loan, self._answered = Loan(policy), np.full(len(world), -1)
+        self._copies: list[Any] = []
         if isinstance(policy, BatchPolicy):
-            policy.reset(world.briefings)
-        else:
-            self._copies = [copy.deepcopy(policy) for _ in range(len(world))]
+            self._loan.begin(world.briefings)
+            return
+        check_control(policy, world.briefings[0].control)
+        shared: list[str] = []
+        for _ in range(len(world)):
+            own, shared = copy_policy(policy, shared=shared)
+            self._copies.append(own)
+        if shared:
+            warn_of_sharing(policy, shared)
+
+    @property
+    def policy(self) -> Any:
+        return self._loan.policy
 
     def act(self, world: World) -> None:
         chosen: Mask = world.flying & (world.changes != self._answered)
         self._answered = world.changes.copy()
-        if not isinstance(self.policy, BatchPolicy):
+        if self._copies:
             for index in np.flatnonzero(chosen):
                 self._act_alone(world, int(index))
         elif chosen.any():

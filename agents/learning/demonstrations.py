@@ -1,5 +1,6 @@
 """Flights of any policy as arrays, for imitation learning."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,8 @@ def demonstrations(
         raise InputError(f"noise is a σ on the scale of the flat action, from 0 to 1, but is {noise!r}.")
     if out is not None and not overwrite:
         refuse_to_overwrite(Path(out))  # now, so that nothing is flown only to be lost
+    if "autoreset_mode" in options:
+        warnings.warn("autoreset_mode is ignored: each world is flown once.", stacklevel=2)
     env = residual_env(scenario, api="vector", policy=policy, scale=1.0, num_envs=num_envs, **options)
     seen, random, world = env.reset(seed=seed)[0], np.random.default_rng(seed), env._world
     steps = []

@@ -1,5 +1,6 @@
 """Environments in which a policy flies underneath the learner: gain tuning, and residual control."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,10 @@ from ffmpcc_env.errors import unknown
 from ffmpcc_env.world.world import World
 
 from ..flight import default_control, seen_in
-from ..registry import SHIPPED, make
+from ..registry import SHIPPED, checked_policy, make
 from .crew import Crew
 
+MPC_NAMES = ("ffmpcc", "ffmpcc_paper", "mpcc", "pmm_nmpc")
 APIS: dict[str, Any] = {"pettingzoo": parallel_env, "gymnasium": SingleAgentEnv, "vector": vector_env}
 
 
@@ -33,7 +35,7 @@ class OwnView(FlatView):
 class _Underneath(FlatView):
     def __init__(self, policy: Any) -> None:
         self._name = policy if isinstance(policy, str) and policy in SHIPPED else None
-        self.policy = make(policy) if isinstance(policy, str | type) else policy
+        self.policy = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
         self._crew: Crew | None = None
 
     def crew(self, world: World) -> Crew:
@@ -43,14 +45,16 @@ class _Underneath(FlatView):
     def describe(self) -> dict[str, Any]:
         return {"base": self._name}
 
+    def _ignore_plans(self, planned: Mask | None) -> None:
+        if planned is not None and planned.any():
+            warnings.warn("an action's plan is ignored: the policy underneath broadcasts its own.", stacklevel=4)
+
 
 class GainView(_Underneath):
     def __init__(self, policy: Any, hold: int) -> None:
         super().__init__(policy)
         if not hasattr(self.policy, "set_gain_actions") or self.policy.options.tuner is not None:
-            raise InputError(
-                "gains can be tuned only on an MPC policy that has no tuner yet: ffmpcc, mpcc or pmm_nmpc."
-            )
+            raise InputError(f"gains can be tuned only on an MPC policy that has no tuner yet: {', '.join(MPC_NAMES)}.")
         if not isinstance(hold, int) or hold < 1:
             raise InputError(f"hold is the number of steps for which gains are kept, from 1 up, but is {hold!r}.")
         self.action_size, self._hold = len(self.policy.gains), hold
@@ -66,7 +70,8 @@ class GainView(_Underneath):
 
     def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
         crew, terms = self.crew(world), np.zeros((*world.own.shape, len(world.weights)))
-        self.policy.set_gain_actions(slice(None), actions.reshape(-1, self.action_size))
+        self._ignore_plans(planned)
+        crew.policy.set_gain_actions(slice(None), actions.reshape(-1, self.action_size))
         for _ in range(self._hold):
             if world.flying.any():
                 crew.act(world)
@@ -98,6 +103,7 @@ class ResidualView(_Underneath):
         return np.concatenate([super().observe(world), self._proposed(world)], axis=-1, dtype=np.float32)
 
     def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
+        self._ignore_plans(planned)
         proposed, crew = self._proposed(world), self.crew(world)
         controls = add_residual(crew.controls, proposed, self._scale * actions.clip(-1, 1), world.ranges)
         terms = world.step(controls, crew.plans, crew.planned)
@@ -116,6 +122,8 @@ def add_residual(controls: Array, proposed: Array, residuals: Array, ranges: Any
 def _environment(view: _Underneath, scenario: Any, api: str, options: dict[str, Any]) -> Any:
     if api not in APIS:
         raise unknown("api", api, APIS)
+    if "flat" in options:
+        raise InputError("an environment with a policy underneath has spaces of its own. Leave out `flat`.")
     return APIS[api](scenario, flat=view, **{"control": default_control(view.policy)} | options)
 
 

@@ -12,7 +12,7 @@ from ffmpcc_env.storage import PathLike
 
 from ..policy import BatchPolicy, Seen
 from ..registry import make
-from .environments import add_residual
+from .environments import MPC_NAMES, add_residual
 from .network import Network
 
 
@@ -75,9 +75,10 @@ def policy_of(network: Network, **options: Any) -> Any:
             raise InputError(f"a network that flies by itself takes no options, but was given {list(options)}.")
         return NetworkPolicy(network)
     # Only a shipped policy may be named: any other name would have a file choose what code to import.
-    if about.get("base") not in ("ffmpcc", "mpcc", "pmm_nmpc"):
+    if about.get("base") not in MPC_NAMES:
         raise InputError(
-            "a tuner or a residual can be stored only if it was trained on ffmpcc, mpcc or pmm_nmpc, given by name."
+            "a tuner or a residual can be stored only if it was trained on one of these, given by name: "
+            f"{', '.join(MPC_NAMES)}."
         )
     if about["task"] == "residual":
         return ResidualPolicy(network, make(about["base"], **options))

@@ -24,7 +24,7 @@ def numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array
     return array
 
 
-def _parts(action: Any, owner: str) -> tuple[Any, Any]:
+def action_parts(action: Any, owner: str) -> tuple[Any, Any]:
     """An action's control and its plan, or None. An array alone is a control."""
     if not isinstance(action, Mapping):
         return action, None
@@ -64,7 +64,7 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> tuple[A
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
-        control, plan = _parts(actions[agent], agent)
+        control, plan = action_parts(actions[agent], agent)
         controls[0, drone] = numbers(control, (size,), agent, "control")
         if plan is not None:
             plans[0, drone], planned[0, drone] = numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
@@ -73,7 +73,7 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> tuple[A
 
 def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> tuple[Array, Array, Mask]:
     """The same for all worlds, from arrays with (worlds, drones) in front."""
-    control, plan = _parts(actions, "actions")
+    control, plan = action_parts(actions, "actions")
     controls = np.ascontiguousarray(numbers(control, (*shape, size), "actions", "control"), float)
     plans = np.empty((0, 0, PLAN_POINTS, 3))
     if plan is not None:

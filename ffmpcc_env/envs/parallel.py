@@ -1,7 +1,8 @@
 """The PettingZoo parallel environment: the view with one world."""
 
+import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
@@ -12,19 +13,21 @@ from ..errors import unknown
 from ..recording import Recorder, Recording
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
+from ..scenario.scenario import Scenario
 from ..world.metrics import Metrics
 from ..world.reward import REWARD_TERMS
 from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World
 from . import observations
 from .actions import read_team_actions
+from .common import Seeded, read_options, refuse_new_scenario
 from .flat import Floats
 from .views import View, view_for
 
 ByAgent = dict[str, Any]
 
 
-class FormationEnv(ParallelEnv):  # type: ignore[misc]
+class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     """A team of quadrotors flies a course in formation. `docs/environment.md` has every entry and unit.
 
     ## Observation space
@@ -43,19 +46,19 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
 
     ## Episode end
     For all drones at once. Arrival, a collision, the ground or leaving the corridor terminates; the time limit
-    truncates. `infos[agent]["outcome"]` says which.
+    truncates. `infos[agent]["outcome"]` says which, and `infos[agent]["metrics"]` then has the flight's figures.
 
     ## Arguments
     - `scenario`: a name, a path or a `Scenario`.
     - `conditions`: "ideal", "paper", "field" or a table of overrides. By default the scenario's own.
     - `control`: "rotors", "rates" or "velocity".
     - `flat`: `Box` spaces for RL.
-    - `reward_weights`: new weights for some terms.
+    - `reward_weights`: `"score"`, or new weights for some terms.
     - `record`: keep every step for `recording()`.
     - `render_mode`: "rgb_array", which needs no display, or "human".
     """
 
-    metadata: ClassVar[dict[str, Any]] = {
+    metadata: dict[str, Any] = {  # noqa: RUF012
         "name": "ffmpcc_formation_v0",
         "render_modes": ["rgb_array", "human"],
         "render_fps": 50,
@@ -69,16 +72,17 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
         flat: bool | View = False,
-        reward_weights: Mapping[str, float] | None = None,
+        reward_weights: str | Mapping[str, float] | None = None,
         record: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.scenario = load_scenario(scenario, conditions)
+        loaded = load_scenario(scenario, conditions)
+        self.metadata = dict(self.metadata)  # vectorisers write to it
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._view = view = view_for(flat)
-        self._world = world = World([self.scenario], control, reward_weights)
+        self._world = world = World([loaded], control, reward_weights)
         self._recorder = Recorder(world) if record else None
         self._live = LiveView(world, render_mode == "human") if render_mode else None
         self.possible_agents = self.briefing.agents
@@ -86,6 +90,18 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         self.observation_spaces = {agent: view.observation_space(world) for agent in self.possible_agents}
         self.action_spaces = {agent: view.action_space(world) for agent in self.possible_agents}
         self.state_space = observations.critic_space(world)
+        self._is_fresh_copy = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _is_fresh_copy=True)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._world.scenarios[0]
+
+    @scenario.setter
+    def scenario(self, value: object) -> None:
+        refuse_new_scenario()
 
     @property
     def briefing(self) -> Briefing:
@@ -99,8 +115,17 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
+        read_options(options)
+        seed = self._flight_seed(seed)
+        if seed is None and self.agents and self._is_fresh_copy:
+            warnings.warn(
+                "this is a copy of an environment that had its seed already, so every such copy gets the same flights. "
+                "Give each copy a seed of its own, or copy the environment before its first reset. With SuperSuit, "
+                "call reset(seed=...) on what concat_vec_envs_v1 returns, or for Stable-Baselines3 on its `venv`.",
+                stacklevel=2,
+            )
         self._world.reset(seeds=[seed])
-        self.agents = list(self.possible_agents)
+        self.agents, self._is_fresh_copy = list(self.possible_agents), False
         if self._recorder:
             self._recorder.clear()
         self._note()
@@ -112,15 +137,18 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
         world, agents = self._world, self.possible_agents
         checked = read_team_actions(actions, agents, self._view.action_size)
         terms = self._view.step(world, *checked, self._note)[0].tolist()
+        self._is_fresh_copy = False
 
         outcome = Outcome(world.flights["outcome"].item())
         truncated = outcome == Outcome.TIME_LIMIT
-        if outcome != Outcome.FLYING:
-            self.agents = []
-        infos = {
+        infos: ByAgent = {
             agent: {"outcome": OUTCOME_NAMES[outcome], "reward_terms": dict(zip(REWARD_TERMS, row, strict=True))}
             for agent, row in zip(agents, terms, strict=True)
         }
+        if outcome != Outcome.FLYING:
+            self.agents = []
+            for info in infos.values():
+                info["metrics"] = self.metrics()
         return (
             self._observe(),
             dict(zip(agents, map(sum, terms), strict=True)),
@@ -154,6 +182,10 @@ class FormationEnv(ParallelEnv):  # type: ignore[misc]
     def close(self) -> None:
         if self._live:
             self._live.close()
+
+    @property
+    def _about(self) -> dict[str, Any]:
+        return self._view.describe() | {"control": self.briefing.control}
 
     def _note(self) -> None:
         if self._recorder:

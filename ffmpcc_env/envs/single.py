@@ -1,5 +1,6 @@
 """The single-agent Gymnasium environment, and the vector environment that `gymnasium.make_vec` gives for it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,15 +8,34 @@ import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from ..briefing import Briefing
 from ..errors import InputError
+from ..recording import Recording
 from ..scenario.loading import ScenarioLike
+from ..scenario.scenario import Scenario
+from ..world.metrics import Metrics
 from ..world.world import World
 from . import observations
 from .actions import numbers
+from .common import Seeded, check_control, read_options, refuse_new_scenario
 from .flat import Floats, to_control
+from .infos import Infos
+from .loans import Loan
 from .parallel import FormationEnv
-from .vector import FormationVectorEnv, Infos
+from .vector import FormationVectorEnv
 from .views import FlatView
+
+
+def _flat_view(flat: Any) -> FlatView:
+    if isinstance(flat, FlatView):
+        return flat
+    if flat not in (True, None):
+        warnings.warn(
+            f"flat={flat!r} is ignored: one learner always has the flat spaces. For Dict observations, use "
+            "ffmpcc_env.parallel_env or ffmpcc_env.vector_env.",
+            stacklevel=3,
+        )
+    return FlatView()
 
 
 def _spaces(view: FlatView, world: World, drones: int) -> tuple[Any, Any]:
@@ -23,7 +43,7 @@ def _spaces(view: FlatView, world: World, drones: int) -> tuple[Any, Any]:
     return observations.flat_box((drones * view.observation_size(world),)), actions
 
 
-class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
+class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
     """One learner flies the whole team, or one drone among teammates.
 
     ## Observation and action spaces
@@ -38,7 +58,8 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
     ## Arguments
     - `scenario`, and the options of `parallel_env` except `flat`.
     - `drone`: the number of the learner's drone. By default it flies all of them.
-    - `teammates`: with `drone`, the policy that flies the others. It gets `Dict` observations.
+    - `teammates`: with `drone`, the policy that flies the others. It gets `Dict` observations. One object may be
+      given to several environments: the one that was reset last flies it, and the others finish with copies.
     """
 
     metadata = {key: FormationEnv.metadata[key] for key in FormationEnv.metadata if key.startswith("render")}  # noqa: RUF012
@@ -52,31 +73,50 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
         **options: Any,
     ) -> None:
         given = options.pop("flat", None)
-        self._view = given if isinstance(given, FlatView) else FlatView()
-        if drone is not None and isinstance(given, FlatView):
+        view = _flat_view(given)
+        if drone is not None and view is given:
             raise InputError("with a policy underneath, the learner acts for the whole team. Leave out `drone`.")
         # Teammates need the Dict view.
-        self._team = team = FormationEnv(scenario, flat=self._view if drone is None else False, **options)
+        self._team = team = FormationEnv(scenario, flat=view if drone is None else False, **options)
+        self._view = team._view if isinstance(team._view, FlatView) else view
+        self.metadata = dict(self.metadata)  # vectorisers write to it
         agents, self.render_mode = team.possible_agents, team.render_mode
-        if drone is not None and drone not in range(len(agents)):
+        if drone is not None and not (isinstance(drone, int | np.integer) and 0 <= drone < len(agents)):
             raise InputError(f"drone is {drone!r}, but the drones are 0 to {len(agents) - 1}.")
-        self._own = list(range(len(agents))) if drone is None else [drone]
+        self._own = list(range(len(agents))) if drone is None else [int(drone)]
         self._others = [agent for number, agent in enumerate(agents) if number not in self._own]
-        if self._others and not (hasattr(teammates, "reset") and hasattr(teammates, "act")):
-            raise InputError(
-                "`teammates` must be the policy for the other drones, such as ffmpcc_agents.make('ffmpcc')."
-            )
-        if drone is None and teammates is not None:
-            raise InputError("with `teammates`, say which drone the learner flies, such as drone=0.")
-        self._teammates = teammates
+        if self._others:
+            if isinstance(teammates, type) or not (hasattr(teammates, "reset") and hasattr(teammates, "act")):
+                raise InputError(
+                    "`teammates` must be the policy for the other drones, such as ffmpcc_agents.make('ffmpcc')."
+                )
+            check_control(teammates, team.briefing.control)
+        elif teammates is not None:
+            if drone is None:
+                raise InputError("with `teammates`, say which drone the learner flies, such as drone=0.")
+            warnings.warn(f"`teammates` is ignored: {team.scenario.name} has only the learner's drone.", stacklevel=2)
+        self._teammates = Loan(teammates)
         self._seen: Mapping[str, Any] = {}
         self.observation_space, self.action_space = _spaces(self._view, team._world, len(self._own))
 
+    @property
+    def scenario(self) -> Scenario:
+        return self._team.scenario
+
+    @scenario.setter
+    def scenario(self, value: object) -> None:
+        refuse_new_scenario()
+
+    @property
+    def briefing(self) -> Briefing:
+        """What a policy may know before take-off."""
+        return self._team.briefing
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, Infos]:
-        super().reset(seed=seed)
-        self._seen, infos = self._team.reset(seed=seed)
+        read_options(options)
+        self._seen, infos = self._team.reset(seed=self._flight_seed(seed))
         if self._others:
-            self._teammates.reset(self._team.briefing)
+            self._teammates.begin(self.briefing)
         return self._observe(), infos[self._team.agents[0]]
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, Infos]:
@@ -86,7 +126,8 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
         controls = scaled if team._view is self._view else to_control(scaled.astype(float), team._world.ranges)
         actions = dict(zip(own, controls[0], strict=True))
         if self._others and team.agents and np.isfinite(scaled).all():
-            actions |= self._teammates.act({agent: self._seen[agent] for agent in self._others})
+            # A policy may answer for the whole team. The learner's action stands.
+            actions = {**self._teammates.policy.act({agent: self._seen[agent] for agent in self._others}), **actions}
         else:  # the step is about to be refused, and the teammates' memory must not move on
             actions |= dict.fromkeys(self._others, np.zeros(4))
         self._seen, rewards, terminated, truncated, infos = team.step(actions)
@@ -94,20 +135,34 @@ class SingleAgentEnv(gymnasium.Env[Floats, Floats]):
         terms = {
             name: sum(infos[agent]["reward_terms"][name] for agent in own) / len(own) for name in first["reward_terms"]
         }
-        info = {**first, "reward_terms": terms} | ({} if team.agents else {"metrics": team.metrics()})
+        if not team.agents:
+            self._teammates.end()
         return (
             self._observe(),
             sum(rewards[agent] for agent in own) / len(own),
             terminated[own[0]],
             truncated[own[0]],
-            info,
+            {**first, "reward_terms": terms},
         )
+
+    def metrics(self) -> Metrics:
+        """The figures of the flight so far, from true positions."""
+        return self._team.metrics()
+
+    def recording(self) -> Recording:
+        """The flight so far, if the environment was made with `record=True`."""
+        return self._team.recording()
 
     def render(self) -> Any:
         return self._team.render()
 
     def close(self) -> None:
+        self._teammates.end()
         self._team.close()
+
+    @property
+    def _about(self) -> dict[str, Any]:
+        return self._team._about
 
     def _observe(self) -> Floats:
         return np.asarray(self._view.observe(self._team._world)[0, self._own].reshape(-1))
@@ -119,7 +174,7 @@ class TeamVectorEnv(FormationVectorEnv):
     def __init__(self, scenario: Any = "sine_triangle", num_envs: int | None = None, **options: Any) -> None:
         if {"drone", "teammates"} & set(options):
             raise InputError("for one drone among teammates, call make_vec with vectorization_mode='sync' or 'async'.")
-        super().__init__(scenario, num_envs, flat=True, **options)
+        super().__init__(scenario, num_envs, flat=_flat_view(options.pop("flat", None)), **options)
         self.single_observation_space, self.single_action_space = _spaces(FlatView(), self._world, self._world.team)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)

@@ -11,20 +11,20 @@ from numpy.typing import NDArray
 
 from ..briefing import Briefing
 from ..compiling import Array, Mask
-from ..errors import InputError
+from ..errors import InputError, unknown
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
 from ..world.metrics import Metrics
 from ..world.reward import REWARD_TERMS
 from ..world.tables import OUTCOME_NAMES, Outcome
-from ..world.world import World
+from ..world.world import World, checked_seed
 from . import observations
 from .actions import read_batch_actions
+from .common import Seeded, read_options, refuse_new_scenario
 from .flat import Floats
+from .infos import Infos, metric_arrays, with_masks
 from .views import View, view_for
-
-Infos = dict[str, Any]
 
 
 def load_scenarios(
@@ -44,7 +44,7 @@ def load_scenarios(
     return [loaded[keys[world % len(given)]] for world in range(count)]
 
 
-class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
+class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
     """Many teams at once. One sub-environment is one world, with the same numbers as `parallel_env` for its seed.
 
     ## Observation and action spaces
@@ -54,12 +54,14 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
     Each team's mean. `infos["rewards"]` has each drone's, and `infos["reward_terms"]` their parts.
 
     ## Starting state and episode end
-    As in `parallel_env`; `infos["outcome"]` says how each flight stands.
+    As in `parallel_env`; `infos["outcome"]` says how each flight stands, and `infos["metrics"]` has the figures of
+    those that have just ended. With same-step autoreset, an ended flight's infos are in `infos["final_info"]`.
 
     ## Arguments
     - `scenario`: one scenario, or several that the worlds take in turn. All need the same number of drones.
     - `num_envs`: the number of worlds; by default one for each scenario.
-    - `conditions`, `control`, `flat`, `reward_weights`: as in `parallel_env`.
+    - `conditions`, `control`, `flat`: as in `parallel_env`.
+    - `reward_weights`: `"score"`, or new weights for some terms.
     - `autoreset_mode`: any of Gymnasium's; by default a world resets on the step after its end.
     """
 
@@ -71,17 +73,30 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
         flat: bool | View = False,
-        reward_weights: Mapping[str, float] | None = None,
+        reward_weights: str | Mapping[str, float] | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         self._world = world = World(load_scenarios(scenario, num_envs, conditions), control, reward_weights)
-        self._view, self._autoreset = view_for(flat), AutoresetMode(autoreset_mode)
+        try:
+            self._autoreset = AutoresetMode(autoreset_mode)
+        except ValueError:
+            raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
+        self._view = view_for(flat)
         self.metadata = {"autoreset_mode": self._autoreset, "render_modes": []}
         self.num_envs = len(world)
         self.single_observation_space = self._view.observation_space(world, (world.team,))
         self.single_action_space = self._view.action_space(world, (world.team,))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    @property
+    def scenario(self) -> tuple[Scenario, ...]:
+        """One for each world."""
+        return tuple(self._world.scenarios)
+
+    @scenario.setter
+    def scenario(self, value: object) -> None:
+        refuse_new_scenario()
 
     @property
     def briefings(self) -> list[Briefing]:
@@ -92,20 +107,16 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Infos]:
         """World i gets `seed + i`, or its entry of a list. `options["reset_mask"]` resets only some worlds."""
-        seeds: list[int | None] | None = None
-        if seed is not None:
-            seeds = [seed + world for world in range(self.num_envs)] if np.ndim(seed) == 0 else list(seed)  # type: ignore[operator, arg-type]
-            if len(seeds) != self.num_envs:
-                raise InputError(f"there are {len(seeds)} seeds for {self.num_envs} worlds. Give one for each.")
-        chosen = np.ascontiguousarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        given = read_options(options, ["reset_mask"])
+        chosen = np.ascontiguousarray(given.get("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(
                 f"reset_mask must be {self.num_envs} booleans, not {chosen.dtype} of shape {chosen.shape}."
             )
         if not (self._world.started or chosen.all()):
             raise InputError("the first reset must be of all worlds. Leave out reset_mask.")
-        self._world.reset(chosen, seeds)
-        return self._observe(), self._outcomes()
+        self._world.reset(chosen, self._world_seeds(seed, chosen))
+        return self._observe(), with_masks(self._outcomes(), chosen.copy())
 
     def step(self, actions: Any) -> tuple[Any, Array, Mask, Mask, Infos]:
         world = self._world.checked_started()
@@ -120,10 +131,16 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         rewards, done = terms @ np.ones(len(REWARD_TERMS)), ~world.flying
         truncated = world.flights["outcome"] == Outcome.TIME_LIMIT.value
         named = {name: terms[..., index] for index, name in enumerate(REWARD_TERMS)}
-        infos = self._outcomes() | _with_masks({"rewards": rewards, "reward_terms": _with_masks(named, ~ended)}, ~ended)
-        if self._autoreset == AutoresetMode.SAME_STEP and done.any():
-            infos |= _with_masks({"final_obs": _split(self._observe(), done), "final_info": dict(infos)}, done)
-            world.reset(done)
+        earned, stepped = {"rewards": rewards, "reward_terms": named}, ~ended
+        ending: Infos = {}
+        if done.any():
+            ending = {"metrics": metric_arrays(world, done)}
+            if self._autoreset == AutoresetMode.SAME_STEP:
+                ending = {"final_obs": _split(self._observe(), done), "final_info": self._outcomes() | earned | ending}
+                world.reset(done)
+                stepped &= ~done  # their infos are those of the reset
+        infos = with_masks(self._outcomes(), np.ones(self.num_envs, bool))
+        infos |= with_masks(earned, stepped) | with_masks(ending, done)
         return self._observe(), rewards.mean(axis=1), done & ~truncated, truncated, infos
 
     def state(self) -> Floats:
@@ -137,13 +154,25 @@ class FormationVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
     def _observe(self) -> Any:
         return self._view.observe(self._world)
 
+    @property
+    def _about(self) -> dict[str, Any]:
+        return self._view.describe() | {"control": self._world.briefings[0].control}
+
     def _outcomes(self) -> Infos:
-        return _with_masks({"outcome": OUTCOME_NAMES[self._world.flights["outcome"]]}, np.ones(self.num_envs, bool))
+        return {"outcome": OUTCOME_NAMES[self._world.flights["outcome"]]}
 
-
-def _with_masks(infos: Infos, mask: Mask) -> Infos:
-    """Gymnasium's convention: `_key` says for which worlds `key` holds something."""
-    return infos | {f"_{key}": mask for key in infos}
+    def _world_seeds(self, seed: Any, chosen: Mask) -> list[int | None] | None:
+        """`np_random` gets the seed itself, or the first of a list."""
+        if np.ndim(seed) == 0:
+            first = self._flight_seed(seed) if seed is not None or chosen.all() else None
+            return None if first is None else [first + world for world in range(self.num_envs)]
+        if len(seed) != self.num_envs:
+            raise InputError(f"there are {len(seed)} seeds for {self.num_envs} worlds. Give one for each.")
+        given = [checked_seed(each) for each, used in zip(seed, chosen, strict=True) if used and each is not None]
+        if not given:
+            return self._world_seeds(None, chosen)
+        self._flight_seed(given[0])
+        return list(seed)
 
 
 def pick(batch: Any, index: Any) -> Any:

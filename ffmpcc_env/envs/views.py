@@ -1,5 +1,6 @@
 """A view decides what an environment's observations and actions are. The environments do everything else."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ..compiling import Array, Mask
+from ..errors import InputError
 from ..world.world import World
 from . import observations
 from .flat import flat_size, to_control
@@ -36,6 +38,10 @@ class View:
         after()
         return terms
 
+    def describe(self) -> dict[str, Any]:
+        """What a model that was trained on this view needs in order to fly."""
+        return {"task": "controller"}
+
 
 class FlatView(View):
     """`Box` spaces for RL."""
@@ -58,10 +64,11 @@ class FlatView(View):
     def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
         return super().step(world, to_control(actions, world.ranges), plans, planned, after)
 
-    def describe(self) -> dict[str, Any]:
-        """What a model that was trained on this view needs in order to fly."""
-        return {"task": "controller"}
-
 
 def view_for(flat: bool | View) -> View:
-    return flat if isinstance(flat, View) else FlatView() if flat else View()
+    """The view of one environment. A view may come to remember its world, so no two environments get the same."""
+    if isinstance(flat, View):
+        return copy.copy(flat)
+    if flat not in (True, False, None):
+        raise InputError(f"flat is True or False, but this is {repr(flat)[:60]}.")
+    return FlatView() if flat else View()

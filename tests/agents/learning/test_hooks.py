@@ -90,6 +90,14 @@ def test_the_three_interfaces_pass_their_checkers_and_agree(short, make_env):
     assert total == pytest.approx(flown(make_env(short), action[0, 0])[1])
 
 
+@pytest.mark.parametrize(("make_env", "size"), [(gain_tuning_env, 7), (residual_env, 4)])
+def test_a_plan_is_warned_of_when_the_policy_underneath_broadcasts_its_own(short, make_env, size):
+    env = make_env(short)
+    env.reset(seed=0)
+    with pytest.warns(UserWarning, match="plan is ignored"):
+        env.step(dict.fromkeys(env.agents, {"control": np.zeros(size), "plan": np.zeros((21, 3))}))
+
+
 @pytest.mark.parametrize("policy", ["ffmpcc", "geometric"])
 def test_demonstrations_hold_the_policys_own_flight(short, policy, tmp_path):
     shown = demonstrations(policy, short, 2, control="rates", seed=3, out=tmp_path / "shown.npz")

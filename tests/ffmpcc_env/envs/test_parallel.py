@@ -149,6 +149,13 @@ def test_flat_observations_do_not_depend_on_where_the_course_lies(make_scenario,
     np.testing.assert_allclose(np.delete(seen[0], world_x), np.delete(seen[1], world_x), atol=1e-5)
 
 
+def test_the_last_infos_hold_the_metrics(make_scenario, hover):
+    env = parallel_env(make_scenario(rules={"time_limit": 0.04}), control="velocity")
+    env.reset(seed=0)
+    assert "metrics" not in hover(env)[4]["drone_1"]
+    assert [info["metrics"] for info in hover(env)[4].values()] == [env.metrics()] * 3
+
+
 def test_stepping_without_a_flight_says_to_reset():
     with pytest.raises(RuntimeError, match="reset"):
         parallel_env("line_triangle").step({})

@@ -1,0 +1,80 @@
+"""What the three environments have in common: the random seed, and the answers to arguments that have no effect."""
+
+import secrets
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..errors import InputError
+from ..world.world import checked_seed
+
+
+class Seeded:
+    """Gymnasium's `np_random` and `np_random_seed`.
+
+    A flight takes its random numbers from its seed, and not from `np_random`, so drawing from that changes no flight.
+    """
+
+    _np_random: np.random.Generator | None = None
+    _np_random_seed: int | None = None
+    _seed_is_used = False
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """A generator for wrappers, seeded by `reset`. If one is assigned, the next `reset()` draws its seed there."""
+        if self._np_random is None:
+            self._set_seed(secrets.randbits(62))  # with room to add a world's number
+        assert self._np_random is not None
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, value: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed, self._seed_is_used = value, -1, False
+
+    @property
+    def np_random_seed(self) -> int:
+        """The last seed, given or drawn, with which `reset` repeats the flights. -1 if `np_random` was assigned."""
+        _ = self.np_random
+        return -1 if self._np_random_seed is None else self._np_random_seed
+
+    def _set_seed(self, seed: int) -> None:
+        self._np_random, self._np_random_seed = np.random.default_rng(seed), seed
+
+    def _flight_seed(self, seed: Any) -> int | None:
+        """The world's seed for `reset(seed=seed)`. With None it goes on to the next flight of its last seed."""
+        if seed is not None:
+            self._set_seed(checked_seed(seed))
+        elif self._seed_is_used:
+            return None
+        self._seed_is_used = True
+        return self.np_random_seed if self.np_random_seed >= 0 else int(self.np_random.integers(2**62))
+
+
+def read_options(options: Any, known: Sequence[str] = ()) -> Mapping[str, Any]:
+    """The options of `reset`. An unknown one only warns, because PettingZoo's API test passes one."""
+    if options is not None and not isinstance(options, Mapping):
+        raise InputError(f"the options of reset are a dictionary, but this is a {type(options).__name__}.")
+    if ignored := [repr(key)[:60] for key in options or () if key not in known]:
+        warnings.warn(
+            f"reset ignores the option {', '.join(ignored)}. It takes {'only ' + ', '.join(known) if known else 'none'}"
+            ". The scenario, the conditions and the rest are set when the environment is made.",
+            stacklevel=3,
+        )
+    return options or {}
+
+
+def refuse_new_scenario() -> NoReturn:
+    raise InputError("an environment keeps the scenario that it was made with. Make another for a new scenario.")
+
+
+def check_control(policy: Any, control: str) -> None:
+    """Warn if a policy names the control modes that it flies in, and this is not among them."""
+    modes = getattr(policy, "control_modes", None)
+    if modes and control not in modes:
+        warnings.warn(
+            f"the policy flies in {' or '.join(modes)} control, but its actions are taken as {control} control. "
+            f"Give control='{modes[0]}', or add '{control}' to its control_modes.",
+            stacklevel=3,
+        )

@@ -29,18 +29,26 @@ def sb3_env(env: Any, *, team_reward: bool = False) -> Any:
 def from_sb3(model: Any, path: PathLike | None = None, *, control: str | None = None, overwrite: bool = False) -> Any:
     """The policy that a trained `MlpPolicy` stands for, as plain arrays. `path` (.npz) stores it for `--policy`.
 
-    What the model is for is read from its `sb3_env`. For a model that has none, give the `control` that it flies in.
+    It is checked against `model.predict`, and a model that it would not match is refused with the reason. What the
+    model is for is read from its environment. For a model that has none, give the `control` that it flies in.
     """
     require_rl("stable_baselines3")
+    from .conversion import network_of
     from .policies import policy_of
-    from .sb3 import description_of, network_of
+    from .wrappers import description_of
 
+    if not (hasattr(model, "get_env") and hasattr(model, "policy")):
+        raise InputError(f"from_sb3 takes a model, such as PPO.load(path), but this is a {type(model).__name__}.")
     about = description_of(model)
-    if not about and control is not None:
-        about = {"task": "controller", "control": Control.named(control).name.lower()}
+    if control is not None:
+        about = about or {"task": "controller", "control": Control.named(control).name.lower()}
+        if control != about["control"]:
+            raise InputError(
+                f"control is {control!r}, but the model's environment has {about['control']} control. Leave it out."
+            )
     if not about:
         raise InputError(
-            "the model has no sb3_env that says what it is for. Give control=, or call model.set_env first."
+            "the model has no environment that says what it is for. Give control=, or load it with env=sb3_env(...)."
         )
     if path is not None and not str(path).endswith(".npz"):
         raise InputError(f"{path}: the name of a weights file must end in .npz.")

@@ -1,20 +1,20 @@
-"""Stable-Baselines3: a `VecEnv` over the batched world, and models as plain arrays."""
+"""A Stable-Baselines3 `VecEnv` over the batched world."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecEnv
-from torch import nn
 
 from ffmpcc_env import InputError
 from ffmpcc_env.compiling import Array, Mask
 from ffmpcc_env.envs.vector import FormationVectorEnv
 from ffmpcc_env.envs.views import FlatView
 
-from .network import Network
+from .conversion import network_of
+from .wrappers import description_of
+
+__all__ = ["DroneVecEnv", "description_of", "network_of"]
 
 
 class DroneVecEnv(VecEnv):
@@ -25,15 +25,17 @@ class DroneVecEnv(VecEnv):
             raise InputError("Stable-Baselines3 needs a flat vector environment, such as vector_env(..., flat=True).")
         env._autoreset = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED  # the resets are made here
         self.env, self._team, self._team_reward = env, env._world.team, team_reward
-        self.render_mode, self.about = None, env._view.describe() | {"control": env.briefings[0].control}
+        self.render_mode = None
         self._returns, self._lengths = np.zeros((env.num_envs, self._team)), np.zeros(env.num_envs, int)
         super().__init__(
             env.num_envs * self._team, env._view.observation_space(env._world), env._view.action_space(env._world)
         )
 
     def reset(self) -> Any:
-        observations = self.env.reset(seed=self._world_seeds(self._seeds[0]))[0]
+        options = {key: value for each in self._options for key, value in each.items()}
+        observations = self.env.reset(seed=self._world_seeds(self._seeds[0]), options=options)[0]
         self._reset_seeds()
+        self._reset_options()
         self._returns[:], self._lengths[:] = 0, 0
         return observations.reshape(self.num_envs, -1)
 
@@ -67,7 +69,7 @@ class DroneVecEnv(VecEnv):
                     "TimeLimit.truncated": not terminated[world],
                     "episode": {"r": float(self._returns[world, drone]), "l": int(self._lengths[world])},
                     "is_success": metrics["success"],
-                    "metrics": metrics,
+                    "metrics": dict(metrics),
                 }
         if done.any():
             observations = self.env.reset(options={"reset_mask": done})[0]
@@ -83,7 +85,7 @@ class DroneVecEnv(VecEnv):
         self.env.close()
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        value = getattr(self if attr_name in ("about", "render_mode") else self.env, attr_name)
+        value = getattr(self if attr_name == "render_mode" else self.env, attr_name)
         return [value for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
@@ -96,44 +98,3 @@ class DroneVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
-
-
-def description_of(model: Any) -> dict[str, Any]:
-    """What a model is for, as its `DroneVecEnv` says. Empty if it has none."""
-    env = model.get_env()
-    return dict(env.get_attr("about", [0])[0]) if env is not None and env.has_attr("about") else {}
-
-
-def _actor(policy: Any) -> Sequence[nn.Module]:
-    """The layers from the observation to the deterministic action."""
-    if hasattr(policy, "mlp_extractor"):  # PPO and A2C
-        extractor, layers = policy.pi_features_extractor, [*policy.mlp_extractor.policy_net, policy.action_net]
-        layers += [nn.Tanh()] if policy.squash_output else []
-    elif hasattr(policy.actor, "latent_pi"):  # SAC
-        extractor, layers = policy.actor.features_extractor, [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
-    else:  # TD3 and DDPG
-        extractor, layers = policy.actor.features_extractor, list(policy.actor.mu)
-    if not isinstance(extractor, FlattenExtractor):
-        raise InputError(f"only an MlpPolicy can be stored as arrays, and this one has a {type(extractor).__name__}.")
-    return layers
-
-
-def network_of(model: Any, about: dict[str, Any]) -> Network:
-    """With the statistics of the model's `VecNormalize`, if it has one."""
-    weights, biases, activations = [], [], []
-    for layer in _actor(model.policy):
-        if isinstance(layer, nn.Linear):
-            weights.append(np.ascontiguousarray(layer.weight.detach().cpu().numpy().T, float))
-            biases.append(layer.bias.detach().cpu().numpy().astype(float))
-            activations.append("none")
-        elif isinstance(layer, nn.Tanh | nn.ReLU) and activations[-1:] == ["none"]:
-            activations[-1] = type(layer).__name__.lower()
-        else:
-            raise InputError(f"only Linear, Tanh and ReLU layers can be stored as arrays, not {type(layer).__name__}.")
-    normaliser, inputs = model.get_vec_normalize_env(), len(weights[0])
-    if normaliser is None or not normaliser.norm_obs:
-        return Network(weights, biases, activations, np.zeros(inputs), np.ones(inputs), 1e9, about)
-    spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
-    return Network(
-        weights, biases, activations, normaliser.obs_rms.mean.copy(), spread, float(normaliser.clip_obs), about
-    )

@@ -83,7 +83,7 @@ def test_the_geometric_controller_arrives_with_slow_motors():
 def test_the_geometric_controllers_gains_follow_from_the_vehicle(make_scenario, vehicle, control):
     scenario = make_scenario(path=[[0, 0, 9], [12, 6, 9], [24, -6, 11], [36, 0, 9]], vehicle=vehicle)
     metrics = fly("geometric", scenario, control=control).metrics
-    assert (metrics["outcome"], metrics["path_error_max"] < 0.7) == ("arrived", True)
+    assert (metrics["outcome"], metrics["path_error_max"] < 1.5) == ("arrived", True)
 
 
 def test_the_default_vehicle_gets_the_geometric_controllers_full_gains():

@@ -121,6 +121,16 @@ def test_one_policy_can_fly_underneath_two_environments(options, make_env):
     np.testing.assert_equal(flights([make("ffmpcc")] * 2), flights([make("ffmpcc"), make("ffmpcc")]))
 
 
+def test_a_policy_that_cannot_be_copied_whole_flies_each_world_underneath_apart(options):
+    def flights(policy):
+        env = residual_env(options["scenario"], api="vector", num_envs=2, policy=policy)
+        env.reset(seed=0)
+        return [env.step(np.zeros((2, 3, 4)))[0] for _ in range(8)]
+
+    with pytest.warns(UserWarning, match="its lock"):
+        np.testing.assert_array_equal(flights(Locked()), flights(Counting()))
+
+
 def concatenated(env, base_class="gymnasium"):
     return supersuit.concat_vec_envs_v1(supersuit.pettingzoo_env_to_vec_env_v1(env), 3, base_class=base_class)
 

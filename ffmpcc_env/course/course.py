@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from ..compiling import Array
 from ..errors import InputError
 from .formation import Formation
+from .frames import may_be_degrees
 from .heading import tangent_heading
 from .knots import LABEL, SLOPE, arc_length, evaluate, interpolate, make_knots
-from .paths import Curve, Path
+from .paths import Curve, Path, Waypoints
 
 MIN_LENGTH, MAX_LENGTH = 1.0, 50_000.0  # metres of centre path
 MAX_LANES_LENGTH = 1_000_000.0  # metres of all lanes together
@@ -34,7 +35,7 @@ class Course:
     def __init__(self, path: Path, formation: Formation) -> None:
         self.drones = formation.team_size
         # The atlas and the hazards read these tables too. The underscore keeps them out of what users rely on.
-        self._laps = path.laps
+        self._path, self._formation, self._laps = path, formation, path.laps
         self._centre, self.length = _centre_knots(path, self.drones)
         self._frame_taus = self.length * np.array([frame.at for frame in formation.keyframes])
         self._frame_offsets = formation.offsets()
@@ -132,18 +133,20 @@ def _measure(curve: Curve, samples: int) -> tuple[Array, Array]:
     return fractions, arc_length(curve(fractions))
 
 
-def _check_length(length: float) -> None:
+def _check_length(length: float, path: Path) -> None:
     if not MIN_LENGTH <= length <= MAX_LENGTH:
+        degrees = isinstance(path, Waypoints) and path.frame is None and may_be_degrees(np.array(path.points))
         raise InputError(
             f"path: is {length:,.3g} m long, and must be between {MIN_LENGTH:g} m and {MAX_LENGTH / 1000:g} km. "
-            "Coordinates are in metres: use `scale` for other units."
+            "Coordinates are in metres: use `scale` for other units"
+            f"{', or `frame: wgs84` for latitude and longitude' if degrees else ''}."
         )
 
 
 def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
-    curve = path.curve()
+    curve = path.as_flown()
     rough = _measure(curve, 4001)[1][-1]
-    _check_length(rough * path.laps)
+    _check_length(rough * path.laps, path)
     if rough * path.laps * drones > MAX_LANES_LENGTH:
         raise InputError(
             f"{drones} lanes of {rough * path.laps / 1000:.1f} km are more than the limit of "
@@ -152,7 +155,7 @@ def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
     spacing = float(np.clip(rough / 1000, max(0.02, rough * path.laps / 200_000), 0.25))
     fractions, distance = _measure(curve, 4 * OVERSAMPLING * math.ceil(rough / spacing) + 1)
     length = float(distance[-1] * path.laps)
-    _check_length(length)
+    _check_length(length, path)
     lap = curve(np.interp(np.linspace(0, distance[-1], max(4, math.ceil(rough / spacing) + 1)), distance, fractions))
     points = np.vstack([np.tile(lap[:-1], (path.laps, 1)), lap[-1:]])
     knots = make_knots(points, length, np.zeros(len(points)))

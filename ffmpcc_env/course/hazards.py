@@ -7,14 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..layout import agent_name
+from .advice import smoothing_for_jitter, to_clear_the_ground, to_settle_z, to_steady_the_heading
 from .course import Course
-from .knots import LABEL, POINT, SLOPE
+from .frames import DEGREES, looks_like_degrees, looks_z_down
+from .knots import LABEL, POINT, SLOPE, arc_length
+from .paths import Waypoints
 
 LEAST_HEIGHT = 0.25  # metres: below it, the start offset or the first wobble ends the flight
 LEAST_ROOM = 0.15  # metres between drones beyond the collision distance, likewise
 CLOSE = 1.0  # metres
 MOST_TURNING = 0.5  # rad/m, as the mean over a course of more than a few turns
 CUSP_RADIUS = 0.25  # metres
+MOST_OVERSHOOT = 1.0  # metres above or below both ends of a leg
+MOST_SWING = 0.25  # from a leg, as a share of the shortest of it and its neighbours
 
 
 class Hazard(NamedTuple):
@@ -53,13 +58,24 @@ def closest_pass(course: Course, *, between_keyframes: bool) -> tuple[float, int
     return best
 
 
+def _turning(course: Course) -> float:
+    return float(np.abs(np.diff(course._centre[:, LABEL])).sum())
+
+
+def _swings(course: Course) -> bool:
+    return course.drones > 1 and _turning(course) > max(MOST_TURNING * course.length, 4 * np.pi * (course._laps + 2))
+
+
 @functools.lru_cache(maxsize=16)
 def fatal_hazards(course: Course, collision_distance: float) -> tuple[Hazard, ...]:
-    found = []
+    found, path = [], course._path
+    if isinstance(path, Waypoints) and path.frame is None and looks_like_degrees(np.array(path.points), path.scale):
+        return (Hazard(True, f"the path's x and y look like degrees. {DEGREES}"),)
     height, drone, tau = lowest_point(course)
     if height < LEAST_HEIGHT:
         how = f"{-height:.2f} m under the ground" if height < 0 else f"only {height:.2f} m above the ground"
-        found.append(f"the lane of {agent_name(drone)} is {how}, {_where(course, tau)}. Raise path.altitude.")
+        advice = to_clear_the_ground(course, LEAST_HEIGHT)
+        found.append(f"the lane of {agent_name(drone)} is {how}, {_where(course, tau)}. {advice}")
     distance, first, second, tau = closest_pass(course, between_keyframes=False)
     if collision_distance and distance < collision_distance + LEAST_ROOM:
         found.append(
@@ -67,11 +83,10 @@ def fatal_hazards(course: Course, collision_distance: float) -> tuple[Hazard, ..
             f"{distance:.2f} m apart, and they collide at {collision_distance:g} m. Widen the shape, or lower "
             "rules.collision_distance for a smaller vehicle."
         )
-    turning = float(np.abs(np.diff(course._centre[:, LABEL])).sum())
-    if course.drones > 1 and turning > max(MOST_TURNING * course.length, 4 * np.pi * (course._laps + 2)):
+    if _swings(course):
         found.append(
-            f"the heading swings through {turning:.0f} rad in {course.length:.0f} m, and every lane swings with it. "
-            "If the points are noisy, set path.smoothing to their σ in metres; or fix path.heading."
+            f"the heading swings through {_turning(course):.0f} rad in {course.length:.0f} m, and every lane swings "
+            f"with it. {to_steady_the_heading(course, _swings)}"
         )
     return tuple(Hazard(True, message) for message in found)
 
@@ -85,14 +100,62 @@ def _cusps(course: Course, drone: int) -> list[float]:
     return [float(lane[index, LABEL]) for index in sharp[np.diff(sharp, prepend=-math.inf) * spacing > 3]]
 
 
+def _overshoot(path: Waypoints) -> str | None:
+    """Where a spline strays farthest from the straight line between two points, if that is far."""
+    from .splines import corners
+
+    points = corners(path.local_points(), path.closed, path.smoothing)[0]
+    distance = arc_length(points)
+    fractions = np.linspace(distance[:-1], distance[1:], 41, axis=1) / distance[-1]
+    curve = path.as_flown()(fractions.ravel()).reshape(*fractions.shape, 3)
+    starts, steps = curve[:, :1], curve[:, -1:] - curve[:, :1]
+    along = np.clip(((curve - starts) * steps).sum(axis=2) / ((steps**2).sum(axis=2) + 1e-18), 0, 1)
+    swing = np.linalg.norm(curve - starts - along[..., None] * steps, axis=2).max(axis=1)
+    heights, ends = curve[..., 2], curve[:, [0, -1], 2]
+    above, below = heights.max(axis=1) - ends.max(axis=1), ends.min(axis=1) - heights.min(axis=1)
+    legs = np.pad(path.scale * np.diff(distance), 1, mode="edge")
+    wide = swing > np.maximum(MOST_OVERSHOOT, MOST_SWING * np.min([legs[:-2], legs[1:-1], legs[2:]], axis=0))
+    steep = np.maximum(above, below) > MOST_OVERSHOOT
+    if not (wide | steep).any():
+        return None
+    leg = int(np.argmax(swing * (wide | steep)))
+    first, second = (", ".join(f"{round(value, 2) + 0.0:.10g}" for value in curve[leg, end]) for end in (0, -1))
+    extreme = heights[leg].max() if above[leg] > below[leg] else heights[leg].min()
+    return (
+        f"the spline overshoots: it swings {swing[leg]:.1f} m from the straight line between ({first}) and ({second})"
+        f"{f', to a height of {extreme:.1f} m' if steep[leg] else ''}. Give the path `curve: tight` or "
+        "`curve: straight`."
+    )
+
+
+def _doubts(course: Course, path: Waypoints) -> list[str]:
+    """Where the path may not be the one that was meant."""
+    found = [_overshoot(path)] if path.joined_by == "spline" else []
+    if path.frame is None and path.altitude is not None and looks_z_down(np.array(path.points)):
+        found.append(
+            f"the points' heights are negative, so a climb may be flown as a dive. {to_settle_z(course, LEAST_HEIGHT)}"
+        )
+    if smoothing := smoothing_for_jitter(path):
+        found.append(
+            "the points jitter, as a log's do where the vehicle stood still, and the drones would follow every twitch. "
+            f"Give the path `smoothing: {smoothing:g}`."
+        )
+    if path.smoothing and len(set(path.points)) <= 6:
+        found.append("path.smoothing has no effect on fewer than 7 points. Remove it.")
+    return [message for message in found if message]
+
+
 def hazards(course: Course, collision_distance: float) -> list[Hazard]:
     found = list(fatal_hazards(course, collision_distance))
+    if isinstance(course._path, Waypoints):
+        found += [Hazard(False, message) for message in _doubts(course, course._path)]
     distance, first, second, tau = closest_pass(course, between_keyframes=True)
     if distance < max(CLOSE, 2 * collision_distance):
+        may_cross = not course._formation.assign and distance < closest_pass(course, between_keyframes=False)[0]
         message = (
             f"the lanes of {agent_name(first)} and {agent_name(second)} pass {distance:.2f} m from each other, "
             f"{_where(course, tau)}. FF-MPCC keeps clear, but a policy that only follows its lane may collide. "
-            "Try formation.assign: true, or a wider shape."
+            f"Try {'formation.assign: true, or ' if may_cross else ''}a wider shape."
         )
         found.append(Hazard(False, message))
     for drone in range(course.drones):
@@ -100,7 +163,7 @@ def hazards(course: Course, collision_distance: float) -> list[Hazard]:
             message = (
                 f"the lane of {agent_name(drone)} has a cusp {_where(course, cusps[0])}"
                 f"{f', and {len(cusps) - 1} more' if len(cusps) > 1 else ''}: the drone must all but stop there. "
-                "Widen the turn, narrow the shape, or set path.smoothing if the points are noisy."
+                "Widen the turn, narrow the shape, fix path.heading, or set path.smoothing if the points are noisy."
             )
             found.append(Hazard(False, message))
     return found

@@ -10,12 +10,18 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..compiling import Array
 from ..errors import InputError
 from ..settings import Count, NonNegative, Number, Positive, Settings, fold
+from .frames import Frame, to_enu
 
 MAX_POINTS = 50_000
 MAX_COORDINATE = 1e8
 SAME_POINT = 1e-6  # metres
 
 Curve = Callable[[Array], Array]  # from (n,) fractions of one lap to (n, 3) points
+Join = Literal["spline", "tight", "straight"]
+
+_ANY_CASE = BeforeValidator(lambda word: fold(word) if isinstance(word, str) else word)
+JoinOption = Annotated[Join | None, _ANY_CASE]
+FrameOption = Annotated[Frame | None, _ANY_CASE]
 
 
 def _tangent_or_angle(value: Any) -> Any:
@@ -42,7 +48,7 @@ class Path(Settings):
         """One lap, before `scale` and `altitude`."""
         raise NotImplementedError
 
-    def curve(self) -> Curve:
+    def as_flown(self) -> Curve:
         """One lap, as it is flown."""
         outline = self.outline()
         origin = outline(np.zeros(1))[0]
@@ -154,9 +160,11 @@ def number_rows(rows: Any, widths: tuple[int, ...], most: int, noun: str) -> tup
 
 
 class Waypoints(Path):
-    """A cubic spline through points. `smoothing` is the σ of their measurement noise, in metres.
+    """A curve through points. `smoothing` is the σ of their measurement noise, in metres.
 
-    `source` says which file they came from, and how it was read.
+    `curve` is `spline`, `tight` (no overshoot) or `straight` (legs with rounded corners). `frame` is `enu`, `ned`, or
+    `wgs84` for latitude, longitude and height. Left out, they are `spline` and `enu`, but `straight` for `wgs84`.
+    `source` says which file the points came from, and how it was read.
     """
 
     type: Literal["waypoints"] = "waypoints"
@@ -167,16 +175,28 @@ class Waypoints(Path):
     closed: bool = False
     smoothing: NonNegative = 0.0
     source: Annotated[str, Field(max_length=1000)] = ""
+    curve: JoinOption = None
+    frame: FrameOption = None
+
+    @property
+    def joined_by(self) -> Join:
+        return self.curve or ("straight" if self.frame == "wgs84" else "spline")
+
+    def local_points(self) -> Array:
+        """(n, 3): east, north and up in metres, before `scale` and `altitude`."""
+        if not self.points:
+            return np.zeros((0, 3))
+        points = to_enu(np.array(self.points, float), self.frame)
+        return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
     def outline(self) -> Curve:
         from .splines import through  # SciPy's splines take longer to import than a short flight takes to fly
 
-        points = np.array(self.points, float).reshape(len(self.points), -1 if self.points else 3)
-        return through(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), self.closed, self.smoothing)
+        return through(self.local_points(), self.closed, self.smoothing, self.joined_by, self.scale)
 
     @model_validator(mode="after")
     def _is_a_path(self) -> Self:
-        if len(self.points) < 2 or np.ptp(self.points, axis=0).max() <= SAME_POINT:
+        if len(self.points) < 2 or np.ptp(self.local_points(), axis=0).max() <= SAME_POINT:
             raise InputError("needs at least two different points.")
         if len(self.points[0]) == 2 and self.altitude is None:
             raise InputError("has points without a height. Add `altitude`, in metres.")

@@ -2,21 +2,36 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BPoly, CubicSpline, PchipInterpolator
 from scipy.sparse.linalg import splu
 
 from ..compiling import Array
 from ..errors import InputError
 from .knots import arc_length, thinned
-from .paths import SAME_POINT, Curve
+from .paths import SAME_POINT, Curve, Join
 
 ORDER = 3  # of the differences that smoothing penalises
+CORNER_CUT = 0.5  # metres: the farthest that a rounded corner passes from its point
+CORNER_REACH = 5.0  # metres: the most of a leg that a rounded corner takes
 
 
-def through(points: Array, closed: bool, smoothing: float) -> Curve:
-    """A cubic spline by chord length. Repeated points count once, and a path that ends on its start is closed."""
+def through(points: Array, closed: bool, smoothing: float, join: Join, scale: float) -> Curve:
+    """A curve through points, by chord length. Its corners are rounded for a path that is then scaled by `scale`."""
     origin = points[:1]
-    local = points - origin  # coordinates as large as UTM's would cost the fit its precision
+    local, closed = corners(points, closed, smoothing)
+    if join == "straight":
+        curve = _straight(local, closed, scale)
+    else:
+        curve = _tight(local, closed) if join == "tight" else _spline(local, closed)
+    return lambda u: origin + curve(u)
+
+
+def corners(points: Array, closed: bool, smoothing: float) -> tuple[Array, bool]:
+    """The points to be joined, from the first one given, and whether the last is the first again.
+
+    Repeated points count once, and a path that ends on its start is closed.
+    """
+    local = points - points[:1]  # coordinates as large as UTM's would cost the fit its precision
     local = local[np.append(True, np.linalg.norm(np.diff(local, axis=0), axis=1) > SAME_POINT)] if len(local) else local
     if len(local) < 2:
         raise InputError("needs at least two different points.")
@@ -24,11 +39,50 @@ def through(points: Array, closed: bool, smoothing: float) -> Curve:
         local, closed = local[:-1], True
     if smoothing and len(local) > 2 * ORDER:
         local = _smoothed(local, closed, smoothing)
-    if closed:
-        local = np.vstack([local, local[:1]])
-    distance = arc_length(local)
-    spline = CubicSpline(distance / distance[-1], local, bc_type="periodic" if closed else "natural")
-    return lambda u: origin + spline(u)
+    return np.vstack([local, local[:1]]) if closed else local, closed
+
+
+def _spline(points: Array, closed: bool) -> Curve:
+    distance = arc_length(points)
+    return CubicSpline(distance / distance[-1], points, bc_type="periodic" if closed else "natural")
+
+
+def _with_neighbours(points: Array, closed: bool) -> Array:
+    """With a point before the first and one after the last: round the loop, or straight on."""
+    before, after = (points[-2], points[1]) if closed else (2 * points[0] - points[1], 2 * points[-1] - points[-2])
+    return np.vstack([before, points, after])
+
+
+def _tight(points: Array, closed: bool) -> Curve:
+    """Cubic pieces with the slopes of PCHIP, so that no coordinate leaves the range of the two points around it.
+
+    A slope reaches only as far as the shorter leg beside its point, or a long leg would bow by a share of its length.
+    """
+    padded = _with_neighbours(points, closed)
+    distance = arc_length(padded)
+    legs = np.diff(distance)
+    handles = PchipInterpolator(distance, padded)(distance[1:-1], 1) * np.minimum(legs[:-1], legs[1:])[:, None] / 3
+    controls = np.stack([points[:-1], (points + handles)[:-1], (points - handles)[1:], points[1:]])
+    along = distance[1:-1] - distance[1]
+    return BPoly(controls, along / along[-1])
+
+
+def _straight(points: Array, closed: bool, scale: float) -> Curve:
+    """Straight legs, with a parabola inside each corner."""
+    steps = np.diff(_with_neighbours(points, closed), axis=0)
+    legs = np.linalg.norm(steps, axis=1, keepdims=True)
+    arriving, leaving = (steps / legs)[:-1], (steps / legs)[1:]
+    bend = np.linalg.norm(leaving - arriving, axis=1, keepdims=True)  # a parabola cuts its corner by reach * bend / 4
+    reach = np.minimum(4 * CORNER_CUT / np.maximum(bend, 1e-9), CORNER_REACH) / scale
+    reach = np.minimum(reach, 0.49 * np.minimum(legs[:-1], legs[1:]))
+    entries, exits = points - reach * arriving, points + reach * leaving
+    controls, lengths = np.empty((3, 2 * len(points) - 1, 3)), np.empty(2 * len(points) - 1)
+    controls[:, ::2], lengths[::2] = (entries, points, exits), 2 * reach[:, 0]
+    controls[:, 1::2] = exits[:-1], (exits[:-1] + entries[1:]) / 2, entries[1:]
+    lengths[1::2] = (legs[1:-1] - reach[:-1] - reach[1:])[:, 0]
+    breaks = np.append(0.0, np.cumsum(lengths))
+    pieces, first, last = BPoly(controls, breaks), reach[0, 0], breaks[-1] - reach[-1, 0]
+    return lambda u: pieces(first + u * (last - first))
 
 
 def _smoothed(points: Array, closed: bool, noise: float) -> Array:

@@ -21,7 +21,7 @@ from .events import EVENTS, Event, ThrustCap
 if TYPE_CHECKING:
     from ..drawing.style import Picture
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_EVENTS = 1000
 FUNCTION_SAMPLES = 4001
 
@@ -60,9 +60,10 @@ class Scenario(Settings):
     """Everything that defines a flight but the seed and the policy. It takes the keys of a scenario file.
 
     `path` may also be an (n, 3) array of points, or a function from a fraction in [0, 1] to a point.
+    `version` becomes the earliest version of the format that can hold the scenario.
     """
 
-    version: Count = FORMAT_VERSION
+    version: Count = 1
     name: Annotated[str, Field(max_length=200, coerce_numbers_to_str=True)] = "scenario"
     description: Annotated[str, Field(max_length=2000)] = ""
     path: SerializeAsAny[Path]
@@ -110,6 +111,13 @@ class Scenario(Settings):
         chosen = choose_variant(path, PATHS, info)
         folder = (info.context or {}).get("folder", pathlib.Path())
         return chosen.read(folder) if isinstance(chosen, PathFile) else chosen
+
+    @model_validator(mode="after")
+    def _earliest_version(self) -> Self:
+        """So a scenario with no key of version 2 keeps its fingerprint, and opens in a release that reads only 1."""
+        newer = isinstance(self.path, Waypoints) and (self.path.curve or self.path.frame)
+        object.__setattr__(self, "version", 2 if newer else 1)
+        return self
 
     @model_validator(mode="after")
     def _events_are_possible(self) -> Self:

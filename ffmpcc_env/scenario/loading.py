@@ -19,6 +19,8 @@ from .scenario import Scenario
 
 ScenarioLike = PathLike | Scenario
 
+PATH_SUFFIXES = (".csv", ".tsv", ".tum", ".gpx", ".plan", ".waypoints")
+
 
 @functools.cache
 def _shipped() -> dict[str, Path]:
@@ -63,10 +65,13 @@ def _load_file(path: Path) -> Scenario:
             {"name": path.stem[:200], **fold_keys(table)}, context={"folder": path.parent}
         )
         _ = scenario.course  # a course that cannot be built is this file's error too
-    except ValidationError as error:
-        raise InputError(f"{path}: {describe(error)}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    except (ValidationError, InputError) as error:
+        if path.suffix.lower() in PATH_SUFFIXES and path.is_file():
+            raise InputError(
+                f"{path}: is a path file, not a scenario. Write one with `ffmpcc new`, and give it "
+                f"`path: {{type: file, file: {path.name}}}`."
+            ) from None
+        raise InputError(f"{path}: {describe(error) if isinstance(error, ValidationError) else error}") from None
     return scenario
 
 

@@ -3,16 +3,21 @@
 import csv
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ..errors import InputError
+from .columns import names_a_position
 
 MAX_LINES = 200_000
 MAX_COLUMNS = 200
 MAX_CELLS = 1_200_000
+TOO_MANY_CELLS = f"has more cells than the limit of {MAX_CELLS:,}. Keep only the columns of the path."
+HEADER_LINES = 1000  # the most lines that a header is looked for in
+SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 COMMENT = re.compile(r"\s*(?!#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))(#|%|//)+")  # a spreadsheet's error is none
 NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_QUOTED = re.compile(r'^ *(?:#|%|//).*|(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])', re.MULTILINE)  # or a comment
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 
 
@@ -34,7 +39,7 @@ def _separator(lines: list[str]) -> str | None:
         for line in lines[-50:]
         if not COMMENT.match(line) and sum(map(str.isdigit, line)) >= max(2, sum(map(str.isalpha, line)) / 2)
     ]
-    sample = [re.sub(r'"[^"]*"', "0", line.partition("#")[0]).strip() for line in rows or lines[-50:]]
+    sample = [re.sub(r'"[^"]*"', "0", line).partition("#")[0].strip() for line in rows or lines[-50:]]
     for separator in ";\t|":
         if sum(separator in line for line in sample) > len(sample) / 2:
             return separator
@@ -44,7 +49,9 @@ def _separator(lines: list[str]) -> str | None:
 
 def split_line(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        cells = [cell.strip('"') for cell in re.sub(r"\s+([\[(])", r"\1", line).split()]
+        line = re.sub(r"(?<!\s)\s++([\[(])", r"\1", line)
+        cells = re.findall(r'"[^"]*"(?!\S)|\S+', line) if '"' in line else []
+        cells = [cell.strip('"') for cell in (cells if len(cells) > 1 else line.split())]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
@@ -55,41 +62,64 @@ def split_line(line: str, separator: str | None) -> list[str]:
     return cells
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines with their numbers. Those that a quoted cell spans count as one, which has the number of the first."""
+    lines = text.split("\n")
+    if any(line.count('"') % 2 for line in lines):
+        if text.count('"') > 2 * MAX_CELLS:
+            raise InputError(TOO_MANY_CELLS)
+        lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), text).split("\n")
+    number = 1
+    for line in lines:
+        yield number, line.replace("\0", " ")
+        number += 1 + line.count("\0")
+
+
+def _without_remark(line: str) -> str:
+    if '"' in line and " # " in line:
+        return line[: len(re.sub(r'"[^"]*"', lambda cell: "0" * len(cell[0]), line).partition(" # ")[0])]
+    return line.partition(" # ")[0]
+
+
 def split_table(text: str, most_rows: int) -> Cells:
     if text.count("\n") > MAX_LINES:
-        raise InputError(f"has more lines than the limit of {MAX_LINES:,}.")
-    numbered = [
-        (number, line) for number, line in enumerate(text.translate(_SPELLINGS).split("\n"), 1) if line.strip(' \t,;|"')
-    ]
+        raise InputError(f"has more lines than the limit of {MAX_LINES:,}. Keep every n-th point.")
+    numbered = [(number, line) for number, line in _records(text.translate(_SPELLINGS)) if line.strip(' \t,;|"')]
     if len(numbered) > most_rows + 1000:
         raise InputError(f"has {len(numbered):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
     for number, line in numbered:
         if len(line) > 50 * MAX_COLUMNS:
             raise InputError(f"line {number} is longer than the limit of {50 * MAX_COLUMNS:,} characters.")
     separator = _separator([line for _, line in numbered])
-    if numbered and len(numbered) * len(numbered[-1][1][: 50 * MAX_COLUMNS].split(separator)) > MAX_CELLS:
-        raise InputError(f"has more cells than the limit of {MAX_CELLS:,}. Keep only the columns of the path.")
+    if sum(len(line.split(separator)) for _, line in numbered) > MAX_CELLS:
+        raise InputError(TOO_MANY_CELLS)
     above: list[Line] = []
     rows: list[Line] = []
+    titled = 0  # the number of columns in the header, once one has been seen
     for number, line in numbered:
         comment = COMMENT.match(line)
-        cells = split_line(line[comment.end() :] if comment else line.partition(" # ")[0], separator)
+        cells = split_line(line[comment.end() :] if comment else _without_remark(line), separator)
         if len(cells) > MAX_COLUMNS:
-            raise InputError(f"line {number} has more columns than the limit of {MAX_COLUMNS}.")
-        if not comment and (rows or _is_data(cells)):
+            raise InputError(f"line {number} has more columns than the limit of {MAX_COLUMNS}. Keep those of the path.")
+        if not comment and (rows or _is_data(cells, titled)):
             rows.append(Line(number, cells))
         elif not rows:
             above.append(Line(number, cells))
+            titled = len(cells) if len(above) <= HEADER_LINES and names_a_position(cells) else titled
     if len(rows) > most_rows:
         raise InputError(f"has {len(rows):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
     if not rows:
         raise InputError("holds no rows of numbers. A path file has a point on each line, such as 0, 0, 10.")
+    if SUMMARY.fullmatch(rows[-1].cells[0] if rows[-1].cells else ""):
+        raise InputError(f"line {rows[-1].number} is a row of totals, not a point. Remove it.")
     return Cells(above, rows, separator)
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], titled: int) -> bool:
     """A row with a slip in it counts too, so that it is reported and not passed over as a title."""
     numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    if 1 < len(cells) <= titled and numbers >= (1 if len(cells) == titled else 2):
+        return True
     return len(cells) > 1 and 2 * numbers >= len(cells) and (numbers > 1 or any(map(str.isdigit, cells[0][:2])))
 
 

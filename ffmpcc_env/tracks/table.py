@@ -5,23 +5,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..compiling import Array
+from ..course.frames import Frame, to_enu
 from ..course.knots import thinned
 from ..course.paths import MAX_POINTS
 from ..errors import InputError
-from .cells import Cells, Line, decimal_mark, split_line, split_table, to_number
-from .columns import UNITS, Column, guess_titles, read_title
+from ..settings import fold
+from . import px4
+from .axes import find_axes
+from .cells import HEADER_LINES, Cells, Line, decimal_mark, split_line, split_table, to_number
+from .columns import UNITS, axis_names, guess_titles, named_columns, names_a_position, read_title
+from .reading import Reading
 
 SAMPLES_PER_PIECE = 25
 
 
-def read_table(text: str, titles: Sequence[str] | None, vehicle: str | None, decimal: str | None) -> tuple[Array, str]:
-    """The points in metres, (n, 2) or (n, 3), and a sentence on how they were read."""
+def read_table(
+    text: str, titles: Sequence[str] | None, vehicle: str | None, decimal: str | None, frame: Frame | None
+) -> Reading:
     table = split_table(text, MAX_POINTS)
-    rows = table.rows
-    titles = titles or _header(table)
-    width = len(titles) if titles else len(rows[0].cells)
+    rows, header = table.rows, _header(table)
+    width = len(header) if header else len(rows[0].cells)
+    if titles and len(titles) >= len(rows[0].cells) and names_a_position(titles):
+        width, header = len(titles), None  # they replace it
     for row in rows:
-        if len(row.cells) > width or (len(row.cells) < width and not titles):
+        if len(row.cells) > width or (len(row.cells) < width and not (titles or header)):
             raise InputError(
                 f"line {row.number} has {len(row.cells)} columns, where {width} are expected. Mend or remove it."
             )
@@ -31,64 +38,57 @@ def read_table(text: str, titles: Sequence[str] | None, vehicle: str | None, dec
         mark = decimal or decimal_mark(cells, table.separator)
         return np.array([to_number(cell, mark, line) for line, cell in cells]).reshape(len(rows), len(indices))
 
-    columns = [read_title(title) for title in titles or guess_titles(width, lambda: numbers(range(width)))]
-    place = _places(columns)
+    if titles:
+        columns = named_columns(titles, header, axis_names(frame))
+    else:
+        guessed = header or guess_titles(width, lambda count: numbers(range(count)), axis_names(frame))
+        columns = [read_title(title) for title in guessed]
+    place = {column.role: index for index, column in reversed(list(enumerate(columns))) if column.role}
     rows = _one_vehicle(rows, place.get("id"), vehicle)
-    if "x^0" in place:
-        roles = [role for role in place if "^" in role]
+    if {"x^0", "y^0"} <= set(place):
+        roles = sorted((role for role in place if "^" in role), key=place.__getitem__)
         if "duration" not in place:
             raise InputError("holds polynomial coefficients, but no `duration` column to say how long each piece is.")
+        if frame == "wgs84":
+            raise InputError("holds polynomial pieces, which are in metres. Remove path.frame.")
         points = _sample_pieces(numbers([place[role] for role in ("duration", *roles)]), roles, rows)
-        return points, f"{len(rows)} polynomial pieces"
+        return Reading(to_enu(points, frame), f"{len(rows)} polynomial pieces", frame)
 
-    used = [columns[place[role]] for role in ("x", "y", "z" if "z" in place else "down") if role in place]
-    for column in used:
-        if column.unit and column.unit not in UNITS:
-            raise InputError(f"the column '{column.title}' is in '{column.unit}'. Use one of: {', '.join(UNITS)}.")
-    units = {column.unit for column in used if column.unit}
-    if len(units) == 1 and units != {"m"} and not all(column.unit for column in used):
-        raise InputError(
-            "gives a unit for some coordinates only. Name them all in path.columns, such as [x_mm, y_mm, z_m]."
-        )
-    factors = [UNITS[column.unit or "m"] * (-1 if column.role == "down" else 1) for column in used]
-    points = numbers([columns.index(column) for column in used]) * factors
-    unused = ", ".join(column.title for column in columns if column not in used and column.title)
-    read = f"{len(rows)} points from {', '.join(column.title for column in used)}"
-    return points, f"{read}; not used: {unused}" if unused else read
+    logged = [fold(title).replace(" ", "_") for title in header or ()]
+    axes, notes = find_axes(columns, frame), []
+    local, geodetic = axes.frame != "wgs84" and px4.is_local(logged), axes.frame == "wgs84" and px4.is_global(logged)
+    if local or geodetic:
+        axes = find_axes(columns, frame or "ned") if local else axes
+        count, rows = len(rows), px4.known_rows(rows, logged, axes.places)
+        notes = [f"left out {count - len(rows)} rows in which PX4 has no position"] * (len(rows) < count)
+    values = numbers(axes.places)
+    points = (px4.with_units(axes, values) if geodetic else axes).points(values)
+    read = f"{len(rows)} points from {axes.say([column.title for column in columns])}"
+    unused = ", ".join(
+        column.title for index, column in enumerate(columns) if index not in axes.places and column.title
+    )
+    how = [read, *notes, *[f"not used: {unused}"] * bool(unused)]
+    return Reading(points, "; ".join(how), axes.frame)
 
 
 def _header(table: Cells) -> list[str] | None:
     """The nearest line above the rows that names x, whatever titles and comments stand around it."""
     width = len(table.rows[0].cells)
-    for line in reversed(table.above):
+    for line in reversed(table.above[-HEADER_LINES:]):
         cells = line.cells if len(line.cells) >= width else split_line(" ".join(line.cells), None)
-        cells = [cell.rstrip(",;") for cell in cells]
-        if len(cells) >= width and {"x", "x^0", "latitude"} & {read_title(cell).role for cell in cells}:
+        labels = [index for index, cell in enumerate(cells[:-width]) if cell.endswith((":", "#"))]  # as in "format:"
+        cells = [cell.rstrip(",;") for cell in cells[labels[-1] + 1 if labels else 0 :]]
+        if len(cells) >= width and names_a_position(cells):
             below = [other for other in table.above if other.number > line.number and len(other.cells) == len(cells)]
             if below and any(unit.strip("[]()").lower() in UNITS for unit in below[0].cells):  # a row of units
-                return [f"{cell} [{unit.strip('[]()')}]" for cell, unit in zip(cells, below[0].cells, strict=True)]
+                units = (f"[{unit.strip('[]()')}]" for unit in below[0].cells)
+                return [
+                    cell if cell.endswith(unit) else f"{cell} {unit}" for cell, unit in zip(cells, units, strict=True)
+                ]
             return cells
     if table.above and len(table.above[-1].cells) == width:
         return table.above[-1].cells
     return None
-
-
-def _places(columns: list[Column]) -> dict[str, int]:
-    place: dict[str, int] = {}
-    for index, column in enumerate(columns):
-        if column.role in place and column.role in ("x", "y", "z"):
-            raise InputError(
-                f"both '{columns[place[column.role]].title}' and '{column.title}' could be {column.role}. "
-                "Name the columns in path.columns."
-            )
-        if column.role:
-            place.setdefault(column.role, index)
-    if {"x", "y"} <= set(place) or {"x^0", "y^0"} <= set(place):
-        return place
-    if "latitude" in place:
-        raise InputError("holds latitude and longitude. Convert them to metres, for instance to UTM, first.")
-    titles = ", ".join(column.title for column in columns)[:200]
-    raise InputError(f"has no x and y among its columns ({titles}). Name them in path.columns, such as [x, y, z].")
 
 
 def _one_vehicle(rows: list[Line], column: int | None, vehicle: str | None) -> list[Line]:

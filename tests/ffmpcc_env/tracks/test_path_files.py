@@ -1,20 +1,9 @@
 import numpy as np
 import pytest
 
-from ffmpcc_env import InputError, load_scenario
+from ffmpcc_env import InputError
 
 POINTS = [[0, 0, 5], [10.5, 2.25, 5], [20, -3.5, 6.5]]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="track.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        path = {"type": "file", "file": name, **options}
-        (tmp_path / "s.yaml").write_text(f"path: {path}\nformation: {{keyframes: [{{offsets: [[0, 0, 0]]}}]}}")
-        return load_scenario(tmp_path / "s.yaml")
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -94,7 +83,6 @@ def test_polynomial_pieces_are_sampled(read):
         ("0,0,0,5\n1,8,0,5\n2,16,0,5\n", "path.columns"),
         ("a,b,c\n0,0,5\n9,0,5\n", "no x and y.*path.columns"),
         (FLEET, "several vehicles.*path.vehicle.*1, 2"),
-        ("lat,lon,alt\n50.1,14.4,5\n50.2,14.4,5\n", "latitude"),
         ("0;0;5\n1,250;0;5\n", "line 2.*path.decimal"),
         ("0,0,five\n5,0,5\n9,0,5\n", "line 1: 'five'"),
         ("x,y,z\n0,0,5\n5,nan,5\n", "line 3: 'nan'"),

@@ -10,12 +10,13 @@ import numpy as np
 from ..errors import InputError
 from .course import Course
 from .frames import looks_z_down
-from .knots import POINT
+from .knots import LABEL, POINT
 from .paths import Waypoints
 
 CLEARANCE = 1.0  # metres under the lowest lane at the advised altitude
 NOISES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)  # metres: the values of `smoothing` to choose from
 TRIES = 3
+WOBBLE = 0.5  # metres
 JITTER_STEP, JITTER_TURNS, JITTER_LENGTH = 0.9, 5, 0.05  # metres, a count, metres
 
 
@@ -41,7 +42,7 @@ def to_settle_z(course: Course, least_height: float) -> str:
 
 
 def to_clear_the_ground(course: Course, least_height: float) -> str:
-    path = course._path
+    path, more = course._path, ""
     if isinstance(path, Waypoints):
         if path.frame is None and looks_z_down(np.array(path.points)):
             return f"Its heights are negative. {to_settle_z(course, least_height)}"
@@ -52,11 +53,17 @@ def to_clear_the_ground(course: Course, least_height: float) -> str:
             if _lowest(tight) > _lowest(course) + least_height:
                 return f"{dips} and {_altitude(tight)}."
         if smoothing := smoothing_for_jitter(path):
-            smooth = _changed(course, smoothing=smoothing) or course
-            return (
-                f"Raise path.altitude, and smooth the points' jitter: {_altitude(smooth)}, `smoothing: {smoothing:g}`."
-            )
-    return f"Raise path.altitude, which lifts the whole path: give it {_altitude(course)}."
+            course = _changed(course, smoothing=smoothing) or course
+            more = f", and against the points' jitter `smoothing: {smoothing:g}`"
+    if heading_is_wobble(course):
+        more += ", and as it is all but vertical `heading: 0`"
+    return f"Raise path.altitude, which lifts the whole path: give it {_altitude(course)}{more}."
+
+
+def heading_is_wobble(course: Course) -> bool:
+    """The path goes straight up or down, as a logged hop does, and its wobble turns the formation."""
+    extent, heading = np.ptp(course._centre[:, POINT][:, :2], axis=0).max(), course._centre[:, LABEL]
+    return bool(course.drones > 1 and extent < WOBBLE and np.ptp(heading) > 1.0)
 
 
 def to_steady_the_heading(course: Course, swings: Callable[[Course], bool]) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..layout import agent_name
-from .advice import smoothing_for_jitter, to_clear_the_ground, to_settle_z, to_steady_the_heading
+from .advice import heading_is_wobble, smoothing_for_jitter, to_clear_the_ground, to_settle_z, to_steady_the_heading
 from .course import Course
 from .frames import DEGREES, looks_like_degrees, looks_z_down
 from .knots import LABEL, POINT, SLOPE, arc_length
@@ -140,6 +140,8 @@ def _doubts(course: Course, path: Waypoints) -> list[str]:
             "the points jitter, as a log's do where the vehicle stood still, and the drones would follow every twitch. "
             f"Give the path `smoothing: {smoothing:g}`."
         )
+    if heading_is_wobble(course):
+        found.append("the path is all but vertical, and its wobble turns the formation. Give it `heading: 0`.")
     if path.smoothing and len(set(path.points)) <= 6:
         found.append("path.smoothing has no effect on fewer than 7 points. Remove it.")
     return [message for message in found if message]

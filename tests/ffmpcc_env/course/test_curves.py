@@ -140,6 +140,16 @@ def test_a_log_that_starts_on_the_ground_flies_as_advised(through, rate, noise):
     assert fly("ffmpcc", advised).metrics["success"]
 
 
+def test_a_logged_hop_flies_in_formation_as_advised(through):
+    time = np.linspace(0, 1, 200)
+    points = np.column_stack([0.03 * np.cos(7 * time), 0.03 * np.sin(7 * time), 2.5 * np.sin(np.pi * time) ** 6])
+    scenario = through(points, {"keyframes": [{"shape": "triangle", "size": 3}]})
+    assert "wobble" in messages(scenario)
+    advised = followed(scenario, refusal(scenario))
+    assert "wobble" not in messages(advised)
+    assert fly("ffmpcc", advised).metrics["success"]
+
+
 NOISY_LINE = np.arange(300)[:, None] * [0.2, 0, 0] + np.random.default_rng(0).normal(10, 0.1, (300, 3))
 TIGHT_HELIX = [[np.cos(angle), np.sin(angle), 5 + angle / 20] for angle in np.arange(0, 60, 0.3)]
 

@@ -13,7 +13,6 @@ from ffmpcc_env.world.messages import planned_motion
 from .avoidance import passing_side, set_planes
 from .estimator import Beliefs
 from .formation_fit import formation_target
-from .gains import CONTOURING_GAINS
 from .horizon import set_model
 from .layout import CONTOURING_CONSTANTS, CONTOURING_STAGE, PROGRESS, PROGRESS_SPEED, STAGES, STEP
 from .team_pace import Paces, pace_at
@@ -34,7 +33,6 @@ OPTIONS = record(
 END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
 PREFER_OWN = 0.03  # metres
 LAST_STRETCH, SLOW, AT_REST = 5.0, 3.0, 0.1  # m, m/s and m/s
-FORMATION_GAIN = list(CONTOURING_GAINS).index("formation")
 MEMBER = record(id=int, trust=float, progress=float)
 
 
@@ -120,7 +118,7 @@ def prepare(
         for member in range(1, count):
             put(sides[member], 0, passing_side(positions, member, drone < members[member].id))
             heard += members[member].trust
-        together = options.team_progress and count > 1 and gains[index, FORMATION_GAIN] > 0
+        together = options.team_progress and count > 1
         tau = advance = 0.0
         if together:
             tau = refine_tau(atlas, world, reported_tau(atlas, world, members, count), members, count, positions[0])
@@ -143,7 +141,7 @@ def prepare(
             )
             put(stage.target, 0, target)
             stage.formation_share = min(heard, 1.0) * max(0.0, 1 - options.formation_fade * k / STAGES)
-            pace = pace_at(paces, world, drone, tau) if options.team_pace and gains[index, FORMATION_GAIN] > 0 else 1.0
+            pace = pace_at(paces, world, drone, tau) if options.team_pace else 1.0
             stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * STEP)
             set_planes(stage, positions[k], sides, count, clearances[world])
         if speed < SLOW and lane.length - guess[0, PROGRESS] < LAST_STRETCH:

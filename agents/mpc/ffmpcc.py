@@ -44,9 +44,10 @@ class FfMpcc(RecedingHorizon):
     problem = staticmethod(contouring_problem)
     option_names = tuple(ContouringOptions.model_fields)
     options: ContouringOptions
+    _option_table = ContouringOptions
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(ContouringOptions, options)
+        super().__init__(self._option_table, options)
 
     def diagnostics(self) -> dict[str, Array]:
         lag, contour = errors(self._atlas, self._plans.states)
@@ -72,7 +73,15 @@ class FfMpcc(RecedingHorizon):
         return prepare(*seen, self._atlas, self._paces, self._beliefs, states, gains, self._clearances, self._record)
 
 
+class SoloOptions(ContouringOptions):
+    """With the additions off that would tie a drone's progress to its team's."""
+
+    team_progress: bool = False
+    team_pace: bool = False
+
+
 class Mpcc(FfMpcc):
-    """The same agent without the formation term."""
+    """Each drone flies its own lane: no formation term, and of its team it minds only collisions."""
 
     default_gains = CONTOURING_GAINS | {"formation": 0.0}
+    _option_table = SoloOptions

@@ -15,11 +15,15 @@ from .contouring_problem import contouring_problem
 from .contouring_stages import OPTIONS, errors, prepare
 from .formation_fit import Heading
 from .gains import CONTOURING_GAINS
+from .inferred_plans import lacks_plans, with_inferred_plans
 from .receding import MpcOptions, RecedingHorizon
 from .team_pace import make_paces
+from .timetable import Timetables, make_timetables
 
 STALE_AFTER = 0.7  # seconds: the age at which a neighbour's message counts half
 COLLISION_WEIGHT = 5000.0
+
+LeastThrust = Annotated[NonNegative, Field(le=0.9)]
 
 
 class ContouringOptions(MpcOptions):
@@ -31,14 +35,15 @@ class ContouringOptions(MpcOptions):
     team_pace: bool = True
     delay_compensation: bool = True
     discount_stale: bool = True
+    infer_plans: bool = True
     clearance: NonNegative = 1.3
     max_progress_acceleration: Positive = 28.0
     formation_fade: NonNegative = 1.05
-    least_thrust: Annotated[NonNegative, Field(le=0.9)] = 0.6
+    least_thrust: LeastThrust = 0.6
 
 
 class FfMpcc(RecedingHorizon):
-    """The paper's controller: each drone solves its own problem, against its neighbours' broadcast plans."""
+    """The paper's controller with our additions. Each drone solves its own problem, against its neighbours' plans."""
 
     default_gains = CONTOURING_GAINS
     problem = staticmethod(contouring_problem)
@@ -65,10 +70,14 @@ class FfMpcc(RecedingHorizon):
         # A shape that is tighter than the clearance is what the user asked for.
         courses = [briefing.course for briefing in self._briefings]
         self._paces = make_paces(courses)
+        self._timetables: Timetables | None = None  # most teams never need them
         tightest = {course: closest_pass(course, between_keyframes=False)[0] for course in set(courses)}
         self._clearances = np.array([min(options.clearance, 0.9 * tightest[course]) for course in courses])
 
     def _pose(self, seen: Seen, states: Array) -> tuple[Records, Records]:
+        if self.options.infer_plans and lacks_plans(seen.inbox):
+            self._timetables = self._timetables or make_timetables(self._briefings)
+            seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, self._timetables))
         gains = self._gains[seen.rows]
         return prepare(*seen, self._atlas, self._paces, self._beliefs, states, gains, self._clearances, self._record)
 
@@ -78,6 +87,7 @@ class SoloOptions(ContouringOptions):
 
     team_progress: bool = False
     team_pace: bool = False
+    infer_plans: bool = False
 
 
 class Mpcc(FfMpcc):

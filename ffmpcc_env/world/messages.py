@@ -1,8 +1,11 @@
 """Reading a received message in compiled code."""
 
 from ..compiling import Record, subroutine
-from ..geometry import Vector, lerp, scale, subtract, vector
+from ..geometry import Vector, add_scaled, lerp, norm, scale, subtract, vector
 from ..layout import PLAN_POINTS, PLAN_STEP
+from ..vehicle.state import position_of, velocity_of
+
+ROUNDING = 1e-13  # relative. A plan that was solved for is never this near to a straight line from the observed state.
 
 
 @subroutine
@@ -15,3 +18,17 @@ def planned_motion(message: Record, time: float) -> tuple[Vector, Vector]:
     index = int(min(time / PLAN_STEP, PLAN_POINTS - 2)) if time > 0 else 0
     before, after = vector(message.plan[index]), vector(message.plan[index + 1])
     return lerp(before, after, time / PLAN_STEP - index), scale(subtract(after, before), 1 / PLAN_STEP)
+
+
+@subroutine
+def is_coasting(message: Record) -> bool:
+    """Whether the plan is the one of constant velocity that the radio sends for a drone that gives none."""
+    if not message.heard:
+        return False
+    position, velocity = position_of(message.state), velocity_of(message.state)
+    tolerance = ROUNDING * (1 + norm(position) + norm(velocity))
+    for point in range(PLAN_POINTS):
+        coasting = add_scaled(position, velocity, point * PLAN_STEP)
+        if not norm(subtract(vector(message.plan[point]), coasting)) <= tolerance:
+            return False
+    return True

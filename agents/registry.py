@@ -15,6 +15,7 @@ from .team import DronePolicy, Team
 # Each is imported when it is first made, so that a policy pays only for the libraries that it uses.
 SHIPPED = {
     "ffmpcc": ".mpc.ffmpcc:FfMpcc",
+    "ffmpcc_paper": ".mpc.ffmpcc:FfMpccPaper",
     "mpcc": ".mpc.ffmpcc:Mpcc",
     "pmm_nmpc": ".baselines.pmm_nmpc:PmmNmpc",
     "geometric": ".baselines.geometric:Geometric",

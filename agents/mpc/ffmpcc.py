@@ -14,7 +14,7 @@ from ..policy import Seen
 from .contouring_problem import contouring_problem
 from .contouring_stages import OPTIONS, errors, prepare
 from .formation_fit import Heading
-from .gains import CONTOURING_GAINS
+from .gains import CONTOURING_GAINS, PAPER_GAINS
 from .inferred_plans import lacks_plans, with_inferred_plans
 from .receding import MpcOptions, RecedingHorizon
 from .team_pace import make_paces
@@ -80,6 +80,28 @@ class FfMpcc(RecedingHorizon):
             seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, self._timetables))
         gains = self._gains[seen.rows]
         return prepare(*seen, self._atlas, self._paces, self._beliefs, states, gains, self._clearances, self._record)
+
+
+class PaperOptions(ContouringOptions):
+    """Algorithm 1's heading, and every addition off."""
+
+    heading: Literal["fit", "front"] = "front"
+    team_progress: bool = False
+    team_pace: bool = False
+    estimator: bool = False
+    discount_stale: bool = False
+    infer_plans: bool = False
+    clearance: NonNegative = 0.0
+    formation_fade: NonNegative = 0.0
+    least_thrust: LeastThrust = 0.0
+    max_progress_acceleration: Positive = 36.0  # the paper has this limit but gives no value; tuned with the gains
+
+
+class FfMpccPaper(FfMpcc):
+    """The controller as the paper states it, with gains that were tuned for it."""
+
+    default_gains = PAPER_GAINS
+    _option_table = PaperOptions
 
 
 class SoloOptions(ContouringOptions):

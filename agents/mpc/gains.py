@@ -21,6 +21,16 @@ CONTOURING_GAINS = {
     "progress_acceleration": 0.0045,
     "thrust_rate": 0.0002,
 }
+# With no `formation_fade`, a formation gain far above this one holds the team to its old plans.
+PAPER_GAINS = {
+    "lag": 50.0,
+    "contour": 400.0,
+    "formation": 35.0,
+    "progress": 1.75,
+    "body_rate": 0.035,
+    "progress_acceleration": 0.0015,
+    "thrust_rate": 0.0001,
+}
 TRACKING_GAINS = {"position": 32.0, "velocity": 4.4, "body_rate": 0.017, "thrust_rate": 0.0001}
 MAX_GAIN = 1e6
 FORMAT_VERSION = 1

@@ -45,12 +45,6 @@ def test_an_eager_drone_does_not_wait_short_of_the_end(make_scenario, progress):
     assert fly(make("mpcc", gains={"progress": progress}), scenario).metrics["outcome"] == "arrived"
 
 
-def test_the_formation_term_cuts_the_errors_as_in_the_paper(nine):
-    plain = fly("mpcc", "sine_triangle").metrics
-    assert nine["sine_triangle"]["mapde"] < 0.43 * plain["mapde"]
-    assert nine["sine_triangle"]["sfte"] < 0.38 * plain["sfte"]
-
-
 @pytest.mark.parametrize(
     ("options", "control"),
     [

@@ -1,4 +1,12 @@
-"""What each addition to the paper's controller buys: FF-MPCC with one switched off, where it is meant to matter."""
+"""What each addition to the paper's controller buys, where it is meant to matter.
+
+A row changes one thing. Gains favour the options that they were tuned with, so each addition is both taken from
+`ffmpcc` and given to `ffmpcc_paper`. Means are over the flights that arrived both before and after the change; if
+one side has none, over the other's.
+"""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from measuring import show
@@ -6,71 +14,93 @@ from measuring import show
 import ffmpcc_agents
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
 from ffmpcc_agents.flight import fly_many
+from ffmpcc_agents.policy import BatchPolicy, Seen
 from ffmpcc_env import generate_scenario, load_scenario
+from ffmpcc_env.compiling import Array
+from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
 from ffmpcc_env.tables import number
 
 TIME_LIMIT = 40  # seconds: over twice what any of these flights needs
+POLICIES = ("ffmpcc", "ffmpcc_paper")
+FIGURES = {"completion_time": 2, "sfte": 3, "mapde": 3}
+ONE_PLAN_DROPPED = "the nine, no plan from drone_1"
 
-NONE = {
-    "estimator": False,
-    "discount_stale": False,
-    "team_progress": False,
-    "team_pace": False,
-    "formation_fade": 0,
-    "least_thrust": 0,
-    "clearance": 0,
-    "heading": "front",
-}
-# The scenarios, the conditions, the seeds for each scenario, and what is switched off.
-STUDIES = {
-    "the nine, paper": (
-        PAPER_SCENARIOS,
-        "paper",
-        3,
-        [{"heading": "front"}, {"formation_fade": 0}, {"clearance": 0}, NONE],
-    ),
-    "the nine, field": (PAPER_SCENARIOS, "field", 3, [{"estimator": False}, {"team_progress": False}]),
+# The scenarios, the conditions, the seeds for each scenario, and what is changed, one at a time.
+STUDIES: dict[str, tuple[Sequence[Any], str, int, list[str]]] = {
+    "the nine, paper": (PAPER_SCENARIOS, "paper", 3, ["heading", "formation_fade", "clearance"]),
+    "the nine, field": (PAPER_SCENARIOS, "field", 3, ["estimator", "team_progress"]),
+    ONE_PLAN_DROPPED: (PAPER_SCENARIOS, "paper", 1, ["infer_plans"]),
     "20 hard generated": (
         [generate_scenario(seed, "hard", 4) for seed in range(20)],
         "paper",
         1,
-        [{"team_progress": False}, {"least_thrust": 0}],
+        ["team_progress", "least_thrust"],
     ),
-    "sine_blackout": (["sine_blackout"], "paper", 20, [{"discount_stale": False}]),
-    "sine_slow_member": (["sine_slow_member"], "paper", 20, [{"gains": {"formation": 0}}]),
-    "swap": (["swap"], "paper", 20, [{"clearance": 0}]),
-    "circle_swarm": (["circle_swarm"], "paper", 1, [{"team_pace": False}]),
+    "sine_blackout": (["sine_blackout"], "paper", 20, ["discount_stale"]),
+    "sine_slow_member": (["sine_slow_member"], "paper", 20, ["formation"]),
+    "swap": (["swap"], "paper", 20, ["clearance"]),
+    "circle_swarm": (["circle_swarm"], "paper", 1, ["team_pace"]),
 }
 
 
+class OnePlanDropped(BatchPolicy):
+    """A policy whose drone_1 sends what the radio sends for a drone that gives no plan."""
+
+    def __init__(self, policy: Any) -> None:
+        self._policy = policy
+
+    def _start(self, rows: int) -> None:
+        self._policy.reset(self._briefings)
+
+    def decide(self, seen: Seen) -> tuple[Array, Array]:
+        (controls, plans), dropped = self._policy.decide(seen), seen.rows % self._team == 1
+        state = seen.own["state"][dropped, None]
+        plans[dropped] = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
+        return controls, plans
+
+
+def changed(policy: str, name: str) -> tuple[str, dict[str, Any]]:
+    """The label and the options of a change: an option as the other policy has it, or the formation gain at 0."""
+    if name == "formation":
+        return "formation gain 0", {"gains": {name: 0}}
+    value = getattr(ffmpcc_agents.make(POLICIES[1 - POLICIES.index(policy)]).options, name)
+    return f"{name}={value}", {name: value}
+
+
+def flights_of(study: str, name: str, options: dict[str, Any]) -> list[Any]:
+    names, conditions, seeds, _ = STUDIES[study]
+    scenarios = [load_scenario(each, conditions).replace(rules={"time_limit": TIME_LIMIT}) for each in names]
+    policy = ffmpcc_agents.make(name, **options)
+    policy = OnePlanDropped(policy) if study == ONE_PLAN_DROPPED else policy
+    return fly_many(policy, scenarios * seeds, np.repeat(range(seeds), len(names)).tolist())
+
+
+def compared(before: list[Any], after: list[Any]) -> list[str]:
+    def cells(flights: list[Any], others: list[Any]) -> list[str]:
+        arrived = np.array([each["success"] for each in flights])
+        rivals = np.array([each["success"] for each in others])
+        counted = np.flatnonzero(arrived & rivals if rivals.any() else arrived)
+        return [
+            f"{arrived.sum()}/{len(flights)}",
+            *(
+                number(float(np.mean([flights[index][name] for index in counted])) if len(counted) else None, digits)
+                for name, digits in FIGURES.items()
+            ),
+            number(min(each["min_separation"] for each in flights), 2),
+        ]
+
+    return [f"{old} → {new}" for old, new in zip(cells(before, after), cells(after, before), strict=True)]
+
+
 def main() -> None:
-    rows = []
-    for study, (names, conditions, seeds, changes) in STUDIES.items():
-        scenarios = [load_scenario(name, conditions).replace(rules={"time_limit": TIME_LIMIT}) for name in names]
-        for options in ({}, *changes):
-            flights = fly_many(
-                ffmpcc_agents.make("ffmpcc", **options), scenarios * seeds, np.repeat(range(seeds), len(names))
-            )
-            arrived = [each for each in flights if each["success"]]
-            means = [
-                number(np.mean([each[name] for each in arrived]) if arrived else None, digits)
-                for name, digits in (("completion_time", 2), ("sfte", 3), ("mapde", 3))
-            ]
-            label = (
-                "all off"
-                if options is NONE
-                else ", ".join(f"{name}={value}" for name, value in options.items()) or "default"
-            )
-            rows.append(
-                [
-                    study,
-                    label,
-                    f"{len(arrived)}/{len(flights)}",
-                    *means,
-                    number(min(each["min_separation"] for each in flights), 2),
-                ]
-            )
-    show(["flights", "options", "arrived", "time (s)", "SFTE (m)", "MAPDE (m)", "least separation (m)"], rows)
+    for policy in POLICIES:
+        rows = []
+        for study, (*_, names) in STUDIES.items():
+            before = flights_of(study, policy, {})
+            for label, options in (changed(policy, name) for name in names):
+                rows.append([study, label, *compared(before, flights_of(study, policy, options))])
+        header = ["flights", "change", "arrived", "time (s)", "SFTE (m)", "MAPDE (m)", "least separation (m)"]
+        show(header, rows, f"{policy}, before and after each change.")
 
 
 if __name__ == "__main__":

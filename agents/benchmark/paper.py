@@ -14,14 +14,17 @@ from ffmpcc_env.storage import refuse_to_overwrite, write_text
 from ffmpcc_env.tables import Table, number
 
 from ..flight import fly
-from ..mpc.gains import CONTOURING_GAINS
+from ..mpc.gains import CONTOURING_GAINS, PAPER_GAINS
 from . import paper_figures
 from .planning import PAPER_SCENARIOS, plan_trials
 from .results import Results, arrived_cell
 from .running import run_trials
 from .statistics import ALL, Row
 
-METHODS = ("pmm_nmpc", "ffmpcc")
+# Each policy, and the method in the paper's Table I that it stands beside.
+METHODS = {"pmm_nmpc": "pmm_nmpc", "ffmpcc_paper": "ffmpcc", "ffmpcc": "ffmpcc"}
+CONTOURING = ("ffmpcc_paper", "ffmpcc")  # without our additions, and with them
+PICTURED = ("pmm_nmpc", "ffmpcc")
 COLUMNS = {
     "sfte": ("sfte", "SFTE (m)", 3),
     "mapde": ("mapde", "MAPDE (m)", 3),
@@ -31,10 +34,10 @@ NOT_A_RACE = (
     "The paper flew Gazebo with PX4, and gives only the lengths of its paths. Ours is another simulator, "
     "so the paper's figures are a reference, not a like-for-like race."
 )
-FORMATION_WEIGHTS = (0, 3, 10, 30, 100, round(CONTOURING_GAINS["formation"]), 1000)
+FORMATION_WEIGHTS = (0, 3, 10, round(PAPER_GAINS["formation"]), 100, round(CONTOURING_GAINS["formation"]), 1000)
 DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds
 LOSSES = (0.0, 0.3, 0.6, 0.8, 0.9, 0.97)
-RADIO_TIME_LIMIT = 30.0  # seconds: over twice the flight's normal time. A team that has stalled counts as broken.
+SWEEP_TIME_LIMIT = 30.0  # seconds: over twice the flight's normal time. A team that has stalled counts as broken.
 
 
 def published() -> dict[str, dict[str, float]]:
@@ -60,9 +63,8 @@ def _cut(ours: float | None, baseline: float | None) -> str:
 def beside_the_paper(summary: list[Row]) -> Table:
     paper, rows = published(), []
     for row in summary:
-        theirs = [
-            number(paper[row["scenario"]][f"{row['policy']}_{key}"], digits) for key, _, digits in COLUMNS.values()
-        ]
+        method = METHODS[row["policy"]]
+        theirs = [number(paper[row["scenario"]][f"{method}_{key}"], digits) for key, _, digits in COLUMNS.values()]
         arrived, *ours = _cells(row)
         rows.append(
             [
@@ -73,7 +75,11 @@ def beside_the_paper(summary: list[Row]) -> Table:
             ]
         )
     header = [title for _, name, _ in COLUMNS.values() for title in (name, "paper")]
-    return Table(["policy", "scenario", "arrived", *header], rows, f"Table I: means ± 95% intervals. {NOT_A_RACE}")
+    caption = (
+        "Table I: means ± 95% intervals. ffmpcc_paper is the paper's controller, and ffmpcc has our additions. "
+        + NOT_A_RACE
+    )
+    return Table(["policy", "scenario", "arrived", *header], rows, caption)
 
 
 def _gain_table(summary: list[Row]) -> Table:
@@ -81,7 +87,7 @@ def _gain_table(summary: list[Row]) -> Table:
     rows = [
         [
             title,
-            _cut(means["ffmpcc"][name], means["pmm_nmpc"][name]),
+            *(_cut(means[policy][name], means["pmm_nmpc"][name]) for policy in CONTOURING),
             _cut(paper[f"ffmpcc_{key}"], paper[f"pmm_nmpc_{key}"]),
         ]
         for name, (key, title, _) in COLUMNS.items()
@@ -89,11 +95,13 @@ def _gain_table(summary: list[Row]) -> Table:
     caption = (
         "How much lower FF-MPCC's mean over the nine is than the baseline's. The paper sums its own gain up as 65%."
     )
-    return Table(["figure", "here", "from the paper's Table I"], rows, caption)
+    return Table(["figure", *CONTOURING, "from the paper's Table I"], rows, caption)
 
 
 def _sweep_table(results: Results, caption: str) -> Table:
     rows = [[row["policy"], str(row["sweep"]), *_cells(row)] for row in results.summary()]
+    policies = [row[0] for row in rows]
+    rows.sort(key=lambda row: policies.index(row[0]))
     return Table(
         ["policy", results.sweep or "", "arrived", *(title for _, title, _ in COLUMNS.values())], rows, caption
     )
@@ -118,17 +126,17 @@ def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str 
         return run_trials(trials, sweep[0] if sweep else None, folder / name, workers, cluster, name)
 
     table1 = study("table1", list(METHODS), PAPER_SCENARIOS, "paper", seeds).summary()
-    ablation = study("ablation", "ffmpcc", "sine_triangle", "paper", few, sweep=("formation", FORMATION_WEIGHTS))
+    course = load_scenario("sine_triangle").replace(rules={"time_limit": SWEEP_TIME_LIMIT})
+    ablation = study("ablation", list(CONTOURING), course, "paper", few, sweep=("formation", FORMATION_WEIGHTS))
     real = ("line_triangle", "line_triangle_line")
     field = study("real_world", "ffmpcc", real, "field", seeds, "rates").summary()
     pair = {"compensated": "ffmpcc", "not compensated": "ffmpcc,delay_compensation=false"}
-    course = load_scenario("sine_triangle").replace(rules={"time_limit": RADIO_TIME_LIMIT})
     delay = study("delay", pair, course, "paper", few, sweep=("radio.delay", DELAYS))
     loss = study("loss", pair, course, "paper", few, sweep=("radio.loss", LOSSES))
 
     figures = {
-        "trajectories": paper_figures.trajectories([fly(name, "sine_triangle_line_triangle") for name in METHODS]),
-        "scatter": paper_figures.scatter([fly(name, "sine_triangle") for name in METHODS]),
+        "trajectories": paper_figures.trajectories([fly(name, "sine_triangle_line_triangle") for name in PICTURED]),
+        "scatter": paper_figures.scatter([fly(name, "sine_triangle") for name in PICTURED]),
         "real_world": paper_figures.side_by_side(
             [fly("ffmpcc", name, conditions="field", control="rates") for name in real]
         ),
@@ -136,18 +144,22 @@ def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str 
     for name, figure in figures.items():
         save_figure(figure, folder / name, overwrite=True)
     field_rows = [[row["scenario"], *_cells(row)] for row in field if row["scenario"] != ALL]
-    radio = f"on sine_triangle, with {RADIO_TIME_LIMIT:g} s to arrive."
+    where = f"on sine_triangle, with {SWEEP_TIME_LIMIT:g} s to arrive."
     tables = [
         beside_the_paper(table1),
         _gain_table(table1),
-        _sweep_table(ablation, "The formation weight on sine_triangle. At 0 it is plain MPCC."),
+        _sweep_table(
+            ablation,
+            f"The formation gain {where} Nothing else changes within a policy's rows. At 0, ffmpcc_paper is "
+            "plain MPCC, while ffmpcc keeps its additions, some of which also hold a team together.",
+        ),
         Table(
             ["scenario", "arrived", *(title for _, title, _ in COLUMNS.values())],
             field_rows,
             "The paper's two real-world flights, simulated under field conditions in rates control.",
         ),
-        _sweep_table(delay, f"Radio delay (s) {radio}"),
-        _sweep_table(loss, f"The fraction of messages lost {radio}"),
+        _sweep_table(delay, f"Radio delay (s) {where}"),
+        _sweep_table(loss, f"The fraction of messages lost {where}"),
     ]
     pictures = [f"{name}.png" for name in figures] + [f"{name}/summary.png" for name in ("ablation", "delay", "loss")]
     page = [

@@ -125,7 +125,10 @@ def test_reproduce_gives_every_table_and_figure(cli, monkeypatch):
     assert status == 0
     assert "not a like-for-like race" in out
     assert f"| ffmpcc | line_triangle | 1/1 | {fly('ffmpcc', 'line_triangle').metrics['sfte']:.3f} | 0.093 |" in page
-    rows = ("ffmpcc | 1000 | 1/1", "compensated | 0.8 | 1/1", "compensated | 0.97 | 1/1", "not compensated | 0.0 | 0/1")
+    plain = fly("ffmpcc_paper", "line_triangle").metrics
+    assert f"| ffmpcc_paper | line_triangle | 1/1 | {plain['sfte']:.3f} | 0.093 |" in page
+    rows = ["ffmpcc | 1000 | 1/1", "ffmpcc | 0 | 1/1", "ffmpcc_paper | 0 | 1/1"]
+    rows += ["compensated | 0.8 | 1/1", "compensated | 0.97 | 1/1", "not compensated | 0.0 | 0/1"]
     assert [row for row in rows if f"| {row}" not in page] == []
     pictures = [line.partition("(")[2][:-1] for line in page.splitlines() if line.startswith("![")]
     assert len(pictures) == 6

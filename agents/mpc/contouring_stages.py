@@ -33,6 +33,7 @@ OPTIONS = record(
 END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
 PREFER_OWN = 0.03  # metres
 LAST_STRETCH, SLOW, AT_REST = 5.0, 3.0, 0.1  # m, m/s and m/s
+TURN, TURN_SPEED = 0.25, 0.8  # metres on either side of a place where the path turns back, and m/s there
 MEMBER = record(id=int, trust=float, progress=float)
 
 
@@ -75,6 +76,15 @@ def _nearer(atlas: Atlas, lane: Record, position: Vector, own: float, other: flo
     """
     from_own = norm(subtract(position, point_at(atlas.knots, lane, own)[0]))
     return other if norm(subtract(position, point_at(atlas.knots, lane, other)[0])) + PREFER_OWN < from_own else own
+
+
+@subroutine
+def _turns_back(atlas: Atlas, world: int, start: float, stretch: float) -> bool:
+    """Whether a stretch of the centre path doubles back, so that the whole team must all but stop in it."""
+    path = atlas.centres[world]
+    first, last = max(start, 0.0), min(start + stretch, path.length)
+    chord = subtract(point_at(atlas.knots, path, last)[0], point_at(atlas.knots, path, first)[0])
+    return bool(norm(chord) < (last - first) / 2)
 
 
 @kernel
@@ -120,6 +130,8 @@ def prepare(
             heard += members[member].trust
         together = options.team_progress and count > 1
         tau = advance = 0.0
+        here = label_at(atlas.knots, lane, guess[0, PROGRESS])
+        turning = speed < SLOW and _turns_back(atlas, world, here - TURN, LAST_STRETCH)
         if together:
             tau = refine_tau(atlas, world, reported_tau(atlas, world, members, count), members, count, positions[0])
         for k in range(STAGES + 1):
@@ -142,9 +154,11 @@ def prepare(
             put(stage.target, 0, target)
             stage.formation_share = min(heard, 1.0) * max(0.0, 1 - options.formation_fade * k / STAGES)
             pace = pace_at(paces, world, drone, tau) if options.team_pace else 1.0
+            if turning and _turns_back(atlas, world, tau - TURN, 2 * TURN):
+                pace = min(pace, TURN_SPEED / max_speed)  # or θ would go round the turn and leave the drone short of it
             stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * STEP)
             set_planes(stage, positions[k], sides, count, clearances[world])
-        if speed < SLOW and lane.length - guess[0, PROGRESS] < LAST_STRETCH:
+        if speed < SLOW and (turning or lane.length - guess[0, PROGRESS] < LAST_STRETCH):
             # The last stage's speed is rewarded but uses up no lane, so the drone would hold back for a run-up.
             slowest = speed - options.max_progress_acceleration / 2 * STAGES * STEP
             stages[index, STAGES].max_progress_speed = max(AT_REST, slowest)

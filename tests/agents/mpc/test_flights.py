@@ -64,6 +64,15 @@ def test_other_solvers_controls_and_headings_fly_alike(nine, options, control):
     assert metrics["mapde"] == pytest.approx(usual["mapde"], rel=0.3)
 
 
+def test_progress_and_the_formation_error_do_not_jump_at_a_cusp():
+    flight = fly("ffmpcc", "sine_triangle_line_triangle")
+    moved = np.linalg.norm(np.diff(flight.state[..., :3], axis=0), axis=-1)
+    assert (np.abs(np.diff(flight.progress, axis=0)) <= 2 * moved + 1e-9).all()
+    taus = np.array([flight.scenario.course.tau(drone, flight.progress[:, drone]) for drone in range(3)])
+    assert np.ptp(taus, axis=0).max() < 2.5
+    assert flight.formation_error[395:445].max() < 0.3
+
+
 def test_it_comes_to_rest_at_the_end_of_its_lane(make_scenario):
     scenario = make_scenario(path={"type": "line", "length": 40}, rules={"arrival_radius": 1e-9, "time_limit": 6})
     flight = fly("ffmpcc", scenario)
@@ -249,6 +258,15 @@ def test_awkward_courses_and_other_vehicles_fly_with_the_default_gains(name, mak
     metrics = fly("ffmpcc", make_scenario(**AWKWARD[name], conditions="paper")).metrics
     assert metrics["outcome"] == "arrived"
     assert metrics["path_error_mean"] < 0.3
+
+
+@pytest.mark.parametrize("scale", [1, 3])
+def test_every_leg_of_a_path_to_and_fro_is_flown(data, scale):
+    flight = fly("ffmpcc", load_scenario(data / "cases" / "false_arrival.yaml").replace(path={"scale": scale}))
+    x = flight.state[:, 0, 0] / scale
+    assert flight.metrics["outcome"] == "arrived"
+    assert np.count_nonzero(np.diff(x > 0.5)) >= 19
+    assert np.abs(np.diff(x)).sum() > 16.5
 
 
 def test_generated_and_shipped_scenarios_arrive():

@@ -2,6 +2,7 @@
 
 import pathlib
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -74,7 +75,9 @@ class PathFile(Path):
         if isinstance(data, Mapping) and (suffix == ".plan" or data.get("fileType") == "Plan"):
             self._takes_no_option("a mission", vehicle=self.vehicle)
             return read_plan(data)
-        refuse_options("a list of points", vehicle=self.vehicle, decimal=self.decimal)
+        for name in ("vehicle", "decimal"):
+            if getattr(self, name) is not None:  # only a warning, as scenarios of version 1 may have it
+                warnings.warn(f"path.{name} has no meaning for a list of points, and is ignored.", stacklevel=2)
         return read_gates(data, self.columns, self.frame)
 
     def _takes_no_option(self, kind: str, **others: object) -> None:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -159,7 +160,7 @@ def _from_entries(entries: Entries, titles: Sequence[str] | None, frame: Frame |
     read = {place: position(place, entry) for place, entry in dict(entries).items()}  # a gate may be passed often
     checked = _checked([read[place][0] for place, _ in entries])
     if titles and not fitted:
-        raise InputError(f"has no point with the {len(titles)} entries that path.columns names. Mend or remove that.")
+        warnings.warn(f"path.columns is ignored: no point has the {len(titles)} entries that it names.", stacklevel=2)
     first = read[entries[0][0]][1]
     for place, (_, axes) in read.items():
         if (axes.factors, axes.frame) != (first.factors, first.frame):

@@ -149,8 +149,6 @@ def test_documents_in_every_layout_give_the_same_points(read, name, content, opt
         ("t.toml", "gates = [", {}, "not valid TOML"),
         ("t.yaml", "orders: [Gate1, Gat2]\nGate1: [0, 0, 1]\nGate2: [5, 0, 1]", {}, "Did you mean 'gate2'"),
         ("t.yaml", "- {x: 0, y: 0, z: 5}\n- {lat: 47, lon: 8, alt: 5}", {}, "in different ways"),
-        ("t.yaml", str(POINTS), {"vehicle": 2}, "path.vehicle has no meaning"),
-        ("t.yaml", str(POINTS), {"columns": ["t", "x", "y", "z"]}, "4 entries that path.columns"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_the_cause(read, name, content, options, message):
@@ -223,3 +221,9 @@ def test_the_limits_hold_for_every_reader(read, name):
     content, message = TOO_LARGE[name]
     with pytest.raises(InputError, match=message):
         read(content(), name)
+
+
+@pytest.mark.parametrize(("name", "value"), [("vehicle", 2), ("decimal", "."), ("columns", ["t", "x", "y", "z"])])
+def test_an_option_that_a_list_of_points_cannot_use_is_warned_of(read, name, value):
+    with pytest.warns(UserWarning, match=f"path.{name} .*ignored"):
+        np.testing.assert_allclose(read(str(POINTS), "t.yaml", **{name: value}).path.points, POINTS)

@@ -51,10 +51,13 @@ def find(name: PolicyName) -> Callable[..., Any]:
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
     try:
-        found = getattr(importlib.import_module(module_name, __package__), attribute, None)
+        module = importlib.import_module(module_name, __package__)
     except (ImportError, SyntaxError) as error:
         raise InputError(f"{name}: cannot import {module_name}: {error}.") from None
+    found, own_file = getattr(module, attribute, None), Path(f"{module_name}.py")
     if not callable(found):
+        if own_file.is_file() and own_file.resolve() != Path(getattr(module, "__file__", None) or "").resolve():
+            raise InputError(f"{name}: Python has a module called {module_name} already. Rename {own_file}.")
         raise InputError(f"{name}: {module_name} has no class or function called '{attribute}'.")
     return found  # type: ignore[no-any-return]
 

@@ -21,7 +21,7 @@ def nearest(
     """
     best = expected = clip(expected, 0.0, curve.length)
     least = norm(subtract(position, roughly_at(knots, curve, expected)[0]))
-    if not math.isfinite(least):
+    if not math.isfinite(least):  # NaN must not become an index
         return expected, least
     reach, stride = min(reach, least / toll), max(1, int(CHORD * least * curve.density))
     index = int(max(expected - reach, 0.0) * curve.density)

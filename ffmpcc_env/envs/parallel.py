@@ -15,7 +15,7 @@ from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
 from ..world.metrics import Metrics
-from ..world.reward import REWARD_TERMS
+from ..world.reward import RewardWeightsLike
 from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World
 from . import observations
@@ -72,7 +72,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
         flat: bool | View = False,
-        reward_weights: str | Mapping[str, float] | None = None,
+        reward_weights: RewardWeightsLike | None = None,
         record: bool = False,
         render_mode: str | None = None,
     ) -> None:
@@ -142,7 +142,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         outcome = Outcome(world.flights["outcome"].item())
         truncated = outcome == Outcome.TIME_LIMIT
         infos: ByAgent = {
-            agent: {"outcome": OUTCOME_NAMES[outcome], "reward_terms": dict(zip(REWARD_TERMS, row, strict=True))}
+            agent: {"outcome": OUTCOME_NAMES[outcome], "reward_terms": dict(zip(world.reward_terms, row, strict=True))}
             for agent, row in zip(agents, terms, strict=True)
         }
         if outcome != Outcome.FLYING:

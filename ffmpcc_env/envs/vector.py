@@ -16,7 +16,7 @@ from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
 from ..world.metrics import Metrics
-from ..world.reward import REWARD_TERMS
+from ..world.reward import RewardWeightsLike
 from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World, checked_seed
 from . import observations
@@ -73,7 +73,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
         flat: bool | View = False,
-        reward_weights: str | Mapping[str, float] | None = None,
+        reward_weights: RewardWeightsLike | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         self._world = world = World(load_scenarios(scenario, num_envs, conditions), control, reward_weights)
@@ -128,9 +128,9 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         if ended.any():
             world.reset(ended)
 
-        rewards, done = terms @ np.ones(len(REWARD_TERMS)), ~world.flying
+        rewards, done = terms @ np.ones(len(world.reward_terms)), ~world.flying
         truncated = world.flights["outcome"] == Outcome.TIME_LIMIT.value
-        named = {name: terms[..., index] for index, name in enumerate(REWARD_TERMS)}
+        named = {name: terms[..., index] for index, name in enumerate(world.reward_terms)}
         earned, stepped = {"rewards": rewards, "reward_terms": named}, ~ended
         ending: Infos = {}
         if done.any():

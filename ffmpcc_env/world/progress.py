@@ -29,12 +29,15 @@ def follow(standing: Record, knots: Array, lane: Record, position: Vector) -> No
     which it turns a little short of, while hovering or going back gains it nothing. The foot can jump where a corner
     is cut. Progress cannot: it makes up the difference as the drone flies on.
     """
+    standing.moved = norm(subtract(position, vector(standing.position)))
+    if not math.isfinite(standing.moved):  # the physics has diverged, which counts as leaving the corridor
+        standing.path_error, standing.moved, standing.gained = math.inf, 0.0, 0.0
+        return
     expected = standing.farthest + norm(subtract(position, vector(standing.farthest_position)))
     standing.foot, standing.path_error = nearest(knots, lane, position, expected, TOLL, math.inf)
     if standing.foot >= standing.farthest:
         standing.farthest = standing.foot
         put(standing.farthest_position, 0, position)
-    standing.moved = norm(subtract(position, vector(standing.position)))
     standing.gained = clip(standing.foot - standing.progress, -FASTEST * standing.moved, FASTEST * standing.moved)
     standing.progress += standing.gained
     put(standing.position, 0, position)

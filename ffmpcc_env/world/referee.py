@@ -8,7 +8,7 @@ from ..course.nearest import nearest
 from ..geometry import ZERO, add_scaled, lerp, nearest_on_segment, norm, subtract, turn, vector
 from ..vehicle.state import position_of, velocity_of
 from .progress import follow, has_arrived, start_following
-from .score import charge
+from .score import charge, count_flown
 from .tables import Outcome
 
 TIE_BREAK = 0.01  # the toll on the centre path: only where it is equally near twice does the drones' progress decide
@@ -117,4 +117,5 @@ def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones:
         elif flight.step >= setup.step_limit:
             flight.outcome = Outcome.TIME_LIMIT.value
         if flight.step:
-            charge(flight, setup, standings[world], atlas.lanes[world])
+            charge(flight, setup, standings[world])
+            count_flown(flight, setup, standings[world], atlas.lanes[world])

@@ -97,9 +97,9 @@ def failure(flight: Record) -> float:
 
 
 @subroutine
-def cost(flight: Record) -> float:
-    """Minus what the step added to the team's cost. Any failure, the time limit too, brings that to a failure's."""
-    return float(-flight.cost_added)
+def cost(standing: Record) -> float:
+    """Minus what the step added to this drone's cost. The last step brings that to the team's, a failure's too."""
+    return float(-standing.cost_added)
 
 
 @subroutine
@@ -120,7 +120,7 @@ def reward_terms(
                 flight, standing = flights[world], standings[world, index]
                 along, turning = progress(standing, nominals[world]), spin(drones[world, index])
                 values = (along, formation(standing), lane(standing), turning, time(), arrival(flight), failure(flight))
-                every = (*values, cost(flight), course(flight))
+                every = (*values, cost(standing), course(flight))
                 for term in range(len(weights)):
                     terms[world, index, term] = weights[term] * every[term]
     return terms

@@ -19,20 +19,38 @@ def levelled(charges: float) -> float:
 
 
 @subroutine
-def charge(flight: Record, setup: Record, standings: Records, lanes: Records) -> None:
-    """Charge the last step to a flight whose outcome is up to date."""
-    team, stride, lane_error, progress, length = len(standings), 0.0, 0.0, 0.0, 0.0
+def charge(flight: Record, setup: Record, standings: Records) -> None:
+    """Charge the last step to a flight whose outcome is up to date.
+
+    Each drone is charged for its own errors, which tells a learner whose doing they were. The team's charges are the
+    mean, and at the end every drone's account is settled at the team's cost.
+    """
+    team, stride, charges = len(standings), 0.0, 0.0
     for i in range(team):
         stride = max(stride, standings[i].moved, standings[i].gained)
-        lane_error += standings[i].path_error / team
-        progress, length = progress + standings[i].progress, length + lanes[i].length
     duration = CONTROL_PERIOD + SPEEDING * max(stride / setup.speed_cap - CONTROL_PERIOD, 0.0)
-    flight.charges += duration * (1 + (flight.sfte + lane_error) / ERROR_UNIT) / setup.shortest_time
+    for i in range(team):
+        error = standings[i].formation_error + standings[i].path_error
+        standings[i].charges += duration * (1 + error / ERROR_UNIT) / setup.shortest_time
+        charges += standings[i].charges / team
+    flight.cost = levelled(charges) if flight.outcome == Outcome.ARRIVED else FAILURE_COST
+    for i in range(team):
+        cost = levelled(standings[i].charges) if flight.outcome == Outcome.FLYING else flight.cost
+        standings[i].cost_added, standings[i].cost = cost - standings[i].cost, cost
 
-    failed = flight.outcome != Outcome.FLYING and flight.outcome != Outcome.ARRIVED
-    cost = FAILURE_COST if failed else levelled(flight.charges)
-    flown = 1.0 if flight.outcome == Outcome.ARRIVED else progress / length
-    flight.cost_added, flight.cost = cost - flight.cost, cost
+
+@subroutine
+def count_flown(flight: Record, setup: Record, standings: Records, lanes: Records) -> None:
+    """Bring the fraction of the course that the team has flown up to date."""
+    team, flown, at_cap = len(standings), 0.0, flight.flown
+    for i in range(team):
+        length = max(lanes[i].length - setup.arrival_radius, lanes[i].length / 2)
+        flown += min(standings[i].progress / length, 1.0) / team
+        at_cap += setup.speed_cap * CONTROL_PERIOD / length / team
+    if flight.outcome == Outcome.FLYING:
+        flown = min(flown, at_cap)  # the rest counts later, or a learner that discounts would speed to have it sooner
+    elif flight.outcome == Outcome.ARRIVED:
+        flown = 1.0
     flight.flown_added, flight.flown = flown - flight.flown, flown
 
 

@@ -50,9 +50,7 @@ FLIGHT = record(
     path_error_max=float,
     min_separation=float,
     max_speed=float,
-    charges=float,  # the score's sum, in units of the shortest time
-    cost=float,  # so far, without what is left unflown
-    cost_added=float,  # by the last step
+    cost=float,  # of an arrival, or of a failure without what is left unflown
     flown=float,  # the fraction of the course
     flown_added=float,  # by the last step
 )
@@ -68,6 +66,9 @@ STANDING = record(
     path_error=float,  # m
     formation_error=float,  # m
     arrived=int,
+    charges=float,  # the score's integral for this drone's errors, in units of the shortest time
+    cost=float,  # so far
+    cost_added=float,  # by the last step
 )
 # One world's scenario.
 SETUP = record(

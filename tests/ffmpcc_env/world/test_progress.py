@@ -43,7 +43,7 @@ def test_progress_on_a_path_to_and_fro_is_the_distance_flown(round_trips, scale)
     track = shuttle(0, 1, 20, scale)
     # The lane's knots round each turn off, so its legs are a little shorter than the path's.
     legs = 20 * followed(round_trips, track)["progress"][:, 0] / round_trips.course.lane_lengths[0]
-    np.testing.assert_allclose(legs, np.arange(0, 20, 0.02), atol=0.25)
+    np.testing.assert_allclose(legs, np.arange(0, 20, 0.02), atol=0.05 + 0.04 / scale)
     assert measure(round_trips, track)["completion_time"] == pytest.approx(19.25, abs=0.05)
 
 
@@ -95,3 +95,16 @@ def test_the_distance_from_the_lane_is_that_of_a_dense_search(make_scenario, off
     lane = course.lane(0, np.linspace(0, course.length, 60_000))
     least = [np.linalg.norm(lane - position, axis=1).min() for position in track[5::10, 0]]
     np.testing.assert_allclose(followed(scenario, track)["path_error"][5::10, 0], least, atol=1e-3)
+
+
+def test_circling_the_middle_of_a_small_circle_is_not_flying_it(make_scenario):
+    scenario = make_scenario(path={"type": "circle", "radius": 0.7, "laps": 3}, formation=ALONE)
+    places = scenario.course.places(np.linspace(0, scenario.course.length, 300))
+    assert measure(scenario, places)["success"]
+    assert not measure(scenario, [0, 0.7, 10] + 0.3 * (places - [0, 0.7, 10]))["success"]
+
+
+def test_each_drones_formation_error_is_the_mean_over_the_others():
+    scenario = load_scenario("line_triangle")
+    standings = followed(scenario, [scenario.course.places(0.0) + [[0, 0, 0], [0, 0, 0.9], [0, 0, 0]]])
+    np.testing.assert_allclose(standings["formation_error"][0], [0.45, 0.9, 0.45])

@@ -77,3 +77,33 @@ def test_only_drones_within_range_are_heard(make_scenario):
 def test_a_cap_keeps_the_nearest_neighbours(make_scenario):
     ids = listen(make_scenario(formation=COLUMN, neighbours={"limit": 2}), 3, key="id")[-1, 0]
     assert [set(row) for row in ids] == [{1, 2}, {0, 2}, {1, 3}, {2, 4}, {2, 3}]
+
+
+def test_each_link_loses_its_own_messages_from_the_first_on(make_scenario):
+    lost = np.isnan(listen(make_scenario(conditions=radio(loss=0.4, delay=[0, 0.04])), 2, 600))
+    assert lost[-1].mean() == pytest.approx(0.4, abs=0.03)
+    assert np.abs(np.corrcoef(lost[-1].reshape(600, 6).T) - np.eye(6)).max() < 0.15
+    assert lost[0][~lost[-1]].mean() == pytest.approx(0.5, abs=0.04)  # being lost says nothing of the delay
+
+
+def test_a_message_that_arrives_in_a_blackout_or_was_sent_in_one_is_gone(make_scenario):
+    blackout = {"type": "blackout", "drone": 0, "start": 0.04, "duration": 0.08}
+    ages = listen(make_scenario(conditions=radio(delay=0.06), events=[blackout]), 14)[:, 0]
+    first_heard = np.isnan(ages).sum(axis=0) + 1
+    assert first_heard.tolist() == [[13, 13], [3, 3], [3, 3]]
+
+
+def test_a_reset_empties_the_air_and_the_inboxes(make_scenario):
+    env = parallel_env(make_scenario(conditions=radio(rate=50, delay=0.1)), control="velocity")
+    for _ in range(2):
+        heard = [env.reset(seed=0)[0]] + [env.step(dict.fromkeys(env.agents, np.zeros(4)))[0] for _ in range(8)]
+        assert [each["drone_0"]["neighbours"]["heard"].sum() for each in heard] == [0] * 5 + [2] * 4
+
+
+def test_a_new_neighbour_takes_the_place_of_the_one_heard_longest_ago(make_scenario):
+    formation = {"keyframes": [{"offsets": [[0, 0, 0], [0, 2, 0], [0, -3, 0], [0, 0, 4]]}]}
+    env = parallel_env(make_scenario(formation=formation, neighbours={"limit": 2}), control="velocity")
+    env.reset(seed=0)
+    for _ in range(70):
+        seen = env.step(dict.fromkeys(env.agents, np.zeros(4)) | {"drone_2": [0, -2, 0, 0]})[0]["drone_0"]["neighbours"]
+    assert (sorted(seen["id"]), seen["age"].max()) == ([1, 3], pytest.approx(0.02))

@@ -110,3 +110,60 @@ def test_the_whole_team_ends_together_and_is_told_why(make_scenario, changes, ve
     assert total["failure"] == (-10 if outcome in ("ground", "left_corridor") else 0)
     assert total["progress"] == pytest.approx(0.1 * flight.progress[-1, 1])
     assert total["lane"] == pytest.approx(-2 * 0.02 * flight.path_error[1:, 1].sum())
+
+
+@pytest.mark.parametrize(
+    ("within", "beyond", "outcome"),
+    [
+        ([0, 0, 4.99], [0, 0, 5.01], "left_corridor"),
+        ([0, 0, -0.99], [0, 0, -1.01], "ground"),
+        ([0, -3.59, 0], [0, -3.61, 0], "collision"),
+    ],
+)
+def test_one_drone_ends_the_flight_just_beyond_each_limit(make_scenario, within, beyond, outcome):
+    scenario = make_scenario(path={"type": "line", "altitude": 1})
+    start = scenario.course.places(0.0)
+    outcomes = [measure(scenario, [start, start + np.outer([0, 1, 0], move)])["outcome"] for move in (within, beyond)]
+    assert outcomes == ["flying", outcome]
+
+
+def test_the_team_has_arrived_once_its_last_drone_has_been_at_the_end():
+    course = load_scenario("line_triangle").course
+    track = course.places(np.minimum(np.arange(0, 70, 0.2), 60))
+    track[:, 1] = course.places(np.arange(0, 70, 0.2) - 4)[:, 1]
+    track[305:, 2] += [0, 0, 2]  # it has been there, and leaves again
+    assert measure("line_triangle", track)["completion_time"] == pytest.approx(6.34)
+    assert not measure("line_triangle", track + [0, 0, 0.76])["success"]
+
+
+def test_a_crash_on_the_finish_line_is_no_arrival(make_scenario):
+    scenario = make_scenario(path={"type": "line", "altitude": 0.3})
+    track = scenario.course.places(np.append(np.arange(0, 59, 0.2), 59.9))
+    track[-1, 0, 2] = -0.01
+    assert measure(scenario, track)["outcome"] == "ground"
+
+
+def test_the_extremes_and_the_mean_distance_from_the_lane_match_the_track():
+    track = np.tile(CENTRE + TRIANGLE, (4, 1, 1))
+    track[1, 1, 1] -= 0.6
+    track[2, 0, 2] += 0.3
+    metrics = measure("line_triangle", track)
+    figures = [metrics[name] for name in ("path_error_mean", "path_error_max", "min_separation", "max_speed")]
+    assert figures == pytest.approx([0.9 / 12, 0.6, 9.4, 30])
+
+
+@pytest.mark.parametrize(("rules", "steps"), [({"time_limit": 0.5}, 25), ({}, 875)])
+def test_the_time_limit_is_ten_seconds_and_the_lane_at_two_metres_a_second(make_scenario, rules, steps):
+    scenario = make_scenario(rules=rules)
+    still = np.tile(scenario.course.places(0.0), (steps + 1, 1, 1))
+    assert [measure(scenario, track)["outcome"] for track in (still[:-1], still)] == ["flying", "time_limit"]
+
+
+def test_the_heading_is_the_paths_where_it_is_nearest_to_the_teams_centre(make_scenario):
+    """Two drones on one circle, which the shape wants side by side, with one of them 1 rad ahead."""
+    scenario = make_scenario(path={"type": "circle"}, formation={"keyframes": [{"offsets": [[0, 1, 0], [0, -1, 0]]}]})
+    taus = np.linspace(0, 10, 51)
+    track = np.stack([scenario.course.places(taus)[:, 0], scenario.course.places(0 * taus)[:, 1]], axis=1)
+    inner, outer = 9 * np.exp(1j * taus / 10), 11
+    wanted = 2 * np.exp(1j * np.angle(inner + outer))
+    assert measure(scenario, track)["sfte"] == pytest.approx(np.abs(outer - inner - wanted).mean(), rel=1e-3)

@@ -14,6 +14,7 @@ _SHOWN = {
     "path_error_max": ("distance from lane, most (m)", 1, 3),
     "min_separation": ("least separation (m)", 1, 2),
     "max_speed": ("top speed (m/s)", 1, 1),
+    "cost": ("cost (score 2)", 1, 2),
     "solver_failures": ("solver failures", 1, 0),
     "solve_time": ("solve time, one drone (ms)", 1000, 2),
     "wall_time": ("wall time (s)", 1, 2),

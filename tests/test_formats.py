@@ -1,5 +1,7 @@
 """Files that a release wrote must open whole in every later one. Add files here; never change them."""
 
+import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -9,12 +11,19 @@ import pytest
 from ffmpcc_agents import Results, demonstrations, fly, make
 from ffmpcc_agents.learning import training
 from ffmpcc_agents.learning.network import Network
-from ffmpcc_env import Recording, load_scenario, measure
+from ffmpcc_env import InputError, Recording, load_scenario, measure
+from ffmpcc_env.archive import load_archive, save_archive
+from ffmpcc_env.world.tables import shortest_time
 
 
 @pytest.fixture
 def first(data):
     return data / "formats" / "1"
+
+
+@pytest.fixture
+def second(data):
+    return data / "formats" / "2"
 
 
 def test_a_scenario_of_version_1(first):
@@ -80,3 +89,46 @@ def test_a_search_of_version_1_resumes(first, cli):
     stored, resumed = ((folder / "study.journal").read_text() for folder in (first / "search", Path("old")))
     assert resumed.startswith(stored)
     assert (stored.count('"failures"'), resumed.count('"failures"')) == (2, 3)
+
+
+def test_the_costs_of_a_search_of_version_1_stay_in_score_1(first, cli):
+    shutil.copytree(first / "search", "old")
+    assert "(score 1)" in cli("tune", first / "scenario.yaml", "--trials", 3, "--workers", 1, "--out", "old")[1]
+    last = json.loads(Path("old/study.journal").read_text().splitlines()[-1])["user_attrs"]
+    shortest = shortest_time(load_scenario(first / "scenario.yaml"))
+    assert last["cost"] == pytest.approx(min(last["time"] / shortest + last["sfte"] / 0.1, 30))
+
+
+def test_each_benchmark_keeps_its_score_and_the_two_are_never_mixed(first, second, cli):
+    old, new = (Results.load(folder / "benchmark") for folder in (first, second))
+    assert (old.score, old.trials[1]["cost"], new.score) == (1, 18.71286557587097, 2)
+    for results in (old, new):
+        assert f"cost (score {results.score})" in str(results)
+        assert {row["score"] for row in results.summary()} == {results.score}
+    with pytest.raises(InputError, match="score 1 and in score 2"):
+        Results(old.trials + new.trials)
+    shutil.copytree(first / "benchmark", "old")
+    assert cli("bench", first / "scenario.yaml", "--seeds", 3, "--out", "old")[0] == 2
+    assert cli("report", "old")[0] == 0
+    assert "cost (score 1)" in Path("old/report.html").read_text(encoding="utf-8")
+
+
+def test_a_training_that_began_under_score_1_keeps_those_costs_apart(first, cli):
+    shutil.copytree(first / "training", "old")
+    header, arrays = load_archive("old/checkpoint.npz", "checkpoint", 1)
+    header["state"]["curve"] = [{"steps": 288, "flights": 4, "cost": 2.5, "sfte": 0.1}]
+    save_archive("old/checkpoint.npz", "checkpoint", 1, header, arrays, overwrite=True)
+    said = cli("train", "tuner", "--scenarios", 2, "--steps", 864, "--threads", 1, "--out", "old")[2]
+    assert "goes on under score 2" in said
+    point = next(csv.DictReader(Path("old/curve.csv").read_text().splitlines()))
+    assert (point["cost (score 1)"], point.get("cost", "")) == ("2.5", "")
+
+
+def test_a_search_and_a_training_of_version_2_resume(first, second, cli):
+    for name in ("search", "training"):
+        shutil.copytree(second / name, name)
+    out = cli("tune", first / "scenario.yaml", "--trials", 3, "--workers", 1, "--out", "search")[1]
+    assert ("(score 2)" in out, "3 trials" in out) == (True, True)
+    status, _, said = cli("train", "tuner", "--scenarios", 2, "--steps", 576, "--threads", 1, "--out", "training")
+    assert (status, "score 1" in said) == (0, False)
+    assert Network.load("training/policy.npz").about["steps"] == 576

@@ -8,6 +8,7 @@ from ffmpcc_env import InputError
 from ffmpcc_env.errors import unknown
 from ffmpcc_env.storage import PathLike, refuse_to_overwrite, write_text
 from ffmpcc_env.tables import Table, number, to_csv
+from ffmpcc_env.world.score import SCORE_VERSION
 
 from .statistics import Row, compare, summarise
 from .store import FORMAT_VERSION, Store
@@ -37,10 +38,22 @@ class Results:
         trials: a dictionary for each flight, with its labels and its figures.
         sweep: the name of what was swept, or None.
         missing: how many trials of a loaded benchmark have not been flown yet.
+        score: the version of the score that every `cost` is in: 2, or 1 for a benchmark that was stored with that.
     """
 
     def __init__(self, trials: list[Row], sweep: str | None = None, missing: int = 0) -> None:
-        self.trials, self.sweep, self.missing = trials, sweep, missing
+        self.trials, self.sweep, self.missing = (
+            [trial | {"score": trial.get("score", 1)} for trial in trials],
+            sweep,
+            missing,
+        )
+        scores = sorted({trial["score"] for trial in self.trials}) or [SCORE_VERSION]
+        if len(scores) > 1:
+            raise InputError(
+                f"these trials have their costs in score {scores[0]} and in score {scores[1]}, which cannot be "
+                "compared. Fly the older ones again."
+            )
+        self.score: int = scores[0]
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
@@ -54,14 +67,14 @@ class Results:
 
     def summary(self) -> list[Row]:
         """A row for each policy, scenario, conditions and sweep value, and one for the mean over the scenarios."""
-        return summarise(self.trials)
+        return [row | {"score": self.score} for row in summarise(self.trials)]
 
     def paired(self, baseline: str | None = None) -> list[Row]:
         """Each policy's difference from the baseline, by default the first, seed by seed."""
         labels = list(dict.fromkeys(trial["policy"] for trial in self.trials))
         if baseline is not None and baseline not in labels:
             raise unknown("policy", baseline, labels)
-        return compare(self.trials, baseline or labels[0])
+        return [row | {"score": self.score} for row in compare(self.trials, baseline or labels[0])]
 
     def plot(self) -> "Figure":
         """The figures against what was swept; without a sweep, time against formation error."""
@@ -77,6 +90,7 @@ class Results:
         data = {
             "format": "ffmpcc summary",
             "version": FORMAT_VERSION,
+            "score": self.score,
             "sweep": self.sweep,
             "summary": summary,
             "paired": paired,
@@ -109,9 +123,12 @@ class Results:
         names = ["policy", *(["scenario"] if scenario else []), "conditions", *(["sweep"] if self.sweep else [])]
         return [str(row[name]) for name in names]
 
+    def _figure_titles(self) -> list[str]:
+        return [f"{title} (score {self.score})" if name == "cost" else title for name, (title, _) in FIGURES.items()]
+
     def _tables(self) -> list[Table]:
         labels = ["policy", "scenario", "conditions", *([self.sweep] if self.sweep else [])]
-        figures = [title for title, _ in FIGURES.values()]
+        figures = self._figure_titles()
         rows = [
             [
                 *self._labels(row),

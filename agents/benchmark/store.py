@@ -16,7 +16,7 @@ from ffmpcc_env.storage import write_text
 
 from .trials import Trial
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the trials of version 1 do not name their score, which is score 1
 MANIFEST = "benchmark.json"
 
 

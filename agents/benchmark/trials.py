@@ -1,5 +1,6 @@
 """A trial is one flight of one entrant. Here is what defines it, and how it is flown."""
 
+import copy
 import functools
 import math
 import traceback
@@ -17,12 +18,12 @@ from ffmpcc_env.layout import CONTROL_PERIOD
 from ffmpcc_env.safe_yaml import parse_yaml
 from ffmpcc_env.scenario.loading import scenario_table
 from ffmpcc_env.world.radio import MESSAGE_BYTES
+from ffmpcc_env.world.score import FAILURE_COST, SCORE_VERSION, UNFLOWN_COST
 
 from ..flight import fly
 from ..registry import PolicyName, find, make
 from ..solvers.interface import SolverUnavailable
 from .identity import code_fingerprint, fingerprint, identity_of
-from .score import FAILURE_COST, flight_cost
 
 TIME_BINS = 50  # for each factor of ten, in the histograms of solve times
 
@@ -36,6 +37,14 @@ def assignments(pairs: list[str], example: str) -> dict[str, Any]:
             raise InputError(f"'{pair}' is not NAME=VALUE, as in {example}.")
         values[name] = parse_yaml(value)
     return values
+
+
+def _fresh(option: Any) -> Any:
+    """A copy, as a worker process would get. What cannot be copied cannot be sent to one either, and stays."""
+    try:
+        return copy.deepcopy(option)
+    except (TypeError, RuntimeError, copy.Error):
+        return option
 
 
 @dataclass(frozen=True)
@@ -74,8 +83,9 @@ class Entrant:
         return Entrant(self.label, self.policy, {**self.options, name: value})
 
     def make(self) -> Any:
-        """Trials run side by side, so each keeps to one thread."""
-        return make(self.policy, **({"threads": 1} if self.gain_names else {}) | dict(self.options))
+        """Trials run side by side, so each keeps to one thread, and none sees what another left in an option."""
+        options = {name: _fresh(value) for name, value in self.options.items()}
+        return make(self.policy, **({"threads": 1} if self.gain_names else {}) | options)
 
     @functools.cached_property
     def identity(self) -> Any:
@@ -122,13 +132,10 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     except (Exception, SystemExit) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         reason = f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
-        return {**trial.labels, "success": False, "outcome": "error", "error": reason[:1000], "cost": FAILURE_COST}
-    return {
-        **trial.labels,
-        **recording.metrics,
-        "cost": flight_cost(recording.metrics, trial.scenario),
-        **_effort(recording),
-    }
+        row = {"success": False, "outcome": "error", "error": reason[:1000], "cost": FAILURE_COST + UNFLOWN_COST}
+    else:
+        row = {**recording.metrics, **_effort(recording)}
+    return {**trial.labels, **row, "score": SCORE_VERSION}
 
 
 def _effort(recording: Recording) -> dict[str, Any]:

@@ -38,7 +38,8 @@ def tune(
     flown = [load_scenario(name) for name in scenarios] if scenarios else training_scenarios(TUNING_SCENARIOS, seed)
     with resumable(out):
         origin = search.tune(entrants([policy], solver, gain, gains)[0], flown, trials, seed, out, workers, cluster)
-    print(f"The cost went from {origin['cost_before']:.3f} to {origin['cost']:.3f} in {origin['trials']} trials.")
+    change = f"from {origin['cost_before']:.3f} to {origin['cost']:.3f}"
+    print(f"The cost (score {origin['score']}) went {change} in {origin['trials']} trials.")
     print(f"Fly with --gains {out / 'gains.yaml'}; the front is in {out / 'front.png'}.")
 
 

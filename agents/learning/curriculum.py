@@ -1,8 +1,7 @@
 """The scenarios that everything is trained and tuned on. The paper's nine are never among them."""
 
 from ffmpcc_env import Scenario, generate_scenario
-
-from ..benchmark.score import shortest_time
+from ffmpcc_env.world.tables import shortest_time
 
 FIRST_SEED = 1_000_000  # seeds below 10,000 are kept for testing
 TEAM = 3

@@ -10,7 +10,7 @@ from ffmpcc_env.drawing.style import colour, new_figure
 
 from .curriculum import TEAM
 
-TITLES = {"return": "return", "cost": "cost", "arrived": "arrived (fraction)", "sfte": "SFTE (m)"}
+TITLES = {"cost": "cost (score {score})", "arrived": "arrived (fraction)", "sfte": "SFTE (m)"}
 
 
 def curve_point(steps: int, flights: list[dict[str, Any]], names: Sequence[str]) -> dict[str, float]:
@@ -19,14 +19,14 @@ def curve_point(steps: int, flights: list[dict[str, Any]], names: Sequence[str])
     return {"steps": steps, "flights": len(flights) // TEAM, **means}
 
 
-def plot_curve(curve: list[dict[str, float]], names: Sequence[str]) -> Figure:
+def plot_curve(curve: list[dict[str, float]], names: Sequence[str], score: object) -> Figure:
     """A dot for each update. The line is the mean over a tenth of the run, and over less at its start."""
     figure, axes = new_figure(1, len(names), (3.0 * len(names), 2.6))
-    steps, flights = (np.array([point[name] for point in curve]) for name in ("steps", "flights"))
-    near = (np.abs(steps[:, None] - steps) <= np.minimum(steps[:, None] / 3, steps.max(initial=0) / 20)) * flights
     for axis, name in zip(axes.flat, names, strict=True):
-        values = np.array([point[name] for point in curve])
+        points = [(point["steps"], point["flights"], point[name]) for point in curve if name in point]
+        steps, flights, values = np.reshape(points, (-1, 3)).T
+        near = (np.abs(steps[:, None] - steps) <= np.minimum(steps[:, None] / 3, steps.max(initial=0) / 20)) * flights
         axis.plot(steps / 1e6, values, ".", markersize=2, color="0.7")
         axis.plot(steps / 1e6, near @ values / near.sum(axis=1), color=colour(0))
-        axis.set(xlabel="steps (millions)", ylabel=TITLES[name])
+        axis.set(xlabel="steps (millions)", ylabel=TITLES[name].format(score=score))
     return figure

@@ -34,15 +34,13 @@ def _tuner(count: int, seed: int, **settings: Any) -> PPO:
     # Flights under field are noisier, so it takes more of them to learn as much.
     drawn = training_scenarios(count, seed, ("field", "paper", "field", "paper", "field"))
     scenarios = [each for each in drawn for _ in range(2)]
-    env = gain_tuning_env(scenarios, api="vector", hold=10, reward_weights=twins.REWARD_WEIGHTS)
+    env = gain_tuning_env(scenarios, api="vector", hold=10, reward_weights="score")
     return twins.twin_learner(env, seed=seed, **settings)
 
 
 def _controller(count: int, seed: int, **settings: Any) -> PPO:
-    # A reward for staying in the air keeps an early end from looking like a way to stop the penalties.
-    weights = {"progress": 0.09, "formation": 1.0, "lane": 0.7, "time": -1.2, "spin": 0.004, "arrival": 4, "failure": 3}
     scenarios = training_scenarios(count, seed, ("paper", "paper", "paper", "field"))
-    env = vector_env(scenarios, control="rates", flat=OwnView(), reward_weights=weights)
+    env = vector_env(scenarios, control="rates", flat=OwnView(), reward_weights="score")
     return PPO("MlpPolicy", DroneVecEnv(env, team_reward=False), seed=seed, **settings)
 
 
@@ -59,7 +57,7 @@ RECIPES = {
         imitated=0.0,
         minibatches=6,
         ppo={"n_steps": 24, "n_epochs": 2, "gamma": 0.88, "clip_range": 0.4},
-        curves=("cost", "sfte"),  # twins' returns add up to zero
+        curves=("cost", "sfte"),
     ),
     "controller": Recipe(
         make_learner=_controller,
@@ -73,6 +71,6 @@ RECIPES = {
         imitated=0.5,
         minibatches=18,
         ppo={"n_steps": 24, "n_epochs": 3, "gamma": 0.985, "gae_lambda": 0.92, "max_grad_norm": 1.0},
-        curves=("return", "arrived", "sfte"),
+        curves=("cost", "arrived", "sfte"),
     ),
 }

@@ -11,11 +11,6 @@ from ffmpcc_env.compiling import Array, Mask
 from ffmpcc_env.envs.vector import FormationVectorEnv
 from ffmpcc_env.envs.views import FlatView
 
-from .conversion import network_of
-from .wrappers import description_of
-
-__all__ = ["DroneVecEnv", "description_of", "network_of"]
-
 
 class DroneVecEnv(VecEnv):
     """Each drone of each world is one of Stable-Baselines3's environments, so all drones share one policy."""

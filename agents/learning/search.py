@@ -13,9 +13,10 @@ from optuna.storages.journal import JournalFileBackend
 
 from ffmpcc_env import InputError, Scenario
 from ffmpcc_env.drawing.style import colour, new_figure, save_figure
+from ffmpcc_env.world.metrics import Metrics
+from ffmpcc_env.world.tables import shortest_time
 
 from ..benchmark.identity import fingerprint
-from ..benchmark.score import flight_cost
 from ..benchmark.trials import Entrant, scenario_key
 from ..benchmark.workers import workers_for
 from ..flight import fly_many
@@ -31,6 +32,7 @@ class Candidate(NamedTuple):
     entrant: Entrant
     scenarios: list[Scenario]
     seed: int
+    score: int
 
 
 class _NoLock:
@@ -43,13 +45,22 @@ class _NoLock:
         pass
 
 
+def _cost(metrics: Metrics, scenario: Scenario, score: int) -> float:
+    """A search that was begun under score 1 goes on under it, so that its trials can be compared."""
+    if score != 1:
+        return metrics["cost"]
+    if metrics["completion_time"] is None:
+        return 30.0
+    return min(metrics["completion_time"] / shortest_time(scenario) + (metrics["sfte"] or 0.0) / 0.1, 30.0)
+
+
 def _evaluate(candidate: Candidate) -> dict[str, Any]:
     """Every candidate flies the same scenarios with the same seeds."""
-    entrant, scenarios, seed = candidate
+    entrant, scenarios, seed, score = candidate
     flights = fly_many(entrant.make(), scenarios, range(seed * len(scenarios), (seed + 1) * len(scenarios)))
     arrived = [each for each in flights if each["success"]]
     return {
-        "cost": float(np.mean([flight_cost(*pair) for pair in zip(flights, scenarios, strict=True)])),
+        "cost": float(np.mean([_cost(*pair, score) for pair in zip(flights, scenarios, strict=True)])),
         "failures": len(flights) - len(arrived),
         "time": float(np.mean([each["completion_time"] or 0.0 for each in arrived])) if arrived else None,
         "sfte": float(np.mean([each["sfte"] or 0.0 for each in arrived])) if arrived else None,
@@ -85,7 +96,7 @@ def tune(
 ) -> Any:
     """Search within a factor of ten of the policy's gains. Writes the study, the best gains and the front."""
     if not entrant.gain_names:
-        raise InputError(f"{entrant.label} has no gains to tune. Choose an MPC policy: ffmpcc, mpcc or pmm_nmpc.")
+        raise InputError(f"{entrant.label} has no gains to tune. Choose an MPC policy, such as ffmpcc.")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     base = entrant.make().gains
     ranges: dict[str, Any] = {
@@ -100,7 +111,7 @@ def tune(
         "scenario set": fingerprint(list(map(scenario_key, scenarios))),
     }
     with (
-        workspace(folder, "search", settings),
+        workspace(folder, "search", settings) as score,
         workers_for(workers, cluster) as run,
         progress_bar("Tuning", trials) as show,
     ):
@@ -110,7 +121,7 @@ def tune(
             show(len(done))
             start, whole = time.perf_counter(), len(done) // ROUND * ROUND
             proposals = _propose(done[:whole], ranges, base, seed)[len(done) - whole : trials - whole]
-            jobs = [Candidate(entrant.with_value("gains", gains), scenarios, seed) for gains in proposals]
+            jobs = [Candidate(entrant.with_value("gains", gains), scenarios, seed, score) for gains in proposals]
             results = dict(run(_evaluate, jobs))
             seconds = (time.perf_counter() - start) / len(jobs)
             for index, gains in enumerate(proposals):
@@ -127,6 +138,7 @@ def tune(
             "seed": seed,
             "trials": len(done),
             "scenarios": len(scenarios),
+            "score": score,
             "cost": best.value,
         }
         origin |= {"cost_before": done[0].value, "seconds": round(sum(trial.user_attrs["seconds"] for trial in done))}

@@ -1,6 +1,7 @@
 """Training a tuner or a controller with PPO, in a folder from which it resumes."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,16 +18,16 @@ from ffmpcc_env.archive import versions
 from ffmpcc_env.drawing.style import save_figure
 from ffmpcc_env.storage import write_text
 from ffmpcc_env.tables import to_csv
+from ffmpcc_env.world.score import SCORE_VERSION
 
-from ..benchmark.score import flight_cost
 from ..progress import progress_bar
 from .checkpoint import load_checkpoint, save_checkpoint
-from .curriculum import TEAM
+from .conversion import network_of
 from .curves import curve_point, plot_curve
 from .imitation import imitate
 from .recipes import RECIPES, Recipe
-from .sb3 import description_of, network_of
 from .workspace import workspace
+from .wrappers import description_of
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -40,16 +41,12 @@ class _Coach(BaseCallback):
         self._flights: list[dict[str, Any]] = []
         self._clock = time.perf_counter()
 
-    def _on_training_start(self) -> None:
-        self._briefings = self.training_env.get_attr("briefings", [0])[0]
-
     def _on_step(self) -> bool:
         for row in np.flatnonzero(self.locals["dones"]):
             info = self.locals["infos"][row]
             metrics = info["metrics"]
             if metrics["outcome"] != "flying":  # a twin that was cut short
-                figures = {"return": info["episode"]["r"], "arrived": metrics["success"], "sfte": metrics["sfte"]}
-                self._flights.append(figures | {"cost": flight_cost(metrics, self._briefings[row // TEAM])})
+                self._flights.append({"arrived": metrics["success"], "sfte": metrics["sfte"], "cost": metrics["cost"]})
         return True
 
     def _on_rollout_start(self) -> None:
@@ -93,6 +90,17 @@ def _learner(recipe: Recipe, seed: int) -> PPO:
     )
 
 
+def _change_score(state: dict[str, Any]) -> None:
+    """A training that was begun under score 1 goes on under today's. Its curve keeps the two in columns apart."""
+    if state.get("score", 1) != SCORE_VERSION:
+        print(f"This training began under score 1, and goes on under score {SCORE_VERSION}.", file=sys.stderr)
+        state["score"] = SCORE_VERSION
+        state["curve"] = [
+            {"cost (score 1)" if name == "cost" else name: value for name, value in point.items()}
+            for point in state["curve"]
+        ]
+
+
 def train(
     task: str, folder: Path, seed: int, steps: int | None, scenarios: int | None, threads: int | None
 ) -> dict[str, Any]:
@@ -107,7 +115,7 @@ def train(
             torch.set_num_threads(threads)
         model = _learner(recipe, seed)
         model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
-        state: dict[str, Any] = {"steps": 0, "seconds": 0.0, "curve": []}
+        state: dict[str, Any] = {"steps": 0, "seconds": 0.0, "curve": [], "score": SCORE_VERSION}
         if (folder / CHECKPOINT).exists():
             state = load_checkpoint(model.policy, folder / CHECKPOINT)
             model.set_random_seed((seed + state["steps"]) % 2**32)  # the flights that were under way start anew
@@ -116,14 +124,15 @@ def train(
         model.num_timesteps = state["steps"]
         if state["steps"] < recipe.steps:
             state["seconds"] += time.perf_counter() - start
+            _change_score(state)
             with progress_bar("Training", recipe.steps) as show:
                 coach = _Coach(recipe, state, folder / CHECKPOINT, show)
                 model.learn(recipe.steps - state["steps"], coach, reset_num_timesteps=False)
         model.logger.close()
 
         origin = {"command": command, "seed": seed, "steps": state["steps"], "seconds": round(state["seconds"])}
-        origin["versions"] = versions()
+        origin |= {"score": state.get("score", 1), "versions": versions()}
         network_of(model, description_of(model) | origin).save(folder / "policy.npz", overwrite=True)
         write_text(folder / "curve.csv", to_csv(state["curve"]), overwrite=True)
-        save_figure(plot_curve(state["curve"], recipe.curves), folder / "curve", overwrite=True)
+        save_figure(plot_curve(state["curve"], recipe.curves, origin["score"]), folder / "curve", overwrite=True)
     return origin

@@ -16,23 +16,19 @@ from stable_baselines3.common.distributions import DiagGaussianDistribution
 from ffmpcc_env.compiling import Array, Mask
 from ffmpcc_env.envs.vector import FormationVectorEnv
 
-from ..benchmark.score import SFTE_UNIT
 from .curriculum import TEAM
 from .sb3 import DroneVecEnv
 
-ERROR_COST = 0.78 / SFTE_UNIT  # seconds for each metre-second of error, in a flight at 78% of the speed cap
-LEAST_ADVANCE = 0.3  # metres in a step, below which a cost for each metre means little
+LEAST_ADVANCE = 0.06  # of the `course` term in a step (0.3 m in 100 m), below which a cost for each metre means little
 OUTLIER = 3.0  # times the median advantage
-REWARD_WEIGHTS = {"progress": 1, "formation": 1, "time": 1, "failure": 5, "lane": 0, "spin": 0, "arrival": 0}
 
 
 class TwinVecEnv(DroneVecEnv):
-    """Worlds 2i and 2i + 1 are twins, with `REWARD_WEIGHTS`. When one ends, the other is cut short."""
+    """Worlds 2i and 2i + 1 are twins, with the reward weights "score". When one ends, the other is cut short."""
 
     def __init__(self, env: FormationVectorEnv) -> None:
         super().__init__(env, team_reward=True)
-        self._lead, self._lead_worth = np.zeros((2, env.num_envs // 2))  # of the first twin, in metres and seconds
-        self._usual_error = np.full((env.num_envs // 2, 1), 0.08)  # each pair's SFTE in its last flight
+        self._lead, self._lead_worth = np.zeros((2, env.num_envs // 2))  # of the first twin: in course, and in cost
 
     def _world_seeds(self, seed: int | None) -> Any:
         return None if seed is None else [seed + world // 2 for world in range(self.env.num_envs)]
@@ -41,20 +37,15 @@ class TwinVecEnv(DroneVecEnv):
         return np.repeat(ended.reshape(-1, 2).any(axis=1), 2)
 
     def _rewards(self, info: dict[str, Any], done: Mask) -> Array:
-        """The score, linearised about the pair's last flight. The lead of the faster twin counts at the present cost
-        of a metre, so the two are compared at the same place."""
-        metres, error, time, failure = (
-            info["reward_terms"][name].mean(axis=1).reshape(-1, 2)
-            for name in ("progress", "formation", "time", "failure")
-        )
-        cost = -time - ERROR_COST * (error - self._usual_error * time)
-        self._lead += metres[:, 0] - metres[:, 1]
-        worth = self._lead * cost.mean(axis=1) / np.maximum(metres.mean(axis=1), LEAST_ADVANCE)
-        gain = (failure - cost) @ [1, -1] + worth - self._lead_worth
-        self._lead_worth = worth
-        for pair in np.flatnonzero(done[::2]).tolist():
-            self._lead[pair] = self._lead_worth[pair] = 0
-            self._usual_error[pair] = min(self.env.metrics(2 * pair)["sfte"] or 0.0, 1 / ERROR_COST)
+        """What a twin saves in cost. The lead of the faster one counts at the present cost of a metre, so the two
+        are compared at the same place."""
+        advance, reward = (info["reward_terms"][name].mean(axis=1).reshape(-1, 2) for name in ("course", "cost"))
+        failed = ((info["outcome"] != "flying") & (info["outcome"] != "arrived")).reshape(-1, 2).any(axis=1)
+        self._lead += advance @ [1, -1]
+        price = -reward.mean(axis=1) / np.maximum(advance.mean(axis=1), LEAST_ADVANCE)
+        worth = np.where(failed, self._lead_worth, self._lead * price)  # a failure's cost is not that of a metre
+        gain = reward @ [1, -1] + worth - self._lead_worth
+        self._lead, self._lead_worth = np.where(done[::2], 0.0, [self._lead, worth])
         return np.repeat(np.outer(gain, [0.5, -0.5]).reshape(-1, 1), TEAM, axis=1)
 
 

@@ -9,16 +9,17 @@ from typing import Any
 from ffmpcc_env import InputError
 from ffmpcc_env.archive import check_format, versions
 from ffmpcc_env.storage import write_text
+from ffmpcc_env.world.score import SCORE_VERSION
 
 from ..benchmark.store import claimed, read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 does not name its score, which is score 1
 SETTINGS = "settings.json"
 
 
 @contextmanager
-def workspace(folder: Path, kind: str, settings: dict[str, Any]) -> Iterator[None]:
-    """Claim a new folder, or one that was begun with the same settings."""
+def workspace(folder: Path, kind: str, settings: dict[str, Any]) -> Iterator[int]:
+    """Claim a new folder, or one that was begun with the same settings. Yields the score that it began under."""
     with claimed(folder, SETTINGS):
         path, settings = folder / SETTINGS, json.loads(json.dumps(settings))
         if path.exists():
@@ -30,5 +31,6 @@ def workspace(folder: Path, kind: str, settings: dict[str, Any]) -> Iterator[Non
                 )
         else:
             header = {"format": f"ffmpcc {kind}", "version": FORMAT_VERSION, "versions": versions()}
-            write_text(path, json.dumps(header | settings, indent=1))
-        yield
+            stored = header | {"score": SCORE_VERSION} | settings
+            write_text(path, json.dumps(stored, indent=1))
+        yield stored.get("score", 1)

@@ -22,7 +22,7 @@ def leaderboard(results: Results) -> Table:
         for row in sorted(rows, key=lambda row: (order.index(row["conditions"]), row["cost"]))
     ]
     header = ["policy", "conditions", *([results.sweep] if results.sweep else []), "arrived"]
-    return Table([*header, *(title for title, _ in FIGURES.values()), "compute, one drone's step (ms)"], cells)
+    return Table([*header, *results._figure_titles(), "compute, one drone's step (ms)"], cells)
 
 
 def benchmark_page(results: Results, title: str) -> str:

@@ -5,7 +5,6 @@ import distributed
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.benchmark.score import flight_cost
 from ffmpcc_agents.learning import search, training
 from ffmpcc_agents.learning.network import Network
 from ffmpcc_agents.mpc.gains import load_gains
@@ -20,10 +19,7 @@ def test_tuning_resumes_to_the_same_gains_and_they_fly_at_their_cost(cli, make_s
     assert cli("tune", "short.yaml", "--trials", 11, "--workers", 1, "--out", "parts")[0] == 0
     status, out, _ = cli("tune", "short.yaml", "--trials", 18, "--workers", 1, "--out", "parts")
     assert (status, load_gains("parts/gains.yaml")) == (0, load_gains("whole/gains.yaml"))
-    before, after = (
-        flight_cost(fly(make("ffmpcc", gains=gains), scenario).metrics, scenario)
-        for gains in (None, "parts/gains.yaml")
-    )
+    before, after = (fly(make("ffmpcc", gains=gains), scenario).metrics["cost"] for gains in (None, "parts/gains.yaml"))
     assert after < before
     assert f"from {before:.3f} to {after:.3f}" in out
     assert "another seed" in cli("tune", "short.yaml", "--seed", 1, "--out", "parts")[2]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, gain_tuning_env, make
-from ffmpcc_agents.learning.twins import ERROR_COST, REWARD_WEIGHTS, TwinVecEnv, twin_learner
+from ffmpcc_agents.learning.twins import TwinVecEnv, twin_learner
 
 PROGRESS = 3  # its place among the gains
 
@@ -14,7 +14,7 @@ def scenario(make_scenario):
 
 @pytest.fixture
 def pair(scenario):
-    return gain_tuning_env([scenario] * 2, api="vector", hold=10, reward_weights=REWARD_WEIGHTS)
+    return gain_tuning_env([scenario] * 2, api="vector", hold=10, reward_weights="score")
 
 
 def returns(env, actions):
@@ -34,15 +34,14 @@ def test_twins_that_act_alike_earn_nothing(pair):
     assert infos[0]["metrics"] == infos[3]["metrics"]
 
 
-def test_the_return_is_half_of_what_a_twin_saves_in_time_and_error(pair, scenario):
+def test_the_return_is_half_of_what_a_twin_saves_in_cost(pair, scenario):
     actions = np.zeros((6, 7))
     actions[:3, PROGRESS], actions[3:, PROGRESS] = 0.1, -0.1
     total, infos = returns(TwinVecEnv(pair), actions)
 
     def cost(exponent):
         gains = {"progress": make("ffmpcc").gains["progress"] * 10**exponent}
-        metrics = fly(make("ffmpcc", gains=gains), scenario, seed=7).metrics
-        return metrics["completion_time"] * (1 + ERROR_COST * (metrics["sfte"] - 0.08))
+        return fly(make("ffmpcc", gains=gains), scenario, seed=7).metrics["cost"]
 
     # The slower twin is cut short, so the cost of its last metres is an estimate.
     assert total[0] == -total[3] == pytest.approx((cost(-0.1) - cost(0.1)) / 2, rel=0.3)

@@ -2,12 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint browser
+OLDEST := .venv-oldest
+# It leaves out the slow tests that call no further library, the browser's, and one that needs PettingZoo's registry.
+OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/agents --ignore tests/agents/report \
+	--ignore tests/agents/mpc/test_flights.py --ignore tests/agents/learning/test_shipped.py \
+	--deselect tests/ffmpcc_env/envs/test_parallel.py::test_pettingzoos_own_tests_pass
+
+.PHONY: demo test lint platforms arm oldest browser
 
 demo: .venv/.runtime
-	@if $(BIN)/ffmpcc setup-acados; then solver=acados; \
-	else echo "acados cannot be set up here, so this flight uses the casadi solver."; solver=casadi; fi; \
-	$(BIN)/ffmpcc run sine_triangle_line_triangle --solver $$solver --out flights/demo-$$(date +%Y%m%d-%H%M%S)
+	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/.development browser
 	$(BIN)/ffmpcc setup-acados
@@ -18,6 +22,26 @@ lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Compiles every kernel for Windows, macOS and Linux on ARM, and checks what each calls.
+platforms: .venv/.development
+	$(BIN)/python tests/platforms/test_symbols.py
+
+# Flies on emulated ARM. It needs Debian's mmdebstrap and qemu-user-static.
+arm: .venv/.runtime
+	$(BIN)/python tests/platforms/arm.py
+
+# Tests with each dependency at the lower bound that pyproject.toml declares.
+oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/ffmpcc setup-acados
+	$(OLDEST)/bin/pytest $(OLDEST_TESTS)
+
+$(OLDEST)/.installed: pyproject.toml constraints.txt tests/platforms/oldest.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/platforms/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[rl,cluster,video]" \
+	pytest moviepy sb3-contrib supersuit
+	@touch $@
 
 # The reports are tested in Chromium. As root on Debian it is installed; anyone else is told to.
 browser:

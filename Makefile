@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 OLDEST := .venv-oldest
 # It leaves out the slow tests that call no further library, the browser's, and one that needs PettingZoo's registry.
 OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/agents --ignore tests/agents/report \
-	--ignore tests/agents/mpc/test_flights.py --ignore tests/agents/learning/test_shipped.py \
+	--ignore tests/agents/mpc/test_flights.py --ignore tests/agents/learned/test_shipped.py \
 	--deselect tests/ffmpcc_env/envs/test_parallel.py::test_pettingzoos_own_tests_pass
 
 .PHONY: demo test lint platforms arm oldest browser
@@ -22,6 +22,7 @@ lint: .venv/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Compiles every kernel for Windows, macOS and Linux on ARM, and checks what each calls.
 platforms: .venv/.development

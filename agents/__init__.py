@@ -5,14 +5,14 @@ The names in `__all__` are public. The modules behind them are not, and may chan
 
 from .benchmark.results import Results
 from .benchmark.running import bench
-from .flight import fly
-from .learning.bridge import from_sb3, sb3_env
-from .learning.demonstrations import demonstrations
-from .learning.environments import gain_tuning_env, residual_env
-from .policy import Policy
-from .registry import make, policy_names
+from .flying.demonstrations import demonstrations
+from .flying.environments import gain_tuning_env, residual_env
+from .flying.flight import fly
+from .flying.registry import make, policy_names
+from .learned.bridge import from_sb3, sb3_env
+from .policy.batch import Policy
+from .policy.team import DronePolicy
 from .solvers.interface import SolverUnavailable
-from .team import DronePolicy
 
 __all__ = [
     "DronePolicy",

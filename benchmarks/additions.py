@@ -13,12 +13,12 @@ from measuring import show
 
 import ffmpcc_agents
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_agents.flight import fly_many
-from ffmpcc_agents.policy import BatchPolicy, Seen
+from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_agents.policy.batch import BatchPolicy, Seen
 from ffmpcc_env import generate_scenario, load_scenario
-from ffmpcc_env.compiling import Array
-from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
-from ffmpcc_env.tables import number
+from ffmpcc_env.files.tables import number
+from ffmpcc_env.numerics.compiling import Array
+from ffmpcc_env.numerics.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
 
 TIME_LIMIT = 40  # seconds: over twice what any of these flights needs
 POLICIES = ("ffmpcc", "ffmpcc_paper")

@@ -9,8 +9,8 @@ import numpy as np
 from measuring import machine, medians, one_core, seconds, show
 
 import ffmpcc_env
-from ffmpcc_env.layout import SUBSTEPS
-from ffmpcc_env.storage import cache_directory
+from ffmpcc_env.files.storage import cache_directory
+from ffmpcc_env.numerics.layout import SUBSTEPS
 from ffmpcc_env.world.physics import move
 from ffmpcc_env.world.world import World
 

@@ -11,7 +11,7 @@ from measuring import show
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.flight import fly_many
+from ffmpcc_agents.flying.flight import fly_many
 
 DIFFICULTIES = ("easy", "medium", "hard")
 

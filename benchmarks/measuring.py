@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ffmpcc_env.tables import Table
+from ffmpcc_env.files.tables import Table
 
 
 @contextmanager

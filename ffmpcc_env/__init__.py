@@ -6,12 +6,12 @@ The names in `__all__` are public. The modules behind them are not, and may chan
 import gymnasium
 import pettingzoo
 
-from .briefing import Briefing
 from .course.course import Course
 from .envs.parallel import FormationEnv as parallel_env
 from .envs.vector import FormationVectorEnv as vector_env
-from .errors import InputError
-from .recording import Recording
+from .files.errors import InputError
+from .recording.recording import Recording
+from .scenario.briefing import Briefing
 from .scenario.generator import generate_scenario
 from .scenario.loading import load_scenario, save_scenario, scenario_names
 from .scenario.scenario import Scenario

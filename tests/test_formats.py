@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import Results, demonstrations, fly, make
-from ffmpcc_agents.learning import training
-from ffmpcc_agents.learning.network import Network
+from ffmpcc_agents.learned.network import Network
+from ffmpcc_agents.training import training
 from ffmpcc_env import InputError, Recording, load_scenario, measure
-from ffmpcc_env.archive import load_archive, save_archive
+from ffmpcc_env.files.archive import load_archive, save_archive
 from ffmpcc_env.world.tables import shortest_time
 
 

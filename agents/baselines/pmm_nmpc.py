@@ -8,18 +8,26 @@ import numpy as np
 from pydantic import Field
 
 from ffmpcc_env import Course, Vehicle
-from ffmpcc_env.compiling import Array, Indices, Records, kernel
-from ffmpcc_env.course.knots import arc_length
-from ffmpcc_env.geometry import put, vector
-from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
-from ffmpcc_env.settings import Positive
+from ffmpcc_env.internal import (
+    CONTROL_PERIOD,
+    GRAVITY,
+    Array,
+    Indices,
+    Own,
+    Positive,
+    Records,
+    arc_length,
+    kernel,
+    put,
+    vector,
+)
 
 from ..mpc.estimator import Beliefs
 from ..mpc.gains import TRACKING_GAINS
 from ..mpc.horizon import set_model
-from ..mpc.layout import STAGES, STEP, TRACKING_CONSTANTS, TRACKING_STAGE
+from ..mpc.layout import STAGES, STEP, TRACKING_CONSTANTS, TRACKING_STAGE, TrackingConstants, TrackingStage
 from ..mpc.receding import MpcOptions, RecedingHorizon
-from ..policy import Seen, stack_tables
+from ..policy.batch import Seen, stack_tables
 from .point_mass import plan_minimum_time
 from .tracking_problem import tracking_problem
 
@@ -52,8 +60,8 @@ def team_trajectory(course: Course, vehicle: Vehicle, thrust_share: float, waypo
 
 @kernel
 def _prepare(
-    rows: Indices, own: Records, references: Array, spans: Indices, beliefs: Beliefs, gains: Array
-) -> tuple[Records, Records]:
+    rows: Indices, own: Records[Own], references: Array, spans: Indices, beliefs: Beliefs, gains: Array
+) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:
     """`spans` (worlds, 2) holds each world's first tick in `references`, and how many follow."""
     stages, constants = np.empty((len(rows), STAGES + 1), TRACKING_STAGE), np.empty(len(rows), TRACKING_CONSTANTS)
     for index in range(len(rows)):
@@ -85,5 +93,5 @@ class PmmNmpc(RecedingHorizon):
         options = (self.options.thrust_share, self.options.waypoint_spacing)
         self._references, self._spans = stack_tables(keys, lambda key: team_trajectory(*key, *options))
 
-    def _pose(self, seen: Seen, states: Array) -> tuple[Records, Records]:
+    def _pose(self, seen: Seen, states: Array) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:
         return _prepare(seen.rows, seen.own, self._references, self._spans, self._beliefs, self._gains[seen.rows])

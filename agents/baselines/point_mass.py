@@ -7,8 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ffmpcc_env.compiling import Array
-from ffmpcc_env.layout import GRAVITY
+from ffmpcc_env.internal import GRAVITY, Array
 
 MARGIN = 1 - 1e-6  # keeps IPOPT's tolerance inside the limits
 

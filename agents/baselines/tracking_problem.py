@@ -5,7 +5,7 @@ import functools
 import casadi as ca
 from casadi import SX
 
-from ffmpcc_env.layout import POSITION, RATES, VELOCITY
+from ffmpcc_env.internal import POSITION, RATES, VELOCITY
 
 from ..mpc.gains import TRACKING_GAINS
 from ..mpc.layout import STAGES, STEP, THRUSTS, TRACKING_CONSTANTS, TRACKING_STAGE

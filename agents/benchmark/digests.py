@@ -24,8 +24,8 @@ import numpy as np
 
 from ffmpcc_env import InputError
 
-from ..policy import BatchPolicy
-from ..team import Team
+from ..policy.batch import BatchPolicy
+from ..policy.team import Team
 from .sources import digest, source_digests
 
 PLAIN = (type(None), bool, int, float, complex, str, range, type(...))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import ffmpcc_env
-from ffmpcc_env.archive import versions
+from ffmpcc_env.internal import versions
 
 from .digests import object_digest
 from .sources import digest, file_digest

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import load_scenario
-from ffmpcc_env.drawing.style import save_figure
-from ffmpcc_env.storage import refuse_to_overwrite, write_text
-from ffmpcc_env.tables import Table, number
+from ffmpcc_env.internal import Table, number, refuse_to_overwrite, write_text
+from ffmpcc_env.internal.drawing import save_figure
 
-from ..flight import fly
+from ..flying.flight import fly
 from ..mpc.gains import CONTOURING_GAINS, PAPER_GAINS
 from . import paper_figures
 from .planning import PAPER_SCENARIOS, plan_trials

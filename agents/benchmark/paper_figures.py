@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ffmpcc_env import Recording
-from ffmpcc_env.drawing.figures import draw_flight
-from ffmpcc_env.drawing.style import MARKERS, colour, new_figure
-from ffmpcc_env.layout import POSITION
+from ffmpcc_env.internal import POSITION
+from ffmpcc_env.internal.drawing import MARKERS, colour, draw_flight, new_figure
 
 from ..baselines.pmm_nmpc import TrackingOptions, team_trajectory
 

@@ -8,13 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ffmpcc_env import InputError, Scenario, load_scenario
-from ffmpcc_env.errors import unknown
-from ffmpcc_env.scenario.conditions import Conditions, ConditionsLike
-from ffmpcc_env.scenario.loading import ScenarioLike
-from ffmpcc_env.world.world import World, checked_seed
+from ffmpcc_env.internal import Conditions, ConditionsLike, ScenarioLike, World, checked_seed, unknown
 
-from ..flight import default_control
-from ..registry import find, policy_names
+from ..flying.registry import find, policy_names
+from ..policy.stepping import default_control
 from .identity import code_fingerprint
 from .trials import Entrant, Trial
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ffmpcc_env.drawing.style import MARKERS, colour, new_figure, plain
+from ffmpcc_env.internal.drawing import MARKERS, colour, new_figure, plain
 
 from .statistics import ALL, Row, overall
 

@@ -5,10 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.errors import unknown
-from ffmpcc_env.storage import PathLike, refuse_to_overwrite, write_text
-from ffmpcc_env.tables import Table, number, to_csv
-from ffmpcc_env.world.score import SCORE_VERSION
+from ffmpcc_env.internal import SCORE_VERSION, PathLike, Table, number, refuse_to_overwrite, to_csv, unknown, write_text
 
 from .statistics import Row, compare, summarise
 from .store import FORMAT_VERSION, Store
@@ -84,7 +81,7 @@ class Results:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write the trials as CSV, the summary as CSV, JSON, Markdown and LaTeX, and the plot as PNG and PDF."""
-        from ffmpcc_env.drawing.style import save_figure
+        from ffmpcc_env.internal.drawing import save_figure
 
         summary, paired, tables = self.summary(), self.paired(), self._tables()
         data = {

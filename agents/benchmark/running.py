@@ -5,12 +5,11 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from ffmpcc_env.scenario.loading import ScenarioLike
-from ffmpcc_env.storage import PathLike
+from ffmpcc_env.internal import PathLike, ScenarioLike
 
-from ..progress import progress_bar
-from ..registry import find
+from ..flying.registry import find
 from .planning import plan_trials
+from .progress import progress_bar
 from .results import Results
 from .store import Store
 from .trials import Trial, run_trial

@@ -9,10 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ffmpcc_env import InputError
-from ffmpcc_env.archive import check_format, versions
-from ffmpcc_env.scenario.loading import scenario_table
-from ffmpcc_env.sharing import distinct
-from ffmpcc_env.storage import write_text
+from ffmpcc_env.internal import check_format, distinct, scenario_table, versions, write_text
 
 from .trials import Trial
 

@@ -13,15 +13,19 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError, Recording, Scenario
-from ffmpcc_env.compiling import Array
-from ffmpcc_env.layout import CONTROL_PERIOD
-from ffmpcc_env.safe_yaml import parse_yaml
-from ffmpcc_env.scenario.loading import scenario_table
-from ffmpcc_env.world.radio import MESSAGE_BYTES
-from ffmpcc_env.world.score import FAILURE_COST, SCORE_VERSION, UNFLOWN_COST
+from ffmpcc_env.internal import (
+    CONTROL_PERIOD,
+    FAILURE_COST,
+    MESSAGE_BYTES,
+    SCORE_VERSION,
+    UNFLOWN_COST,
+    Array,
+    parse_yaml,
+    scenario_table,
+)
 
-from ..flight import fly
-from ..registry import PolicyName, find, make
+from ..flying.flight import fly
+from ..flying.registry import PolicyName, find, make
 from ..solvers.interface import SolverUnavailable
 from .identity import code_fingerprint, fingerprint, identity_of
 

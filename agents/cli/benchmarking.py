@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import InputError
-from ffmpcc_env.safe_yaml import parse_yaml
+from ffmpcc_env.internal import parse_yaml
 
 from ..benchmark.identity import fingerprint
 from ..benchmark.planning import plan_trials

@@ -13,13 +13,13 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import load_scenario
-from ffmpcc_env.tables import printable
+from ffmpcc_env.internal import printable
 
-from ..flight import fly
-from ..flight_folder import check_free, save_flight
-from ..flight_table import metrics_table
-from ..progress import progress_bar
-from ..registry import make
+from ..benchmark.progress import progress_bar
+from ..flying.flight import fly
+from ..flying.folder import check_free, save_flight
+from ..flying.registry import make
+from ..flying.table import metrics_table
 from .options import POLICY_HELP, Control, Gain, Gains, Overwrite, Seed, Solver, entrants
 
 
@@ -66,7 +66,9 @@ def run(
             if recording.metrics["success"]:
                 show(1.0)
     if out:
-        save_flight(recording, out, pilot, overwrite=overwrite)
+        from ..report.flights import flights_page
+
+        save_flight(recording, out, pilot, flights_page([recording]), overwrite=overwrite)
     if as_json:
         print(json.dumps(recording.metrics))
     else:

@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ffmpcc_env import load_scenario
-from ffmpcc_env.errors import unknown
+from ffmpcc_env.internal import unknown
 
-from ..learning.bridge import require_rl
+from ..learned.bridge import require_rl
 from .benchmarking import resumable
 from .options import Cluster, Gain, Gains, Solver, Workers, entrants
 
@@ -32,8 +32,8 @@ def tune(
 ) -> None:
     """Search for the constant gains of least cost. The same command resumes, and more trials go on from there."""
     require_rl("optuna")
-    from ..learning import search
-    from ..learning.curriculum import training_scenarios
+    from ..training import search
+    from ..training.curriculum import training_scenarios
 
     flown = [load_scenario(name) for name in scenarios] if scenarios else training_scenarios(TUNING_SCENARIOS, seed)
     with resumable(out):
@@ -57,11 +57,11 @@ def train(
 ) -> None:
     """Train with Stable-Baselines3's PPO on generated scenarios. The same command resumes."""
     require_rl("stable_baselines3", "tensorboard")
-    from ..learning.recipes import RECIPES
+    from ..training.recipes import RECIPES
 
     if task not in RECIPES:
         raise unknown("task", task, RECIPES)
-    from ..learning import training
+    from ..training import training
 
     folder = out or Path("results", task)
     with resumable(folder):

@@ -8,7 +8,7 @@ from typer import Option
 from ffmpcc_env import InputError
 
 from ..benchmark.trials import Entrant, assignments
-from ..registry import policy_names
+from ..flying.registry import policy_names
 
 POLICY_HELP = f"{', '.join(policy_names())}; NAME,OPTION=VALUE,...; a .npz of weights; or your own as module:Name."
 
@@ -26,7 +26,7 @@ Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask
 
 def entrants(policies: list[str], solver: str | None, gain: list[str] | None, gains: Path | None) -> list[Entrant]:
     """Each solver or gain goes to the policies that have it, and at least one must."""
-    from ffmpcc_env.errors import unknown
+    from ffmpcc_env.internal import unknown
 
     from ..mpc.gains import load_gains
 

@@ -8,9 +8,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import InputError, load_scenario, scenario_names
-from ffmpcc_env.course.hazards import hazards
-from ffmpcc_env.storage import atomic, write_text
-from ffmpcc_env.tables import Table, printable
+from ffmpcc_env.internal import Table, atomic, hazards, printable, write_text
 
 from .options import Overwrite
 

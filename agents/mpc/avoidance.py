@@ -2,10 +2,10 @@
 
 import math
 
-from ffmpcc_env.compiling import Array, Record, subroutine
-from ffmpcc_env.geometry import (
+from ffmpcc_env.internal import (
     UP,
     ZERO,
+    Array,
     Vector,
     add_scaled,
     cross,
@@ -14,12 +14,13 @@ from ffmpcc_env.geometry import (
     nearest_on_segment,
     norm,
     put,
+    subroutine,
     subtract,
     unit,
     vector,
 )
 
-from .layout import AVOIDED, STAGES
+from .layout import AVOIDED, STAGES, ContouringStage
 
 NOTICE = 3.0  # metres beyond the clearance within which a neighbour gets a plane
 KEEP_RIGHT = 0.2  # metres: a predicted miss by less than this is settled by the rule of the road
@@ -46,7 +47,7 @@ def passing_side(positions: Array, member: int, first: bool) -> Vector:
 
 
 @subroutine
-def set_planes(stage: Record, positions: Array, sides: Array, count: int, clearance: float) -> None:
+def set_planes(stage: ContouringStage, positions: Array, sides: Array, count: int, clearance: float) -> None:
     """Planes that touch the spheres around the nearest neighbours. `positions` is (members, 3) at this stage."""
     own, taken, floor = vector(positions[0]), -1, 0.0
     for plane in range(AVOIDED):

@@ -5,7 +5,7 @@ import functools
 import casadi as ca
 from casadi import SX
 
-from ffmpcc_env.layout import POSITION, RATES
+from ffmpcc_env.internal import POSITION, RATES
 
 from ..solvers.problem import Limit, Problem, Square, symbols
 from .gains import CONTOURING_GAINS

@@ -4,41 +4,80 @@ import math
 
 import numpy as np
 
-from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, record, subroutine
-from ffmpcc_env.course.atlas import Atlas, label_at, point_at, progress_at
-from ffmpcc_env.geometry import Vector, add_scaled, clip, dot, norm, put, subtract
-from ffmpcc_env.vehicle.state import position_of, velocity_of
-from ffmpcc_env.world.messages import planned_motion
+from ffmpcc_env.internal import (
+    Array,
+    Atlas,
+    CurveRecord,
+    Indices,
+    Message,
+    Own,
+    Record,
+    Records,
+    Vector,
+    add_scaled,
+    clip,
+    dot,
+    dtype_of,
+    field,
+    kernel,
+    label_at,
+    norm,
+    planned_motion,
+    point_at,
+    position_of,
+    progress_at,
+    put,
+    subroutine,
+    subtract,
+    velocity_of,
+)
 
 from .avoidance import passing_side, set_planes
 from .estimator import Beliefs
 from .formation_fit import formation_target
 from .horizon import set_model
-from .layout import CONTOURING_CONSTANTS, CONTOURING_STAGE, PROGRESS, PROGRESS_SPEED, STAGES, STEP
+from .layout import (
+    CONTOURING_CONSTANTS,
+    CONTOURING_STAGE,
+    MEMBER,
+    PROGRESS,
+    PROGRESS_SPEED,
+    STAGES,
+    STEP,
+    ContouringConstants,
+    ContouringStage,
+    Member,
+)
 from .team_pace import Paces, pace_at
 from .team_progress import refine_tau, reported_tau
 
-OPTIONS = record(
-    heading=int,
-    team_progress=int,
-    team_pace=int,
-    heading_prior=float,
-    delay_compensation=int,
-    stale_after=float,
-    collision_weight=float,
-    max_progress_acceleration=float,
-    least_thrust=float,
-    formation_fade=float,
-)
+
+class Options(Record):
+    """FF-MPCC's options, as the kernel reads them."""
+
+    heading: int = field("Heading")
+    team_progress: int = field("flag")
+    team_pace: int = field("flag")
+    heading_prior: float = field("1")  # times the shape's moment
+    delay_compensation: int = field("flag")
+    stale_after: float = field("s")
+    collision_weight: float = field("1/m²")
+    max_progress_acceleration: float = field("m/s²")
+    least_thrust: float = field("1")  # of the weight
+    formation_fade: float = field("1")
+
+
+OPTIONS = dtype_of(Options)
 END_ROOM = 0.02  # metres: an interior-point method needs some room inside every limit
 PREFER_OWN = 0.03  # metres
 LAST_STRETCH, SLOW, AT_REST = 5.0, 3.0, 0.1  # m, m/s and m/s
 TURN, TURN_SPEED = 0.25, 0.8  # metres on either side of a place where the path turns back, and m/s there
-MEMBER = record(id=int, trust=float, progress=float)
 
 
 @subroutine
-def _gather(members: Records, positions: Array, states: Array, inbox: Records, drone: int, options: Record) -> int:
+def _gather(
+    members: Records[Member], positions: Array, states: Array, inbox: Records[Message], drone: int, options: Options
+) -> int:
     """Where this drone and each neighbour it has heard will be at every stage. Returns how many they are."""
     members[0].id, members[0].trust, count = drone, 1.0, 1
     members[0].progress = states[0, PROGRESS]
@@ -60,7 +99,7 @@ def _gather(members: Records, positions: Array, states: Array, inbox: Records, d
 
 
 @subroutine
-def _start_progress(states: Array, atlas: Atlas, lane: Record, progress: float, max_speed: float) -> None:
+def _start_progress(states: Array, atlas: Atlas, lane: CurveRecord, progress: float, max_speed: float) -> None:
     """Complete a guess that has no history: on from the observed progress, at the speed along the lane."""
     speed = clip(dot(velocity_of(states[0]), point_at(atlas.knots, lane, progress)[1]), 0.0, max_speed)
     for stage in range(STAGES + 1):
@@ -68,7 +107,7 @@ def _start_progress(states: Array, atlas: Atlas, lane: Record, progress: float, 
 
 
 @subroutine
-def _nearer(atlas: Atlas, lane: Record, position: Vector, own: float, other: float) -> float:
+def _nearer(atlas: Atlas, lane: CurveRecord, position: Vector, own: float, other: float) -> float:
     """Of two values of progress, that whose point of the lane is nearer; the first if there is little in it.
 
     If the drone cuts a cusp or a loop, θ can be left behind in it. There the lane runs backwards, so going on would
@@ -90,16 +129,16 @@ def _turns_back(atlas: Atlas, world: int, start: float, stretch: float) -> bool:
 @kernel
 def prepare(
     rows: Indices,
-    own: Records,
-    inbox: Records,
+    own: Records[Own],
+    inbox: Records[Message],
     atlas: Atlas,
     paces: Paces,
     beliefs: Beliefs,
     states: Array,
     gains: Array,
     clearances: Array,
-    options: Record,
-) -> tuple[Records, Records]:
+    options: Options,
+) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
     """The parameters and the constants of each row's problem."""
     stages = np.empty((len(rows), STAGES + 1), CONTOURING_STAGE)
     constants = np.empty(len(rows), CONTOURING_CONSTANTS)

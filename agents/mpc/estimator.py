@@ -10,37 +10,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, record, subroutine
-from ffmpcc_env.geometry import (
+from ffmpcc_env import Vehicle
+from ffmpcc_env.internal import (
+    CONTROL_PERIOD,
+    DRONE,
+    GRAVITY,
     UP,
+    VEHICLE,
     ZERO,
+    Array,
+    Control,
+    Drone,
     Four,
+    Indices,
+    Own,
     Quaternion,
+    Record,
+    Records,
+    State,
+    VehicleRecord,
     add_scaled,
+    attitude_of,
     clip,
+    dtype_of,
+    field,
     four,
     from_rotation_vector,
+    kernel,
     lerp_four,
     multiply,
     normalise,
+    position_of,
+    predict,
     put,
+    read_state,
     scale,
+    subroutine,
     subtract,
     times_four,
     to_body,
     to_world,
     vector,
+    velocity_of,
+    write_state,
 )
-from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
-from ffmpcc_env.vehicle.motion import DRONE, predict
-from ffmpcc_env.vehicle.onboard import Control
-from ffmpcc_env.vehicle.parameters import VEHICLE, Vehicle
-from ffmpcc_env.vehicle.state import State, attitude_of, position_of, read_state, velocity_of, write_state
 
 # The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag over mass.
 FILTERED_VELOCITY, DISTURBANCE, THRUST_FACTOR, DRAG_FACTORS, SIZE = 3, 6, 9, 10, 13
 UNKNOWNS = SIZE - DISTURBANCE
-FILTER = record(mean=SIZE, covariance=(SIZE, SIZE), samples=int)
+
+
+class Filter(Record):
+    """One drone's Kalman filter."""
+
+    mean: Array = field("m, m/s, m/s², 1", SIZE)
+    covariance: Array = field("the mean's, squared", SIZE, SIZE)
+    samples: int = field("steps")
+
+
+FILTER = dtype_of(Filter)
 
 MEASUREMENT_NOISE = (0.03, 0.03, 0.03, 0.08, 0.08, 0.08)
 START_SPREAD = (*MEASUREMENT_NOISE, 0.7, 0.7, 0.3, 0.06, 0.17, 0.17, 0.17)
@@ -49,14 +77,14 @@ ATTITUDE_GAIN = 0.08  # the part of the attitude's error that is corrected at ea
 
 
 class Beliefs(NamedTuple):
-    drones: Records  # of DRONE
-    bodies: Records  # of VEHICLE
-    filters: Records  # of FILTER
-    nominals: Records  # of VEHICLE
+    drones: Records[Drone]
+    bodies: Records[VehicleRecord]
+    filters: Records[Filter]
+    nominals: Records[VehicleRecord]
     scales: Array  # the controller's newtons for each real one
 
 
-def make_beliefs(nominals: Records, team: int) -> Beliefs:
+def make_beliefs(nominals: Records[VehicleRecord], team: int) -> Beliefs:
     """A vehicle moves the same if its mass and all its forces are scaled alike. The controller scales each to the
     benchmark's mass, so that one set of gains and tolerances suits a vehicle of 30 g and one of 10 kg."""
     scaled = np.repeat(nominals, team)
@@ -81,7 +109,7 @@ def _all_finite(values: Array) -> bool:
 
 
 @subroutine
-def _start(drone: Record, kalman: Record, own: Record, nominal: Record) -> None:
+def _start(drone: Drone, kalman: Filter, own: Own, nominal: VehicleRecord) -> None:
     put(drone.state, 0, own.state)
     put(drone.angular_acceleration, 0, ZERO)
     for rotor in range(4):
@@ -110,7 +138,7 @@ def _spread(covariance: Array, sensitivity: Array) -> None:
 
 
 @subroutine
-def _measure(kalman: Record, entry: int, value: float, column: Array) -> None:
+def _measure(kalman: Filter, entry: int, value: float, column: Array) -> None:
     """Kalman's update for a direct measurement of one entry."""
     mean, covariance = kalman.mean, kalman.covariance
     put(column, 0, covariance[entry])
@@ -124,9 +152,9 @@ def _measure(kalman: Record, entry: int, value: float, column: Array) -> None:
 
 @subroutine
 def _correct(
-    drone: Record,
-    kalman: Record,
-    nominal: Record,
+    drone: Drone,
+    kalman: Filter,
+    nominal: VehicleRecord,
     before: Quaternion,
     measured: State,
     sensitivity: Array,
@@ -163,7 +191,7 @@ def _correct(
 
 
 @kernel
-def estimate(rows: Indices, own: Records, mode: int, filtering: bool, beliefs: Beliefs) -> None:
+def estimate(rows: Indices, own: Records[Own], mode: int, filtering: bool, beliefs: Beliefs) -> None:
     """Bring each row's belief up to its observation. An observation that is not finite is skipped."""
     sensitivity, column = np.zeros((3, UNKNOWNS)), np.zeros(SIZE)
     for index in range(len(rows)):

@@ -6,16 +6,15 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from ffmpcc_env.compiling import Array, Records
-from ffmpcc_env.course.hazards import closest_pass
-from ffmpcc_env.settings import NonNegative, Positive
+from ffmpcc_env.internal import Array, NonNegative, Positive, Records, closest_pass
 
-from ..policy import Seen
+from ..policy.batch import Seen
 from .contouring_problem import contouring_problem
 from .contouring_stages import OPTIONS, errors, prepare
 from .formation_fit import Heading
 from .gains import CONTOURING_GAINS, PAPER_GAINS
 from .inferred_plans import lacks_plans, with_inferred_plans
+from .layout import ContouringConstants, ContouringStage
 from .receding import MpcOptions, RecedingHorizon
 from .team_pace import make_paces
 from .timetable import Timetables, make_timetables
@@ -74,7 +73,7 @@ class FfMpcc(RecedingHorizon):
         tightest = {course: closest_pass(course, between_keyframes=False)[0] for course in set(courses)}
         self._clearances = np.array([min(options.clearance, 0.9 * tightest[course]) for course in courses])
 
-    def _pose(self, seen: Seen, states: Array) -> tuple[Records, Records]:
+    def _pose(self, seen: Seen, states: Array) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
         if self.options.infer_plans and lacks_plans(seen.inbox):
             self._timetables = self._timetables or make_timetables(self._briefings)
             seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, self._timetables))

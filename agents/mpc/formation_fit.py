@@ -3,9 +3,25 @@
 import math
 from enum import IntEnum
 
-from ffmpcc_env.compiling import Array, Records, subroutine
-from ffmpcc_env.course.atlas import Atlas, frame_at, label_at, offset_at
-from ffmpcc_env.geometry import ZERO, Vector, add, add_scaled, scale, subtract, turn, vector
+from ffmpcc_env.internal import (
+    ZERO,
+    Array,
+    Atlas,
+    Records,
+    Vector,
+    add,
+    add_scaled,
+    frame_at,
+    label_at,
+    offset_at,
+    scale,
+    subroutine,
+    subtract,
+    turn,
+    vector,
+)
+
+from .layout import Member
 
 SAFE_LEVER = 0.25  # of the shape's radius: a front drone nearer than this to the centroid gives no heading
 
@@ -27,7 +43,14 @@ def _direction(reference: Vector, measured: Vector) -> tuple[float, float]:
 
 @subroutine
 def formation_target(
-    atlas: Atlas, world: int, tau: float, members: Records, count: int, positions: Array, rule: int, prior: float
+    atlas: Atlas,
+    world: int,
+    tau: float,
+    members: Records[Member],
+    count: int,
+    positions: Array,
+    rule: int,
+    prior: float,
 ) -> Vector:
     """λ for the first of `count` members, which is this drone. Each member has an `id`, a `trust` and a position."""
     frame = frame_at(atlas, world, tau)

@@ -6,11 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ffmpcc_env.archive import check_format
-from ffmpcc_env.errors import InputError, unknown
-from ffmpcc_env.safe_yaml import dump_yaml, parse_yaml
-from ffmpcc_env.storage import PathLike, write_text
-from ffmpcc_env.text import read_text
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import PathLike, check_format, dump_yaml, parse_yaml, read_text, unknown, write_text
 
 CONTOURING_GAINS = {
     "lag": 240.0,

@@ -4,39 +4,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, subroutine
-from ffmpcc_env.geometry import (
+from ffmpcc_env.internal import (
+    ATTITUDE_AT,
+    CONTROL_PERIOD,
+    GRAVITY,
+    POSITION_AT,
+    RATES_AT,
     ZERO,
+    Array,
+    Control,
+    ControlRange,
+    Drone,
     Four,
+    Indices,
+    Own,
+    Records,
     Vector,
+    VehicleRecord,
     add_scaled,
+    attitude_of,
     clip_four,
     four,
     inverse,
+    kernel,
     lerp,
     lerp_four,
+    limit_thrusts,
+    mix,
+    motor_decay,
+    position_of,
     put,
+    rate_gains,
+    rate_loop,
+    rates_of,
+    read_state,
     scale,
+    subroutine,
     times,
     times_four,
     vector,
-)
-from ffmpcc_env.layout import CONTROL_PERIOD, GRAVITY
-from ffmpcc_env.vehicle.dynamics import limit_thrusts, mix, motor_decay
-from ffmpcc_env.vehicle.onboard import Control, rate_gains, rate_loop, velocity_loop
-from ffmpcc_env.vehicle.state import (
-    ATTITUDE_AT,
-    POSITION_AT,
-    RATES_AT,
-    attitude_of,
-    position_of,
-    rates_of,
-    read_state,
+    velocity_loop,
     velocity_of,
 )
 
 from .estimator import DISTURBANCE, Beliefs, scaling
-from .layout import FIRST_THRUST, STAGES, STEP
+from .layout import FIRST_THRUST, STAGES, STEP, Model, StageLimits
 
 SHIFT = CONTROL_PERIOD / STEP  # of a stage
 RESTART_AFTER = 2  # failures in a row, after which the last plan is no longer used as the guess
@@ -67,7 +79,7 @@ def _shift(values: Array, extrapolated: int) -> None:
 
 
 @subroutine
-def _hold(states: Array, inputs: Array, drone: Record) -> None:
+def _hold(states: Array, inputs: Array, drone: Drone) -> None:
     """A guess that needs no history: the present state, coasting. States beyond the vehicle's are left as NaN."""
     for stage in range(STAGES + 1):
         for entry in range(states.shape[1]):
@@ -82,7 +94,7 @@ def _hold(states: Array, inputs: Array, drone: Record) -> None:
 
 
 @kernel
-def guess(rows: Indices, own: Records, beliefs: Beliefs, plans: Plans) -> tuple[Array, Array]:
+def guess(rows: Indices, own: Records[Own], beliefs: Beliefs, plans: Plans) -> tuple[Array, Array]:
     """Shift each row's plan to the present, and return it with the believed state at its start."""
     states = np.empty((len(rows), STAGES + 1, plans.states.shape[2]))
     inputs = np.empty((len(rows), STAGES, plans.inputs.shape[2]))
@@ -128,12 +140,12 @@ def _copy(target: Array, source: Array) -> None:
 
 
 @subroutine
-def _angular_acceleration(vehicle: Record, thrusts: Four) -> Vector:
+def _angular_acceleration(vehicle: VehicleRecord, thrusts: Four) -> Vector:
     return times(inverse(vector(vehicle.inertia)), mix(vehicle, thrusts)[1])
 
 
 @subroutine
-def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int, least_thrust: float) -> None:
+def set_model(constants: Model, stages: Records[StageLimits], beliefs: Beliefs, row: int, least_thrust: float) -> None:
     """Fill in the vehicle and its limits. `least_thrust` is the part of its weight that a plan must keep.
 
     A body rate may be measured beyond its limit or be bound to pass it, and the thrust limit may just have dropped.
@@ -162,7 +174,7 @@ def set_model(constants: Record, stages: Records, beliefs: Beliefs, row: int, le
 
 
 @subroutine
-def _follow(states: Array, drone: Record, vehicle: Record, mode: int) -> Four:
+def _follow(states: Array, drone: Drone, vehicle: VehicleRecord, mode: int) -> Four:
     """The control under which the lagging motors do what the first stage of the plan does."""
     now, following = four(drone.thrusts), four(states[1], FIRST_THRUST)
     wanted = lerp_four(four(states[0], FIRST_THRUST), following, SHIFT)
@@ -178,7 +190,7 @@ def _follow(states: Array, drone: Record, vehicle: Record, mode: int) -> Four:
 
 
 @subroutine
-def _brake(drone: Record, vehicle: Record, mode: int) -> Four:
+def _brake(drone: Drone, vehicle: VehicleRecord, mode: int) -> Four:
     control = velocity_loop(vehicle, (0.0, 0.0, 0.0, 0.0), read_state(drone.state), drone.thrust_limit)
     if mode == Control.ROTORS:
         return rate_loop(vehicle, control, rates_of(drone.state), vector(drone.angular_acceleration))
@@ -194,7 +206,7 @@ def commit(
     beliefs: Beliefs,
     plans: Plans,
     mode: int,
-    ranges: Records,
+    ranges: Records[ControlRange],
 ) -> tuple[Array, Array]:
     """Keep each plan that was solved, and return the controls and the positions to broadcast.
 

@@ -12,12 +12,33 @@ import math
 
 import numpy as np
 
-from ffmpcc_env.compiling import Array, Indices, Record, Records, kernel, subroutine
-from ffmpcc_env.course.atlas import Atlas, frame_at, label_at, offset_at, point_at
-from ffmpcc_env.geometry import Vector, add, add_scaled, clip, dot, put, scale, subtract, turn
-from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP
-from ffmpcc_env.vehicle.state import position_of, velocity_of
-from ffmpcc_env.world.messages import is_coasting
+from ffmpcc_env.internal import (
+    PLAN_POINTS,
+    PLAN_STEP,
+    Array,
+    Atlas,
+    Indices,
+    Message,
+    Records,
+    Vector,
+    add,
+    add_scaled,
+    clip,
+    dot,
+    frame_at,
+    is_coasting,
+    kernel,
+    label_at,
+    offset_at,
+    point_at,
+    position_of,
+    put,
+    scale,
+    subroutine,
+    subtract,
+    turn,
+    velocity_of,
+)
 
 from .timetable import TICK, Timetables, tau_at, time_at
 
@@ -36,7 +57,7 @@ def _place(atlas: Atlas, world: int, drone: int, taus: Array, time: float) -> Ve
 
 
 @subroutine
-def _infer(message: Record, atlas: Atlas, world: int, taus: Array) -> None:
+def _infer(message: Message, atlas: Atlas, world: int, taus: Array) -> None:
     """Write a plan that starts with the sender's position and velocity, and keeps its distance from its place."""
     drone, velocity = message.id, velocity_of(message.state)
     start = time_at(taus, label_at(atlas.knots, atlas.lanes[world, drone], message.progress))
@@ -53,7 +74,7 @@ def _infer(message: Record, atlas: Atlas, world: int, taus: Array) -> None:
 
 
 @kernel
-def lacks_plans(inbox: Records) -> bool:
+def lacks_plans(inbox: Records[Message]) -> bool:
     """Whether any message came without a plan."""
     found = False
     for index, slot in np.ndindex(inbox.shape):
@@ -62,7 +83,9 @@ def lacks_plans(inbox: Records) -> bool:
 
 
 @kernel
-def with_inferred_plans(rows: Indices, inbox: Records, atlas: Atlas, timetables: Timetables) -> Records:
+def with_inferred_plans(
+    rows: Indices, inbox: Records[Message], atlas: Atlas, timetables: Timetables
+) -> Records[Message]:
     """A copy of the messages, in which each that came without a plan has one."""
     inbox = inbox.copy()
     for index, slot in np.ndindex(inbox.shape):

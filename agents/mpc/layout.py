@@ -1,7 +1,6 @@
 """The horizon, the augmented state, and the run-time parameters of the optimal control problems."""
 
-from ffmpcc_env.compiling import record
-from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, STATE_SIZE
+from ffmpcc_env.internal import PLAN_POINTS, PLAN_STEP, STATE_SIZE, Array, Record, dtype_of, field
 
 # The horizon is the plan that the radio carries.
 STAGES = PLAN_POINTS - 1
@@ -15,40 +14,82 @@ PROGRESS_ACCELERATION, THRUST_RATES = 0, slice(1, 5)
 
 AVOIDED = 2  # neighbours kept clear of at each stage
 
-# The vehicle as the controller believes it to be.
-MODEL_FIELDS = {
-    "mass": float,
-    "arm_length": float,
-    "inertia": 3,
-    "torque_coefficient": float,
-    "drag": 3,
-    "disturbance": 3,
-    "min_rotor_thrust": float,
-    "max_rotor_thrust": float,
-    "max_thrust_rate": float,
-}
 
-# The limits that change along the horizon.
-LIMIT_FIELDS = {"max_rates": 3, "min_collective_thrust": float, "max_collective_thrust": float}
+class Member(Record):
+    """This drone, or a neighbour that it has heard."""
 
-CONTOURING_STAGE = record(
-    **LIMIT_FIELDS,
-    point=3,
-    tangent=3,
-    progress=float,
-    target=3,
-    formation_share=float,
-    max_progress_speed=float,
-    clear_normals=3 * AVOIDED,
-    clear_offsets=AVOIDED,
-)
-CONTOURING_CONSTANTS = record(
-    **MODEL_FIELDS,
-    gains=7,
-    collision_weight=float,
-    max_progress=float,
-    max_progress_acceleration=float,
-)
+    id: int = field("drone")
+    trust: float = field("1")
+    progress: float = field("m")
 
-TRACKING_STAGE = record(**LIMIT_FIELDS, position=3, velocity=3)
-TRACKING_CONSTANTS = record(**MODEL_FIELDS, gains=4)
+
+MEMBER = dtype_of(Member)
+
+
+class Model(Record):
+    """The vehicle as the controller believes it to be, scaled to the benchmark's mass."""
+
+    mass: float = field("kg")
+    arm_length: float = field("m")
+    inertia: Array = field("kg m²", 3)
+    torque_coefficient: float = field("m")
+    drag: Array = field("N s/m", 3)
+    disturbance: Array = field("m/s²", 3)  # in the world frame
+    min_rotor_thrust: float = field("N")
+    max_rotor_thrust: float = field("N")
+    max_thrust_rate: float = field("N/s")
+
+
+class StageLimits(Record):
+    """The limits that change along the horizon."""
+
+    max_rates: Array = field("rad/s", 3)
+    min_collective_thrust: float = field("N")
+    max_collective_thrust: float = field("N")
+
+
+class ContouringStage(StageLimits):
+    """FF-MPCC's parameters at one stage."""
+
+    point: Array = field("m", 3)  # of the lane, where it is linearised
+    tangent: Array = field("1", 3)
+    progress: float = field("m")  # at that point
+    target: Array = field("m", 3)  # the paper's λ
+    formation_share: float = field("1")  # of the formation gain
+    max_progress_speed: float = field("m/s")
+    clear_normals: Array = field("1", 3 * AVOIDED)  # of the planes that keep it from its neighbours
+    clear_offsets: Array = field("m", AVOIDED)
+
+
+CONTOURING_STAGE = dtype_of(ContouringStage)
+
+
+class ContouringConstants(Model):
+    """FF-MPCC's parameters for the whole horizon."""
+
+    gains: Array = field("1 over each term's", 7)
+    collision_weight: float = field("1/m²")
+    max_progress: float = field("m")
+    max_progress_acceleration: float = field("m/s²")
+
+
+CONTOURING_CONSTANTS = dtype_of(ContouringConstants)
+
+
+class TrackingStage(StageLimits):
+    """The baseline's reference at one stage."""
+
+    position: Array = field("m", 3)
+    velocity: Array = field("m/s", 3)
+
+
+TRACKING_STAGE = dtype_of(TrackingStage)
+
+
+class TrackingConstants(Model):
+    """The baseline's parameters for the whole horizon."""
+
+    gains: Array = field("1 over each term's", 4)
+
+
+TRACKING_CONSTANTS = dtype_of(TrackingConstants)

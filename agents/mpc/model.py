@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 from casadi import SX
 
-from ffmpcc_env.layout import ATTITUDE, GRAVITY, RATES, VELOCITY
+from ffmpcc_env.internal import ATTITUDE, GRAVITY, RATES, VELOCITY
 
 from ..solvers.problem import Limit
 from .layout import THRUSTS

@@ -5,22 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from ffmpcc_env.compiling import Array, Indices, Records
-from ffmpcc_env.envs.flat import LOOK_AHEAD, Floats
-from ffmpcc_env.envs.observations import as_dictionary
-from ffmpcc_env.envs.vector import pick
-from ffmpcc_env.errors import InputError, unknown
-from ffmpcc_env.layout import CONTROL_PERIOD, agent_name
-from ffmpcc_env.settings import Count, Settings
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import (
+    CONTROL_PERIOD,
+    LOOK_AHEAD,
+    Array,
+    Count,
+    Floats,
+    Indices,
+    Records,
+    Settings,
+    agent_name,
+    as_dictionary,
+    pick,
+    unknown,
+)
 
-from ..policy import BatchPolicy, Seen
+from ..policy.batch import BatchPolicy, Seen
 from ..solvers import DEFAULT_SOLVER, SOLVERS, make_solver
 from ..solvers.interface import Batch, Solver, Status
 from ..solvers.problem import Problem
-from ..threads import available_cores, in_parallel
+from ..solvers.threads import available_cores, in_parallel
 from . import estimator, horizon, tuning
 from .gains import with_changes
-from .layout import STAGES
+from .layout import STAGES, Model, StageLimits
 
 GROUP = 8  # rows: a whole number of vector registers on every processor
 WARM_UP = 4  # iterations before take-off, when there is no earlier plan to start from
@@ -70,7 +78,7 @@ class RecedingHorizon(BatchPolicy):
         """The options and gains in force, as plain data."""
         return dict(self.options) | {"gains": self.gains, "tuner": self.options.tuner is not None}
 
-    def _pose(self, seen: Seen, states: Array) -> tuple[Records, Records]:
+    def _pose(self, seen: Seen, states: Array) -> tuple[Records[StageLimits], Records[Model]]:
         """Each row's parameters and constants, at the guess `states`."""
         raise NotImplementedError
 

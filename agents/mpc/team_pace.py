@@ -12,10 +12,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ffmpcc_env import Course
-from ffmpcc_env.compiling import Array, Indices, subroutine
-from ffmpcc_env.geometry import clip
+from ffmpcc_env.internal import Array, Indices, clip, subroutine
 
-from ..policy import stack_tables
+from ..policy.batch import stack_tables
 
 SPACING = 1.0  # metres of path between rows
 WINDOW = 3  # rows on either side, of which the highest share counts: this limit is not meant for short turns

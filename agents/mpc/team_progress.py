@@ -6,21 +6,38 @@ runs backwards, and says little about τ. The team's positions together always s
 
 import math
 
-from ffmpcc_env.compiling import Array, Record, Records, subroutine
-from ffmpcc_env.course.atlas import Atlas, frame_at, label_at, offset_at, point_at
-from ffmpcc_env.geometry import add, clip, dot, scale, subtract, turn, vector
+from ffmpcc_env.internal import (
+    Array,
+    Atlas,
+    CurveRecord,
+    Records,
+    add,
+    clip,
+    dot,
+    frame_at,
+    label_at,
+    offset_at,
+    point_at,
+    scale,
+    subroutine,
+    subtract,
+    turn,
+    vector,
+)
+
+from .layout import Member
 
 PROBE = 0.2  # metres of path over which a derivative is taken
 LONGEST_STEP = 3.0  # metres
 
 
 @subroutine
-def reported_tau(atlas: Atlas, world: int, members: Records, count: int) -> float:
+def reported_tau(atlas: Atlas, world: int, members: Records[Member], count: int) -> float:
     """The mean of the members' own τ, each weighted by how well its lane shows it."""
     total = weights = 0.0
     for index in range(count):
         member = members[index]
-        lane: Record = atlas.lanes[world, member.id]
+        lane: CurveRecord = atlas.lanes[world, member.id]
         span = label_at(atlas.knots, lane, member.progress + 1.0) - label_at(atlas.knots, lane, member.progress - 1.0)
         weight = member.trust / (span**2 + 1.0)
         total, weights = total + weight * label_at(atlas.knots, lane, member.progress), weights + weight
@@ -28,7 +45,7 @@ def reported_tau(atlas: Atlas, world: int, members: Records, count: int) -> floa
 
 
 @subroutine
-def refine_tau(atlas: Atlas, world: int, tau: float, members: Records, count: int, positions: Array) -> float:
+def refine_tau(atlas: Atlas, world: int, tau: float, members: Records[Member], count: int, positions: Array) -> float:
     """One Gauss-Newton step towards the τ at which the members' places are nearest to their positions."""
     path = atlas.centres[world]
     tau = min(tau, path.length - PROBE)

@@ -9,11 +9,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import Briefing, Course, Vehicle
-from ffmpcc_env.compiling import Array, Indices, subroutine
-from ffmpcc_env.geometry import clip
-from ffmpcc_env.layout import GRAVITY
+from ffmpcc_env.internal import GRAVITY, Array, Indices, clip, subroutine
 
-from ..policy import stack_tables
+from ..policy.batch import stack_tables
 
 THRUST_SHARE, DRAG_SHARE = 0.75, 0.4  # of the spare horizontal acceleration: to change velocity, and against drag
 TICK = 0.02  # seconds between rows

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.compiling import Array, Records
-from ffmpcc_env.envs.flat import LIMIT, LOOK_AHEAD, OWN_PARTS, Floats
-from ffmpcc_env.errors import unknown
+from ffmpcc_env.internal import LIMIT, LOOK_AHEAD, OWN_PARTS, Array, Floats, Records, unknown
 
-from .estimator import DISTURBANCE, THRUST_FACTOR
+from .estimator import DISTURBANCE, THRUST_FACTOR, Filter
 
 GAIN_RANGE = 10.0  # a tuner can multiply or divide each gain by this much
 FEATURES = 28
@@ -38,7 +36,7 @@ def bounded(base: Mapping[str, float], wanted: Any, agent: str) -> Array:
     return np.array(list(gains.values()))
 
 
-def tuner_features(flat: Floats, time: Array, filters: Records) -> Floats:
+def tuner_features(flat: Floats, time: Array, filters: Records[Filter]) -> Floats:
     """What a learned tuner sees: a flat observation reduced to sizes and angles, which no rotation changes, and what
     the drone's own estimator has made of the wind and of its thrust."""
     part = {name: flat[..., place] for name, place in OWN_PARTS.items()}

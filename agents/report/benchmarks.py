@@ -1,7 +1,7 @@
 """The report of a benchmark: the leaderboard, and the trade-off of time against error."""
 
-from ffmpcc_env.drawing.palette import colour
-from ffmpcc_env.tables import Table
+from ffmpcc_env.internal import Table
+from ffmpcc_env.internal.drawing import colour
 
 from ..benchmark.results import FIGURES, Results, arrived_cell, figure_cells, milliseconds
 from ..benchmark.statistics import overall

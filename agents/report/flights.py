@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import Recording
-from ffmpcc_env.compiling import Array
-from ffmpcc_env.drawing.palette import colour
-from ffmpcc_env.drawing.scene import body_axes, fitted_shape, lane_points, outline
-from ffmpcc_env.layout import ATTITUDE, POSITION, VELOCITY, agent_name
-from ffmpcc_env.tables import Table
+from ffmpcc_env.internal import ATTITUDE, POSITION, VELOCITY, Array, Table, agent_name
+from ffmpcc_env.internal.drawing import body_axes, colour, fitted_shape, lane_points, outline
 
-from ..flight_table import metrics_table
+from ..flying.table import metrics_table
 from .page import chart_text, page
 
 MOST_SAMPLES = 8000  # of one drone, over a whole flight and team. A longer or larger flight is thinned.

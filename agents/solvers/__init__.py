@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ffmpcc_env.errors import unknown
+from ffmpcc_env.internal import unknown
 
 from .interface import FLIGHT_TOLERANCE, Solver
 

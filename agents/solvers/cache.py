@@ -6,8 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from ffmpcc_env.cache import cache_entry, content_hash
-from ffmpcc_env.storage import atomic
+from ffmpcc_env.internal import atomic, cache_entry, content_hash
 
 
 def cached_build(kind: str, content: Iterable[str | bytes], build: Callable[[Path], None]) -> Path:

@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
-from ffmpcc_env.compiling import Array, Indices
+from ffmpcc_env.internal import Array, Indices
 
 FLIGHT_TOLERANCE = 1e-3  # on each residual of the quadratic program
 MAX_ITERATIONS = 50

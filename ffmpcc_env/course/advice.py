@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..files.errors import InputError
+from ..files.tracks.frames import looks_z_down
 from .course import Course
-from .frames import looks_z_down
 from .knots import LABEL, POINT
 from .paths import Waypoints
 

@@ -5,24 +5,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import Array, Record, Records, record, subroutine
-from ..geometry import Vector, add_scaled, clip, lerp, scale, subtract, unit, vector
-from ..sharing import distinct
+from ..numerics.compiling import Array, subroutine
+from ..numerics.geometry import Vector, add_scaled, clip, lerp, scale, subtract, unit, vector
+from ..numerics.records import Record, Records, dtype_of, field
+from ..numerics.sharing import distinct
 from .course import Course
 from .knots import LABEL, SLOPE
 
-# A curve's knots are `spacing` metres apart, `density` to the metre.
-CURVE = record(first=int, count=int, length=float, spacing=float, density=float, lap=float)
-SPAN = record(first=int, count=int)
+
+class CurveRecord(Record):
+    """A centre path or a lane, as a run of the atlas' knots."""
+
+    first: int = field("row")
+    count: int = field("knots")
+    length: float = field("m")
+    spacing: float = field("m")  # between knots
+    density: float = field("1/m")  # knots to the metre
+    lap: float = field("m")
+
+
+CURVE = dtype_of(CurveRecord)
+
+
+class Span(Record):
+    """A run of rows."""
+
+    first: int = field("row")
+    count: int = field("rows")
+
+
+SPAN = dtype_of(Span)
 
 SLOPE_AT = SLOPE.start
 
 
 class Atlas(NamedTuple):
     knots: Array  # (all knots, 7)
-    centres: Records  # (worlds,) of CURVE
-    lanes: Records  # (worlds, drones) of CURVE
-    frames: Records  # (worlds,) of SPAN, into the next two
+    centres: Records[CurveRecord]  # (worlds,)
+    lanes: Records[CurveRecord]  # (worlds, drones)
+    frames: Records[Span]  # (worlds,), into the next two
     frame_taus: Array  # (all key-frames,)
     frame_offsets: Array  # (all key-frames, drones, 3)
 
@@ -52,14 +73,14 @@ def make_atlas(courses: Sequence[Course]) -> Atlas:
 
 
 @subroutine
-def _segment(curve: Record, at: float) -> tuple[int, float]:
+def _segment(curve: CurveRecord, at: float) -> tuple[int, float]:
     place = clip(at, 0.0, curve.length) * curve.density if at == at else 0.0  # NaN must not become an index
     index = min(int(place), curve.count - 2)
     return curve.first + index, place - index
 
 
 @subroutine
-def point_at(knots: Array, curve: Record, at: float) -> tuple[Vector, Vector]:
+def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vector]:
     """The point and the unit tangent of a curve."""
     index, t = _segment(curve, at)
     start, first, last = vector(knots[index]), vector(knots[index], SLOPE_AT), vector(knots[index + 1], SLOPE_AT)
@@ -71,14 +92,14 @@ def point_at(knots: Array, curve: Record, at: float) -> tuple[Vector, Vector]:
 
 
 @subroutine
-def label_at(knots: Array, curve: Record, at: float) -> float:
+def label_at(knots: Array, curve: CurveRecord, at: float) -> float:
     """The heading on a centre path; τ on a lane."""
     index, t = _segment(curve, at)
     return float(knots[index, LABEL] + t * (knots[index + 1, LABEL] - knots[index, LABEL]))
 
 
 @subroutine
-def roughly_at(knots: Array, curve: Record, at: float) -> tuple[Vector, float]:
+def roughly_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, float]:
     """The point and the label on the chord between two knots: within millimetres, at a third of the cost."""
     index, t = _segment(curve, at)
     start, end = knots[index], knots[index + 1]
@@ -86,7 +107,7 @@ def roughly_at(knots: Array, curve: Record, at: float) -> tuple[Vector, float]:
 
 
 @subroutine
-def progress_at(knots: Array, lane: Record, tau: float) -> float:
+def progress_at(knots: Array, lane: CurveRecord, tau: float) -> float:
     """The progress on a lane at τ: the inverse of `label_at`."""
     low, high = lane.first, lane.first + lane.count - 1
     while high - low > 1:

@@ -6,13 +6,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiling import Array
-from ..errors import InputError
+from ..files.errors import InputError
+from ..files.tracks.frames import may_be_degrees
+from ..numerics.compiling import Array
 from .formation import Formation
-from .frames import may_be_degrees
 from .heading import tangent_heading
-from .knots import LABEL, SLOPE, arc_length, evaluate, interpolate, make_knots
-from .paths import Curve, Path, Waypoints
+from .knots import LABEL, SLOPE, Curve, arc_length, evaluate, interpolate, make_knots
+from .paths import Path, Waypoints
 
 MIN_LENGTH, MAX_LENGTH = 1.0, 50_000.0  # metres of centre path
 MAX_LANES_LENGTH = 1_000_000.0  # metres of all lanes together

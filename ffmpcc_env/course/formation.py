@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from ..compiling import Array
-from ..errors import InputError, unknown
-from ..settings import Count, Fraction, Positive, Settings, fold
-from .paths import number_rows
+from ..files.errors import InputError, unknown
+from ..files.settings import Count, Fraction, Positive, Settings, fold
+from ..files.tracks.points import number_rows
+from ..numerics.compiling import Array
 from .shapes import SHAPES, named_shape
 
 MAX_DRONES = 64

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..layout import agent_name
+from ..files.tracks.frames import DEGREES, looks_like_degrees, looks_z_down
+from ..numerics.layout import agent_name
 from .advice import heading_is_wobble, smoothing_for_jitter, to_clear_the_ground, to_settle_z, to_steady_the_heading
 from .course import Course
-from .frames import DEGREES, looks_like_degrees, looks_z_down
 from .knots import LABEL, POINT, SLOPE, arc_length
 from .paths import Waypoints
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiling import Array
+from ..numerics.compiling import Array
 
 STEEPEST = 0.15  # a tangent with less of a horizontal part than this has no heading
 SHARPEST = 4.0  # rad/m; a faster turn is a corner

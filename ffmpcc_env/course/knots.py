@@ -1,8 +1,16 @@
 """Curves by arc length: cubic Hermite splines on equally spaced knots, so that a look-up costs the same anywhere."""
 
+from collections.abc import Callable
+from typing import Literal
+
 import numpy as np
 
-from ..compiling import Array
+from ..numerics.compiling import Array
+
+SAME_POINT = 1e-6  # metres
+
+Curve = Callable[[Array], Array]  # from (n,) fractions of one lap to (n, 3) points
+Join = Literal["spline", "tight", "straight"]
 
 # A knot: a point, the derivative by arc length there, and a label (the heading on the centre path, τ on a lane).
 POINT, SLOPE, LABEL = slice(0, 3), slice(3, 6), 6
@@ -10,15 +18,6 @@ POINT, SLOPE, LABEL = slice(0, 3), slice(3, 6), 6
 
 def arc_length(points: Array) -> Array:
     return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
-
-
-def thinned(points: Array, least: float) -> Array:
-    """The first point, and each later one that is at least `least` from the last one kept."""
-    kept = [points[0]]
-    for point in points[1:]:
-        if not np.linalg.norm(point - kept[-1]) < least:  # NaN stays, to be refused by name
-            kept.append(point)
-    return np.array(kept)
 
 
 def interpolate(at: Array, places: Array, values: Array) -> Array:

@@ -2,9 +2,9 @@
 
 import math
 
-from ..compiling import Array, Record, subroutine
-from ..geometry import Vector, clip, dot, lerp, nearest_on_segment, norm, subtract, vector
-from .atlas import point_at, roughly_at
+from ..numerics.compiling import Array, subroutine
+from ..numerics.geometry import Vector, clip, dot, lerp, nearest_on_segment, norm, subtract, vector
+from .atlas import CurveRecord, point_at, roughly_at
 
 CHORD = 0.25  # of the distance from the curve: a bend much smaller than that distance changes little
 SETTLED = 0.02  # metres: after a step this short, the next would be far below a millimetre
@@ -12,7 +12,7 @@ SETTLED = 0.02  # metres: after a step this short, the next would be far below a
 
 @subroutine
 def nearest(
-    knots: Array, curve: Record, position: Vector, expected: float, toll: float, reach: float
+    knots: Array, curve: CurveRecord, position: Vector, expected: float, toll: float, reach: float
 ) -> tuple[float, float]:
     """The arc length of the nearest point within `reach` of the arc length `expected`, and the distance to it.
 
@@ -46,7 +46,7 @@ def nearest(
 
 
 @subroutine
-def _descend(knots: Array, curve: Record, position: Vector, at: float) -> tuple[float, float]:
+def _descend(knots: Array, curve: CurveRecord, position: Vector, at: float) -> tuple[float, float]:
     """From a point of the curve along it to the foot of the perpendicular."""
     point, tangent = point_at(knots, curve, at)
     gap = subtract(position, point)

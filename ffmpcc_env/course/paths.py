@@ -1,23 +1,17 @@
 """The centre paths that a scenario can name."""
 
 import math
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..compiling import Array
-from ..errors import InputError
-from ..settings import Count, NonNegative, Number, Positive, Settings, fold
-from .frames import Frame, to_enu
-
-MAX_POINTS = 50_000
-MAX_COORDINATE = 1e8
-SAME_POINT = 1e-6  # metres
-
-Curve = Callable[[Array], Array]  # from (n,) fractions of one lap to (n, 3) points
-Join = Literal["spline", "tight", "straight"]
+from ..files.errors import InputError
+from ..files.settings import Count, NonNegative, Number, Positive, Settings, fold
+from ..files.tracks.frames import Frame, to_enu
+from ..files.tracks.points import MAX_POINTS, number_rows
+from ..numerics.compiling import Array
+from .knots import SAME_POINT, Curve, Join
 
 _ANY_CASE = BeforeValidator(lambda word: fold(word) if isinstance(word, str) else word)
 JoinOption = Annotated[Join | None, _ANY_CASE]
@@ -134,31 +128,6 @@ class FigureEight(Path):
         return lambda u: _points(self.length / 2 * np.sin(2 * np.pi * u), self.width / 2 * np.sin(4 * np.pi * u), 0.0)
 
 
-def number_rows(rows: Any, widths: tuple[int, ...], most: int, noun: str) -> tuple[tuple[float, ...], ...]:
-    """Validate a list of rows of coordinates."""
-    if isinstance(rows, np.ndarray) and rows.ndim == 2 and len(rows) <= most:
-        rows = rows.tolist()
-    if not isinstance(rows, list | tuple | np.ndarray) or (isinstance(rows, np.ndarray) and rows.ndim == 0):
-        raise InputError(f"must be a list of {noun}s, each a list of numbers.")
-    if len(rows) > most:
-        raise InputError(f"has {len(rows):,} {noun}s, and the limit is {most:,}.")
-    checked: list[tuple[float, ...]] = []
-    for index, row in enumerate(rows):
-        try:
-            if isinstance(row, str | dict) or any(isinstance(value, bool) for value in row):
-                raise TypeError
-            numbers = tuple(float(value) for value in row)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError(f"{noun} {index} must be a list of numbers, but is {repr(row)[:60]}.") from None
-        allowed = (len(checked[0]),) if checked else widths
-        if len(numbers) not in allowed:
-            raise InputError(f"{noun} {index} has {len(numbers)} numbers. Give it {' or '.join(map(str, allowed))}.")
-        if not all(abs(value) <= MAX_COORDINATE for value in numbers):
-            raise InputError(f"{noun} {index} is {list(numbers)}. Give finite numbers within ±{MAX_COORDINATE:g}.")
-        checked.append(numbers)
-    return tuple(checked)
-
-
 class Waypoints(Path):
     """A curve through points. `smoothing` is the σ of their measurement noise, in metres.
 
@@ -190,7 +159,7 @@ class Waypoints(Path):
         return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
     def outline(self) -> Curve:
-        from .splines import through  # SciPy's splines take longer to import than a short flight takes to fly
+        from .splines import through
 
         return through(self.local_points(), self.closed, self.smoothing, self.joined_by, self.scale)
 

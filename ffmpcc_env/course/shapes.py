@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..compiling import Array
+from ..numerics.compiling import Array
 
 
 def _fan_out(count: int) -> Array:

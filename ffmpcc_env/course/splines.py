@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.interpolate import BPoly, CubicSpline, PchipInterpolator
 from scipy.sparse.linalg import splu
 
-from ..compiling import Array
-from ..errors import InputError
-from .knots import arc_length, thinned
-from .paths import SAME_POINT, Curve, Join
+from ..files.errors import InputError
+from ..files.tracks.points import thinned
+from ..numerics.compiling import Array
+from .knots import SAME_POINT, Curve, Join, arc_length
 
 ORDER = 3  # of the differences that smoothing penalises
 CORNER_CUT = 0.5  # metres: the farthest that a rounded corner passes from its point

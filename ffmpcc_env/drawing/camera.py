@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
-from ..compiling import Array
 from ..course.course import Course
-from ..layout import ATTITUDE, POSITION, VELOCITY
+from ..numerics.compiling import Array
+from ..numerics.layout import ATTITUDE, POSITION, VELOCITY
 from .palette import COLOURS
 from .scene import Moment, body_axes, fitted_shape, outline
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..compiling import Array
-from ..layout import POSITION, VELOCITY, agent_name
-from ..recording import Recording
+from ..numerics.compiling import Array
+from ..numerics.layout import POSITION, VELOCITY, agent_name
+from ..recording.recording import Recording
 from ..scenario.scenario import Scenario
 from .palette import COLOURS
 from .scene import lane_points, outline

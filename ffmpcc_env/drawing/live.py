@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import Array
-from ..errors import InputError
-from ..layout import CONTROL_PERIOD, POSITION
-from ..recording import sample
+from ..files.errors import InputError
+from ..numerics.compiling import Array
+from ..numerics.layout import CONTROL_PERIOD, POSITION
+from ..world.sample import sample
 from ..world.world import World
 from .scene import TRAIL_STEPS, Moment
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiling import Array
 from ..course.course import Course
+from ..numerics.compiling import Array
 
 TRAIL_STEPS = 75
 

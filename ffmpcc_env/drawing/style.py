@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..storage import atomic
-from ..tables import printable
+from ..files.storage import atomic
+from ..files.tables import printable
 from .palette import colour
 
 __all__ = ["MARKERS", "Picture", "colour", "new_figure", "plain", "save_figure"]

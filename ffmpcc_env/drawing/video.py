@@ -5,10 +5,10 @@ from pathlib import Path
 
 from PIL import Image
 
-from ..errors import InputError
-from ..layout import CONTROL_PERIOD, POSITION
-from ..recording import Recording
-from ..storage import atomic
+from ..files.errors import InputError
+from ..files.storage import atomic
+from ..numerics.layout import CONTROL_PERIOD, POSITION
+from ..recording.recording import Recording
 from .camera import Camera, Frame
 from .scene import TRAIL_STEPS, Moment
 

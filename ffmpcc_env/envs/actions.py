@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import Array, Mask
-from ..errors import InputError, unknown
-from ..layout import LARGE, PLAN_POINTS, agent_name
+from ..files.errors import InputError, unknown
+from ..numerics.compiling import Array, Mask
+from ..numerics.layout import LARGE, PLAN_POINTS, agent_name
 
 ACTION_KEYS = ("control", "plan")
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..errors import InputError
+from ..files.errors import InputError
 from ..world.world import checked_seed
 
 

@@ -8,9 +8,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiling import Array, Indices, Record, Records, kernel, subroutine
 from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at, roughly_at
-from ..geometry import UP, ZERO, Vector, add_scaled, dot, put, scale, subtract, to_world, turn
+from ..numerics.compiling import Array, Indices, kernel, subroutine
+from ..numerics.geometry import UP, ZERO, Vector, add_scaled, dot, put, scale, subtract, to_world, turn
+from ..numerics.layout import Message, Own
+from ..numerics.records import Records
+from ..vehicle.onboard import ControlRange
 from ..vehicle.state import read_state
 from ..world.messages import planned_motion
 
@@ -46,7 +49,7 @@ def flat_size(slots: int) -> int:
 
 
 @kernel
-def to_control(actions: Array, ranges: Records) -> Array:
+def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
     """From (worlds, drones, 4) actions to controls: -1 is the lowest, 0 hovers and 1 is the highest, linearly on
     either side. What lies beyond is clipped later, with every other control."""
     controls = np.empty(actions.shape)
@@ -57,20 +60,20 @@ def to_control(actions: Array, ranges: Records) -> Array:
 
 
 @subroutine
-def _reach(span: Record, entry: int, side: float) -> float:
+def _reach(span: ControlRange, entry: int, side: float) -> float:
     """How far one entry of a control can go from hovering, upwards or downwards."""
     return float(abs((span.highest[entry] if side > 0 else span.lowest[entry]) - span.hover[entry]))
 
 
 @subroutine
-def to_action(control: float, span: Record, entry: int) -> float:
+def to_action(control: float, span: ControlRange, entry: int) -> float:
     """The inverse of `to_control`, for one entry."""
     change = control - span.hover[entry]
     return float(change / _reach(span, entry, change))
 
 
 @kernel
-def to_actions(controls: Array, ranges: Records) -> Array:
+def to_actions(controls: Array, ranges: Records[ControlRange]) -> Array:
     """The inverse of `to_control`."""
     actions = np.empty(controls.shape)
     for world, drone, entry in np.ndindex(len(controls), controls.shape[1], 4):
@@ -90,7 +93,9 @@ def _append(row: Floats, cursor: int, values: Vector, unit: float) -> int:
 
 
 @subroutine
-def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, drone: int, span: Record) -> None:
+def _fill(
+    row: Floats, own: Own, inbox: Records[Message], atlas: Atlas, world: int, drone: int, span: ControlRange
+) -> None:
     position, attitude, velocity, rates = read_state(own.state)
     axes = to_world(attitude, (1.0, 0.0, 0.0)), to_world(attitude, (0.0, 1.0, 0.0)), to_world(attitude, UP)
     lane, path, knots = atlas.lanes[world, drone], atlas.centres[world], atlas.knots
@@ -133,7 +138,9 @@ def _fill(row: Floats, own: Record, inbox: Records, atlas: Atlas, world: int, dr
 
 
 @kernel
-def flatten(rows: Indices, own: Records, inbox: Records, atlas: Atlas, ranges: Records) -> Floats:
+def flatten(
+    rows: Indices, own: Records[Own], inbox: Records[Message], atlas: Atlas, ranges: Records[ControlRange]
+) -> Floats:
     """The flat observation of each row, which is world × drones + drone."""
     team = atlas.lanes.shape[1]
     flat = np.zeros((len(rows), OWN_SIZE + NEIGHBOUR_SIZE * inbox.shape[1]), np.float32)

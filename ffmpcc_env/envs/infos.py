@@ -5,8 +5,8 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
-from ..compiling import Mask
-from ..world.metrics import Metrics
+from ..numerics.compiling import Mask
+from ..numerics.layout import Metrics
 from ..world.world import World
 
 Infos = dict[str, Any]

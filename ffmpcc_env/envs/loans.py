@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-from ..briefing import Briefing
+from ..scenario.briefing import Briefing
 
 _HOLDERS: weakref.WeakValueDictionary[int, "Loan"] = weakref.WeakValueDictionary()  # by the id of the policy
 _LOANS: weakref.WeakSet["Loan"] = weakref.WeakSet()

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ..compiling import Records
-from ..layout import LARGE, MESSAGE, OWN, PLAN_POINTS, PLAN_STEP, POSITION, STATE_SIZE, VELOCITY
+from ..numerics.layout import LARGE, MESSAGE, OWN, PLAN_POINTS, PLAN_STEP, POSITION, STATE_SIZE, VELOCITY, Message, Own
+from ..numerics.records import Records, Row
 from ..world.world import World
 from .flat import LIMIT, OWN_SIZE, Floats, flatten
 
@@ -50,12 +50,12 @@ def action_space(world: World, leading: tuple[int, ...] = ()) -> spaces.Space[An
     return spaces.Dict(control=spaces.Box(low, high, dtype=np.float64), plan=_box((*leading, PLAN_POINTS, 3)))
 
 
-def as_dictionary(own: Records, inbox: Records) -> dict[str, Any]:
+def as_dictionary(own: Records[Own], inbox: Records[Message]) -> dict[str, Any]:
     """Views of the records, by key."""
     return {**{key: own[key] for key in OWN_KEYS}, "neighbours": {key: inbox[key] for key in MESSAGE_KEYS}}
 
 
-def snapshot(records: Records) -> Records:
+def snapshot(records: Records[Row]) -> Records[Row]:
     """A copy. NumPy copies records field by field, which is many times slower than copying their bytes."""
     return np.frombuffer(bytearray(records.data), records.dtype).reshape(records.shape)
 
@@ -83,7 +83,7 @@ def observe_flat(world: World) -> Floats:
     return _flat(world, world.own, world.channels.inbox)
 
 
-def _flat(world: World, own: Records, inbox: Records) -> Floats:
+def _flat(world: World, own: Records[Own], inbox: Records[Message]) -> Floats:
     rows = own.size
     flat = flatten(np.arange(rows), own.reshape(rows), inbox.reshape(rows, inbox.shape[-1]), world.atlas, world.ranges)
     return flat.reshape(*own.shape, -1)

@@ -7,14 +7,14 @@ from typing import Any
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
-from ..briefing import Briefing
 from ..drawing.live import LiveView
-from ..errors import unknown
-from ..recording import Recorder, Recording
+from ..files.errors import unknown
+from ..numerics.layout import Metrics
+from ..recording.recording import Recording
+from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
-from ..world.metrics import Metrics
 from ..world.reward import RewardWeightsLike
 from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World
@@ -22,6 +22,7 @@ from . import observations
 from .actions import read_team_actions
 from .common import Seeded, read_options, refuse_new_scenario
 from .flat import Floats
+from .recorder import Recorder
 from .views import View, view_for
 
 ByAgent = dict[str, Any]

@@ -8,12 +8,12 @@ import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
-from ..briefing import Briefing
-from ..errors import InputError
-from ..recording import Recording
+from ..files.errors import InputError
+from ..numerics.layout import Metrics
+from ..recording.recording import Recording
+from ..scenario.briefing import Briefing
 from ..scenario.loading import ScenarioLike
 from ..scenario.scenario import Scenario
-from ..world.metrics import Metrics
 from ..world.world import World
 from . import observations
 from .actions import numbers

@@ -9,13 +9,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from ..briefing import Briefing
-from ..compiling import Array, Mask
-from ..errors import InputError, unknown
+from ..files.errors import InputError, unknown
+from ..numerics.compiling import Array, Mask
+from ..numerics.layout import Metrics
+from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
-from ..world.metrics import Metrics
 from ..world.reward import RewardWeightsLike
 from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World, checked_seed

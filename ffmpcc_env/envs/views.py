@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ..compiling import Array, Mask
-from ..errors import InputError
+from ..files.errors import InputError
+from ..numerics.compiling import Array, Mask
 from ..world.world import World
 from . import observations
 from .flat import flat_size, to_control

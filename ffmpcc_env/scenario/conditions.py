@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from ..errors import InputError, unknown
-from ..layout import CONTROL_PERIOD
-from ..settings import Fraction, NonNegative, Positive, Settings, fold, fold_keys, merge
+from ..files.errors import InputError, unknown
+from ..files.settings import Fraction, NonNegative, Positive, Settings, fold, fold_keys, merge
+from ..numerics.layout import CONTROL_PERIOD
 from ..vehicle.motion import MAX_ACTUATION_DELAY
 
 Delay = Annotated[NonNegative, Field(le=5.0)]

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ..settings import Fraction, Index, NonNegative, Number, Positive, Settings
+from ..files.settings import Fraction, Index, NonNegative, Number, Positive, Settings
 
 
 class Event(Settings):

@@ -7,7 +7,7 @@ import numpy as np
 from ..course.formation import MAX_DRONES
 from ..course.hazards import closest_pass, lowest_point
 from ..course.shapes import SHAPES, named_shape, pair_distances
-from ..errors import InputError, unknown
+from ..files.errors import InputError, unknown
 from .scenario import Scenario
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ..errors import InputError, unknown
-from ..safe_yaml import dump_yaml, parse_yaml
-from ..settings import describe, fold_keys
-from ..storage import PathLike, write_text
-from ..text import read_text
+from ..files.errors import InputError, unknown
+from ..files.safe_yaml import dump_yaml, parse_yaml
+from ..files.settings import describe, fold_keys
+from ..files.storage import PathLike, write_text
+from ..files.text import read_text
 from .conditions import ConditionsLike
 from .scenario import Scenario
 

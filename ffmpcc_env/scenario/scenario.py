@@ -10,10 +10,10 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, fie
 
 from ..course.course import Course, build_course
 from ..course.formation import Formation
+from ..course.path_file import PathFile
 from ..course.paths import Circle, FigureEight, Line, Path, Sine, Spiral, Waypoints
-from ..errors import InputError
-from ..settings import Count, NonNegative, Positive, Settings, choose_variant, fold
-from ..tracks.file import PathFile
+from ..files.errors import InputError
+from ..files.settings import Count, NonNegative, Positive, Settings, choose_variant, fold
 from ..vehicle.parameters import Vehicle
 from .conditions import Conditions, expand_preset
 from .events import EVENTS, Event, ThrustCap

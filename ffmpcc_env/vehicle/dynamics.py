@@ -2,8 +2,8 @@
 
 import math
 
-from ..compiling import Record, subroutine
-from ..geometry import (
+from ..numerics.compiling import subroutine
+from ..numerics.geometry import (
     Four,
     Vector,
     add_scaled,
@@ -21,12 +21,13 @@ from ..geometry import (
     to_world,
     vector,
 )
-from ..layout import GRAVITY
+from ..numerics.layout import GRAVITY
+from .parameters import VehicleRecord
 from .state import State
 
 
 @subroutine
-def mix(vehicle: Record, f: Four) -> tuple[float, Vector]:
+def mix(vehicle: VehicleRecord, f: Four) -> tuple[float, Vector]:
     """Collective thrust (N) and body torque (N m) of four rotor thrusts."""
     lever = vehicle.arm_length * math.sqrt(0.5)
     return f[0] + f[1] + f[2] + f[3], (
@@ -37,7 +38,7 @@ def mix(vehicle: Record, f: Four) -> tuple[float, Vector]:
 
 
 @subroutine
-def limit_thrusts(vehicle: Record, f: Four, collective_limit: float) -> Four:
+def limit_thrusts(vehicle: VehicleRecord, f: Four, collective_limit: float) -> Four:
     """Clip each rotor, then shrink all four towards idle until their sum is within the limit."""
     low, high = vehicle.min_rotor_thrust, vehicle.max_rotor_thrust
     f = clip_four(f, (low, low, low, low), (high, high, high, high))
@@ -48,7 +49,7 @@ def limit_thrusts(vehicle: Record, f: Four, collective_limit: float) -> Four:
 
 
 @subroutine
-def derivative(vehicle: Record, state: State, thrusts: Four, wind: Vector) -> State:
+def derivative(vehicle: VehicleRecord, state: State, thrusts: Four, wind: Vector) -> State:
     """The rate of change of a state. Drag is linear in the airspeed, in the body frame."""
     _, attitude, velocity, rates = state
     collective, torque = mix(vehicle, thrusts)
@@ -75,14 +76,20 @@ def _moved(state: State, slope: State, time: float) -> State:
 
 
 @subroutine
-def motor_decay(vehicle: Record, time: float) -> float:
+def motor_decay(vehicle: VehicleRecord, time: float) -> float:
     """The part of the gap between a rotor's thrust and its command that is left after `time`."""
     return math.exp(-time / vehicle.motor_time_constant) if vehicle.motor_time_constant > 0 else 0.0
 
 
 @subroutine
 def integrate(
-    vehicle: Record, state: State, thrusts: Four, command: Four, wind: Vector, step: float, half_step_decay: float
+    vehicle: VehicleRecord,
+    state: State,
+    thrusts: Four,
+    command: Four,
+    wind: Vector,
+    step: float,
+    half_step_decay: float,
 ) -> tuple[State, Four]:
     """One RK4 step under a held command. The motors' first-order lag is solved exactly, so any lag is stable."""
     start = thrusts if vehicle.motor_time_constant > 0 else command

@@ -5,34 +5,38 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiling import Array, Record, kernel, record, subroutine
-from ..errors import InputError
-from ..geometry import ZERO, Four, Vector, four, lerp_four, put, scale, subtract, vector
-from ..layout import ATTITUDE, CONTROL_PERIOD, PHYSICS_STEP, STATE_SIZE, SUBSTEPS
+from ..files.errors import InputError
+from ..numerics.compiling import Array, kernel, subroutine
+from ..numerics.geometry import ZERO, Four, Vector, four, lerp_four, put, scale, subtract, vector
+from ..numerics.layout import ATTITUDE, CONTROL_PERIOD, PHYSICS_STEP, STATE_SIZE, SUBSTEPS
+from ..numerics.records import Record, dtype_of, field
 from .dynamics import integrate, limit_thrusts, motor_decay
 from .onboard import Control, rate_loop, velocity_loop
-from .parameters import Vehicle, vehicle_records
+from .parameters import Vehicle, VehicleRecord, vehicle_records
 from .state import State, read_state, write_state
 
 MAX_ACTUATION_DELAY = 0.1
 HISTORY = round(MAX_ACTUATION_DELAY / CONTROL_PERIOD) + 2
 
-# The true state of one drone. `controls` holds the latest controls, the newest first, and `motor_decay` is
-# that of half a physics step.
-DRONE = record(
-    state=STATE_SIZE,
-    thrusts=4,
-    angular_acceleration=3,
-    controls=(HISTORY, 4),
-    thrust_limit=float,
-    wind=3,
-    gust=3,
-    motor_decay=float,
-)
+
+class Drone(Record):
+    """The true state of one drone."""
+
+    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
+    thrusts: Array = field("N", 4)
+    angular_acceleration: Array = field("rad/s²", 3)
+    controls: Array = field("N, rad/s or m/s", HISTORY, 4)  # the latest, the newest first
+    thrust_limit: float = field("N")
+    wind: Array = field("m/s", 3)  # all the air's motion at the drone
+    gust: Array = field("m/s", 3)
+    motor_decay: float = field("1")  # over half a physics step
+
+
+DRONE = dtype_of(Drone)
 
 
 @subroutine
-def delayed_control(drone: Record, substep: int, delay: float) -> Four:
+def delayed_control(drone: Drone, substep: int, delay: float) -> Four:
     """The mean of the controls that act during a substep."""
     if delay == 0:
         return four(drone.controls[0])
@@ -45,14 +49,16 @@ def delayed_control(drone: Record, substep: int, delay: float) -> Four:
 
 
 @subroutine
-def take_control(drone: Record, control: Four) -> None:
+def take_control(drone: Drone, control: Four) -> None:
     for age in range(HISTORY - 1, 0, -1):
         put(drone.controls[age], 0, four(drone.controls[age - 1]))
     put(drone.controls[0], 0, control)
 
 
 @subroutine
-def rotor_command(drone: Record, nominal: Record, mode: int, control: Four, state: State, turning: Vector) -> Four:
+def rotor_command(
+    drone: Drone, nominal: VehicleRecord, mode: int, control: Four, state: State, turning: Vector
+) -> Four:
     """What the flight controller, which knows the nominal vehicle only, asks of the rotors for one physics step."""
     if mode == Control.VELOCITY:
         control = velocity_loop(nominal, control, state, drone.thrust_limit)
@@ -64,7 +70,7 @@ def rotor_command(drone: Record, nominal: Record, mode: int, control: Four, stat
 
 
 @subroutine
-def predict(drone: Record, body: Record, nominal: Record, mode: int, control: Four) -> None:
+def predict(drone: Drone, body: VehicleRecord, nominal: VehicleRecord, mode: int, control: Four) -> None:
     """Fly one drone for one control period, in still air and with no delay: a policy's model of the world."""
     state, thrusts, turning = read_state(drone.state), four(drone.thrusts), vector(drone.angular_acceleration)
     decay = motor_decay(body, PHYSICS_STEP / 2)
@@ -78,7 +84,7 @@ def predict(drone: Record, body: Record, nominal: Record, mode: int, control: Fo
 
 
 @kernel
-def _roll_out(vehicle: Record, states: Array, commands: Array, step: float, substeps: int) -> None:
+def _roll_out(vehicle: VehicleRecord, states: Array, commands: Array, step: float, substeps: int) -> None:
     state = read_state(states[0])
     thrusts = limit_thrusts(vehicle, four(commands[0]), vehicle.max_collective_thrust)
     decay = motor_decay(vehicle, step / 2)

@@ -10,9 +10,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..compiling import Record, Records, record, subroutine
-from ..errors import unknown
-from ..geometry import (
+from ..files.errors import unknown
+from ..numerics.compiling import Array, subroutine
+from ..numerics.geometry import (
     UP,
     Four,
     Vector,
@@ -29,8 +29,9 @@ from ..geometry import (
     unit,
     vector,
 )
-from ..layout import GRAVITY
-from .parameters import Vehicle
+from ..numerics.layout import GRAVITY
+from ..numerics.records import Record, Records, dtype_of, field
+from .parameters import Vehicle, VehicleRecord
 from .state import State
 
 RATE_BANDWIDTH = 30.0  # rad/s
@@ -54,10 +55,19 @@ class Control(IntEnum):
         return modes[name]
 
 
-RANGE = record(lowest=4, hover=4, highest=4, thrust_limit=float)
+class ControlRange(Record):
+    """The controls that a vehicle takes, in one control mode."""
+
+    lowest: Array = field("N, rad/s or m/s", 4)
+    hover: Array = field("N, rad/s or m/s", 4)
+    highest: Array = field("N, rad/s or m/s", 4)
+    thrust_limit: float = field("N")
 
 
-def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records:
+RANGE = dtype_of(ControlRange)
+
+
+def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[ControlRange]:
     """For each vehicle: the lowest control, the one that hovers, and the highest."""
     ranges = np.zeros(len(vehicles), RANGE)
     for index, vehicle in enumerate(vehicles):
@@ -73,14 +83,14 @@ def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records:
 
 
 @subroutine
-def rate_gains(vehicle: Record) -> tuple[float, float]:
+def rate_gains(vehicle: VehicleRecord) -> tuple[float, float]:
     """Proportional and derivative gains that put the poles of the rate loop and the motor lag at the bandwidth."""
     lag = max(vehicle.motor_time_constant, 1 / (2 * RATE_DAMPING * RATE_BANDWIDTH))
     return lag * RATE_BANDWIDTH**2, 2 * RATE_DAMPING * RATE_BANDWIDTH * lag - 1
 
 
 @subroutine
-def allocate(vehicle: Record, collective: float, torque: Vector) -> Four:
+def allocate(vehicle: VehicleRecord, collective: float, torque: Vector) -> Four:
     """Rotor thrusts for a collective thrust and a torque. Yaw gets only the room that roll and pitch leave."""
     lever = vehicle.arm_length * math.sqrt(0.5)
     mean, roll, pitch = collective / 4, torque[0] / (4 * lever), torque[1] / (4 * lever)
@@ -92,7 +102,7 @@ def allocate(vehicle: Record, collective: float, torque: Vector) -> Four:
 
 
 @subroutine
-def rate_loop(vehicle: Record, control: Four, rates: Vector, angular_acceleration: Vector) -> Four:
+def rate_loop(vehicle: VehicleRecord, control: Four, rates: Vector, angular_acceleration: Vector) -> Four:
     """Rotor commands for a collective thrust and body rates."""
     proportional, derivative = rate_gains(vehicle)
     error = subtract((control[1], control[2], control[3]), rates)
@@ -102,7 +112,7 @@ def rate_loop(vehicle: Record, control: Four, rates: Vector, angular_acceleratio
 
 
 @subroutine
-def velocity_loop(vehicle: Record, control: Four, state: State, collective_limit: float) -> Four:
+def velocity_loop(vehicle: VehicleRecord, control: Four, state: State, collective_limit: float) -> Four:
     """Collective thrust and body rates for a world velocity and a yaw rate. Height comes before speed."""
     _, attitude, velocity, _ = state
     error = subtract((control[0], control[1], control[2]), velocity)

@@ -5,24 +5,30 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from ..compiling import Records, record
-from ..errors import InputError
-from ..layout import GRAVITY
-from ..settings import NonNegative, Positive, Settings
+from ..files.errors import InputError
+from ..files.settings import NonNegative, Positive, Settings
+from ..numerics.compiling import Array
+from ..numerics.layout import GRAVITY
+from ..numerics.records import Record, Records, dtype_of, field
 
-VEHICLE = record(
-    mass=float,
-    arm_length=float,
-    inertia=3,
-    torque_coefficient=float,
-    drag=3,
-    motor_time_constant=float,
-    min_rotor_thrust=float,
-    max_rotor_thrust=float,
-    max_collective_thrust=float,
-    max_rates=3,
-    max_speed=float,
-)
+
+class VehicleRecord(Record):
+    """A `Vehicle`, as kernels read it."""
+
+    mass: float = field("kg")
+    arm_length: float = field("m")
+    inertia: Array = field("kg m²", 3)
+    torque_coefficient: float = field("m")
+    drag: Array = field("N s/m", 3)  # in the body frame
+    motor_time_constant: float = field("s")
+    min_rotor_thrust: float = field("N")
+    max_rotor_thrust: float = field("N")
+    max_collective_thrust: float = field("N")
+    max_rates: Array = field("rad/s", 3)
+    max_speed: float = field("m/s")
+
+
+VEHICLE = dtype_of(VehicleRecord)
 
 
 class Vehicle(Settings):
@@ -68,6 +74,6 @@ class Vehicle(Settings):
         return self
 
 
-def vehicle_records(vehicles: list[Vehicle]) -> Records:
+def vehicle_records(vehicles: list[Vehicle]) -> Records[VehicleRecord]:
     """Vehicles as kernels read them."""
     return np.array([tuple(getattr(vehicle, name) for name in VEHICLE.names or ()) for vehicle in vehicles], VEHICLE)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..compiling import subroutine
-from ..geometry import Quaternion, Vector, four, put, vector
-from ..layout import ATTITUDE, POSITION, RATES, VELOCITY
+from ..numerics.compiling import subroutine
+from ..numerics.geometry import Quaternion, Vector, four, put, vector
+from ..numerics.layout import ATTITUDE, POSITION, RATES, VELOCITY
 
 State = tuple[Vector, Quaternion, Vector, Vector]  # position, attitude, velocity, rates
 POSITION_AT, ATTITUDE_AT, VELOCITY_AT, RATES_AT = (part.start for part in (POSITION, ATTITUDE, VELOCITY, RATES))

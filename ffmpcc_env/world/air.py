@@ -2,20 +2,23 @@
 
 import math
 
-from ..compiling import Record, Records, kernel, subroutine
-from ..geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
-from ..layout import CONTROL_PERIOD
+from ..numerics.compiling import kernel, subroutine
+from ..numerics.geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
+from ..numerics.layout import CONTROL_PERIOD
+from ..numerics.records import Records
+from ..vehicle.motion import Drone
+from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import attitude_of, position_of
 from .chance import Purpose, normal_vector, stream
 from .events import added_wind
-from .tables import Outcome
+from .tables import EventRecord, Flight, Outcome, Setup
 
 AIR_DENSITY = 1.225  # kg/m³
 WAKE_SPREAD = 0.1  # metres of width for each metre downstream
 
 
 @subroutine
-def downwash(source: Record, radius: float, position: Vector) -> Vector:
+def downwash(source: Drone, radius: float, position: Vector) -> Vector:
     """The air velocity in a drone's wake: a Gaussian jet against its thrust, which slows as it widens.
 
     It starts at the induced velocity of momentum theory, √(thrust / 2ρA), for a disc of the given radius.
@@ -32,7 +35,13 @@ def downwash(source: Record, radius: float, position: Vector) -> Vector:
 
 
 @kernel
-def blow(flights: Records, setups: Records, events: Records, nominals: Records, drones: Records) -> None:
+def blow(
+    flights: Records[Flight],
+    setups: Records[Setup],
+    events: Records[EventRecord],
+    nominals: Records[VehicleRecord],
+    drones: Records[Drone],
+) -> None:
     """Set each drone's wind for the coming step. Gusts are an Ornstein-Uhlenbeck process of its own for each drone."""
     for world in range(len(flights)):
         flight, setup = flights[world], setups[world]

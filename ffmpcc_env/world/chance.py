@@ -9,8 +9,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..compiling import Array, subroutine
-from ..geometry import Vector
+from ..numerics.compiling import Array, subroutine
+from ..numerics.geometry import Vector
 
 
 class Purpose(IntEnum):

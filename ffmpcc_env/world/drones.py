@@ -2,10 +2,10 @@
 
 import math
 
-from ..compiling import Mask, Record, Records, kernel, subroutine
-from ..course.atlas import Atlas, label_at, point_at
+from ..course.atlas import Atlas, CurveRecord, label_at, point_at
 from ..course.nearest import nearest
-from ..geometry import (
+from ..numerics.compiling import Mask, kernel, subroutine
+from ..numerics.geometry import (
     ZERO,
     Vector,
     add,
@@ -20,13 +20,17 @@ from ..geometry import (
     scale,
     subtract,
 )
-from ..layout import CONTROL_PERIOD, GRAVITY, PHYSICS_STEP
+from ..numerics.layout import CONTROL_PERIOD, GRAVITY, PHYSICS_STEP, Own
+from ..numerics.records import Records
 from ..vehicle.dynamics import motor_decay
-from ..vehicle.motion import HISTORY
+from ..vehicle.motion import HISTORY, Drone
+from ..vehicle.onboard import ControlRange
+from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import position_of, read_state, write_state
 from .chance import Purpose, derive, normal_vector, stream, uniform
 from .events import thrust_fraction
 from .progress import TOLL
+from .tables import EventRecord, Flight, Setup, Standing
 
 START_DRAWS = 1000  # for each drone; with an offset so wide that none will do, the flight fails at once
 
@@ -37,7 +41,7 @@ def _factor(key: int, index: int, spread: float) -> float:
 
 
 @subroutine
-def _start(key: int, setup: Record, atlas: Atlas, lane: Record, placed: Records) -> Vector:
+def _start(key: int, setup: Setup, atlas: Atlas, lane: CurveRecord, placed: Records[Drone]) -> Vector:
     """Where a drone starts. A place at which the referee would end the flight is drawn again."""
     start = home = point_at(atlas.knots, lane, 0.0)[0]
     for draw in range(START_DRAWS):
@@ -55,13 +59,13 @@ def _start(key: int, setup: Record, atlas: Atlas, lane: Record, placed: Records)
 @kernel
 def place(
     chosen: Mask,
-    flights: Records,
-    setups: Records,
+    flights: Records[Flight],
+    setups: Records[Setup],
     atlas: Atlas,
-    nominals: Records,
-    ranges: Records,
-    bodies: Records,
-    drones: Records,
+    nominals: Records[VehicleRecord],
+    ranges: Records[ControlRange],
+    bodies: Records[VehicleRecord],
+    drones: Records[Drone],
 ) -> None:
     """Draw the wind and each true vehicle, and put the drones at rest at the start of their lanes, hovering."""
     for world in range(len(flights)):
@@ -95,14 +99,14 @@ def place(
 @kernel
 def sense(
     chosen: Mask,
-    flights: Records,
-    setups: Records,
-    events: Records,
+    flights: Records[Flight],
+    setups: Records[Setup],
+    events: Records[EventRecord],
     atlas: Atlas,
-    ranges: Records,
-    standings: Records,
-    drones: Records,
-    own: Records,
+    ranges: Records[ControlRange],
+    standings: Records[Standing],
+    drones: Records[Drone],
+    own: Records[Own],
 ) -> None:
     """Each drone's noisy view of itself, and its thrust limit for the coming step."""
     for world in range(len(flights)):

@@ -1,18 +1,19 @@
 """Which timed events act on a drone now."""
 
-from ..compiling import Record, Records, subroutine
-from ..geometry import ZERO, Vector, add, vector
-from .tables import EVERY_DRONE, EventKind
+from ..numerics.compiling import subroutine
+from ..numerics.geometry import ZERO, Vector, add, vector
+from ..numerics.records import Records
+from .tables import EVERY_DRONE, EventKind, EventRecord
 
 
 @subroutine
-def _acts(event: Record, kind: EventKind, drone: int, time: float) -> bool:
+def _acts(event: EventRecord, kind: EventKind, drone: int, time: float) -> bool:
     mine = event.drone == drone or event.drone == EVERY_DRONE
     return bool(event.kind == kind.value and mine and event.start <= time + 1e-9 < event.end)
 
 
 @subroutine
-def blacked_out(events: Records, drone: int, time: float) -> bool:
+def blacked_out(events: Records[EventRecord], drone: int, time: float) -> bool:
     silent = False
     for index in range(len(events)):
         silent |= _acts(events[index], EventKind.BLACKOUT, drone, time)
@@ -20,7 +21,7 @@ def blacked_out(events: Records, drone: int, time: float) -> bool:
 
 
 @subroutine
-def added_wind(events: Records, drone: int, time: float) -> Vector:
+def added_wind(events: Records[EventRecord], drone: int, time: float) -> Vector:
     wind = ZERO
     for index in range(len(events)):
         if _acts(events[index], EventKind.GUST, drone, time):
@@ -29,7 +30,7 @@ def added_wind(events: Records, drone: int, time: float) -> Vector:
 
 
 @subroutine
-def thrust_fraction(events: Records, drone: int, time: float) -> float:
+def thrust_fraction(events: Records[EventRecord], drone: int, time: float) -> float:
     fraction = 1.0
     for index in range(len(events)):
         if _acts(events[index], EventKind.THRUST_CAP, drone, time):

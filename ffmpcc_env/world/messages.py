@@ -1,15 +1,15 @@
 """Reading a received message in compiled code."""
 
-from ..compiling import Record, subroutine
-from ..geometry import Vector, add_scaled, lerp, norm, scale, subtract, vector
-from ..layout import PLAN_POINTS, PLAN_STEP
+from ..numerics.compiling import subroutine
+from ..numerics.geometry import Vector, add_scaled, lerp, norm, scale, subtract, vector
+from ..numerics.layout import PLAN_POINTS, PLAN_STEP, Message
 from ..vehicle.state import position_of, velocity_of
 
 ROUNDING = 1e-13  # relative. A plan that was solved for is never this near to a straight line from the observed state.
 
 
 @subroutine
-def planned_motion(message: Record, time: float) -> tuple[Vector, Vector]:
+def planned_motion(message: Message, time: float) -> tuple[Vector, Vector]:
     """The sender's position and velocity `time` seconds after it sent: linear between the points of its plan.
 
     A plan is used up to a radio period and a delay after it was made, so the last stages of a horizon fall beyond
@@ -21,7 +21,7 @@ def planned_motion(message: Record, time: float) -> tuple[Vector, Vector]:
 
 
 @subroutine
-def is_coasting(message: Record) -> bool:
+def is_coasting(message: Message) -> bool:
     """Whether the plan is the one of constant velocity that the radio sends for a drone that gives none."""
     if not message.heard:
         return False

@@ -1,37 +1,19 @@
 """A flight's figures, from the referee's sums."""
 
-from typing import TypedDict
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiling import Record
 from ..course.atlas import make_atlas
-from ..errors import InputError
-from ..layout import CONTROL_PERIOD, POSITION, STATE_SIZE, VELOCITY
+from ..files.errors import InputError
+from ..numerics.layout import CONTROL_PERIOD, POSITION, STATE_SIZE, VELOCITY, Metrics
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..vehicle.motion import DRONE
 from .referee import judge
 from .score import flight_cost
-from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Outcome, setup_records
+from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Flight, Outcome, setup_records
 
 
-class Metrics(TypedDict):
-    """In metres and seconds. What does not apply is None."""
-
-    success: bool
-    outcome: str
-    completion_time: float | None
-    sfte: float | None
-    mapde: float | None
-    path_error_mean: float
-    path_error_max: float
-    min_separation: float | None
-    max_speed: float
-    cost: float
-
-
-def flight_metrics(flight: Record, drones: int) -> Metrics:
+def flight_metrics(flight: Flight, drones: int) -> Metrics:
     steps, success = int(flight["step"]), bool(flight["outcome"] == Outcome.ARRIVED)
     return {
         "success": success,

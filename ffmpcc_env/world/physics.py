@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import Array, Record, Records, kernel, subroutine
-from ..geometry import Vector, clip_four, four, put, scale, subtract, vector
-from ..layout import PHYSICS_STEP, SUBSTEPS
+from ..numerics.compiling import Array, kernel, subroutine
+from ..numerics.geometry import Vector, clip_four, four, put, scale, subtract, vector
+from ..numerics.layout import PHYSICS_STEP, SUBSTEPS
+from ..numerics.records import Records
 from ..vehicle.dynamics import integrate
-from ..vehicle.motion import delayed_control, rotor_command, take_control
+from ..vehicle.motion import Drone, delayed_control, rotor_command, take_control
+from ..vehicle.onboard import ControlRange
+from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import read_state, write_state
-from .tables import Outcome
+from .tables import Flight, Outcome, Setup
 
 BLOCK, WIDEST = 32, 8  # drones in a block, and in the widest vector register
 # The table's rows, after the 13 of the state.
@@ -34,7 +37,7 @@ class Body(NamedTuple):
 
 
 @subroutine
-def _load(column: Array, drone: Record, body: Record) -> None:
+def _load(column: Array, drone: Drone, body: VehicleRecord) -> None:
     write_state(column, read_state(drone.state))
     put(column, THRUSTS, four(drone.thrusts))
     put(column, TURNING, vector(drone.angular_acceleration))
@@ -49,7 +52,7 @@ def _load(column: Array, drone: Record, body: Record) -> None:
 def _integrate(column: Array) -> None:
     body, before = Body(vector(column, INERTIA), vector(column, DRAG), *four(column, SCALARS)), read_state(column)
     thrusts, command, wind = four(column, THRUSTS), four(column, COMMAND), vector(column, WIND)
-    state, thrusts = integrate(body, before, thrusts, command, wind, PHYSICS_STEP, column[DECAY])
+    state, thrusts = integrate(body, before, thrusts, command, wind, PHYSICS_STEP, column[DECAY])  # type: ignore[arg-type]
     write_state(column, state)
     put(column, THRUSTS, thrusts)
     put(column, TURNING, scale(subtract(state[3], before[3]), 1 / PHYSICS_STEP))
@@ -57,14 +60,14 @@ def _integrate(column: Array) -> None:
 
 @kernel
 def move(
-    flights: Records,
-    setups: Records,
-    nominals: Records,
-    ranges: Records,
+    flights: Records[Flight],
+    setups: Records[Setup],
+    nominals: Records[VehicleRecord],
+    ranges: Records[ControlRange],
     mode: int,
     controls: Array,
-    bodies: Records,
-    drones: Records,
+    bodies: Records[VehicleRecord],
+    drones: Records[Drone],
 ) -> None:
     """Advance every flying world by one control period."""
     worlds, members, count = np.empty(drones.size, np.uintp), np.empty(drones.size, np.uintp), 0

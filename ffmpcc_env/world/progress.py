@@ -2,10 +2,11 @@
 
 import math
 
-from ..compiling import Array, Record, subroutine
-from ..course.atlas import point_at
+from ..course.atlas import CurveRecord, point_at
 from ..course.nearest import nearest
-from ..geometry import Vector, clip, norm, put, subtract, vector
+from ..numerics.compiling import Array, subroutine
+from ..numerics.geometry import Vector, clip, norm, put, subtract, vector
+from .tables import Standing
 
 TOLL = 1 / 3  # so a drone that cuts a loop is found beyond it once it has gone on by a quarter of the loop's length
 FASTEST = 2.0  # metres of progress for each metre flown; more than 1, as the inside of a bend is shorter than the lane
@@ -14,7 +15,7 @@ LEAST_PROGRESS = 0.9  # of the lane: a loop that was cut just before the end has
 
 
 @subroutine
-def start_following(standing: Record, knots: Array, lane: Record, position: Vector) -> None:
+def start_following(standing: Standing, knots: Array, lane: CurveRecord, position: Vector) -> None:
     standing.foot, standing.path_error = nearest(knots, lane, position, 0.0, TOLL, lane.lap / 4)
     standing.progress = standing.farthest = standing.foot
     put(standing.position, 0, position)
@@ -22,7 +23,7 @@ def start_following(standing: Record, knots: Array, lane: Record, position: Vect
 
 
 @subroutine
-def follow(standing: Record, knots: Array, lane: Record, position: Vector) -> None:
+def follow(standing: Standing, knots: Array, lane: CurveRecord, position: Vector) -> None:
     """Move a drone's `foot` to the nearest point of its lane, and its `progress` towards that.
 
     The drone is expected as far beyond its farthest point as it has since moved away. That carries it round a cusp
@@ -44,7 +45,7 @@ def follow(standing: Record, knots: Array, lane: Record, position: Vector) -> No
 
 
 @subroutine
-def has_arrived(standing: Record, knots: Array, lane: Record, radius: float) -> bool:
+def has_arrived(standing: Standing, knots: Array, lane: CurveRecord, radius: float) -> bool:
     """Within the radius of the lane's end, with no leg left to fly: a lane may pass its end before it ends there."""
     left = min(LAST_STRETCH * radius + standing.path_error, lane.lap / 2)
     if standing.foot < lane.length - left or standing.progress < LEAST_PROGRESS * lane.length - left:

@@ -9,25 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import Array, Mask, Record, Records, kernel, subroutine
-from ..geometry import add_scaled, norm, put, subtract, vector
-from ..layout import CONTROL_PERIOD, MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE
+from ..numerics.compiling import Array, Mask, kernel, subroutine
+from ..numerics.geometry import add_scaled, norm, put, subtract, vector
+from ..numerics.layout import CONTROL_PERIOD, MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE, Message, Own
+from ..numerics.records import Records
+from ..vehicle.motion import Drone
 from ..vehicle.state import position_of, velocity_of
 from .chance import Purpose, stream, uniform
 from .events import blacked_out
-from .tables import Outcome
+from .tables import EventRecord, Flight, Outcome, Setup
 
 MESSAGE_BYTES = 4 * (2 + STATE_SIZE + 1 + 3 * PLAN_POINTS)  # sender, time, state, progress and plan, 4 bytes each
 
 
 class Channels(NamedTuple):
-    outbox: Records  # (worlds, ring, senders) of MESSAGE
+    outbox: Records[Message]  # (worlds, ring, senders)
     arrivals: Array  # (worlds, ring, receivers, senders): the time of arrival, or infinity
     fading: Mask  # (worlds, receivers, senders): whether the link lost its last message
-    inbox: Records  # (worlds, receivers, slots) of MESSAGE
+    inbox: Records[Message]  # (worlds, receivers, slots)
 
 
-def make_channels(setups: Records, drones: int, slots: int) -> Channels:
+def make_channels(setups: Records[Setup], drones: int, slots: int) -> Channels:
     worlds = len(setups)
     ring = int((setups["radio_rate"] * (setups["delay"][:, 1] + 2 * CONTROL_PERIOD)).max()) + 1
     return Channels(
@@ -39,7 +41,7 @@ def make_channels(setups: Records, drones: int, slots: int) -> Channels:
 
 
 @subroutine
-def _is_lost(setup: Record, first: bool, was_lost: bool, draw: float) -> bool:
+def _is_lost(setup: Setup, first: bool, was_lost: bool, draw: float) -> bool:
     """Gilbert's two-state channel, with the long-run loss and the mean length of a burst as its parameters."""
     if first or setup.loss >= 1:
         return bool(draw < setup.loss)
@@ -49,11 +51,11 @@ def _is_lost(setup: Record, first: bool, was_lost: bool, draw: float) -> bool:
 
 @kernel
 def broadcast(
-    flights: Records,
-    setups: Records,
-    events: Records,
-    drones: Records,
-    own: Records,
+    flights: Records[Flight],
+    setups: Records[Setup],
+    events: Records[EventRecord],
+    drones: Records[Drone],
+    own: Records[Own],
     plans: Array,
     planned: Mask,
     channels: Channels,
@@ -111,7 +113,7 @@ def _nth_smallest(values: Array, n: int) -> float:
 
 
 @subroutine
-def _slot_for(inbox: Records, sender: int) -> int:
+def _slot_for(inbox: Records[Message], sender: int) -> int:
     """The sender's own slot; failing that an empty one; failing that the one with the oldest message."""
     best, oldest = 0, -1.0
     for slot in range(len(inbox)):
@@ -124,7 +126,7 @@ def _slot_for(inbox: Records, sender: int) -> int:
 
 
 @kernel
-def deliver(stepped: Mask, flights: Records, events: Records, channels: Channels) -> None:
+def deliver(stepped: Mask, flights: Records[Flight], events: Records[EventRecord], channels: Channels) -> None:
     """Age all messages by one step, and hand over those whose delay has passed. None replaces a newer one."""
     outbox, arrivals, _, inbox = channels
     team = inbox.shape[1]

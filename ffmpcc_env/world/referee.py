@@ -2,20 +2,22 @@
 
 import math
 
-from ..compiling import Mask, Record, Records, kernel, subroutine
 from ..course.atlas import Atlas, frame_at, label_at, offset_at, roughly_at
 from ..course.nearest import nearest
-from ..geometry import ZERO, add_scaled, lerp, nearest_on_segment, norm, subtract, turn, vector
+from ..numerics.compiling import Mask, kernel, subroutine
+from ..numerics.geometry import ZERO, add_scaled, lerp, nearest_on_segment, norm, subtract, turn, vector
+from ..numerics.records import Records
+from ..vehicle.motion import Drone
 from ..vehicle.state import position_of, velocity_of
 from .progress import follow, has_arrived, start_following
 from .score import charge, count_flown
-from .tables import Outcome
+from .tables import Flight, Outcome, Setup, Standing
 
 TIE_BREAK = 0.01  # the toll on the centre path: only where it is equally near twice does the drones' progress decide
 
 
 @subroutine
-def least_separation(standings: Records, drones: Records) -> float:
+def least_separation(standings: Records[Standing], drones: Records[Drone]) -> float:
     """The least distance between two drones since the last sample. At 20 m/s they could pass between samples."""
     least = math.inf
     for i in range(len(standings)):
@@ -27,7 +29,7 @@ def least_separation(standings: Records, drones: Records) -> float:
 
 
 @subroutine
-def _team_heading(standings: Records, atlas: Atlas, world: int) -> float:
+def _team_heading(standings: Records[Standing], atlas: Atlas, world: int) -> float:
     """The heading of the centre path at the point nearest to the team's centre, on the stretch that it is on."""
     team, path = len(standings), atlas.centres[world]
     centroid, tau, first, last = ZERO, 0.0, math.inf, 0.0
@@ -47,7 +49,7 @@ def _team_heading(standings: Records, atlas: Atlas, world: int) -> float:
 
 
 @subroutine
-def score_formation(flight: Record, standings: Records, atlas: Atlas, world: int) -> None:
+def score_formation(flight: Flight, standings: Records[Standing], atlas: Atlas, world: int) -> None:
     """MAPDE and SFTE of one sample. Each drone in turn is the anchor, with the shape at its own progress."""
     team = len(standings)
     flight.sfte = flight.mapde = 0.0
@@ -72,7 +74,14 @@ def score_formation(flight: Record, standings: Records, atlas: Atlas, world: int
 
 
 @kernel
-def judge(chosen: Mask, flights: Records, setups: Records, atlas: Atlas, drones: Records, standings: Records) -> None:
+def judge(
+    chosen: Mask,
+    flights: Records[Flight],
+    setups: Records[Setup],
+    atlas: Atlas,
+    drones: Records[Drone],
+    standings: Records[Standing],
+) -> None:
     """Take one sample of the drones' true states, set the outcome, and charge the step to the score."""
     team = standings.shape[1]
     for world in range(len(flights)):

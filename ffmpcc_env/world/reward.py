@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import Array, Mask, Record, Records, kernel, subroutine
-from ..errors import InputError, unknown
-from ..geometry import clip, dot
-from ..layout import CONTROL_PERIOD
-from ..settings import Number, Settings, fold, fold_keys
+from ..files.errors import InputError, unknown
+from ..files.settings import Number, Settings, fold, fold_keys
+from ..numerics.compiling import Array, Mask, kernel, subroutine
+from ..numerics.geometry import clip, dot
+from ..numerics.layout import CONTROL_PERIOD
+from ..numerics.records import Records
+from ..vehicle.motion import Drone
+from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import rates_of
 from .score import UNFLOWN_COST
-from .tables import Outcome
+from .tables import Flight, Outcome, Standing
 
 RewardWeightsLike = str | Mapping[str, Any]
 
@@ -53,26 +56,26 @@ def named_weights(given: RewardWeightsLike | None) -> dict[str, float]:
 
 
 @subroutine
-def progress(standing: Record, vehicle: Record) -> float:
+def progress(standing: Standing, vehicle: VehicleRecord) -> float:
     """Metres gained along the lane. Nothing is earned above the speed cap."""
     most = vehicle.max_speed * CONTROL_PERIOD
     return clip(standing.gained, -most, most)
 
 
 @subroutine
-def formation(standing: Record) -> float:
+def formation(standing: Standing) -> float:
     """Minus the SFTE with this drone as the anchor, over the step: metre-seconds."""
     return float(-standing.formation_error * CONTROL_PERIOD)
 
 
 @subroutine
-def lane(standing: Record) -> float:
+def lane(standing: Standing) -> float:
     """Minus the distance from the lane, over the step: metre-seconds."""
     return float(-standing.path_error * CONTROL_PERIOD)
 
 
 @subroutine
-def spin(drone: Record) -> float:
+def spin(drone: Drone) -> float:
     """Minus the squared body rates, over the step."""
     rates = rates_of(drone.state)
     return -dot(rates, rates) * CONTROL_PERIOD
@@ -85,32 +88,37 @@ def time() -> float:
 
 
 @subroutine
-def arrival(flight: Record) -> float:
+def arrival(flight: Flight) -> float:
     return 1.0 if flight.outcome == Outcome.ARRIVED else 0.0
 
 
 @subroutine
-def failure(flight: Record) -> float:
+def failure(flight: Flight) -> float:
     """Minus one for the whole team when the flight ends in a crash or outside the corridor."""
     crashed = flight.outcome == Outcome.COLLISION or flight.outcome == Outcome.GROUND
     return -1.0 if crashed or flight.outcome == Outcome.LEFT_CORRIDOR else 0.0
 
 
 @subroutine
-def cost(standing: Record) -> float:
+def cost(standing: Standing) -> float:
     """Minus what the step added to this drone's cost. The last step brings that to the team's, a failure's too."""
     return float(-standing.cost_added)
 
 
 @subroutine
-def course(flight: Record) -> float:
+def course(flight: Flight) -> float:
     """The fraction of the course that the team gained. Over a flight that arrives it adds up to one."""
     return float(flight.flown_added)
 
 
 @kernel
 def reward_terms(
-    stepped: Mask, flights: Records, nominals: Records, drones: Records, standings: Records, weights: Array
+    stepped: Mask,
+    flights: Records[Flight],
+    nominals: Records[VehicleRecord],
+    drones: Records[Drone],
+    standings: Records[Standing],
+    weights: Array,
 ) -> Array:
     """The weighted terms of the last step, (worlds, drones, terms)."""
     terms = np.zeros((len(flights), drones.shape[1], len(weights)))

@@ -1,8 +1,10 @@
 """Score 2: the one number by which flights are ranked. `docs/score.md` gives the reasons for its form."""
 
-from ..compiling import Record, Records, subroutine
-from ..layout import CONTROL_PERIOD
-from .tables import Outcome
+from ..course.atlas import CurveRecord
+from ..numerics.compiling import subroutine
+from ..numerics.layout import CONTROL_PERIOD
+from ..numerics.records import Records
+from .tables import Flight, Outcome, Setup, Standing
 
 SCORE_VERSION = 2
 ERROR_UNIT = 0.1  # metres of SFTE, or from the lane, that cost as much as the time for which they last
@@ -19,7 +21,7 @@ def levelled(charges: float) -> float:
 
 
 @subroutine
-def charge(flight: Record, setup: Record, standings: Records) -> None:
+def charge(flight: Flight, setup: Setup, standings: Records[Standing]) -> None:
     """Charge the last step to a flight whose outcome is up to date.
 
     Each drone is charged for its own errors, which tells a learner whose doing they were. The team's charges are the
@@ -40,7 +42,7 @@ def charge(flight: Record, setup: Record, standings: Records) -> None:
 
 
 @subroutine
-def count_flown(flight: Record, setup: Record, standings: Records, lanes: Records) -> None:
+def count_flown(flight: Flight, setup: Setup, standings: Records[Standing], lanes: Records[CurveRecord]) -> None:
     """Bring the fraction of the course that the team has flown up to date."""
     team, flown, at_cap = len(standings), 0.0, flight.flown
     for i in range(team):
@@ -54,7 +56,7 @@ def count_flown(flight: Record, setup: Record, standings: Records, lanes: Record
     flight.flown_added, flight.flown = flown - flight.flown, flown
 
 
-def flight_cost(flight: Record) -> float:
+def flight_cost(flight: Flight) -> float:
     """A flight that is still under way costs what it would if it failed now."""
     if flight["outcome"] == Outcome.ARRIVED:
         return float(flight["cost"])

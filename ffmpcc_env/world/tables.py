@@ -6,8 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..compiling import Records, record
-from ..layout import CONTROL_PERIOD
+from ..numerics.compiling import Array
+from ..numerics.layout import CONTROL_PERIOD
+from ..numerics.records import Record, Records, dtype_of, field
 from ..scenario.events import Blackout, Event, Gust, ThrustCap
 from ..scenario.scenario import Scenario
 
@@ -33,72 +34,97 @@ class EventKind(IntEnum):
     THRUST_CAP = 3
 
 
-# One world's flight. Its `key` is all the randomness it has; the sums run over its samples.
-FLIGHT = record(
-    seed=int,
-    episode=int,
-    key=int,
-    step=int,
-    outcome=int,
-    wind=3,
-    broadcasts=int,
-    sfte=float,
-    mapde=float,
-    sfte_sum=float,
-    mapde_sum=float,
-    path_error_sum=float,
-    path_error_max=float,
-    min_separation=float,
-    max_speed=float,
-    cost=float,  # of an arrival, or of a failure without what is left unflown
-    flown=float,  # the fraction of the course
-    flown_added=float,  # by the last step
-)
-# The referee's view of one drone.
-STANDING = record(
-    position=3,  # m, at the last sample
-    moved=float,  # m, in the last step
-    foot=float,  # m of lane, to its nearest point
-    farthest=float,  # m of lane: the greatest foot so far
-    farthest_position=3,  # m: where the drone was then
-    progress=float,  # m of lane
-    gained=float,  # m of progress, in the last step
-    path_error=float,  # m
-    formation_error=float,  # m
-    arrived=int,
-    charges=float,  # the score's integral for this drone's errors, in units of the shortest time
-    cost=float,  # so far
-    cost_added=float,  # by the last step
-)
-# One world's scenario.
-SETUP = record(
-    radio_rate=float,
-    delay=2,
-    loss=float,
-    burst=float,
-    radio_range=float,
-    position_noise=float,
-    velocity_noise=float,
-    attitude_noise=float,
-    rates_noise=float,
-    start_offset=float,
-    wind=float,
-    gust=float,
-    gust_time=float,
-    downwash=float,
-    mass_mismatch=float,
-    inertia_mismatch=float,
-    drag_mismatch=float,
-    motor_lag_mismatch=float,
-    actuation_delay=float,
-    corridor=float,
-    arrival_radius=float,
-    collision_distance=float,
-    step_limit=int,
-    speed_cap=float,
-    shortest_time=float,
-)
-EVENT = record(kind=int, start=float, end=float, drone=int, values=3)
+class Flight(Record):
+    """One world's flight. The sums run over its samples."""
+
+    seed: int = field("1")
+    episode: int = field("resets")  # since the seed was given
+    key: int = field("1")  # all the randomness that it has
+    step: int = field("steps")
+    outcome: int = field("Outcome")
+    wind: Array = field("m/s", 3)  # the steady part
+    broadcasts: int = field("messages")  # so far, by each drone
+    sfte: float = field("m")  # of the last sample
+    mapde: float = field("m")
+    sfte_sum: float = field("m")
+    mapde_sum: float = field("m")
+    path_error_sum: float = field("m")
+    path_error_max: float = field("m")
+    min_separation: float = field("m")
+    max_speed: float = field("m/s")
+    cost: float = field("1")  # of an arrival, or of a failure without what is left unflown
+    flown: float = field("1")  # the fraction of the course
+    flown_added: float = field("1")  # by the last step
+
+
+FLIGHT = dtype_of(Flight)
+
+
+class Standing(Record):
+    """The referee's view of one drone."""
+
+    position: Array = field("m", 3)  # at the last sample
+    moved: float = field("m")  # in the last step
+    foot: float = field("m")  # along the lane, to its nearest point
+    farthest: float = field("m")  # the greatest foot so far
+    farthest_position: Array = field("m", 3)  # where the drone was then
+    progress: float = field("m")
+    gained: float = field("m")  # of progress, in the last step
+    path_error: float = field("m")
+    formation_error: float = field("m")
+    arrived: int = field("flag")
+    charges: float = field("shortest times")  # the score's integral for this drone's errors
+    cost: float = field("1")  # so far
+    cost_added: float = field("1")  # by the last step
+
+
+STANDING = dtype_of(Standing)
+
+
+class Setup(Record):
+    """One world's conditions and rules. Noise, gusts and the start offset are a σ on each axis."""
+
+    radio_rate: float = field("Hz")
+    delay: Array = field("s", 2)  # the least and the most
+    loss: float = field("1")
+    burst: float = field("messages")
+    radio_range: float = field("m")
+    position_noise: float = field("m")
+    velocity_noise: float = field("m/s")
+    attitude_noise: float = field("rad")
+    rates_noise: float = field("rad/s")
+    start_offset: float = field("m")
+    wind: float = field("m/s")
+    gust: float = field("m/s")
+    gust_time: float = field("s")
+    downwash: float = field("1")
+    mass_mismatch: float = field("1")
+    inertia_mismatch: float = field("1")
+    drag_mismatch: float = field("1")
+    motor_lag_mismatch: float = field("1")
+    actuation_delay: float = field("s")
+    corridor: float = field("m")
+    arrival_radius: float = field("m")
+    collision_distance: float = field("m")
+    step_limit: int = field("steps")
+    speed_cap: float = field("m/s")
+    shortest_time: float = field("s")
+
+
+SETUP = dtype_of(Setup)
+
+
+class EventRecord(Record):
+    """One timed event."""
+
+    kind: int = field("EventKind")
+    start: float = field("s")
+    end: float = field("s")
+    drone: int = field("drone")  # or EVERY_DRONE
+    values: Array = field("m/s, or 1", 3)  # a gust's velocity, or first a thrust cap's fraction
+
+
+EVENT = dtype_of(EventRecord)
 EVERY_DRONE = -1
 
 
@@ -111,7 +137,7 @@ def shortest_time(scenario: Scenario) -> float:
     return float(scenario.course.lane_lengths.max()) / scenario.vehicle.max_speed
 
 
-def setup_records(scenarios: Sequence[Scenario]) -> Records:
+def setup_records(scenarios: Sequence[Scenario]) -> Records[Setup]:
     rows = []
     for scenario in scenarios:
         conditions, rules = scenario.conditions, scenario.rules
@@ -136,7 +162,7 @@ def setup_records(scenarios: Sequence[Scenario]) -> Records:
     return np.array(rows, SETUP)
 
 
-def event_records(scenarios: Sequence[Scenario]) -> Records:
+def event_records(scenarios: Sequence[Scenario]) -> Records[EventRecord]:
     """(worlds, the most events of any), padded with events of no kind."""
     table = np.zeros((len(scenarios), max(len(scenario.events) for scenario in scenarios)), EVENT)
     for world, scenario in enumerate(scenarios):

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..briefing import Briefing
-from ..compiling import Array, Mask
 from ..course.atlas import make_atlas
 from ..course.hazards import fatal_hazards
-from ..errors import InputError
-from ..layout import OWN, PLAN_POINTS
+from ..files.errors import InputError
+from ..numerics.compiling import Array, Mask
+from ..numerics.layout import OWN, PLAN_POINTS, Metrics
+from ..numerics.sharing import distinct
+from ..scenario.briefing import Briefing
 from ..scenario.scenario import Scenario
-from ..sharing import distinct
 from ..vehicle.motion import DRONE
 from ..vehicle.onboard import Control, control_ranges
 from ..vehicle.parameters import VEHICLE, vehicle_records
 from . import air, drones, physics, radio, referee, reward
-from .metrics import Metrics, flight_metrics
+from .metrics import flight_metrics
 from .tables import FLIGHT, STANDING, Outcome, event_records, setup_records
 
 

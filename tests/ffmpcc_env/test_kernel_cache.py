@@ -18,7 +18,8 @@ from numba.core.codegen import JITCPUCodegen
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_env import cache, kernel_cache, sources
+from ffmpcc_env.files import cache, sources
+from ffmpcc_env.numerics import kernel_cache
 
 FILES = {
     "__init__": "from .constants import LIMIT\nfrom .drawing import COLOUR\n",
@@ -195,4 +196,4 @@ def test_our_kernels_reach_their_constants_and_neither_drawing_nor_the_command_l
     for module in with_kernels:
         assert not [name for name in sources.reachable(module) if ".drawing" in name or ".cli" in name], module
     assert "ffmpcc_agents.solvers.interface" in sources.reachable("ffmpcc_agents.solvers.simd.solver")
-    assert "ffmpcc_env.layout" in sources.reachable("ffmpcc_agents.mpc.horizon")
+    assert "ffmpcc_env.numerics.layout" in sources.reachable("ffmpcc_agents.mpc.horizon")

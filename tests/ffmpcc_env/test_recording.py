@@ -6,7 +6,7 @@ import pytest
 
 from ffmpcc_agents import fly
 from ffmpcc_env import InputError, Recording, measure
-from ffmpcc_env.storage import atomic
+from ffmpcc_env.files.storage import atomic
 
 
 @pytest.fixture(scope="module")

@@ -15,11 +15,11 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import ffmpcc_agents
 import ffmpcc_env
+from ffmpcc_agents.benchmark.progress import progress_bar
 from ffmpcc_agents.cli import app, main
-from ffmpcc_agents.progress import progress_bar
-from ffmpcc_env import storage
-from ffmpcc_env.archive import save_archive
-from ffmpcc_env.tables import Table
+from ffmpcc_env.files import storage
+from ffmpcc_env.files.archive import save_archive
+from ffmpcc_env.files.tables import Table
 
 ROOT = Path(__file__).parents[2]
 ENCODINGS = ["cp1252", "cp932", "ascii"]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import casadi as ca
 
-from ffmpcc_env.sources import read_source, source_hash
+from ffmpcc_env.internal import read_source, source_hash
 
 from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, SolverUnavailable

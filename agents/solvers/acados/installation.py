@@ -13,8 +13,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from ffmpcc_env.cache import cache_entry
-from ffmpcc_env.storage import atomic
+from ffmpcc_env.internal import atomic, cache_entry
 
 from ..interface import SolverUnavailable
 

@@ -13,9 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ffmpcc_env.compiling import Array, Indices, kernel, subroutine
-from ffmpcc_env.kernel_cache import compiler
-from ffmpcc_env.sources import source_hash
+from ffmpcc_env.internal import Array, Indices, compiler, kernel, source_hash, subroutine
 
 from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, Batch, Result, Status, check_shapes

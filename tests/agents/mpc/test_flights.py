@@ -8,7 +8,8 @@ import pytest
 from ffmpcc_agents import fly, make
 from ffmpcc_agents.benchmark.paper import published
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_agents.flight import fly_many, seen_in, step_with
+from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_agents.policy.stepping import seen_in, step_with
 from ffmpcc_agents.solvers import SOLVERS
 from ffmpcc_env import InputError, generate_scenario, load_scenario, parallel_env, vector_env
 from ffmpcc_env.world.world import World

@@ -6,7 +6,7 @@ from ffmpcc_agents.mpc.contouring_stages import MEMBER
 from ffmpcc_agents.mpc.formation_fit import Heading, formation_target
 from ffmpcc_env import load_scenario
 from ffmpcc_env.course.atlas import Atlas, make_atlas
-from ffmpcc_env.layout import MESSAGE
+from ffmpcc_env.numerics.layout import MESSAGE
 from ffmpcc_env.world.messages import planned_motion
 
 

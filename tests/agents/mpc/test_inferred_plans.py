@@ -5,11 +5,12 @@ import pytest
 
 from ffmpcc_agents import DronePolicy, make
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_agents.flight import fly_many, seen_in
+from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.mpc.inferred_plans import lacks_plans, with_inferred_plans
 from ffmpcc_agents.mpc.timetable import make_timetables
+from ffmpcc_agents.policy.stepping import seen_in
 from ffmpcc_env import load_scenario, parallel_env, vector_env
-from ffmpcc_env.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
+from ffmpcc_env.numerics.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
 from ffmpcc_env.world.world import World
 
 

@@ -6,7 +6,7 @@ import pytest
 from ffmpcc_agents import fly, make
 from ffmpcc_agents.benchmark.paper import published
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_agents.flight import fly_many
+from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.mpc.gains import CONTOURING_GAINS
 from ffmpcc_env import load_scenario
 

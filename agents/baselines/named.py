@@ -1,0 +1,21 @@
+"""The policies that need no weights, by name."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+# Each is imported when it is first made, so that a policy pays only for the libraries that it uses.
+SHIPPED = {
+    "ffmpcc": "..mpc.ffmpcc:FfMpcc",
+    "ffmpcc_paper": "..mpc.ffmpcc:FfMpccPaper",
+    "mpcc": "..mpc.ffmpcc:Mpcc",
+    "pmm_nmpc": ".pmm_nmpc:PmmNmpc",
+    "geometric": ".geometric:Geometric",
+}
+MPC_NAMES = ("ffmpcc", "ffmpcc_paper", "mpcc", "pmm_nmpc")
+
+
+def shipped(name: str) -> Callable[..., Any]:
+    """The class of one of `SHIPPED`."""
+    module, _, attribute = SHIPPED[name].partition(":")
+    return getattr(importlib.import_module(module, __package__), attribute)  # type: ignore[no-any-return]

@@ -1,0 +1,55 @@
+"""Environments in which a policy flies underneath the learner: gain tuning, and residual control."""
+
+from typing import Any
+
+from ffmpcc_env import InputError, parallel_env, vector_env
+from ffmpcc_env.internal import SingleAgentEnv, unknown
+
+from ..baselines.named import SHIPPED
+from ..learned.views import GainView, ResidualView, Underneath
+from ..policy.stepping import default_control
+from .registry import checked_policy, make
+
+APIS: dict[str, Any] = {"pettingzoo": parallel_env, "gymnasium": SingleAgentEnv, "vector": vector_env}
+
+
+def _made(policy: Any) -> tuple[Any, str | None]:
+    """The policy, and its name if it is one that ships."""
+    name = policy if isinstance(policy, str) and policy in SHIPPED else None
+    return make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy), name
+
+
+def _environment(view: Underneath, scenario: Any, api: str, options: dict[str, Any]) -> Any:
+    if api not in APIS:
+        raise unknown("api", api, APIS)
+    if "flat" in options:
+        raise InputError("an environment with a policy underneath has spaces of its own. Leave out `flat`.")
+    return APIS[api](scenario, flat=view, **{"control": default_control(view.policy)} | options)
+
+
+def gain_tuning_env(
+    scenario: Any = "sine_triangle", *, api: str = "pettingzoo", policy: Any = "ffmpcc", hold: int = 1, **options: Any
+) -> Any:
+    """An environment whose action is a drone's gains, with an MPC policy flying underneath.
+
+    Each entry of an action in [-1, 1] multiplies one of `policy.gains` by 10 to that power, so zero is the default
+    gains. One step lasts `hold` control periods. `api` is "pettingzoo", "gymnasium" (one learner, the whole team) or
+    "vector". The other options are those of that environment.
+    """
+    return _environment(GainView(*_made(policy), hold), scenario, api, options)
+
+
+def residual_env(
+    scenario: Any = "sine_triangle",
+    *,
+    api: str = "pettingzoo",
+    policy: Any = "ffmpcc",
+    scale: float = 0.25,
+    **options: Any,
+) -> Any:
+    """An environment whose action, times `scale`, is added to a policy's control on the flat action's scale.
+
+    The observation is the flat one, followed by the control that the policy proposes. The rest is as in
+    `gain_tuning_env`.
+    """
+    return _environment(ResidualView(*_made(policy), scale), scenario, api, options)

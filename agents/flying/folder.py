@@ -1,0 +1,48 @@
+"""A flight's folder, as `ffmpcc run --out` writes it."""
+
+import json
+from pathlib import Path
+
+from ffmpcc_env import InputError, Recording
+from ffmpcc_env.internal import FILE_NAME, dump_yaml, scenario_table, write_text
+
+FORMAT_VERSION = 1
+FILES = (
+    FILE_NAME,
+    "trajectory.csv",
+    "metrics.json",
+    "run.json",
+    "scenario.yaml",
+    "flight.png",
+    "flight.pdf",
+    "report.html",
+)
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    """Raise now, so that no flight is flown only to be lost."""
+    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder} cannot be a folder: a file stands in its way.")
+    if not overwrite and (taken := [name for name in FILES if (folder / name).exists()]):
+        raise InputError(f"{folder} already holds {taken[0]}. Choose another folder, or add --overwrite.")
+
+
+def save_flight(recording: Recording, folder: Path, policy: object, report: str, *, overwrite: bool = False) -> None:
+    from ffmpcc_env.internal.drawing import save_figure
+
+    check_free(folder, overwrite)
+    run = {
+        "format": "ffmpcc run",
+        "version": FORMAT_VERSION,
+        **{name: getattr(recording, name) for name in ("policy", "control", "seed", "versions")},
+        "options": getattr(policy, "describe", dict)(),
+    }
+    versions = ", ".join(f"{name} {version}" for name, version in recording.versions.items())
+    heading = f"# Flown with seed {recording.seed} in {recording.control} control, by {versions}. See run.json.\n"
+    recording.save(folder / FILE_NAME, overwrite=overwrite)
+    recording.to_csv(folder / "trajectory.csv", overwrite=overwrite)
+    write_text(folder / "metrics.json", json.dumps(recording.metrics, indent=1), overwrite=overwrite)
+    write_text(folder / "run.json", json.dumps(run, indent=1), overwrite=overwrite)
+    write_text(folder / "scenario.yaml", heading + dump_yaml(scenario_table(recording.scenario)), overwrite=overwrite)
+    save_figure(recording.plot(), folder / "flight", overwrite=overwrite)
+    write_text(folder / "report.html", report, overwrite=overwrite)

@@ -1,0 +1,124 @@
+"""A Stable-Baselines3 model as plain arrays: exactly, or not at all."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import NEIGHBOUR_SIZE, OWN_PARTS, OWN_SIZE
+
+from .layers import actor_layers
+from .network import Network
+
+TOLERANCE = 1e-3  # of the largest action in the check; torch computes in single precision
+RESTORE = 'Load the model with its statistics: load(path, env=VecNormalize.load("statistics.pkl", sb3_env(...))).'
+NO_STATISTICS = "If its observations were not normalised, say so with env=VecNormalize(sb3_env(...), norm_obs=False)."
+
+
+def network_of(model: Any, about: dict[str, Any]) -> Network:
+    """With the statistics of the model's `VecNormalize`, if it has one, and checked against `model.predict`."""
+    _check_spaces(model, about["task"])
+    inputs = model.observation_space.shape[0]
+    weights, biases, activations = map(list, zip(*actor_layers(model.policy, inputs), strict=True))
+    _check_statistics(model, about["task"])
+    normaliser = model.get_vec_normalize_env()
+    mean, spread, clip = np.zeros(inputs), np.ones(inputs), 1e9
+    if normaliser is not None and normaliser.norm_obs:
+        mean, clip = normaliser.obs_rms.mean.copy(), float(normaliser.clip_obs)
+        spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
+    if not all(np.isfinite(each).all() for each in (*weights, *biases, mean, spread)):
+        raise InputError("the model holds NaN or infinity, so its training has diverged. Take an earlier checkpoint.")
+    network = Network(weights, biases, activations, mean, spread, clip, about)
+    _check_output(model, network)
+    return network
+
+
+def _check_spaces(model: Any, task: str) -> None:
+    seen, actions = model.observation_space, model.action_space
+    if not all(isinstance(space, spaces.Box) and len(space.shape) == 1 for space in (seen, actions)):
+        raise InputError(
+            f"the model's spaces are {str(seen)[:60]} and {str(actions)[:60]}. Train it on the flat ones, unchanged."
+        )
+    if (actions.low != -1).any() or (actions.high != 1).any():
+        raise InputError(
+            f"the model's actions run from {actions.low.min():g} to {actions.high.max():g}, and the flat action from "
+            "-1 to 1 in every entry. Train it without rescaling the actions."
+        )
+    (inputs,), (outputs,) = seen.shape, actions.shape
+    if task == "tuner":
+        from ..mpc.tuning import FEATURES
+
+        drones = inputs / FEATURES
+    else:
+        drones = outputs / 4
+    if drones > 1 and drones.is_integer():
+        raise InputError(
+            f"the model acts for a whole team of {drones:g} from all their observations, and a policy acts for each "
+            "drone from its own. Train on sb3_env(...), or on the Gymnasium environment with drone= and teammates=."
+        )
+    if task == "controller" and (outputs != 4 or inputs < OWN_SIZE or (inputs - OWN_SIZE) % NEIGHBOUR_SIZE):
+        raise InputError(
+            f"the model takes {inputs} observations and gives {outputs} actions, but a controller takes {OWN_SIZE}, "
+            f"and {NEIGHBOUR_SIZE} for each neighbour, and gives 4. If it is a tuner or a residual, load it with its "
+            "environment. If its observations were stacked or extended by a wrapper, it cannot be stored."
+        )
+
+
+def _check_statistics(model: Any, task: str) -> None:
+    """A model's file holds no `VecNormalize`, but its last observations show whether it was trained under one."""
+    if not model.num_timesteps or (hasattr(model, "_logger") and model._last_obs is not None):
+        return  # it has not been parted from the environment that it learned in
+    normaliser = model.get_vec_normalize_env()
+    normalises = normaliser is not None and normaliser.norm_obs
+    had_one = None if isinstance(model, OffPolicyAlgorithm) else model._last_original_obs is not None
+    was_raw = True if had_one is False else None
+    if model._last_obs is not None and task != "tuner":  # a flat observation holds two unit vectors
+        lengths = [np.linalg.norm(model._last_obs[:, OWN_PARTS[name]], axis=1) for name in ("up", "world_x")]
+        was_raw = bool(np.allclose(lengths, 1, atol=1e-3))
+
+    if normalises:
+        if was_raw:
+            raise InputError("the model was trained on plain observations. Load it without the VecNormalize.")
+        if normaliser.obs_rms.count < 1:
+            raise InputError(f"the model is trained, but its VecNormalize is a new one, with no statistics. {RESTORE}")
+        if normaliser.obs_rms.count < model.num_timesteps / 2:
+            warnings.warn(
+                f"the VecNormalize has seen {normaliser.obs_rms.count:.0f} observations and the model "
+                f"{model.num_timesteps}, so these may not be the statistics that it was trained with. {RESTORE}",
+                stacklevel=4,
+            )
+    elif was_raw is False:
+        raise InputError(
+            "the model was trained on observations that a VecNormalize or another wrapper had changed, and "
+            f"model.save stores no wrapper. {RESTORE}"
+        )
+    elif was_raw is None and normaliser is None:
+        if had_one:
+            raise InputError(
+                f"the model was trained under a VecNormalize, which model.save does not store. {RESTORE} "
+                f"{NO_STATISTICS}"
+            )
+        warnings.warn(
+            f"a {type(model).__name__} that was given a new environment does not show whether it was trained under a "
+            f"VecNormalize. If it was, this policy is wrong. {RESTORE} {NO_STATISTICS}",
+            stacklevel=4,
+        )
+
+
+def _check_output(model: Any, network: Network) -> None:
+    sizes = np.repeat([0.1, 1.0, 3.0], 32)[:, None]  # in standard deviations
+    draws = sizes * np.random.default_rng(0).normal(size=(len(sizes), network.sizes[0]))
+    observations = (network.mean + network.spread * draws).astype(np.float32)
+    normaliser = model.get_vec_normalize_env()
+    given = observations if normaliser is None else normaliser.normalize_obs(observations)
+    expected = model.predict(given, deterministic=True)[0]
+    error = np.abs(network(observations) - expected).max()
+    if not error <= TOLERANCE * np.abs(expected).max() + 1e-6:
+        raise InputError(
+            f"the model's {type(model.policy).__name__} does more than apply its layers: as arrays they differ from "
+            f"model.predict by {error:.2g}. Train a plain MlpPolicy, or fly this model through a policy class of your "
+            "own that calls model.predict."
+        )

@@ -1,0 +1,112 @@
+"""Trained networks as policies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import OWN_SIZE, Array, Floats, PathLike, to_actions, to_control
+
+from ..baselines.named import MPC_NAMES, shipped
+from ..policy.batch import BatchPolicy, Seen
+from .network import Network
+from .views import add_residual
+
+
+def _fitted(network: Network, observations: Floats) -> Floats:
+    inputs = network.sizes[0]
+    if inputs not in (OWN_SIZE, observations.shape[1]):
+        raise InputError(
+            f"the network takes {inputs} observations, and this team gives {observations.shape[1]}. "
+            "Fly it with as many neighbours as it was trained with."
+        )
+    return observations[:, :inputs]
+
+
+class NetworkPolicy(BatchPolicy):
+    """From the flat observation to the control. It broadcasts no plan, so the radio sends a constant-velocity one."""
+
+    def __init__(self, network: Network) -> None:
+        if network.sizes[1] != 4:
+            raise InputError(f"a control has 4 entries, but this network has {network.sizes[1]} outputs.")
+        self.network, self.control_modes = network, (str(network.about.get("control")),)
+
+    def describe(self) -> dict[str, Any]:
+        return self.network.about
+
+    def decide(self, seen: Seen) -> tuple[Array, Array | None]:
+        actions = self.network(_fitted(self.network, self.flat(seen)))
+        return to_control(actions[:, None], self._ranges[seen.rows // self._team])[:, 0], None
+
+
+class ResidualPolicy(NetworkPolicy):
+    """Another policy's control, with the network's action added."""
+
+    def __init__(self, network: Network, base: BatchPolicy) -> None:
+        super().__init__(network)
+        self._base = base
+
+    def _start(self, rows: int) -> None:
+        self._base.reset(self._briefings)
+
+    def decide(self, seen: Seen) -> tuple[Array, Array | None]:
+        (controls, plans), ranges = self._base.decide(seen), self._ranges[seen.rows // self._team]
+        proposed = to_actions(controls[:, None], ranges).clip(-1, 1)
+        observations = np.concatenate([self.flat(seen), proposed[:, 0]], axis=1, dtype=np.float32)
+        residuals = float(self.network.about.get("scale", 0)) * self.network(_fitted(self.network, observations))
+        return add_residual(controls[:, None], proposed, residuals[:, None], ranges)[:, 0], plans
+
+
+class NetworkTuner:
+    """A tuner for all the drones at once. It sets the gains every `hold` steps, as it did in training."""
+
+    def __init__(self, network: Network) -> None:
+        self.schedule, self.hold = network, max(1, int(network.about.get("hold", 1)))
+
+
+def policy_of(network: Network, **options: Any) -> Any:
+    """`options` go to the policy underneath, if there is one."""
+    about = network.about
+    if about["task"] == "controller":
+        if options:
+            raise InputError(f"a network that flies by itself takes no options, but was given {list(options)}.")
+        return NetworkPolicy(network)
+    # Only a shipped policy may be named: any other name would have a file choose what code to import.
+    if about.get("base") not in MPC_NAMES:
+        raise InputError(
+            "a tuner or a residual can be stored only if it was trained on one of these, given by name: "
+            f"{', '.join(MPC_NAMES)}."
+        )
+    if about["task"] == "residual":
+        return ResidualPolicy(network, shipped(about["base"])(**options))
+    from ..mpc.gains import with_changes
+    from ..mpc.tuning import FEATURES
+
+    if "tuner" in options:
+        raise InputError("this policy's network is its tuner. To fly another, give tuner= to ffmpcc itself.")
+    gains = with_changes(shipped(about["base"])(gains=about.get("gains")).gains, options.pop("gains", None))
+    if network.sizes != (FEATURES, len(gains)):
+        raise InputError(
+            f"a tuner has {FEATURES} inputs and {len(gains)} outputs, but this network has {network.sizes}."
+        )
+    return shipped(about["base"])(gains=gains, tuner=NetworkTuner(network), **options)
+
+
+def load_policy(path: PathLike, **options: Any) -> Any:
+    return policy_of(Network.load(path), **options)
+
+
+class Stored:
+    """Makes the policy in a weights file. To the benchmark it looks like the class of the policy underneath."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        policy = self()
+        self.default_gains, self.option_names = (
+            getattr(policy, "default_gains", {}),
+            getattr(policy, "option_names", ()),
+        )
+
+    def __call__(self, **options: Any) -> Any:
+        return load_policy(self.path, **options)

@@ -1,1 +1,0 @@
-"""Learning: environments with a policy underneath, training, and the networks that come of it."""

@@ -1,0 +1,161 @@
+"""What a policy is, and the base of those that compute all their drones at once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ffmpcc_env import Briefing, InputError
+from ffmpcc_env.internal import (
+    MESSAGE,
+    MESSAGE_KEYS,
+    OWN,
+    OWN_KEYS,
+    Array,
+    Control,
+    Floats,
+    Indices,
+    Message,
+    Own,
+    Records,
+    control_ranges,
+    flatten,
+    make_atlas,
+    take_back,
+    unknown,
+    vehicle_records,
+)
+
+from .checks import as_briefings, check_batch, check_observations
+
+Key = TypeVar("Key")
+
+
+class Policy(Protocol):
+    """Anything with these two methods can fly."""
+
+    def reset(self, briefing: Briefing) -> None:
+        """Prepare for a flight."""
+
+    def act(self, observations: Mapping[str, Any]) -> Mapping[str, Any]:
+        """An action for each agent that has an observation."""
+
+
+class Seen(NamedTuple):
+    """The observations of some drones, a row each."""
+
+    rows: Indices  # world × drones + drone
+    own: Records[Own]  # (rows,)
+    inbox: Records[Message]  # (rows, slots)
+
+    def take(self, chosen: Any) -> "Seen":
+        return Seen(self.rows[chosen], self.own[chosen], self.inbox[chosen])
+
+
+class BatchPolicy:
+    """A policy for any drones of one world, or for all the worlds of a vector environment.
+
+    What it remembers is kept by row, and a row's action is computed from that row alone. A drone whose observed
+    time is 0 starts afresh, so worlds may reset by themselves.
+    """
+
+    control_modes: tuple[str, ...] = ("rotors", "rates")
+    _team = 0
+    _setting_names: tuple[str, ...] | None = None  # the attributes that it had before its first briefing
+
+    def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
+        """Take the briefing of one world, or one for each of many."""
+        briefings = as_briefings(briefing)
+        control = briefings[0].control
+        if control not in self.control_modes:
+            raise InputError(
+                f"this policy flies in {' or '.join(self.control_modes)} control, not in {control} control."
+            )
+        take_back(self)
+        if self._setting_names is None:
+            self._setting_names = tuple(vars(self))
+        self._briefings, self._mode = briefings, Control.named(control)
+        self._team = briefings[0].course.drones
+        self._numbers = {agent: drone for drone, agent in enumerate(briefings[0].agents)}
+        self._atlas = make_atlas([each.course for each in briefings])
+        self._nominals = vehicle_records([each.vehicle for each in briefings])
+        self._ranges = control_ranges(self._mode, [each.vehicle for each in briefings])
+        self._start(len(briefings) * self._team)
+
+    def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
+        """Actions by agent for observations by agent; or arrays for the arrays of a vector environment."""
+        if not self._team:
+            raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
+        check_observations(observations)
+        if not isinstance(observations, Mapping) or not (
+            "state" in observations or all(isinstance(each, Mapping) for each in observations.values())
+        ):
+            raise InputError("this policy reads Dict observations. Make the environment without flat=True.")
+        if "state" in observations:
+            shape = (len(self._briefings), self._team)
+            controls, plans = self.decide(self._from_arrays(observations))
+            return _action(controls.reshape(*shape, 4), None if plans is None else plans.reshape(*shape, -1, 3))
+        if not observations:
+            return {}
+        controls, plans = self.decide(self._from_agents(observations))
+        return {
+            agent: _action(controls[row], None if plans is None else plans[row])
+            for row, agent in enumerate(observations)
+        }
+
+    def decide(self, seen: Seen) -> tuple[Array, Array | None]:
+        """The (rows, 4) controls, and the (rows, points, 3) plans if there are any."""
+        raise NotImplementedError
+
+    def flat(self, seen: Seen) -> Floats:
+        """The flat observations, as the environment would give them."""
+        return flatten(*seen, self._atlas, self._ranges)
+
+    def settings(self) -> dict[str, Any]:
+        """Its state without the memory of any flight."""
+        state: Any = self.__getstate__() or {}
+        return {name: state[name] for name in state if self._setting_names is None or name in self._setting_names}
+
+    def _start(self, rows: int) -> None:
+        """Make the memory for this many rows."""
+
+    def _from_agents(self, observations: Mapping[str, Any]) -> Seen:
+        for agent in observations:
+            if agent not in self._numbers:
+                raise unknown("agent", agent, self._numbers)
+        each = list(observations.values())
+        own, inbox = np.empty(len(each), OWN), np.empty((len(each), len(each[0]["neighbours"]["id"])), MESSAGE)
+        for key in OWN_KEYS:
+            own[key] = [one[key] for one in each]
+        for key in MESSAGE_KEYS:
+            inbox[key] = [one["neighbours"][key] for one in each]
+        return self._checked(Seen(np.array([self._numbers[agent] for agent in observations]), own, inbox))
+
+    def _from_arrays(self, observations: Mapping[str, Any]) -> Seen:
+        shape = np.shape(observations["neighbours"]["id"])
+        check_batch(shape[:-1], (len(self._briefings), self._team))
+        own, inbox = np.empty(shape[:-1], OWN), np.empty(shape, MESSAGE)
+        for key in OWN_KEYS:
+            own[key] = observations[key]
+        for key in MESSAGE_KEYS:
+            inbox[key] = observations["neighbours"][key]
+        return self._checked(Seen(np.arange(own.size), own.reshape(-1), inbox.reshape(own.size, shape[-1])))
+
+    def _checked(self, seen: Seen) -> Seen:
+        """Compiled code uses the ids as indices."""
+        ids = seen.inbox["id"]
+        if ((ids >= self._team) | ((ids < 0) & (seen.inbox["heard"] != 0))).any():
+            raise InputError(f"a neighbour's id is not one of the {self._team} drones that the policy was briefed for.")
+        return seen
+
+
+def _action(control: Array, plan: Array | None) -> dict[str, Any]:
+    return {"control": control} if plan is None else {"control": control, "plan": plan}
+
+
+def stack_tables(keys: Sequence[Key], make: Callable[[Key], Array]) -> tuple[Array, Indices]:
+    """A table for each world's key, as one array for compiled code, with each world's first row and how many follow."""
+    tables = {key: make(key) for key in dict.fromkeys(keys)}
+    ends = dict(zip(tables, np.cumsum([len(table) for table in tables.values()]), strict=True))
+    spans = [(ends[key] - len(tables[key]), len(tables[key]) - 1) for key in keys]
+    return np.ascontiguousarray(np.concatenate(list(tables.values()))), np.array(spans)

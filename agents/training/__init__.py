@@ -1,0 +1,1 @@
+"""Searches and trainings, which run for minutes and write folders."""

@@ -1,0 +1,32 @@
+"""Keeping every step of a flight."""
+
+from typing import Any
+
+import numpy as np
+
+from ..numerics.compiling import Array
+from ..recording.recording import Recording
+from ..world.sample import sample
+from ..world.world import World
+
+
+class Recorder:
+    """Collects the samples of the first world."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._samples: list[dict[str, Array]] = []
+
+    def clear(self) -> None:
+        self._samples = []
+
+    def add(self) -> None:
+        self._samples.append(sample(self._world))
+
+    def recording(self) -> Recording:
+        world, flight = self._world, self._world.flights[0]
+        arrays: dict[str, Any] = {name: np.array([row[name] for row in self._samples]) for name in self._samples[0]}
+        control = world.briefings[0].control
+        return Recording(
+            world.scenarios[0], control, int(flight["seed"]), int(flight["episode"]), world.metrics(0), **arrays
+        )

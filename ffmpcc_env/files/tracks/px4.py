@@ -1,0 +1,49 @@
+"""What the CSV files that `ulog2csv` makes of a PX4 log leave unsaid."""
+
+from collections.abc import Sequence
+
+from ..errors import InputError
+from .axes import Axes
+from .cells import Line
+from .points import Array
+
+# The least value of each flag in a row whose position is known. A `fix_type` of 3 is a fix in three dimensions.
+FLAGS = {"xy_valid": 1, "z_valid": 1, "lat_lon_valid": 1, "alt_valid": 1, "fix_type": 3}
+# Each of these marks a topic in the local frame, which is north, east, down.
+LOCAL_MARKS = ({"ref_lat", "ref_lon"}, {"ref_alt", "vz"}, {"xy_valid"}, {"yawspeed", "acceleration[0]"}, {"pose_frame"})
+
+
+def is_local(header: Sequence[str]) -> bool:
+    return "timestamp" in header and any(marks <= set(header) for marks in LOCAL_MARKS)
+
+
+def is_global(header: Sequence[str]) -> bool:
+    return "timestamp" in header and bool({"alt_ellipsoid", "altitude_ellipsoid_m"} & set(header))
+
+
+def with_units(axes: Axes, values: Array) -> Axes:
+    """The GPS topics of older releases have `lat` and `lon` in 10⁻⁷ degrees, and `alt` in millimetres."""
+    if abs(values[:, 0]).max() > 360:
+        return axes._replace(factors=[1e-7, 1e-7, 1e-3][: len(axes.places)])
+    return axes
+
+
+def known_rows(rows: Sequence[Line], header: Sequence[str], places: Sequence[int]) -> list[Line]:
+    """Without those in which PX4 says that it has no position: by a flag, or by NaN."""
+    flags = [(header.index(flag), least) for flag, least in FLAGS.items() if flag in header]
+
+    def known(cells: list[str]) -> bool:
+        cells = cells + [""] * (len(header) - len(cells))
+        unset = any(cells[place].lower() == "nan" for place in places)
+        return not unset and not any(_is_below(cells[place], least) for place, least in flags)
+
+    kept = [row for row in rows if known(row.cells)]
+    if not kept:
+        named = "".join(f", or {header[place]} is below {least}" for place, least in flags)
+        raise InputError(f"is a PX4 log with no valid position: in every row it is NaN{named}. Use another topic.")
+    return kept
+
+
+def _is_below(flag: str, least: int) -> bool:
+    """Also once a spreadsheet has made it 0.0 or FALSE."""
+    return flag.lower() == "false" or flag.replace(",", ".").partition(".")[0] in map(str, range(least))

@@ -1,0 +1,269 @@
+"""The one interface that `ffmpcc_agents` may use beside the public names. It is not for users, and may change.
+
+Drawing is apart, in `ffmpcc_env.internal.drawing`, because it loads Matplotlib.
+"""
+
+from ..course.atlas import Atlas, CurveRecord, frame_at, label_at, make_atlas, offset_at, point_at, progress_at
+from ..course.hazards import closest_pass, hazards
+from ..course.knots import arc_length
+from ..envs.access import TASK_ATTRIBUTE, stop_autoreset, world_and_view
+from ..envs.actions import action_parts, numbers, read_team_actions
+from ..envs.common import check_control
+from ..envs.flat import LIMIT, LOOK_AHEAD, NEIGHBOUR_SIZE, OWN_PARTS, OWN_SIZE, Floats, flatten, to_actions, to_control
+from ..envs.loans import Loan, copy_policy, take_back, warn_of_sharing
+from ..envs.observations import MESSAGE_KEYS, OWN_KEYS, as_dictionary, observe_each
+from ..envs.single import SingleAgentEnv
+from ..envs.vector import FormationVectorEnv, pick
+from ..envs.views import FlatView
+from ..files.archive import check_format, load_archive, save_archive, versions
+from ..files.cache import cache_entry, content_hash
+from ..files.errors import unknown
+from ..files.safe_yaml import dump_yaml, parse_yaml
+from ..files.settings import Count, NonNegative, Positive, Settings
+from ..files.sources import read_source, source_hash
+from ..files.storage import PathLike, atomic, refuse_to_overwrite, write_text
+from ..files.tables import Table, number, printable, to_csv
+from ..files.terminal import encodable, spell_out_on_standard_streams
+from ..files.text import read_text
+from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
+from ..numerics.geometry import (
+    UP,
+    ZERO,
+    Four,
+    Quaternion,
+    Vector,
+    add,
+    add_scaled,
+    clip,
+    clip_four,
+    cross,
+    dot,
+    four,
+    from_rotation_vector,
+    inverse,
+    lerp,
+    lerp_four,
+    multiply,
+    nearest_on_segment,
+    norm,
+    normalise,
+    put,
+    scale,
+    subtract,
+    times,
+    times_four,
+    to_body,
+    to_world,
+    turn,
+    unit,
+    vector,
+)
+from ..numerics.kernel_cache import compiler
+from ..numerics.layout import (
+    ATTITUDE,
+    CONTROL_PERIOD,
+    GRAVITY,
+    MESSAGE,
+    OWN,
+    PLAN_POINTS,
+    PLAN_STEP,
+    POSITION,
+    RATES,
+    STATE_SIZE,
+    VELOCITY,
+    Message,
+    Metrics,
+    Own,
+    agent_name,
+)
+from ..numerics.records import Record, Records, dtype_of, field
+from ..numerics.sharing import distinct
+from ..recording.recording import FILE_NAME
+from ..scenario.conditions import Conditions, ConditionsLike
+from ..scenario.loading import ScenarioLike, scenario_table
+from ..vehicle.dynamics import limit_thrusts, mix, motor_decay
+from ..vehicle.motion import DRONE, Drone, predict
+from ..vehicle.onboard import Control, ControlRange, control_ranges, rate_gains, rate_loop, velocity_loop
+from ..vehicle.parameters import VEHICLE, VehicleRecord, vehicle_records
+from ..vehicle.state import (
+    ATTITUDE_AT,
+    POSITION_AT,
+    RATES_AT,
+    State,
+    attitude_of,
+    position_of,
+    rates_of,
+    read_state,
+    velocity_of,
+    write_state,
+)
+from ..world.messages import is_coasting, planned_motion
+from ..world.radio import MESSAGE_BYTES
+from ..world.reward import REWARD_TERMS
+from ..world.score import FAILURE_COST, SCORE_VERSION, UNFLOWN_COST
+from ..world.tables import shortest_time
+from ..world.world import World, checked_seed
+
+__all__ = [
+    "ATTITUDE",
+    "ATTITUDE_AT",
+    "CONTROL_PERIOD",
+    "DRONE",
+    "FAILURE_COST",
+    "FILE_NAME",
+    "GRAVITY",
+    "LIMIT",
+    "LOOK_AHEAD",
+    "MESSAGE",
+    "MESSAGE_BYTES",
+    "MESSAGE_KEYS",
+    "NEIGHBOUR_SIZE",
+    "OWN",
+    "OWN_KEYS",
+    "OWN_PARTS",
+    "OWN_SIZE",
+    "PLAN_POINTS",
+    "PLAN_STEP",
+    "POSITION",
+    "POSITION_AT",
+    "RATES",
+    "RATES_AT",
+    "REWARD_TERMS",
+    "SCORE_VERSION",
+    "STATE_SIZE",
+    "TASK_ATTRIBUTE",
+    "UNFLOWN_COST",
+    "UP",
+    "VEHICLE",
+    "VELOCITY",
+    "ZERO",
+    "Array",
+    "Atlas",
+    "Conditions",
+    "ConditionsLike",
+    "Control",
+    "ControlRange",
+    "Count",
+    "CurveRecord",
+    "Drone",
+    "FlatView",
+    "Floats",
+    "FormationVectorEnv",
+    "Four",
+    "Indices",
+    "Loan",
+    "Mask",
+    "Message",
+    "Metrics",
+    "NonNegative",
+    "Own",
+    "PathLike",
+    "Positive",
+    "Quaternion",
+    "Record",
+    "Records",
+    "ScenarioLike",
+    "Settings",
+    "SingleAgentEnv",
+    "State",
+    "Table",
+    "Vector",
+    "VehicleRecord",
+    "World",
+    "action_parts",
+    "add",
+    "add_scaled",
+    "agent_name",
+    "arc_length",
+    "as_dictionary",
+    "atomic",
+    "attitude_of",
+    "cache_entry",
+    "check_control",
+    "check_format",
+    "checked_seed",
+    "clip",
+    "clip_four",
+    "closest_pass",
+    "compiler",
+    "content_hash",
+    "control_ranges",
+    "copy_policy",
+    "cross",
+    "distinct",
+    "dot",
+    "dtype_of",
+    "dump_yaml",
+    "encodable",
+    "field",
+    "flatten",
+    "four",
+    "frame_at",
+    "from_rotation_vector",
+    "hazards",
+    "inverse",
+    "is_coasting",
+    "kernel",
+    "label_at",
+    "lerp",
+    "lerp_four",
+    "limit_thrusts",
+    "load_archive",
+    "make_atlas",
+    "mix",
+    "motor_decay",
+    "multiply",
+    "nearest_on_segment",
+    "norm",
+    "normalise",
+    "number",
+    "numbers",
+    "observe_each",
+    "offset_at",
+    "parse_yaml",
+    "pick",
+    "planned_motion",
+    "point_at",
+    "position_of",
+    "predict",
+    "printable",
+    "progress_at",
+    "put",
+    "rate_gains",
+    "rate_loop",
+    "rates_of",
+    "read_source",
+    "read_state",
+    "read_team_actions",
+    "read_text",
+    "refuse_to_overwrite",
+    "save_archive",
+    "scale",
+    "scenario_table",
+    "shortest_time",
+    "source_hash",
+    "spell_out_on_standard_streams",
+    "stop_autoreset",
+    "subroutine",
+    "subtract",
+    "take_back",
+    "times",
+    "times_four",
+    "to_actions",
+    "to_body",
+    "to_control",
+    "to_csv",
+    "to_world",
+    "turn",
+    "unit",
+    "unknown",
+    "vector",
+    "vehicle_records",
+    "velocity_loop",
+    "velocity_of",
+    "versions",
+    "warn_of_sharing",
+    "world_and_view",
+    "write_state",
+    "write_text",
+]

@@ -1,0 +1,1 @@
+"""What compiled code is made of: kernels, records, vectors, and the layout of a state."""

@@ -1,0 +1,71 @@
+"""Numba's compiled kernels on disk, each in a file that is named by all that went into it.
+
+Numba's own cache watches only a kernel's own file. It also numbers a kernel's files through an index, so two processes
+that compile at once, for other types or on other processors, can leave the index pointing at each other's code.
+"""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+from ..files.cache import cache_entry, content_hash
+from ..files.sources import source_hash
+from ..files.storage import atomic
+
+_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
+
+
+def compiler() -> str:
+    """The versions of what compiles a kernel, and those of Numba's settings that change the code."""
+    versions = numba.__version__, llvmlite.__version__, llvm.llvm_version_info, np.__version__
+    python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+    return repr((versions, python, [getattr(numba.config, name, None) for name in _SETTINGS]))
+
+
+class KernelCache(NullCache):  # type: ignore[misc]
+    """Takes the place of a Numba dispatcher's cache. It touches the disk only when the kernel is first called."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._module, self._name = function.__module__, function.__qualname__
+
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        machine = codegen.magic_tuple()  # the system, the processor and its features
+        content = [self._module, self._name, source_hash(self._module), compiler(), repr(machine), str(signature)]
+        return cache_entry("kernels", f"{content_hash(content)}.kernel")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with contextlib.suppress(OSError):
+            stored = self._file(signature, context.codegen()).read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():  # a crash can leave a file cut short
+                return CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:  # addresses, which hold in this process alone
+            _say_once(f"The kernel {self._name} reads a large global array, so every process compiles it.")
+            return
+        data = dumps(result._reduce())
+        try:
+            with atomic(self._file(signature, result.codegen), overwrite=True) as draft:
+                draft.write_bytes(hashlib.sha256(data).digest() + data)
+        except OSError as error:
+            _say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    print(message, file=sys.stderr)

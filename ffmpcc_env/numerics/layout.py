@@ -1,0 +1,68 @@
+"""The clock, the layout of a state, and the records that the world and its policies exchange."""
+
+from typing import TypedDict
+
+from .compiling import Array
+from .records import Record, dtype_of, field
+
+GRAVITY = 9.81
+CONTROL_PERIOD = 0.02
+SUBSTEPS = 4
+PHYSICS_STEP = CONTROL_PERIOD / SUBSTEPS
+
+# A state: position (world), attitude (wxyz, body to world), velocity (world), rates (body).
+POSITION, ATTITUDE, VELOCITY, RATES = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, 13)
+STATE_SIZE = 13
+STATE_NAMES = ("x", "y", "z", "qw", "qx", "qy", "qz", "vx", "vy", "vz", "wx", "wy", "wz")
+
+# A plan: the positions that a drone expects to pass, from the moment of sending on.
+PLAN_POINTS = 21
+PLAN_STEP = 0.05
+
+LARGE = 1e9  # bounds the entries of a space that have no physical bound
+
+
+class Own(Record):
+    """What a drone knows of itself."""
+
+    time: float = field("s")
+    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
+    progress: float = field("m")
+    control: Array = field("N, rad/s or m/s", 4)  # its last, as it was clipped
+    thrust_limit: float = field("N")
+
+
+OWN = dtype_of(Own)
+
+
+class Message(Record):
+    """What a drone last heard from one neighbour."""
+
+    id: int = field("drone")  # the sender
+    heard: int = field("flag")
+    age: float = field("s")
+    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
+    progress: float = field("m")
+    plan: Array = field("m", PLAN_POINTS, 3)
+
+
+MESSAGE = dtype_of(Message)
+
+
+class Metrics(TypedDict):
+    """In metres and seconds. What does not apply is None."""
+
+    success: bool
+    outcome: str
+    completion_time: float | None
+    sfte: float | None
+    mapde: float | None
+    path_error_mean: float
+    path_error_max: float
+    min_separation: float | None
+    max_speed: float
+    cost: float
+
+
+def agent_name(drone: int) -> str:
+    return f"drone_{drone}"

@@ -1,0 +1,38 @@
+"""Records: the rows of the structured arrays in which compiled code keeps its settings and its state.
+
+A subclass of `Record` names a row's fields, with the unit of each. It is never instantiated: `dtype_of` gives the
+NumPy type, and a kernel reads the fields of an element as attributes.
+"""
+
+from typing import Any, NamedTuple, TypeVar, get_type_hints
+
+import numpy as np
+from typing_extensions import TypeAliasType
+
+
+class _Field(NamedTuple):
+    unit: str
+    shape: tuple[int, ...]
+
+
+def field(unit: str, *shape: int) -> Any:
+    """A number, or with a shape an array of floats. The unit of a pure number is "1"."""
+    return _Field(unit, shape)
+
+
+class Record:
+    """The base of every record."""
+
+    def __getitem__(self, name: str) -> Any:
+        """Outside compiled code, fields are read by name."""
+
+
+Row = TypeVar("Row", bound=Record)
+Records = TypeAliasType("Records", Any, type_params=(Row,))  # an array of them, as in `Records[Flight]`
+
+
+def dtype_of(record: type[Record]) -> np.dtype[np.void]:
+    """Its fields in order, those of a base class first."""
+    kinds = get_type_hints(record)
+    layout = [(name, np.int64 if kinds[name] is int else np.float64, getattr(record, name).shape) for name in kinds]
+    return np.dtype(layout, align=True)

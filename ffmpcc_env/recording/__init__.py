@@ -1,0 +1,1 @@
+"""A flight as plain data. Nothing here imports the world."""

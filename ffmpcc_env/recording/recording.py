@@ -1,0 +1,129 @@
+"""Recordings: every step of one flight, and the files that hold them."""
+
+import csv
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..files.archive import load_archive, save_archive, versions
+from ..files.errors import InputError
+from ..files.storage import PathLike, atomic
+from ..numerics.compiling import Array
+from ..numerics.layout import CONTROL_PERIOD, PLAN_POINTS, STATE_NAMES, STATE_SIZE, Metrics, agent_name
+from ..scenario.loading import scenario_table
+from ..scenario.scenario import Scenario
+
+if TYPE_CHECKING:
+    from ..drawing.style import Picture
+
+FORMAT_VERSION = 1
+FILE_NAME = "recording.npz"
+
+# The shape of each array after (samples, drones).
+_SHAPES = {
+    "state": (STATE_SIZE,),
+    "thrusts": (4,),
+    "progress": (),
+    "path_error": (),
+    "formation_error": (),
+    "thrust_limit": (),
+    "message_age": (),
+    "plan": (PLAN_POINTS, 3),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """One flight, sampled at every control step from the start on. Every array has (samples, drones) in front.
+
+    Attributes:
+        state: the true position, attitude, velocity and rates.
+        thrusts: the true thrust of each rotor (N).
+        progress: along the lane (m).
+        path_error: the distance from the lane (m).
+        formation_error: the SFTE with this drone as the anchor (m).
+        thrust_limit: on the collective thrust (N).
+        message_age: of the oldest message that the drone holds (s), or NaN.
+        plan: the last plan that it broadcast, or NaN.
+        policy: the name of what flew, if known.
+        channels: what the policy reported at each step, by name.
+        episode: the number of unseeded resets since `seed` was given.
+    """
+
+    scenario: Scenario
+    control: str
+    seed: int
+    episode: int
+    metrics: Metrics
+    state: Array
+    thrusts: Array
+    progress: Array
+    path_error: Array
+    formation_error: Array
+    thrust_limit: Array
+    message_age: Array
+    plan: Array
+    policy: str = ""
+    channels: dict[str, Array] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=versions)
+
+    @property
+    def time(self) -> Array:
+        return np.arange(len(self.state), dtype=np.float64) * CONTROL_PERIOD
+
+    def __repr__(self) -> str:
+        return f"<Recording of {self.scenario.name!r}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write an `.npz` file that `Recording.load` reads."""
+        header = {name: getattr(self, name) for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
+        arrays = {name: getattr(self, name) for name in _SHAPES}
+        arrays |= {f"channel.{name}": values for name, values in self.channels.items()}
+        header["scenario"] = scenario_table(self.scenario)
+        save_archive(path, "recording", FORMAT_VERSION, header, arrays, overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Recording":
+        """Read a recording, or the one in a flight's folder."""
+        file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        if Path(path).is_dir() and not file.exists():
+            raise InputError(f"{path}: holds no {FILE_NAME}. Give a folder that `ffmpcc run --out` wrote.")
+        header, arrays = load_archive(file, "recording", FORMAT_VERSION)
+        try:
+            scenario = Scenario(**header["scenario"])
+            leading = (len(arrays["state"]), scenario.formation.team_size)
+            channels = {name.removeprefix("channel."): arrays[name] for name in arrays if name.startswith("channel.")}
+            for name in (*_SHAPES, *(f"channel.{name}" for name in channels)):
+                if arrays[name].shape != (*leading, *_SHAPES.get(name, ())) or arrays[name].dtype.kind != "f":
+                    raise InputError(f"'{name}' has the wrong shape or type")
+            values: dict[str, Any] = {name: arrays[name] for name in _SHAPES}
+            values |= {name: header[name] for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
+        except (KeyError, TypeError, InputError) as error:
+            raise InputError(f"{file}: the recording is damaged ({error}).") from None
+        return cls(scenario=scenario, channels=channels, **values)
+
+    def plot(self) -> "Picture":
+        """A Matplotlib figure of the flight. In Jupyter a recording shows it by itself."""
+        from ..drawing.figures import plot_flight
+
+        return plot_flight(self)
+
+    def _repr_png_(self) -> bytes:
+        return self.plot()._repr_png_()
+
+    def to_video(self, path: PathLike, *, size: tuple[int, int] = (640, 400), overwrite: bool = False) -> None:
+        """Write a `.gif`, or with the `video` extra an `.mp4`, that plays in real time."""
+        from ..drawing.video import save_video
+
+        save_video(self, Path(path), size, overwrite)
+
+    def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the true state, with a row for each step and drone."""
+        values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
+        with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(["time", "agent", *STATE_NAMES, "f1", "f2", "f3", "f4", "progress"])
+            for time, team in zip(self.time, values, strict=True):
+                writer.writerows([f"{time:.2f}", agent_name(drone), *row] for drone, row in enumerate(team.tolist()))

@@ -1,0 +1,60 @@
+"""The trained policies that ship. `docs/results.md` has the same claims over 20 seeds."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from ffmpcc_agents import fly, make
+from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_agents.flying.registry import TRAINED, WEIGHTS
+from ffmpcc_agents.learned.network import Network
+from ffmpcc_env import load_scenario
+
+
+def means(name):
+    scenarios = [load_scenario(each) for each in PAPER_SCENARIOS]
+    flights = fly_many(make(name), scenarios, range(9))
+    assert [each["outcome"] for each in flights] == ["arrived"] * 9
+    return {key: np.mean([each[key] for each in flights]) for key in ("completion_time", "sfte", "mapde", "cost")}
+
+
+@pytest.fixture(scope="module")
+def default():
+    return means("ffmpcc")
+
+
+def test_the_learned_gains_cost_less_than_the_defaults(default):
+    assert means("ffmpcc_learned")["cost"] < 0.95 * default["cost"]
+
+
+def test_ppo_keeps_up_with_mpc_in_a_looser_formation(default):
+    ppo = means("ppo")
+    assert ppo["completion_time"] < 1.3 * default["completion_time"]
+    assert ppo["mapde"] < 0.5
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_the_weights_are_small_and_say_how_they_were_made(name):
+    about = Network.load(WEIGHTS / f"{name}.npz").about
+    assert (WEIGHTS / f"{name}.npz").stat().st_size < 1e6
+    assert about["command"].startswith(f"ffmpcc train {about['task']} --seed {about['seed']}")
+    assert 0 < about["seconds"] <= 3600
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_they_fly_a_team_of_another_size_without_torch(name):
+    code = "import json, sys; sys.modules['torch'] = None; import ffmpcc_agents as a; "
+    code += f"print(json.dumps(a.fly({name!r}, 'tower_cube').metrics))"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert json.loads(printed)["outcome"] == "arrived"
+
+
+def test_the_learned_gains_change_in_flight_and_take_ffmpccs_options():
+    flight = fly(make("ffmpcc_learned", solver="casadi"), "line_triangle")
+    gains = flight.channels["gain.progress"][:-1]
+    assert flight.metrics["outcome"] == "arrived"
+    assert gains.max() > 1.5 * gains.min()

@@ -21,15 +21,19 @@ CREEP = 1e-3  # the least metres of lane for each metre of path: it keeps τ -> 
 
 
 class Course:
-    """Where a team is to fly. All lengths are in metres, and every method takes scalars or arrays.
+    """Where a team is to fly: its reference paths. `scenario.course` and `briefing.course` give one.
 
     τ (`tau`) is the arc length of the centre path, and θ (`progress`) that of one drone's lane. Both are held at
-    their ends.
+    their ends, and may be scalars or arrays. Points are in metres in the world frame, with z up.
+
+    Args:
+        path: the centre path, as in `scenario.path`.
+        formation: the key-frames, as in `scenario.formation`.
 
     Attributes:
         drones: the number of drones.
-        length: of the centre path, over all laps.
-        lane_lengths: (drones,).
+        length: of the centre path, over all laps (m).
+        lane_lengths: of each drone's lane (m), with the shape (drones,).
     """
 
     def __init__(self, path: Path, formation: Formation) -> None:
@@ -46,38 +50,74 @@ class Course:
         return f"<Course of {self.length:.1f} m for {self.drones} drone{'s' * (self.drones > 1)}>"
 
     def centre(self, tau: ArrayLike) -> Array:
-        """The point of the centre path, (..., 3)."""
+        """The point of the centre path, (..., 3).
+
+        Args:
+            tau: the distance along the centre path (m).
+        """
         return evaluate(self._centre, self.length, np.asarray(tau, float))[0]
 
     def heading(self, tau: ArrayLike) -> Array:
-        """The formation's heading ψ, in radians from x, unwrapped."""
+        """The formation's heading ψ, in radians from x, unwrapped.
+
+        Args:
+            tau: the distance along the centre path (m).
+        """
         return _label(self._centre, self.length, tau)
 
     def shape(self, tau: ArrayLike) -> Array:
-        """M(τ): each drone's offset as (forward, left, up), (..., drones, 3)."""
+        """M(τ): each drone's offset as (forward, left, up) in metres, (..., drones, 3).
+
+        Args:
+            tau: the distance along the centre path (m).
+        """
         at = np.asarray(tau, float)
         return np.stack([self._offset(drone, at) for drone in range(self.drones)], axis=-2)
 
     def places(self, tau: ArrayLike) -> Array:
-        """Where each drone belongs when the centre is at τ, (..., drones, 3)."""
+        """Where each drone belongs when the centre is at τ, (..., drones, 3).
+
+        Args:
+            tau: the distance along the centre path (m).
+        """
         at = np.asarray(tau, float)
         return self.centre(at)[..., None, :] + _turned(self.shape(at), self.heading(at)[..., None])
 
     def lane(self, drone: int, progress: ArrayLike) -> Array:
-        """The point of a drone's lane, (..., 3)."""
+        """The point of a drone's lane, (..., 3).
+
+        Args:
+            drone: the drone's number, from 0.
+            progress: the distance along its lane (m).
+        """
         return evaluate(*self._lane(drone), np.asarray(progress, float))[0]
 
     def tangent(self, drone: int, progress: ArrayLike) -> Array:
-        """The unit tangent of a drone's lane, (..., 3)."""
+        """The unit tangent of a drone's lane, (..., 3).
+
+        Args:
+            drone: the drone's number, from 0.
+            progress: the distance along its lane (m).
+        """
         slope = evaluate(*self._lane(drone), np.asarray(progress, float))[1]
         return np.asarray(slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-12))
 
     def tau(self, drone: int, progress: ArrayLike) -> Array:
-        """The path parameter at a drone's progress."""
+        """The distance along the centre path at a drone's progress, in metres.
+
+        Args:
+            drone: the drone's number, from 0.
+            progress: the distance along its lane (m).
+        """
         return _label(*self._lane(drone), progress)
 
     def progress(self, drone: int, tau: ArrayLike) -> Array:
-        """A drone's progress at the path parameter: the inverse of `tau`."""
+        """A drone's distance along its lane at τ, in metres: the inverse of `tau`.
+
+        Args:
+            drone: the drone's number, from 0.
+            tau: the distance along the centre path (m).
+        """
         knots, length = self._lane(drone)
         return np.asarray(np.interp(np.asarray(tau, float), knots[:, LABEL], np.linspace(0, length, len(knots))))
 

@@ -21,7 +21,15 @@ Offsets = Annotated[
 
 
 class Keyframe(Settings):
-    """A shape at the fraction `at` of the centre path: a name with a `size` or a `spacing`, or `offsets`."""
+    """The team's shape at one place on the path: a `shape` with a `size` or a `spacing`, or `offsets`.
+
+    Attributes:
+        at: the place, as a fraction of the centre path. Default: 0.
+        shape: `triangle`, `vee`, `column`, `ring`, `line`, `grid` or `cube`.
+        size: the distance between the shape's farthest two drones (m).
+        spacing: the distance between its nearest two (m).
+        offsets: a row of (forward, left, up) from the centre path for each drone (m).
+    """
 
     at: Fraction = 0.0
     shape: str | None = None
@@ -58,8 +66,11 @@ class Keyframe(Settings):
 class Formation(Settings):
     """Key-framed shapes: linear in between, held outside.
 
-    With `assign`, each drone takes the slot of the next key-frame that makes the sum of squared moves least.
-    Straight moves chosen in that way do not cross.
+    Attributes:
+        keyframes: at least one, in order of increasing `at`.
+        drones: the number of drones, up to 64. By default as many as `offsets` has rows, or else 3.
+        assign: give each drone the slot of the next key-frame that makes the sum of squared moves least. Straight
+            moves chosen in that way do not cross. Default: False.
     """
 
     keyframes: Annotated[tuple[Keyframe, ...], Field(max_length=MAX_KEYFRAMES)]

@@ -26,9 +26,19 @@ Name = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 
 class PathFile(Path):
-    """`columns` names or picks the columns, `vehicle` chooses one of several, and `decimal` is the decimal mark.
+    """Waypoints from a table, a flight log, a list of gates, a mission or a GPX track.
 
-    `frame` is needed only where the file does not show its own. The other keys are those of `Waypoints`.
+    Attributes:
+        file: its name. A relative one is looked for beside the scenario's file.
+        columns: names or picks the columns. By default they are found from the header.
+        vehicle: chooses one of several vehicles in a table, or of several tracks in GPX.
+        decimal: the decimal mark, "." or ",". By default it is found from the numbers.
+        altitude: the height of the start (m). By default the points keep their own heights.
+        closed: join the last point to the first. Default: False.
+        smoothing: the standard deviation of the points' measurement noise (m). Default: 0.
+        curve: `spline`, `tight` (no overshoot) or `straight` (legs with rounded corners). By default `spline`, but
+            `straight` for latitude and longitude.
+        frame: `enu`, `ned` or `wgs84`. It is needed only where the file does not show its own.
     """
 
     type: Literal["file"] = "file"

@@ -30,7 +30,15 @@ def _tangent_or_angle(value: Any) -> Any:
 
 
 class Path(Settings):
-    """The options that every path has. `scale` stretches it about its start; `altitude` is the height of its start."""
+    """The options that every path has.
+
+    Attributes:
+        type: the kind of path.
+        scale: the factor that stretches it about its start. Default: 1.
+        altitude: the height of its start (m). Default: 10.
+        laps: how often a closed path is flown. Key-frames span all the laps. Default: 1.
+        heading: where the formation faces: along the path, or at a fixed angle from x (rad). Default: "tangent".
+    """
 
     type: str
     scale: Positive = 1.0
@@ -68,7 +76,11 @@ def _points(x: Array, y: Array | float, z: Array | float) -> Array:
 
 
 class Line(Path):
-    """Straight along x."""
+    """Straight along x.
+
+    Attributes:
+        length: from start to end (m). Default: 60.
+    """
 
     type: Literal["line"] = "line"
     length: Positive = 60.0
@@ -78,7 +90,13 @@ class Line(Path):
 
 
 class Sine(Path):
-    """y = amplitude sin(2πx / wavelength), for x from 0 to `length`."""
+    """y = amplitude sin(2πx / wavelength), for x from 0 to `length`.
+
+    Attributes:
+        length: along x, and not along the curve (m). Default: 100.
+        amplitude: to either side (m). A positive one swings left first. Default: 20.
+        wavelength: along x (m). Default: 50.
+    """
 
     type: Literal["sine"] = "sine"
     length: Positive = 100.0
@@ -96,7 +114,13 @@ def _helix(radius: float, turns: float, rise: float) -> Curve:
 
 
 class Spiral(Path):
-    """A helix that starts along x, turns left, and climbs by `rise` in all."""
+    """A helix that starts along x and turns left.
+
+    Attributes:
+        radius: as seen from above (m). Default: 10.
+        turns: how far it goes round (revolutions). Default: 1.
+        rise: the climb over all the turns (m). A negative one descends. Default: 3.5.
+    """
 
     type: Literal["spiral"] = "spiral"
     radius: Positive = 10.0
@@ -108,7 +132,11 @@ class Spiral(Path):
 
 
 class Circle(Path):
-    """A circle that starts along x and turns left."""
+    """A circle that starts along x and turns left.
+
+    Attributes:
+        radius: of the centre path (m). Default: 10.
+    """
 
     type: Literal["circle"] = "circle"
     radius: Positive = 10.0
@@ -118,7 +146,12 @@ class Circle(Path):
 
 
 class FigureEight(Path):
-    """A figure of eight, `length` along x and `width` along y, that starts at its crossing."""
+    """A figure of eight that starts at its crossing.
+
+    Attributes:
+        length: its extent along x (m). Default: 80.
+        width: its extent along y (m). Default: 30.
+    """
 
     type: Literal["figure_eight"] = "figure_eight"
     length: Positive = 80.0
@@ -129,11 +162,17 @@ class FigureEight(Path):
 
 
 class Waypoints(Path):
-    """A curve through points. `smoothing` is the σ of their measurement noise, in metres.
+    """A curve through points.
 
-    `curve` is `spline`, `tight` (no overshoot) or `straight` (legs with rounded corners). `frame` is `enu`, `ned`, or
-    `wgs84` for latitude, longitude and height. Left out, they are `spline` and `enu`, but `straight` for `wgs84`.
-    `source` says which file the points came from, and how it was read.
+    Attributes:
+        points: rows of x, y, z (m), or as `frame` says. Rows without a height need an `altitude`.
+        altitude: the height of the start (m). By default the points keep their own heights.
+        closed: join the last point to the first. Default: False.
+        smoothing: the standard deviation of the points' measurement noise (m). Default: 0.
+        curve: `spline`, `tight` (no overshoot) or `straight` (legs with rounded corners). By default `spline`, but
+            `straight` for latitude and longitude.
+        frame: `enu`, `ned`, or `wgs84` for latitude and longitude in degrees and height in metres. By default `enu`.
+        source: which file the points came from, and how it was read.
     """
 
     type: Literal["waypoints"] = "waypoints"

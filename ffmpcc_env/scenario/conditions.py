@@ -16,8 +16,15 @@ Spread = Annotated[NonNegative, Field(le=0.9)]
 
 
 class Radio(Settings):
-    """Broadcasts at `rate` (Hz). Each link draws each delay evenly from the range `delay` (s), and loses the
-    fraction `loss` of its messages in bursts of `burst` messages on average."""
+    """How the drones' messages reach each other. Each link draws its own delays and losses.
+
+    Attributes:
+        rate: of broadcasts (Hz). Default: 10.
+        delay: the shortest and the longest (s), between which each message's is drawn evenly. One number is a fixed
+            delay. Default: (0.005, 0.025).
+        loss: the fraction of messages that are lost. Default: 0.
+        burst: the mean length of a run of losses (messages). Default: 3.
+    """
 
     rate: Annotated[Positive, Field(le=1 / CONTROL_PERIOD)] = 10.0
     delay: tuple[Delay, Delay] = (0.005, 0.025)
@@ -39,7 +46,14 @@ class Radio(Settings):
 
 
 class Noise(Settings):
-    """The σ of white noise on each axis of the observed state, in m, m/s, rad and rad/s."""
+    """The standard deviation of white noise on each axis of the observed state.
+
+    Attributes:
+        position: on each axis of the world frame (m). Default: 0.02.
+        velocity: on each axis of the world frame (m/s). Default: 0.05.
+        attitude: about each axis (rad). By default half a degree.
+        rates: on each body rate (rad/s). Default: 0.02.
+    """
 
     position: NonNegative = 0.02
     velocity: NonNegative = 0.05
@@ -48,8 +62,14 @@ class Noise(Settings):
 
 
 class Air(Settings):
-    """A steady `wind` (m/s) from a random side; gusts with the σ `gust` (m/s) on each axis and the correlation time
-    `gust_time` (s); and the strength of the drones' `downwash`, where 1 is that of momentum theory."""
+    """How the air moves. It acts through the vehicle's drag.
+
+    Attributes:
+        wind: the speed of a steady, level wind from a random side (m/s). Default: 0.
+        gust: the standard deviation of gusts on each axis (m/s). Default: 0.
+        gust_time: the gusts' correlation time (s). Default: 1.
+        downwash: the strength of the drones' wakes, as a factor on that of momentum theory. Default: 0.
+    """
 
     wind: NonNegative = 0.0
     gust: NonNegative = 0.0
@@ -58,7 +78,14 @@ class Air(Settings):
 
 
 class Mismatch(Settings):
-    """Each vehicle's true parameters are drawn evenly within ± these fractions of the nominal ones."""
+    """Model error: each vehicle's true parameters are drawn evenly around the nominal ones.
+
+    Attributes:
+        mass: the largest error, as a fraction of the nominal mass. Default: 0.
+        inertia: the largest error on each axis, as a fraction. Default: 0.
+        drag: the largest error on each axis, as a fraction. Default: 0.
+        motor_lag: the largest error of the motors' time constant, as a fraction. Default: 0.
+    """
 
     mass: Spread = 0.0
     inertia: Spread = 0.0
@@ -67,7 +94,19 @@ class Mismatch(Settings):
 
 
 class Conditions(Settings):
-    """The radio, noise, air and vehicle errors of a flight. The defaults are the `paper` conditions."""
+    """The radio, noise, air and vehicle errors of a flight. The defaults are the `paper` conditions.
+
+    In place of the table, a scenario takes the name `ideal`, `paper` or `field`; and a table may name one of them as
+    the `base` that it changes.
+
+    Attributes:
+        radio: the rate, delay and loss of messages.
+        noise: on the observed state.
+        start_offset: the standard deviation of each drone's starting position, on each axis (m). Default: 0.05.
+        air: wind, gusts and downwash.
+        mismatch: how far the true vehicles are from the nominal one.
+        actuation_delay: from an action to the flight controller (s), up to 0.1. Default: 0.
+    """
 
     radio: Radio = Field(default_factory=Radio)
     noise: Noise = Field(default_factory=Noise)

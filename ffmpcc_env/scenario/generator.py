@@ -28,7 +28,14 @@ LEAST_GAP, LEAST_HEIGHT = 1.5, 5.0  # metres that are kept between drones in for
 
 
 def generate_scenario(seed: int, difficulty: str = "medium", drones: int | None = None) -> Scenario:
-    """A random scenario. `difficulty` is "easy", "medium" or "hard"; by default the team has 2 to 12 drones."""
+    """A random scenario that can be flown. The same arguments give the same one.
+
+    Args:
+        seed: the random seed, from 0 up. Nothing that ships was tuned or trained on those below 10,000.
+        difficulty: "easy", "medium" or "hard". A harder one has tighter turns and shapes, steeper climbs and more
+            key-frames. Default: "medium".
+        drones: the number of drones, from 1 to 64. By default it is drawn from 2 to 12.
+    """
     if difficulty not in DIFFICULTIES:
         raise unknown("difficulty", difficulty, DIFFICULTIES)
     if not isinstance(seed, int | np.integer) or seed < 0:

@@ -10,7 +10,7 @@ from measuring import machine, medians, one_core, seconds, show
 
 import ffmpcc_env
 from ffmpcc_env.files.storage import cache_directory
-from ffmpcc_env.numerics.layout import SUBSTEPS
+from ffmpcc_env.vehicle.motion import substeps_of
 from ffmpcc_env.world.physics import move
 from ffmpcc_env.world.world import World
 
@@ -39,8 +39,11 @@ def physics() -> float:
     world = World([ffmpcc_env.load_scenario("sine_triangle")] * WORLDS, "rotors")
     world.reset(seeds=range(WORLDS))
     controls = np.random.default_rng(0).uniform(2.9, 3.0, (WORLDS, 3, 4))
-    arguments = (world.flights, world.setups, world.nominals, world.ranges, 0, controls, world.bodies, world.drones)
-    return seconds(lambda: [move(*arguments) for _ in range(100)]) / (100 * controls[..., 0].size * SUBSTEPS)
+    arguments = (world.flights, world.setups, world.nominals, world.ranges, 0, controls, np.empty((0, 0, 3)))
+    arguments += (world.bodies, world.drones, world.history)
+    return seconds(lambda: [move(*arguments) for _ in range(100)]) / (
+        100 * controls[..., 0].size * substeps_of(world.period)
+    )
 
 
 def vector_step(worlds: int = WORLDS, steps: int = 200) -> float:

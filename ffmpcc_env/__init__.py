@@ -3,10 +3,13 @@
 The names in `__all__` are public. The modules behind them are not, and may change.
 """
 
+from importlib import metadata as _metadata
+
 import gymnasium
 import pettingzoo
 
 from .course.course import Course
+from .envs.aec import env
 from .envs.parallel import FormationEnv as parallel_env
 from .envs.vector import FormationVectorEnv as vector_env
 from .files.errors import InputError
@@ -18,6 +21,7 @@ from .scenario.scenario import Scenario
 from .vehicle.motion import rollout
 from .vehicle.parameters import Vehicle
 from .world.metrics import measure
+from .world.truth import Truth
 
 __all__ = [
     "Briefing",
@@ -25,7 +29,9 @@ __all__ = [
     "InputError",
     "Recording",
     "Scenario",
+    "Truth",
     "Vehicle",
+    "env",
     "generate_scenario",
     "load_scenario",
     "measure",
@@ -35,9 +41,11 @@ __all__ = [
     "scenario_names",
     "vector_env",
 ]
+__version__ = _metadata.version("ffmpcc")
 
 if hasattr(pettingzoo, "register"):  # older releases have no registry
     pettingzoo.register("parallel", "ffmpcc/formation-v0", entry_point="ffmpcc_env:parallel_env")
+    pettingzoo.register("aec", "ffmpcc/formation-v0", entry_point="ffmpcc_env:env")
 gymnasium.register(
     "ffmpcc/Formation-v0",
     entry_point="ffmpcc_env.envs.single:SingleAgentEnv",

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from ffmpcc_env import Course, Vehicle
+from ffmpcc_env import Briefing, Course, Vehicle
 from ffmpcc_env.internal import (
     CONTROL_PERIOD,
     GRAVITY,
@@ -16,6 +16,7 @@ from ffmpcc_env.internal import (
     Own,
     Positive,
     Records,
+    Shelf,
     arc_length,
     kernel,
     put,
@@ -27,7 +28,7 @@ from ..mpc.gains import TRACKING_GAINS
 from ..mpc.horizon import set_model
 from ..mpc.layout import STAGES, STEP, TRACKING_CONSTANTS, TRACKING_STAGE, TrackingConstants, TrackingStage
 from ..mpc.receding import MpcOptions, RecedingHorizon
-from ..policy.batch import Seen, stack_tables
+from ..policy.batch import Seen
 from .point_mass import plan_minimum_time
 from .tracking_problem import tracking_problem
 
@@ -56,6 +57,10 @@ def team_trajectory(course: Course, vehicle: Vehicle, thrust_share: float, waypo
     tau = np.interp(flown, np.interp(trajectory.waypoint_times, time, flown), taus)
     positions = course.places(tau) + (centre - course.centre(tau))[:, None]
     return np.concatenate([positions, np.gradient(positions, TICK, axis=0)], axis=-1)
+
+
+def _trajectory(options: TrackingOptions, briefing: Briefing) -> Array:
+    return team_trajectory(briefing.course, briefing.vehicle, options.thrust_share, options.waypoint_spacing)
 
 
 @kernel
@@ -89,9 +94,13 @@ class PmmNmpc(RecedingHorizon):
 
     def _start(self, rows: int) -> None:
         super()._start(rows)
-        keys = [(briefing.course, briefing.vehicle) for briefing in self._briefings]
-        options = (self.options.thrust_share, self.options.waypoint_spacing)
-        self._references, self._spans = stack_tables(keys, lambda key: team_trajectory(*key, *options))
+        self._references = Shelf(functools.partial(_trajectory, self.options), self._briefings)
+
+    def _rebrief(self, world: int) -> None:
+        super()._rebrief(world)
+        self._references.put(world, self._briefings[world])
 
     def _pose(self, seen: Seen, states: Array) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:
-        return _prepare(seen.rows, seen.own, self._references, self._spans, self._beliefs, self._gains[seen.rows])
+        return _prepare(
+            seen.rows, seen.own, self._references.rows, self._references.spans, self._beliefs, self._gains[seen.rows]
+        )

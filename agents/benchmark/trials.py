@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 import traceback
 from collections import Counter
 from collections.abc import Mapping
@@ -14,9 +13,7 @@ import numpy as np
 
 from ffmpcc_env import InputError, Recording, Scenario
 from ffmpcc_env.internal import (
-    CONTROL_PERIOD,
     FAILURE_COST,
-    MESSAGE_BYTES,
     SCORE_VERSION,
     UNFLOWN_COST,
     Array,
@@ -143,10 +140,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
 
 
 def _effort(recording: Recording) -> dict[str, Any]:
-    steps, drones = len(recording.state) - 1, recording.state.shape[1]
-    broadcasts = math.floor((steps - 1) * CONTROL_PERIOD * recording.scenario.conditions.radio.rate + 1e-9) + 1
     return {
-        "bytes_broadcast": broadcasts * drones * MESSAGE_BYTES,
+        "bytes_broadcast": int(np.nansum(recording.channels["bytes_sent"])),
         "compute_time": float(np.nanmedian(recording.channels["compute_time"])),
         "solve_time_histogram": _histogram(recording.channels.get("solve_time", np.empty(0))),
     }

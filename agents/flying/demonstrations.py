@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import PathLike, refuse_to_overwrite, save_archive, versions, world_and_view
+from ffmpcc_env.internal import Actions, PathLike, refuse_to_overwrite, save_archive, versions, world_and_view
 
 from .environments import residual_env
 
@@ -47,9 +47,7 @@ def demonstrations(
     steps = []
     while (flying := world.flying).any():
         # The world is stepped through the view, so that flights which have ended stay ended.
-        terms = view.step(
-            world, random.normal(0, noise, env.action_space.shape), np.empty(0), np.zeros(0, bool), lambda: None
-        )
+        terms = view.step(world, Actions(random.normal(0, noise, env.action_space.shape)), lambda: None)
         following, (worlds, drones) = view.observe(world), np.nonzero(flying[:, None].repeat(world.team, axis=1))
         before, ended = seen[worlds, drones], ~world.flying[worlds]
         step = {

@@ -47,7 +47,8 @@ def fly(
         reports.append(
             {"compute_time": np.full(len(lengths), (time.perf_counter() - before) / len(lengths)), **diagnostics()}
         )
-        observations = env.step(actions)[0]
+        observations, *_, infos = env.step(actions)
+        reports[-1]["bytes_sent"] = np.array([info["bytes_sent"] for info in infos.values()], float)
         if on_step:
             on_step(float(np.min([seen["progress"] for seen in observations.values()] / lengths)))
     wall_time = time.perf_counter() - start

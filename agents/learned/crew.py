@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env.internal import (
+    ON_SCHEDULE,
     PLAN_POINTS,
+    Actions,
     Loan,
     Mask,
     World,
@@ -30,6 +32,7 @@ class Crew:
             np.zeros((*shape, PLAN_POINTS, 3)),
             np.zeros(shape, bool),
         )
+        self.wishes = np.full(shape, ON_SCHEDULE)
         self._loan, self._answered = Loan(policy), np.full(len(world), -1)
         self._copies: list[Any] = []
         if isinstance(policy, BatchPolicy):
@@ -47,6 +50,11 @@ class Crew:
     def policy(self) -> Any:
         return self._loan.policy
 
+    def actions(self, learner: Actions) -> Actions:
+        """The policy's latest. A learner's wishes to broadcast come before the policy's."""
+        wishes = self.wishes if learner.wishes is None else np.where(learner.wishes < 0, self.wishes, learner.wishes)
+        return Actions(self.controls, self.plans, self.planned, wishes if (wishes != ON_SCHEDULE).any() else None)
+
     def act(self, world: World) -> None:
         chosen: Mask = world.flying & (world.changes != self._answered)
         self._answered = world.changes.copy()
@@ -55,7 +63,7 @@ class Crew:
                 self._act_alone(world, int(index))
         elif chosen.any():
             seen = seen_in(world, chosen)
-            controls, plans = self.policy.decide(seen)
+            controls, plans = self.policy.decide(self.policy.follow(seen))
             self.controls.reshape(-1, 4)[seen.rows], self.planned[chosen] = controls, plans is not None
             if plans is not None:
                 self.plans.reshape(-1, PLAN_POINTS, 3)[seen.rows] = plans
@@ -65,6 +73,6 @@ class Crew:
         if world.flights["step"][index] == 0:
             policy.reset(briefing)
         actions = policy.act(dict(zip(briefing.agents, observe_each(world, index), strict=True)))
-        self.controls[index], self.plans[index], self.planned[index] = (
-            part[0] for part in read_team_actions(actions, briefing.agents)
-        )
+        controls, plans, planned, wishes = read_team_actions(actions, briefing.agents)
+        self.controls[index], self.plans[index], self.planned[index] = controls, plans, planned
+        self.wishes[index] = ON_SCHEDULE if wishes is None else wishes

@@ -37,7 +37,7 @@ class NetworkPolicy(BatchPolicy):
 
     def decide(self, seen: Seen) -> tuple[Array, Array | None]:
         actions = self.network(_fitted(self.network, self.flat(seen)))
-        return to_control(actions[:, None], self._ranges[seen.rows // self._team])[:, 0], None
+        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[seen.rows])[:, 0], None
 
 
 class ResidualPolicy(NetworkPolicy):
@@ -48,10 +48,10 @@ class ResidualPolicy(NetworkPolicy):
         self._base = base
 
     def _start(self, rows: int) -> None:
-        self._base.reset(self._briefings)
+        self._base.reset(self._current)
 
     def decide(self, seen: Seen) -> tuple[Array, Array | None]:
-        (controls, plans), ranges = self._base.decide(seen), self._ranges[seen.rows // self._team]
+        (controls, plans), ranges = self._base.decide(self._base.follow(seen)), self._ranges.reshape(-1, 1)[seen.rows]
         proposed = to_actions(controls[:, None], ranges).clip(-1, 1)
         observations = np.concatenate([self.flat(seen), proposed[:, 0]], axis=1, dtype=np.float32)
         residuals = float(self.network.about.get("scale", 0)) * self.network(_fitted(self.network, observations))

@@ -20,7 +20,7 @@ class DroneVecEnv(VecEnv):
         self.env, self._team, self._team_reward = env, world.team, team_reward
         self.render_mode = None
         self._returns, self._lengths = np.zeros((env.num_envs, self._team)), np.zeros(env.num_envs, int)
-        super().__init__(env.num_envs * self._team, view.observation_space(world), view.action_space(world))
+        super().__init__(env.num_envs * self._team, view.observation_space(world), view.action_space(world, 0))
 
     def reset(self) -> Any:
         options = {key: value for each in self._options for key, value in each.items()}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import OWN_SIZE, Array, FlatView, Mask, World, to_actions, to_control
+from ffmpcc_env.internal import OWN_SIZE, Actions, Array, FlatView, Mask, World, to_actions, to_control
 
 from ..baselines.named import MPC_NAMES
 from ..policy.stepping import seen_in
@@ -50,7 +50,7 @@ class GainView(Underneath):
             raise InputError(f"gains can be tuned only on an MPC policy that has no tuner yet: {', '.join(MPC_NAMES)}.")
         if not isinstance(hold, int) or hold < 1:
             raise InputError(f"hold is the number of steps for which gains are kept, from 1 up, but is {hold!r}.")
-        self.action_size, self._hold = len(self.policy.gains), hold
+        self.action_size, self.hold = len(self.policy.gains), hold
 
     def observation_size(self, world: World) -> int:
         from ..mpc.tuning import FEATURES
@@ -58,22 +58,23 @@ class GainView(Underneath):
         return FEATURES
 
     def observe(self, world: World) -> Any:
-        features = self.crew(world).policy.tuner_features(seen_in(world, np.ones(len(world), bool)))
+        policy = self.crew(world).policy
+        features = policy.tuner_features(policy.follow(seen_in(world, np.ones(len(world), bool))))
         return features.reshape(*world.own.shape, -1)
 
-    def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
+    def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
         crew, terms = self.crew(world), np.zeros((*world.own.shape, len(world.weights)))
-        self._ignore_plans(planned)
-        crew.policy.set_gain_actions(slice(None), actions.reshape(-1, self.action_size))
-        for _ in range(self._hold):
+        self._ignore_plans(actions.planned)
+        crew.policy.set_gain_actions(slice(None), actions.controls.reshape(-1, self.action_size))
+        for _ in range(self.hold):
             if world.flying.any():
                 crew.act(world)
-                terms += world.step(crew.controls, crew.plans, crew.planned)
+                terms += world.step(*crew.actions(actions))
                 after()
         return terms
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"task": "tuner", "hold": self._hold, "gains": self.policy.gains}
+        return super().describe() | {"task": "tuner", "hold": self.hold, "gains": self.policy.gains}
 
 
 class ResidualView(Underneath):
@@ -95,11 +96,11 @@ class ResidualView(Underneath):
     def observe(self, world: World) -> Any:
         return np.concatenate([super().observe(world), self._proposed(world)], axis=-1, dtype=np.float32)
 
-    def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
-        self._ignore_plans(planned)
+    def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
+        self._ignore_plans(actions.planned)
         proposed, crew = self._proposed(world), self.crew(world)
-        controls = add_residual(crew.controls, proposed, self._scale * actions.clip(-1, 1), world.ranges)
-        terms = world.step(controls, crew.plans, crew.planned)
+        controls = add_residual(crew.controls, proposed, self._scale * actions.controls.clip(-1, 1), world.ranges)
+        terms = world.step(*crew.actions(actions)._replace(controls=controls))
         after()
         return terms
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from ffmpcc_env import Vehicle
 from ffmpcc_env.internal import (
-    CONTROL_PERIOD,
     DRONE,
     GRAVITY,
     UP,
@@ -84,14 +83,20 @@ class Beliefs(NamedTuple):
     scales: Array  # the controller's newtons for each real one
 
 
-def make_beliefs(nominals: Records[VehicleRecord], team: int) -> Beliefs:
+def make_beliefs(nominals: Records[VehicleRecord]) -> Beliefs:
+    """For (worlds, drones) vehicles."""
+    rows = nominals.size
+    return Beliefs(np.zeros(rows, DRONE), np.zeros(rows, VEHICLE), np.zeros(rows, FILTER), *scaled_vehicles(nominals))
+
+
+def scaled_vehicles(nominals: Records[VehicleRecord]) -> tuple[Records[VehicleRecord], Array]:
     """A vehicle moves the same if its mass and all its forces are scaled alike. The controller scales each to the
     benchmark's mass, so that one set of gains and tolerances suits a vehicle of 30 g and one of 10 kg."""
-    scaled = np.repeat(nominals, team)
-    rows, scales = len(scaled), Vehicle().mass / scaled["mass"]
+    scaled = nominals.flatten()
+    scales = Vehicle().mass / scaled["mass"]
     for name in ("mass", "inertia", "drag", "min_rotor_thrust", "max_rotor_thrust", "max_collective_thrust"):
         scaled[name].T[...] *= scales
-    return Beliefs(np.zeros(rows, DRONE), np.zeros(rows, VEHICLE), np.zeros(rows, FILTER), scaled, scales)
+    return scaled, scales
 
 
 @subroutine
@@ -122,7 +127,7 @@ def _start(drone: Drone, kalman: Filter, own: Own, nominal: VehicleRecord) -> No
 
 
 @subroutine
-def _spread(covariance: Array, sensitivity: Array) -> None:
+def _spread(covariance: Array, sensitivity: Array, period: float) -> None:
     """P ← F P Fᵀ + Q. `sensitivity` (3, unknowns) is that of the acceleration to the unknowns."""
     for side in range(2):
         matrix = covariance if side == 0 else covariance.T
@@ -130,11 +135,11 @@ def _spread(covariance: Array, sensitivity: Array) -> None:
             for axis in range(3):
                 change = 0.0
                 for unknown in range(UNKNOWNS):
-                    change += CONTROL_PERIOD * sensitivity[axis, unknown] * matrix[DISTURBANCE + unknown, column]
-                matrix[axis, column] += CONTROL_PERIOD * (matrix[FILTERED_VELOCITY + axis, column] + change / 2)
+                    change += period * sensitivity[axis, unknown] * matrix[DISTURBANCE + unknown, column]
+                matrix[axis, column] += period * (matrix[FILTERED_VELOCITY + axis, column] + change / 2)
                 matrix[FILTERED_VELOCITY + axis, column] += change
     for i in range(SIZE):
-        covariance[i, i] += DRIFT[i] ** 2 * CONTROL_PERIOD
+        covariance[i, i] += DRIFT[i] ** 2 * period
 
 
 @subroutine
@@ -159,12 +164,13 @@ def _correct(
     measured: State,
     sensitivity: Array,
     column: Array,
+    period: float,
 ) -> None:
     """Blend the predicted state with the measured one. `before` is the attitude one step ago."""
     position, attitude, velocity, rates = read_state(drone.state)
     seen_position, seen_attitude, seen_velocity, seen_rates = measured
     # The gyroscope is far better than the model of the torques: turn by what it shows that the model missed.
-    missed = scale(subtract(seen_rates, rates), CONTROL_PERIOD / 2)
+    missed = scale(subtract(seen_rates, rates), period / 2)
     attitude = multiply(attitude, from_rotation_vector(missed))
     error = multiply((attitude[0], -attitude[1], -attitude[2], -attitude[3]), seen_attitude)
     kalman.samples += 1
@@ -181,9 +187,9 @@ def _correct(
         put(sensitivity[:, 4 + axis], 0, to_world(midway, (drag * (axis == 0), drag * (axis == 1), drag * (axis == 2))))
         sensitivity[axis, axis] = 1.0
     disturbance = vector(kalman.mean, DISTURBANCE)
-    position = add_scaled(position, disturbance, CONTROL_PERIOD**2 / 2)
-    put(kalman.mean, 0, position + add_scaled(velocity, disturbance, CONTROL_PERIOD))
-    _spread(kalman.covariance, sensitivity)
+    position = add_scaled(position, disturbance, period**2 / 2)
+    put(kalman.mean, 0, position + add_scaled(velocity, disturbance, period))
+    _spread(kalman.covariance, sensitivity, period)
     observed = seen_position + seen_velocity
     for entry in range(len(observed)):
         _measure(kalman, entry, observed[entry], column)
@@ -191,7 +197,7 @@ def _correct(
 
 
 @kernel
-def estimate(rows: Indices, own: Records[Own], mode: int, filtering: bool, beliefs: Beliefs) -> None:
+def estimate(rows: Indices, own: Records[Own], mode: int, period: float, filtering: bool, beliefs: Beliefs) -> None:
     """Bring each row's belief up to its observation. An observation that is not finite is skipped."""
     sensitivity, column = np.zeros((3, UNKNOWNS)), np.zeros(SIZE)
     for index in range(len(rows)):
@@ -202,9 +208,9 @@ def estimate(rows: Indices, own: Records[Own], mode: int, filtering: bool, belie
             _start(drone, kalman, seen, nominal)
         else:
             before = attitude_of(drone.state)
-            predict(drone, beliefs.bodies[row], nominal, mode, control)
+            predict(drone, beliefs.bodies[row], nominal, mode, control, period)
             if _all_finite(seen.state) and filtering:
-                _correct(drone, kalman, nominal, before, read_state(seen.state), sensitivity, column)
+                _correct(drone, kalman, nominal, before, read_state(seen.state), sensitivity, column, period)
             elif _all_finite(seen.state):
                 put(drone.state, 0, seen.state)
             if not (_all_finite(drone.state) and _all_finite(drone.thrusts)):

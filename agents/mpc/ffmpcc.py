@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from ffmpcc_env.internal import Array, NonNegative, Positive, Records, closest_pass
+from ffmpcc_env import Briefing, Course
+from ffmpcc_env.internal import Array, NonNegative, Positive, Records, Shelf, closest_pass
 
 from ..policy.batch import Seen
 from .contouring_problem import contouring_problem
@@ -16,7 +17,7 @@ from .gains import CONTOURING_GAINS, PAPER_GAINS
 from .inferred_plans import lacks_plans, with_inferred_plans
 from .layout import ContouringConstants, ContouringStage
 from .receding import MpcOptions, RecedingHorizon
-from .team_pace import make_paces
+from .team_pace import Paces, make_paces
 from .timetable import Timetables, make_timetables
 
 STALE_AFTER = 0.7  # seconds: the age at which a neighbour's message counts half
@@ -66,19 +67,31 @@ class FfMpcc(RecedingHorizon):
             "collision_weight": COLLISION_WEIGHT if options.clearance else 0.0,
         }
         self._record = np.array([tuple(values[name] for name in OPTIONS.names or ())], OPTIONS)[0]
-        # A shape that is tighter than the clearance is what the user asked for.
         courses = [briefing.course for briefing in self._briefings]
         self._paces = make_paces(courses)
-        self._timetables: Timetables | None = None  # most teams never need them
-        tightest = {course: closest_pass(course, between_keyframes=False)[0] for course in set(courses)}
-        self._clearances = np.array([min(options.clearance, 0.9 * tightest[course]) for course in courses])
+        self._timetables: Shelf[Briefing] | None = None  # most teams never need them
+        clearances = {course: self._clearance(course) for course in set(courses)}
+        self._clearances = np.array([clearances[course] for course in courses])
+
+    def _clearance(self, course: Course) -> float:
+        """A shape that is tighter than the option is what the user asked for."""
+        return min(self.options.clearance, 0.9 * closest_pass(course, between_keyframes=False)[0])
+
+    def _rebrief(self, world: int) -> None:
+        super()._rebrief(world)
+        briefing = self._briefings[world]
+        self._paces.put(world, briefing.course)
+        self._clearances[world] = self._clearance(briefing.course)
+        if self._timetables:
+            self._timetables.put(world, briefing)
 
     def _pose(self, seen: Seen, states: Array) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
         if self.options.infer_plans and lacks_plans(seen.inbox):
             self._timetables = self._timetables or make_timetables(self._briefings)
-            seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, self._timetables))
-        gains = self._gains[seen.rows]
-        return prepare(*seen, self._atlas, self._paces, self._beliefs, states, gains, self._clearances, self._record)
+            timetables = Timetables(self._timetables.rows, self._timetables.spans)
+            seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, timetables))
+        gains, paces = self._gains[seen.rows], Paces(self._paces.rows, self._paces.spans)
+        return prepare(*seen, self._atlas, paces, self._beliefs, states, gains, self._clearances, self._record)
 
 
 class PaperOptions(ContouringOptions):

@@ -6,7 +6,6 @@ import numpy as np
 
 from ffmpcc_env.internal import (
     ATTITUDE_AT,
-    CONTROL_PERIOD,
     GRAVITY,
     POSITION_AT,
     RATES_AT,
@@ -50,7 +49,6 @@ from ffmpcc_env.internal import (
 from .estimator import DISTURBANCE, Beliefs, scaling
 from .layout import FIRST_THRUST, STAGES, STEP, Model, StageLimits
 
-SHIFT = CONTROL_PERIOD / STEP  # of a stage
 RESTART_AFTER = 2  # failures in a row, after which the last plan is no longer used as the guess
 BRAKE_AFTER = 8  # failures in a row, after which the last plan is no longer flown
 THRUST_RATE = 0.53  # of a rotor's full thrust in one motor time constant: 180 N/s for the benchmark's vehicle
@@ -67,12 +65,12 @@ class Plans(NamedTuple):
 
 
 @subroutine
-def _shift(values: Array, extrapolated: int) -> None:
+def _shift(values: Array, extrapolated: int, period: float) -> None:
     """Move a trajectory one control period on. At its end, the first `extrapolated` entries go on and the rest hold."""
     last = len(values) - 1
     for stage in range(last):
         for entry in range(values.shape[1]):
-            change = SHIFT * (values[stage + 1, entry] - values[stage, entry])
+            change = period / STEP * (values[stage + 1, entry] - values[stage, entry])
             values[stage, entry] += change
             if stage == last - 1 and entry < extrapolated:
                 values[last, entry] += change
@@ -94,7 +92,7 @@ def _hold(states: Array, inputs: Array, drone: Drone) -> None:
 
 
 @kernel
-def guess(rows: Indices, own: Records[Own], beliefs: Beliefs, plans: Plans) -> tuple[Array, Array]:
+def guess(rows: Indices, own: Records[Own], beliefs: Beliefs, plans: Plans, period: float) -> tuple[Array, Array]:
     """Shift each row's plan to the present, and return it with the believed state at its start."""
     states = np.empty((len(rows), STAGES + 1, plans.states.shape[2]))
     inputs = np.empty((len(rows), STAGES, plans.inputs.shape[2]))
@@ -103,8 +101,8 @@ def guess(rows: Indices, own: Records[Own], beliefs: Beliefs, plans: Plans) -> t
         drone = beliefs.drones[row]
         if own[index].time == 0:
             plans.failures[row] = -1
-        _shift(plans.states[row], 3)
-        _shift(plans.inputs[row], 0)
+        _shift(plans.states[row], 3, period)
+        _shift(plans.inputs[row], 0, period)
         _copy(states[index], plans.states[row])
         _copy(inputs[index], plans.inputs[row])
         if not 0 <= plans.failures[row] < RESTART_AFTER:
@@ -174,17 +172,17 @@ def set_model(constants: Model, stages: Records[StageLimits], beliefs: Beliefs, 
 
 
 @subroutine
-def _follow(states: Array, drone: Drone, vehicle: VehicleRecord, mode: int) -> Four:
+def _follow(states: Array, drone: Drone, vehicle: VehicleRecord, mode: int, period: float) -> Four:
     """The control under which the lagging motors do what the first stage of the plan does."""
     now, following = four(drone.thrusts), four(states[1], FIRST_THRUST)
-    wanted = lerp_four(four(states[0], FIRST_THRUST), following, SHIFT)
-    command = lerp_four(now, wanted, 1 / (1 - motor_decay(vehicle, CONTROL_PERIOD)))
+    wanted = lerp_four(four(states[0], FIRST_THRUST), following, period / STEP)
+    command = lerp_four(now, wanted, 1 / (1 - motor_decay(vehicle, period)))
     if mode == Control.ROTORS:
         return limit_thrusts(vehicle, command, drone.thrust_limit)
     # The rate loop, inverted at the middle of the step.
     proportional, derivative = rate_gains(vehicle)
     start, end = _angular_acceleration(vehicle, now), _angular_acceleration(vehicle, wanted)
-    rates = add_scaled(rates_of(drone.state), lerp(start, end, 1 / 3), CONTROL_PERIOD / 2)
+    rates = add_scaled(rates_of(drone.state), lerp(start, end, 1 / 3), period / 2)
     push = add_scaled(_angular_acceleration(vehicle, command), lerp(start, end, 0.5), derivative)
     return (mix(vehicle, command)[0], *add_scaled(rates, push, 1 / proportional))
 
@@ -206,6 +204,7 @@ def commit(
     beliefs: Beliefs,
     plans: Plans,
     mode: int,
+    period: float,
     ranges: Records[ControlRange],
 ) -> tuple[Array, Array]:
     """Keep each plan that was solved, and return the controls and the positions to broadcast.
@@ -213,10 +212,9 @@ def commit(
     After a failure the drone flies its last good plan. If it has none, or failures go on, it brakes to a hover.
     """
     controls, positions = np.empty((len(rows), 4)), np.empty((len(rows), STAGES + 1, 3))
-    team = len(plans.failures) // len(ranges)
     for index in range(len(rows)):
         row = rows[index]
-        drone, body, span = beliefs.drones[row], beliefs.bodies[row], ranges[row // team]
+        drone, body, span = beliefs.drones[row], beliefs.bodies[row], ranges[divmod(row, ranges.shape[1])]
         if status[index] == 0:
             _copy(plans.states[row], states[index])
             _copy(plans.inputs[row], inputs[index])
@@ -224,7 +222,7 @@ def commit(
         elif plans.failures[row] >= 0:
             plans.failures[row] += 1
         if 0 <= plans.failures[row] < BRAKE_AFTER:
-            control = _follow(plans.states[row], drone, body, mode)
+            control = _follow(plans.states[row], drone, body, mode, period)
         else:
             control = _brake(drone, body, mode)
             _hold(plans.states[row], plans.inputs[row], drone)

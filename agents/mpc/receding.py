@@ -7,7 +7,6 @@ import numpy as np
 
 from ffmpcc_env import InputError
 from ffmpcc_env.internal import (
-    CONTROL_PERIOD,
     LOOK_AHEAD,
     Array,
     Count,
@@ -84,11 +83,15 @@ class RecedingHorizon(BatchPolicy):
 
     def _start(self, rows: int) -> None:
         nx, nu = self.problem().state.numel(), self.problem().input.numel()
-        self._beliefs = estimator.make_beliefs(self._nominals, self._team)
+        self._beliefs = estimator.make_beliefs(self._nominals)
         self._plans = horizon.Plans(np.zeros((rows, STAGES + 1, nx)), np.zeros((rows, STAGES, nu)), np.full(rows, -1))
         self._gains = np.tile(list(self.gains.values()), (rows, 1))
         self._failed, self._seconds = np.zeros(rows, bool), np.zeros(rows)
         self._ready_solver()
+
+    def _rebrief(self, world: int) -> None:
+        rows = slice(world * self._team, (world + 1) * self._team)
+        self._beliefs.nominals[rows], self._beliefs.scales[rows] = estimator.scaled_vehicles(self._nominals[world])
 
     def set_gain_actions(self, rows: Any, actions: Array) -> None:
         self._gains[rows] = tuning.scaled(np.array(list(self.gains.values())), actions)
@@ -98,7 +101,7 @@ class RecedingHorizon(BatchPolicy):
 
     def _tune(self, seen: Seen, tuner: Any) -> None:
         if hasattr(tuner, "schedule"):
-            due = seen.take(np.flatnonzero(np.round(seen.own["time"] / CONTROL_PERIOD) % tuner.hold == 0))
+            due = seen.take(np.flatnonzero(np.round(seen.own["time"] / self._period) % tuner.hold == 0))
             if len(due.rows):
                 self.set_gain_actions(due.rows, np.nan_to_num(tuner.schedule(self.tuner_features(due))))
             return
@@ -126,8 +129,8 @@ class RecedingHorizon(BatchPolicy):
 
     def _decide(self, seen: Seen) -> tuple[Array, Array]:
         rows, beliefs, plans, mode = seen.rows, self._beliefs, self._plans, self._mode.value
-        estimator.estimate(rows, seen.own, mode, self.options.estimator, beliefs)
-        states, inputs = horizon.guess(rows, seen.own, beliefs, plans)
+        estimator.estimate(rows, seen.own, mode, self._period, self.options.estimator, beliefs)
+        states, inputs = horizon.guess(rows, seen.own, beliefs, plans, self._period)
         if not seen.own["time"].all():
             fresh = np.flatnonzero(seen.own["time"] == 0)
             some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
@@ -136,7 +139,7 @@ class RecedingHorizon(BatchPolicy):
             states[fresh], inputs[fresh] = guess
         status = self._iterate(seen, states, inputs)
         self._failed[rows] = status != Status.SOLVED.value
-        return horizon.commit(rows, states, inputs, status, beliefs, plans, mode, self._ranges)
+        return horizon.commit(rows, states, inputs, status, beliefs, plans, mode, self._period, self._ranges)
 
     def _iterate(self, seen: Seen, states: Array, inputs: Array) -> Indices:
         stages, constants = self._pose(seen, states)

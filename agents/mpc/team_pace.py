@@ -12,9 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ffmpcc_env import Course
-from ffmpcc_env.internal import Array, Indices, clip, subroutine
-
-from ..policy.batch import stack_tables
+from ffmpcc_env.internal import Array, Indices, Shelf, clip, subroutine
 
 SPACING = 1.0  # metres of path between rows
 WINDOW = 3  # rows on either side, of which the highest share counts: this limit is not meant for short turns
@@ -34,8 +32,9 @@ def _shares(course: Course) -> Array:
     return np.asarray(np.maximum(sliding_window_view(shares, 2 * WINDOW + 1, axis=0).max(axis=-1), LEAST_SHARE))
 
 
-def make_paces(courses: Sequence[Course]) -> Paces:
-    return Paces(*stack_tables(courses, _shares))
+def make_paces(courses: Sequence[Course]) -> Shelf[Course]:
+    """Its rows and spans are the `Paces`."""
+    return Shelf(_shares, courses)
 
 
 @subroutine

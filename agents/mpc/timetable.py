@@ -9,9 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import Briefing, Course, Vehicle
-from ffmpcc_env.internal import GRAVITY, Array, Indices, clip, subroutine
-
-from ..policy.batch import stack_tables
+from ffmpcc_env.internal import GRAVITY, Array, Indices, Shelf, clip, subroutine
 
 THRUST_SHARE, DRAG_SHARE = 0.75, 0.4  # of the spare horizontal acceleration: to change velocity, and against drag
 TICK = 0.02  # seconds between rows
@@ -48,8 +46,13 @@ def _taus(course: Course, vehicle: Vehicle) -> Array:
     return np.asarray(gaussian_filter1d(taus, TILTING / TICK, mode="nearest"))
 
 
-def make_timetables(briefings: Sequence[Briefing]) -> Timetables:
-    return Timetables(*stack_tables([(each.course, each.vehicle) for each in briefings], lambda key: _taus(*key)))
+def _timetable(briefing: Briefing) -> Array:
+    return _taus(briefing.course, briefing.vehicle)
+
+
+def make_timetables(briefings: Sequence[Briefing]) -> Shelf[Briefing]:
+    """Its rows and spans are the `Timetables`."""
+    return Shelf(_timetable, briefings)
 
 
 @subroutine

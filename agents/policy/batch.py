@@ -1,7 +1,7 @@
 """What a policy is, and the base of those that compute all their drones at once."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,23 +12,24 @@ from ffmpcc_env.internal import (
     OWN,
     OWN_KEYS,
     Array,
+    Atlas,
     Control,
+    Courses,
     Floats,
     Indices,
     Message,
     Own,
     Records,
     control_ranges,
+    distinct,
     flatten,
-    make_atlas,
+    fleet,
     take_back,
     unknown,
     vehicle_records,
 )
 
-from .checks import as_briefings, check_batch, check_observations
-
-Key = TypeVar("Key")
+from .checks import as_briefings, check_batch, check_observations, current
 
 
 class Policy(Protocol):
@@ -56,7 +57,7 @@ class BatchPolicy:
     """A policy for any drones of one world, or for all the worlds of a vector environment.
 
     What it remembers is kept by row, and a row's action is computed from that row alone. A drone whose observed
-    time is 0 starts afresh, so worlds may reset by themselves.
+    time is 0 starts afresh, from its world's briefing as it is then, so worlds may reset and change by themselves.
     """
 
     control_modes: tuple[str, ...] = ("rotors", "rates")
@@ -77,9 +78,11 @@ class BatchPolicy:
         self._briefings, self._mode = briefings, Control.named(control)
         self._team = briefings[0].course.drones
         self._numbers = {agent: drone for drone, agent in enumerate(briefings[0].agents)}
-        self._atlas = make_atlas([each.course for each in briefings])
-        self._nominals = vehicle_records([each.vehicle for each in briefings])
-        self._ranges = control_ranges(self._mode, [each.vehicle for each in briefings])
+        self._current, self._period = current(briefing), briefings[0].control_period
+        self._courses = Courses([each.course for each in briefings])
+        fleets, rows = distinct(briefings)
+        self._nominals = np.array([vehicle_records(fleet(each)) for each in fleets])[rows]  # (worlds, drones)
+        self._ranges = np.array([control_ranges(self._mode, fleet(each)) for each in fleets])[rows]
         self._start(len(briefings) * self._team)
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,15 +96,27 @@ class BatchPolicy:
             raise InputError("this policy reads Dict observations. Make the environment without flat=True.")
         if "state" in observations:
             shape = (len(self._briefings), self._team)
-            controls, plans = self.decide(self._from_arrays(observations))
+            controls, plans = self.decide(self.follow(self._from_arrays(observations)))
             return _action(controls.reshape(*shape, 4), None if plans is None else plans.reshape(*shape, -1, 3))
         if not observations:
             return {}
-        controls, plans = self.decide(self._from_agents(observations))
+        controls, plans = self.decide(self.follow(self._from_agents(observations)))
         return {
             agent: _action(controls[row], None if plans is None else plans[row])
             for row, agent in enumerate(observations)
         }
+
+    def follow(self, seen: Seen) -> Seen:
+        """Take up the briefing of each world that starts anew with another. Call it before `decide` or `flat`."""
+        if not seen.own["time"].all():
+            for world in set((seen.rows[seen.own["time"] == 0] // self._team).tolist()):
+                if self._current[world] is not self._briefings[world]:
+                    self._briefings[world] = briefing = as_briefings([self._briefings[0], self._current[world]])[1]
+                    self._courses.put(world, briefing.course)
+                    self._nominals[world] = vehicle_records(fleet(briefing))
+                    self._ranges[world] = control_ranges(self._mode, fleet(briefing))
+                    self._rebrief(world)
+        return seen
 
     def decide(self, seen: Seen) -> tuple[Array, Array | None]:
         """The (rows, 4) controls, and the (rows, points, 3) plans if there are any."""
@@ -115,6 +130,13 @@ class BatchPolicy:
         """Its state without the memory of any flight."""
         state: Any = self.__getstate__() or {}
         return {name: state[name] for name in state if self._setting_names is None or name in self._setting_names}
+
+    @property
+    def _atlas(self) -> Atlas:
+        return self._courses.atlas
+
+    def _rebrief(self, world: int) -> None:
+        """Bring up to date what was made from one world's briefing."""
 
     def _start(self, rows: int) -> None:
         """Make the memory for this many rows."""
@@ -151,11 +173,3 @@ class BatchPolicy:
 
 def _action(control: Array, plan: Array | None) -> dict[str, Any]:
     return {"control": control} if plan is None else {"control": control, "plan": plan}
-
-
-def stack_tables(keys: Sequence[Key], make: Callable[[Key], Array]) -> tuple[Array, Indices]:
-    """A table for each world's key, as one array for compiled code, with each world's first row and how many follow."""
-    tables = {key: make(key) for key in dict.fromkeys(keys)}
-    ends = dict(zip(tables, np.cumsum([len(table) for table in tables.values()]), strict=True))
-    spans = [(ends[key] - len(tables[key]), len(tables[key]) - 1) for key in keys]
-    return np.ascontiguousarray(np.concatenate(list(tables.values()))), np.array(spans)

@@ -15,8 +15,10 @@ def as_briefings(given: Any) -> list[Briefing]:
         raise InputError(
             f"reset takes env.briefing, or env.briefings of a vector environment, but got a {type(given).__name__}."
         )
-    if len({(each.control, each.course.drones) for each in briefings}) > 1:
-        raise InputError("the worlds of one policy need the same control and number of drones. Make a policy for each.")
+    if len({(each.control, each.control_period, each.course.drones) for each in briefings}) > 1:
+        raise InputError(
+            "the worlds of one policy need the same control, rate and number of drones. Make one for each."
+        )
     return briefings
 
 
@@ -34,3 +36,8 @@ def check_observations(observations: Any) -> None:
         raise InputError("act takes the observations alone. Unpack them first: observations, infos = env.reset().")
     if isinstance(observations, Mapping) and np.ndim(observations.get("state", 0)) == 1:
         raise InputError('act takes observations by agent. For one drone, give {"drone_0": observation}.')
+
+
+def current(given: Briefing | Sequence[Briefing]) -> Sequence[Briefing]:
+    """Where to look for a world's briefing when it starts anew. An environment keeps its list up to date."""
+    return given if isinstance(given, Sequence) else [given]

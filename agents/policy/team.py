@@ -1,5 +1,6 @@
 """Policies written for one drone, and teams of them."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ffmpcc_env import Briefing
 from ffmpcc_env.internal import (
+    ON_SCHEDULE,
     PLAN_POINTS,
     PLAN_STEP,
     POSITION,
@@ -14,18 +16,19 @@ from ffmpcc_env.internal import (
     action_parts,
     numbers,
     pick,
+    read_wishes,
     take_back,
     unknown,
 )
 
-from .checks import as_briefings, check_batch, check_observations
+from .checks import as_briefings, check_batch, check_observations, current
 
 
 class DronePolicy:
     """Subclass this to write a policy for one drone. `make` gives each drone an instance of its own.
 
     Attributes:
-        briefing: the course and the nominal vehicle.
+        briefing: the course and this drone's nominal vehicle.
         drone: this drone's number.
         control_modes: those that it flies in. The first is the default.
     """
@@ -38,7 +41,11 @@ class DronePolicy:
         """Prepare for a flight. `briefing` and `drone` are set by then."""
 
     def act(self, observation: Mapping[str, Any]) -> Any:
-        """The control, or a dictionary of the `control` and the `plan`."""
+        """The control, or a dictionary of the `control`, the `plan` and whether to `broadcast` now.
+
+        Args:
+            observation: this drone's `Dict` observation.
+        """
         raise NotImplementedError
 
 
@@ -52,13 +59,17 @@ class Team:
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         briefings = as_briefings(briefing)
         take_back(self)
-        self._worlds = []
-        for each in briefings:
-            team = {agent: self._member() for agent in each.agents}
+        self._current, self._briefings = current(briefing), briefings
+        self._worlds = [{agent: self._member() for agent in each.agents} for each in briefings]
+        for world, team in enumerate(self._worlds):
             for drone, member in enumerate(team.values()):
-                member.briefing, member.drone = each, drone
-                member.reset()
-            self._worlds.append(team)
+                self._brief(member, world, drone)
+
+    def _brief(self, member: DronePolicy, world: int, drone: int) -> None:
+        self._briefings[world] = briefing = self._current[world]
+        own = dataclasses.replace(briefing, vehicle=briefing.vehicle_of(drone)) if briefing.vehicles else briefing
+        member.briefing, member.drone = own, drone
+        member.reset()
 
     def settings(self) -> dict[str, Any]:
         """Its state without the memory of any flight."""
@@ -72,19 +83,24 @@ class Team:
             for agent in observations:
                 if agent not in self._worlds[0]:
                     raise unknown("agent", agent, self._worlds[0])
+            if self._current[0] is not self._briefings[0] and any(seen["time"] == 0 for seen in observations.values()):
+                for drone, member in enumerate(self._worlds[0].values()):
+                    self._brief(member, 0, drone)
             return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
         check_batch(np.shape(observations["state"])[:-1], (len(self._worlds), len(self._worlds[0])))
         state = observations["state"][..., None, :]
         plans = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
-        controls = np.empty((*plans.shape[:2], 4))
+        controls, wishes = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
         for world, team in enumerate(self._worlds):
             for drone, (agent, member) in enumerate(team.items()):
                 seen = pick(observations, (world, drone))
                 if seen["time"] == 0:  # the world has reset by itself
-                    member.reset()
+                    self._brief(member, world, drone)
                 owner = f"{agent} of world {world}"
-                control, plan = action_parts(member.act(seen), owner)
+                control, plan, wish = action_parts(member.act(seen), owner)
                 controls[world, drone] = numbers(control, (4,), owner, "control")
                 if plan is not None:
                     plans[world, drone] = numbers(plan, (PLAN_POINTS, 3), owner, "plan")
-        return {"control": controls, "plan": plans}
+                if wish is not None:
+                    wishes[world, drone] = read_wishes(wish, (), owner)
+        return {"control": controls, "plan": plans} | ({"broadcast": wishes} if (wishes != ON_SCHEDULE).any() else {})

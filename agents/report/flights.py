@@ -51,7 +51,8 @@ def _charts(flights: Sequence[Recording], labels: Sequence[str], strides: Sequen
     """One flight has a colour for each drone; several have one each."""
     charts: dict[str, list[dict[str, Any]]] = {}
     for index, (flight, label, stride) in enumerate(zip(flights, labels, strides, strict=True)):
-        axis, vehicle = {"x0": 0, "dx": float(flight.time[1] * stride), "mode": "lines"}, flight.scenario.vehicle
+        axis = {"x0": 0, "dx": flight.control_period * stride, "mode": "lines"}
+        vehicles = map(flight.scenario.vehicle_of, range(flight.scenario.course.drones))
         for title, values in _series(flight).items():
             for drone, lines in enumerate(np.atleast_3d(values[::stride]).transpose(1, 2, 0)):
                 name, tone = (agent_name(drone), drone) if len(flights) == 1 else (chart_text(label), index)
@@ -67,7 +68,7 @@ def _charts(flights: Sequence[Recording], labels: Sequence[str], strides: Sequen
             "mode": "lines",
             "line": {"color": "#555", "width": 1, "dash": "dot"},
         }
-        for level in (vehicle.min_rotor_thrust, vehicle.max_rotor_thrust):
+        for level in sorted({level for each in vehicles for level in (each.min_rotor_thrust, each.max_rotor_thrust)}):
             charts["rotor thrusts (N)"].append({**limit, "x": [0, float(flight.time[-1])], "y": [level, level]})
         charts["collective thrust (N)"] += [
             {**axis, **limit, "y": _plain(line)} for line in np.unique(flight.thrust_limit[::stride].T, axis=0)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiling import Array, subroutine
+from ..numerics.compiling import Array, Indices, subroutine
 from ..numerics.geometry import Vector, add_scaled, clip, lerp, scale, subtract, unit, vector
-from ..numerics.records import Record, Records, dtype_of, field
+from ..numerics.records import Record, Records, dtype_of, field, raw
 from ..numerics.sharing import distinct
+from ..numerics.shelf import Shelf
 from .course import Course
 from .knots import LABEL, SLOPE
 
@@ -48,28 +49,66 @@ class Atlas(NamedTuple):
     frame_offsets: Array  # (all key-frames, drones, 3)
 
 
+def _knots(course: Course) -> Array:
+    return np.concatenate([course._centre, *course._lanes])
+
+
+def _frame_taus(course: Course) -> Array:
+    return np.asarray(course._frame_taus)
+
+
+def _frame_offsets(course: Course) -> Array:
+    return course._frame_offsets
+
+
+def _curves(course: Course) -> Records[CurveRecord]:
+    """The centre path and then the lanes, with their rows counted from the course's first knot."""
+    curves, first = [], 0
+    for table, length in zip([course._centre, *course._lanes], [course.length, *course.lane_lengths], strict=True):
+        steps = len(table) - 1
+        curves.append((first, len(table), length, length / steps, steps / length, length / course._laps))
+        first += len(table)
+    return np.array(curves, CURVE)
+
+
+class Courses:
+    """One course a world, as an `atlas`. Worlds that share a course share its knots."""
+
+    def __init__(self, courses: Sequence[Course], kept: Sequence[Course] = ()) -> None:
+        """`kept` are courses that worlds will change to again and again."""
+        self._shelves = [Shelf(make, courses, kept) for make in (_knots, _frame_taus, _frame_offsets)]
+        self._kept = {course: _curves(course) for course in kept}
+        unique, rows = distinct(courses)
+        self._curves = np.array([_curves(course) for course in unique])[rows]
+        self.atlas = self._whole()
+
+    def put(self, world: int, course: Course) -> None:
+        """Change one world's course. `atlas` may then be a new one."""
+        curves = self._kept[course] if course in self._kept else _curves(course)
+        raw(self._curves)[world] = raw(curves)
+        moved = [shelf.put(world, course) for shelf in self._shelves]
+        if any(moved):
+            self.atlas = self._whole()
+        else:
+            _enter(self.atlas, world, curves, self._shelves[0].spans, self._shelves[1].spans)
+
+    def _whole(self) -> Atlas:
+        knots, taus, offsets = self._shelves
+        curves, frames = self._curves.copy(), np.zeros(len(self._curves), SPAN)
+        curves["first"] += knots.spans[:, :1]
+        frames["first"], frames["count"] = taus.spans[:, 0], taus.spans[:, 1] + 1
+        return Atlas(knots.rows, curves[:, 0].copy(), curves[:, 1:].copy(), frames, taus.rows, offsets.rows)
+
+
+def _enter(atlas: Atlas, world: int, curves: Records[CurveRecord], knots: Indices, frames: Indices) -> None:
+    words = raw(curves).copy()
+    words[:, 0] += knots[world, 0]  # the field `first`
+    raw(atlas.centres)[world], raw(atlas.lanes)[world] = words[0], words[1:]
+    atlas.frames[world] = (frames[world, 0], frames[world, 1] + 1)
+
+
 def make_atlas(courses: Sequence[Course]) -> Atlas:
-    """One course a world. Worlds that share a course share its knots."""
-    unique, rows = distinct(courses)
-    tables, curves, spans = [], [], []
-    knots = frames = 0
-    for course in unique:
-        for table, length in zip([course._centre, *course._lanes], [course.length, *course.lane_lengths], strict=True):
-            steps = len(table) - 1
-            curves.append((knots, len(table), length, length / steps, steps / length, length / course._laps))
-            tables.append(table)
-            knots += len(table)
-        spans.append((frames, len(course._frame_taus)))
-        frames += len(course._frame_taus)
-    by_world = np.array(curves, CURVE).reshape(len(unique), -1)[rows]
-    return Atlas(
-        np.concatenate(tables),
-        by_world[:, 0].copy(),
-        by_world[:, 1:].copy(),
-        np.array(spans, SPAN)[rows],
-        np.concatenate([course._frame_taus for course in unique]),
-        np.concatenate([course._frame_offsets for course in unique]),
-    )
+    return Courses(courses).atlas
 
 
 @subroutine

@@ -2,9 +2,12 @@
 
 import math
 
-from ..numerics.compiling import Array, subroutine
+import numpy as np
+
+from ..numerics.compiling import Array, kernel, subroutine
 from ..numerics.geometry import Vector, clip, dot, lerp, nearest_on_segment, norm, subtract, vector
-from .atlas import CurveRecord, point_at, roughly_at
+from .atlas import Atlas, CurveRecord, make_atlas, point_at, progress_at, roughly_at
+from .course import Course
 
 CHORD = 0.25  # of the distance from the curve: a bend much smaller than that distance changes little
 SETTLED = 0.02  # metres: after a step this short, the next would be far below a millimetre
@@ -62,3 +65,18 @@ def _descend(knots: Array, curve: CurveRecord, position: Vector, at: float) -> t
         if settled:
             break
     return at, norm(gap)
+
+
+def nearest_on_lanes(course: Course, positions: Array, tau: float, toll: float) -> tuple[Array, Array]:
+    """`nearest` for each drone of a team that is about at τ."""
+    return _nearest_on_lanes(make_atlas([course]), np.ascontiguousarray(positions), tau, toll)
+
+
+@kernel
+def _nearest_on_lanes(atlas: Atlas, positions: Array, tau: float, toll: float) -> tuple[Array, Array]:
+    found, distances = np.empty(len(positions)), np.empty(len(positions))
+    for drone in range(len(positions)):
+        lane, position = atlas.lanes[0, drone], vector(positions[drone])
+        expected = progress_at(atlas.knots, lane, tau)
+        found[drone], distances[drone] = nearest(atlas.knots, lane, position, expected, toll, math.inf)
+    return found, distances

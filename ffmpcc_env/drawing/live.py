@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from ..course.course import Course
 from ..files.errors import InputError
 from ..numerics.compiling import Array
-from ..numerics.layout import CONTROL_PERIOD, POSITION
+from ..numerics.layout import POSITION
 from ..world.sample import sample
 from ..world.world import World
-from .scene import TRAIL_STEPS, Moment
+from .scene import TRAIL, Moment
 
 
 class LiveView:
     """Keeps the trail, draws on request, and in "human" mode shows each frame in a window, in real time."""
 
-    def __init__(self, world: World, human: bool) -> None:
-        self._world, self._human = world, human
-        self._trail: deque[Array] = deque(maxlen=TRAIL_STEPS)
+    def __init__(self, world: World, human: bool, index: int = 0) -> None:
+        self._world, self._human, self._index = world, human, index
+        self._course: Course | None = None
+        self._trail: deque[Array] = deque(maxlen=round(TRAIL / world.period))
         self._camera: Any = None
         self._clock: Any = None
         if human:
@@ -29,17 +31,22 @@ class LiveView:
 
     def note(self) -> None:
         """Call after each reset and each step."""
-        if self._world.flights["step"][0] == 0:
+        if self._world.flights["step"][self._index] == 0:
             self._trail.clear()
-        self._trail.append(self._world.drones["state"][0, :, POSITION].copy())
+        self._trail.append(self._world.drones["state"][self._index, :, POSITION].copy())
         if self._human:
             self.render()
 
     def render(self) -> Any:
         from .camera import Camera
 
-        self._camera = self._camera or Camera(self._world.briefings[0].course)
-        now, time = sample(self._world), float(self._world.flights["step"][0]) * CONTROL_PERIOD
+        course = self._world.briefings[self._index].course
+        if self._camera is None or course is not self._course:
+            self._camera, self._course = Camera(course), course
+        now, time = (
+            sample(self._world, self._index),
+            float(self._world.flights["step"][self._index]) * self._world.period,
+        )
         frame = self._camera.frame(Moment(time, now["state"], now["progress"], now["plan"], np.array(self._trail)))
         if not self._human:
             return frame
@@ -54,7 +61,7 @@ class LiveView:
             return self.close()
         pygame.surfarray.blit_array(pygame.display.get_surface(), frame.swapaxes(0, 1))
         pygame.display.flip()
-        self._clock.tick(1 / CONTROL_PERIOD)
+        self._clock.tick(1 / self._world.period)
         return None
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..course.course import Course
 from ..numerics.compiling import Array
 
-TRAIL_STEPS = 75
+TRAIL = 1.5  # seconds
 
 
 class Moment(NamedTuple):

@@ -7,19 +7,19 @@ from PIL import Image
 
 from ..files.errors import InputError
 from ..files.storage import atomic
-from ..numerics.layout import CONTROL_PERIOD, POSITION
+from ..numerics.layout import POSITION
 from ..recording.recording import Recording
 from .camera import Camera, Frame
-from .scene import TRAIL_STEPS, Moment
+from .scene import TRAIL, Moment
 
-GIF_STRIDE = 3  # control steps for each frame
+GIF_FRAME = 0.06  # seconds, or the nearest whole number of control periods
 MOST_GIF_FRAMES = 1500  # they are all held in memory
 
 
 def frames(recording: Recording, size: tuple[int, int], stride: int) -> Iterator[Frame]:
     camera, time = Camera(recording.scenario.course, size), recording.time
     for step in range(0, len(time), stride):
-        trail = recording.state[max(0, step + 1 - TRAIL_STEPS) : step + 1, :, POSITION]
+        trail = recording.state[max(0, step + 1 - round(TRAIL / recording.control_period)) : step + 1, :, POSITION]
         yield camera.frame(
             Moment(time[step], recording.state[step], recording.progress[step], recording.plan[step], trail)
         )
@@ -31,23 +31,23 @@ def save_video(recording: Recording, path: Path, size: tuple[int, int], overwrit
         raise InputError(f"{path}: a video's name must end in .gif or .mp4.")
     if not all(32 <= side <= 4096 and side % 2 == 0 for side in size):
         raise InputError(f"a video's width and height must be even numbers from 32 to 4096, but are {size}.")
-    if kind == ".gif" and len(recording.state) > GIF_STRIDE * MOST_GIF_FRAMES:
-        raise InputError(f"a GIF holds at most {GIF_STRIDE * MOST_GIF_FRAMES * CONTROL_PERIOD:.0f} s. Use .mp4.")
+    period = recording.control_period
+    stride = max(1, round(GIF_FRAME / period))
+    if kind == ".gif" and len(recording.state) > stride * MOST_GIF_FRAMES:
+        raise InputError(f"a GIF holds at most {stride * MOST_GIF_FRAMES * period:.0f} s. Use .mp4.")
     with atomic(path, overwrite=overwrite) as draft:
         if kind == ".gif":
             first, *rest = (
                 Image.fromarray(frame).quantize(32, Image.Quantize.FASTOCTREE)
-                for frame in frames(recording, size, GIF_STRIDE)
+                for frame in frames(recording, size, stride)
             )
-            first.save(
-                draft, save_all=True, append_images=rest, duration=round(1000 * GIF_STRIDE * CONTROL_PERIOD), loop=0
-            )
+            first.save(draft, save_all=True, append_images=rest, duration=round(1000 * stride * period), loop=0)
             return
         try:
             import imageio_ffmpeg
         except ImportError:
             raise InputError('MP4 needs imageio-ffmpeg. In a checkout of ffmpcc, run: pip install ".[video]"') from None
-        writer = imageio_ffmpeg.write_frames(str(draft), size, fps=1 / CONTROL_PERIOD, macro_block_size=2)
+        writer = imageio_ffmpeg.write_frames(str(draft), size, fps=1 / period, macro_block_size=2)
         writer.send(None)
         for frame in frames(recording, size, 1):
             writer.send(frame)

@@ -1,15 +1,25 @@
 """Checking actions before the world sees them, so that a bad one changes nothing."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.errors import InputError, unknown
-from ..numerics.compiling import Array, Mask
+from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import LARGE, PLAN_POINTS, agent_name
+from ..world.radio import NOW, ON_SCHEDULE
 
-ACTION_KEYS = ("control", "plan")
+ACTION_KEYS = ("control", "plan", "broadcast")
+
+
+class Actions(NamedTuple):
+    """What `World.step` takes. Each has (worlds, drones) in front."""
+
+    controls: Array
+    plans: Array | None = None
+    planned: Mask | None = None  # who has a plan
+    wishes: Indices | None = None  # when to broadcast; None if all keep to the radio's schedule
 
 
 def numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
@@ -24,16 +34,27 @@ def numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array
     return array
 
 
-def action_parts(action: Any, owner: str) -> tuple[Any, Any]:
-    """An action's control and its plan, or None. An array alone is a control."""
+def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
+    """An action's control, its plan or None, and its wish to broadcast or None. An array alone is a control."""
     if not isinstance(action, Mapping):
-        return action, None
+        return action, None, None
     for key in action:
         if key not in ACTION_KEYS:
             raise InputError(f"{owner}: {unknown('key in the action', key, ACTION_KEYS)}")
     if "control" not in action:
         raise InputError(f"{owner}: the action has no 'control'.")
-    return action["control"], action.get("plan")
+    return action["control"], action.get("plan"), action.get("broadcast")
+
+
+def read_wishes(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(None)
+    if array.shape != shape or array.dtype.kind not in "biu" or ((array < ON_SCHEDULE) | (array > NOW)).any():
+        what = f"booleans of shape {shape}" if shape else "True or False"
+        raise InputError(f"{owner}: 'broadcast' must be {what}, but is {repr(values)[:60]}.")
+    return array.astype(np.int64, order="C")
 
 
 def _refuse_non_finite(values: Array, part: str) -> None:
@@ -50,8 +71,8 @@ def _checked(controls: Array, plans: Array) -> tuple[Array, Array]:
     return controls, np.minimum(np.maximum(plans, -LARGE), LARGE)
 
 
-def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> tuple[Array, Array, Mask]:
-    """The controls, plans and who has a plan, for one world, from an action for each agent."""
+def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions:
+    """One world's, from an action for each agent."""
     if not isinstance(actions, Mapping):
         raise InputError(
             f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}."
@@ -61,21 +82,26 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> tuple[A
             raise unknown("agent", agent, agents)
     team = len(agents)
     controls, plans, planned = np.empty((1, team, size)), np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
+    wishes = None
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
-        control, plan = action_parts(actions[agent], agent)
+        control, plan, wish = action_parts(actions[agent], agent)
         controls[0, drone] = numbers(control, (size,), agent, "control")
         if plan is not None:
             plans[0, drone], planned[0, drone] = numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
-    return *_checked(controls, plans), planned
+        if wish is not None:
+            wishes = np.full((1, team), ON_SCHEDULE) if wishes is None else wishes
+            wishes[0, drone] = read_wishes(wish, (), agent)
+    return Actions(*_checked(controls, plans), planned, wishes)
 
 
-def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> tuple[Array, Array, Mask]:
+def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actions:
     """The same for all worlds, from arrays with (worlds, drones) in front."""
-    control, plan = action_parts(actions, "actions")
+    control, plan, wish = action_parts(actions, "actions")
     controls = np.ascontiguousarray(numbers(control, (*shape, size), "actions", "control"), float)
     plans = np.empty((0, 0, PLAN_POINTS, 3))
     if plan is not None:
         plans = np.ascontiguousarray(numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
-    return *_checked(controls, plans), np.full(shape, plan is not None)
+    wishes = None if wish is None else read_wishes(wish, shape, "actions")
+    return Actions(*_checked(controls, plans), np.full(shape, plan is not None), wishes)

@@ -1,14 +1,20 @@
 """What the three environments have in common: the random seed, and the answers to arguments that have no effect."""
 
+import math
 import secrets
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..files.errors import InputError
-from ..world.world import checked_seed
+from ..numerics.compiling import Array, Indices
+from ..numerics.layout import CONTROL_PERIOD
+from ..world.radio import MESSAGE_BYTES
+from ..world.world import World, checked_seed
+from .actions import Actions
+from .views import View
 
 
 class Seeded:
@@ -52,21 +58,38 @@ class Seeded:
         return self.np_random_seed if self.np_random_seed >= 0 else int(self.np_random.integers(2**62))
 
 
-def read_options(options: Any, known: Sequence[str] = ()) -> Mapping[str, Any]:
+def read_options(options: Any, more: Sequence[str] = ()) -> Mapping[str, Any]:
     """The options of `reset`. An unknown one only warns, because PettingZoo's API test passes one."""
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"the options of reset are a dictionary, but this is a {type(options).__name__}.")
+    known = ["scenario", "states", *more]
     if ignored := [repr(key)[:60] for key in options or () if key not in known]:
         warnings.warn(
-            f"reset ignores the option {', '.join(ignored)}. It takes {'only ' + ', '.join(known) if known else 'none'}"
-            ". The scenario, the conditions and the rest are set when the environment is made.",
+            f"reset ignores the option {', '.join(ignored)}. It takes only {', '.join(known)}.",
             stacklevel=3,
         )
     return options or {}
 
 
-def refuse_new_scenario() -> NoReturn:
-    raise InputError("an environment keeps the scenario that it was made with. Make another for a new scenario.")
+def most_steps(max_cycles: Any, view: View) -> float:
+    """The limit on a flight's control periods."""
+    if max_cycles is None:
+        return math.inf
+    if isinstance(max_cycles, bool) or not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
+        raise InputError(f"max_cycles is the most steps in an episode, from 1 up, but is {max_cycles!r}.")
+    return int(max_cycles) * view.hold
+
+
+def step_and_count(view: View, world: World, actions: Actions, after: Callable[[], None]) -> tuple[Array, Indices]:
+    """Step the world. Returns the reward terms, and the bytes that each drone has sent."""
+    before = world.drones["broadcasts"].copy()
+    terms = view.step(world, actions, after)
+    return terms, MESSAGE_BYTES * (world.drones["broadcasts"] - before)
+
+
+def about_control(world: World) -> dict[str, Any]:
+    """The control mode, and the rate unless it is the default."""
+    return {"control": world.control} | ({} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period})
 
 
 def check_control(policy: Any, control: str) -> None:

@@ -54,7 +54,7 @@ def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
     either side. What lies beyond is clipped later, with every other control."""
     controls = np.empty(actions.shape)
     for world, drone, entry in np.ndindex(len(actions), actions.shape[1], 4):
-        action, span = float(actions[world, drone, entry]), ranges[world]
+        action, span = float(actions[world, drone, entry]), ranges[world, drone]
         controls[world, drone, entry] = span.hover[entry] + action * _reach(span, entry, action)
     return controls
 
@@ -77,7 +77,7 @@ def to_actions(controls: Array, ranges: Records[ControlRange]) -> Array:
     """The inverse of `to_control`."""
     actions = np.empty(controls.shape)
     for world, drone, entry in np.ndindex(len(controls), controls.shape[1], 4):
-        actions[world, drone, entry] = to_action(float(controls[world, drone, entry]), ranges[world], entry)
+        actions[world, drone, entry] = to_action(float(controls[world, drone, entry]), ranges[world, drone], entry)
     return actions
 
 
@@ -146,7 +146,7 @@ def flatten(
     flat = np.zeros((len(rows), OWN_SIZE + NEIGHBOUR_SIZE * inbox.shape[1]), np.float32)
     for index in range(len(rows)):
         world, drone = divmod(rows[index], team)
-        _fill(flat[index], own[index], inbox[index], atlas, world, drone, ranges[world])
+        _fill(flat[index], own[index], inbox[index], atlas, world, drone, ranges[world, drone])
     entries, limit = flat.reshape(-1), np.float32(LIMIT)
     for entry in range(len(entries)):
         entries[entry] = min(max(entries[entry], -limit), limit)

@@ -1,11 +1,12 @@
-"""A vector environment's infos, in Gymnasium's form: an array for each key, and a mask under `_key`."""
+"""The infos, nested or as a flat table of numbers. A vector environment's are arrays, with a mask under `_key`."""
 
 from collections.abc import Mapping
 from typing import Any, get_type_hints
 
 import numpy as np
 
-from ..numerics.compiling import Mask
+from ..files.errors import unknown
+from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import Metrics
 from ..world.world import World
 
@@ -30,3 +31,38 @@ def metric_arrays(world: World, chosen: Mask) -> Infos:
         arrays[name] = np.full(len(world), None if kind is object else 0, kind)
         arrays[name][chosen] = [row[name] for row in rows]
     return arrays
+
+
+def is_numeric(infos: object) -> bool:
+    if infos not in ("nested", "numeric"):
+        raise unknown("form of infos", infos, ("nested", "numeric"))
+    return infos == "numeric"
+
+
+def numeric_infos(world: World, terms: Array | None = None, sent: Indices | None = None) -> dict[str, Any]:
+    """The same keys and types whatever has happened, each over (worlds,) or (worlds, drones). None is after a reset.
+
+    The metrics are those of the flights that have ended. Elsewhere, and where they do not apply, they are 0.
+    """
+    shape = world.own.shape
+    terms = np.zeros((*shape, len(world.weights))) if terms is None else terms
+    figures = {name: np.zeros(len(world)) for name in METRIC_TYPES if name != "outcome"}
+    for index in np.flatnonzero(~world.flying).tolist():
+        metrics: Mapping[str, Any] = world.metrics(index)
+        for name, values in figures.items():
+            values[index] = metrics[name] or 0.0
+    return {
+        "outcome": world.flights["outcome"].copy(),
+        "bytes_sent": np.zeros(shape, np.int64) if sent is None else sent,
+        **{f"reward_{name}": terms[..., index] for index, name in enumerate(world.reward_terms)},
+        **figures,
+    }
+
+
+def by_drone(arrays: Mapping[str, Any], team: int) -> list[Infos]:
+    """The first world's numeric infos, as plain numbers for each drone."""
+    columns = {name: values[0].tolist() for name, values in arrays.items()}
+    return [
+        {name: value[drone] if isinstance(value, list) else value for name, value in columns.items()}
+        for drone in range(team)
+    ]

@@ -71,7 +71,7 @@ def copy_policy(policy: Any, briefings: Sequence[Briefing] = (), shared: Sequenc
     """
     attributes = getattr(policy, "__dict__", {})
     # A policy that refers to its environments would otherwise take their copies into each new copy.
-    kept = [*_LOANS, *briefings, *(each.course for each in briefings)]
+    kept = [*_LOANS, briefings, *briefings, *(each.course for each in briefings)]
 
     def attempt(value: Any, names: Sequence[str]) -> Any:
         same = [*kept, *(attributes[name] for name in names if name in attributes)]

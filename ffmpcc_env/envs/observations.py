@@ -43,10 +43,10 @@ def observation_space(world: World, leading: tuple[int, ...] = ()) -> spaces.Spa
     )
 
 
-def action_space(world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
-    """The space of one drone's action, or of `leading` many. It spans the ranges of all the worlds' vehicles."""
-    low = np.broadcast_to(world.ranges["lowest"].min(axis=0), (*leading, 4))
-    high = np.broadcast_to(world.ranges["highest"].max(axis=0), (*leading, 4))
+def action_space(world: World, drone: int | None = None) -> spaces.Space[Any]:
+    """The space of one drone's action, or of a whole team's. It spans the ranges of all the known vehicles."""
+    ranges = world.known_ranges()[:, slice(None) if drone is None else drone]
+    low, high, leading = ranges["lowest"].min(axis=0), ranges["highest"].max(axis=0), ranges.shape[1:]
     return spaces.Dict(control=spaces.Box(low, high, dtype=np.float64), plan=_box((*leading, PLAN_POINTS, 3)))
 
 
@@ -104,6 +104,6 @@ def critic_state(world: World) -> Floats:
     everyone["plan"] = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
     others = (np.arange(world.team)[:, None] + np.arange(1, world.team)) % world.team
     own_part = _flat(world, own, np.ascontiguousarray(everyone[:, others]))[..., :OWN_SIZE]
-    thrusts = world.drones["thrusts"] / world.nominals["max_rotor_thrust"][:, None, None]
+    thrusts = world.drones["thrusts"] / world.nominals["max_rotor_thrust"][..., None]
     parts = np.concatenate([own_part, thrusts, world.drones["wind"] / 10], axis=-1, dtype=np.float32)
     return np.asarray(parts.clip(-LIMIT, LIMIT).reshape(len(world), -1))

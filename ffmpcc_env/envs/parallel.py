@@ -9,19 +9,24 @@ from pettingzoo import ParallelEnv
 
 from ..drawing.live import LiveView
 from ..files.errors import unknown
-from ..numerics.layout import Metrics
+from ..numerics.compiling import Array, Indices
+from ..numerics.layout import CONTROL_RATE, Metrics
 from ..recording.recording import Recording
 from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
-from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
 from ..world.reward import RewardWeightsLike
+from ..world.source import Scenarios
+from ..world.start import read_states
 from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.truth import Truth
 from ..world.world import World
 from . import observations
 from .actions import read_team_actions
-from .common import Seeded, read_options, refuse_new_scenario
+from .common import Seeded, about_control, most_steps, read_options, step_and_count
 from .flat import Floats
+from .forces import ForceHook, Forces
+from .infos import by_drone, is_numeric, numeric_infos
 from .recorder import Recorder
 from .views import View, view_for
 
@@ -49,14 +54,20 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     For all drones at once. Arrival, a collision, the ground or leaving the corridor terminates; the time limit
     truncates. `infos[agent]["outcome"]` says which, and `infos[agent]["metrics"]` then has the flight's figures.
 
-    ## Arguments
-    - `scenario`: a name, a path or a `Scenario`.
-    - `conditions`: "ideal", "paper", "field" or a table of overrides. By default the scenario's own.
-    - `control`: "rotors", "rates" or "velocity".
-    - `flat`: `Box` spaces for RL.
-    - `reward_weights`: `"score"`, or new weights for some terms.
-    - `record`: keep every step for `recording()`.
-    - `render_mode`: "rgb_array", which needs no display, or "human".
+    Args:
+        scenario: a name, a path or a `Scenario`; "sine_triangle" by default. From a list of them, or a function
+            `draw(rng)`, each reset draws one.
+        conditions: "ideal", "paper", "field" or a table of changes. By default the scenario's own.
+        control: "rotors" (the default), "rates" or "velocity".
+        flat: `Box` spaces for RL; False by default.
+        reward_weights: "score", or a table of weights by term. By default the set "default".
+        infos: "nested" (the default), or "numeric" for a flat table of numbers that always has the same keys.
+        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
+        max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
+        forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
+            in the shape of `truth().wind`. By default there is none.
+        record: keep every step for `recording()`; False by default.
+        render_mode: "rgb_array", which needs no display, or "human". By default nothing is rendered.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012
@@ -68,28 +79,44 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     def __init__(
         self,
-        scenario: ScenarioLike = "sine_triangle",
+        scenario: Scenarios = "sine_triangle",
         *,
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
         flat: bool | View = False,
         reward_weights: RewardWeightsLike | None = None,
+        infos: str = "nested",
+        control_rate: float = CONTROL_RATE,
+        max_cycles: int | None = None,
+        forces: Forces | None = None,
         record: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        loaded = load_scenario(scenario, conditions)
         self.metadata = dict(self.metadata)  # vectorisers write to it
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._view = view = view_for(flat)
-        self._world = world = World([loaded], control, reward_weights)
+        self._world = world = World(
+            scenario,
+            control,
+            reward_weights,
+            worlds=1,
+            conditions=conditions,
+            control_rate=control_rate,
+            most_steps=most_steps(max_cycles, view),
+        )
+        world.forces = None if forces is None else ForceHook(forces, batched=False)
+        self._numeric = is_numeric(infos)
+        self.metadata["render_fps"] = control_rate / view.hold
         self._recorder = Recorder(world) if record else None
         self._live = LiveView(world, render_mode == "human") if render_mode else None
         self.possible_agents = self.briefing.agents
         self.agents: list[str] = []
         self.observation_spaces = {agent: view.observation_space(world) for agent in self.possible_agents}
-        self.action_spaces = {agent: view.action_space(world) for agent in self.possible_agents}
+        self.action_spaces = {
+            agent: view.action_space(world, drone) for drone, agent in enumerate(self.possible_agents)
+        }
         self.state_space = observations.critic_space(world)
         self._is_fresh_copy = False
 
@@ -98,16 +125,22 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def scenario(self) -> Scenario:
+        """The present flight's. Assign a scenario, a list or a function to fly that from the next reset on."""
         return self._world.scenarios[0]
 
     @scenario.setter
-    def scenario(self, value: object) -> None:
-        refuse_new_scenario()
+    def scenario(self, value: Scenarios) -> None:
+        self._world.take_scenarios_from(value)
 
     @property
     def briefing(self) -> Briefing:
         """What a policy may know before take-off."""
         return self._world.briefings[0]
+
+    @property
+    def briefings(self) -> list[Briefing]:
+        """A list of the one briefing, which stays current, so that one `policy.reset` serves every scenario."""
+        return self._world.briefings
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
@@ -116,7 +149,14 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
-        read_options(options)
+        """Start a flight. Returns the observations and the infos.
+
+        Args:
+            seed: the same seed gives the same flight. By default the last seed's next flight.
+            options: for this flight only, another "scenario", and the (drones, 13) "states" to start from.
+        """
+        given = read_options(options)
+        states = None if given.get("states") is None else read_states(given["states"], (self._world.team,))
         seed = self._flight_seed(seed)
         if seed is None and self.agents and self._is_fresh_copy:
             warnings.warn(
@@ -125,38 +165,42 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
                 "call reset(seed=...) on what concat_vec_envs_v1 returns, or for Stable-Baselines3 on its `venv`.",
                 stacklevel=2,
             )
-        self._world.reset(seeds=[seed])
+        self._world.reset(seeds=[seed], scenarios=given.get("scenario"), states=states)
         self.agents, self._is_fresh_copy = list(self.possible_agents), False
         if self._recorder:
             self._recorder.clear()
         self._note()
-        return self._observe(), {agent: {"outcome": OUTCOME_NAMES[Outcome.FLYING]} for agent in self.agents}
+        return self._observe(), self._infos()
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        """Fly one control period. Returns the observations, rewards, terminations, truncations and infos.
+
+        Args:
+            actions: one for each agent: its control, or a table of the "control", the "plan" and whether to
+                "broadcast" now.
+        """
         if not self.agents:
             raise RuntimeError("no flight is under way. Call reset() first.")
         world, agents = self._world, self.possible_agents
         checked = read_team_actions(actions, agents, self._view.action_size)
-        terms = self._view.step(world, *checked, self._note)[0].tolist()
+        terms, sent = step_and_count(self._view, world, checked, self._note)
         self._is_fresh_copy = False
 
         outcome = Outcome(world.flights["outcome"].item())
         truncated = outcome == Outcome.TIME_LIMIT
-        infos: ByAgent = {
-            agent: {"outcome": OUTCOME_NAMES[outcome], "reward_terms": dict(zip(world.reward_terms, row, strict=True))}
-            for agent, row in zip(agents, terms, strict=True)
-        }
         if outcome != Outcome.FLYING:
             self.agents = []
-            for info in infos.values():
-                info["metrics"] = self.metrics()
         return (
             self._observe(),
-            dict(zip(agents, map(sum, terms), strict=True)),
+            dict(zip(agents, map(sum, terms[0].tolist()), strict=True)),
             dict.fromkeys(agents, not (self.agents or truncated)),
             dict.fromkeys(agents, truncated),
-            infos,
+            self._infos(terms, sent),
         )
+
+    def truth(self) -> Truth:
+        """The team's true state in SI units, for a reward or an observation of your own."""
+        return self._world.checked_started().truth(0)
 
     def state(self) -> Floats:
         """The true state of the whole team, scaled, for a centralised critic."""
@@ -186,7 +230,28 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def _about(self) -> dict[str, Any]:
-        return self._view.describe() | {"control": self.briefing.control}
+        return self._view.describe() | about_control(self._world)
+
+    def _infos(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
+        """After a step, or with no arguments after a reset."""
+        world, agents = self._world, self.possible_agents
+        if self._numeric:
+            return dict(zip(agents, by_drone(numeric_infos(world, terms, sent), world.team), strict=True))
+        outcome = OUTCOME_NAMES[world.flights["outcome"].item()]
+        if terms is None or sent is None:
+            return {agent: {"outcome": outcome} for agent in agents}
+        infos: ByAgent = {
+            agent: {
+                "outcome": outcome,
+                "reward_terms": dict(zip(world.reward_terms, row, strict=True)),
+                "bytes_sent": n,
+            }
+            for agent, row, n in zip(agents, terms[0].tolist(), sent[0].tolist(), strict=True)
+        }
+        if not self.agents:
+            for info in infos.values():
+                info["metrics"] = self.metrics()
+        return infos
 
     def _note(self) -> None:
         if self._recorder:

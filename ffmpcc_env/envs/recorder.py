@@ -26,7 +26,12 @@ class Recorder:
     def recording(self) -> Recording:
         world, flight = self._world, self._world.flights[0]
         arrays: dict[str, Any] = {name: np.array([row[name] for row in self._samples]) for name in self._samples[0]}
-        control = world.briefings[0].control
         return Recording(
-            world.scenarios[0], control, int(flight["seed"]), int(flight["episode"]), world.metrics(0), **arrays
+            world.scenarios[0],
+            world.control,
+            int(flight["seed"]),
+            int(flight["episode"]),
+            world.metrics(0),
+            **arrays,
+            control_period=world.period,
         )

@@ -12,12 +12,13 @@ from ..files.errors import InputError
 from ..numerics.layout import Metrics
 from ..recording.recording import Recording
 from ..scenario.briefing import Briefing
-from ..scenario.loading import ScenarioLike
 from ..scenario.scenario import Scenario
+from ..world.source import Scenarios
+from ..world.truth import Truth
 from ..world.world import World
 from . import observations
 from .actions import numbers
-from .common import Seeded, check_control, read_options, refuse_new_scenario
+from .common import Seeded, check_control, read_options
 from .flat import Floats, to_control
 from .infos import Infos
 from .loans import Loan
@@ -43,6 +44,16 @@ def _spaces(view: FlatView, world: World, drones: int) -> tuple[Any, Any]:
     return observations.flat_box((drones * view.observation_size(world),)), actions
 
 
+def _merged(infos: list[Infos]) -> Infos:
+    """One learner's infos from its drones': the mean of each reward term, and the bytes of all."""
+    merged = infos[0] | {"bytes_sent": sum(each["bytes_sent"] for each in infos)}
+    nested = "reward_terms" in merged
+    tables = [each["reward_terms"] for each in infos] if nested else infos
+    names = [name for name in tables[0] if nested or name.startswith("reward_")]
+    means = {name: sum(each[name] for each in tables) / len(tables) for name in names}
+    return merged | ({"reward_terms": means} if nested else means)
+
+
 class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
     """One learner flies the whole team, or one drone among teammates.
 
@@ -55,18 +66,19 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
     ## Starting state and episode end
     As in `parallel_env`. At the end, `info["metrics"]` has the flight's figures.
 
-    ## Arguments
-    - `scenario`, and the options of `parallel_env` except `flat`.
-    - `drone`: the number of the learner's drone. By default it flies all of them.
-    - `teammates`: with `drone`, the policy that flies the others. It gets `Dict` observations. One object may be
-      given to several environments: the one that was reset last flies it, and the others finish with copies.
+    Args:
+        scenario: as for `parallel_env`; "sine_triangle" by default.
+        drone: the number of the learner's drone. By default it flies all of them.
+        teammates: with `drone`, the policy that flies the others. It gets `Dict` observations. One object may be
+            given to several environments: the one that was reset last flies it, and the others finish with copies.
+        **options: those of `parallel_env`, except `flat`.
     """
 
     metadata = {key: FormationEnv.metadata[key] for key in FormationEnv.metadata if key.startswith("render")}  # noqa: RUF012
 
     def __init__(
         self,
-        scenario: ScenarioLike = "sine_triangle",
+        scenario: Scenarios = "sine_triangle",
         *,
         drone: int | None = None,
         teammates: Any = None,
@@ -79,7 +91,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         # Teammates need the Dict view.
         self._team = team = FormationEnv(scenario, flat=view if drone is None else False, **options)
         self._view = team._view if isinstance(team._view, FlatView) else view
-        self.metadata = dict(self.metadata)  # vectorisers write to it
+        self.metadata = self.metadata | {"render_fps": team.metadata["render_fps"]}  # a copy: vectorisers write to it
         agents, self.render_mode = team.possible_agents, team.render_mode
         if drone is not None and not (isinstance(drone, int | np.integer) and 0 <= drone < len(agents)):
             raise InputError(f"drone is {drone!r}, but the drones are 0 to {len(agents) - 1}.")
@@ -104,8 +116,8 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         return self._team.scenario
 
     @scenario.setter
-    def scenario(self, value: object) -> None:
-        refuse_new_scenario()
+    def scenario(self, value: Scenarios) -> None:
+        self._team.scenario = value
 
     @property
     def briefing(self) -> Briefing:
@@ -113,8 +125,9 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         return self._team.briefing
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, Infos]:
-        read_options(options)
-        self._seen, infos = self._team.reset(seed=self._flight_seed(seed))
+        given = read_options(options)
+        known = {name: given.get(name) for name in ("scenario", "states")}
+        self._seen, infos = self._team.reset(seed=self._flight_seed(seed), options=known)
         if self._others:
             self._teammates.begin(self.briefing)
         return self._observe(), infos[self._team.agents[0]]
@@ -131,10 +144,6 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         else:  # the step is about to be refused, and the teammates' memory must not move on
             actions |= dict.fromkeys(self._others, np.zeros(4))
         self._seen, rewards, terminated, truncated, infos = team.step(actions)
-        first = infos[own[0]]
-        terms = {
-            name: sum(infos[agent]["reward_terms"][name] for agent in own) / len(own) for name in first["reward_terms"]
-        }
         if not team.agents:
             self._teammates.end()
         return (
@@ -142,8 +151,12 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
             sum(rewards[agent] for agent in own) / len(own),
             terminated[own[0]],
             truncated[own[0]],
-            {**first, "reward_terms": terms},
+            _merged([infos[agent] for agent in own]),
         )
+
+    def truth(self) -> Truth:
+        """The whole team's true state in SI units, for a reward or an observation of your own."""
+        return self._team.truth()
 
     def metrics(self) -> Metrics:
         """The figures of the flight so far, from true positions."""
@@ -174,6 +187,8 @@ class TeamVectorEnv(FormationVectorEnv):
     def __init__(self, scenario: Any = "sine_triangle", num_envs: int | None = None, **options: Any) -> None:
         if {"drone", "teammates"} & set(options):
             raise InputError("for one drone among teammates, call make_vec with vectorization_mode='sync' or 'async'.")
+        if (limit := options.pop("max_episode_steps", None)) is not None:  # Gymnasium's word for it
+            options["max_cycles"] = min(limit, options.get("max_cycles") or limit)
         super().__init__(scenario, num_envs, flat=_flat_view(options.pop("flat", None)), **options)
         self.single_observation_space, self.single_action_space = _spaces(FlatView(), self._world, self._world.team)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)

@@ -1,6 +1,5 @@
 """The Gymnasium vector environment: the view with many worlds."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,39 +8,32 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
+from ..drawing.live import LiveView
 from ..files.errors import InputError, unknown
-from ..numerics.compiling import Array, Mask
-from ..numerics.layout import Metrics
+from ..numerics.compiling import Array, Indices, Mask
+from ..numerics.layout import CONTROL_RATE, Metrics
 from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
-from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
 from ..world.reward import RewardWeightsLike
+from ..world.source import Scenarios
+from ..world.start import read_states
 from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.truth import Truth
 from ..world.world import World, checked_seed
 from . import observations
 from .actions import read_batch_actions
-from .common import Seeded, read_options, refuse_new_scenario
+from .common import Seeded, about_control, most_steps, read_options, step_and_count
 from .flat import Floats
-from .infos import Infos, metric_arrays, with_masks
+from .forces import ForceHook, Forces
+from .infos import Infos, is_numeric, metric_arrays, numeric_infos, with_masks
 from .views import View, view_for
 
 
-def load_scenarios(
-    scenario: ScenarioLike | Sequence[ScenarioLike], count: int | None, conditions: ConditionsLike | None
-) -> list[Scenario]:
-    """A scenario for each world, taking the given ones in turn."""
-    given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
-    count = len(given) if count is None else count
-    if not isinstance(count, int | np.integer):
-        raise InputError(f"num_envs must be a whole number, but is {count!r}.")
-    if not given or count < len(given):
-        raise InputError(
-            f"num_envs is {count} for {len(given)} scenarios. Give at least one world for each, and one scenario."
-        )
-    keys = [id(each) if isinstance(each, Scenario) else str(each) for each in given]
-    loaded = {key: load_scenario(each, conditions) for key, each in dict(zip(keys, given, strict=True)).items()}
-    return [loaded[keys[world % len(given)]] for world in range(count)]
+def _checked_count(num_envs: Any) -> int | None:
+    if num_envs is not None and not (isinstance(num_envs, int | np.integer) and num_envs > 0):
+        raise InputError(f"num_envs must be a whole number from 1 up, but is {num_envs!r}.")
+    return None if num_envs is None else int(num_envs)
 
 
 class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
@@ -57,17 +49,27 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
     As in `parallel_env`; `infos["outcome"]` says how each flight stands, and `infos["metrics"]` has the figures of
     those that have just ended. With same-step autoreset, an ended flight's infos are in `infos["final_info"]`.
 
-    ## Arguments
-    - `scenario`: one scenario, or several that the worlds take in turn. All need the same number of drones.
-    - `num_envs`: the number of worlds; by default one for each scenario.
-    - `conditions`, `control`, `flat`: as in `parallel_env`.
-    - `reward_weights`: `"score"`, or new weights for some terms.
-    - `autoreset_mode`: any of Gymnasium's; by default a world resets on the step after its end.
+    Args:
+        scenario: one scenario ("sine_triangle" by default), or a list that the worlds take in turn. From a list that
+            is longer than `num_envs`, or a function `draw(rng)`, a world draws one at each reset. All need the same
+            number of drones.
+        num_envs: the number of worlds; by default one for each scenario.
+        conditions: "ideal", "paper", "field" or a table of changes. By default the scenario's own.
+        control: "rotors" (the default), "rates" or "velocity".
+        flat: `Box` spaces for RL; False by default.
+        reward_weights: "score", or a table of weights by term. By default the set "default".
+        infos: "nested" (the default), or "numeric" for a flat table of numbers that always has the same keys.
+        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
+        max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
+        forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
+            in the shape of `truth().wind`. By default there is none.
+        autoreset_mode: any of Gymnasium's; by default a world resets on the step after its end.
+        render_mode: "rgb_array" for a frame of each world. By default nothing is rendered.
     """
 
     def __init__(
         self,
-        scenario: ScenarioLike | Sequence[ScenarioLike] = "sine_triangle",
+        scenario: Scenarios = "sine_triangle",
         num_envs: int | None = None,
         *,
         conditions: ConditionsLike | None = None,
@@ -75,38 +77,67 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         flat: bool | View = False,
         reward_weights: RewardWeightsLike | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        infos: str = "nested",
+        control_rate: float = CONTROL_RATE,
+        max_cycles: int | None = None,
+        forces: Forces | None = None,
+        render_mode: str | None = None,
     ) -> None:
-        self._world = world = World(load_scenarios(scenario, num_envs, conditions), control, reward_weights)
+        self._view = view = view_for(flat)
+        self._numeric = is_numeric(infos)
+        if render_mode not in (None, "rgb_array"):
+            raise unknown("render_mode", render_mode, ["rgb_array"])
+        self._world = world = World(
+            scenario,
+            control,
+            reward_weights,
+            worlds=_checked_count(num_envs),
+            conditions=conditions,
+            control_rate=control_rate,
+            most_steps=most_steps(max_cycles, view),
+        )
+        world.forces = None if forces is None else ForceHook(forces, batched=True)
+        self.render_mode = render_mode
+        self._live = [LiveView(world, False, index) for index in range(len(world))] if render_mode else []
         try:
             self._autoreset = AutoresetMode(autoreset_mode)
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
-        self._view = view_for(flat)
-        self.metadata = {"autoreset_mode": self._autoreset, "render_modes": []}
+        self.metadata = {
+            "autoreset_mode": self._autoreset,
+            "render_modes": ["rgb_array"],
+            "render_fps": control_rate / view.hold,
+        }
         self.num_envs = len(world)
         self.single_observation_space = self._view.observation_space(world, (world.team,))
-        self.single_action_space = self._view.action_space(world, (world.team,))
+        self.single_action_space = self._view.action_space(world)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     @property
     def scenario(self) -> tuple[Scenario, ...]:
-        """One for each world."""
+        """Each world's. Assign a scenario, a list or a function, and each world flies that from its next reset on."""
         return tuple(self._world.scenarios)
 
     @scenario.setter
-    def scenario(self, value: object) -> None:
-        refuse_new_scenario()
+    def scenario(self, value: Scenarios) -> None:
+        self._world.take_scenarios_from(value)
 
     @property
     def briefings(self) -> list[Briefing]:
-        """One for each world, for `policy.reset`."""
-        return list(self._world.briefings)
+        """One for each world, for `policy.reset`. The list stays current as worlds change their scenarios."""
+        return self._world.briefings
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Infos]:
-        """World i gets `seed + i`, or its entry of a list. `options["reset_mask"]` resets only some worlds."""
+        """Start new flights. Returns the observations and the infos.
+
+        Args:
+            seed: world i gets `seed + i`, or its entry of a list. By default each goes on to its seed's next flight.
+            options: a "reset_mask" of the worlds to reset. For these flights only, another "scenario", and the
+                (worlds, drones, 13) "states" to start from.
+        """
         given = read_options(options, ["reset_mask"])
         chosen = np.ascontiguousarray(given.get("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
@@ -115,40 +146,69 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             )
         if not (self._world.started or chosen.all()):
             raise InputError("the first reset must be of all worlds. Leave out reset_mask.")
-        self._world.reset(chosen, self._world_seeds(seed, chosen))
-        return self._observe(), with_masks(self._outcomes(), chosen.copy())
+        world = self._world
+        states = None if given.get("states") is None else read_states(given["states"], world.own.shape)
+        world.reset(chosen, self._world_seeds(seed, chosen), given.get("scenario"), states)
+        self._note()
+        return self._observe(), with_masks(self._numbers() if self._numeric else self._outcomes(), chosen.copy())
 
     def step(self, actions: Any) -> tuple[Any, Array, Mask, Mask, Infos]:
+        """Step every world. Returns the observations, the teams' mean rewards, terminations, truncations and infos.
+
+        Args:
+            actions: the (worlds, drones, 4) controls, or a table of the "control", the "plan" and who is to
+                "broadcast" now.
+        """
         world = self._world.checked_started()
         ended = ~world.flying
         if self._autoreset == AutoresetMode.DISABLED and ended.any():
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
         checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
-        terms = self._view.step(world, *checked, lambda: None)
+        terms, sent = step_and_count(self._view, world, checked, lambda: None)
         if ended.any():
             world.reset(ended)
 
-        rewards, done = terms @ np.ones(len(world.reward_terms)), ~world.flying
+        rewards, done = terms @ np.ones(len(world.weights)), ~world.flying
         truncated = world.flights["outcome"] == Outcome.TIME_LIMIT.value
+        resets = self._autoreset == AutoresetMode.SAME_STEP and bool(done.any())
+        everywhere, stepped = np.ones(self.num_envs, bool), ~ended
         named = {name: terms[..., index] for index, name in enumerate(world.reward_terms)}
-        earned, stepped = {"rewards": rewards, "reward_terms": named}, ~ended
-        ending: Infos = {}
-        if done.any():
-            ending = {"metrics": metric_arrays(world, done)}
-            if self._autoreset == AutoresetMode.SAME_STEP:
-                ending = {"final_obs": _split(self._observe(), done), "final_info": self._outcomes() | earned | ending}
-                world.reset(done)
-                stepped &= ~done  # their infos are those of the reset
-        infos = with_masks(self._outcomes(), np.ones(self.num_envs, bool))
-        infos |= with_masks(earned, stepped) | with_masks(ending, done)
-        return self._observe(), rewards.mean(axis=1), done & ~truncated, truncated, infos
+        earned: Infos = {"rewards": rewards, "reward_terms": named, "bytes_sent": sent}
+        ending: Infos = {"metrics": metric_arrays(world, done)} if done.any() and not self._numeric else {}
+        if resets:
+            last = self._numbers(terms, sent) if self._numeric else self._outcomes() | earned | ending
+            ending = {"final_obs": _split(self._observe(), done), "final_info": last}
+            world.reset(done)
+            stepped &= ~done  # their infos are those of the reset
+            terms, sent = terms * stepped[:, None, None], sent * stepped[:, None]
+        if self._numeric:
+            infos = with_masks(self._numbers(terms, sent), everywhere)
+        else:
+            infos = with_masks(self._outcomes(), everywhere) | with_masks(earned, stepped)
+        self._note()
+        return self._observe(), rewards.mean(axis=1), done & ~truncated, truncated, infos | with_masks(ending, done)
+
+    def truth(self) -> Truth:
+        """Every team's true state in SI units, for a reward or an observation of your own."""
+        return self._world.checked_started().truth()
+
+    def render(self) -> Any:
+        """A (400, 640, 3) frame for each world."""
+        self._world.checked_started()
+        if not self._live:
+            raise RuntimeError('there is nothing to render with. Make the environment with render_mode="rgb_array".')
+        return tuple(live.render() for live in self._live)
 
     def state(self) -> Floats:
         """Each world's true state, as `parallel_env` gives it."""
         return observations.critic_state(self._world.checked_started())
 
     def metrics(self, world: int) -> Metrics:
-        """The figures of one world's present flight. They stand until that world resets."""
+        """The figures of one world's present flight. They stand until that world resets.
+
+        Args:
+            world: its number, from 0.
+        """
         return self._world.checked_started().metrics(world)
 
     def _observe(self) -> Any:
@@ -156,7 +216,15 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     @property
     def _about(self) -> dict[str, Any]:
-        return self._view.describe() | {"control": self._world.briefings[0].control}
+        return self._view.describe() | about_control(self._world)
+
+    def _note(self) -> None:
+        for live in self._live:
+            live.note()
+
+    def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
+        rewards = np.zeros(self._world.own.shape) if terms is None else terms @ np.ones(terms.shape[-1])
+        return numeric_infos(self._world, terms, sent) | {"rewards": rewards}
 
     def _outcomes(self) -> Infos:
         return {"outcome": OUTCOME_NAMES[self._world.flights["outcome"]]}

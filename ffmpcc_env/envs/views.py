@@ -8,9 +8,10 @@ import numpy as np
 from gymnasium import spaces
 
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Mask
+from ..numerics.compiling import Array
 from ..world.world import World
 from . import observations
+from .actions import Actions
 from .flat import flat_size, to_control
 
 
@@ -18,12 +19,14 @@ class View:
     """The `Dict` view. Arrays have (worlds, drones) in front."""
 
     action_size = 4
+    hold = 1  # control periods in a step
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
         return observations.observation_space(world, leading)
 
-    def action_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
-        return observations.action_space(world, leading)
+    def action_space(self, world: World, drone: int | None = None) -> spaces.Space[Any]:
+        """One drone's, or by default a whole team's."""
+        return observations.action_space(world, drone)
 
     def observe(self, world: World) -> Any:
         return observations.observe(world)
@@ -32,9 +35,9 @@ class View:
         """One observation for each drone of the first world."""
         return observations.observe_each(world)
 
-    def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
+    def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
         """Step the world, call `after` each time, and return the reward terms."""
-        terms = world.step(actions, plans, planned)
+        terms = world.step(*actions)
         after()
         return terms
 
@@ -52,8 +55,8 @@ class FlatView(View):
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
         return observations.flat_box((*leading, self.observation_size(world)))
 
-    def action_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
-        return spaces.Box(-1, 1, (*leading, self.action_size), np.float32)
+    def action_space(self, world: World, drone: int | None = None) -> spaces.Space[Any]:
+        return spaces.Box(-1, 1, (world.team, self.action_size) if drone is None else (self.action_size,), np.float32)
 
     def observe(self, world: World) -> Any:
         return observations.observe_flat(world)
@@ -61,8 +64,8 @@ class FlatView(View):
     def observe_each(self, world: World) -> Any:
         return self.observe(world)[0]
 
-    def step(self, world: World, actions: Array, plans: Array, planned: Mask, after: Callable[[], None]) -> Array:
-        return super().step(world, to_control(actions, world.ranges), plans, planned, after)
+    def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
+        return super().step(world, actions._replace(controls=to_control(actions.controls, world.ranges)), after)
 
 
 def view_for(flat: bool | View) -> View:

@@ -107,6 +107,19 @@ def merge(base: Mapping[str, Any], changes: Mapping[Any, Any]) -> dict[str, Any]
     return merged
 
 
+def expand_base(given: Any, named: Mapping[str, Mapping[str, Any]], kind: str, default: str = "paper") -> Any:
+    """A table from one of the `named` ones, given by its name or as the `base` of a table of changes."""
+    if isinstance(given, str):
+        given = {"base": given}
+    if not isinstance(given, Mapping):
+        return given
+    changes = fold_keys(given)
+    base = fold(changes.pop("base", default))
+    if base not in named:
+        raise unknown(kind, base, named)
+    return merge(named[base], changes)
+
+
 Variant = TypeVar("Variant", bound=Settings)
 
 

@@ -3,11 +3,11 @@
 Drawing is apart, in `ffmpcc_env.internal.drawing`, because it loads Matplotlib.
 """
 
-from ..course.atlas import Atlas, CurveRecord, frame_at, label_at, make_atlas, offset_at, point_at, progress_at
+from ..course.atlas import Atlas, Courses, CurveRecord, frame_at, label_at, make_atlas, offset_at, point_at, progress_at
 from ..course.hazards import closest_pass, hazards
 from ..course.knots import arc_length
 from ..envs.access import TASK_ATTRIBUTE, stop_autoreset, world_and_view
-from ..envs.actions import action_parts, numbers, read_team_actions
+from ..envs.actions import Actions, action_parts, numbers, read_team_actions, read_wishes
 from ..envs.common import check_control
 from ..envs.flat import LIMIT, LOOK_AHEAD, NEIGHBOUR_SIZE, OWN_PARTS, OWN_SIZE, Floats, flatten, to_actions, to_control
 from ..envs.loans import Loan, copy_policy, take_back, warn_of_sharing
@@ -78,7 +78,9 @@ from ..numerics.layout import (
 )
 from ..numerics.records import Record, Records, dtype_of, field
 from ..numerics.sharing import distinct
+from ..numerics.shelf import Shelf
 from ..recording.recording import FILE_NAME
+from ..scenario.briefing import fleet
 from ..scenario.conditions import Conditions, ConditionsLike
 from ..scenario.loading import ScenarioLike, scenario_table
 from ..vehicle.dynamics import limit_thrusts, mix, motor_decay
@@ -98,7 +100,7 @@ from ..vehicle.state import (
     write_state,
 )
 from ..world.messages import is_coasting, planned_motion
-from ..world.radio import MESSAGE_BYTES
+from ..world.radio import MESSAGE_BYTES, ON_SCHEDULE
 from ..world.reward import REWARD_TERMS
 from ..world.score import FAILURE_COST, SCORE_VERSION, UNFLOWN_COST
 from ..world.tables import shortest_time
@@ -118,6 +120,7 @@ __all__ = [
     "MESSAGE_BYTES",
     "MESSAGE_KEYS",
     "NEIGHBOUR_SIZE",
+    "ON_SCHEDULE",
     "OWN",
     "OWN_KEYS",
     "OWN_PARTS",
@@ -137,6 +140,7 @@ __all__ = [
     "VEHICLE",
     "VELOCITY",
     "ZERO",
+    "Actions",
     "Array",
     "Atlas",
     "Conditions",
@@ -144,6 +148,7 @@ __all__ = [
     "Control",
     "ControlRange",
     "Count",
+    "Courses",
     "CurveRecord",
     "Drone",
     "FlatView",
@@ -164,6 +169,7 @@ __all__ = [
     "Records",
     "ScenarioLike",
     "Settings",
+    "Shelf",
     "SingleAgentEnv",
     "State",
     "Table",
@@ -197,6 +203,7 @@ __all__ = [
     "encodable",
     "field",
     "flatten",
+    "fleet",
     "four",
     "frame_at",
     "from_rotation_vector",
@@ -236,6 +243,7 @@ __all__ = [
     "read_state",
     "read_team_actions",
     "read_text",
+    "read_wishes",
     "refuse_to_overwrite",
     "save_archive",
     "scale",

@@ -6,9 +6,9 @@ from .compiling import Array
 from .records import Record, dtype_of, field
 
 GRAVITY = 9.81
-CONTROL_PERIOD = 0.02
-SUBSTEPS = 4
-PHYSICS_STEP = CONTROL_PERIOD / SUBSTEPS
+CONTROL_RATE, LOWEST_RATE, HIGHEST_RATE = 50, 10, 200  # Hz: the default, and its range
+CONTROL_PERIOD = 1 / CONTROL_RATE  # s, by default
+PHYSICS_STEP = 0.005  # s, at most
 
 # A state: position (world), attitude (wxyz, body to world), velocity (world), rates (body).
 POSITION, ATTITUDE, VELOCITY, RATES = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, 13)

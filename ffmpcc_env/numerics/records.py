@@ -7,6 +7,7 @@ NumPy type, and a kernel reads the fields of an element as attributes.
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 from typing_extensions import TypeAliasType
 
 
@@ -36,3 +37,8 @@ def dtype_of(record: type[Record]) -> np.dtype[np.void]:
     kinds = get_type_hints(record)
     layout = [(name, np.int64 if kinds[name] is int else np.float64, getattr(record, name).shape) for name in kinds]
     return np.dtype(layout, align=True)
+
+
+def raw(records: Records[Row]) -> NDArray[np.int64]:
+    """A view with each record as a row of words. NumPy copies records field by field, which is many times slower."""
+    return np.asarray(records[..., None].view(np.int64))

@@ -18,7 +18,7 @@ from ..scenario.scenario import Scenario
 if TYPE_CHECKING:
     from ..drawing.style import Picture
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds the control period. A flight at the default rate is written as version 1.
 FILE_NAME = "recording.npz"
 
 # The shape of each array after (samples, drones).
@@ -39,14 +39,20 @@ class Recording:
     """One flight, sampled at every control step from the start on. Every array has (samples, drones) in front.
 
     Attributes:
-        state: the true position, attitude, velocity and rates.
+        scenario: what was flown.
+        control: "rotors", "rates" or "velocity".
+        seed: the random seed.
+        metrics: the flight's figures, as `env.metrics()` gives them.
+        versions: of the packages that made it.
+        control_period: between two samples (s).
+        state: the true position (m), quaternion (wxyz), world velocity (m/s) and body rates (rad/s).
         thrusts: the true thrust of each rotor (N).
         progress: along the lane (m).
         path_error: the distance from the lane (m).
         formation_error: the SFTE with this drone as the anchor (m).
         thrust_limit: on the collective thrust (N).
         message_age: of the oldest message that the drone holds (s), or NaN.
-        plan: the last plan that it broadcast, or NaN.
+        plan: the last plan that it broadcast (m), or NaN.
         policy: the name of what flew, if known.
         channels: what the policy reported at each step, by name.
         episode: the number of unseeded resets since `seed` was given.
@@ -68,25 +74,38 @@ class Recording:
     policy: str = ""
     channels: dict[str, Array] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=versions)
+    control_period: float = CONTROL_PERIOD
 
     @property
     def time(self) -> Array:
-        return np.arange(len(self.state), dtype=np.float64) * CONTROL_PERIOD
+        """Of each sample (s)."""
+        return np.arange(len(self.state), dtype=np.float64) * self.control_period
 
     def __repr__(self) -> str:
         return f"<Recording of {self.scenario.name!r}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write an `.npz` file that `Recording.load` reads."""
+        """Write an `.npz` file that `Recording.load` reads.
+
+        Args:
+            path: the file.
+            overwrite: replace a file that is there; False by default.
+        """
         header = {name: getattr(self, name) for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
         arrays = {name: getattr(self, name) for name in _SHAPES}
         arrays |= {f"channel.{name}": values for name, values in self.channels.items()}
         header["scenario"] = scenario_table(self.scenario)
-        save_archive(path, "recording", FORMAT_VERSION, header, arrays, overwrite)
+        version = 1 if self.control_period == CONTROL_PERIOD else FORMAT_VERSION
+        header["control_period"] = self.control_period
+        save_archive(path, "recording", version, header, arrays, overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Recording":
-        """Read a recording, or the one in a flight's folder."""
+        """Read a recording, or the one in a flight's folder.
+
+        Args:
+            path: the file or the folder.
+        """
         file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
         if Path(path).is_dir() and not file.exists():
             raise InputError(f"{path}: holds no {FILE_NAME}. Give a folder that `ffmpcc run --out` wrote.")
@@ -100,6 +119,9 @@ class Recording:
                     raise InputError(f"'{name}' has the wrong shape or type")
             values: dict[str, Any] = {name: arrays[name] for name in _SHAPES}
             values |= {name: header[name] for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
+            values["control_period"] = period = header["control_period"] if header["version"] > 1 else CONTROL_PERIOD
+            if not 0 < period <= 1:
+                raise InputError(f"its control period is {period!r}")
         except (KeyError, TypeError, InputError) as error:
             raise InputError(f"{file}: the recording is damaged ({error}).") from None
         return cls(scenario=scenario, channels=channels, **values)
@@ -114,16 +136,30 @@ class Recording:
         return self.plot()._repr_png_()
 
     def to_video(self, path: PathLike, *, size: tuple[int, int] = (640, 400), overwrite: bool = False) -> None:
-        """Write a `.gif`, or with the `video` extra an `.mp4`, that plays in real time."""
+        """Write a `.gif`, or with the `video` extra an `.mp4`, that plays in real time.
+
+        Args:
+            path: the file.
+            size: width and height (pixels); (640, 400) by default.
+            overwrite: replace a file that is there; False by default.
+        """
         from ..drawing.video import save_video
 
         save_video(self, Path(path), size, overwrite)
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the true state, with a row for each step and drone."""
+        """Write the true state, with a row for each step and drone.
+
+        Args:
+            path: the file.
+            overwrite: replace a file that is there; False by default.
+        """
         values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
+        digits = 2 if round(self.control_period, 2) == self.control_period else 6
         with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(["time", "agent", *STATE_NAMES, "f1", "f2", "f3", "f4", "progress"])
             for time, team in zip(self.time, values, strict=True):
-                writer.writerows([f"{time:.2f}", agent_name(drone), *row] for drone, row in enumerate(team.tolist()))
+                writer.writerows(
+                    [f"{time:.{digits}f}", agent_name(drone), *row] for drone, row in enumerate(team.tolist())
+                )

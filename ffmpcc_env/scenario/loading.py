@@ -36,7 +36,10 @@ def scenario_names() -> list[str]:
 def load_scenario(scenario: ScenarioLike, conditions: ConditionsLike | None = None) -> Scenario:
     """A scenario from its name, its file, or itself.
 
-    `conditions` replaces the scenario's own if it is a name or has a `base`; any other table is laid over them.
+    Args:
+        scenario: a name from `scenario_names()`, the path of a YAML file, or a `Scenario`.
+        conditions: they replace the scenario's own if they are a name or have a `base`; any other table is laid over
+            them. By default the scenario keeps its own.
     """
     if isinstance(scenario, str) and scenario in _shipped():
         scenario = _load_shipped(scenario)
@@ -79,9 +82,17 @@ def scenario_table(scenario: Scenario) -> dict[str, Any]:
     """A scenario as plain data, with every default written out and no reference to another file."""
     table = scenario.model_dump(mode="json", exclude_none=True)
     table["path"]["altitude"] = scenario.path.altitude
+    if scenario.vehicles:
+        del table["vehicle"]
     return table
 
 
 def save_scenario(scenario: ScenarioLike, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a scenario file that stands alone."""
+    """Write a scenario file that stands alone.
+
+    Args:
+        scenario: a name, a path or a `Scenario`.
+        path: the YAML file to write.
+        overwrite: replace a file that is there; False by default.
+    """
     write_text(path, dump_yaml(scenario_table(load_scenario(scenario))), overwrite=overwrite)

@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
 from ..course.course import Course, build_course
-from ..course.formation import Formation
+from ..course.formation import MAX_DRONES, Formation
 from ..course.path_file import PathFile
 from ..course.paths import Circle, FigureEight, Line, Path, Sine, Spiral, Waypoints
 from ..files.errors import InputError
 from ..files.settings import Count, NonNegative, Positive, Settings, choose_variant, fold
-from ..vehicle.parameters import Vehicle
+from ..vehicle.parameters import Vehicle, expand_vehicle
 from .conditions import Conditions, expand_preset
 from .events import EVENTS, Event, ThrustCap
 
@@ -35,9 +35,18 @@ PATHS: dict[str, type[Path]] = {
     "file": PathFile,
 }
 
+NamedVehicle = Annotated[Vehicle, BeforeValidator(expand_vehicle)]
+
 
 class Rules(Settings):
-    """What ends a flight, in metres and seconds. The default `time_limit` is 10 s and the longest lane at 2 m/s."""
+    """What ends a flight.
+
+    Attributes:
+        corridor: the farthest that a drone may be from its lane (m); 5 by default.
+        arrival_radius: how near each drone must come to its lane's end (m); 0.75.
+        collision_distance: the least distance between two drones (m); 0.4.
+        time_limit: in s; by default 10 s and the longest lane at 2 m/s.
+    """
 
     corridor: Positive = 5.0
     arrival_radius: Positive = 0.75
@@ -46,7 +55,12 @@ class Rules(Settings):
 
 
 class Neighbours(Settings):
-    """Whom a drone hears: those within `range` metres, and of them the nearest `limit`."""
+    """Whom a drone hears.
+
+    Attributes:
+        range: only those this near (m); by default any.
+        limit: only this many, the nearest; by default all.
+    """
 
     range: Positive | None = None
     limit: Count | None = None
@@ -59,8 +73,19 @@ def _choose_event(values: Any, info: ValidationInfo) -> Event:
 class Scenario(Settings):
     """Everything that defines a flight but the seed and the policy. It takes the keys of a scenario file.
 
-    `path` may also be an (n, 3) array of points, or a function from a fraction in [0, 1] to a point.
-    `version` becomes the earliest version of the format that can hold the scenario.
+    Attributes:
+        version: of the file format. It becomes the earliest that can hold the scenario.
+        name: as tables show it; by default the file's.
+        description: free text.
+        path: the centre path: a table with a `type`, an (n, 3) array of points (m), or a function from a fraction in
+            [0, 1] to a point.
+        formation: the key-framed shapes.
+        vehicle: every drone's; by default "paper".
+        vehicles: one for each drone, instead of `vehicle`.
+        conditions: "ideal", "paper" (the default), "field", or a table of changes to a `base`.
+        neighbours: whom a drone hears; by default everyone.
+        events: timed blackouts, gusts and thrust caps; by default none.
+        rules: what ends a flight.
     """
 
     version: Count = 1
@@ -68,7 +93,8 @@ class Scenario(Settings):
     description: Annotated[str, Field(max_length=2000)] = ""
     path: SerializeAsAny[Path]
     formation: Formation
-    vehicle: Vehicle = Field(default_factory=Vehicle)
+    vehicle: NamedVehicle = Field(default_factory=Vehicle)
+    vehicles: Annotated[tuple[NamedVehicle, ...], Field(max_length=MAX_DRONES)] | None = None
     conditions: Annotated[Conditions, BeforeValidator(expand_preset)] = Field(default_factory=Conditions)
     neighbours: Neighbours = Field(default_factory=Neighbours)
     events: Annotated[
@@ -78,7 +104,16 @@ class Scenario(Settings):
 
     @functools.cached_property
     def course(self) -> Course:
+        """The centre path, the shapes and the lanes."""
         return build_course(self.path, self.formation)
+
+    def vehicle_of(self, drone: int) -> Vehicle:
+        """One drone's nominal vehicle, from `vehicles` or else `vehicle`.
+
+        Args:
+            drone: its number, from 0.
+        """
+        return self.vehicle if self.vehicles is None else self.vehicles[drone]
 
     def plot(self) -> "Picture":
         """A Matplotlib figure of the course. In Jupyter a scenario shows it by itself."""
@@ -115,8 +150,18 @@ class Scenario(Settings):
     @model_validator(mode="after")
     def _earliest_version(self) -> Self:
         """So a scenario with no key of version 2 keeps its fingerprint, and opens in a release that reads only 1."""
-        newer = isinstance(self.path, Waypoints) and (self.path.curve or self.path.frame)
+        newer = self.vehicles or (isinstance(self.path, Waypoints) and (self.path.curve or self.path.frame))
         object.__setattr__(self, "version", 2 if newer else 1)
+        return self
+
+    @model_validator(mode="after")
+    def _a_vehicle_each(self) -> Self:
+        if self.vehicles is not None and self.vehicle != Vehicle():
+            raise InputError("has both `vehicle` and `vehicles`. Keep one.")
+        if self.vehicles is not None and len(self.vehicles) != self.formation.team_size:
+            raise InputError(
+                f"vehicles: has {len(self.vehicles)} entries for {self.formation.team_size} drones. Give one for each."
+            )
         return self
 
     @model_validator(mode="after")
@@ -125,7 +170,8 @@ class Scenario(Settings):
         for index, event in enumerate(self.events):
             if event.drone is not None and event.drone >= drones:
                 raise InputError(f"events[{index}].drone: is {event.drone}, but the drones are 0 to {drones - 1}.")
-            least = 4 * self.vehicle.min_rotor_thrust / self.vehicle.thrust_limit
+            capped = range(drones) if event.drone is None else [event.drone]
+            least = max(4 * each.min_rotor_thrust / each.thrust_limit for each in map(self.vehicle_of, capped))
             if isinstance(event, ThrustCap) and event.fraction <= least:
                 raise InputError(
                     f"events[{index}].fraction: is below the rotors' idle thrust. Give more than {least:.3g}."

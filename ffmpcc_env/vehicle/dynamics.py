@@ -25,6 +25,8 @@ from ..numerics.layout import GRAVITY
 from .parameters import VehicleRecord
 from .state import State
 
+FALLING = (0.0, 0.0, -GRAVITY)  # m/s²
+
 
 @subroutine
 def mix(vehicle: VehicleRecord, f: Four) -> tuple[float, Vector]:
@@ -49,8 +51,11 @@ def limit_thrusts(vehicle: VehicleRecord, f: Four, collective_limit: float) -> F
 
 
 @subroutine
-def derivative(vehicle: VehicleRecord, state: State, thrusts: Four, wind: Vector) -> State:
-    """The rate of change of a state. Drag is linear in the airspeed, in the body frame."""
+def derivative(vehicle: VehicleRecord, state: State, thrusts: Four, wind: Vector, pull: Vector) -> State:
+    """The rate of change of a state. Drag is linear in the airspeed, in the body frame.
+
+    `pull` is the acceleration of gravity and of any other force from outside, in m/s².
+    """
     _, attitude, velocity, rates = state
     collective, torque = mix(vehicle, thrusts)
     inertia = vector(vehicle.inertia)
@@ -60,7 +65,7 @@ def derivative(vehicle: VehicleRecord, state: State, thrusts: Four, wind: Vector
     return (
         velocity,
         multiply(attitude, (0.0, half[0], half[1], half[2])),
-        add_scaled((0.0, 0.0, -GRAVITY), force, 1 / vehicle.mass),
+        add_scaled(pull, force, 1 / vehicle.mass),
         times(inverse(inertia), subtract(torque, cross(rates, times(inertia, rates)))),
     )
 
@@ -88,6 +93,7 @@ def integrate(
     thrusts: Four,
     command: Four,
     wind: Vector,
+    pull: Vector,
     step: float,
     half_step_decay: float,
 ) -> tuple[State, Four]:
@@ -95,9 +101,9 @@ def integrate(
     start = thrusts if vehicle.motor_time_constant > 0 else command
     middle = lerp_four(command, start, half_step_decay)
     end = lerp_four(command, middle, half_step_decay)
-    k1 = derivative(vehicle, state, start, wind)
-    k2 = derivative(vehicle, _moved(state, k1, step / 2), middle, wind)
-    k3 = derivative(vehicle, _moved(state, k2, step / 2), middle, wind)
-    k4 = derivative(vehicle, _moved(state, k3, step), end, wind)
+    k1 = derivative(vehicle, state, start, wind, pull)
+    k2 = derivative(vehicle, _moved(state, k1, step / 2), middle, wind, pull)
+    k3 = derivative(vehicle, _moved(state, k2, step / 2), middle, wind, pull)
+    k4 = derivative(vehicle, _moved(state, k3, step), end, wind, pull)
     position, attitude, velocity, rates = _moved(state, _moved(_moved(_moved(k1, k2, 2.0), k3, 2.0), k4, 1.0), step / 6)
     return (position, normalise(attitude), velocity, rates), end

@@ -8,15 +8,14 @@ from numpy.typing import ArrayLike
 from ..files.errors import InputError
 from ..numerics.compiling import Array, kernel, subroutine
 from ..numerics.geometry import ZERO, Four, Vector, four, lerp_four, put, scale, subtract, vector
-from ..numerics.layout import ATTITUDE, CONTROL_PERIOD, PHYSICS_STEP, STATE_SIZE, SUBSTEPS
+from ..numerics.layout import ATTITUDE, PHYSICS_STEP, STATE_SIZE
 from ..numerics.records import Record, dtype_of, field
-from .dynamics import integrate, limit_thrusts, motor_decay
+from .dynamics import FALLING, integrate, limit_thrusts, motor_decay
 from .onboard import Control, rate_loop, velocity_loop
 from .parameters import Vehicle, VehicleRecord, vehicle_records
 from .state import State, read_state, write_state
 
 MAX_ACTUATION_DELAY = 0.1
-HISTORY = round(MAX_ACTUATION_DELAY / CONTROL_PERIOD) + 2
 
 
 class Drone(Record):
@@ -25,34 +24,39 @@ class Drone(Record):
     state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
     thrusts: Array = field("N", 4)
     angular_acceleration: Array = field("rad/s²", 3)
-    controls: Array = field("N, rad/s or m/s", HISTORY, 4)  # the latest, the newest first
+    control: Array = field("N, rad/s or m/s", 4)  # its last
     thrust_limit: float = field("N")
     wind: Array = field("m/s", 3)  # all the air's motion at the drone
     gust: Array = field("m/s", 3)
     motor_decay: float = field("1")  # over half a physics step
+    broadcasts: int = field("messages")  # so far
 
 
 DRONE = dtype_of(Drone)
 
 
 @subroutine
-def delayed_control(drone: Drone, substep: int, delay: float) -> Four:
-    """The mean of the controls that act during a substep."""
-    if delay == 0:
-        return four(drone.controls[0])
-    lateness = delay / PHYSICS_STEP - substep  # in substeps, from the start of this substep to the newest control
-    age = math.ceil(lateness / SUBSTEPS - 1e-9)
-    if age <= 0:
-        return four(drone.controls[0])
-    newer_share = max(0.0, 1 - (lateness - (age - 1) * SUBSTEPS))
-    return lerp_four(four(drone.controls[age]), four(drone.controls[age - 1]), newer_share)
+def substeps_of(period: float) -> int:
+    """The number of equal physics steps in a control period."""
+    return max(1, math.ceil(period / PHYSICS_STEP - 1e-9))
+
+
+def history_length(period: float) -> int:
+    """How many controls of a drone may be under way."""
+    return math.ceil(MAX_ACTUATION_DELAY / period - 1e-9) + 2
 
 
 @subroutine
-def take_control(drone: Drone, control: Four) -> None:
-    for age in range(HISTORY - 1, 0, -1):
-        put(drone.controls[age], 0, four(drone.controls[age - 1]))
-    put(drone.controls[0], 0, control)
+def delayed_control(history: Array, newest: int, lateness: float, substeps: int) -> Four:
+    """The mean of the controls that act during a physics step.
+
+    `history` is a ring of controls, and its row `newest` takes effect `lateness` physics steps after this one starts.
+    """
+    age = math.ceil(lateness / substeps - 1e-9)
+    if age <= 0:
+        return four(history[newest])
+    newer_share = max(0.0, 1 - (lateness - (age - 1) * substeps))
+    return lerp_four(four(history[newest - age]), four(history[newest - age + 1]), newer_share)
 
 
 @subroutine
@@ -70,14 +74,15 @@ def rotor_command(
 
 
 @subroutine
-def predict(drone: Drone, body: VehicleRecord, nominal: VehicleRecord, mode: int, control: Four) -> None:
+def predict(drone: Drone, body: VehicleRecord, nominal: VehicleRecord, mode: int, control: Four, period: float) -> None:
     """Fly one drone for one control period, in still air and with no delay: a policy's model of the world."""
     state, thrusts, turning = read_state(drone.state), four(drone.thrusts), vector(drone.angular_acceleration)
-    decay = motor_decay(body, PHYSICS_STEP / 2)
-    for _ in range(SUBSTEPS):
+    step = period / substeps_of(period)
+    decay = motor_decay(body, step / 2)
+    for _ in range(substeps_of(period)):
         rates, command = state[3], rotor_command(drone, nominal, mode, control, state, turning)
-        state, thrusts = integrate(body, state, thrusts, command, ZERO, PHYSICS_STEP, decay)
-        turning = scale(subtract(state[3], rates), 1 / PHYSICS_STEP)
+        state, thrusts = integrate(body, state, thrusts, command, ZERO, FALLING, step, decay)
+        turning = scale(subtract(state[3], rates), 1 / step)
     write_state(drone.state, state)
     put(drone.thrusts, 0, thrusts)
     put(drone.angular_acceleration, 0, turning)
@@ -91,15 +96,18 @@ def _roll_out(vehicle: VehicleRecord, states: Array, commands: Array, step: floa
     for row in range(len(commands)):
         command = limit_thrusts(vehicle, four(commands[row]), vehicle.max_collective_thrust)
         for _ in range(substeps):
-            state, thrusts = integrate(vehicle, state, thrusts, command, ZERO, step, decay)
+            state, thrusts = integrate(vehicle, state, thrusts, command, ZERO, FALLING, step, decay)
         write_state(states[row + 1], state)
 
 
 def rollout(vehicle: Vehicle, state: ArrayLike, thrusts: ArrayLike, dt: float) -> Array:
     """Run the environment's physics open loop, in still air, and return the (T + 1, 13) states.
 
-    `state` is position, quaternion (wxyz), world velocity and body rates. Each of the T rows of `thrusts` (N) is
-    commanded for `dt` seconds, within the vehicle's limits. The rotors start at the first command.
+    Args:
+        vehicle: the quadrotor.
+        state: (13,) position (m), quaternion (wxyz), world velocity (m/s) and body rates (rad/s).
+        thrusts: (T, 4) rotor commands (N), held within the vehicle's limits. The rotors start at the first.
+        dt: how long each row is commanded (s).
     """
     start, commands = np.array(state, float), np.array(thrusts, float, order="C")
     if start.shape != (STATE_SIZE,) or commands.ndim != 2 or commands.shape[1] != 4:
@@ -113,6 +121,6 @@ def rollout(vehicle: Vehicle, state: ArrayLike, thrusts: ArrayLike, dt: float) -
     states = np.empty((len(commands) + 1, STATE_SIZE))
     states[0] = start
     if len(commands):
-        substeps = max(1, math.ceil(dt / PHYSICS_STEP - 1e-9))
+        substeps = substeps_of(dt)
         _roll_out(vehicle_records([vehicle])[0], states, commands, dt / substeps, substeps)
     return states

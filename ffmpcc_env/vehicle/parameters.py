@@ -1,12 +1,13 @@
 """What a quadrotor is made of."""
 
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from ..files.errors import InputError
-from ..files.settings import NonNegative, Positive, Settings
+from ..files.settings import NonNegative, Positive, Settings, expand_base
 from ..numerics.compiling import Array
 from ..numerics.layout import GRAVITY
 from ..numerics.records import Record, Records, dtype_of, field
@@ -36,6 +37,19 @@ class Vehicle(Settings):
 
     The world enforces the thrust limits. `max_rates` and `max_speed` bound the `rates` and `velocity` actions, and
     the reference policies plan within them.
+
+    Attributes:
+        mass: in kg; 1.2 by default.
+        arm_length: from the centre to a rotor (m); 0.15.
+        inertia: about the body's x, y and z axes (kg m²); (0.007, 0.007, 0.010).
+        torque_coefficient: a rotor's torque over its thrust (m); 0.012.
+        drag: linear in the airspeed, along each of the body's axes (N s/m); (0.26, 0.28, 0.42).
+        motor_time_constant: the lag of a rotor's thrust (s), or 0 for none; 0.05.
+        min_rotor_thrust: of an idling rotor (N); 0.5.
+        max_rotor_thrust: of one rotor (N); 17.
+        max_collective_thrust: of all four together (N); 48.
+        max_rates: about the body's axes (rad/s); (6, 6, 3).
+        max_speed: the speed cap (m/s); 21.
     """
 
     mass: Positive = 1.2
@@ -52,6 +66,7 @@ class Vehicle(Settings):
 
     @property
     def weight(self) -> float:
+        """In newtons."""
         return self.mass * GRAVITY
 
     @property
@@ -74,6 +89,14 @@ class Vehicle(Settings):
         return self
 
 
-def vehicle_records(vehicles: list[Vehicle]) -> Records[VehicleRecord]:
+NAMED_VEHICLES: dict[str, dict[str, Any]] = {"paper": {}}
+
+
+def expand_vehicle(vehicle: Any) -> Any:
+    """Turn a name, or a table of changes with a `base`, into a table for `Vehicle`."""
+    return expand_base(vehicle, NAMED_VEHICLES, "vehicle")
+
+
+def vehicle_records(vehicles: Sequence[Vehicle]) -> Records[VehicleRecord]:
     """Vehicles as kernels read them."""
     return np.array([tuple(getattr(vehicle, name) for name in VEHICLE.names or ()) for vehicle in vehicles], VEHICLE)

@@ -4,7 +4,6 @@ import math
 
 from ..numerics.compiling import kernel, subroutine
 from ..numerics.geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
-from ..numerics.layout import CONTROL_PERIOD
 from ..numerics.records import Records
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
@@ -47,7 +46,7 @@ def blow(
         flight, setup = flights[world], setups[world]
         if flight.outcome != Outcome.FLYING:
             continue
-        memory = math.exp(-CONTROL_PERIOD / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
+        memory = math.exp(-setup.period / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
         for index in range(drones.shape[1]):
             drone = drones[world, index]
             if setup.gust > 0:
@@ -55,9 +54,9 @@ def blow(
                 gust = add_scaled(scale(vector(drone.gust), memory), kick, setup.gust * math.sqrt(1 - memory**2))
                 put(drone.gust, 0, gust)
             wind = add(vector(flight.wind), vector(drone.gust))
-            wind = add(wind, added_wind(events[world], index, flight.step * CONTROL_PERIOD))
+            wind = add(wind, added_wind(events[world], index, flight.step * setup.period))
             if setup.downwash > 0:
                 for other in range(drones.shape[1]):
-                    wake = downwash(drones[world, other], nominals[world].arm_length, position_of(drone.state))
+                    wake = downwash(drones[world, other], nominals[world, other].arm_length, position_of(drone.state))
                     wind = add_scaled(wind, wake, setup.downwash)
             put(drone.wind, 0, wind)

@@ -4,6 +4,7 @@ There is no generator to advance. So a world draws the same numbers alone or in 
 original does, and switching one effect on leaves the others' draws as they were, which keeps seeds paired.
 """
 
+import hashlib
 import math
 from enum import IntEnum
 
@@ -35,6 +36,11 @@ def derive(key: int, index: int) -> int:
 @subroutine
 def stream(key: int, purpose: Purpose, step: int, drone: int) -> int:
     return derive(derive(derive(key, purpose.value), step), drone)
+
+
+def scenario_draw(seed: int, episode: int) -> int:
+    """A whole number for choosing a flight's scenario, before there is a flight to hold a key."""
+    return int.from_bytes(hashlib.blake2b(f"{seed} {episode}".encode(), digest_size=8).digest(), "little")
 
 
 @subroutine

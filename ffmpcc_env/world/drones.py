@@ -4,7 +4,7 @@ import math
 
 from ..course.atlas import Atlas, CurveRecord, label_at, point_at
 from ..course.nearest import nearest
-from ..numerics.compiling import Mask, kernel, subroutine
+from ..numerics.compiling import Array, Mask, kernel, subroutine
 from ..numerics.geometry import (
     ZERO,
     Vector,
@@ -20,10 +20,10 @@ from ..numerics.geometry import (
     scale,
     subtract,
 )
-from ..numerics.layout import CONTROL_PERIOD, GRAVITY, PHYSICS_STEP, Own
+from ..numerics.layout import GRAVITY, Own
 from ..numerics.records import Records
 from ..vehicle.dynamics import motor_decay
-from ..vehicle.motion import HISTORY, Drone
+from ..vehicle.motion import Drone, substeps_of
 from ..vehicle.onboard import ControlRange
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import position_of, read_state, write_state
@@ -66,20 +66,22 @@ def place(
     ranges: Records[ControlRange],
     bodies: Records[VehicleRecord],
     drones: Records[Drone],
+    history: Array,
 ) -> None:
     """Draw the wind and each true vehicle, and put the drones at rest at the start of their lanes, hovering."""
     for world in range(len(flights)):
         if not chosen[world]:
             continue
-        flight, setup, nominal = flights[world], setups[world], nominals[world]
+        flight, setup = flights[world], setups[world]
         flight.key = derive(derive(flight.seed, 0), flight.episode)
+        flight.ring = -1
         side = 2 * math.pi * uniform(stream(flight.key, Purpose.WIND, 0, 0), 0)
         put(flight.wind, 0, (setup.wind * math.cos(side), setup.wind * math.sin(side), 0.0))
         attitude = from_rotation_vector((0.0, 0.0, label_at(atlas.knots, atlas.centres[world], 0.0)))
-        weight = nominal.mass * GRAVITY
 
         for index in range(drones.shape[1]):
-            bodies[world, index] = nominal
+            bodies[world, index] = nominals[world, index]
+            weight = nominals[world, index].mass * GRAVITY
             body, drone, key = bodies[world, index], drones[world, index], stream(flight.key, Purpose.VEHICLE, 0, index)
             body.mass *= _factor(key, 0, setup.mass_mismatch)
             body.motor_time_constant *= _factor(key, 1, setup.motor_lag_mismatch)
@@ -91,9 +93,10 @@ def place(
             start = _start(key, setup, atlas, atlas.lanes[world, index], drones[world, :index])
             write_state(drone.state, (start, attitude, ZERO, ZERO))
             put(drone.thrusts, 0, (weight / 4, weight / 4, weight / 4, weight / 4))
-            drone.motor_decay = motor_decay(body, PHYSICS_STEP / 2)
-            for age in range(HISTORY):
-                put(drone.controls[age], 0, ranges[world].hover)
+            drone.motor_decay = motor_decay(body, setup.period / substeps_of(setup.period) / 2)
+            put(drone.control, 0, ranges[world, index].hover)
+            for row in range(history.shape[2]):
+                put(history[world, index, row], 0, ranges[world, index].hover)
 
 
 @kernel
@@ -113,7 +116,7 @@ def sense(
         if not chosen[world]:
             continue
         flight, setup = flights[world], setups[world]
-        time = flight.step * CONTROL_PERIOD
+        time = flight.step * setup.period
         for index in range(drones.shape[1]):
             drone, seen, lane = drones[world, index], own[world, index], atlas.lanes[world, index]
             position, attitude, velocity, rates = read_state(drone.state)
@@ -128,6 +131,6 @@ def sense(
             # The true progress would give away the position along the lane without noise.
             progress = standings[world, index].progress
             seen.progress = clip(progress + dot(shift, point_at(atlas.knots, lane, progress)[1]), 0.0, lane.length)
-            drone.thrust_limit = ranges[world].thrust_limit * thrust_fraction(events[world], index, time)
+            drone.thrust_limit = ranges[world, index].thrust_limit * thrust_fraction(events[world], index, time)
             seen.time, seen.thrust_limit = time, drone.thrust_limit
-            put(seen.control, 0, four(drone.controls[0]))
+            put(seen.control, 0, four(drone.control))

@@ -5,20 +5,22 @@ from numpy.typing import ArrayLike
 
 from ..course.atlas import make_atlas
 from ..files.errors import InputError
-from ..numerics.layout import CONTROL_PERIOD, POSITION, STATE_SIZE, VELOCITY, Metrics
+from ..numerics.layout import CONTROL_RATE, POSITION, STATE_SIZE, VELOCITY, Metrics
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..vehicle.motion import DRONE
+from ..vehicle.parameters import vehicle_records
+from .prepared import period_of
 from .referee import judge
 from .score import flight_cost
-from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Flight, Outcome, setup_records
+from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Flight, Outcome, setup_record
 
 
-def flight_metrics(flight: Flight, drones: int) -> Metrics:
+def flight_metrics(flight: Flight, drones: int, period: float) -> Metrics:
     steps, success = int(flight["step"]), bool(flight["outcome"] == Outcome.ARRIVED)
     return {
         "success": success,
         "outcome": OUTCOME_NAMES[flight["outcome"]],
-        "completion_time": round(steps * CONTROL_PERIOD, 9) if success else None,
+        "completion_time": round(steps * period, 9) if success else None,
         "sfte": float(flight["sfte_sum"]) / (steps + 1) if drones > 1 else None,
         "mapde": float(flight["mapde_sum"]) / (steps + 1) if drones > 1 else None,
         "path_error_mean": float(flight["path_error_sum"]) / (steps + 1),
@@ -29,11 +31,17 @@ def flight_metrics(flight: Flight, drones: int) -> Metrics:
     }
 
 
-def measure(scenario: ScenarioLike, positions: ArrayLike) -> Metrics:
-    """Score (samples, drones, 3) positions, taken at 50 Hz from the start on, as the environment would.
+def measure(scenario: ScenarioLike, positions: ArrayLike, *, control_rate: float = CONTROL_RATE) -> Metrics:
+    """Score a flight from its positions, as the environment would.
 
     Samples after the end of the flight are not counted. Speed comes from the differences between samples.
+
+    Args:
+        scenario: a name, a path or a `Scenario`.
+        positions: (samples, drones, 3) in m, at equal intervals from the start of the lanes on.
+        control_rate: samples a second (Hz), from 10 to 200. A recording's is `1 / recording.control_period`.
     """
+    period = period_of(control_rate)
     loaded = load_scenario(scenario)
     try:
         track = np.asarray(positions, float)
@@ -44,14 +52,15 @@ def measure(scenario: ScenarioLike, positions: ArrayLike) -> Metrics:
         raise InputError(f"positions must be finite and of shape (samples, {drones}, 3), but have {track.shape}.")
     states = np.zeros((len(track), 1, drones, STATE_SIZE))
     states[:, 0, :, POSITION] = track
-    states[1:, 0, :, VELOCITY] = np.diff(track, axis=0) / CONTROL_PERIOD
+    states[1:, 0, :, VELOCITY] = np.diff(track, axis=0) / period
     flights, standings = np.zeros(1, FLIGHT), np.zeros((1, drones), STANDING)
     team = np.zeros((1, drones), DRONE)
-    setups, atlas = setup_records([loaded]), make_atlas([loaded.course])
+    setups, atlas = setup_record(loaded, period), make_atlas([loaded.course])
+    nominals = vehicle_records([loaded.vehicle_of(drone) for drone in range(drones)])[None]
     for step, sample in enumerate(states):
         flights["step"] = step
         team["state"] = sample
-        judge(np.ones(1, bool), flights, setups, atlas, team, standings)
+        judge(np.ones(1, bool), flights, setups, atlas, nominals, team, standings)
         if flights["outcome"][0] != Outcome.FLYING:
             break
-    return flight_metrics(flights[0], drones)
+    return flight_metrics(flights[0], drones, period)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.compiling import Array, kernel, subroutine
-from ..numerics.geometry import Vector, clip_four, four, put, scale, subtract, vector
-from ..numerics.layout import PHYSICS_STEP, SUBSTEPS
+from ..numerics.geometry import ZERO, Vector, add_scaled, clip_four, four, put, scale, subtract, vector
 from ..numerics.records import Records
-from ..vehicle.dynamics import integrate
-from ..vehicle.motion import Drone, delayed_control, rotor_command, take_control
+from ..vehicle.dynamics import FALLING, integrate
+from ..vehicle.motion import Drone, delayed_control, rotor_command, substeps_of
 from ..vehicle.onboard import ControlRange
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import read_state, write_state
@@ -22,7 +21,7 @@ from .tables import Flight, Outcome, Setup
 
 BLOCK, WIDEST = 32, 8  # drones in a block, and in the widest vector register
 # The table's rows, after the 13 of the state.
-THRUSTS, TURNING, COMMAND, WIND, INERTIA, DRAG, SCALARS, DECAY, ROWS = 13, 17, 20, 24, 27, 30, 33, 37, 38
+THRUSTS, TURNING, COMMAND, WIND, INERTIA, DRAG, SCALARS, DECAY, PULL, ROWS = 13, 17, 20, 24, 27, 30, 33, 37, 38, 41
 
 
 class Body(NamedTuple):
@@ -37,7 +36,8 @@ class Body(NamedTuple):
 
 
 @subroutine
-def _load(column: Array, drone: Drone, body: VehicleRecord) -> None:
+def _load(column: Array, drone: Drone, body: VehicleRecord, force: Vector) -> None:
+    put(column, PULL, add_scaled(FALLING, force, 1 / body.mass))
     write_state(column, read_state(drone.state))
     put(column, THRUSTS, four(drone.thrusts))
     put(column, TURNING, vector(drone.angular_acceleration))
@@ -49,13 +49,14 @@ def _load(column: Array, drone: Drone, body: VehicleRecord) -> None:
 
 
 @subroutine
-def _integrate(column: Array) -> None:
+def _integrate(column: Array, step: float) -> None:
     body, before = Body(vector(column, INERTIA), vector(column, DRAG), *four(column, SCALARS)), read_state(column)
     thrusts, command, wind = four(column, THRUSTS), four(column, COMMAND), vector(column, WIND)
-    state, thrusts = integrate(body, before, thrusts, command, wind, PHYSICS_STEP, column[DECAY])  # type: ignore[arg-type]
+    pull, decay = vector(column, PULL), column[DECAY]
+    state, thrusts = integrate(body, before, thrusts, command, wind, pull, step, decay)  # type: ignore[arg-type]
     write_state(column, state)
     put(column, THRUSTS, thrusts)
-    put(column, TURNING, scale(subtract(state[3], before[3]), 1 / PHYSICS_STEP))
+    put(column, TURNING, scale(subtract(state[3], before[3]), 1 / step))
 
 
 @kernel
@@ -66,10 +67,14 @@ def move(
     ranges: Records[ControlRange],
     mode: int,
     controls: Array,
+    forces: Array,
     bodies: Records[VehicleRecord],
     drones: Records[Drone],
+    history: Array,
 ) -> None:
-    """Advance every flying world by one control period."""
+    """Advance every flying world by one control period. `forces` (N) is (worlds, drones, 3), or empty for none."""
+    substeps = substeps_of(setups[0].period)
+    step = setups[0].period / substeps
     worlds, members, count = np.empty(drones.size, np.uintp), np.empty(drones.size, np.uintp), 0
     for world in range(len(flights)):
         if flights[world].outcome == Outcome.FLYING:
@@ -77,23 +82,28 @@ def move(
             for index in range(drones.shape[1]):
                 worlds[count], members[count], count = world, index, count + 1
 
-    table = np.ones((ROWS, BLOCK))
+    table, newest = np.ones((ROWS, BLOCK)), np.zeros(BLOCK, np.int64)
     for first in range(0, count, BLOCK):
         filled = min(BLOCK, count - first)
         for lane in range(filled):
             world, index = worlds[first + lane], members[first + lane]
-            lowest, highest = four(ranges[world].lowest), four(ranges[world].highest)
-            take_control(drones[world, index], clip_four(four(controls[world, index]), lowest, highest))
-            _load(table[:, lane], drones[world, index], bodies[world, index])
-        for substep in range(SUBSTEPS):
+            drone, span = drones[world, index], ranges[world, index]
+            put(drone.control, 0, clip_four(four(controls[world, index]), four(span.lowest), four(span.highest)))
+            newest[lane] = flights[world].step % history.shape[2]
+            if setups[world].actuation_delay > 0:
+                put(history[world, index, newest[lane]], 0, four(drone.control))
+            _load(table[:, lane], drone, bodies[world, index], vector(forces[world, index]) if forces.size else ZERO)
+        for substep in range(substeps):
             for lane in range(filled):
-                world, column = worlds[first + lane], table[:, lane]
-                drone = drones[world, members[first + lane]]
-                control = delayed_control(drone, substep, setups[world].actuation_delay)
+                world, index, column = worlds[first + lane], members[first + lane], table[:, lane]
+                drone, delay = drones[world, index], setups[world].actuation_delay
+                control = four(drone.control)
+                if delay > 0:
+                    control = delayed_control(history[world, index], newest[lane], delay / step - substep, substeps)
                 state, turning = read_state(column), vector(column, TURNING)
-                put(column, COMMAND, rotor_command(drone, nominals[world], mode, control, state, turning))
+                put(column, COMMAND, rotor_command(drone, nominals[world, index], mode, control, state, turning))
             for lane in range((filled + WIDEST - 1) & -WIDEST):
-                _integrate(table[:, lane])
+                _integrate(table[:, lane], step)
         for lane in range(filled):
             drone, column = drones[worlds[first + lane], members[first + lane]], table[:, lane]
             write_state(drone.state, read_state(column))

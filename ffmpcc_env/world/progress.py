@@ -16,7 +16,8 @@ LEAST_PROGRESS = 0.9  # of the lane: a loop that was cut just before the end has
 
 @subroutine
 def start_following(standing: Standing, knots: Array, lane: CurveRecord, position: Vector) -> None:
-    standing.foot, standing.path_error = nearest(knots, lane, position, 0.0, TOLL, lane.lap / 4)
+    """Find a drone near the `foot` that it was given, which is normally 0."""
+    standing.foot, standing.path_error = nearest(knots, lane, position, standing.foot, TOLL, lane.lap / 4)
     standing.progress = standing.farthest = standing.foot
     put(standing.position, 0, position)
     put(standing.farthest_position, 0, position)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.compiling import Array, Mask, kernel, subroutine
+from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
 from ..numerics.geometry import add_scaled, norm, put, subtract, vector
-from ..numerics.layout import CONTROL_PERIOD, MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE, Message, Own
+from ..numerics.layout import MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE, Message, Own
 from ..numerics.records import Records
 from ..vehicle.motion import Drone
 from ..vehicle.state import position_of, velocity_of
@@ -20,6 +20,7 @@ from .events import blacked_out
 from .tables import EventRecord, Flight, Outcome, Setup
 
 MESSAGE_BYTES = 4 * (2 + STATE_SIZE + 1 + 3 * PLAN_POINTS)  # sender, time, state, progress and plan, 4 bytes each
+ON_SCHEDULE, NEVER, NOW = -1, 0, 1  # when a drone wishes to broadcast
 
 
 class Channels(NamedTuple):
@@ -29,15 +30,29 @@ class Channels(NamedTuple):
     inbox: Records[Message]  # (worlds, receivers, slots)
 
 
-def make_channels(setups: Records[Setup], drones: int, slots: int) -> Channels:
-    worlds = len(setups)
-    ring = int((setups["radio_rate"] * (setups["delay"][:, 1] + 2 * CONTROL_PERIOD)).max()) + 1
+def make_channels(worlds: int, ring: int, drones: int, slots: int) -> Channels:
     return Channels(
         np.zeros((worlds, ring, drones), MESSAGE),
         np.full((worlds, ring, drones, drones), np.inf),
         np.zeros((worlds, drones, drones), bool),
         np.zeros((worlds, drones, slots), MESSAGE),
     )
+
+
+def ring_length(setups: Records[Setup], at_will: bool) -> int:
+    """How many rounds of broadcasts can be in the air. Drones that send `at_will` may do so at every step."""
+    rate = 1 / setups["period"] if at_will else setups["radio_rate"]
+    return int((rate * (setups["delay"][:, 1] + 2 * setups["period"])).max()) + 1
+
+
+def with_longer_ring(channels: Channels, flights: Records[Flight], ring: int) -> Channels:
+    """The same messages in a ring of this length, from the oldest to the latest."""
+    worlds, old, drones = channels.outbox.shape
+    longer = make_channels(worlds, ring, drones, 0)
+    order = np.arange(worlds)[:, None], (flights["ring"][:, None] + 1 + np.arange(old)) % old
+    longer.outbox[:, :old], longer.arrivals[:, :old] = channels.outbox[order], channels.arrivals[order]
+    flights["ring"] = old - 1
+    return longer._replace(fading=channels.fading, inbox=channels.inbox)
 
 
 @subroutine
@@ -58,18 +73,34 @@ def broadcast(
     own: Records[Own],
     plans: Array,
     planned: Mask,
+    wishes: Indices,
     channels: Channels,
 ) -> None:
-    """Send each drone's observed state and its plan, or a constant-velocity one, in the worlds where it is time."""
+    """Send the observed state and the plan, or a constant-velocity one, of each drone whose time it is.
+
+    `wishes` is (worlds, drones), or empty if all keep to the radio's schedule.
+    """
     team, slots = channels.inbox.shape[1:]
-    distances = np.empty(team)
+    distances, sending = np.empty(team), np.empty(team, np.bool_)
     for world in range(len(flights)):
         flight, setup = flights[world], setups[world]
-        time = flight.step * CONTROL_PERIOD
-        if flight.outcome != Outcome.FLYING or time * setup.radio_rate + 1e-9 < flight.broadcasts:
+        if flight.outcome != Outcome.FLYING:
             continue
-        ring = flight.broadcasts % channels.outbox.shape[1]
+        time = flight.step * setup.period
+        due, anyone = time * setup.radio_rate + 1e-9 >= flight.slots, False
+        flight.slots += due
         for sender in range(team):
+            wish = wishes[world, sender] if wishes.size else ON_SCHEDULE
+            sending[sender] = wish == NOW or (due and wish == ON_SCHEDULE)
+            anyone |= sending[sender]
+        if not anyone:
+            continue
+        last, ring = flight.ring, (flight.ring + 1) % channels.outbox.shape[1]
+        flight.ring = ring
+        for sender in range(team):
+            if not sending[sender]:  # the latest row holds everyone's last broadcast
+                channels.outbox[world, ring, sender] = channels.outbox[world, last, sender]
+                continue
             message, source = channels.outbox[world, ring, sender], own[world, sender]
             message.id, message.heard, message.age, message.progress = sender, 1, 0.0, source.progress
             put(message.state, 0, source.state)
@@ -88,15 +119,17 @@ def broadcast(
             losses = stream(flight.key, Purpose.LOSS, flight.step, receiver)
             deaf = blacked_out(events[world], receiver, time)
             for sender in range(team):
-                lost = setup.loss > 0 and _is_lost(
-                    setup, flight.broadcasts == 0, channels.fading[world, receiver, sender], uniform(losses, sender)
-                )
+                if not sending[sender]:
+                    continue
+                first, fading = drones[world, sender].broadcasts == 0, channels.fading[world, receiver, sender]
+                lost = setup.loss > 0 and _is_lost(setup, first, fading, uniform(losses, sender))
                 channels.fading[world, receiver, sender] = lost
                 silent = lost or deaf or sender == receiver or blacked_out(events[world], sender, time)
                 delay = setup.delay[0] + (setup.delay[1] - setup.delay[0]) * uniform(delays, sender)
                 heard = not silent and distances[sender] <= reach
                 channels.arrivals[world, ring, receiver, sender] = time + delay if heard else math.inf
-        flight.broadcasts += 1
+        for sender in range(team):
+            drones[world, sender].broadcasts += sending[sender]
 
 
 @subroutine
@@ -126,21 +159,23 @@ def _slot_for(inbox: Records[Message], sender: int) -> int:
 
 
 @kernel
-def deliver(stepped: Mask, flights: Records[Flight], events: Records[EventRecord], channels: Channels) -> None:
+def deliver(
+    stepped: Mask, flights: Records[Flight], period: float, events: Records[EventRecord], channels: Channels
+) -> None:
     """Age all messages by one step, and hand over those whose delay has passed. None replaces a newer one."""
     outbox, arrivals, _, inbox = channels
     team = inbox.shape[1]
     for world in range(len(flights)):
         if not stepped[world]:
             continue
-        time = flights[world].step * CONTROL_PERIOD
+        time = flights[world].step * period
         for ring in range(outbox.shape[1]):
             for sender in range(team):
-                outbox[world, ring, sender].age += CONTROL_PERIOD
+                outbox[world, ring, sender].age += period
         for receiver in range(team):
             held = inbox[world, receiver]
             for slot in range(len(held)):
-                held[slot].age += CONTROL_PERIOD * held[slot].heard
+                held[slot].age += period * held[slot].heard
             for ring in range(outbox.shape[1]):
                 for sender in range(team):
                     arrival = arrivals[world, ring, receiver, sender]

@@ -8,6 +8,7 @@ from ..numerics.compiling import Mask, kernel, subroutine
 from ..numerics.geometry import ZERO, add_scaled, lerp, nearest_on_segment, norm, subtract, turn, vector
 from ..numerics.records import Records
 from ..vehicle.motion import Drone
+from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import position_of, velocity_of
 from .progress import follow, has_arrived, start_following
 from .score import charge, count_flown
@@ -79,6 +80,7 @@ def judge(
     flights: Records[Flight],
     setups: Records[Setup],
     atlas: Atlas,
+    nominals: Records[VehicleRecord],
     drones: Records[Drone],
     standings: Records[Standing],
 ) -> None:
@@ -126,5 +128,5 @@ def judge(
         elif flight.step >= setup.step_limit:
             flight.outcome = Outcome.TIME_LIMIT.value
         if flight.step:
-            charge(flight, setup, standings[world])
-            count_flown(flight, setup, standings[world], atlas.lanes[world])
+            charge(flight, setup, nominals[world], standings[world])
+            count_flown(flight, setup, nominals[world], standings[world], atlas.lanes[world])

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..files.errors import InputError, unknown
-from ..files.settings import Number, Settings, fold, fold_keys
+from ..files.errors import InputError
+from ..files.settings import Number, Settings, expand_base
 from ..numerics.compiling import Array, Mask, kernel, subroutine
 from ..numerics.geometry import clip, dot
-from ..numerics.layout import CONTROL_PERIOD
 from ..numerics.records import Records
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
@@ -47,44 +46,40 @@ def named_weights(given: RewardWeightsLike | None) -> dict[str, float]:
     """The weight of each reported term, from the name of a set or a table of changes to its `base`."""
     if not isinstance(given, str | Mapping | None):
         raise InputError(f'reward_weights is a name such as "score", or a table by term, but is {repr(given)[:60]}.')
-    changes = {"base": given} if isinstance(given, str) else fold_keys(given or {})
-    base = fold(changes.pop("base", "default"))
-    if base not in WEIGHT_SETS:
-        raise unknown("set of reward weights", base, WEIGHT_SETS)
-    weights = RewardWeights(**WEIGHT_SETS[base] | changes)
+    weights = RewardWeights(**expand_base(given or {}, WEIGHT_SETS, "set of reward weights", "default"))
     return {name: getattr(weights, name) for name in (ALL_TERMS if weights.cost or weights.course else REWARD_TERMS)}
 
 
 @subroutine
-def progress(standing: Standing, vehicle: VehicleRecord) -> float:
+def progress(standing: Standing, vehicle: VehicleRecord, period: float) -> float:
     """Metres gained along the lane. Nothing is earned above the speed cap."""
-    most = vehicle.max_speed * CONTROL_PERIOD
+    most = vehicle.max_speed * period
     return clip(standing.gained, -most, most)
 
 
 @subroutine
-def formation(standing: Standing) -> float:
+def formation(standing: Standing, period: float) -> float:
     """Minus the SFTE with this drone as the anchor, over the step: metre-seconds."""
-    return float(-standing.formation_error * CONTROL_PERIOD)
+    return float(-standing.formation_error * period)
 
 
 @subroutine
-def lane(standing: Standing) -> float:
+def lane(standing: Standing, period: float) -> float:
     """Minus the distance from the lane, over the step: metre-seconds."""
-    return float(-standing.path_error * CONTROL_PERIOD)
+    return float(-standing.path_error * period)
 
 
 @subroutine
-def spin(drone: Drone) -> float:
+def spin(drone: Drone, period: float) -> float:
     """Minus the squared body rates, over the step."""
     rates = rates_of(drone.state)
-    return -dot(rates, rates) * CONTROL_PERIOD
+    return -dot(rates, rates) * period
 
 
 @subroutine
-def time() -> float:
+def time(period: float) -> float:
     """Minus the length of the step, in seconds."""
-    return -CONTROL_PERIOD
+    return -period
 
 
 @subroutine
@@ -119,6 +114,7 @@ def reward_terms(
     drones: Records[Drone],
     standings: Records[Standing],
     weights: Array,
+    period: float,
 ) -> Array:
     """The weighted terms of the last step, (worlds, drones, terms)."""
     terms = np.zeros((len(flights), drones.shape[1], len(weights)))
@@ -126,9 +122,9 @@ def reward_terms(
         if stepped[world]:
             for index in range(drones.shape[1]):
                 flight, standing = flights[world], standings[world, index]
-                along, turning = progress(standing, nominals[world]), spin(drones[world, index])
-                values = (along, formation(standing), lane(standing), turning, time(), arrival(flight), failure(flight))
-                every = (*values, cost(standing), course(flight))
+                along, turning = progress(standing, nominals[world, index], period), spin(drones[world, index], period)
+                running = (along, formation(standing, period), lane(standing, period), turning, time(period))
+                every = (*running, arrival(flight), failure(flight), cost(standing), course(flight))
                 for term in range(len(weights)):
                     terms[world, index, term] = weights[term] * every[term]
     return terms

@@ -2,8 +2,8 @@
 
 from ..course.atlas import CurveRecord
 from ..numerics.compiling import subroutine
-from ..numerics.layout import CONTROL_PERIOD
 from ..numerics.records import Records
+from ..vehicle.parameters import VehicleRecord
 from .tables import Flight, Outcome, Setup, Standing
 
 SCORE_VERSION = 2
@@ -21,16 +21,16 @@ def levelled(charges: float) -> float:
 
 
 @subroutine
-def charge(flight: Flight, setup: Setup, standings: Records[Standing]) -> None:
+def charge(flight: Flight, setup: Setup, nominals: Records[VehicleRecord], standings: Records[Standing]) -> None:
     """Charge the last step to a flight whose outcome is up to date.
 
     Each drone is charged for its own errors, which tells a learner whose doing they were. The team's charges are the
     mean, and at the end every drone's account is settled at the team's cost.
     """
-    team, stride, charges = len(standings), 0.0, 0.0
+    team, needed, charges = len(standings), 0.0, 0.0
     for i in range(team):
-        stride = max(stride, standings[i].moved, standings[i].gained)
-    duration = CONTROL_PERIOD + SPEEDING * max(stride / setup.speed_cap - CONTROL_PERIOD, 0.0)
+        needed = max(needed, max(standings[i].moved, standings[i].gained) / nominals[i].max_speed)  # s, at the cap
+    duration = setup.period + SPEEDING * max(needed - setup.period, 0.0)
     for i in range(team):
         error = standings[i].formation_error + standings[i].path_error
         standings[i].charges += duration * (1 + error / ERROR_UNIT) / setup.shortest_time
@@ -42,13 +42,19 @@ def charge(flight: Flight, setup: Setup, standings: Records[Standing]) -> None:
 
 
 @subroutine
-def count_flown(flight: Flight, setup: Setup, standings: Records[Standing], lanes: Records[CurveRecord]) -> None:
+def count_flown(
+    flight: Flight,
+    setup: Setup,
+    nominals: Records[VehicleRecord],
+    standings: Records[Standing],
+    lanes: Records[CurveRecord],
+) -> None:
     """Bring the fraction of the course that the team has flown up to date."""
     team, flown, at_cap = len(standings), 0.0, flight.flown
     for i in range(team):
         length = max(lanes[i].length - setup.arrival_radius, lanes[i].length / 2)
         flown += min(standings[i].progress / length, 1.0) / team
-        at_cap += setup.speed_cap * CONTROL_PERIOD / length / team
+        at_cap += nominals[i].max_speed * setup.period / length / team
     if flight.outcome == Outcome.FLYING:
         flown = min(flown, at_cap)  # the rest counts later, or a learner that discounts would speed to have it sooner
     elif flight.outcome == Outcome.ARRIVED:

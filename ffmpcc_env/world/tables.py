@@ -1,13 +1,11 @@
 """The records in which the world keeps its settings and its state."""
 
 import math
-from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
 
 from ..numerics.compiling import Array
-from ..numerics.layout import CONTROL_PERIOD
 from ..numerics.records import Record, Records, dtype_of, field
 from ..scenario.events import Blackout, Event, Gust, ThrustCap
 from ..scenario.scenario import Scenario
@@ -43,7 +41,8 @@ class Flight(Record):
     step: int = field("steps")
     outcome: int = field("Outcome")
     wind: Array = field("m/s", 3)  # the steady part
-    broadcasts: int = field("messages")  # so far, by each drone
+    slots: int = field("radio periods")  # that have begun
+    ring: int = field("row")  # of the outbox, which holds the latest broadcasts
     sfte: float = field("m")  # of the last sample
     mapde: float = field("m")
     sfte_sum: float = field("m")
@@ -107,7 +106,7 @@ class Setup(Record):
     arrival_radius: float = field("m")
     collision_distance: float = field("m")
     step_limit: int = field("steps")
-    speed_cap: float = field("m/s")
+    period: float = field("s")  # between two controls
     shortest_time: float = field("s")
 
 
@@ -133,43 +132,40 @@ def time_limit(scenario: Scenario) -> float:
 
 
 def shortest_time(scenario: Scenario) -> float:
-    """The longest lane at the speed cap, in seconds."""
-    return float(scenario.course.lane_lengths.max()) / scenario.vehicle.max_speed
+    """The longest time that any lane takes at its vehicle's speed cap, in seconds."""
+    lengths = scenario.course.lane_lengths
+    return max(float(length) / scenario.vehicle_of(drone).max_speed for drone, length in enumerate(lengths))
 
 
-def setup_records(scenarios: Sequence[Scenario]) -> Records[Setup]:
-    rows = []
-    for scenario in scenarios:
-        conditions, rules = scenario.conditions, scenario.rules
-        radio, noise, air, mismatch = conditions.radio, conditions.noise, conditions.air, conditions.mismatch
-        values = {
-            "radio_rate": radio.rate,
-            "delay": radio.delay,
-            "loss": radio.loss,
-            "burst": radio.burst,
-            "radio_range": scenario.neighbours.range or math.inf,
-            "start_offset": conditions.start_offset,
-            "actuation_delay": conditions.actuation_delay,
-            "step_limit": math.ceil(time_limit(scenario) / CONTROL_PERIOD - 1e-9),
-            "speed_cap": scenario.vehicle.max_speed,
-            "shortest_time": shortest_time(scenario),
-            **{f"{name}_noise": value for name, value in noise},
-            **{f"{name}_mismatch": value for name, value in mismatch},
-            **dict(air),
-            **dict(rules),
-        }
-        rows.append(tuple(values[name] for name in SETUP.names or ()))
-    return np.array(rows, SETUP)
+def setup_record(scenario: Scenario, period: float, most_steps: float = math.inf) -> Records[Setup]:
+    """An array of one."""
+    conditions, rules = scenario.conditions, scenario.rules
+    radio, noise, air, mismatch = conditions.radio, conditions.noise, conditions.air, conditions.mismatch
+    values = {
+        "radio_rate": radio.rate,
+        "delay": radio.delay,
+        "loss": radio.loss,
+        "burst": radio.burst,
+        "radio_range": scenario.neighbours.range or math.inf,
+        "start_offset": conditions.start_offset,
+        "actuation_delay": conditions.actuation_delay,
+        "step_limit": min(math.ceil(time_limit(scenario) / period - 1e-9), most_steps),
+        "period": period,
+        "shortest_time": shortest_time(scenario),
+        **{f"{name}_noise": value for name, value in noise},
+        **{f"{name}_mismatch": value for name, value in mismatch},
+        **dict(air),
+        **dict(rules),
+    }
+    return np.array([tuple(values[name] for name in SETUP.names or ())], SETUP)
 
 
-def event_records(scenarios: Sequence[Scenario]) -> Records[EventRecord]:
-    """(worlds, the most events of any), padded with events of no kind."""
-    table = np.zeros((len(scenarios), max(len(scenario.events) for scenario in scenarios)), EVENT)
-    for world, scenario in enumerate(scenarios):
-        for index, event in enumerate(scenario.events):
-            kind, values = _kind_and_values(event)
-            drone = EVERY_DRONE if event.drone is None else event.drone
-            table[world, index] = (kind, event.start, event.start + (event.duration or math.inf), drone, values)
+def event_records(scenario: Scenario) -> Records[EventRecord]:
+    table = np.zeros(len(scenario.events), EVENT)
+    for index, event in enumerate(scenario.events):
+        kind, values = _kind_and_values(event)
+        drone = EVERY_DRONE if event.drone is None else event.drone
+        table[index] = (kind, event.start, event.start + (event.duration or math.inf), drone, values)
     return table
 
 

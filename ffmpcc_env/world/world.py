@@ -1,74 +1,96 @@
 """Many worlds with teams of the same size, stepped together."""
 
+import math
 import numbers
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..course.atlas import make_atlas
-from ..course.hazards import fatal_hazards
+from ..course.atlas import Atlas, Courses
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Mask
-from ..numerics.layout import OWN, PLAN_POINTS, Metrics
-from ..numerics.sharing import distinct
-from ..scenario.briefing import Briefing
+from ..numerics.compiling import Array, Indices, Mask
+from ..numerics.layout import CONTROL_RATE, OWN, PLAN_POINTS, Metrics
+from ..numerics.records import raw
+from ..scenario.conditions import ConditionsLike
+from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
-from ..vehicle.motion import DRONE
-from ..vehicle.onboard import Control, control_ranges
-from ..vehicle.parameters import VEHICLE, vehicle_records
+from ..vehicle.motion import DRONE, history_length
+from ..vehicle.onboard import RANGE, Control
+from ..vehicle.parameters import VEHICLE
 from . import air, drones, physics, radio, referee, reward
 from .metrics import flight_metrics
-from .tables import FLIGHT, STANDING, Outcome, event_records, setup_records
+from .prepared import Prepared, period_of, prepare
+from .source import Scenarios, Source, as_list
+from .start import checked_start
+from .tables import EVENT, FLIGHT, SETUP, STANDING, Outcome
+from .truth import Truth, truth_of
 
-
-def neighbour_slots(scenario: Scenario) -> int:
-    others = scenario.formation.team_size - 1
-    return min(others, scenario.neighbours.limit or others)
+NO_PLANS, NO_FORCES, NO_WISHES = np.empty((0, 0, PLAN_POINTS, 3)), np.empty((0, 0, 3)), np.empty((0, 0), np.int64)
 
 
 class World:
     """The state of every world as plain arrays, so that a copy or a pickle continues exactly.
 
     A world whose flight has ended stands still until it is reset.
+
+    Attributes:
+        briefings: each world's. The list is the same for good, so whoever holds it sees a change of scenario.
+        forces: if it is set, it gives the (worlds, drones, 3) forces for each step, from this object.
     """
 
+    forces: Callable[["World"], Array] | None = None
+
     def __init__(
-        self, scenarios: Sequence[Scenario], control: str, reward_weights: reward.RewardWeightsLike | None = None
+        self,
+        scenarios: Scenarios,
+        control: str,
+        reward_weights: reward.RewardWeightsLike | None = None,
+        *,
+        worlds: int | None = None,
+        conditions: ConditionsLike | None = None,
+        control_rate: float = CONTROL_RATE,
+        most_steps: float = math.inf,
     ) -> None:
-        self.scenarios = list(scenarios)
-        self.mode = Control.named(control)
+        self.control, self.mode, self.period = control, Control.named(control), period_of(control_rate)
         weights = reward.named_weights(reward_weights)
         self.reward_terms, self.weights = tuple(weights), np.array(list(weights.values()))
-        unique, rows = distinct(scenarios)
-        sizes = sorted({(scenario.formation.team_size, neighbour_slots(scenario)) for scenario in unique})
-        if len(sizes) != 1:
-            raise InputError(
-                f"worlds that are stepped together need the same numbers of drones and of neighbours, but have {sizes}."
-            )
-        self.team, self.slots = sizes[0]
-        shape = (len(scenarios), self.team)
+        self._conditions, self._most_steps, self._size = conditions, most_steps, (0, 0)
+        scenarios = scenarios if callable(scenarios) else as_list(scenarios)
+        count = worlds or len(as_list(scenarios)) or 1
+        self._source = source = Source(scenarios, count, self._prepare)
+        # Until the first reset, a function's first answer stands in. It settles the size of the team.
+        pool = source.pool or [source.scenario_for(0, 0, 0, self._prepare)]
+        self._prepared = first = [pool[world % len(pool)] for world in range(count)]
+        self._settled = not source.draws  # whether every world's next scenario is the one that it has
+        self.team, self.slots = self._size
+        shape = (count, self.team)
 
-        briefings = [Briefing(scenario.course, scenario.vehicle, control) for scenario in unique]
-        for scenario, briefing in zip(unique, briefings, strict=True):
-            for hazard in fatal_hazards(briefing.course, scenario.rules.collision_distance):
-                raise InputError(f"{scenario.name} cannot be flown: {hazard.message}")
-        self.briefings = [briefings[row] for row in rows]
-        self.atlas = make_atlas([briefing.course for briefing in self.briefings])
-        self.setups, self.events = setup_records(unique)[rows], event_records(unique)[rows]
-        self.nominals = vehicle_records([scenario.vehicle for scenario in unique])[rows]
-        self.ranges = control_ranges(self.mode, [scenario.vehicle for scenario in unique])[rows]
-
-        self.flights = np.zeros(len(scenarios), FLIGHT)
+        self.briefings = [each.briefing for each in first]
+        self._courses = self._make_courses()
+        self.setups, self.events = np.zeros(count, SETUP), np.zeros((count, 0), EVENT)
+        self.nominals, self.ranges = np.zeros(shape, VEHICLE), np.zeros(shape, RANGE)
+        self.flights = np.zeros(count, FLIGHT)
         self.flights["episode"] = -1
-        self.changes = np.zeros(len(scenarios), np.int64)  # counts steps and resets
+        self.changes = np.zeros(count, np.int64)  # counts steps and resets
         self.drones, self.bodies = np.zeros(shape, DRONE), np.zeros(shape, VEHICLE)
+        self.history = np.zeros((*shape, history_length(self.period), 4))  # a ring of each drone's last controls
         self.standings, self.own = np.zeros(shape, STANDING), np.zeros(shape, OWN)
-        self.channels = radio.make_channels(self.setups, self.team, self.slots)
+        self.channels, self._at_will = radio.make_channels(count, 1, self.team, self.slots), False
+        for world, each in enumerate(first):
+            self._enter(world, each)
 
     def __len__(self) -> int:
         return len(self.flights)
+
+    @property
+    def scenarios(self) -> list[Scenario]:
+        return [each.scenario for each in self._prepared]
+
+    @property
+    def atlas(self) -> Atlas:
+        return self._courses.atlas
 
     @property
     def started(self) -> bool:
@@ -83,8 +105,26 @@ class World:
     def flying(self) -> Mask:
         return np.asarray(self.flights["outcome"] == Outcome.FLYING.value)
 
-    def reset(self, chosen: Mask | None = None, seeds: Sequence[int | None] | None = None) -> None:
-        """Start new flights. A world with no seed goes on to the next flight of its last seed, or draws a seed."""
+    def known_ranges(self) -> Any:
+        """(scenarios, drones) control ranges: of the present flights, and of those that are known to come."""
+        return np.concatenate([self.ranges, *(each.ranges[None] for each in self._source.pool[len(self) :])])
+
+    def take_scenarios_from(self, scenarios: Scenarios) -> None:
+        """For each world from its next reset on."""
+        self._source, self._settled = Source(scenarios, len(self), self._prepare), False
+        self._courses = self._make_courses()
+
+    def reset(
+        self,
+        chosen: Mask | None = None,
+        seeds: Sequence[int | None] | None = None,
+        scenarios: Scenarios | None = None,
+        states: Array | None = None,
+    ) -> None:
+        """Start new flights. A world with no seed goes on to the next flight of its last seed, or draws a seed.
+
+        `scenarios` and the (worlds, drones, 13) `states` hold for these flights only. A refusal changes nothing.
+        """
         chosen = np.ones(len(self), bool) if chosen is None else chosen
         seed, episode = self.flights["seed"].copy(), self.flights["episode"] + 1
         for world in np.flatnonzero(chosen & (episode == 0)):
@@ -92,38 +132,95 @@ class World:
         for index, given in enumerate(seeds or ()):
             if given is not None and chosen[index]:
                 seed[index], episode[index] = checked_seed(given), 0
+        coming, starts = {}, {}
+        if scenarios is not None or states is not None or not self._settled:
+            source = self._source if scenarios is None else Source(scenarios, len(self), self._prepare)
+            for index in np.flatnonzero(chosen).tolist():
+                coming[index] = source.scenario_for(index, int(seed[index]), int(episode[index]), self._prepare)
+                if states is not None:
+                    starts[index] = checked_start(coming[index].scenario, states[index])
+            self._settled &= scenarios is None
+
+        for index, prepared in coming.items():
+            if prepared is not self._prepared[index]:
+                self._courses.put(index, prepared.briefing.course)
+                self._enter(index, prepared)
         for table in (self.flights, self.drones, self.standings):
-            table[chosen] = np.zeros((), table.dtype)
+            raw(table)[chosen] = 0
         self.flights["seed"][chosen], self.flights["episode"][chosen] = seed[chosen], episode[chosen]
         radio.clear(self.channels, chosen)
-        drones.place(
-            chosen, self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones
-        )
+        tables = (self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
+        drones.place(chosen, *tables, self.history)
+        for index, (state, progress) in starts.items():
+            self.drones["state"][index], self.standings["foot"][index] = state, progress
+            self.flights["flown"][index] = np.mean(progress / self.atlas.lanes["length"][index])
         self._take_stock(chosen)
 
-    def step(self, controls: Array, plans: Array | None = None, planned: Mask | None = None) -> Array:
+    def step(
+        self, controls: Array, plans: Array | None = None, planned: Mask | None = None, wishes: Indices | None = None
+    ) -> Array:
         """Advance the flying worlds by one control period, and return the (worlds, drones, terms) weighted rewards.
 
-        `controls` (worlds, drones, 4) must be finite, and are clipped. `planned` says who has a plan in `plans`.
+        `controls` (worlds, drones, 4) must be finite, and are clipped. `planned` says who has a plan in `plans`, and
+        `wishes` when each drone is to broadcast.
         """
-        flights, setups, events, stepped = self.flights, self.setups, self.events, self.flying
+        forces = self.forces(self) if self.forces else NO_FORCES  # first, as it may raise
         if plans is None or planned is None:
-            plans, planned = np.empty((0, 0, PLAN_POINTS, 3)), np.zeros(self.drones.shape, bool)
-        radio.broadcast(flights, setups, events, self.drones, self.own, plans, planned, self.channels)
-        air.blow(flights, setups, events, self.nominals, self.drones)
-        physics.move(flights, setups, self.nominals, self.ranges, self.mode.value, controls, self.bodies, self.drones)
-        radio.deliver(stepped, flights, events, self.channels)
+            plans, planned = NO_PLANS, np.zeros(self.drones.shape, bool)
+        if wishes is not None and not self._at_will:
+            self._at_will = True
+            self._fit_ring(max(each.rings[True] for each in self._prepared))
+        flights, setups, events, nominals, stepped = self.flights, self.setups, self.events, self.nominals, self.flying
+        wishes = NO_WISHES if wishes is None else wishes
+        radio.broadcast(flights, setups, events, self.drones, self.own, plans, planned, wishes, self.channels)
+        air.blow(flights, setups, events, nominals, self.drones)
+        moved = (self.bodies, self.drones, self.history)
+        physics.move(flights, setups, nominals, self.ranges, self.mode.value, controls, forces, *moved)
+        radio.deliver(stepped, flights, self.period, events, self.channels)
         self._take_stock(stepped)
-        return reward.reward_terms(stepped, flights, self.nominals, self.drones, self.standings, self.weights)
+        return reward.reward_terms(stepped, flights, nominals, self.drones, self.standings, self.weights, self.period)
 
     def metrics(self, world: int) -> Metrics:
-        return flight_metrics(self.flights[world], self.team)
+        return flight_metrics(self.flights[world], self.team, self.period)
+
+    def truth(self, worlds: int | slice = slice(None)) -> Truth:
+        return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.standings[worlds])
 
     def _take_stock(self, chosen: Mask) -> None:
         self.changes += chosen
         flights, setups, atlas, standings = self.flights, self.setups, self.atlas, self.standings
-        referee.judge(chosen, flights, setups, atlas, self.drones, standings)
+        referee.judge(chosen, flights, setups, atlas, self.nominals, self.drones, standings)
         drones.sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, self.drones, self.own)
+
+    def _prepare(self, scenario: ScenarioLike) -> Prepared:
+        prepared = prepare(load_scenario(scenario, self._conditions), self.control, self.period, self._most_steps)
+        self._size = self._size if self._size[0] else prepared.size
+        if prepared.size != self._size:
+            raise InputError(
+                "all the flights of an environment need the same numbers of drones and of neighbours, which are "
+                f"{self._size}, but {prepared.scenario.name} has {prepared.size}. Make another environment for it."
+            )
+        return prepared
+
+    def _make_courses(self) -> Courses:
+        pool = self._source.pool if self._source.draws else []
+        return Courses(*([each.briefing.course for each in some] for some in (self._prepared, pool)))
+
+    def _enter(self, world: int, prepared: Prepared) -> None:
+        """Write a scenario into one world's row of each table."""
+        self._prepared[world], self.briefings[world] = prepared, prepared.briefing
+        raw(self.setups)[world], raw(self.nominals)[world] = raw(prepared.setup), raw(prepared.nominals)
+        raw(self.ranges)[world] = raw(prepared.ranges)
+        if (missing := len(prepared.events) - self.events.shape[1]) > 0:
+            self.events = np.concatenate([self.events, np.zeros((len(self), missing), EVENT)], axis=1)
+        if self.events.size:
+            raw(self.events)[world] = 0  # events of no kind
+            self.events[world, : len(prepared.events)] = prepared.events
+        self._fit_ring(prepared.rings[self._at_will])
+
+    def _fit_ring(self, length: int) -> None:
+        if length > self.channels.outbox.shape[1]:
+            self.channels = radio.with_longer_ring(self.channels, self.flights, length)
 
 
 def checked_seed(seed: Any) -> int:

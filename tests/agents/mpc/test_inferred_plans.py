@@ -7,7 +7,7 @@ from ffmpcc_agents import DronePolicy, make
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.mpc.inferred_plans import lacks_plans, with_inferred_plans
-from ffmpcc_agents.mpc.timetable import make_timetables
+from ffmpcc_agents.mpc.timetable import Timetables, make_timetables
 from ffmpcc_agents.policy.stepping import seen_in
 from ffmpcc_env import load_scenario, parallel_env, vector_env
 from ffmpcc_env.numerics.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
@@ -85,7 +85,7 @@ def test_exactly_the_missing_plans_are_replaced_and_by_ones_that_start_as_the_se
     for world in flight([scenario] * 2, [[1, 0, 1], [1, 1, 1]]):
         timetables = timetables or make_timetables(world.briefings)
         rows, _, inbox = seen_in(world, np.ones(2, bool))
-        inferred = with_inferred_plans(rows, inbox, world.atlas, timetables)
+        inferred = with_inferred_plans(rows, inbox, world.atlas, Timetables(timetables.rows, timetables.spans))
         missing = (inbox["id"] == 1) & (inbox["heard"] == 1) & (rows < 3)[:, None]
         np.testing.assert_array_equal((inferred["plan"] != inbox["plan"]).any(axis=(2, 3)), missing)
         assert (lacks_plans(inbox[:3]), lacks_plans(inbox[3:])) == (missing.any(), False)

@@ -16,7 +16,7 @@ def followed(scenario, track):
     world, rows = World([scenario], "rotors"), []
     for step, positions in enumerate(track):
         world.flights["step"], world.drones["state"][0, :, :3] = step, positions
-        judge(np.ones(1, bool), world.flights, world.setups, world.atlas, world.drones, world.standings)
+        judge(np.ones(1, bool), world.flights, world.setups, world.atlas, world.nominals, world.drones, world.standings)
         rows.append(world.standings[0].copy())
     return np.array(rows)
 

@@ -41,7 +41,9 @@ def _tuner(count: int, seed: int, **settings: Any) -> PPO:
 
 def _controller(count: int, seed: int, **settings: Any) -> PPO:
     scenarios = training_scenarios(count, seed, ("paper", "paper", "paper", "field"))
-    env = vector_env(scenarios, control="rates", flat=OwnView(), reward_weights="score")
+    # A tenth of the score keeps the critic's targets small, and three times the weight on the course speeds the start.
+    weights = {"base": "score", "cost": 0.1, "course": 6}
+    env = vector_env(scenarios, control="rates", flat=OwnView(), reward_weights=weights)
     return PPO("MlpPolicy", DroneVecEnv(env, team_reward=False), seed=seed, **settings)
 
 

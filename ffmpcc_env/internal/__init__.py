@@ -62,6 +62,7 @@ from ..numerics.kernel_cache import compiler
 from ..numerics.layout import (
     ATTITUDE,
     CONTROL_PERIOD,
+    CONTROL_RATE,
     GRAVITY,
     MESSAGE,
     OWN,
@@ -100,6 +101,7 @@ from ..vehicle.state import (
     write_state,
 )
 from ..world.messages import is_coasting, planned_motion
+from ..world.prepared import period_of
 from ..world.radio import MESSAGE_BYTES, ON_SCHEDULE
 from ..world.reward import REWARD_TERMS
 from ..world.score import FAILURE_COST, SCORE_VERSION, UNFLOWN_COST
@@ -110,6 +112,7 @@ __all__ = [
     "ATTITUDE",
     "ATTITUDE_AT",
     "CONTROL_PERIOD",
+    "CONTROL_RATE",
     "DRONE",
     "FAILURE_COST",
     "FILE_NAME",
@@ -228,6 +231,7 @@ __all__ = [
     "observe_each",
     "offset_at",
     "parse_yaml",
+    "period_of",
     "pick",
     "planned_motion",
     "point_at",

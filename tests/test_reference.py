@@ -17,8 +17,8 @@ HELD = r"ffmpcc_env\.(course\.|scenario\.(conditions|events|generator))"
 
 SYMBOL = r"(m|s|kg|N|Hz|rad|messages|revolutions)"
 UNIT = re.compile(
-    rf"\((1/)?{SYMBOL}²?([ /·]{SYMBOL}²?)*[),;]|\b(Hz|SI units|(metre|second|radian|newton|kilogram|degree|byte)s?"
-    r"|(fraction|factor|weight|ratio|gain)s?|no unit)\b",
+    rf"\((1/)?{SYMBOL}²?([ /·]{SYMBOL}²?)*[),;]|\b(in {SYMBOL}|Hz|units?|(metre|second|radian|newton|kilogram|degree|byte)s?"
+    r"|(fraction|factor|weight|ratio|gain)s?)\b",
     re.IGNORECASE,
 )
 
@@ -28,12 +28,12 @@ def gaps(entry):
     if not entry.text:
         yield entry.module, f"{entry.title} has no docstring"
     for row in entry.rows:
-        place, stated = f"{entry.title}: {row.name}", row.meaning.partition(" Default: ")[2].removesuffix(".")
+        place, stated = f"{entry.title}: {row.name}", row.split_default()[1]
         if not row.meaning:
             yield row.module, f"{place} is not described"
         elif "float" in repr(row.annotation) and not UNIT.search(row.meaning):
             yield row.module, f"{place} has no unit"
-        elif stated and ast.literal_eval(stated) != row.default:
+        elif stated and row.argument and ast.literal_eval(stated) != row.default:
             yield row.module, f"{place} has the default {row.default!r}, not {stated}"
 
 

@@ -17,7 +17,9 @@ NEW_PAGE = "# A new page\n\n[home](../README.md#limits), [source](../agents/__ma
 def site(tmp_path_factory):
     """Built from a copy of the repository, with one more page."""
     copy = tmp_path_factory.mktemp("manual") / "repository"
-    unneeded = shutil.ignore_patterns(".*", "__pycache__", "build", "data", "dist", "flights", "results")
+    unneeded = shutil.ignore_patterns(
+        ".git", "*venv*", ".*_cache", "__pycache__", "build", "dist", "flights", "results"
+    )
     shutil.copytree(ROOT, copy, ignore=unneeded)
     (copy / "docs/new.md").write_text(NEW_PAGE, "utf-8")
     build = subprocess.run([sys.executable, "-m", "mkdocs", "build"], cwd=copy, capture_output=True, text=True)

@@ -19,6 +19,7 @@ REQUIRED = inspect.Parameter.empty
 # Google's sections, and the list under the heading that Gymnasium's environments have.
 _SECTIONS = re.compile(r"^(?:Args|Attributes):\n((?: {4}.*\n?)+)|^## Arguments\n((?:[- ] .*\n?)+)", re.MULTILINE)
 _ROW = re.compile(r"^(?: {4}|- )((?:`?\**\w+`?(?:, )?)+): (.*(?:\n(?: {8}| {2}(?! )).*)*)", re.MULTILINE)
+_DEFAULT = re.compile(r'(?:\. Default: |; )(-?[\d.]+|True|False|"\w*"|\([\d., ]+\))(?: by default)?\.$')
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Row:
     meaning: str
     module: str  # whose docstring should describe it
     argument: bool = True
+
+    def split_default(self) -> tuple[str, str]:
+        """The meaning without the value that it ends on ("Default: 3." or "; 3 by default."), and that value."""
+        stated = _DEFAULT.search(self.meaning)
+        return (f"{self.meaning[: stated.start()]}.", stated[1]) if stated else (self.meaning, "")
 
 
 @dataclass(frozen=True)

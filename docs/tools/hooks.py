@@ -7,7 +7,7 @@ from pathlib import Path
 
 import reference
 from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
+from mkdocs.structure.files import File, Files, InclusionLevel
 
 LINK = re.compile(r"(?<=\]\()([^)#\s:]+)(?=(?:#[^)]*)?\))")
 LANGUAGES = {".py": "python", ".yaml": "yaml", ".yml": "yaml", ".toml": "toml", ".c": "c", ".txt": "text", "": "text"}
@@ -63,7 +63,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     config.nav = [{"Home": "index.md"}, *order, {"Reference": [{"Overview": "reference.md"}, *generated]}]
     for file in files:
         if file.src_uri.startswith(f"{OUTSIDE}/"):
-            file.inclusion = type(file.inclusion).NOT_IN_NAV
+            file.inclusion = InclusionLevel.NOT_IN_NAV
     return files
 
 

@@ -2,6 +2,7 @@
 
 import enum
 import re
+import textwrap
 from typing import Any
 
 import entries
@@ -40,7 +41,8 @@ def _page(title: str, lead: str, listed: list[Entry]) -> str:
 def _section(entry: Entry) -> str:
     parts = [f"{'#' * entry.level} `{entry.title}`"]
     if entry.signature and "/" not in entry.title:  # an id of Gymnasium's is not called
-        parts.append(f"```python\n{entry.signature}\n```")
+        lines = textwrap.fill(entry.signature, 76, subsequent_indent="    ")
+        parts.append(f"```python\n{lines}\n```")
     parts.append(_prose(entry.text))
     if arguments := [(_name(row), _default(row), _meaning(row)) for row in entry.rows if row.argument]:
         parts.append(_table(("name", "default", "meaning"), arguments))
@@ -61,7 +63,7 @@ def _name(row: Row) -> str:
 
 
 def _meaning(row: Row) -> str:
-    return _prose(row.meaning.partition(" Default: ")[0])  # the table has the code's own default
+    return _prose(row.split_default()[0])  # the table has the code's own default
 
 
 def _default(row: Row) -> str:

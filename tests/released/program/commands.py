@@ -71,9 +71,10 @@ assert written("trained", "policy.npz", "checkpoint.npz", "curve.png")
 
 # The rest takes minutes or downloads, and has tests of its own. With Dask hidden, a cluster gives its error at once.
 assert "--wheel" in ffmpcc("setup-acados --wheel acados.whl --help")
+assert "--workers" in ffmpcc("reproduce --workers 1 --help")
 dask, sys.modules["distributed"] = sys.modules.get("distributed"), None
 try:
-    for command in ("bench short.yaml", "tune short.yaml --out far", "reproduce --out paper --seeds 1 --workers 1"):
+    for command in ("bench short.yaml", "tune short.yaml --out far", "reproduce --out paper --seeds 1"):
         assert "needs Dask" in ffmpcc(f"{command} --cluster nowhere://", 2)
     ffmpcc_agents.bench("geometric", "short.yaml", seeds=1, cluster="nowhere://")
 except ffmpcc_env.InputError as error:

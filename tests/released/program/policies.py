@@ -1,6 +1,8 @@
 """Policies, flights and benchmarks, as a user of the release ran them."""
 
+import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -65,11 +67,14 @@ for name, options in OPTIONS.items():
     if "tuner" in options:
         assert (flight.channels["gain.body_rate"][0] == 0.05).all()
 
-for solver in ("casadi", "acados"):
-    try:
-        assert ffmpcc_agents.fly(ffmpcc_agents.make("ffmpcc", solver=solver), brief).metrics["solver_failures"] == 0
-    except ffmpcc_agents.SolverUnavailable as error:
-        assert solver == "acados" and "setup-acados" in str(error)
+assert ffmpcc_agents.fly(ffmpcc_agents.make("ffmpcc", solver="casadi"), brief).metrics["solver_failures"] == 0
+try:
+    with mock.patch.dict(os.environ, ACADOS_SOURCE_DIR="not-built"):  # its flights have tests of their own
+        ffmpcc_agents.fly(ffmpcc_agents.make("ffmpcc", solver="acados"), brief)
+except ffmpcc_agents.SolverUnavailable as error:
+    assert "not-built" in str(error)
+else:
+    raise AssertionError("the solver was ignored")
 
 told = []
 flight = ffmpcc_agents.fly("ffmpcc", short, conditions="field", control="rates", seed=4, on_step=told.append)

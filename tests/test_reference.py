@@ -17,8 +17,8 @@ HELD = r"ffmpcc_env\.(course\.|scenario\.(conditions|events|generator))"
 
 SYMBOL = r"(m|s|kg|N|Hz|rad|messages|revolutions)"
 UNIT = re.compile(
-    rf"\((1/)?{SYMBOL}²?([ /·]{SYMBOL}²?)*[),;]|\b(in {SYMBOL}|Hz|units?|(metre|second|radian|newton|kilogram|degree|byte)s?"
-    r"|(fraction|factor|weight|ratio|gain)s?)\b",
+    rf"\((1/)?{SYMBOL}²?([ /·]{SYMBOL}²?)*[),;]|\b(in {SYMBOL}|Hz|units?"
+    r"|(metre|second|radian|newton|kilogram|degree|byte|fraction|factor|weight|ratio|gain)s?)\b",
     re.IGNORECASE,
 )
 

@@ -3,16 +3,20 @@
 The names in `__all__` are public. The modules behind them are not, and may change.
 """
 
+from importlib import metadata as _metadata
+
 from .benchmark.results import Results
 from .benchmark.running import bench
 from .flying.demonstrations import demonstrations
 from .flying.environments import gain_tuning_env, residual_env
 from .flying.flight import fly
 from .flying.registry import make, policy_names
-from .learned.bridge import from_sb3, sb3_env
+from .learned.bridge import from_flat, from_sb3, sb3_env
 from .policy.batch import Policy
 from .policy.team import DronePolicy
 from .solvers.interface import SolverUnavailable
+
+__version__ = _metadata.version("ffmpcc")
 
 __all__ = [
     "DronePolicy",
@@ -22,6 +26,7 @@ __all__ = [
     "bench",
     "demonstrations",
     "fly",
+    "from_flat",
     "from_sb3",
     "gain_tuning_env",
     "make",

@@ -1,16 +1,27 @@
 """From what a user asks for to the list of trials."""
 
-import copy
 import dataclasses
+import functools
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ffmpcc_env import InputError, Scenario, load_scenario
-from ffmpcc_env.internal import Conditions, ConditionsLike, ScenarioLike, World, checked_seed, unknown
+from ffmpcc_env.internal import (
+    CONTROL_RATE,
+    Conditions,
+    ConditionsLike,
+    ScenarioLike,
+    World,
+    checked_seed,
+    period_of,
+    unknown,
+)
 
-from ..flying.registry import find, policy_names
+from ..flying.flight import AtRate
+from ..flying.registry import Copies, find, is_policy, policy_names, refuse_network
+from ..learned.rates import warn_of_rate
 from ..policy.stepping import default_control
 from .identity import code_fingerprint
 from .trials import Entrant, Trial
@@ -21,6 +32,20 @@ PAPER_SCENARIOS = tuple(
     for formation in ("triangle", "triangle_line", "triangle_line_triangle")
 )
 OWN_CONDITIONS = "own"  # the label of a scenario's own conditions, unless they are a preset
+
+
+@dataclasses.dataclass(frozen=True)
+class _EntrantAtRate(Entrant):
+    """An entrant that flies at another rate than the default, which is then part of its trials' keys."""
+
+    control_rate: float = CONTROL_RATE
+
+    def make(self) -> AtRate:
+        return AtRate(super().make(), self.control_rate)
+
+    @functools.cached_property
+    def identity(self) -> Any:
+        return [*Entrant(self.label, self.policy, self.options).identity, {"control_rate": self.control_rate}]
 
 
 def entrants_of(policies: Any) -> list[Entrant]:
@@ -40,15 +65,14 @@ def _entrant(policy: Any) -> Entrant:
         for name, value in policy[1].items():
             entrant = entrant.with_value(name, value)
         return entrant
+    if is_policy(policy):
+        return Entrant(type(policy).__name__, Copies(policy))
+    refuse_network(policy, f"the {type(policy).__name__}")
     if callable(policy):
         return Entrant(getattr(policy, "__name__", "policy"), policy)
-    if hasattr(policy, "act"):
-        return Entrant(type(policy).__name__, _copy_of, {"policy": policy})
-    raise InputError(f"a policy is a name, a class or an object with act(), but this is a {type(policy).__name__}.")
-
-
-def _copy_of(policy: Any) -> Any:
-    return copy.deepcopy(policy)
+    raise InputError(
+        f"a policy is a name, a class or an object with reset() and act(), but this is a {type(policy).__name__}."
+    )
 
 
 def _conditions_by_label(conditions: Any) -> dict[str | None, ConditionsLike | None]:
@@ -92,9 +116,10 @@ def plan_trials(
     seeds: int | Iterable[int],
     control: str | None,
     sweep: tuple[str, Sequence[Any]] | None,
+    control_rate: float = CONTROL_RATE,
 ) -> list[Trial]:
     """Every combination. What is wrong with the request is raised here, and not recorded as failed flights."""
-    entrants = entrants_of(policies)
+    entrants, period = entrants_of(policies), period_of(control_rate)
     named = [scenarios] if isinstance(scenarios, str | os.PathLike | Scenario) else scenarios
     loaded = [load_scenario(scenario) for scenario in (PAPER_SCENARIOS if named is None else named)]
     seed_list = [checked_seed(seed) for seed in (range(seeds) if isinstance(seeds, int) else seeds)]
@@ -117,14 +142,16 @@ def plan_trials(
                 flown = [load_scenario(scenario, _nested(swept, value)) for scenario in flown]
             for entrant in entrants:
                 entrant = entrant.with_value(swept, value) if entrant in takers else entrant
-                _check(entrant, control)
+                _check(entrant, control, period)
+                if control_rate != CONTROL_RATE:
+                    entrant = _EntrantAtRate(entrant.label, entrant.policy, entrant.options, float(control_rate))
                 for original, scenario in zip(loaded, flown, strict=True):
                     name = label or _own_label(original)
                     trials += [
                         Trial(entrant, scenario, name, value, control, seed, code_fingerprint()) for seed in seed_list
                     ]
     for scenario in loaded:
-        World([scenario], control or "rotors")
+        World([scenario], control or "rotors", control_rate=control_rate)
     return trials
 
 
@@ -140,12 +167,13 @@ def _takers(name: str, entrants: list[Entrant]) -> list[Entrant]:
     return takers
 
 
-def _check(entrant: Entrant, control: str | None) -> None:
+def _check(entrant: Entrant, control: str | None, period: float) -> None:
     """A user's own code is first run in its trials, where it may raise."""
     if isinstance(entrant.policy, str) and (entrant.policy in policy_names() or entrant.policy.endswith(".npz")):
         policy = entrant.make()
+        warn_of_rate(policy, period)
         modes = getattr(policy, "control_modes", None)
         if modes and (control or default_control(policy)) not in modes:
             raise InputError(f"{entrant.label} flies in {' or '.join(modes)} control, not in {control} control.")
-    else:
-        find(entrant.policy)
+    elif isinstance(factory := find(entrant.policy), Copies):
+        warn_of_rate(factory.policy, period)

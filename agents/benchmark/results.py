@@ -54,7 +54,11 @@ class Results:
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
-        """Read a benchmark's folder, finished or not."""
+        """Read a benchmark's folder, finished or not.
+
+        Args:
+            folder: what `bench` was given as `out`.
+        """
         store = Store(Path(folder))
         manifest = store.manifest()
         trials = [row for key in manifest["trials"] if (row := store.get(key))]
@@ -67,7 +71,11 @@ class Results:
         return [row | {"score": self.score} for row in summarise(self.trials)]
 
     def paired(self, baseline: str | None = None) -> list[Row]:
-        """Each policy's difference from the baseline, by default the first, seed by seed."""
+        """Each policy's difference from a baseline, seed by seed.
+
+        Args:
+            baseline: a policy's label. By default the first.
+        """
         labels = list(dict.fromkeys(trial["policy"] for trial in self.trials))
         if baseline is not None and baseline not in labels:
             raise unknown("policy", baseline, labels)
@@ -80,7 +88,12 @@ class Results:
         return plot_sweep(self.summary(), self.sweep) if self.sweep else plot_trade_off(self.summary())
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write the trials as CSV, the summary as CSV, JSON, Markdown and LaTeX, and the plot as PNG and PDF."""
+        """Write the trials as CSV, the summary as CSV, JSON, Markdown and LaTeX, and the plot as PNG and PDF.
+
+        Args:
+            folder: where to write them. It is made if need be.
+            overwrite: replace files that are there already. By default that is an error.
+        """
         from ffmpcc_env.internal.drawing import save_figure
 
         summary, paired, tables = self.summary(), self.paired(), self._tables()

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from ffmpcc_env.internal import PathLike, ScenarioLike
+from ffmpcc_env.internal import CONTROL_RATE, PathLike, ScenarioLike
 
 from ..flying.registry import find
 from .planning import plan_trials
@@ -23,6 +23,7 @@ def bench(
     conditions: Any = None,
     seeds: int | Iterable[int] = 20,
     control: str | None = None,
+    control_rate: float = CONTROL_RATE,
     sweep: tuple[str, Sequence[Any]] | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
@@ -33,18 +34,20 @@ def bench(
 
     Args:
         policies: one, a list, or a table by label. Each is a name (`"ffmpcc"`, `"ffmpcc,estimator=false"`,
-            `"module:Name"`), a class, a policy, or a pair of a name or class and its options.
-        scenarios: by default the paper's nine.
+            `"module:name"`), a class, a policy, or a pair of a name or class and its options. By default "ffmpcc".
+        scenarios: a name, a file or a `Scenario`, or a list of them. By default the paper's nine.
         conditions: a name, a list of names, or a table by label. By default each scenario's own.
-        seeds: how many, from 0, or which.
-        control: by default each policy's own choice.
-        sweep: a gain, an option or a condition, and its values: `("radio.loss", [0, 0.5])`.
-        out: a folder that keeps each trial as it ends, and then the tables. The same call resumes.
+        seeds: how many, from 0, or which; 20 by default.
+        control: "rotors", "rates" or "velocity". By default each policy's own choice.
+        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
+        sweep: a gain, an option or a condition, and its values: `("radio.loss", [0, 0.5])`. By default none.
+        out: a folder that keeps each trial as it ends, and then the tables. The same call resumes. By default
+            nothing is stored.
         workers: processes; by default one for each core.
-        cluster: the address of a Dask scheduler to run on instead.
-        progress: show a progress bar.
+        cluster: the address of a Dask scheduler to run on instead. By default none.
+        progress: show a progress bar; True by default.
     """
-    trials = plan_trials(policies, scenarios, conditions, seeds, control, sweep)
+    trials = plan_trials(policies, scenarios, conditions, seeds, control, sweep, control_rate)
     return run_trials(trials, sweep[0] if sweep else None, out, workers, cluster, "Flying" if progress else None)
 
 

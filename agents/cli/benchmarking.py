@@ -9,11 +9,12 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import parse_yaml
+from ffmpcc_env.internal import CONTROL_RATE, parse_yaml
 
 from ..benchmark.identity import fingerprint
 from ..benchmark.planning import plan_trials
 from ..benchmark.running import run_trials
+from .flying import ControlRate
 from .options import POLICY_HELP, Cluster, Control, Gain, Gains, Solver, Workers, entrants
 
 
@@ -45,6 +46,7 @@ def bench(
     ] = None,
     solver: Solver = None,
     control: Control = None,
+    control_rate: ControlRate = CONTROL_RATE,
     gain: Gain = None,
     gains: Gains = None,
     out: Annotated[
@@ -62,6 +64,7 @@ def bench(
         seeds,
         control,
         swept,
+        control_rate,
     )
     folder = out or Path("results", f"bench-{fingerprint([trial.key for trial in trials])[:10]}")
     with resumable(folder):

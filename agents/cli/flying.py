@@ -13,7 +13,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import load_scenario
-from ffmpcc_env.internal import printable
+from ffmpcc_env.internal import CONTROL_RATE, printable
 
 from ..benchmark.progress import progress_bar
 from ..flying.flight import fly
@@ -21,6 +21,8 @@ from ..flying.folder import check_free, save_flight
 from ..flying.registry import make
 from ..flying.table import metrics_table
 from .options import POLICY_HELP, Control, Gain, Gains, Overwrite, Seed, Solver, entrants
+
+ControlRate = Annotated[float, Option(metavar="HZ", help="Actions a second, from 10 to 200.")]
 
 
 @contextlib.contextmanager
@@ -47,6 +49,7 @@ def run(
         str | None, Option(metavar="NAME", help="ideal, paper or field. By default the scenario's.")
     ] = None,
     control: Control = None,
+    control_rate: ControlRate = CONTROL_RATE,
     seed: Seed = 0,
     gain: Gain = None,
     gains: Gains = None,
@@ -62,7 +65,8 @@ def run(
         (entrant,) = entrants([policy], solver, gain, gains)
         pilot = make(entrant.policy, **entrant.options)
         with progress_bar(None if as_json else printable(loaded.name), 1.0) as show:
-            recording = dataclasses.replace(fly(pilot, loaded, control=control, seed=seed, on_step=show), policy=policy)
+            flown = fly(pilot, loaded, control=control, control_rate=control_rate, seed=seed, on_step=show)
+            recording = dataclasses.replace(flown, policy=policy)
             if recording.metrics["success"]:
                 show(1.0)
     if out:

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import Actions, PathLike, refuse_to_overwrite, save_archive, versions, world_and_view
+from ffmpcc_env.internal import (
+    CONTROL_PERIOD,
+    Actions,
+    PathLike,
+    refuse_to_overwrite,
+    save_archive,
+    versions,
+    world_and_view,
+)
 
 from .environments import residual_env
 
@@ -32,9 +40,19 @@ def demonstrations(
     """Fly each world of a vector environment once, and return a row for each drone and step, flight by flight.
 
     `observations`, `next_observations` and `actions` are the flat ones. `rewards`, `terminated` and `truncated` are
-    the step's; `world` and `drone` say whose it was, and `arrived` how its flight ended. `noise` is the σ of a
-    disturbance on the control that is flown but not on the one recorded, which shows how the policy recovers. With
-    `out`, the arrays are also written to an `.npz` file.
+    the step's; `world` and `drone` say whose it was, and `arrived` how its flight ended.
+
+    Args:
+        policy: a policy, or a name or a class as `make` takes it.
+        scenario: one scenario, a list or a function, as `vector_env` takes it.
+        num_envs: the number of worlds; by default one for each scenario.
+        seed: world i is flown with `seed + i`; 0 by default.
+        noise: the σ, in units of the flat action from 0 (the default) to 1, of a disturbance on the control that is
+            flown but not on the one recorded. It shows how the policy recovers.
+        out: an `.npz` file for the arrays. By default none is written.
+        overwrite: replace a file that is there already. By default that is an error.
+        on_step: is told the fraction of the flights that have ended, after every step. By default nothing is.
+        **options: those of `vector_env`, such as `control`, and `control_rate` (Hz, 50 by default).
     """
     if not 0 <= noise <= 1:
         raise InputError(f"noise is a σ on the scale of the flat action, from 0 to 1, but is {noise!r}.")
@@ -71,5 +89,6 @@ def demonstrations(
     arrays["terminated"] &= ~arrays["truncated"]
     if out is not None:
         header = {"control": env.briefings[0].control, "seed": seed, "noise": noise, "versions": versions()}
+        header |= {} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period}
         save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite)
     return arrays

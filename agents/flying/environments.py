@@ -33,8 +33,14 @@ def gain_tuning_env(
     """An environment whose action is a drone's gains, with an MPC policy flying underneath.
 
     Each entry of an action in [-1, 1] multiplies one of `policy.gains` by 10 to that power, so zero is the default
-    gains. One step lasts `hold` control periods. `api` is "pettingzoo", "gymnasium" (one learner, the whole team) or
-    "vector". The other options are those of that environment.
+    gains.
+
+    Args:
+        scenario: as the environment of `api` takes it; "sine_triangle" by default.
+        api: "pettingzoo" (the default), "gymnasium" (one learner, the whole team) or "vector".
+        policy: an MPC policy without a tuner, or its name; "ffmpcc" by default.
+        hold: the control periods that one step lasts; 1 by default.
+        **options: those of that environment, except `flat`.
     """
     return _environment(GainView(*_made(policy), hold), scenario, api, options)
 
@@ -49,7 +55,13 @@ def residual_env(
 ) -> Any:
     """An environment whose action, times `scale`, is added to a policy's control on the flat action's scale.
 
-    The observation is the flat one, followed by the control that the policy proposes. The rest is as in
-    `gain_tuning_env`.
+    The observation is the flat one, followed by the control that the policy proposes.
+
+    Args:
+        scenario: as the environment of `api` takes it; "sine_triangle" by default.
+        api: "pettingzoo" (the default), "gymnasium" (one learner, the whole team) or "vector".
+        policy: any policy, or a name or a class as `make` takes it; "ffmpcc" by default.
+        scale: the factor from the learner's action to the flat action, above 0 and up to 2; 0.25 by default.
+        **options: those of that environment, except `flat`.
     """
     return _environment(ResidualView(*_made(policy), scale), scenario, api, options)

@@ -6,36 +6,70 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import ffmpcc_env
-from ffmpcc_env import Recording, Scenario
-from ffmpcc_env.internal import Array, ConditionsLike, Metrics, ScenarioLike, World, check_control, take_back
+from ffmpcc_env import Recording, Scenario, Truth
+from ffmpcc_env.internal import (
+    CONTROL_RATE,
+    Array,
+    ConditionsLike,
+    Metrics,
+    ScenarioLike,
+    World,
+    check_control,
+    take_back,
+)
 
+from ..learned.rates import warn_of_rate
 from ..policy.batch import BatchPolicy, Policy
 from ..policy.stepping import default_control, seen_in, step_with
 from .registry import checked_policy, make
 
 
+@dataclasses.dataclass(frozen=True)
+class AtRate:
+    """A policy with the rate (Hz) at which `fly` is to fly it."""
+
+    policy: Policy
+    control_rate: float
+
+
 def fly(
-    policy: str | Policy,
+    policy: str | type | Policy,
     scenario: ScenarioLike,
     *,
     conditions: ConditionsLike | None = None,
     control: str | None = None,
+    control_rate: float = CONTROL_RATE,
+    forces: Callable[[Truth], ArrayLike] | None = None,
+    states: ArrayLike | None = None,
     seed: int = 0,
     on_step: Callable[[float], object] | None = None,
 ) -> Recording:
-    """Fly once. The recording's `metrics` also hold `solver_failures`, `solve_time` and `wall_time`.
+    """Fly once. The recording's `metrics` also hold `solver_failures`, `solve_time` (s) and `wall_time` (s).
 
-    `control` is by default the policy's own choice. `on_step` is told the fraction of the course flown.
+    Args:
+        policy: a policy, or a name or a class as `make` takes it.
+        scenario: a name, a file or a `Scenario`.
+        conditions: "ideal", "paper", "field" or a table of changes. By default the scenario's own.
+        control: "rotors", "rates" or "velocity". By default the policy's own choice.
+        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
+        forces: a function that gets the `Truth` before every step, and returns the (drones, 3) forces (N, world
+            frame). By default there is none.
+        states: the (drones, 13) states to start from, in SI units. By default the team hovers at the start.
+        seed: the same seed gives the same flight; 0 by default.
+        on_step: is told the fraction of the course flown, after every step. By default nothing is.
     """
+    if isinstance(policy, AtRate):
+        control_rate, policy = policy.control_rate, policy.policy
     pilot = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
-    env = ffmpcc_env.parallel_env(
-        scenario, conditions=conditions, control=control or default_control(pilot), record=True
-    )
+    settings: Any = {"conditions": conditions, "control": control or default_control(pilot), "record": True}
+    env = ffmpcc_env.parallel_env(scenario, control_rate=control_rate, forces=forces, **settings)
+    observations, _ = env.reset(seed=seed, options={"states": states})
+    warn_of_rate(pilot, env.briefing.control_period)
     take_back(pilot)
-    _compile(pilot, env, seed)
-    observations, _ = env.reset(seed=seed)
+    _compile(pilot, ffmpcc_env.parallel_env(env.scenario, control_rate=control_rate, **settings), seed)
     pilot.reset(env.briefing)
     check_control(pilot, env.briefing.control)
     diagnostics: Callable[[], dict[str, Array]] = getattr(pilot, "diagnostics", dict)

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from ffmpcc_env import InputError, Recording
-from ffmpcc_env.internal import FILE_NAME, dump_yaml, scenario_table, write_text
+from ffmpcc_env.internal import CONTROL_PERIOD, FILE_NAME, dump_yaml, scenario_table, write_text
 
 FORMAT_VERSION = 1
 FILES = (
@@ -37,8 +37,12 @@ def save_flight(recording: Recording, folder: Path, policy: object, report: str,
         **{name: getattr(recording, name) for name in ("policy", "control", "seed", "versions")},
         "options": getattr(policy, "describe", dict)(),
     }
+    control = f"{recording.control} control"
+    if recording.control_period != CONTROL_PERIOD:
+        run["control_rate"] = 1 / recording.control_period
+        control += f" at {run['control_rate']:g} Hz"
     versions = ", ".join(f"{name} {version}" for name, version in recording.versions.items())
-    heading = f"# Flown with seed {recording.seed} in {recording.control} control, by {versions}. See run.json.\n"
+    heading = f"# Flown with seed {recording.seed} in {control}, by {versions}. See run.json.\n"
     recording.save(folder / FILE_NAME, overwrite=overwrite)
     recording.to_csv(folder / "trajectory.csv", overwrite=overwrite)
     write_text(folder / "metrics.json", json.dumps(recording.metrics, indent=1), overwrite=overwrite)

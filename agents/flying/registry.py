@@ -1,22 +1,55 @@
 """Policies by name."""
 
+import copy
 import functools
 import importlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ffmpcc_env import InputError
 from ffmpcc_env.internal import unknown
 
 from ..baselines.named import SHIPPED, shipped
+from ..learned.foreign import is_network
+from ..policy.made import MadePolicy
 from ..policy.team import DronePolicy, Team
+
+if TYPE_CHECKING:
+    from ..mpc.ffmpcc import FfMpcc
+    from ..mpc.receding import RecedingHorizon
 
 TRAINED = ("ffmpcc_learned", "ppo")
 WEIGHTS = Path(__file__).parents[1] / "learned" / "weights"
 
 PolicyName = str | Callable[..., Any]
+
+
+class Copies:
+    """Stands for the class of a policy that is given as an object."""
+
+    def __init__(self, policy: Any, module: str | None = None) -> None:
+        self.policy = policy
+        if module:
+            self.__module__ = module  # a cluster's workers are sent its file
+
+    def __call__(self, **options: Any) -> Any:
+        if options:
+            raise InputError(f"a policy that is already made takes no options, but was given: {', '.join(options)}.")
+        try:
+            return copy.deepcopy(self.policy)
+        except (TypeError, RuntimeError, copy.Error):  # it is reset before each flight
+            return self.policy
+
+
+def is_policy(value: Any) -> bool:
+    return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in ("reset", "act"))
+
+
+def refuse_network(value: Any, name: object) -> None:
+    if is_network(value):
+        raise InputError(f"{name} is a network. Make a policy of it with ffmpcc_agents.from_flat(network, control).")
 
 
 def policy_names() -> list[str]:
@@ -26,6 +59,9 @@ def policy_names() -> list[str]:
 
 def find(name: PolicyName) -> Callable[..., Any]:
     """The class or the function behind a name."""
+    if is_policy(name):
+        return Copies(name)
+    refuse_network(name, f"the {type(name).__name__}")
     if callable(name):
         return name
     if name in TRAINED or str(name).endswith(".npz"):
@@ -47,17 +83,29 @@ def find(name: PolicyName) -> Callable[..., Any]:
     except (ImportError, SyntaxError) as error:
         raise InputError(f"{name}: cannot import {module_name}: {error}.") from None
     found, own_file = getattr(module, attribute, None), Path(f"{module_name}.py")
+    if is_policy(found):
+        return Copies(found, module_name)
+    refuse_network(found, name)
     if not callable(found):
         if own_file.is_file() and own_file.resolve() != Path(getattr(module, "__file__", None) or "").resolve():
             raise InputError(f"{name}: Python has a module called {module_name} already. Rename {own_file}.")
-        raise InputError(f"{name}: {module_name} has no class or function called '{attribute}'.")
+        raise InputError(f"{name}: {module_name} has no policy, class or function called '{attribute}'.")
     return found  # type: ignore[no-any-return]
 
 
+@overload
+def make(name: Literal["ffmpcc", "ffmpcc_paper", "ffmpcc_learned", "mpcc"], **options: Any) -> "FfMpcc": ...
+@overload
+def make(name: Literal["pmm_nmpc"], **options: Any) -> "RecedingHorizon": ...
+@overload
+def make(name: PolicyName, **options: Any) -> MadePolicy: ...
 def make(name: PolicyName, **options: Any) -> Any:
-    """A policy, from the name of one that ships, from a `.npz` file of weights, from `"module:Name"`, or from a class.
+    """A policy, ready for `reset`. A `DronePolicy` is made once for each drone.
 
-    `docs/policies.md` lists the options of each. A `DronePolicy` is made once for each drone.
+    Args:
+        name: one of `policy_names()`, a `.npz` file of weights, a class, or `"module:name"` for a class, a function
+            that makes a policy, or a policy, which is copied.
+        **options: those of the policy. `docs/policies.md` lists them, with their units and defaults.
     """
     factory = find(name)
     if isinstance(factory, type) and issubclass(factory, DronePolicy):
@@ -70,8 +118,10 @@ def make(name: PolicyName, **options: Any) -> Any:
 def checked_policy(policy: Any, name: object) -> Any:
     if isinstance(policy, DronePolicy):
         raise InputError(f"each drone needs a {type(policy).__name__} of its own. Give the class, not an instance.")
-    if not (callable(getattr(policy, "reset", None)) and callable(getattr(policy, "act", None))):
+    if not is_policy(policy):
+        refuse_network(policy, f"the {type(policy).__name__}")
         raise InputError(
-            f"{name} is not a policy: give it reset(briefing) and act(observations), or subclass DronePolicy."
+            f"{name} is not a policy: give it reset(briefing) and act(observations), or subclass DronePolicy. "
+            "For a function of flat observations, use from_flat."
         )
     return policy

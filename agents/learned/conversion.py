@@ -20,10 +20,10 @@ NO_STATISTICS = "If its observations were not normalised, say so with env=VecNor
 
 def network_of(model: Any, about: dict[str, Any]) -> Network:
     """With the statistics of the model's `VecNormalize`, if it has one, and checked against `model.predict`."""
-    _check_spaces(model, about["task"])
+    check_spaces(model, about["task"])
     inputs = model.observation_space.shape[0]
     weights, biases, activations = map(list, zip(*actor_layers(model.policy, inputs), strict=True))
-    _check_statistics(model, about["task"])
+    check_statistics(model, about["task"])
     normaliser = model.get_vec_normalize_env()
     mean, spread, clip = np.zeros(inputs), np.ones(inputs), 1e9
     if normaliser is not None and normaliser.norm_obs:
@@ -36,7 +36,7 @@ def network_of(model: Any, about: dict[str, Any]) -> Network:
     return network
 
 
-def _check_spaces(model: Any, task: str) -> None:
+def check_spaces(model: Any, task: str) -> None:
     seen, actions = model.observation_space, model.action_space
     if not all(isinstance(space, spaces.Box) and len(space.shape) == 1 for space in (seen, actions)):
         raise InputError(
@@ -63,11 +63,12 @@ def _check_spaces(model: Any, task: str) -> None:
         raise InputError(
             f"the model takes {inputs} observations and gives {outputs} actions, but a controller takes {OWN_SIZE}, "
             f"and {NEIGHBOUR_SIZE} for each neighbour, and gives 4. If it is a tuner or a residual, load it with its "
-            "environment. If its observations were stacked or extended by a wrapper, it cannot be stored."
+            "environment. If its observations were stacked or extended by a wrapper, give from_flat a function that "
+            "does the same around model.predict."
         )
 
 
-def _check_statistics(model: Any, task: str) -> None:
+def check_statistics(model: Any, task: str) -> None:
     """A model's file holds no `VecNormalize`, but its last observations show whether it was trained under one."""
     if not model.num_timesteps or (hasattr(model, "_logger") and model._last_obs is not None):
         return  # it has not been parted from the environment that it learned in
@@ -119,6 +120,5 @@ def _check_output(model: Any, network: Network) -> None:
     if not error <= TOLERANCE * np.abs(expected).max() + 1e-6:
         raise InputError(
             f"the model's {type(model.policy).__name__} does more than apply its layers: as arrays they differ from "
-            f"model.predict by {error:.2g}. Train a plain MlpPolicy, or fly this model through a policy class of your "
-            "own that calls model.predict."
+            f"model.predict by {error:.2g}. Train a plain MlpPolicy, or fly this one with from_flat(model)."
         )

@@ -20,6 +20,7 @@ from ffmpcc_env.internal import (
 
 from ..policy.batch import BatchPolicy
 from ..policy.stepping import seen_in
+from .rates import warn_of_rate
 
 
 class Crew:
@@ -36,6 +37,7 @@ class Crew:
         self._loan, self._answered = Loan(policy), np.full(len(world), -1)
         self._copies: list[Any] = []
         if isinstance(policy, BatchPolicy):
+            warn_of_rate(policy, world.period)
             self._loan.begin(world.briefings)
             return
         check_control(policy, world.briefings[0].control)

@@ -31,7 +31,7 @@ def actor_layers(policy: Any, inputs: int) -> list[Layer]:
         elif not isinstance(module, nn.Identity | nn.Dropout | nn.Flatten):
             raise InputError(
                 f"the model has a {type(module).__name__} layer, which cannot be stored as arrays. "
-                "Train it with Linear, Tanh and ReLU layers."
+                "Train it with Linear, Tanh and ReLU layers, or fly it with from_flat(model)."
             )
     if weights is not identity[0]:
         layers.append((weights, biases, "none"))
@@ -43,7 +43,7 @@ def _actor(policy: Any) -> list[nn.Module]:
         if isinstance(module, nn.RNNBase | nn.RNNCellBase):
             raise InputError(
                 f"the model is recurrent: its {type(module).__name__} has a memory, and a weights file holds none. "
-                "Train an MlpPolicy, or fly this model through a policy class of your own that calls model.predict."
+                "Fly it with ffmpcc_agents.from_flat(model)."
             )
     try:
         if hasattr(policy, "mlp_extractor"):  # PPO, A2C and TRPO
@@ -62,7 +62,7 @@ def _actor(policy: Any) -> list[nn.Module]:
     if not isinstance(extractor, FlattenExtractor):
         raise InputError(
             f"only an MlpPolicy can be stored as arrays, and this one has a {type(extractor).__name__} "
-            "as its features extractor."
+            "as its features extractor. Fly it with from_flat(model)."
         )
     return modules
 

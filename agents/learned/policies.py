@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import OWN_SIZE, Array, Floats, PathLike, to_actions, to_control
+from ffmpcc_env.internal import CONTROL_RATE, OWN_SIZE, Array, Floats, PathLike, period_of, to_actions, to_control
 
 from ..baselines.named import MPC_NAMES, shipped
 from ..policy.batch import BatchPolicy, Seen
 from .network import Network
+from .rates import warn_of_rate
 from .views import add_residual
 
 
@@ -24,6 +25,12 @@ def _fitted(network: Network, observations: Floats) -> Floats:
     return observations[:, :inputs]
 
 
+def _rate_of(network: Network) -> float:
+    rate = network.about.get("control_rate", CONTROL_RATE)
+    period_of(rate)
+    return float(rate)
+
+
 class NetworkPolicy(BatchPolicy):
     """From the flat observation to the control. It broadcasts no plan, so the radio sends a constant-velocity one."""
 
@@ -31,6 +38,13 @@ class NetworkPolicy(BatchPolicy):
         if network.sizes[1] != 4:
             raise InputError(f"a control has 4 entries, but this network has {network.sizes[1]} outputs.")
         self.network, self.control_modes = network, (str(network.about.get("control")),)
+
+    @property
+    def training_rate(self) -> float:
+        return _rate_of(self.network)
+
+    def _start(self, rows: int) -> None:
+        warn_of_rate(self, self._period)
 
     def describe(self) -> dict[str, Any]:
         return self.network.about
@@ -48,6 +62,7 @@ class ResidualPolicy(NetworkPolicy):
         self._base = base
 
     def _start(self, rows: int) -> None:
+        super()._start(rows)
         self._base.reset(self._current)
 
     def decide(self, seen: Seen) -> tuple[Array, Array | None]:
@@ -63,6 +78,7 @@ class NetworkTuner:
 
     def __init__(self, network: Network) -> None:
         self.schedule, self.hold = network, max(1, int(network.about.get("hold", 1)))
+        self.training_rate = _rate_of(network)
 
 
 def policy_of(network: Network, **options: Any) -> Any:

@@ -1,5 +1,6 @@
 """A Stable-Baselines3 `VecEnv` over the batched world."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,27 +9,52 @@ from stable_baselines3.common.vec_env import VecEnv
 from ffmpcc_env import InputError
 from ffmpcc_env.internal import Array, FlatView, FormationVectorEnv, Mask, stop_autoreset, world_and_view
 
+from .vector_wrappers import drone_space, may_change_rewards, reset_some, wrappers_of
+
 
 class DroneVecEnv(VecEnv):
     """Each drone of each world is one of Stable-Baselines3's environments, so all drones share one policy."""
 
-    def __init__(self, env: FormationVectorEnv, team_reward: bool) -> None:
-        if not isinstance(env, FormationVectorEnv) or not isinstance(world_and_view(env)[1], FlatView):
+    def __init__(self, env: Any, team_reward: bool) -> None:
+        base = getattr(env, "unwrapped", None)
+        if not isinstance(base, FormationVectorEnv) or not isinstance(world_and_view(base)[1], FlatView):
             raise InputError("Stable-Baselines3 needs a flat vector environment, such as vector_env(..., flat=True).")
-        stop_autoreset(env)
-        world, view = world_and_view(env)
+        world, view = world_and_view(base)
+        seen = drone_space(env, "observation", world.team) or view.observation_space(world)
+        actions = drone_space(env, "action", world.team)
+        self._action_shape = (len(world), world.team, *actions.shape) if actions else env.action_space.shape
+        stop_autoreset(base)
         self.env, self._team, self._team_reward = env, world.team, team_reward
+        self._base, self._wrapped_rewards, self._terms = base, may_change_rewards(env), world.reward_terms
         self.render_mode = None
         self._returns, self._lengths = np.zeros((env.num_envs, self._team)), np.zeros(env.num_envs, int)
-        super().__init__(env.num_envs * self._team, view.observation_space(world), view.action_space(world, 0))
+        super().__init__(env.num_envs * self._team, seen, actions or view.action_space(world, 0))
 
     def reset(self) -> Any:
         options = {key: value for each in self._options for key, value in each.items()}
-        observations = self.env.reset(seed=self._world_seeds(self._seeds[0]), options=options)[0]
+        observations, info = self.env.reset(seed=self._world_seeds(self._seeds[0]), options=options)
+        if not (isinstance(observations, np.ndarray) and isinstance(info, dict)):
+            raise InputError(
+                f"a wrapper gives a {type(observations).__name__} of observations and a {type(info).__name__} of "
+                "infos. sb3_env takes NumPy arrays and a dictionary, so leave out the wrappers that convert them."
+            )
         self._reset_seeds()
         self._reset_options()
         self._returns[:], self._lengths[:] = 0, 0
-        return observations.reshape(self.num_envs, -1)
+        return self._by_drone(observations)
+
+    def _by_drone(self, observations: Any) -> Any:
+        """A copy under wrappers, which may write to their array again."""
+        shape = self.observation_space.shape or ()
+        if self.env is not self._base:
+            observations = np.array(observations, self.observation_space.dtype)
+            worlds = self.env.num_envs
+            if observations.shape not in ((worlds, self._team, *shape), (worlds, self._team * shape[0])):
+                raise InputError(
+                    f"a wrapper gives observations of shape {observations.shape}, but its space says "
+                    f"{(worlds, self._team, *shape)}. Set its single_observation_space to what it gives for one world."
+                )
+        return observations.reshape(self.num_envs, *shape)
 
     def _world_seeds(self, seed: int | None) -> Any:
         return seed
@@ -41,51 +67,71 @@ class DroneVecEnv(VecEnv):
         own: Array = info["rewards"]
         return np.repeat(own.mean(axis=1, keepdims=True), self._team, axis=1) if self._team_reward else own
 
+    def _for_each_drone(self, rewards: Any) -> Array:
+        """From what a wrapper returns."""
+        given, shape = np.asarray(rewards, float), self._returns.shape
+        if given.shape not in (shape, shape[:1]):
+            raise InputError(
+                f"a wrapper gives rewards of shape {given.shape}. Give {shape[:1]}, one for each team, or {shape}, one "
+                "for each drone."
+            )
+        if not np.isfinite(given).all():
+            raise InputError("a wrapper gives a reward that is NaN or infinite, and no learner would recover from it.")
+        return np.broadcast_to(given.reshape(shape[0], -1), shape)
+
     def step_async(self, actions: Any) -> None:
-        self._actions = np.reshape(actions, self.env.action_space.shape or ())
+        self._actions = np.reshape(actions, self._action_shape)
 
     def step_wait(self) -> Any:
-        observations, _, terminated, truncated, info = self.env.step(self._actions)
-        observations = observations.reshape(self.env.num_envs, self._team, -1)
-        done = self._to_reset(terminated | truncated)
-        rewards = self._rewards(info, done)
+        observations, returned, terminated, truncated, info = self.env.step(self._actions)
+        observations, done = self._by_drone(observations), self._to_reset(terminated | truncated)
+        if self._wrapped_rewards:
+            info = info | {"rewards": self._for_each_drone(returned)}
+        rewards, ended = self._rewards(info, done), np.repeat(done, self._team)
         self._returns += rewards
         self._lengths += 1
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        infos = self._infos(info)
         for world in np.flatnonzero(done):
-            metrics = self.env.metrics(int(world))
-            for drone in range(self._team):
-                infos[world * self._team + drone] = {
-                    "terminal_observation": observations[world, drone],
+            metrics = self._base.metrics(int(world))
+            for drone, row in enumerate(range(world * self._team, (world + 1) * self._team)):
+                infos[row] |= {
+                    "terminal_observation": observations[row].copy(),
                     "TimeLimit.truncated": not terminated[world],
                     "episode": {"r": float(self._returns[world, drone]), "l": int(self._lengths[world])},
                     "is_success": metrics["success"],
                     "metrics": dict(metrics),
                 }
         if done.any():
-            observations = self.env.reset(options={"reset_mask": done})[0]
+            observations[ended] = self._by_drone(reset_some(self.env, done))[ended]
             self._returns[done], self._lengths[done] = 0, 0
-        return (
-            observations.reshape(self.num_envs, -1),
-            rewards.reshape(-1).astype(np.float32),
-            np.repeat(done, self._team),
-            infos,
-        )
+        return observations, rewards.reshape(-1).astype(np.float32), ended, infos
+
+    def _infos(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        nested = info.get("reward_terms")
+        columns = [nested[name] if nested else info[f"reward_{name}"] for name in self._terms]
+        rows = np.stack(columns, axis=-1).reshape(self.num_envs, -1).tolist()
+        return [{"reward_terms": dict(zip(self._terms, row, strict=False))} for row in rows]
 
     def close(self) -> None:
         self.env.close()
 
+    def _owner(self, name: str) -> Any:
+        """The outermost wrapper that has an attribute, or else the environment."""
+        return next((wrapper for wrapper in wrappers_of(self.env) if hasattr(wrapper, name)), self._base)
+
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        value = getattr(self if attr_name == "render_mode" else self.env, attr_name)
+        value = getattr(self if attr_name == "render_mode" else self._owner(attr_name), attr_name)
         return [value for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        """All the drones share one environment."""
-        setattr(self.env, attr_name, value)
+        if len(set(self._get_indices(indices))) < self.num_envs:
+            warnings.warn(f"{attr_name} is set for all the drones, as they share one environment.", stacklevel=2)
+        setattr(self._owner(attr_name), attr_name, value)
 
     def env_method(self, method_name: str, *arguments: Any, indices: Any = None, **options: Any) -> list[Any]:
-        result = getattr(self.env, method_name)(*arguments, **options)
+        result = getattr(self._owner(method_name), method_name)(*arguments, **options)
         return [result for _ in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        wrapped = any(isinstance(wrapper, wrapper_class) for wrapper in wrappers_of(self.env))
+        return [wrapped for _ in self._get_indices(indices)]

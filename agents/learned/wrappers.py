@@ -1,6 +1,6 @@
 """What stands between a Stable-Baselines3 model and the environment.
 
-A weights file holds a network and one normalisation, so nothing else may change the observations or the actions.
+A policy takes over a network and one normalisation, so nothing else may change the observations or the actions.
 """
 
 import copy
@@ -10,10 +10,14 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.vector import VectorRewardWrapper, VectorWrapper
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecNormalize
 
 from ffmpcc_env import InputError, parallel_env
 from ffmpcc_env.internal import LIMIT, REWARD_TERMS, TASK_ATTRIBUTE
+
+from .sb3 import DroneVecEnv
+from .vector_wrappers import wrappers_of
 
 # Wrappers of the libraries that only watch, or that change only rewards and the episode's end.
 LIBRARIES = ("gymnasium.", "stable_baselines3.", "supersuit.")
@@ -35,7 +39,10 @@ def description_of(model: Any) -> dict[str, Any]:
         if env is not model.get_vec_normalize_env() and not (isinstance(env, VecNormalize) and not env.norm_obs):
             _check(env, "venv")
         env = env.venv
-    if isinstance(env, DummyVecEnv):
+    if isinstance(env, DroneVecEnv):
+        for wrapper in wrappers_of(env.env):
+            _check(wrapper, "env")
+    elif isinstance(env, DummyVecEnv):
         for wrapper in _gymnasium_wrappers(env.envs[0]):
             _check(wrapper, "env")
     elif isinstance(env, SubprocVecEnv):  # its environments can only be asked for their names
@@ -69,6 +76,8 @@ def _check(wrapper: Any, link: str) -> None:
     name, inner = type(wrapper).__name__, getattr(wrapper, link)
     if name in HARMLESS and type(wrapper).__module__.startswith(LIBRARIES):
         return
+    if isinstance(wrapper, VectorRewardWrapper) and type(wrapper).step is VectorRewardWrapper.step:
+        return
     if wrapper.observation_space.shape != inner.observation_space.shape or isinstance(wrapper, VecNormalize):
         changed: str | None = "observations"
     else:
@@ -78,8 +87,8 @@ def _check(wrapper: Any, link: str) -> None:
             raise _unverifiable(f"the wrapper {name}") from error
     if changed:
         raise InputError(
-            f"the wrapper {name} changes the model's {changed}, and a weights file holds only the network and one "
-            "VecNormalize. Train without it, or fly the model through a policy class of your own that does the same."
+            f"the wrapper {name} changes the model's {changed}, and a policy takes over only the network and one "
+            "VecNormalize. Train without it, or give from_flat a function that does the same around model.predict."
         )
 
 
@@ -111,14 +120,34 @@ class _Probe:
         self.step_async(actions)
         return self.step_wait() if self._rows else (self.reset()[0], 0.0, False, False, self._info())
 
-    def _info(self) -> dict[str, Any]:
-        return {"outcome": "flying", "reward_terms": dict.fromkeys(REWARD_TERMS, 0.0)}
+    def _info(self, zero: Any = 0.0) -> dict[str, Any]:
+        """The keys of both forms of infos."""
+        numeric = dict.fromkeys(("rewards", "bytes_sent", *(f"reward_{term}" for term in REWARD_TERMS)), zero)
+        return {"outcome": "flying", "reward_terms": dict.fromkeys(REWARD_TERMS, zero), **numeric}
+
+
+class _VectorProbe(_Probe):
+    """For a wrapper of a Gymnasium vector environment. It is given rows of (worlds, drones)."""
+
+    def draw(self, space: Any, limit: float) -> Any:
+        return self._random.uniform(-limit, limit, space.shape).astype(np.float32)
+
+    def reset(self, **_: Any) -> Any:
+        return super().reset(), {}
+
+    def step(self, actions: Any) -> Any:
+        self.step_async(actions)
+        rewards, ended = np.zeros(self._rows), np.zeros(self._rows[0], bool)
+        info = self._info(rewards) | {"outcome": np.full(len(ended), "flying")}
+        return self.reset()[0], rewards.mean(axis=1), ended, ended, info
 
 
 def _what_changes(wrapper: Any, link: str) -> str | None:
     """Run a copy of the wrapper over a probe, so that neither it nor the flights under it move on."""
     inner = getattr(wrapper, link)
     probe, twin = _Probe(inner, (inner.num_envs,) if link == "venv" else ()), object.__new__(type(wrapper))
+    if isinstance(wrapper, VectorWrapper):
+        probe = _VectorProbe(inner, (inner.num_envs, len(inner.unwrapped.briefings[0].agents)))
     for name, value in vars(wrapper).items():
         try:
             vars(twin)[name] = copy.deepcopy(value, {id(inner): probe, id(wrapper): twin})
@@ -130,6 +159,6 @@ def _what_changes(wrapper: Any, link: str) -> str | None:
         seen = twin.step(action.copy())[0]
         if np.shape(probe.received) != (1, *action.shape) or not np.allclose(probe.received, action, atol=1e-6):
             return "actions"
-        if not np.allclose(seen, probe.shown, atol=1e-6):
+        if np.shape(seen) != probe.shown.shape or not np.allclose(seen, probe.shown, atol=1e-6):
             return "observations"
     return None

@@ -56,7 +56,7 @@ def test_a_failed_flight_still_prints_with_status_1(cli):
         ("run line_triangle --gains none.yaml", "no such file"),
         ("run line_triangle --policy geometric --solver simd", "for the MPC policies"),
         ("run line_triangle --seed -1", "--seed"),
-        (f"run line_triangle --seed {2**63}", "a seed is a whole number"),
+        (f"run line_triangle --seed {2**64}", "a seed is a whole number"),
         ("run line_triangle --policy ffmpcc_learned,tuner=x", "its tuner"),
         ("report .", "ffmpcc run --out"),
         ("bench --sweep lag", "NAME=VALUE"),

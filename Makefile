@@ -8,7 +8,9 @@ OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/age
 	--ignore tests/agents/mpc/test_flights.py --ignore tests/agents/learned/test_shipped.py \
 	--deselect tests/ffmpcc_env/envs/test_parallel.py::test_pettingzoos_own_tests_pass
 
-.PHONY: demo test lint platforms arm oldest browser
+CLIENTS := .venv-clients
+
+.PHONY: demo test lint platforms arm oldest clients browser
 
 demo: .venv/.runtime
 	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
@@ -42,6 +44,17 @@ $(OLDEST)/.installed: pyproject.toml constraints.txt tests/platforms/oldest.py
 	$(OLDEST)/bin/python tests/platforms/oldest.py > $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[rl,cluster,video]" \
 	pytest moviepy sb3-contrib supersuit
+	@touch $@
+
+# Tries BenchMARL, skrl and Minari. BenchMARL needs an older TorchRL than the tests do, so they have a venv of their own.
+clients: $(CLIENTS)/.installed
+	$(CLIENTS)/bin/pytest tests/clients/others.py
+
+$(CLIENTS)/.installed: pyproject.toml constraints.txt tests/clients/requirements.txt
+	$(PYTHON) -m venv --clear $(CLIENTS)
+	grep -v -e ^torchrl= -e ^tensordict= constraints.txt > $(CLIENTS)/pins.txt
+	$(CLIENTS)/bin/python -m pip install --quiet --no-compile --constraint $(CLIENTS)/pins.txt --editable . \
+	--requirement tests/clients/requirements.txt
 	@touch $@
 
 # The reports are tested in Chromium. As root on Debian it is installed; anyone else is told to.

@@ -24,24 +24,27 @@ def _stage_function(problem: Problem) -> tuple[ca.Function, int, int]:
     nx, count = problem.state.numel(), problem.variables.numel()
     lowest, highest = -NO_BOUND * SX.ones(count), NO_BOUND * SX.ones(count)
     general = []
-    for (low, value, high), variable, first in (
-        (problem.state_limits, problem.state, 0),
-        (problem.input_limits, problem.input, nx),
+    for (low, value, high), margins, variable, first in (
+        (problem.state_limits, problem.state_margins, problem.state, 0),
+        (problem.input_limits, problem.input_margins, problem.input, nx),
     ):
         below, above = ca.fmax(low - value, -NO_BOUND), ca.fmin(high - value, NO_BOUND)
         boxes, columns, _ = split_rows(value, variable)
         for row, column in zip(boxes, columns, strict=True):
             lowest[first + column], highest[first + column] = below[row], above[row]
         rows = general_rows(value, variable)
-        general.append([part[rows, 0] for part in (value, below, above)])
-    value, below, above = (ca.vertcat(SX(0, 1), *pair) for pair in zip(*general, strict=True))
-    jacobian = ca.jacobian(ca.vertcat(problem.next_state, value), problem.variables)
+        general.append([ca.jacobian(value[rows, 0], problem.variables), below[rows, 0], above[rows, 0]])
+        room = SX.ones(margins.value.numel(), 1) * NO_BOUND
+        general.append([margins.jacobian, ca.if_else(margins.value > room, -room, -margins.value), room])
+    normals, below, above = (ca.vertcat(*parts) for parts in zip(*general, strict=True))
+    jacobian = ca.vertcat(ca.jacobian(problem.next_state, problem.variables), normals)
     outputs = [problem.hessian, ca.gradient(problem.cost, problem.variables), jacobian, problem.next_state]
     function = ca.Function("stage", problem.arguments, [*outputs, below, above, lowest, highest], {"cse": True})
-    return function, general[0][0].numel(), general[1][0].numel()
+    counts = [part[1].numel() for part in general]
+    return function, sum(counts[:2]), sum(counts[2:])
 
 
-@functools.cache
+@functools.lru_cache(maxsize=32)
 def _linearisation(problem: Problem) -> tuple[ca.Function, list[int]]:
     """From a guess to the QP for its step, and each stage's number of general rows. The variables are x0, u0, x1,
     ..., and each stage has its dynamics and then its limits as rows: the order that HPIPM's interface expects."""

@@ -11,6 +11,10 @@ import casadi as ca
 import numpy as np
 from casadi import SX
 
+from ffmpcc_env.internal import Array
+
+from .interface import Batch
+
 
 class Square(NamedTuple):
     """The cost weight ‖residual‖². The weight may not depend on the state or the input."""
@@ -20,19 +24,43 @@ class Square(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """low ≤ value ≤ high, with None for no bound. The value is linear in the state alone, or in the input alone."""
+    """low ≤ value ≤ high, with None for no bound.
+
+    A limit that is not linear in the state alone or in the input alone is linearised at each guess. Its rows are then
+    divided by `unit`, taken at the guess, which changes what the solver's tolerance means and nothing else.
+    """
 
     low: SX | float | None
     value: SX
     high: SX | float | None
+    unit: SX | float = 1.0
+
+    def margins(self) -> list[SX]:
+        """What must not be negative: one for each finite bound of each row."""
+        found = []
+        for bound, sign in ((self.low, 1), (self.high, -1)):
+            if bound is not None:
+                for value, edge in zip(
+                    *map(ca.vertsplit, (self.value, SX.ones(self.value.numel()) * bound)), strict=True
+                ):
+                    if not (edge.is_constant() and float(edge) == -sign * ca.inf):
+                        found.append(sign * (value - edge))
+        return found
 
 
 class Rows(NamedTuple):
-    """Limits, one row each. A missing bound is infinite."""
+    """Linear limits, one row each. A missing bound is infinite."""
 
     low: SX
     value: SX
     high: SX
+
+
+class Margins(NamedTuple):
+    """The other limits, linearised at a guess: value + jacobian @ step ≥ 0, for a step in (state, input)."""
+
+    value: SX
+    jacobian: SX
 
 
 def symbols(layout: np.dtype[np.void]) -> tuple[SX, Any]:
@@ -45,10 +73,10 @@ def symbols(layout: np.dtype[np.void]) -> tuple[SX, Any]:
 class Problem:
     """Minimise the stage cost over stages 0 to `stages`, subject to the dynamics and the limits.
 
-    The first state is given, so limits on the state start at stage 1. The last stage has no input; its cost is
-    taken at an input of zero. `parameters` differ from stage to stage and `constants` do not; both are given at run
-    time. `damping` is the Levenberg-Marquardt term on the diagonal of the Gauss-Newton Hessian: one number, or one for
-    each state and input. It shortens steps and does not move the optimum.
+    The first state is given, so limits on the state alone start at stage 1. The last stage has no input: its cost is
+    taken at an input of zero, and limits that involve the input end before it. `parameters` differ from stage to stage
+    and `constants` do not; both are given at run time. `damping` is the Levenberg-Marquardt term on the diagonal of the
+    Gauss-Newton Hessian: one number, or one for each state and input. It shortens steps and does not move the optimum.
     """
 
     stages: int
@@ -97,19 +125,52 @@ class Problem:
         return self._rows(self.input)
 
     @functools.cached_property
+    def state_margins(self) -> Margins:
+        return self._margins(with_input=False)
+
+    @functools.cached_property
+    def input_margins(self) -> Margins:
+        """Of the limits that involve the input, and maybe the state."""
+        return self._margins(with_input=True)
+
+    @functools.cached_property
     def fingerprint(self) -> str:
-        """A hash of the content, which names compiled code."""
-        outputs = [self.next_state, self.linear_cost, SX(self.stages), SX(self.damping)]
+        """A hash of one stage, which names compiled code. The number of stages is not in it."""
+        outputs = [self.next_state, self.linear_cost, SX(self.damping)]
         outputs += [SX(part) for square in self.squares for part in square]
-        outputs += [*self.state_limits, *self.input_limits]
+        outputs += [*self.state_limits, *self.input_limits, *self.state_margins, *self.input_margins]
         return hashlib.sha256(ca.Function("problem", self.arguments, outputs).serialize().encode()).hexdigest()[:20]
+
+    def costs(self, batch: Batch) -> Array:
+        """The cost of each trajectory of a batch, over all its stages."""
+        count, points = len(batch.states), self.stages + 1
+        inputs = np.pad(batch.inputs, ((0, 0), (0, 1), (0, 0)))
+        stages = [array.reshape(count * points, -1).T for array in (batch.states, inputs, batch.parameters)]
+        each = self._stage_cost.map(count * points)(*stages, np.repeat(batch.constants, points, axis=0).T)
+        return np.asarray(each.full().reshape(count, points).sum(axis=1))
+
+    @functools.cached_property
+    def _stage_cost(self) -> ca.Function:
+        return ca.Function("cost", self.arguments, [self.cost])
+
+    def _is_linear(self, limit: Limit) -> bool:
+        bounds = ca.vertcat(SX(0, 1), *(bound for bound in (limit.low, limit.high) if bound is not None))
+        on_both = ca.depends_on(limit.value, self.state) and ca.depends_on(limit.value, self.input)
+        moving = ca.depends_on(bounds, self.variables)
+        return not (on_both or moving) and bool(ca.jacobian(limit.value, self.variables).is_constant())
+
+    def _margins(self, with_input: bool) -> Margins:
+        values, jacobians = [SX(0, 1)], [SX(0, self.variables.numel())]
+        for limit in self.limits:
+            for margin in [] if self._is_linear(limit) else limit.margins():
+                if ca.depends_on(margin, self.input) == with_input:
+                    values.append(margin / limit.unit)
+                    jacobians.append(ca.jacobian(margin, self.variables) / limit.unit)
+        return Margins(ca.vertcat(*values), ca.vertcat(*jacobians))
 
     def _rows(self, variable: SX) -> Rows:
         rows = []
-        for low, value, high in self.limits:
-            on_both = ca.depends_on(value, self.state) and ca.depends_on(value, self.input)
-            if on_both or not ca.jacobian(value, self.variables).is_constant():
-                raise ValueError(f"a limit must be linear in the state alone or in the input alone, unlike {value}")
+        for low, value, high, _ in filter(self._is_linear, self.limits):
             if ca.depends_on(value, variable):
                 ones = SX.ones(value.numel())
                 lowest, highest = -ca.inf if low is None else low, ca.inf if high is None else high

@@ -27,7 +27,8 @@ LIBRARY = f"solver{LIBRARY_SUFFIX}"
 
 
 def compiled_library(problem: Problem, acados: Installation) -> Path:
-    content: list[str | bytes] = [problem.fingerprint, source_hash(__name__), read_source(HERE / "driver.c")]
+    content: list[str | bytes] = [problem.fingerprint, str(problem.stages)]
+    content += [source_hash(__name__), read_source(HERE / "driver.c")]
     content += [ca.__version__, str(acados.root), *(path.read_bytes() for path in bundled_libraries(acados))]
     content += [*host(), *platform.libc_ver(), os.environ.get("CC", "")]  # which may hold -march=native
     return cached_build("acados", content, lambda folder: _build(problem, acados, folder)) / LIBRARY
@@ -54,6 +55,7 @@ def _save(problem: Problem, path: Path) -> None:
     # acados bounds the linear part alone, and 0.2 has no one-sided bounds.
     shift = ca.substitute(value, problem.variables, ca.SX.zeros(problem.variables.numel()))
     outputs += [ca.fmax(low, value - FAR) - shift, ca.fmin(high, value + FAR) - shift]
+    outputs += [*problem.state_margins, *problem.input_margins]
     arguments = [problem.state, problem.input, ca.vertcat(problem.parameters, problem.constants)]
     ca.Function("problem", arguments, outputs, {"cse": True}).save(str(path))
 
@@ -99,6 +101,8 @@ def _build(problem: Problem, acados: Installation, target: Path) -> None:
         command += [f"-I{path}" for path in headers]
         command += signature_flags((include / "acados_c/ocp_nlp_interface.h").read_text("utf-8", "replace"))
         command += [f"-DN_CONSTANTS={problem.constants.numel()}"]
-        command += [f"-DSTATE_ROWS={len(general_rows(problem.state_limits.value, problem.state))}"]
+        on_state, on_input = problem.state_margins.value.numel(), problem.input_margins.value.numel()
+        command += [f"-DSTATE_ROWS={len(general_rows(problem.state_limits.value, problem.state)) + on_state}"]
+        command += [f"-DLINEARISED_ROWS={on_state + on_input}"]
         command += link_flags(acados, target)
         _run("Compiling", command, folder, {})

@@ -1,6 +1,6 @@
 /* Hands a batch of problems to the generated acados solver. From Python, the hand-over would cost more than the
- * solve. The build defines N_CONSTANTS, STATE_ROWS (general rows on the state), and the two macros that say which
- * signatures this version of acados has. */
+ * solve. The build defines N_CONSTANTS, STATE_ROWS (general rows on the state alone), LINEARISED_ROWS (general rows
+ * that change with the guess), and the two macros that say which signatures this version of acados has. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -61,16 +61,26 @@ static int solve_one(ffmpcc_solver_capsule *capsule, double *x, double *u, const
         return NOT_FINITE;
 
     double p[NP + 1], low[N_BOUNDS + 1], high[N_BOUNDS + 1], no_input[NU] = {0};
+    double rows[FFMPCC_NG * (NX + NU) + 1], last_rows[STATE_ROWS * NX + 1]; /* column by column */
     memcpy(p + N_PARAMETERS, constants, sizeof(double) * N_CONSTANTS);
     for (int k = 0; k <= N; k++) {
         memcpy(p, parameters + k * N_PARAMETERS, sizeof(double) * N_PARAMETERS);
         ffmpcc_acados_update_params(capsule, k, p, NP);
         const double *arguments[] = {x + k * NX, k < N ? u + k * NU : no_input, p};
-        double *results[] = {low, high};
+        double *results[] = {low, high, LINEARISED_ROWS ? rows : NULL, LINEARISED_ROWS ? last_rows : NULL};
         ffmpcc_bounds(arguments, results, NULL, NULL, 0);
         for (int row = NBX + NBU; k == 0 && row < NBX + NBU + STATE_ROWS; row++) {
             low[row] -= 1e4; /* the first state is given, and need not keep its limits */
             high[row] += 1e4;
+        }
+        if (LINEARISED_ROWS) {
+            for (int row = 0; k == 0 && row < STATE_ROWS; row++) {
+                for (int column = 0; column < NX; column++) rows[row + column * FFMPCC_NG] = 0;
+                low[NBX + NBU + row] = -1e4;
+                high[NBX + NBU + row] = 1e4;
+            }
+            SET_BOUND(k, "C", k < N ? rows : last_rows);
+            if (k < N) SET_BOUND(k, "D", rows + FFMPCC_NG * NX);
         }
         SET_GUESS(k, "x", x + k * NX);
         SET_BOUND(k, "lbx", k ? low : x);

@@ -27,7 +27,7 @@ def main(stages: int, max_iterations: int) -> None:
 
     problem = ca.Function.load("problem.casadi")
     x, u, p = problem.sx_in()
-    next_state, cost, hessian, on_state, on_input, low, high = problem(x, u, p)
+    next_state, cost, hessian, on_state, on_input, low, high, *margins = problem(x, u, p)
     nx, nu = x.numel(), u.numel()
 
     ocp = AcadosOcp()
@@ -48,24 +48,31 @@ def main(stages: int, max_iterations: int) -> None:
     for kind, columns in (("bx", state_columns), ("bx_e", state_columns), ("bu", input_columns)):
         if columns:
             setattr(constraints, f"idx{kind}", np.array(columns))
-    if state_rows or input_rows:
-        constraints.C = np.vstack([state_matrix[state_rows], np.zeros((len(input_rows), nx))])
-        constraints.D = np.vstack([np.zeros((len(state_rows), nu)), input_matrix[input_rows]])
-    if state_rows:
-        constraints.C_e = state_matrix[state_rows]
+    # The general rows: on the state, linear and then linearised, and the same for the input.
+    first_input, z = len(state_matrix), ca.vertcat(x, u)
+    boxes = [*state_boxes, *(first_input + row for row in input_boxes)]
+    lows, highs, normals = [low[boxes, 0]], [high[boxes, 0]], []
+    for rows, matrix, (margin, jacobian) in (
+        (state_rows, np.pad(state_matrix[state_rows], ((0, 0), (0, nu))), margins[:2]),
+        ([first_input + row for row in input_rows], np.pad(input_matrix[input_rows], ((0, 0), (nx, 0))), margins[2:]),
+    ):
+        lows += [low[rows, 0], jacobian @ z - margin]
+        highs += [high[rows, 0], jacobian @ z + FAR]
+        normals += [matrix, jacobian]
+    fixed = np.vstack([part if isinstance(part, np.ndarray) else np.zeros(part.shape) for part in normals])
+    last_rows = len(state_rows) + margins[0].numel()
+    if len(fixed):
+        constraints.C, constraints.D = fixed[:, :nx], fixed[:, nx:]
+    if last_rows:
+        constraints.C_e = fixed[:last_rows, :nx]
     counts = {"bx": len(state_boxes), "bx_e": len(state_boxes), "bu": len(input_boxes)}
-    for kind, count in {**counts, "g": len(state_rows) + len(input_rows), "g_e": len(state_rows)}.items():
+    for kind, count in {**counts, "g": len(fixed), "g_e": last_rows}.items():
         if count:
             setattr(constraints, f"l{kind}", np.full(count, -FAR))
             setattr(constraints, f"u{kind}", np.full(count, FAR))
-    first_input = len(state_matrix)
-    order = [
-        *state_boxes,
-        *(first_input + row for row in input_boxes),
-        *state_rows,
-        *(first_input + row for row in input_rows),
-    ]
-    bounds = ca.Function("ffmpcc_bounds", [x, u, p], [ca.densify(low[order, 0]), ca.densify(high[order, 0])])
+    general = ca.vertcat(ca.SX(0, nx + nu), *(part for part in normals if part.shape[0]))
+    outputs = [ca.vertcat(*lows), ca.vertcat(*highs), general, general[:last_rows, :nx]]
+    bounds = ca.Function("ffmpcc_bounds", [x, u, p], [ca.densify(output) for output in outputs])
     bounds.generate("bounds.c", {"casadi_int": "int"})
 
     if hasattr(options, "N_horizon"):

@@ -131,6 +131,13 @@ class _Writer:
         raise NotImplementedError(f"the simd solver has no vector form of CasADi's {name}. Use another solver.")
 
 
+def check_operations(function: ca.Function) -> None:
+    """Raise NotImplementedError if a function has an operation that cannot be compiled."""
+    codes = {function.instruction_id(index) for index in range(function.n_instructions())}
+    for code in sorted(codes - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}):
+        _Writer(1).operation(code, ["%a"])
+
+
 def _write_kernel(name: str, assignments: Assignments, memory: Memory, writer: _Writer, attributes: str) -> str:
     """All values are those from before the kernel, as in a simultaneous assignment."""
     targets = [memory.place(entry) for target, _ in assignments for entry in target.nonzeros()]

@@ -70,13 +70,13 @@ class InteriorPoint:
     def __init__(self, problem: Problem) -> None:
         self.memory = memory = Memory()
         self.nx, self.nu = nx, nu = problem.state.numel(), problem.input.numel()
-        self.stages = problem.stages
 
         # What the solver fills in. `has_state` is 0 at the first stage, whose state is given; `has_input` at the last.
         self.guess, self.next_guess = memory.stage(nx + nu), memory.stage(nx)
         self.parameters = memory.stage(problem.parameters.numel())
         self.constants = memory.shared(problem.constants.numel())
         self.has_state, self.has_input, self.tolerance = memory.stage(), memory.stage(), memory.shared()
+        self.share = memory.shared()  # 1 over the number of rows of G in all stages
 
         self._linearisation: list[tuple[SX, SX]] = []
         self._new_qp = self._quadratic_program(problem)
@@ -114,15 +114,22 @@ class InteriorPoint:
                         applies.append(flag)
         margin, variables = ca.vertcat(SX(0, 1), *margins), problem.variables
         parts = [problem.hessian, ca.gradient(problem.cost, variables), ca.jacobian(problem.next_state, variables)]
-        parts += [problem.next_state, ca.jacobian(margin, variables), margin]
+        rows, curved = ca.jacobian(margin, variables), (problem.state_margins, problem.input_margins)
+        parts += [problem.next_state, rows, margin, *curved[0], *curved[1]]
         at_guess = ca.Function("stage", problem.arguments, parts)
-        H, g, J, following, G, d = at_guess(
+        H, g, J, following, G, d, *linearised = at_guess(
             self.guess[: self.nx], self.guess[self.nx :], self.parameters, self.constants
         )
         # The last stage keeps a dummy input, cut off from the cost, so that one kernel serves every stage.
         real = ca.diag(ca.vertcat(SX.ones(self.nx), self.has_input * SX.ones(self.nu)))
         H = real @ H @ real + ca.diagcat(SX(self.nx, self.nx), (1 - self.has_input) * SX.eye(self.nu))
         d = ca.if_else(ca.vertcat(SX(0, 1), *applies), d, 1e3)
+        for value, jacobian, flag in ((*linearised[:2], self.has_state), (*linearised[2:], self.has_input)):
+            if value.numel():
+                G, d = (
+                    ca.vertcat(G, ca.if_else(flag, jacobian, SX(*jacobian.shape))),
+                    ca.vertcat(d, ca.if_else(flag, value, 1e3)),
+                )
         return [H, ca.densify(real @ g), J, self.has_input * (following - self.next_guess), G, d]
 
     def _cleared(self, *symbols: SX) -> list[tuple[SX, SX]]:
@@ -229,7 +236,7 @@ class InteriorPoint:
         """
         length = 1 / ca.fmax(self.overshoot, 1)
         shrinkage = 1 - length + length**2 * self.curvature / (self.gap + 1e-300)
-        mean = self.gap / max(1, self.d.numel() * (self.stages + 1))
+        mean = self.gap * self.share
         blocked = (length < BLOCKED) * (self.remaining > 0.5)
         centre = ca.fmax((shrinkage**3 + RETREAT * blocked) * mean, self.tolerance / 100)
         return [

@@ -49,6 +49,7 @@ class Offsets(NamedTuple):
     z: int
     constants: int
     tolerance: int
+    share: int
     active: int
     iterations: int
     residual: int
@@ -157,14 +158,17 @@ def aligned_zeros(*shape: int) -> Array:
     return buffer[start : start + math.prod(shape)].reshape(shape)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=32)
 def _compiled(problem: Problem, width: int) -> tuple[Library, dict[str, Any]]:
+    """One stage is compiled, so the code serves any number of them."""
+
     def build(folder: Path) -> None:
         method = InteriorPoint(problem)
         kernels = {name: getattr(method, name)() for name in Kernels._fields}
         (folder / "kernels.o").write_bytes(compile_kernels(kernels, method.memory, width))
         offsets = {name: method.memory.offset(getattr(method, name)) for name in Offsets._fields}
-        (folder / "layout.json").write_bytes(json.dumps({"sizes": method.memory.sizes, "offsets": offsets}).encode())
+        layout = {"sizes": method.memory.sizes, "offsets": offsets, "rows": method.d.numel()}
+        (folder / "layout.json").write_bytes(json.dumps(layout).encode())
 
     content = [problem.fingerprint, source_hash(__name__), str(width), *host(), compiler(), ca.__version__]
     folder = cached_build("simd", content, build)
@@ -198,4 +202,5 @@ class SimdSolver:
             stages = aligned_zeros(self._stages + 1, sizes["stage"], self._width)
             shared = aligned_zeros(sizes["shared"], self._width)
             stages[1:, at.has_state], stages[:-1, at.has_input], shared[at.tolerance] = 1, 1, self._tolerance
+            shared[at.share] = 1 / max(1, self._layout["rows"] * len(stages))
             return stages, shared

@@ -132,8 +132,3 @@ def test_a_changed_cost_and_limit_flow_through_to_simd(recorded):
     ours, theirs = (solved(name, recorded(slice(6)), 1e-6, changed) for name in ("simd", "casadi"))
     np.testing.assert_allclose(ours.states, theirs.states, atol=5e-3)
     assert np.abs(ours.states - solved("simd", recorded(slice(6))).states).max() > 0.1
-
-
-def test_a_limit_that_is_not_linear_is_refused():
-    with pytest.raises(ValueError, match="must be linear"):
-        make_solver("simd", dataclasses.replace(PROBLEM, limits=[Limit(0.0, PROBLEM.state[0] ** 2, 1.0)]))

@@ -36,6 +36,9 @@ SPACING = 0.1  # metres of path between the points at which the speed is set
 ROUNDING = 0.12  # seconds over which corners are rounded
 REST = 0.3  # seconds at rest before the start and after the end, which the rounding spreads into
 
+# A drone that starts beyond this progress (m), or faster than this (m/s), is not taking off but under way.
+START_ZONE, START_SPEED = 1.5, 2.0
+
 
 def agility(vehicle: Vehicle) -> float:
     """How fast a vehicle can tilt, as a part of what the gains need, up to 1."""
@@ -44,6 +47,13 @@ def agility(vehicle: Vehicle) -> float:
     acceleration = room * vehicle.arm_length / np.sqrt(2) / max(vehicle.inertia[:2]) / TILT_ACCELERATION
     jerk = acceleration * MOTOR_LAG / max(vehicle.motor_time_constant, MOTOR_LAG)
     return float(min(1.0, min(vehicle.max_rates[:2]) / TILT_RATE, acceleration ** (1 / 2), jerk ** (1 / 3)))
+
+
+def ability(vehicle: Vehicle) -> tuple[float, float, float]:
+    """The speed, the acceleration and the agility that a schedule may ask of a vehicle."""
+    spare = np.sqrt((vehicle.thrust_limit / vehicle.mass) ** 2 - GRAVITY[2] ** 2)
+    speed = min(vehicle.max_speed, 0.4 * spare * vehicle.mass / max(*vehicle.drag, 1e-9))
+    return speed, min(THRUST_SHARE * float(spare), agility(vehicle) * MOST_ACCELERATION), agility(vehicle)
 
 
 class Schedule(NamedTuple):
@@ -86,12 +96,10 @@ class Geometric(DronePolicy):
     """Each drone reads a common schedule by a clock of its own, which waits while the team is late."""
 
     def reset(self) -> None:
-        vehicle = self.briefing.vehicle
-        spare = np.sqrt((vehicle.thrust_limit / vehicle.mass) ** 2 - GRAVITY[2] ** 2)
-        speed = min(vehicle.max_speed, 0.4 * spare * vehicle.mass / max(*vehicle.drag, 1e-9))
+        self.vehicle = vehicle = self.briefing.vehicle_of(self.drone)
         self.agility = agility(vehicle)
-        acceleration = min(THRUST_SHARE * float(spare), self.agility * MOST_ACCELERATION)
-        self.schedule = make_schedule(self.briefing.course, speed, acceleration, ROUNDING / self.agility)
+        speed, acceleration, least = np.min([ability(each) for each in self.briefing.vehicles or [vehicle]], axis=0)
+        self.schedule = make_schedule(self.briefing.course, speed, acceleration, ROUNDING / least)
         self.clock = 0.0
         self.thrusts = np.full(4, vehicle.weight / 4)  # an estimate: they are not observed
         lever, twist = vehicle.arm_length / np.sqrt(2), vehicle.torque_coefficient
@@ -99,8 +107,13 @@ class Geometric(DronePolicy):
         self.allocation = np.linalg.inv(np.diag([1, lever, lever, twist]) @ signs)
 
     def act(self, observation: Mapping[str, Any]) -> Array:
-        vehicle = self.briefing.vehicle
+        vehicle = self.vehicle
         position, quaternion, velocity, rates = np.split(observation["state"], [3, 7, 10])
+        if observation["time"] == 0 and (
+            observation["progress"] > START_ZONE or np.linalg.norm(velocity) > START_SPEED
+        ):
+            tau = self.briefing.course.tau(self.drone, observation["progress"])
+            self.clock = float(np.interp(tau, self.schedule.tau, self.schedule.time))
         pace = self.pace(observation)
         tick, ahead = divmod(min(self.clock, self.schedule.time[-1]) / TICK, 1)
         place, motion, acceleration, jerk = (values[int(tick), self.drone] for values in self.schedule[2:])
@@ -132,7 +145,7 @@ class Geometric(DronePolicy):
 
     def lead(self, wanted: Array, last_command: Array) -> Array:
         """The rotor commands under which slow motors follow `wanted` with a lag of only `MOTOR_LAG`."""
-        lag = self.briefing.vehicle.motor_time_constant
+        lag = self.vehicle.motor_time_constant
         if lag <= MOTOR_LAG:
             return wanted
         slow, quick = -np.expm1(-self.briefing.control_period / np.array([lag, MOTOR_LAG]))  # of the way, in a step

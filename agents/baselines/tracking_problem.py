@@ -1,7 +1,5 @@
 """The optimal control problem of the baseline: track a trajectory in time, with the same model and limits."""
 
-import functools
-
 import casadi as ca
 from casadi import SX
 
@@ -13,8 +11,7 @@ from ..mpc.model import STATE_DAMPING, THRUST_RATE_DAMPING, quadrotor, runge_kut
 from ..solvers.problem import Problem, Square, symbols
 
 
-@functools.cache
-def tracking_problem() -> Problem:
+def tracking_problem(step: SX | float = STEP) -> Problem:
     x, thrust_rates = SX.sym("x", THRUSTS.stop), SX.sym("u", 4)
     parameters, stage = symbols(TRACKING_STAGE)
     constants, given = symbols(TRACKING_CONSTANTS)
@@ -25,7 +22,7 @@ def tracking_problem() -> Problem:
         input=thrust_rates,
         parameters=parameters,
         constants=constants,
-        next_state=runge_kutta(lambda x: quadrotor(x, thrust_rates, given), x, STEP),
+        next_state=runge_kutta(lambda x: quadrotor(x, thrust_rates, given), x, step),
         squares=[
             Square(gain["position"], x[POSITION] - stage.position),
             Square(gain["velocity"], x[VELOCITY] - stage.velocity),

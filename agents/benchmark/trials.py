@@ -48,6 +48,12 @@ def _fresh(option: Any) -> Any:
         return option
 
 
+def _hook(extend: Any) -> Any:
+    if isinstance(extend, str) and (":" not in extend or extend.endswith(".npz")):
+        raise InputError(f"extend={extend}: name the function as module:function, such as mine:gentle.")
+    return find(extend) if isinstance(extend, str) else extend
+
+
 @dataclass(frozen=True)
 class Entrant:
     """A policy with its options, under the label that tables show."""
@@ -65,15 +71,27 @@ class Entrant:
             entrant = entrant.with_value(option, value)
         return entrant
 
-    @property
+    @functools.cached_property
     def gain_names(self) -> tuple[str, ...]:
-        """Empty unless it is an MPC agent."""
-        return tuple(getattr(find(self.policy), "default_gains", ()))
+        """Empty unless it is an MPC agent. Those that its `extend` adds come last."""
+        own = tuple(getattr(find(self.policy), "default_gains", ()))
+        if not own or self.options.get("extend") is None:
+            return own
+        return tuple(make(self.policy, extend=self.options["extend"], solver="casadi").gains)  # it compiles nothing
 
     def with_value(self, name: str, value: Any) -> "Entrant":
-        """With a gain or an option changed. A gains file is read now, so that its content is part of the entrant."""
+        """With a gain or an option changed.
+
+        A gains file is read now and "module:function" is imported, so that their content is part of the entrant.
+        """
         from ..mpc.gains import load_gains
 
+        if name == "extend" and self.gain_names:
+            entrant = Entrant(self.label, self.policy, {**self.options, name: _hook(value)})
+            for early in [each for each in self.options if each in entrant.gain_names]:  # named before `extend` was
+                rest = {key: each for key, each in entrant.options.items() if key != early}
+                entrant = Entrant(self.label, self.policy, rest).with_value(early, self.options[early])
+            return entrant
         if name in self.gain_names:
             name, value = "gains", {name: value}
         if name == "gains" and self.gain_names and value is not None:

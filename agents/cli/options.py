@@ -16,7 +16,9 @@ Solver = Annotated[str | None, Option(metavar="NAME", help="simd (the default), 
 Control = Annotated[
     str | None, Option(metavar="MODE", help="rotors, rates or velocity. By default the policy's choice.")
 ]
-Gain = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Change one gain. May be repeated.")]
+Gain = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="Change one gain, also one that extend= adds. May be repeated.")
+]
 Gains = Annotated[Path | None, Option(metavar="FILE", help="A gains file, as `ffmpcc tune` writes it.")]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same flight.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that are there already.")]

@@ -20,7 +20,7 @@ from ffmpcc_env.internal import (
     vector,
 )
 
-from .layout import AVOIDED, STAGES, ContouringStage
+from .layout import AVOIDED, ContouringStage
 
 NOTICE = 3.0  # metres beyond the clearance within which a neighbour gets a plane
 KEEP_RIGHT = 0.2  # metres: a predicted miss by less than this is settled by the rule of the road
@@ -34,7 +34,7 @@ def passing_side(positions: Array, member: int, first: bool) -> Vector:
     `positions` is (stages + 1, members, 3), with this drone first.
     """
     miss, motion, least = ZERO, ZERO, math.inf
-    for stage in range(STAGES):
+    for stage in range(len(positions) - 1):
         before = subtract(vector(positions[stage, 0]), vector(positions[stage, member]))
         after = subtract(vector(positions[stage + 1, 0]), vector(positions[stage + 1, member]))
         gap = lerp(before, after, nearest_on_segment(before, after, ZERO))

@@ -1,7 +1,5 @@
 """The optimal control problem of FF-MPCC, written once for every solver."""
 
-import functools
-
 import casadi as ca
 from casadi import SX
 
@@ -31,8 +29,7 @@ def split_error(error: SX, tangent: SX) -> tuple[SX, SX]:
     return lag, error - lag * tangent
 
 
-@functools.cache
-def contouring_problem() -> Problem:
+def contouring_problem(step: SX | float = STEP) -> Problem:
     x, u = SX.sym("x", PROGRESS_SPEED + 1), SX.sym("u", THRUST_RATES.stop)
     parameters, stage = symbols(CONTOURING_STAGE)
     constants, given = symbols(CONTOURING_CONSTANTS)
@@ -53,7 +50,7 @@ def contouring_problem() -> Problem:
         input=u,
         parameters=parameters,
         constants=constants,
-        next_state=runge_kutta(derivative, x, STEP),
+        next_state=runge_kutta(derivative, x, step),
         squares=[
             Square(gain["lag"], lag),
             Square(gain["contour"], contour),
@@ -71,4 +68,11 @@ def contouring_problem() -> Problem:
             Limit(None, x[PROGRESS], given.max_progress),
         ],
         damping=(*STATE_DAMPING, *PROGRESS_DAMPING, *THRUST_RATE_DAMPING),
+        quantities={
+            "progress": x[PROGRESS],
+            "progress_speed": x[PROGRESS_SPEED],
+            "progress_acceleration": u[PROGRESS_ACCELERATION],
+            "lag_error": lag,
+            "contour_error": contour,
+        },
     )

@@ -40,14 +40,14 @@ from .layout import (
     CONTOURING_CONSTANTS,
     CONTOURING_STAGE,
     MEMBER,
+    PLAN_TIME,
     PROGRESS,
     PROGRESS_SPEED,
-    STAGES,
-    STEP,
     ContouringConstants,
     ContouringStage,
     Member,
 )
+from .take_over import is_under_way
 from .team_pace import Paces, pace_at
 from .team_progress import refine_tau, reported_tau
 
@@ -65,6 +65,7 @@ class Options(Record):
     max_progress_acceleration: float = field("m/s²")
     least_thrust: float = field("1")  # of the weight
     formation_fade: float = field("1")
+    stage_time: float = field("s")
 
 
 OPTIONS = dtype_of(Options)
@@ -78,17 +79,17 @@ TURN, TURN_SPEED = 0.25, 0.8  # metres on either side of a place where the path 
 def _gather(
     members: Records[Member], positions: Array, states: Array, inbox: Records[Message], drone: int, options: Options
 ) -> int:
-    """Where this drone and each neighbour it has heard will be at every stage. Returns how many they are."""
+    """Where this drone and each neighbour it has heard will be at each stage of `positions`. Returns their number."""
     members[0].id, members[0].trust, count = drone, 1.0, 1
     members[0].progress = states[0, PROGRESS]
-    for stage in range(STAGES + 1):
+    for stage in range(len(positions)):
         put(positions[stage, 0], 0, position_of(states[stage]))
     for slot in range(len(inbox)):
         message = inbox[slot]
         trust = 1 / (1 + (message.age / options.stale_after) ** 8) if message.heard else 0.0
         delay, total = message.age * options.delay_compensation, message.progress + norm(velocity_of(message.state))
-        for stage in range(STAGES + 1):
-            position = planned_motion(message, delay + stage * STEP)[0]
+        for stage in range(len(positions)):
+            position = planned_motion(message, delay + stage * options.stage_time)[0]
             put(positions[stage, count], 0, position)
             total += position[0] + position[1] + position[2]
         if trust > 1e-3 and math.isfinite(total):
@@ -99,11 +100,13 @@ def _gather(
 
 
 @subroutine
-def _start_progress(states: Array, atlas: Atlas, lane: CurveRecord, progress: float, max_speed: float) -> None:
+def _start_progress(
+    states: Array, atlas: Atlas, lane: CurveRecord, progress: float, max_speed: float, step: float
+) -> None:
     """Complete a guess that has no history: on from the observed progress, at the speed along the lane."""
     speed = clip(dot(velocity_of(states[0]), point_at(atlas.knots, lane, progress)[1]), 0.0, max_speed)
-    for stage in range(STAGES + 1):
-        states[stage, PROGRESS], states[stage, PROGRESS_SPEED] = progress + speed * stage * STEP, speed
+    for stage in range(len(states)):
+        states[stage, PROGRESS], states[stage, PROGRESS_SPEED] = progress + speed * stage * step, speed
 
 
 @subroutine
@@ -140,20 +143,22 @@ def prepare(
     options: Options,
 ) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
     """The parameters and the constants of each row's problem."""
-    stages = np.empty((len(rows), STAGES + 1), CONTOURING_STAGE)
+    last, step = states.shape[1] - 1, options.stage_time
+    shared = min(last, int(PLAN_TIME / step + 1e-9))  # the last stage that the neighbours' plans say anything of
+    stages = np.empty((len(rows), last + 1), CONTOURING_STAGE)
     constants = np.empty(len(rows), CONTOURING_CONSTANTS)
     members, sides = np.empty(inbox.shape[1] + 1, MEMBER), np.empty((inbox.shape[1] + 1, 3))
-    positions = np.empty((STAGES + 1, len(members), 3))
+    positions = np.empty((shared + 1, len(members), 3))
     for index in range(len(rows)):
         row, guess, given = rows[index], states[index], constants[index]
         world, drone = divmod(row, atlas.lanes.shape[1])
         lane, max_speed = atlas.lanes[world, drone], beliefs.bodies[row].max_speed
         if math.isnan(guess[0, PROGRESS]):
-            # At take-off every drone belongs at the start of its lane, wherever it stands.
-            _start_progress(guess, atlas, lane, own[index].progress if own[index].time else 0.0, max_speed)
+            progress = own[index].progress if own[index].time or is_under_way(own[index]) else 0.0
+            _start_progress(guess, atlas, lane, progress, max_speed, step)
         guess[0, PROGRESS_SPEED] = speed = clip(guess[0, PROGRESS_SPEED], 0.0, max_speed)
 
-        set_model(given, stages[index], beliefs, row, options.least_thrust)
+        set_model(given, stages[index], beliefs, row, options.least_thrust, step)
         put(given.gains, 0, gains[index])
         given.collision_weight = options.collision_weight
         given.max_progress_acceleration = options.max_progress_acceleration
@@ -173,11 +178,11 @@ def prepare(
         turning = speed < SLOW and _turns_back(atlas, world, here - TURN, LAST_STRETCH)
         if together:
             tau = refine_tau(atlas, world, reported_tau(atlas, world, members, count), members, count, positions[0])
-        for k in range(STAGES + 1):
-            stage = stages[index, k]
+        for k in range(last + 1):
+            stage, near = stages[index, k], positions[min(k, shared)]
             stage.progress = clip(guess[k, PROGRESS], 0.0, lane.length)
-            if together:
-                previous, tau = tau, refine_tau(atlas, world, tau + advance, members, count, positions[k])
+            if together and k <= shared:
+                previous, tau = tau, refine_tau(atlas, world, tau + advance, members, count, near)
                 advance = tau - previous if k else 0.0
                 stage.progress = _nearer(
                     atlas, lane, position_of(guess[k]), stage.progress, progress_at(atlas.knots, lane, tau)
@@ -187,20 +192,22 @@ def prepare(
             point, tangent = point_at(atlas.knots, lane, stage.progress)
             put(stage.point, 0, point)
             put(stage.tangent, 0, tangent)
-            target = formation_target(
-                atlas, world, tau, members, count, positions[k], options.heading, options.heading_prior
-            )
+            target, stage.formation_share = point, 0.0
+            if k <= shared:
+                target = formation_target(
+                    atlas, world, tau, members, count, near, options.heading, options.heading_prior
+                )
+                stage.formation_share = min(heard, 1.0) * max(0.0, 1 - options.formation_fade * k / shared)
             put(stage.target, 0, target)
-            stage.formation_share = min(heard, 1.0) * max(0.0, 1 - options.formation_fade * k / STAGES)
             pace = pace_at(paces, world, drone, tau) if options.team_pace else 1.0
             if turning and _turns_back(atlas, world, tau - TURN, 2 * TURN):
                 pace = min(pace, TURN_SPEED / max_speed)  # or θ would go round the turn and leave the drone short of it
-            stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * STEP)
-            set_planes(stage, positions[k], sides, count, clearances[world])
+            stage.max_progress_speed = max(pace * max_speed, speed - options.max_progress_acceleration / 2 * k * step)
+            set_planes(stage, near, sides, count if k <= shared else 1, clearances[world])
         if speed < SLOW and (turning or lane.length - guess[0, PROGRESS] < LAST_STRETCH):
             # The last stage's speed is rewarded but uses up no lane, so the drone would hold back for a run-up.
-            slowest = speed - options.max_progress_acceleration / 2 * STAGES * STEP
-            stages[index, STAGES].max_progress_speed = max(AT_REST, slowest)
+            slowest = speed - options.max_progress_acceleration / 2 * last * step
+            stages[index, last].max_progress_speed = max(AT_REST, slowest)
     return stages, constants
 
 

@@ -72,7 +72,8 @@ FILTER = dtype_of(Filter)
 MEASUREMENT_NOISE = (0.03, 0.03, 0.03, 0.08, 0.08, 0.08)
 START_SPREAD = (*MEASUREMENT_NOISE, 0.7, 0.7, 0.3, 0.06, 0.17, 0.17, 0.17)
 DRIFT = (0.0, 0.0, 0.0, 0.04, 0.04, 0.04, 0.6, 0.6, 0.6, 0.002, 0.005, 0.005, 0.005)  # σ after one second
-ATTITUDE_GAIN = 0.08  # the part of the attitude's error that is corrected at each step, once there is a history
+ATTITUDE_GAIN = 0.08  # the part of the attitude's error that is corrected in `ATTITUDE_TIME`, once there is a history
+ATTITUDE_TIME = 0.02  # seconds
 
 
 class Beliefs(NamedTuple):
@@ -174,7 +175,8 @@ def _correct(
     attitude = multiply(attitude, from_rotation_vector(missed))
     error = multiply((attitude[0], -attitude[1], -attitude[2], -attitude[3]), seen_attitude)
     kalman.samples += 1
-    gain = max(ATTITUDE_GAIN, 1 / kalman.samples)
+    times = period / ATTITUDE_TIME
+    gain = max(ATTITUDE_GAIN * times / (1 + ATTITUDE_GAIN * (times - 1)), 1 / kalman.samples)
     correction = scale((error[1], error[2], error[3]), math.copysign(2 * gain, error[0]))
     attitude = normalise(multiply(attitude, from_rotation_vector(correction)))
 

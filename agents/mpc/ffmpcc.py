@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ffmpcc_env import Briefing, Course
-from ffmpcc_env.internal import Array, NonNegative, Positive, Records, Shelf, closest_pass
+from ffmpcc_env.internal import Array, Mask, NonNegative, Positive, Records, Shelf, closest_pass
 
 from ..policy.batch import Seen
 from .contouring_problem import contouring_problem
@@ -15,7 +15,7 @@ from .contouring_stages import OPTIONS, errors, prepare
 from .formation_fit import Heading
 from .gains import CONTOURING_GAINS, PAPER_GAINS
 from .inferred_plans import lacks_plans, with_inferred_plans
-from .layout import ContouringConstants, ContouringStage
+from .layout import PROGRESS, ContouringConstants, ContouringStage
 from .receding import MpcOptions, RecedingHorizon
 from .team_pace import Paces, make_paces
 from .timetable import Timetables, make_timetables
@@ -68,7 +68,7 @@ class FfMpcc(RecedingHorizon):
         }
         self._record = np.array([tuple(values[name] for name in OPTIONS.names or ())], OPTIONS)[0]
         courses = [briefing.course for briefing in self._briefings]
-        self._paces = make_paces(courses)
+        self._paces = make_paces(self._briefings)
         self._timetables: Shelf[Briefing] | None = None  # most teams never need them
         clearances = {course: self._clearance(course) for course in set(courses)}
         self._clearances = np.array([clearances[course] for course in courses])
@@ -80,7 +80,7 @@ class FfMpcc(RecedingHorizon):
     def _rebrief(self, world: int) -> None:
         super()._rebrief(world)
         briefing = self._briefings[world]
-        self._paces.put(world, briefing.course)
+        self._paces.put(world, briefing)
         self._clearances[world] = self._clearance(briefing.course)
         if self._timetables:
             self._timetables.put(world, briefing)
@@ -90,8 +90,14 @@ class FfMpcc(RecedingHorizon):
             self._timetables = self._timetables or make_timetables(self._briefings)
             timetables = Timetables(self._timetables.rows, self._timetables.spans)
             seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, timetables))
-        gains, paces = self._gains[seen.rows], Paces(self._paces.rows, self._paces.spans)
+        gains, paces = self._own_gains(seen.rows), Paces(self._paces.rows, self._paces.spans)
         return prepare(*seen, self._atlas, paces, self._beliefs, states, gains, self._clearances, self._record)
+
+    def _is_ending(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:
+        """With the lane's end within reach, every plan that gets there earns the same, and a long horizon would leave
+        the drone in no hurry."""
+        reach = self.options.stage_time * stages["max_progress_speed"].sum(axis=1)
+        return np.asarray(constants["max_progress"] - states[:, 0, PROGRESS] < reach)
 
 
 class PaperOptions(ContouringOptions):

@@ -1,4 +1,4 @@
-"""The weights of the cost terms, for each stage of 0.05 s, and the files that hold them."""
+"""The weights of the cost terms, for each 0.05 s of the horizon, and the files that hold them."""
 
 import math
 import os

@@ -2,9 +2,10 @@
 
 from ffmpcc_env.internal import PLAN_POINTS, PLAN_STEP, STATE_SIZE, Array, Record, dtype_of, field
 
-# The horizon is the plan that the radio carries.
+# The default horizon is the plan that the radio carries. The gains are for stages of this length.
 STAGES = PLAN_POINTS - 1
 STEP = PLAN_STEP
+PLAN_TIME = (PLAN_POINTS - 1) * PLAN_STEP
 
 # The state: the 13 of the rigid body, then these. The tracking problem ends after the thrusts.
 THRUSTS = slice(STATE_SIZE, STATE_SIZE + 4)

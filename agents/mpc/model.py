@@ -61,7 +61,7 @@ def vehicle_limits(x: SX, thrust_rates: SX, stage: Any, vehicle: Any) -> list[Li
     ]
 
 
-def runge_kutta(derivative: Callable[[SX], SX], x: SX, step: float) -> SX:
+def runge_kutta(derivative: Callable[[SX], SX], x: SX, step: SX | float) -> SX:
     k1 = derivative(x)
     k2 = derivative(x + step / 2 * k1)
     k3 = derivative(x + step / 2 * k2)

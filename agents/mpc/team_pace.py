@@ -1,4 +1,4 @@
-"""The speed on each lane at which the team's longest lane is flown at the speed cap.
+"""The speed on each lane at which the drone that limits the team flies at its speed cap.
 
 In a long turn the drones on the inside would otherwise keep planning to fly at the cap. Their neighbours hold them
 back, but in a large team in which each hears only a few, the small errors add up from one side to the other.
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ffmpcc_env import Course
-from ffmpcc_env.internal import Array, Indices, Shelf, clip, subroutine
+from ffmpcc_env import Briefing, Course
+from ffmpcc_env.internal import Array, Indices, Shelf, clip, fleet, subroutine
 
 SPACING = 1.0  # metres of path between rows
 WINDOW = 3  # rows on either side, of which the highest share counts: this limit is not meant for short turns
@@ -25,16 +25,23 @@ class Paces(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _shares(course: Course) -> Array:
+def _shares(course: Course, caps: tuple[float, ...]) -> Array:
+    """`caps` are the drones' speed caps, as parts of the highest."""
     edges = np.arange(-0.5, course.length / SPACING + 1.5) * SPACING
-    stretch = np.diff([course.progress(drone, edges) for drone in range(course.drones)]).T + 1e-9
+    stretch = (np.diff([course.progress(drone, edges) for drone in range(course.drones)]).T + 1e-9) / caps
     shares = np.pad(stretch / stretch.max(axis=1, keepdims=True), ((WINDOW, WINDOW), (0, 0)), mode="edge")
-    return np.asarray(np.maximum(sliding_window_view(shares, 2 * WINDOW + 1, axis=0).max(axis=-1), LEAST_SHARE))
+    least = LEAST_SHARE * min(caps) / np.array(caps)
+    return np.asarray(np.maximum(sliding_window_view(shares, 2 * WINDOW + 1, axis=0).max(axis=-1), least))
 
 
-def make_paces(courses: Sequence[Course]) -> Shelf[Course]:
+def _pace_table(briefing: Briefing) -> Array:
+    caps = [vehicle.max_speed for vehicle in fleet(briefing)]
+    return _shares(briefing.course, tuple(cap / max(caps) for cap in caps))
+
+
+def make_paces(briefings: Sequence[Briefing]) -> Shelf[Briefing]:
     """Its rows and spans are the `Paces`."""
-    return Shelf(_shares, courses)
+    return Shelf(_pace_table, briefings)
 
 
 @subroutine

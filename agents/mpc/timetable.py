@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import Briefing, Course, Vehicle
-from ffmpcc_env.internal import GRAVITY, Array, Indices, Shelf, clip, subroutine
+from ffmpcc_env.internal import GRAVITY, Array, Indices, Shelf, clip, fleet, subroutine
 
 THRUST_SHARE, DRAG_SHARE = 0.75, 0.4  # of the spare horizontal acceleration: to change velocity, and against drag
 TICK = 0.02  # seconds between rows
@@ -24,12 +24,16 @@ class Timetables(NamedTuple):
     spans: Indices  # (worlds, 2): each world's first tick, and how many follow it
 
 
-@functools.lru_cache(maxsize=16)
-def _taus(course: Course, vehicle: Vehicle) -> Array:
-    """From rest to rest, as fast as the lane that limits the team allows."""
+def _ability(vehicle: Vehicle) -> tuple[float, float]:
+    """The speed and the acceleration to count on."""
     spare = math.sqrt((vehicle.thrust_limit / vehicle.mass) ** 2 - GRAVITY**2)
     speed = min(vehicle.max_speed, DRAG_SHARE * spare * vehicle.mass / max(*vehicle.drag, 1e-9))
-    acceleration = THRUST_SHARE * spare
+    return speed, THRUST_SHARE * spare
+
+
+@functools.lru_cache(maxsize=16)
+def _taus(course: Course, speed: float, acceleration: float) -> Array:
+    """From rest to rest, as fast as the lane that limits the team allows."""
     tau, step = np.linspace(0, course.length, round(course.length / SPACING) + 2, retstep=True)
     slope = gaussian_filter1d(np.gradient(course.places(tau), step, axis=0), CORNER / step, axis=0, mode="nearest")
     stretch = np.linalg.norm(slope, axis=-1).max(axis=1) + 1e-3
@@ -47,7 +51,7 @@ def _taus(course: Course, vehicle: Vehicle) -> Array:
 
 
 def _timetable(briefing: Briefing) -> Array:
-    return _taus(briefing.course, briefing.vehicle)
+    return _taus(briefing.course, *np.min([_ability(vehicle) for vehicle in fleet(briefing)], axis=0))
 
 
 def make_timetables(briefings: Sequence[Briefing]) -> Shelf[Briefing]:

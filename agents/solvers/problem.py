@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -88,7 +88,8 @@ class Problem:
     squares: Sequence[Square]
     linear_cost: SX
     limits: Sequence[Limit]
-    damping: float | Sequence[float]
+    damping: float | Sequence[float] | SX
+    quantities: Mapping[str, SX] = field(default_factory=dict)  # by name, for whoever adds to it. No solver reads them.
 
     @property
     def arguments(self) -> list[SX]:

@@ -38,7 +38,7 @@ def softened(problem: Problem, limits: Sequence[Limit]) -> Problem:
         rows.append(Limit(0.0, margin + unit * (SLACK_COST / price) * slack, None, unit))
     if not slacks:
         return problem
-    nx, damping = problem.state.numel(), np.broadcast_to(problem.damping, problem.variables.numel()).tolist()
+    nx, damping = problem.state.numel(), (SX(problem.damping) * SX.ones(problem.variables.numel())).nonzeros()
     return dataclasses.replace(
         problem,
         state=ca.vertcat(problem.state, *carried),
@@ -47,7 +47,7 @@ def softened(problem: Problem, limits: Sequence[Limit]) -> Problem:
         next_state=ca.vertcat(problem.next_state, *sources),
         linear_cost=problem.linear_cost + SLACK_COST * sum(slacks),
         limits=[*problem.limits, Limit(0.0, ca.vertcat(*slacks), None), *rows],
-        damping=(*damping[:nx], *[0.0] * len(carried), *damping[nx:], *[SLACK_DAMPING] * len(slacks)),
+        damping=ca.vertcat(*damping[:nx], *[0.0] * len(carried), *damping[nx:], *[SLACK_DAMPING] * len(slacks)),
     )
 
 

@@ -15,12 +15,12 @@ from ffmpcc_env import InputError, Scenario
 from ffmpcc_env.internal import Metrics, shortest_time
 from ffmpcc_env.internal.drawing import colour, new_figure, save_figure
 
-from ..benchmark.identity import fingerprint
+from ..benchmark.identity import fingerprint, identity_of
 from ..benchmark.progress import progress_bar
 from ..benchmark.trials import Entrant, scenario_key
 from ..benchmark.workers import workers_for
 from ..flying.flight import fly_many
-from ..mpc.gains import save_gains
+from ..mpc.gains import MAX_GAIN, save_gains
 from ..mpc.tuning import GAIN_RANGE
 from .workspace import workspace
 
@@ -72,7 +72,10 @@ def _propose(done: list[Any], ranges: dict[str, Any], base: dict[str, float], se
         steps = np.random.default_rng(seed).normal(0, 0.25, (ROUND, len(ranges))).clip(-1, 1)
         steps[0] = 0
         return [
-            {name: base[name] * GAIN_RANGE**step for name, step in zip(ranges, row.tolist(), strict=True)}
+            {
+                name: min(base[name] * GAIN_RANGE**step, MAX_GAIN)
+                for name, step in zip(ranges, row.tolist(), strict=True)
+            }
             for row in steps
         ]
     sampler_seed = int(np.random.SeedSequence([seed, len(done)]).generate_state(1)[0])
@@ -99,7 +102,7 @@ def tune(
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     base = entrant.make().gains
     ranges: dict[str, Any] = {
-        name: optuna.distributions.FloatDistribution(gain / GAIN_RANGE, gain * GAIN_RANGE, log=True)
+        name: optuna.distributions.FloatDistribution(gain / GAIN_RANGE, min(gain * GAIN_RANGE, MAX_GAIN), log=True)
         for name, gain in base.items()
         if gain
     }
@@ -109,6 +112,8 @@ def tune(
         "seed": seed,
         "scenario set": fingerprint(list(map(scenario_key, scenarios))),
     }
+    if entrant.options.get("extend") is not None:  # an edited function is another search
+        settings["extend"] = fingerprint(identity_of(entrant.options["extend"]))
     with (
         workspace(folder, "search", settings) as score,
         workers_for(workers, cluster) as run,

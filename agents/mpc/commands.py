@@ -1,0 +1,138 @@
+"""From a plan to the control, and to the positions that the radio carries."""
+
+import numpy as np
+
+from ffmpcc_env.internal import (
+    PLAN_POINTS,
+    PLAN_STEP,
+    ZERO,
+    Array,
+    Control,
+    ControlRange,
+    Drone,
+    Four,
+    Indices,
+    Records,
+    Vector,
+    VehicleRecord,
+    add_scaled,
+    clip_four,
+    four,
+    kernel,
+    lerp,
+    lerp_four,
+    limit_thrusts,
+    mix,
+    motor_decay,
+    position_of,
+    put,
+    rate_gains,
+    rate_loop,
+    rates_of,
+    read_state,
+    subroutine,
+    times_four,
+    vector,
+    velocity_loop,
+    velocity_of,
+)
+
+from .estimator import Beliefs, scaling
+from .horizon import Plans, angular_acceleration, copy_stages, hold, steps_in
+from .layout import FIRST_THRUST, STEP
+
+BRAKE_AFTER = 0.16  # seconds of failures in a row, after which the last plan is no longer flown
+
+
+@subroutine
+def _mean_thrusts(states: Array, stages: float) -> Four:
+    """Of a plan, over its first stages."""
+    mean = four(states[0], FIRST_THRUST)
+    for stage in range(steps_in(stages, 1.0)):
+        part = min(1.0, stages - stage)
+        middle = lerp_four(four(states[stage], FIRST_THRUST), four(states[stage + 1], FIRST_THRUST), part / 2)
+        mean = lerp_four(mean, middle, part / (stage + part))
+    return mean
+
+
+@subroutine
+def _follow(states: Array, drone: Drone, vehicle: VehicleRecord, mode: int, period: float, step: float) -> Four:
+    """The control under which the lagging motors do what the plan does in the next period."""
+    now, stage = four(drone.thrusts), steps_in(period, step) - 1
+    wanted = lerp_four(four(states[stage], FIRST_THRUST), four(states[stage + 1], FIRST_THRUST), period / step - stage)
+    aim, answer = wanted, 1 - motor_decay(vehicle, period)
+    if period > STEP + 1e-9:  # the motors settle early in so long a period, and the mean matters more than the end
+        aim, answer = _mean_thrusts(states, period / step), 1 - answer * vehicle.motor_time_constant / period
+    command = lerp_four(now, aim, 1 / answer)
+    if mode == Control.ROTORS:
+        return limit_thrusts(vehicle, command, drone.thrust_limit)
+    # The rate loop, inverted at the middle of the step.
+    proportional, derivative = rate_gains(vehicle)
+    start, end = angular_acceleration(vehicle, now), angular_acceleration(vehicle, wanted)
+    rates = add_scaled(rates_of(drone.state), lerp(start, end, 1 / 3), period / 2)
+    push = add_scaled(angular_acceleration(vehicle, command), lerp(start, end, 0.5), derivative)
+    return (mix(vehicle, command)[0], *add_scaled(rates, push, 1 / proportional))
+
+
+@subroutine
+def _brake(drone: Drone, vehicle: VehicleRecord, mode: int) -> Four:
+    control = velocity_loop(vehicle, (0.0, 0.0, 0.0, 0.0), read_state(drone.state), drone.thrust_limit)
+    if mode == Control.ROTORS:
+        return rate_loop(vehicle, control, rates_of(drone.state), vector(drone.angular_acceleration))
+    return control
+
+
+@subroutine
+def _position_at(states: Array, stages: float, step: float) -> Vector:
+    """Where a plan is after some stages: on a cubic between two, and at its last velocity beyond its end."""
+    stage = min(int(stages), len(states) - 1)
+    part, start, velocity = stages - stage, position_of(states[stage]), velocity_of(states[stage])
+    if part == 0:
+        return start
+    if stage == len(states) - 1:
+        return add_scaled(start, velocity, part * step)
+    position = lerp(start, position_of(states[stage + 1]), part * part * (3 - 2 * part))
+    position = add_scaled(position, velocity, step * part * (1 - part) ** 2)
+    return add_scaled(position, velocity_of(states[stage + 1]), step * part * part * (part - 1))
+
+
+@kernel
+def commit(
+    rows: Indices,
+    states: Array,
+    inputs: Array,
+    status: Indices,
+    beliefs: Beliefs,
+    plans: Plans,
+    mode: int,
+    period: float,
+    step: float,
+    ranges: Records[ControlRange],
+) -> tuple[Array, Array]:
+    """Keep each plan that was solved, and return the controls and the positions to broadcast.
+
+    After a failure the drone flies its last good plan. If it has none, or failures go on, it brakes to a hover.
+    """
+    controls, positions = np.empty((len(rows), 4)), np.empty((len(rows), PLAN_POINTS, 3))
+    for index in range(len(rows)):
+        row = rows[index]
+        drone, body, span = beliefs.drones[row], beliefs.bodies[row], ranges[divmod(row, ranges.shape[1])]
+        if status[index] == 0:
+            copy_stages(plans.states[row], states[index])
+            copy_stages(plans.inputs[row], inputs[index])
+            plans.failures[row] = 0
+        elif plans.failures[row] >= 0:
+            plans.failures[row] += 1
+        if 0 <= plans.failures[row] < steps_in(min(BRAKE_AFTER, inputs.shape[1] * step), period):
+            control = _follow(plans.states[row], drone, body, mode, period, step)
+        else:
+            control = _brake(drone, body, mode)
+            hold(plans.states[row], plans.inputs[row], drone, step)
+        control = times_four(control, scaling(1 / beliefs.scales[row], mode))
+        known = np.isfinite(control[0] + control[1] + control[2] + control[3] + plans.states[row, -1, 0])
+        control = clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
+        put(controls[index], 0, control)
+        for point in range(PLAN_POINTS):
+            position = _position_at(plans.states[row], point * (PLAN_STEP / step), step)
+            put(positions[index, point], 0, position if known else ZERO)
+    return controls, positions

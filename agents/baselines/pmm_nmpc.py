@@ -39,8 +39,12 @@ TICK = 0.01  # seconds
 
 
 class TrackingOptions(MpcOptions):
-    """`thrust_share` is the part of the thrust beyond hovering that the trajectory may use. `waypoint_spacing` is
-    in metres of path."""
+    """The options of `pmm_nmpc`.
+
+    Attributes:
+        thrust_share: the fraction of the thrust beyond hovering that the trajectory may use. Default: 0.7.
+        waypoint_spacing: along the path (m). Default: 10.
+    """
 
     thrust_share: Annotated[Positive, Field(le=1)] = 0.7
     waypoint_spacing: Positive = 10.0
@@ -128,7 +132,7 @@ class PmmNmpc(RecedingHorizon):
         first, following = self._references.spans[world]
         _, due, taus = np.split(self._references.rows[first : first + following + 1, drone], [3, 6], axis=1)
         tick = np.interp(self._briefings[world].course.tau(drone, progress), taus[:, 0], np.arange(len(taus)))
-        wanted = due[round(tick)]
+        wanted = due[round(float(tick))]
         return float(tick * TICK), float(np.clip((wanted @ velocity + 1) / (wanted @ wanted + 1), 0, 1))
 
     def _pose(self, seen: Seen, states: Array) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:

@@ -27,7 +27,21 @@ LeastThrust = Annotated[NonNegative, Field(le=0.9)]
 
 
 class ContouringOptions(MpcOptions):
-    """`docs/method.md` gives the reason for each."""
+    """FF-MPCC's options. `docs/method.md` gives the reason for each.
+
+    Attributes:
+        heading: of the fitted shape: "fit", by least squares over all drones, or "front", towards the foremost.
+        heading_prior: the weight of the path's heading in that fit, as a factor on the shape's moment.
+        team_progress: whether the shape is read at the team's progress, and not at the drone's own.
+        team_pace: whether a drone plans no faster than the rest of its team can follow.
+        delay_compensation: whether a neighbour's plan is moved on by its age.
+        discount_stale: whether old messages count for less.
+        infer_plans: whether a neighbour that broadcasts no plan is taken to fly its lane.
+        clearance: the distance to keep from neighbours (m); 0 for no avoidance.
+        max_progress_acceleration: the limit on the acceleration of progress (m/s²).
+        formation_fade: the fraction of the formation weight that is lost over the horizon's first second.
+        least_thrust: the collective thrust that a plan keeps, as a fraction of the weight.
+    """
 
     heading: Literal["fit", "front"] = "fit"
     heading_prior: NonNegative = 3.0

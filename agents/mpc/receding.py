@@ -48,13 +48,13 @@ class MpcOptions(Settings):
     """The options of every MPC agent.
 
     Attributes:
-        solver: "simd" (the default), "acados" or "casadi".
+        solver: "simd", "acados" or "casadi". Default: "simd".
         threads: for `simd`; by default one for each core.
         gains: a table of those to change, or the path of a gains file.
         tuner: a function from (observation, look_ahead) to gains by name, called at every step; by default none.
-        estimator: whether a Kalman filter estimates the state, mass, drag and wind; True by default.
-        stages: of the horizon, from 2 to 500; 20 by default.
-        stage_time: the length of each (s), from 0.005 to 0.2; 0.05 by default.
+        estimator: whether a Kalman filter estimates the state, mass, drag and wind.
+        stages: of the horizon, from 2 to 500. Default: 20.
+        stage_time: the length of each (s), from 0.005 to 0.2. Default: 0.05.
         extend: a function that adds cost terms, limits and parameters to an `MpcProblem`; by default none.
     """
 
@@ -116,7 +116,7 @@ class RecedingHorizon(BatchPolicy):
             value: in the shape and unit of its default. To give each drone its own, put (drones,) or (worlds, drones)
                 before that shape.
             per_stage: whether an axis of `stages` + 1 comes just before the default's shape. Entry k is for
-                k × `stage_time` seconds ahead, at every step. False by default.
+                k × `stage_time` seconds ahead, at every step. Default: False.
         """
         values = self._values | {name: self._checked_value(name, value, per_stage)}
         if self._team:

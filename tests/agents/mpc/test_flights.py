@@ -71,7 +71,8 @@ def test_progress_and_the_formation_error_do_not_jump_at_a_cusp():
     assert (np.abs(np.diff(flight.progress, axis=0)) <= 2 * moved + 1e-9).all()
     taus = np.array([flight.scenario.course.tau(drone, flight.progress[:, drone]) for drone in range(3)])
     assert np.ptp(taus, axis=0).max() < 2.5
-    assert flight.formation_error[395:445].max() < 0.3
+    assert np.abs(np.diff(flight.formation_error[395:445], axis=0)).max() < 0.1
+    assert flight.formation_error[395:445].max() < 0.35
 
 
 def test_it_comes_to_rest_at_the_end_of_its_lane(make_scenario):

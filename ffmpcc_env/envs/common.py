@@ -3,7 +3,8 @@
 import math
 import secrets
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,15 @@ class Seeded:
 
     def _set_seed(self, seed: int) -> None:
         self._np_random, self._np_random_seed = np.random.default_rng(seed), seed
+
+    @contextmanager
+    def _seed_kept_on_failure(self) -> Iterator[None]:
+        before = self._np_random, self._np_random_seed, self._seed_is_used
+        try:
+            yield
+        except BaseException:
+            self._np_random, self._np_random_seed, self._seed_is_used = before
+            raise
 
     def _flight_seed(self, seed: Any) -> int | None:
         """The world's seed for `reset(seed=seed)`. With None it goes on to the next flight of its last seed."""

@@ -157,7 +157,9 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         """
         given = read_options(options)
         states = None if given.get("states") is None else read_states(given["states"], (self._world.team,))
-        seed = self._flight_seed(seed)
+        with self._seed_kept_on_failure():
+            seed = self._flight_seed(seed)
+            self._world.reset(seeds=[seed], scenarios=given.get("scenario"), states=states)
         if seed is None and self.agents and self._is_fresh_copy:
             warnings.warn(
                 "this is a copy of an environment that had its seed already, so every such copy gets the same flights. "
@@ -165,7 +167,6 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
                 "call reset(seed=...) on what concat_vec_envs_v1 returns, or for Stable-Baselines3 on its `venv`.",
                 stacklevel=2,
             )
-        self._world.reset(seeds=[seed], scenarios=given.get("scenario"), states=states)
         self.agents, self._is_fresh_copy = list(self.possible_agents), False
         if self._recorder:
             self._recorder.clear()

@@ -127,7 +127,8 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, Infos]:
         given = read_options(options)
         known = {name: given.get(name) for name in ("scenario", "states")}
-        self._seen, infos = self._team.reset(seed=self._flight_seed(seed), options=known)
+        with self._seed_kept_on_failure():
+            self._seen, infos = self._team.reset(seed=self._flight_seed(seed), options=known)
         if self._others:
             self._teammates.begin(self.briefing)
         return self._observe(), infos[self._team.agents[0]]

@@ -148,7 +148,8 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             raise InputError("the first reset must be of all worlds. Leave out reset_mask.")
         world = self._world
         states = None if given.get("states") is None else read_states(given["states"], world.own.shape)
-        world.reset(chosen, self._world_seeds(seed, chosen), given.get("scenario"), states)
+        with self._seed_kept_on_failure():
+            world.reset(chosen, self._world_seeds(seed, chosen), given.get("scenario"), states)
         self._note()
         return self._observe(), with_masks(self._numbers() if self._numeric else self._outcomes(), chosen.copy())
 

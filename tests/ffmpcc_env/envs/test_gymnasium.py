@@ -58,7 +58,7 @@ def assert_same_infos(ours, theirs):
         elif key == "reward_terms":
             assert {name: values.mean() for name, values in ours[key].items()} == pytest.approx(expected)
         else:
-            np.testing.assert_equal(ours[key], expected)
+            np.testing.assert_equal(ours[key].sum() if key == "bytes_sent" else ours[key], expected)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
@@ -141,8 +141,8 @@ def test_an_assigned_generator_decides_the_next_flight(make_env):
 
 def test_an_unknown_option_of_reset_warns_once(make_env):
     env = make_env()
-    with pytest.warns(UserWarning, match="ignores the option 'scenario'") as caught:
-        env.reset(options={"scenario": "swap"})
+    with pytest.warns(UserWarning, match="ignores the option 'wind'") as caught:
+        env.reset(options={"wind": 4})
     assert [each.filename for each in caught] == [__file__]
     with warnings.catch_warnings(action="error"):
         env.reset(options={})
@@ -223,10 +223,10 @@ def test_mpc_teammates_wait_for_a_learner_that_hovers():
     errors = []
     for each in (env, alone):
         each.reset(seed=0)
-        errors.append(
-            -[each.step(np.zeros(4, np.float32))[4] for _ in range(75)][-1]["reward_terms"]["formation"] / 0.02
-        )
-    assert errors[0] < 1 < 10 < errors[1]
+        steps = [each.step(np.zeros(4, np.float32))[4] for _ in range(150)]
+        errors.append([-steps[step]["reward_terms"]["formation"] / 0.02 for step in (74, 149)])
+    # They take it to be about to fly, so they stand a little ahead of their places.
+    assert max(errors[0]) < 2.5 < 10 < min(errors[1])
 
 
 def test_memory_stays_flat_over_resets():

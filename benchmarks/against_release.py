@@ -77,7 +77,8 @@ def main(commit: str) -> None:
 
     with tempfile.TemporaryDirectory() as folder, one_core():
         archive = subprocess.run(["git", "archive", commit, *FOLDERS], cwd=ROOT, capture_output=True, check=True).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         for name, package in FOLDERS.items():
             Path(folder, name).rename(Path(folder, package))
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

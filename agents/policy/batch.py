@@ -36,10 +36,18 @@ class Policy(Protocol):
     """Anything with these two methods can fly."""
 
     def reset(self, briefing: Briefing) -> None:
-        """Prepare for a flight."""
+        """Prepare for a flight.
+
+        Args:
+            briefing: `env.briefing`: the course, the nominal vehicle and the control mode.
+        """
 
     def act(self, observations: Mapping[str, Any]) -> Mapping[str, Any]:
-        """An action for each agent that has an observation."""
+        """An action for each agent that has an observation.
+
+        Args:
+            observations: by agent, as `env.step` returns them.
+        """
 
 
 class Seen(NamedTuple):

@@ -45,11 +45,11 @@ def nearest(
         if total < least:
             best, least = at, total
         index = following
-    return _descend(knots, curve, position, best)
+    return descend(knots, curve, position, best)
 
 
 @subroutine
-def _descend(knots: Array, curve: CurveRecord, position: Vector, at: float) -> tuple[float, float]:
+def descend(knots: Array, curve: CurveRecord, position: Vector, at: float) -> tuple[float, float]:
     """From a point of the curve along it to the foot of the perpendicular."""
     point, tangent = point_at(knots, curve, at)
     gap = subtract(position, point)

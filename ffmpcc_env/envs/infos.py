@@ -8,12 +8,14 @@ import numpy as np
 from ..files.errors import unknown
 from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import Metrics
+from ..world.metrics import FIGURES, figures_of
+from ..world.tables import OUTCOME_NAMES, Outcome
 from ..world.world import World
 
 Infos = dict[str, Any]
 
 # What may be text or None is kept as objects, so that a key has one type whatever the flights were.
-METRIC_TYPES = {name: kind if kind in (bool, float) else object for name, kind in get_type_hints(Metrics).items()}
+OPTIONAL = {name for name, kind in get_type_hints(Metrics).items() if kind is not float}
 
 
 def with_masks(infos: Mapping[str, Any], mask: Mask) -> Infos:
@@ -24,12 +26,14 @@ def with_masks(infos: Mapping[str, Any], mask: Mask) -> Infos:
 
 def metric_arrays(world: World, chosen: Mask) -> Infos:
     """The metrics of some worlds, as an array over all the worlds for each."""
-    rows: list[Mapping[str, Any]] = [world.metrics(index) for index in np.flatnonzero(chosen).tolist()]
-    arrays: Infos = {}
-    for name in rows[0]:
-        kind = METRIC_TYPES.get(name, object)
-        arrays[name] = np.full(len(world), None if kind is object else 0, kind)
-        arrays[name][chosen] = [row[name] for row in rows]
+    outcomes, names = world.flights["outcome"], np.full(len(world), None, object)
+    names[chosen] = OUTCOME_NAMES[outcomes[chosen]]
+    arrays: Infos = {"success": chosen & (outcomes == Outcome.ARRIVED.value), "outcome": names}
+    rows = np.flatnonzero(chosen)
+    for name, values in zip(FIGURES, figures_of(world.flights, rows, world.team, world.period).T, strict=True):
+        arrays[name] = np.full(len(world), None, object) if name in OPTIONAL else np.zeros(len(world))
+        known = values == values
+        arrays[name][rows[known]] = values[known]
     return arrays
 
 
@@ -46,16 +50,15 @@ def numeric_infos(world: World, terms: Array | None = None, sent: Indices | None
     """
     shape = world.own.shape
     terms = np.zeros((*shape, len(world.weights))) if terms is None else terms
-    figures = {name: np.zeros(len(world)) for name in METRIC_TYPES if name != "outcome"}
-    for index in np.flatnonzero(~world.flying).tolist():
-        metrics: Mapping[str, Any] = world.metrics(index)
-        for name, values in figures.items():
-            values[index] = metrics[name] or 0.0
+    outcomes, figures = world.flights["outcome"].copy(), np.zeros((len(FIGURES), len(world)))
+    if (ended := np.flatnonzero(outcomes)).size:
+        figures[:, ended] = np.nan_to_num(figures_of(world.flights, ended, world.team, world.period).T)
     return {
-        "outcome": world.flights["outcome"].copy(),
+        "outcome": outcomes,
         "bytes_sent": np.zeros(shape, np.int64) if sent is None else sent,
         **{f"reward_{name}": terms[..., index] for index, name in enumerate(world.reward_terms)},
-        **figures,
+        "success": (outcomes == Outcome.ARRIVED.value).astype(float),
+        **dict(zip(FIGURES, figures, strict=True)),
     }
 
 

@@ -143,9 +143,19 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         return self._world.briefings
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
+        """One drone's.
+
+        Args:
+            agent: its name, such as "drone_0".
+        """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """One drone's.
+
+        Args:
+            agent: its name, such as "drone_0".
+        """
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
@@ -226,6 +236,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         return self._live.render()
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._live:
             self._live.close()
 

@@ -125,6 +125,12 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         return self._team.briefing
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, Infos]:
+        """Start a flight. Returns the observation and the info.
+
+        Args:
+            seed: the same seed gives the same flight. By default the last seed's next flight.
+            options: for this flight only, another "scenario", and the (drones, 13) "states" to start from.
+        """
         given = read_options(options)
         known = {name: given.get(name) for name in ("scenario", "states")}
         with self._seed_kept_on_failure():
@@ -134,6 +140,11 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         return self._observe(), infos[self._team.agents[0]]
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, Infos]:
+        """Fly one step. Returns the observation, the reward, whether it terminated or was truncated, and the info.
+
+        Args:
+            action: four entries in [-1, 1] for each of the learner's drones.
+        """
         team = self._team
         own = [team.possible_agents[drone] for drone in self._own]
         scaled = numbers(action, self.action_space.shape or (), "the learner", "action").reshape(1, len(own), -1)
@@ -168,9 +179,11 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         return self._team.recording()
 
     def render(self) -> Any:
+        """In "rgb_array" mode, a (400, 640, 3) frame."""
         return self._team.render()
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._teammates.end()
         self._team.close()
 

@@ -75,7 +75,11 @@ class Settings(BaseModel, metaclass=_ClearErrors):
         return folded
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some values changed. A dictionary changes only the keys that it names."""
+        """A validated copy with some values changed. A dictionary changes only the keys that it names.
+
+        Args:
+            **changes: new values, by key.
+        """
         return type(self)(**merge(self._values(), changes))
 
     def _values(self) -> dict[str, Any]:

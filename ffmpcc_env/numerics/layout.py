@@ -50,7 +50,20 @@ MESSAGE = dtype_of(Message)
 
 
 class Metrics(TypedDict):
-    """In metres and seconds. What does not apply is None."""
+    """A flight's figures, from true positions. What does not apply is None.
+
+    Attributes:
+        success: whether the team has arrived.
+        outcome: "flying", "arrived", "collision", "ground", "left_corridor" or "time_limit".
+        completion_time: when the last drone arrived (s).
+        sfte: the mean spatial formation tracking error (m).
+        mapde: the mean absolute error of the distances between pairs (m).
+        path_error_mean: the mean distance from the lane (m).
+        path_error_max: the greatest distance from the lane (m).
+        min_separation: the least distance between two drones (m).
+        max_speed: the top speed of any drone (m/s).
+        cost: score 2, a pure number. Lower is better.
+    """
 
     success: bool
     outcome: str

@@ -54,7 +54,7 @@ class Recording:
         message_age: of the oldest message that the drone holds (s), or NaN.
         plan: the last plan that it broadcast (m), or NaN.
         policy: the name of what flew, if known.
-        channels: what the policy reported at each step, by name.
+        channels: what the policy reported at each step, by name, each in its own unit.
         episode: the number of unseeded resets since `seed` was given.
     """
 

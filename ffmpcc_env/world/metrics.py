@@ -1,11 +1,17 @@
 """A flight's figures, from the referee's sums."""
 
+import math
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..course.atlas import make_atlas
 from ..files.errors import InputError
+from ..numerics.compiling import Array, Indices, kernel
+from ..numerics.geometry import put
 from ..numerics.layout import CONTROL_RATE, POSITION, STATE_SIZE, VELOCITY, Metrics
+from ..numerics.records import Records
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..vehicle.motion import DRONE
 from ..vehicle.parameters import vehicle_records
@@ -14,21 +20,37 @@ from .referee import judge
 from .score import flight_cost
 from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Flight, Outcome, setup_record
 
+FIGURES = (
+    "completion_time",
+    "sfte",
+    "mapde",
+    "path_error_mean",
+    "path_error_max",
+    "min_separation",
+    "max_speed",
+    "cost",
+)
 
-def flight_metrics(flight: Flight, drones: int, period: float) -> Metrics:
-    steps, success = int(flight["step"]), bool(flight["outcome"] == Outcome.ARRIVED)
-    return {
-        "success": success,
-        "outcome": OUTCOME_NAMES[flight["outcome"]],
-        "completion_time": round(steps * period, 9) if success else None,
-        "sfte": float(flight["sfte_sum"]) / (steps + 1) if drones > 1 else None,
-        "mapde": float(flight["mapde_sum"]) / (steps + 1) if drones > 1 else None,
-        "path_error_mean": float(flight["path_error_sum"]) / (steps + 1),
-        "path_error_max": float(flight["path_error_max"]),
-        "min_separation": float(flight["min_separation"]) if drones > 1 else None,
-        "max_speed": float(flight["max_speed"]),
-        "cost": flight_cost(flight),
-    }
+
+@kernel
+def figures_of(flights: Records[Flight], chosen: Indices, drones: int, period: float) -> Array:
+    """The `FIGURES` of some flights, a row each. What does not apply is NaN."""
+    figures, in_a_team = np.empty((len(chosen), len(FIGURES))), 1.0 if drones > 1 else math.nan
+    for row in range(len(chosen)):
+        flight = flights[chosen[row]]
+        samples = flight.step + 1
+        time = np.rint(flight.step * period * 1e9) / 1e9 if flight.outcome == Outcome.ARRIVED else math.nan
+        put(figures[row], 0, (time, in_a_team * flight.sfte_sum / samples, in_a_team * flight.mapde_sum / samples))
+        put(figures[row], 3, (flight.path_error_sum / samples, flight.path_error_max))
+        put(figures[row], 5, (in_a_team * flight.min_separation, flight.max_speed, flight_cost(flight)))
+    return figures
+
+
+def flight_metrics(flights: Records[Flight], world: int, drones: int, period: float) -> Metrics:
+    outcome = int(flights["outcome"][world])
+    row = figures_of(flights, np.array([world], np.int64), drones, period)[0].tolist()
+    figures = {name: None if math.isnan(value) else value for name, value in zip(FIGURES, row, strict=True)}
+    return cast(Metrics, {"success": outcome == Outcome.ARRIVED, "outcome": OUTCOME_NAMES[outcome], **figures})
 
 
 def measure(scenario: ScenarioLike, positions: ArrayLike, *, control_rate: float = CONTROL_RATE) -> Metrics:
@@ -63,4 +85,4 @@ def measure(scenario: ScenarioLike, positions: ArrayLike, *, control_rate: float
         judge(np.ones(1, bool), flights, setups, atlas, nominals, team, standings)
         if flights["outcome"][0] != Outcome.FLYING:
             break
-    return flight_metrics(flights[0], drones, period)
+    return flight_metrics(flights, 0, drones, period)

@@ -3,7 +3,7 @@
 import math
 
 from ..course.atlas import Atlas, frame_at, label_at, offset_at, roughly_at
-from ..course.nearest import nearest
+from ..course.nearest import descend, nearest
 from ..numerics.compiling import Mask, kernel, subroutine
 from ..numerics.geometry import ZERO, add_scaled, lerp, nearest_on_segment, norm, subtract, turn, vector
 from ..numerics.records import Records
@@ -14,6 +14,7 @@ from .progress import follow, has_arrived, start_following
 from .score import charge, count_flown
 from .tables import Flight, Outcome, Setup, Standing
 
+ONE_STRETCH = 3.0  # metres of path: a team whose centre may be no farther from its progress needs no search
 TIE_BREAK = 0.01  # the toll on the centre path: only where it is equally near twice does the drones' progress decide
 
 
@@ -46,6 +47,8 @@ def _team_heading(standings: Records[Standing], atlas: Atlas, world: int) -> flo
         heading = label_at(atlas.knots, path, tau)
         centroid = subtract(centroid, turn(bias, math.cos(heading), math.sin(heading)))
     reach = last - first + 2 * norm(subtract(centroid, roughly_at(atlas.knots, path, tau)[0]))
+    if reach < ONE_STRETCH:
+        return label_at(atlas.knots, path, descend(atlas.knots, path, centroid, tau)[0])
     return label_at(atlas.knots, path, nearest(atlas.knots, path, centroid, tau, TIE_BREAK, reach)[0])
 
 

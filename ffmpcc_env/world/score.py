@@ -62,8 +62,9 @@ def count_flown(
     flight.flown_added, flight.flown = flown - flight.flown, flown
 
 
+@subroutine
 def flight_cost(flight: Flight) -> float:
     """A flight that is still under way costs what it would if it failed now."""
-    if flight["outcome"] == Outcome.ARRIVED:
-        return float(flight["cost"])
-    return FAILURE_COST + UNFLOWN_COST * (1 - float(flight["flown"]))
+    if flight.outcome == Outcome.ARRIVED:
+        return flight.cost
+    return FAILURE_COST + UNFLOWN_COST * (1 - flight.flown)

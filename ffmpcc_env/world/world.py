@@ -181,7 +181,7 @@ class World:
         return reward.reward_terms(stepped, flights, nominals, self.drones, self.standings, self.weights, self.period)
 
     def metrics(self, world: int) -> Metrics:
-        return flight_metrics(self.flights[world], self.team, self.period)
+        return flight_metrics(self.flights, world, self.team, self.period)
 
     def truth(self, worlds: int | slice = slice(None)) -> Truth:
         return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.standings[worlds])

@@ -131,7 +131,7 @@ class World:
             seed[world] = secrets.randbits(63)
         for index, given in enumerate(seeds or ()):
             if given is not None and chosen[index]:
-                seed[index], episode[index] = checked_seed(given), 0
+                seed[index], episode[index] = checked_seed(given) % 2**63, 0  # Minari draws 64 bits
         coming, starts = {}, {}
         if scenarios is not None or states is not None or not self._settled:
             source = self._source if scenarios is None else Source(scenarios, len(self), self._prepare)
@@ -224,6 +224,6 @@ class World:
 
 
 def checked_seed(seed: Any) -> int:
-    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise InputError(f"a seed is a whole number from 0 to 2**63 - 1, but this is {seed!r}.")
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
+        raise InputError(f"a seed is a whole number from 0 to 2**64 - 1, but this is {seed!r}.")
     return int(seed)

@@ -91,8 +91,8 @@ def test_minari_stores_the_infos_and_recovers_the_environment(tmp_path, monkeypa
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     env = minari.DataCollector(gymnasium.make("ffmpcc/Formation-v0", **OPTIONS), record_infos=True)
     hover, errors = np.zeros(12, np.float32), []
-    for seed in range(4):
-        env.reset(seed=seed)
+    for _ in range(4):
+        env.reset()  # with a seed of Minari's
         errors.append([env.step(hover)[4] for _ in range(10)][-1]["sfte"])
     env.create_dataset("ffmpcc/hover-v0")
     dataset = minari.load_dataset("ffmpcc/hover-v0")

@@ -20,16 +20,7 @@ from .referee import judge
 from .score import flight_cost
 from .tables import FLIGHT, OUTCOME_NAMES, STANDING, Flight, Outcome, setup_record
 
-FIGURES = (
-    "completion_time",
-    "sfte",
-    "mapde",
-    "path_error_mean",
-    "path_error_max",
-    "min_separation",
-    "max_speed",
-    "cost",
-)
+FIGURES = tuple(Metrics.__annotations__)[2:]  # the numbers, which come after `success` and `outcome`
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
 from ..numerics.geometry import add_scaled, norm, put, subtract, vector
 from ..numerics.layout import MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE, Message, Own
-from ..numerics.records import Records
+from ..numerics.records import Records, raw
 from ..vehicle.motion import Drone
 from ..vehicle.state import position_of, velocity_of
 from .chance import Purpose, stream, uniform
@@ -194,5 +194,5 @@ def clear(channels: Channels, worlds: Mask) -> None:
     empty = np.zeros((team, slots), MESSAGE)
     slot = np.arange(slots)
     empty["id"] = slot + (slot >= np.arange(team)[:, None]) if slots == team - 1 else -1
-    channels.inbox[worlds] = empty
+    raw(channels.inbox)[worlds] = raw(empty)
     channels.arrivals[worlds] = np.inf

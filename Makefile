@@ -10,7 +10,7 @@ OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/age
 
 CLIENTS := .venv-clients
 
-.PHONY: demo test lint platforms arm oldest clients browser
+.PHONY: demo test lint docs platforms arm oldest clients browser
 
 demo: .venv/.runtime
 	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
@@ -25,6 +25,10 @@ lint: .venv/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site: open build/docs/index.html.
+docs: .venv/.development
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # Compiles every kernel for Windows, macOS and Linux on ARM, and checks what each calls.
 platforms: .venv/.development

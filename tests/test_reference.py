@@ -12,9 +12,6 @@ import ffmpcc_env
 
 entries = runpy.run_path(Path(__file__).parents[1] / "docs/tools/entries.py")
 
-# The modules that are held to this, as a regular expression.
-HELD = r"ffmpcc_env\.(course\.|scenario\.(conditions|events|generator))"
-
 SYMBOL = r"(m|s|kg|N|Hz|rad|messages|revolutions)"
 UNIT = re.compile(
     rf"\((1/)?{SYMBOL}²?([ /·]{SYMBOL}²?)*[),;]|\b(in {SYMBOL}|Hz|units?"
@@ -43,7 +40,7 @@ def everything():
 
 
 def test_each_argument_and_field_is_described(everything):
-    found = {f"{module}: {gap}" for entry in everything for module, gap in gaps(entry) if re.match(HELD, module)}
+    found = {f"{module}: {gap}" for entry in everything for module, gap in gaps(entry)}
     assert not found, "\n".join(sorted(found))
 
 

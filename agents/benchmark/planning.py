@@ -1,7 +1,6 @@
 """From what a user asks for to the list of trials."""
 
 import dataclasses
-import functools
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,7 +18,6 @@ from ffmpcc_env.internal import (
     unknown,
 )
 
-from ..flying.flight import AtRate
 from ..flying.registry import Copies, find, is_policy, policy_names, refuse_network
 from ..learned.rates import warn_of_rate
 from ..policy.stepping import default_control
@@ -32,20 +30,6 @@ PAPER_SCENARIOS = tuple(
     for formation in ("triangle", "triangle_line", "triangle_line_triangle")
 )
 OWN_CONDITIONS = "own"  # the label of a scenario's own conditions, unless they are a preset
-
-
-@dataclasses.dataclass(frozen=True)
-class _EntrantAtRate(Entrant):
-    """An entrant that flies at another rate than the default, which is then part of its trials' keys."""
-
-    control_rate: float = CONTROL_RATE
-
-    def make(self) -> AtRate:
-        return AtRate(super().make(), self.control_rate)
-
-    @functools.cached_property
-    def identity(self) -> Any:
-        return [*Entrant(self.label, self.policy, self.options).identity, {"control_rate": self.control_rate}]
 
 
 def entrants_of(policies: Any) -> list[Entrant]:
@@ -143,12 +127,11 @@ def plan_trials(
             for entrant in entrants:
                 entrant = entrant.with_value(swept, value) if entrant in takers else entrant
                 _check(entrant, control, period)
-                if control_rate != CONTROL_RATE:
-                    entrant = _EntrantAtRate(entrant.label, entrant.policy, entrant.options, float(control_rate))
                 for original, scenario in zip(loaded, flown, strict=True):
                     name = label or _own_label(original)
                     trials += [
-                        Trial(entrant, scenario, name, value, control, seed, code_fingerprint()) for seed in seed_list
+                        Trial(entrant, scenario, name, value, control, seed, code_fingerprint(), float(control_rate))
+                        for seed in seed_list
                     ]
     for scenario in loaded:
         World([scenario], control or "rotors", control_rate=control_rate)

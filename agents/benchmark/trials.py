@@ -120,11 +120,12 @@ class Trial:
     control: str | None
     seed: int
     code: str  # the fingerprint of the code that is to fly it
+    control_rate: float  # Hz
 
     @property
     def labels(self) -> dict[str, Any]:
         names = {"policy": self.entrant.label, "scenario": self.scenario.name, "conditions": self.conditions}
-        return {**names, "sweep": self.sweep, "seed": self.seed}
+        return {**names, "sweep": self.sweep, "seed": self.seed, "control_rate": self.control_rate}
 
     @functools.cached_property
     def key(self) -> str:
@@ -145,7 +146,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
         )
     find(trial.entrant.policy)  # a worker that cannot import the policy says nothing about the policy
     try:
-        recording = fly(trial.entrant.make(), trial.scenario, control=trial.control, seed=trial.seed)
+        policy = trial.entrant.make()
+        recording = fly(policy, trial.scenario, control=trial.control, seed=trial.seed, control_rate=trial.control_rate)
     except SolverUnavailable:
         raise
     except (Exception, SystemExit) as error:

@@ -27,14 +27,6 @@ from ..policy.stepping import default_control, seen_in, step_with
 from .registry import checked_policy, make
 
 
-@dataclasses.dataclass(frozen=True)
-class AtRate:
-    """A policy with the rate (Hz) at which `fly` is to fly it."""
-
-    policy: Policy
-    control_rate: float
-
-
 def fly(
     policy: str | type | Policy,
     scenario: ScenarioLike,
@@ -61,8 +53,6 @@ def fly(
         seed: the same seed gives the same flight; 0 by default.
         on_step: is told the fraction of the course flown, after every step. By default nothing is.
     """
-    if isinstance(policy, AtRate):
-        control_rate, policy = policy.control_rate, policy.policy
     pilot = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
     settings: Any = {"conditions": conditions, "control": control or default_control(pilot), "record": True}
     env = ffmpcc_env.parallel_env(scenario, control_rate=control_rate, forces=forces, **settings)

@@ -101,12 +101,15 @@ def policy_of(network: Network, **options: Any) -> Any:
 
     if "tuner" in options:
         raise InputError("this policy's network is its tuner. To fly another, give tuner= to ffmpcc itself.")
-    gains = with_changes(shipped(about["base"])(gains=about.get("gains")).gains, options.pop("gains", None))
-    if network.sizes != (FEATURES, len(gains)):
+    base = shipped(about["base"])
+    trained = base(gains=about.get("gains")).gains
+    if network.sizes != (FEATURES, len(trained)):
         raise InputError(
-            f"a tuner has {FEATURES} inputs and {len(gains)} outputs, but this network has {network.sizes}."
+            f"a tuner has {FEATURES} inputs and {len(trained)} outputs, but this network has {network.sizes}."
         )
-    return shipped(about["base"])(gains=gains, tuner=NetworkTuner(network), **options)
+    # With `extend` there are more gains than the network sets.
+    gains = with_changes(base(**options | {"gains": trained}).gains, options.pop("gains", None))
+    return base(gains=gains, tuner=NetworkTuner(network), **options)
 
 
 def load_policy(path: PathLike, **options: Any) -> Any:

@@ -23,7 +23,8 @@ class Solution:
             `pmm_nmpc` has the first 17.
         inputs: (drones, stages, 5): the acceleration of progress (m/s²) and four thrust rates (N/s). `pmm_nmpc` has the
             last 4.
-        cost: (drones,): the sum of the cost terms over the stages, times `stage_time` / 0.05 s. A limit adds nothing.
+        cost: (drones,): the sum of the weighted terms over the stages, times `stage_time` / 0.05 s. It has no unit,
+            and a limit adds nothing.
         solved: (drones,): False where the last solve failed, and the plan is an older one moved on in time. Once that
             is given up, the plan is to coast, and its progress and cost are NaN.
     """

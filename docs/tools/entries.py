@@ -14,6 +14,9 @@ from pydantic import BaseModel
 
 import ffmpcc_agents
 import ffmpcc_env
+from ffmpcc_agents.mpc.extension import MpcProblem
+from ffmpcc_agents.mpc.receding import RecedingHorizon
+from ffmpcc_agents.mpc.solution import Solution
 
 REQUIRED = inspect.Parameter.empty
 # Google's sections, and the list under the heading that Gymnasium's environments have.
@@ -184,5 +187,15 @@ def of_policies() -> list[Entry]:
     return [_model(", ".join(each), model) for model, each in names.items()]
 
 
+def of_extending() -> list[Entry]:
+    """What an `extend` function gets, and what an MPC policy has beside `reset` and `act`."""
+    return [
+        *_class("problem", MpcProblem, made_by_users=False),
+        _function("policy.set_parameter", RecedingHorizon.set_parameter),
+        _function("policy.solution", RecedingHorizon.solution),
+        *_class("Solution", Solution, made_by_users=False),
+    ]
+
+
 def everything() -> list[Entry]:
-    return [*of_package(ffmpcc_env), *of_package(ffmpcc_agents), *of_settings(), *of_policies()]
+    return [*of_package(ffmpcc_env), *of_package(ffmpcc_agents), *of_settings(), *of_policies(), *of_extending()]

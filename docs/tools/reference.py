@@ -28,7 +28,7 @@ def pages() -> dict[str, str]:
         "reference/options.md": _page(
             "Policy options",
             "The options of `ffmpcc_agents.make(name, ...)`, for each [policy](../policies.md) that takes any.",
-            entries.of_policies(),
+            [*entries.of_policies(), *entries.of_extending()],
         ),
         "reference/commands.md": _commands(),
     }

@@ -143,7 +143,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         """Fly one step. Returns the observation, the reward, whether it terminated or was truncated, and the info.
 
         Args:
-            action: four entries in [-1, 1] for each of the learner's drones.
+            action: for each of the learner's drones, four fractions of the control's range, from -1 to 1.
         """
         team = self._team
         own = [team.possible_agents[drone] for drone in self._own]

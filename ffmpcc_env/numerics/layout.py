@@ -62,7 +62,7 @@ class Metrics(TypedDict):
         path_error_max: the greatest distance from the lane (m).
         min_separation: the least distance between two drones (m).
         max_speed: the top speed of any drone (m/s).
-        cost: score 2, a pure number. Lower is better.
+        cost: score 2, in units of the shortest time. Lower is better.
     """
 
     success: bool

@@ -17,7 +17,8 @@ def trajectories(flights: list[Recording]) -> Figure:
         references = None
         if flight.policy == "pmm_nmpc":
             options, scenario = TrackingOptions(), flight.scenario
-            planned = team_trajectory(scenario.course, scenario.vehicle, options.thrust_share, options.waypoint_spacing)
+            vehicles = tuple(map(scenario.vehicle_of, range(scenario.course.drones)))
+            planned = team_trajectory(scenario.course, vehicles, options.thrust_share, options.waypoint_spacing)
             references = list(planned.swapaxes(0, 1))
         draw_flight(axis, flight, references)
         axis.set_title(f"{flight.policy}: reference dashed, flown solid")

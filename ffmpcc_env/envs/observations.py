@@ -1,5 +1,6 @@
 """What the environments show: the spaces, and the world's records as members of them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,11 @@ def action_space(world: World, drone: int | None = None) -> spaces.Space[Any]:
 def as_dictionary(own: Records[Own], inbox: Records[Message]) -> dict[str, Any]:
     """Views of the records, by key."""
     return {**{key: own[key] for key in OWN_KEYS}, "neighbours": {key: inbox[key] for key in MESSAGE_KEYS}}
+
+
+def pick(batch: Any, index: Any) -> Any:
+    """Index every array of an observation."""
+    return {key: pick(value, index) for key, value in batch.items()} if isinstance(batch, Mapping) else batch[index]
 
 
 def snapshot(records: Records[Row]) -> Records[Row]:

@@ -1,6 +1,6 @@
 """The Gymnasium vector environment: the view with many worlds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -244,14 +244,9 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         return list(seed)
 
 
-def pick(batch: Any, index: Any) -> Any:
-    """Index every array of an observation."""
-    return {key: pick(value, index) for key, value in batch.items()} if isinstance(batch, Mapping) else batch[index]
-
-
 def _split(batch: Any, chosen: Mask) -> NDArray[np.object_]:
     """Gymnasium wants the final observations as an array of objects."""
     rows = np.full(len(chosen), None, dtype=object)
     for world in np.flatnonzero(chosen):
-        rows[world] = pick(batch, world)
+        rows[world] = observations.pick(batch, world)
     return rows

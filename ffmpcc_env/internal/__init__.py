@@ -11,9 +11,9 @@ from ..envs.actions import Actions, action_parts, numbers, read_team_actions, re
 from ..envs.common import check_control
 from ..envs.flat import LIMIT, LOOK_AHEAD, NEIGHBOUR_SIZE, OWN_PARTS, OWN_SIZE, Floats, flatten, to_actions, to_control
 from ..envs.loans import Loan, copy_policy, take_back, warn_of_sharing
-from ..envs.observations import MESSAGE_KEYS, OWN_KEYS, as_dictionary, observe_each
+from ..envs.observations import MESSAGE_KEYS, OWN_KEYS, as_dictionary, observe_each, pick
 from ..envs.single import SingleAgentEnv
-from ..envs.vector import FormationVectorEnv, pick
+from ..envs.vector import FormationVectorEnv
 from ..envs.views import FlatView
 from ..files.archive import check_format, load_archive, save_archive, versions
 from ..files.cache import cache_entry, content_hash

@@ -76,5 +76,7 @@ class Crew:
             policy.reset(briefing)
         actions = policy.act(dict(zip(briefing.agents, observe_each(world, index), strict=True)))
         controls, plans, planned, wishes = read_team_actions(actions, briefing.agents)
-        self.controls[index], self.plans[index], self.planned[index] = controls, plans, planned
+        self.controls[index], self.planned[index] = controls, False if planned is None else planned
+        if plans is not None:
+            self.plans[index] = plans
         self.wishes[index] = ON_SCHEDULE if wishes is None else wishes

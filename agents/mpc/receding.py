@@ -209,16 +209,18 @@ class RecedingHorizon(BatchPolicy):
         self._ready_solver()
         if self.options.tuner is not None:
             self._tune(seen, self.options.tuner)
+        if len(seen.rows) <= GROUP:
+            return self._decide(seen)
         threads = (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
         parts = in_parallel(lambda some: self._decide(seen.take(some)), len(seen.rows), threads, GROUP)
         controls, plans = zip(*parts, strict=True)
         return np.concatenate(controls), np.concatenate(plans)
 
     def _decide(self, seen: Seen) -> tuple[Array, Array]:
-        rows, beliefs, plans, mode = seen.rows, self._beliefs, self._plans, self._mode.value
+        rows, beliefs, plans, mode = seen.rows, self._beliefs, self._plans, int(self._mode)
         estimator.estimate(rows, seen.own, mode, self._period, self.options.estimator, beliefs)
         states, inputs = horizon.guess(rows, seen.own, beliefs, plans, self._period, self.options.stage_time)
-        if not seen.own["time"].all():
+        if np.count_nonzero(seen.own["time"]) < len(rows):
             fresh = np.flatnonzero(seen.own["time"] == 0)
             some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
             for _ in range(WARM_UP):

@@ -116,7 +116,7 @@ class BatchPolicy:
 
     def follow(self, seen: Seen) -> Seen:
         """Take up the briefing of each world that starts anew with another. Call it before `decide` or `flat`."""
-        if not seen.own["time"].all():
+        if np.count_nonzero(seen.own["time"]) < len(seen.rows):
             for world in set((seen.rows[seen.own["time"] == 0] // self._team).tolist()):
                 if self._current[world] is not self._briefings[world]:
                     self._briefings[world] = briefing = as_briefings([self._briefings[0], self._current[world]])[1]
@@ -174,7 +174,7 @@ class BatchPolicy:
     def _checked(self, seen: Seen) -> Seen:
         """Compiled code uses the ids as indices."""
         ids = seen.inbox["id"]
-        if ((ids >= self._team) | ((ids < 0) & (seen.inbox["heard"] != 0))).any():
+        if ids.size and (ids.max() >= self._team or (ids.min() < 0 and seen.inbox["heard"][ids < 0].any())):
             raise InputError(f"a neighbour's id is not one of the {self._team} drones that the policy was briefed for.")
         return seen
 

@@ -65,10 +65,12 @@ def _refuse_non_finite(values: Array, part: str) -> None:
         raise InputError(f"{owner}: the {part} holds NaN or infinity.")
 
 
-def _checked(controls: Array, plans: Array) -> tuple[Array, Array]:
+def _checked(controls: Array, plans: Array | None) -> tuple[Array, Array | None]:
     _refuse_non_finite(controls, "control")
+    if plans is None or np.abs(plans).max() <= LARGE:
+        return controls, plans
     _refuse_non_finite(plans, "plan")
-    return controls, np.minimum(np.maximum(plans, -LARGE), LARGE)
+    return controls, plans.clip(-LARGE, LARGE)
 
 
 def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions:
@@ -81,14 +83,15 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions
         if agent not in agents:
             raise unknown("agent", agent, agents)
     team = len(agents)
-    controls, plans, planned = np.empty((1, team, size)), np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
-    wishes = None
+    controls, plans, planned, wishes = np.empty((1, team, size)), None, None, None
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
         control, plan, wish = action_parts(actions[agent], agent)
         controls[0, drone] = numbers(control, (size,), agent, "control")
         if plan is not None:
+            if plans is None or planned is None:
+                plans, planned = np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
             plans[0, drone], planned[0, drone] = numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
         if wish is not None:
             wishes = np.full((1, team), ON_SCHEDULE) if wishes is None else wishes
@@ -100,8 +103,9 @@ def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actio
     """The same for all worlds, from arrays with (worlds, drones) in front."""
     control, plan, wish = action_parts(actions, "actions")
     controls = np.ascontiguousarray(numbers(control, (*shape, size), "actions", "control"), float)
-    plans = np.empty((0, 0, PLAN_POINTS, 3))
+    plans = planned = None
     if plan is not None:
+        planned = np.ones(shape, bool)
         plans = np.ascontiguousarray(numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
     wishes = None if wish is None else read_wishes(wish, shape, "actions")
-    return Actions(*_checked(controls, plans), np.full(shape, plan is not None), wishes)
+    return Actions(*_checked(controls, plans), planned, wishes)

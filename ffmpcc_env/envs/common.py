@@ -12,7 +12,6 @@ import numpy as np
 from ..files.errors import InputError
 from ..numerics.compiling import Array, Indices
 from ..numerics.layout import CONTROL_PERIOD
-from ..world.radio import MESSAGE_BYTES
 from ..world.world import World, checked_seed
 from .actions import Actions
 from .views import View
@@ -92,9 +91,8 @@ def most_steps(max_cycles: Any, view: View) -> float:
 
 def step_and_count(view: View, world: World, actions: Actions, after: Callable[[], None]) -> tuple[Array, Indices]:
     """Step the world. Returns the reward terms, and the bytes that each drone has sent."""
-    before = world.drones["broadcasts"].copy()
-    terms = view.step(world, actions, after)
-    return terms, MESSAGE_BYTES * (world.drones["broadcasts"] - before)
+    world.sent = sent = np.zeros(world.sent.shape, np.int64)
+    return view.step(world, actions, after), sent
 
 
 def about_control(world: World) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def pick(batch: Any, index: Any) -> Any:
 
 def snapshot(records: Records[Row]) -> Records[Row]:
     """A copy. NumPy copies records field by field, which is many times slower than copying their bytes."""
-    return np.frombuffer(bytearray(records.data), records.dtype).reshape(records.shape)
+    return np.frombuffer(bytearray(records.tobytes()), records.dtype).reshape(records.shape)
 
 
 def observe(world: World) -> dict[str, Any]:

@@ -197,7 +197,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         terms, sent = step_and_count(self._view, world, checked, self._note)
         self._is_fresh_copy = False
 
-        outcome = Outcome(world.flights["outcome"].item())
+        outcome = world.flights["outcome"].item()
         truncated = outcome == Outcome.TIME_LIMIT
         if outcome != Outcome.FLYING:
             self.agents = []

@@ -15,7 +15,7 @@ from ..numerics.layout import CONTROL_RATE, Metrics
 from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
 from ..scenario.scenario import Scenario
-from ..world.reward import RewardWeightsLike
+from ..world.reward import RewardWeightsLike, totals
 from ..world.source import Scenarios
 from ..world.start import read_states
 from ..world.tables import OUTCOME_NAMES, Outcome
@@ -169,7 +169,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         if ended.any():
             world.reset(ended)
 
-        rewards, done = terms @ np.ones(len(world.weights)), ~world.flying
+        (rewards, means), done = totals(terms), ~world.flying
         truncated = world.flights["outcome"] == Outcome.TIME_LIMIT.value
         resets = self._autoreset == AutoresetMode.SAME_STEP and bool(done.any())
         everywhere, stepped = np.ones(self.num_envs, bool), ~ended
@@ -187,7 +187,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         else:
             infos = with_masks(self._outcomes(), everywhere) | with_masks(earned, stepped)
         self._note()
-        return self._observe(), rewards.mean(axis=1), done & ~truncated, truncated, infos | with_masks(ending, done)
+        return self._observe(), means, done & ~truncated, truncated, infos | with_masks(ending, done)
 
     def truth(self) -> Truth:
         """Every team's true state in SI units, for a reward or an observation of your own."""
@@ -224,7 +224,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             live.note()
 
     def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
-        rewards = np.zeros(self._world.own.shape) if terms is None else terms @ np.ones(terms.shape[-1])
+        rewards = np.zeros(self._world.own.shape) if terms is None else totals(terms)[0]
         return numeric_infos(self._world, terms, sent) | {"rewards": rewards}
 
     def _outcomes(self) -> Infos:

@@ -65,7 +65,7 @@ class FlatView(View):
         return self.observe(world)[0]
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        return super().step(world, actions._replace(controls=to_control(actions.controls, world.ranges)), after)
+        return super().step(world, Actions(to_control(actions.controls, world.ranges), *actions[1:]), after)
 
 
 def view_for(flat: bool | View) -> View:

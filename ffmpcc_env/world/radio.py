@@ -74,11 +74,12 @@ def broadcast(
     plans: Array,
     planned: Mask,
     wishes: Indices,
+    sent: Indices,
     channels: Channels,
 ) -> None:
     """Send the observed state and the plan, or a constant-velocity one, of each drone whose time it is.
 
-    `wishes` is (worlds, drones), or empty if all keep to the radio's schedule.
+    `planned` and `wishes` are (worlds, drones), or empty if nobody has one. The bytes are added to `sent`.
     """
     team, slots = channels.inbox.shape[1:]
     distances, sending = np.empty(team), np.empty(team, np.bool_)
@@ -104,9 +105,10 @@ def broadcast(
             message, source = channels.outbox[world, ring, sender], own[world, sender]
             message.id, message.heard, message.age, message.progress = sender, 1, 0.0, source.progress
             put(message.state, 0, source.state)
+            has_plan = planned.size > 0 and planned[world, sender]
             for point in range(PLAN_POINTS):
                 coasting = add_scaled(position_of(source.state), velocity_of(source.state), point * PLAN_STEP)
-                put(message.plan[point], 0, vector(plans[world, sender, point]) if planned[world, sender] else coasting)
+                put(message.plan[point], 0, vector(plans[world, sender, point]) if has_plan else coasting)
 
         for receiver in range(team):
             here = position_of(drones[world, receiver].state)
@@ -130,6 +132,7 @@ def broadcast(
                 channels.arrivals[world, ring, receiver, sender] = time + delay if heard else math.inf
         for sender in range(team):
             drones[world, sender].broadcasts += sending[sender]
+            sent[world, sender] += MESSAGE_BYTES * sending[sender]
 
 
 @subroutine

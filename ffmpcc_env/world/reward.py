@@ -8,7 +8,7 @@ import numpy as np
 from ..files.errors import InputError
 from ..files.settings import Number, Settings, expand_base
 from ..numerics.compiling import Array, Mask, kernel, subroutine
-from ..numerics.geometry import clip, dot
+from ..numerics.geometry import clip, dot, put
 from ..numerics.records import Records
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
@@ -124,7 +124,23 @@ def reward_terms(
                 flight, standing = flights[world], standings[world, index]
                 along, turning = progress(standing, nominals[world, index], period), spin(drones[world, index], period)
                 running = (along, formation(standing, period), lane(standing, period), turning, time(period))
-                every = (*running, arrival(flight), failure(flight), cost(standing), course(flight))
+                row = terms[world, index]
+                put(row, 0, (*running, arrival(flight), failure(flight)))
+                if len(weights) == len(ALL_TERMS):
+                    put(row, len(REWARD_TERMS), (cost(standing), course(flight)))
                 for term in range(len(weights)):
-                    terms[world, index, term] = weights[term] * every[term]
+                    row[term] *= weights[term]
     return terms
+
+
+@kernel
+def totals(terms: Array) -> tuple[Array, Array]:
+    """Each drone's reward, and each team's mean."""
+    rewards, means = np.zeros((len(terms), terms.shape[1])), np.zeros(len(terms))
+    for world in range(len(terms)):
+        for drone in range(terms.shape[1]):
+            for term in range(terms.shape[2]):
+                rewards[world, drone] += terms[world, drone, term]
+            means[world] += rewards[world, drone]
+        means[world] /= terms.shape[1]
+    return rewards, means

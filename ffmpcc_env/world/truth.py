@@ -33,7 +33,7 @@ class Truth(NamedTuple):
 
 
 def _frozen(records: Records[Row]) -> Records[Row]:
-    return np.frombuffer(bytes(records.data), records.dtype).reshape(records.shape)
+    return np.frombuffer(records.tobytes(), records.dtype).reshape(records.shape)
 
 
 def truth_of(time: Array, drones: Records[Drone], standings: Records[Standing]) -> Truth:

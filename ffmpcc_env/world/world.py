@@ -24,10 +24,11 @@ from .metrics import flight_metrics
 from .prepared import Prepared, period_of, prepare
 from .source import Scenarios, Source, as_list
 from .start import checked_start
-from .tables import EVENT, FLIGHT, SETUP, STANDING, Outcome
+from .tables import EVENT, FLIGHT, SETUP, STANDING
 from .truth import Truth, truth_of
 
 NO_PLANS, NO_FORCES, NO_WISHES = np.empty((0, 0, PLAN_POINTS, 3)), np.empty((0, 0, 3)), np.empty((0, 0), np.int64)
+NOBODY = np.empty((0, 0), bool)
 
 
 class World:
@@ -73,7 +74,8 @@ class World:
         self.nominals, self.ranges = np.zeros(shape, VEHICLE), np.zeros(shape, RANGE)
         self.flights = np.zeros(count, FLIGHT)
         self.flights["episode"] = -1
-        self.changes = np.zeros(count, np.int64)  # counts steps and resets
+        self._resets = np.zeros(count, np.int64)
+        self.sent = np.zeros(shape, np.int64)  # bytes, by each drone. Whoever reads it may put zeros in its place.
         self.drones, self.bodies = np.zeros(shape, DRONE), np.zeros(shape, VEHICLE)
         self.history = np.zeros((*shape, history_length(self.period), 4))  # a ring of each drone's last controls
         self.standings, self.own = np.zeros(shape, STANDING), np.zeros(shape, OWN)
@@ -103,7 +105,12 @@ class World:
 
     @property
     def flying(self) -> Mask:
-        return np.asarray(self.flights["outcome"] == Outcome.FLYING.value)
+        return np.logical_not(self.flights["outcome"])  # type: ignore[no-any-return]  # FLYING is 0
+
+    @property
+    def changes(self) -> Indices:
+        """For each world, a number that differs after every step and reset."""
+        return np.asarray((self._resets << 32) + self.flights["step"])
 
     def known_ranges(self) -> Any:
         """(scenarios, drones) control ranges: of the present flights, and of those that are known to come."""
@@ -148,6 +155,7 @@ class World:
         for table in (self.flights, self.drones, self.standings):
             raw(table)[chosen] = 0
         self.flights["seed"][chosen], self.flights["episode"][chosen] = seed[chosen], episode[chosen]
+        self._resets += chosen
         radio.clear(self.channels, chosen)
         tables = (self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
         drones.place(chosen, *tables, self.history)
@@ -166,16 +174,18 @@ class World:
         """
         forces = self.forces(self) if self.forces else NO_FORCES  # first, as it may raise
         if plans is None or planned is None:
-            plans, planned = NO_PLANS, np.zeros(self.drones.shape, bool)
+            plans, planned = NO_PLANS, NOBODY
         if wishes is not None and not self._at_will:
             self._at_will = True
             self._fit_ring(max(each.rings[True] for each in self._prepared))
         flights, setups, events, nominals, stepped = self.flights, self.setups, self.events, self.nominals, self.flying
         wishes = NO_WISHES if wishes is None else wishes
-        radio.broadcast(flights, setups, events, self.drones, self.own, plans, planned, wishes, self.channels)
+        radio.broadcast(
+            flights, setups, events, self.drones, self.own, plans, planned, wishes, self.sent, self.channels
+        )
         air.blow(flights, setups, events, nominals, self.drones)
         moved = (self.bodies, self.drones, self.history)
-        physics.move(flights, setups, nominals, self.ranges, self.mode.value, controls, forces, *moved)
+        physics.move(flights, setups, nominals, self.ranges, int(self.mode), controls, forces, *moved)
         radio.deliver(stepped, flights, self.period, events, self.channels)
         self._take_stock(stepped)
         return reward.reward_terms(stepped, flights, nominals, self.drones, self.standings, self.weights, self.period)
@@ -187,7 +197,6 @@ class World:
         return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.standings[worlds])
 
     def _take_stock(self, chosen: Mask) -> None:
-        self.changes += chosen
         flights, setups, atlas, standings = self.flights, self.setups, self.atlas, self.standings
         referee.judge(chosen, flights, setups, atlas, self.nominals, self.drones, standings)
         drones.sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, self.drones, self.own)

@@ -25,7 +25,8 @@ FILES = {
     "__init__": "from .constants import LIMIT\nfrom .drawing import COLOUR\n",
     "constants": "LIMIT = 50\n",
     "drawing": "COLOUR = 'red'\n",
-    "parts": "from ffmpcc_env.numerics.compiling import subroutine\nfrom . import (\n    LIMIT as MOST,  # (passed on)\n)\n"
+    "parts": "from ffmpcc_env.numerics.compiling import subroutine\n"
+    "from . import (\n    LIMIT as MOST,  # (passed on)\n)\n"
     "@subroutine\ndef most():\n    return MOST\n",
     "loop": "from ffmpcc_env.numerics.compiling import kernel\nfrom .parts import most\n"
     "@kernel\ndef count(start):\n    return start + most()\n",

@@ -103,6 +103,9 @@ def numba_kernels():
     for _ in range(30):  # with no plans on the radio
         seen = env.step({agent: action["control"] for agent, action in pilot.act(seen).items()})[0]
     env.reset(options={"states": env.truth().states})
+    worlds = ffmpcc_env.vector_env("line_triangle", flat=True)
+    worlds.reset(seed=0)
+    worlds.step(0 * worlds.action_space.sample())
     ffmpcc_agents.demonstrations("ffmpcc", "line_triangle", num_envs=1)
     ffmpcc_env.rollout(ffmpcc_env.Vehicle(), [0, 0, 10, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0], [[3.0] * 4], 0.02)
     for package in (ffmpcc_env, ffmpcc_agents):

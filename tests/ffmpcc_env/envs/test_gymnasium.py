@@ -11,7 +11,7 @@ from gymnasium.wrappers.vector import DictInfoToList
 
 import ffmpcc_agents
 from ffmpcc_env import InputError, parallel_env, vector_env
-from ffmpcc_env.envs.vector import pick
+from ffmpcc_env.envs.observations import pick
 
 ID = "ffmpcc/Formation-v0"
 

@@ -44,6 +44,7 @@ def main() -> None:
         time = medians(
             {
                 "fixed": stepping(pool[:WORLDS]),
+                "one": stepping(pool[0]),
                 "pool": stepping(pool),
                 "few": resetting(8),
                 "many": resetting(WORLDS),
@@ -55,6 +56,7 @@ def main() -> None:
             f"speed of {WORLDS} worlds drawing from {POOL:,}, over keeping theirs",
             f"{time['fixed'] / time['pool']:.2f}×",
         ],
+        ["the same, over all flying one scenario", f"{time['one'] / time['pool']:.2f}×"],
         [
             f"one world's reset from a function, among 8 / {WORLDS}",
             f"{time['few'] * 10:.1f} / {time['many'] * 10:.1f} ms",

@@ -29,11 +29,12 @@ def nearest(
     reach, stride = min(reach, least / toll), max(1, int(CHORD * least * curve.density))
     index = int(max(expected - reach, 0.0) * curve.density)
     final = min(int(min(expected + reach, curve.length) * curve.density) + 1, curve.count - 1)
+    knots_per_metre = curve.density / (1 + toll)
     while index < final:
         start = vector(knots[curve.first + index])
         # The sum falls by at most 1 + toll for each metre of curve, so the next metres may hold nothing better.
         excess = norm(subtract(position, start)) + toll * abs(index * curve.spacing - expected) - least
-        passed = int(excess / (1 + toll) * curve.density)
+        passed = int(excess * knots_per_metre)
         if passed >= stride:
             index += passed
             continue

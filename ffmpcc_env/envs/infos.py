@@ -15,7 +15,7 @@ from ..world.world import World
 Infos = dict[str, Any]
 
 # What may be text or None is kept as objects, so that a key has one type whatever the flights were.
-OPTIONAL = {name for name, kind in get_type_hints(Metrics).items() if kind is not float}
+OPTIONAL = [get_type_hints(Metrics)[name] is not float for name in FIGURES]
 
 
 def with_masks(infos: Mapping[str, Any], mask: Mask) -> Infos:
@@ -26,15 +26,15 @@ def with_masks(infos: Mapping[str, Any], mask: Mask) -> Infos:
 
 def metric_arrays(world: World, chosen: Mask) -> Infos:
     """The metrics of some worlds, as an array over all the worlds for each."""
-    outcomes, names = world.flights["outcome"], np.full(len(world), None, object)
-    names[chosen] = OUTCOME_NAMES[outcomes[chosen]]
-    arrays: Infos = {"success": chosen & (outcomes == Outcome.ARRIVED.value), "outcome": names}
-    rows = np.flatnonzero(chosen)
-    for name, values in zip(FIGURES, figures_of(world.flights, rows, world.team, world.period).T, strict=True):
-        arrays[name] = np.full(len(world), None, object) if name in OPTIONAL else np.zeros(len(world))
-        known = values == values
-        arrays[name][rows[known]] = values[known]
-    return arrays
+    rows, outcomes = np.flatnonzero(chosen), world.flights["outcome"]
+    figures = figures_of(world.flights, rows, world.team, world.period).T
+    numbers, objects = np.zeros((len(FIGURES), len(world))), np.empty((1 + sum(OPTIONAL), len(world)), object)
+    numbers[:, rows], optional = figures, figures[OPTIONAL]
+    objects[0, rows], objects[1:, rows] = OUTCOME_NAMES[outcomes[rows]], np.where(np.isnan(optional), None, optional)  # type: ignore[call-overload]
+    names, *others = objects
+    arrays = [others.pop(0) if wanted else row for wanted, row in zip(OPTIONAL, numbers, strict=True)]
+    success = chosen & (outcomes == Outcome.ARRIVED.value)
+    return {"success": success, "outcome": names, **dict(zip(FIGURES, arrays, strict=True))}
 
 
 def is_numeric(infos: object) -> bool:

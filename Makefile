@@ -3,10 +3,11 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 OLDEST := .venv-oldest
-# It leaves out the slow tests that call no further library, the browser's, and one that needs PettingZoo's registry.
+# It leaves out the slow tests that call no further library, the browser's, and two that need PettingZoo's registry.
 OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/agents --ignore tests/agents/report \
 	--ignore tests/agents/mpc/test_flights.py --ignore tests/agents/learned/test_shipped.py \
-	--deselect tests/ffmpcc_env/envs/test_parallel.py::test_pettingzoos_own_tests_pass
+	--deselect tests/ffmpcc_env/envs/test_parallel.py::test_pettingzoos_own_tests_pass \
+	--deselect tests/ffmpcc_env/envs/test_hooks_of_the_world.py::test_the_aec_form_is_registered
 
 CLIENTS := .venv-clients
 

@@ -6,6 +6,7 @@ import pytest
 
 import ffmpcc_env
 from ffmpcc_agents.cli import main
+from ffmpcc_env.numerics import compiling
 
 DATA = Path(__file__).parent / "data"
 SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
@@ -14,6 +15,14 @@ SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
 def pytest_collection_modifyitems(items):
     """The slow files go first, or one core would wait idle for the other at the end."""
     items.sort(key=lambda item: item.path.name not in SLOW_FILES)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_slow_compiling():
+    """A kernel that the lean compiler cannot take would still run, and only make the first flight late."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "say_once", pytest.fail)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -10,17 +10,18 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from .kernel_cache import KernelCache
+from .kernel_cache import KernelCache, collector_paused, say_once
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -40,12 +41,33 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Announcer())
 
 
+class _Pipeline:
+    """What Numba makes for each compilation of a kernel: the lean compiler, or failing that its own."""
+
+    def __init__(self, *settings: Any) -> None:
+        self._settings = settings
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        _, _, _, arguments, _, flags, _ = self._settings
+        with collector_paused():
+            try:
+                from .lean import compile_kernel
+
+                return compile_kernel(function, arguments, flags)
+            except Exception as error:
+                failure = type(error).__name__
+            result = Compiler(*self._settings).compile_extra(function)  # it reports a fault in the kernel itself
+        say_once(f"The quick way to compile failed with Numba {numba.__version__} ({failure}), so it takes longer.")
+        return result
+
+
 def kernel(function: Function) -> Function:
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=_Pipeline, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
 
 def subroutine(function: Function) -> Function:
     # Subroutines allocate nothing, so they can do without Numba's reference counting, which costs more than they do.
-    return cast(Function, register_jitable(_nrt=False, forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    options = vars(function)["subroutine_options"] = {"_nrt": False, "forceinline": True, **_OPTIONS}
+    return cast(Function, register_jitable(**options)(function))

@@ -6,10 +6,11 @@ that compile at once, for other types or on other processors, can leave the inde
 
 import contextlib
 import functools
+import gc
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +44,13 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def _file(self, signature: Any, codegen: Any) -> Path:
         machine = codegen.magic_tuple()  # the system, the processor and its features
-        content = [self._module, self._name, source_hash(self._module), compiler(), repr(machine), str(signature)]
+        sources = source_hash(self._module), source_hash(f"{__package__}.lean")
+        content = [self._module, self._name, *sources, compiler(), repr(machine), str(signature)]
         return cache_entry("kernels", f"{content_hash(content)}.kernel")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        with collector_paused():
+            context.refresh()
         with contextlib.suppress(OSError):
             stored = self._file(signature, context.codegen()).read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():  # a crash can leave a file cut short
@@ -56,16 +59,28 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # addresses, which hold in this process alone
-            _say_once(f"The kernel {self._name} reads a large global array, so every process compiles it.")
+            say_once(f"The kernel {self._name} reads a large global array, so every process compiles it.")
             return
         data = dumps(result._reduce())
         try:
             with atomic(self._file(signature, result.codegen), overwrite=True) as draft:
                 draft.write_bytes(hashlib.sha256(data).digest() + data)
         except OSError as error:
-            _say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
+            say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Numba makes millions of objects, which Python's garbage collector would look through again and again."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 @functools.cache
-def _say_once(message: str) -> None:
+def say_once(message: str) -> None:
     print(message, file=sys.stderr)

@@ -134,7 +134,7 @@ def test_a_read_only_cache_is_read_and_new_code_goes_to_a_private_folder(toy, tm
 
 def test_with_nowhere_to_write_a_kernel_still_runs(toy, monkeypatch, capsys):
     monkeypatch.setattr(Path, "write_bytes", refuse)
-    kernel_cache._say_once.cache_clear()
+    kernel_cache.say_once.cache_clear()
     assert toy.run() == (50, "compiler")
     assert "cannot be kept (Permission denied)" in capsys.readouterr().err
 

@@ -6,6 +6,7 @@ from ffmpcc_env.internal import (
     UP,
     ZERO,
     Array,
+    Records,
     Vector,
     add_scaled,
     cross,
@@ -20,14 +21,15 @@ from ffmpcc_env.internal import (
     vector,
 )
 
-from .layout import AVOIDED, PLANES, ContouringStage
+from .layout import AVOIDED, PLANES, ContouringStage, Member
 
 NOTICE = 3.0  # metres beyond the clearance within which a neighbour gets a plane
 KEEP_RIGHT = 0.2  # metres: a predicted miss by less than this is settled by the rule of the road
+ROUNDING = 1e-6  # metres
 
 
 @subroutine
-def passing_side(positions: Array, member: int, first: bool) -> Vector:
+def _passing_side(positions: Array, member: int, first: bool) -> Vector:
     """The direction in which this drone is to pass a neighbour: that of their miss where their plans are nearest.
 
     Head on there is no such direction, and each keeps to its right. The neighbour finds the opposite answer.
@@ -47,27 +49,41 @@ def passing_side(positions: Array, member: int, first: bool) -> Vector:
 
 
 @subroutine
+def find_sides(sides: Array, positions: Array, members: Records[Member], count: int, clearance: float) -> bool:
+    """Choose the side of each neighbour that comes within the clearance. False if none needs a plane."""
+    noticed = False
+    for member in range(1, count):
+        least = math.inf
+        for stage in range(len(positions)):
+            gap = subtract(vector(positions[stage, 0]), vector(positions[stage, member]))
+            least = min(least, dot(gap, gap))
+        room, first = math.sqrt(least) - clearance - ROUNDING, members[0].id < members[member].id
+        put(sides[member], 0, _passing_side(positions, member, first) if room < 0 else ZERO)
+        noticed = noticed or room < NOTICE
+    return noticed
+
+
+@subroutine
 def set_planes(stage: ContouringStage, positions: Array, sides: Array, count: int, clearance: float) -> None:
     """Planes that touch the spheres around the nearest neighbours. `positions` is (members, 3) at this stage."""
+    for plane in range(PLANES):
+        put(stage.clear_normals, 3 * plane, ZERO)
+        stage.clear_offsets[plane] = -1.0
     own, taken, floor = vector(positions[0]), -1, 0.0
-    for plane in range(AVOIDED):
+    for plane in range(min(AVOIDED, count - 1)):
         nearest, least = 0, clearance + NOTICE
         for member in range(1, count):
             distance = norm(subtract(own, vector(positions[member])))
-            if (floor, taken) < (distance, member) and distance < least:
+            if distance < least and (distance > floor or (distance == floor and member > taken)):
                 nearest, least = member, distance
+        if not nearest:
+            break
         taken, floor = nearest, least
-        normal, offset = ZERO, -1.0
-        if nearest:
-            gap, side = subtract(own, vector(positions[nearest])), vector(sides[nearest])
-            if least < clearance:
-                # Leave the sphere sideways: straight out would be ahead at one stage, and behind at the next.
-                along = dot(gap, side)
-                gap = add_scaled(gap, side, math.sqrt(along**2 + clearance**2 - least**2) - along)
-            normal = unit(gap, side)
-            offset = dot(normal, vector(positions[nearest])) + clearance
+        gap, side = subtract(own, vector(positions[nearest])), vector(sides[nearest])
+        if least < clearance:
+            # Leave the sphere sideways: straight out would be ahead at one stage, and behind at the next.
+            along = dot(gap, side)
+            gap = add_scaled(gap, side, math.sqrt(along * along + clearance * clearance - least * least) - along)
+        normal = unit(gap, side)
         put(stage.clear_normals, 3 * plane, normal)
-        stage.clear_offsets[plane] = offset
-    for plane in range(AVOIDED, PLANES):
-        put(stage.clear_normals, 3 * plane, ZERO)
-        stage.clear_offsets[plane] = -1.0
+        stage.clear_offsets[plane] = dot(normal, vector(positions[nearest])) + clearance

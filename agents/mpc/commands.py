@@ -1,5 +1,8 @@
 """From a plan to the control, and to the positions that the radio carries."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from ffmpcc_env.internal import (
@@ -41,7 +44,7 @@ from ffmpcc_env.internal import (
 )
 
 from .controls import scaling
-from .estimator import Beliefs
+from .estimator import Beliefs, Timing
 from .horizon import Plans, copy_stages, hold, steps_in
 from .layout import FIRST_THRUST, STEP
 from .rotation import angular_acceleration
@@ -64,9 +67,17 @@ def _mean_thrusts(states: Array, stages: float) -> Four:
 
 
 @subroutine
-def _follow(states: Array, beliefs: Beliefs, row: int, mode: int, period: float, step: float) -> Four:
+def follow(
+    states: Array,
+    drone: Drone,
+    vehicle: VehicleRecord,
+    nominal: VehicleRecord,
+    timing: Timing,
+    mode: int,
+    period: float,
+    step: float,
+) -> Four:
     """The control under which the lagging motors do what the plan does in the next period."""
-    drone, vehicle, timing = beliefs.drones[row], beliefs.bodies[row], beliefs.timings[row]
     now, stage = four(drone.thrusts), steps_in(period, step) - 1
     wanted = lerp_four(four(states[stage], FIRST_THRUST), four(states[stage + 1], FIRST_THRUST), period / step - stage)
     aim, answer = wanted, 1 - motor_decay(vehicle, period)
@@ -79,7 +90,7 @@ def _follow(states: Array, beliefs: Beliefs, row: int, mode: int, period: float,
     start, end = angular_acceleration(vehicle, now), angular_acceleration(vehicle, wanted)
     rates = add_scaled(rates_of(drone.state), lerp(start, end, 1 / 3), period / 2)
     damped = times(vector(timing.derivative_gains), lerp(start, end, 0.5))
-    push = add(angular_acceleration(beliefs.nominals[row], command), damped)
+    push = add(angular_acceleration(nominal, command), damped)
     roll, pitch, _ = add(rates, times(push, inverse(vector(timing.gains))))
     yaw = YAW_SHARE * rates_of(states[stage + 1])[2]
     return min(mix(vehicle, command)[0], drone.thrust_limit), roll, pitch, yaw
@@ -94,26 +105,70 @@ def _brake(drone: Drone, vehicle: VehicleRecord, mode: int) -> Four:
 
 
 @subroutine
-def _between(first: Array, last: Array, part: float, duration: float) -> Vector:
-    """A position on the cubic from one state to another."""
-    position = lerp(position_of(first), position_of(last), part * part * (3 - 2 * part))
-    position = add_scaled(position, velocity_of(first), duration * part * (1 - part) ** 2)
-    return add_scaled(position, velocity_of(last), duration * part * part * (part - 1))
+def _position_at(time: float, observed: Drone, latency: float, states: Array, step: float) -> Vector:
+    """Where a drone will be some time after its observation: on the cubic from one state to the next.
+
+    Beyond its plan it goes on at the last velocity.
+    """
+    if time < latency:
+        position, velocity = position_of(observed.state), velocity_of(observed.state)
+        following, part, duration = 0, time / latency, latency
+    else:
+        stages = (time - latency) / step
+        stage = min(int(stages), len(states) - 1)
+        position, velocity = position_of(states[stage]), velocity_of(states[stage])
+        following, part, duration = stage + 1, stages - stage, step
+    if following == len(states):
+        return add_scaled(position, velocity, part * duration)
+    position = lerp(position, position_of(states[following]), part * part * (3 - 2 * part))
+    position = add_scaled(position, velocity, duration * part * (1 - part) * (1 - part))
+    return add_scaled(position, velocity_of(states[following]), duration * part * part * (part - 1))
 
 
 @subroutine
-def _position_at(time: float, observed: Drone, latency: float, states: Array, step: float) -> Vector:
-    """Where a drone will be some time after its observation. Beyond its plan it goes on at the last velocity."""
-    if time < latency:
-        return _between(observed.state, states[0], time / latency, latency)
-    stages = (time - latency) / step
-    stage = min(int(stages), len(states) - 1)
-    if stage == len(states) - 1:
-        return add_scaled(position_of(states[stage]), velocity_of(states[stage]), (stages - stage) * step)
-    return _between(states[stage], states[stage + 1], stages - stage, step)
+def _broadcast(positions: Array, known: bool, observed: Drone, latency: float, states: Array, step: float) -> None:
+    for point in range(len(positions)):
+        put(positions[point], 0, _position_at(point * PLAN_STEP, observed, latency, states, step) if known else ZERO)
 
 
 @kernel
+def _commit(
+    rows: Indices,
+    states: Array,
+    inputs: Array,
+    status: Indices,
+    tables: Any,
+    mode: int,
+    period: float,
+    step: float,
+    ranges: Records[ControlRange],
+    controls: Array,
+    positions: Array,
+) -> None:
+    beliefs, plans = Beliefs(*tables[0]), Plans(*tables[1])
+    for index in range(len(rows)):
+        row = rows[index]
+        drone, plan, plan_inputs = beliefs.drones[row], plans.states[row], plans.inputs[row]
+        body, timing = beliefs.bodies[row], beliefs.timings[row]
+        if status[index] == 0:
+            copy_stages(plan, states[index])
+            copy_stages(plan_inputs, inputs[index])
+            plans.failures[row] = 0
+        elif plans.failures[row] >= 0:
+            plans.failures[row] += 1
+        if 0 <= plans.failures[row] < steps_in(min(BRAKE_AFTER, len(plan_inputs) * step), period):
+            control = follow(plan, drone, body, beliefs.nominals[row], timing, mode, period, step)
+        else:
+            control = _brake(drone, body, mode)
+            hold(plan, plan_inputs, drone, step)
+        control, span = times_four(control, scaling(1 / beliefs.scales[row], mode)), ranges[row]
+        known = math.isfinite(control[0] + control[1] + control[2] + control[3] + plan[len(plan) - 1, 0])
+        put(
+            controls[index], 0, clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
+        )
+        _broadcast(positions[index], known, beliefs.observed[row], timing.latency, plan, step)
+
+
 def commit(
     rows: Indices,
     states: Array,
@@ -131,26 +186,6 @@ def commit(
     After a failure the drone flies its last good plan. If it has none, or failures go on, it brakes to a hover.
     """
     controls, positions = np.empty((len(rows), 4)), np.empty((len(rows), PLAN_POINTS, 3))
-    for index in range(len(rows)):
-        row = rows[index]
-        drone, body, span = beliefs.drones[row], beliefs.bodies[row], ranges[divmod(row, ranges.shape[1])]
-        if status[index] == 0:
-            copy_stages(plans.states[row], states[index])
-            copy_stages(plans.inputs[row], inputs[index])
-            plans.failures[row] = 0
-        elif plans.failures[row] >= 0:
-            plans.failures[row] += 1
-        if 0 <= plans.failures[row] < steps_in(min(BRAKE_AFTER, inputs.shape[1] * step), period):
-            control = _follow(plans.states[row], beliefs, row, mode, period, step)
-        else:
-            control = _brake(drone, body, mode)
-            hold(plans.states[row], plans.inputs[row], drone, step)
-        observed, timing = beliefs.observed[row], beliefs.timings[row]
-        control = times_four(control, scaling(1 / beliefs.scales[row], mode))
-        known = np.isfinite(control[0] + control[1] + control[2] + control[3] + plans.states[row, -1, 0])
-        control = clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
-        put(controls[index], 0, control)
-        for point in range(PLAN_POINTS):
-            position = _position_at(point * PLAN_STEP, observed, timing.latency, plans.states[row], step)
-            put(positions[index, point], 0, position if known else ZERO)
+    tables = tuple(beliefs), tuple(plans)
+    _commit(rows, states, inputs, status, tables, mode, period, step, ranges.ravel(), controls, positions)
     return controls, positions

@@ -6,7 +6,7 @@ lie ahead.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ffmpcc_env.internal import (
     Drone,
     Indices,
     Own,
+    Quaternion,
     Record,
     Records,
     VehicleRecord,
@@ -29,20 +30,31 @@ from ffmpcc_env.internal import (
     field,
     four,
     kernel,
+    position_of,
     put,
     rates_of,
     read_state,
     subroutine,
     times_four,
     vector,
+    velocity_of,
+    write_state,
 )
 
-from . import kalman, response, rotation
 from .controls import history_length, remember, scaling
 from .kalman import DISTURBANCE, FILTER, Filter, apply_filter, correct, rotor_drag_factor, start_filtering
 from .layout import HOVER_THRUST
 from .prediction import predict
-from .response import HYPOTHESIS, Hypothesis, apply_response, corrected_thrusts, identify, start_identifying
+from .response import (
+    HYPOTHESIS,
+    SCRATCH,
+    Hypothesis,
+    Scratch,
+    apply_response,
+    corrected_thrusts,
+    identify,
+    start_identifying,
+)
 from .rotation import LATENCY, from_outside, loop_gains, thrusts_for
 
 LEAST_LATENCY = 1e-4  # seconds: less counts as none
@@ -60,8 +72,11 @@ class Timing(Record):
     derivative_gains: Array = field("1", 3)
 
 
+TIMING = dtype_of(Timing)
+
+
 class Beliefs(NamedTuple):
-    """A row for each drone."""
+    """A row for each drone. Kernels get it as a plain tuple, because Numba is slow to find a named one's type."""
 
     observed: Records[Drone]  # at the time of the observation
     drones: Records[Drone]  # when the next control takes effect
@@ -81,7 +96,7 @@ def make_beliefs(nominals: Records[VehicleRecord], hypotheses: int, period: floa
         np.zeros(rows, DRONE),
         np.zeros(rows, DRONE),
         np.zeros(rows, VEHICLE),
-        np.zeros(rows, dtype_of(Timing)),
+        np.zeros(rows, TIMING),
         np.zeros(rows, FILTER),
         np.zeros((rows, hypotheses), HYPOTHESIS),
         np.zeros((rows, history_length(period), 4)),
@@ -100,40 +115,109 @@ def scaled_vehicles(nominals: Records[VehicleRecord]) -> tuple[Records[VehicleRe
 
 
 @subroutine
-def _all_finite(values: Array) -> bool:
+def _is_finite(state: Array) -> bool:
     total = 0.0
-    for index in range(len(values)):
-        total += values[index]
+    for index in range(len(state)):
+        total += state[index]
     return math.isfinite(total)
 
 
 @subroutine
-def _start(beliefs: Beliefs, row: int, own: Own, first: Records[Hypothesis]) -> None:
-    drone = beliefs.observed[row]
-    put(drone.state, 0, own.state)
+def _start(drone: Drone, kalman: Filter, nominal: VehicleRecord, seen: Own) -> None:
+    share = nominal.mass * GRAVITY / 4
+    write_state(drone.state, read_state(seen.state))
     put(drone.angular_acceleration, 0, ZERO)
-    for rotor in range(4):
-        drone.thrusts[rotor] = beliefs.nominals[row].mass * GRAVITY / 4
-    start_filtering(beliefs.filters[row], read_state(own.state))
-    beliefs.filters[row].samples = _all_finite(own.state)
-    start_identifying(beliefs.hypotheses[row], first, rates_of(own.state))
-    _believe(beliefs, row, 0)
+    put(drone.thrusts, 0, (share, share, share, share))
+    start_filtering(kalman, position_of(seen.state), velocity_of(seen.state))
+    kalman.samples = 1 if _is_finite(seen.state) else 0
 
 
 @subroutine
-def _believe(beliefs: Beliefs, row: int, likeliest: int) -> None:
-    """Set the vehicle and the timing to what the filters have found."""
-    found, timing = beliefs.hypotheses[row, likeliest].mean, beliefs.timings[row]
-    beliefs.bodies[row] = beliefs.nominals[row]
-    apply_response(found, beliefs.bodies[row])
-    apply_filter(beliefs.filters[row], beliefs.bodies[row])
-    gains = loop_gains(found, beliefs.nominals[row])
-    put(timing.gains, 0, gains[0])
-    put(timing.derivative_gains, 0, gains[1])
-    timing.latency = found[LATENCY] if found[LATENCY] >= LEAST_LATENCY else 0.0
+def _observe(
+    drone: Drone,
+    kalman: Filter,
+    nominal: VehicleRecord,
+    found: Array,
+    before: Quaternion,
+    seen: Own,
+    filtering: bool,
+    period: float,
+    scratch: Scratch,
+) -> bool:
+    """Correct the predicted drone by what is seen. False if it is no longer finite."""
+    if _is_finite(seen.state):
+        if filtering:
+            put(drone.thrusts, 0, corrected_thrusts(found, nominal, four(drone.thrusts)))
+            correct(drone, kalman, nominal, before, read_state(seen.state), scratch.roots, period)
+        else:
+            write_state(drone.state, read_state(seen.state))
+    thrusts = four(drone.thrusts)
+    return _is_finite(drone.state) and math.isfinite(thrusts[0] + thrusts[1] + thrusts[2] + thrusts[3])
+
+
+@subroutine
+def _estimate_row(
+    row: int,
+    seen: Own,
+    mode: int,
+    period: float,
+    filtering: bool,
+    first: Records[Hypothesis],
+    beliefs: Beliefs,
+    scratch: Scratch,
+) -> None:
+    drone, ahead, kalman = beliefs.observed[row], beliefs.drones[row], beliefs.filters[row]
+    nominal, body, timing = beliefs.nominals[row], beliefs.bodies[row], beliefs.timings[row]
+    hypotheses, history, rates = beliefs.hypotheses[row], beliefs.histories[row], rates_of(seen.state)
+    earlier, before, afresh = timing.latency, attitude_of(drone.state), seen.time == 0 or kalman.samples == 0
+    remember(history, times_four(four(seen.control), scaling(beliefs.scales[row], mode)), afresh)
+    best = -1 if afresh else identify(hypotheses, history, nominal, mode, period, rates, drone.thrust_limit, scratch)
+    found = hypotheses[max(best, 0)].mean
+
+    # The model is flown twice: up to the observation, and then from there across the latency.
+    for across in range(1 if best < 0 else 0, 2):
+        if across:
+            if best < 0 or not _observe(drone, kalman, nominal, found, before, seen, filtering, period, scratch):
+                _start(drone, kalman, nominal, seen)
+                start_identifying(hypotheses, first, rates)
+                found = hypotheses[0].mean
+            drone.thrust_limit = seen.thrust_limit * beliefs.scales[row]
+            beliefs.drones[row] = drone
+        beliefs.bodies[row] = nominal
+        apply_response(found, body)
+        apply_filter(kalman, body)
+        gains, latency = loop_gains(found, nominal), found[LATENCY] if found[LATENCY] >= LEAST_LATENCY else 0.0
+        put(timing.gains, 0, gains[0])
+        put(timing.derivative_gains, 0, gains[1])
+        timing.latency = latency
+        flown, ago, duration = (ahead, latency, latency) if across else (drone, latency + period, period)
+        if duration > 0:
+            factor, pull = rotor_drag_factor(kalman), vector(kalman.mean, DISTURBANCE) if across else ZERO
+            predict(flown, body, nominal, mode, history, period, ago, duration, found, gains, factor, pull)
+
+    timing.elapsed = max(0.0, period + timing.latency - earlier)
+    usable = HOVER_THRUST + USABLE_THRUST * (4 * nominal.max_rotor_thrust - HOVER_THRUST)
+    ahead.thrust_limit = min(ahead.thrust_limit, usable)
+    put(timing.trim, 0, thrusts_for(body, from_outside(found, rates_of(ahead.state))))
+    put(ahead.thrusts, 0, add_scaled_four(four(ahead.thrusts), four(timing.trim), 1.0))
 
 
 @kernel
+def _estimate(
+    rows: Indices,
+    own: Records[Own],
+    mode: int,
+    period: float,
+    filtering: bool,
+    first: Records[Hypothesis],
+    arrays: Any,
+    scratch: Records[Scratch],
+) -> None:
+    beliefs = Beliefs(*arrays)
+    for index in range(len(rows)):
+        _estimate_row(rows[index], own[index], mode, period, filtering, first, beliefs, scratch[0])
+
+
 def estimate(
     rows: Indices,
     own: Records[Own],
@@ -145,41 +229,4 @@ def estimate(
 ) -> None:
     """Bring each row's belief up to its observation, and on across its latency. An observation that is not finite is
     skipped. `first` is what is believed of the response before take-off."""
-    sensitivity, column = np.zeros((3, kalman.UNKNOWNS)), np.zeros(kalman.SIZE)
-    scratch = np.zeros((response.MOVING + 1, rotation.SIZE))
-    for index in range(len(rows)):
-        row, seen = rows[index], own[index]
-        drone, state, nominal = beliefs.observed[row], beliefs.filters[row], beliefs.nominals[row]
-        body, timing = beliefs.bodies[row], beliefs.timings[row]
-        history, earlier = beliefs.histories[row], timing.latency
-        afresh, likeliest = seen.time == 0 or not state.samples, -1
-        remember(history, times_four(four(seen.control), scaling(beliefs.scales[row], mode)), afresh)
-        if not afresh:
-            rates = rates_of(seen.state)
-            likeliest = identify(
-                beliefs.hypotheses[row], history, nominal, mode, period, rates, drone.thrust_limit, scratch
-            )
-        if likeliest >= 0:
-            _believe(beliefs, row, likeliest)
-            before, ago = attitude_of(drone.state), timing.latency + period
-            found = beliefs.hypotheses[row, likeliest].mean
-            predict(drone, body, nominal, mode, history, period, ago, period, found, rotor_drag_factor(state), ZERO)
-            if _all_finite(seen.state) and filtering:
-                put(drone.thrusts, 0, corrected_thrusts(found, nominal, four(drone.thrusts)))
-                correct(drone, state, nominal, before, read_state(seen.state), sensitivity, column, period)
-                _believe(beliefs, row, likeliest)
-            elif _all_finite(seen.state):
-                put(drone.state, 0, seen.state)
-        if likeliest < 0 or not (_all_finite(drone.state) and _all_finite(drone.thrusts)):
-            _start(beliefs, row, seen, first)
-        drone.thrust_limit = seen.thrust_limit * beliefs.scales[row]
-        timing.elapsed = max(0.0, period + timing.latency - earlier)
-        beliefs.drones[row] = drone
-        ahead, found = beliefs.drones[row], beliefs.hypotheses[row, max(likeliest, 0)].mean
-        if timing.latency > 0:
-            ago, pull = timing.latency, vector(state.mean, DISTURBANCE)
-            predict(ahead, body, nominal, mode, history, period, ago, ago, found, rotor_drag_factor(state), pull)
-        usable = HOVER_THRUST + USABLE_THRUST * (4 * nominal.max_rotor_thrust - HOVER_THRUST)
-        ahead.thrust_limit = min(ahead.thrust_limit, usable)
-        put(timing.trim, 0, thrusts_for(body, from_outside(found, rates_of(ahead.state))))
-        put(ahead.thrusts, 0, add_scaled_four(four(ahead.thrusts), four(timing.trim), 1.0))
+    _estimate(rows, own, mode, period, filtering, first, tuple(beliefs), np.empty(1, SCRATCH))

@@ -22,6 +22,7 @@ from ffmpcc_env.internal import (
 )
 
 from .layout import Member
+from .lookups import cos_sin
 
 SAFE_LEVER = 0.25  # of the shape's radius: a front drone nearer than this to the centroid gives no heading
 
@@ -53,32 +54,34 @@ def formation_target(
     prior: float,
 ) -> Vector:
     """λ for the first of `count` members, which is this drone. Each member has an `id`, a `trust` and a position."""
-    frame = frame_at(atlas, world, tau)
-    total, measured_centre, reference_centre = 0.0, ZERO, ZERO
+    frame, origin = frame_at(atlas, world, tau), vector(positions[0])
+    total = cosine = sine = moment = 0.0
+    measured_centre = reference_centre = ZERO
     for member in range(count):
-        trust = members[member].trust
-        total += trust
-        measured_centre = add_scaled(measured_centre, vector(positions[member]), trust)
-        reference_centre = add_scaled(reference_centre, offset_at(atlas, frame, members[member].id), trust)
-    measured_centre, reference_centre = scale(measured_centre, 1 / total), scale(reference_centre, 1 / total)
-
-    cosine = sine = moment = 0.0
-    front, front_measured = (-math.inf, 0.0, 0.0), ZERO
-    for member in range(count):
-        reference = subtract(offset_at(atlas, frame, members[member].id), reference_centre)
-        measured, trust = subtract(vector(positions[member]), measured_centre), members[member].trust
+        reference, trust = offset_at(atlas, frame, members[member].id), members[member].trust
+        measured = subtract(vector(positions[member]), origin)
         along, across = _direction(reference, measured)
-        cosine, sine = cosine + trust * along, sine + trust * across
-        moment += trust * (reference[0] ** 2 + reference[1] ** 2)
-        if reference[0] > front[0]:
-            front, front_measured = reference, measured
+        total, cosine, sine = total + trust, cosine + trust * along, sine + trust * across
+        moment += trust * _direction(reference, reference)[0]
+        measured_centre = add_scaled(measured_centre, measured, trust)
+        reference_centre = add_scaled(reference_centre, reference, trust)
+    # The same sums about the two centroids, by the parallel axis theorem.
+    measured_centre, reference_centre = scale(measured_centre, 1 / total), scale(reference_centre, 1 / total)
+    along, across = _direction(reference_centre, measured_centre)
+    cosine, sine = cosine - total * along, sine - total * across
+    moment = max(moment - total * _direction(reference_centre, reference_centre)[0], 0.0)
+    centre = add(origin, measured_centre)
 
+    front, front_measured = (-math.inf, 0.0, 0.0), ZERO
+    for member in range(count if rule == Heading.FRONT else 0):
+        reference = subtract(offset_at(atlas, frame, members[member].id), reference_centre)
+        if reference[0] > front[0]:
+            front, front_measured = reference, subtract(vector(positions[member]), centre)
     if rule == Heading.FRONT and front[0] > SAFE_LEVER * math.sqrt(moment / total) + 1e-9:
         cosine, sine = _direction(front, front_measured)
     else:
-        heading = label_at(atlas.knots, atlas.centres[world], tau)
-        cosine += (prior * moment + 1e-9) * math.cos(heading)
-        sine += (prior * moment + 1e-9) * math.sin(heading)
-    length = math.sqrt(cosine**2 + sine**2) + 1e-30
+        along, across = cos_sin(label_at(atlas.knots, atlas.centres[world], tau))
+        cosine, sine = cosine + (prior * moment + 1e-9) * along, sine + (prior * moment + 1e-9) * across
+    factor = 1 / (math.sqrt(cosine * cosine + sine * sine) + 1e-30)
     place = subtract(offset_at(atlas, frame, members[0].id), reference_centre)
-    return add(measured_centre, turn(place, cosine / length, sine / length))
+    return add(centre, turn(place, factor * cosine, factor * sine))

@@ -1,15 +1,13 @@
 """The receding horizon: carrying a plan from one step to the next."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ffmpcc_env.internal import (
     ATTITUDE_AT,
     GRAVITY,
-    POSITION_AT,
-    RATES_AT,
     ZERO,
     Array,
     Drone,
@@ -25,16 +23,18 @@ from ffmpcc_env.internal import (
     position_of,
     put,
     rates_of,
+    read_state,
     scale,
     subroutine,
+    subtract,
     times,
     vector,
-    velocity_of,
+    write_state,
 )
 
-from .estimator import Beliefs
+from .estimator import Beliefs, Timing
 from .kalman import DISTURBANCE, rotor_drag_factor
-from .layout import FIRST_THRUST, HOVER_THRUST, STEP, Model, StageLimits
+from .layout import FIRST_THRUST, HOVER_THRUST, PROGRESS, PROGRESS_SPEED, STEP, Model, StageLimits
 from .rotation import angular_acceleration
 
 RESTART_AFTER = 0.04  # seconds of failures in a row, after which the last plan is no longer used as the guess
@@ -58,59 +58,88 @@ def steps_in(seconds: float, period: float) -> int:
 
 
 @subroutine
-def _shift(values: Array, extrapolated: int, part: float) -> None:
-    """Move a trajectory on by up to one stage. At its end, the first `extrapolated` entries go on and the rest hold."""
-    last = len(values) - 1
-    for stage in range(last):
-        for entry in range(values.shape[1]):
-            change = part * (values[stage + 1, entry] - values[stage, entry])
-            values[stage, entry] += change
-            if stage == last - 1 and entry < extrapolated:
-                values[last, entry] += change
+def copy_stages(target: Array, source: Array) -> None:
+    into, values = target.flat, source.flat
+    for entry in range(source.size):
+        into[entry] = values[entry]
+
+
+@subroutine
+def _draw_towards(target: Array, source: Array, skipped: int, part: float) -> None:
+    """Move each entry a part of the way to that of `source` which lies `skipped` entries later."""
+    into, values = target.flat, source.flat
+    for entry in range(source.size - skipped):
+        into[entry] += part * (values[entry + skipped] - into[entry])
+
+
+@subroutine
+def _shift(states: Array, inputs: Array, part: float) -> None:
+    """Move a plan on by up to one stage. At its end the position goes on, and the rest holds."""
+    end, before = position_of(states[len(states) - 1]), position_of(states[len(states) - 2])
+    _draw_towards(states, states, states.shape[1], part)
+    _draw_towards(inputs, inputs, inputs.shape[1], part)
+    put(states[len(states) - 1], 0, add_scaled(end, subtract(end, before), part))
 
 
 @subroutine
 def hold(states: Array, inputs: Array, drone: Drone, step: float) -> None:
     """A guess that needs no history: the present state, coasting. States beyond the vehicle's are left as NaN."""
+    position, attitude, velocity, _ = read_state(drone.state)
     for stage in range(len(states)):
-        for entry in range(states.shape[1]):
-            states[stage, entry] = np.nan
-        put(states[stage], 0, drone.state)
-        put(states[stage], POSITION_AT, add_scaled(position_of(drone.state), velocity_of(drone.state), stage * step))
-        put(states[stage], RATES_AT, ZERO)
+        write_state(states[stage], (add_scaled(position, velocity, stage * step), attitude, velocity, ZERO))
         put(states[stage], FIRST_THRUST, four(drone.thrusts))
-    for stage in range(len(inputs)):
-        for entry in range(inputs.shape[1]):
-            inputs[stage, entry] = 0.0
+        if states.shape[1] > PROGRESS:
+            states[stage, PROGRESS] = states[stage, PROGRESS_SPEED] = math.nan
+    values = inputs.flat
+    for entry in range(inputs.size):
+        values[entry] = 0.0
+
+
+@subroutine
+def _start_from(states: Array, drone: Drone) -> None:
+    position, q, velocity, rates = read_state(drone.state)
+    # q and -q are the same attitude. The solver must see the one that the plan goes on from.
+    r = attitude_of(states[1])
+    if q[0] * r[0] + q[1] * r[1] + q[2] * r[2] + q[3] * r[3] < 0:
+        q = -q[0], -q[1], -q[2], -q[3]
+    write_state(states[0], (position, q, velocity, rates))
+    put(states[0], FIRST_THRUST, four(drone.thrusts))
 
 
 @kernel
+def _guess(
+    rows: Indices,
+    own: Records[Own],
+    drones: Records[Drone],
+    timings: Records[Timing],
+    arrays: Any,
+    period: float,
+    step: float,
+    states: Array,
+    inputs: Array,
+) -> None:
+    plans = Plans(*arrays)
+    for index in range(len(rows)):
+        row = rows[index]
+        last_states, last_inputs, elapsed = plans.states[row], plans.inputs[row], timings[row].elapsed
+        if own[index].time == 0:
+            plans.failures[row] = -1
+        for passed in range(steps_in(elapsed, step)):
+            _shift(last_states, last_inputs, min(1.0, elapsed / step - passed))
+        if 0 <= plans.failures[row] < steps_in(RESTART_AFTER, period):
+            copy_stages(states[index], last_states)
+            copy_stages(inputs[index], last_inputs)
+        else:
+            hold(states[index], inputs[index], drones[row], step)
+        _start_from(states[index], drones[row])
+
+
 def guess(
     rows: Indices, own: Records[Own], beliefs: Beliefs, plans: Plans, period: float, step: float
 ) -> tuple[Array, Array]:
     """Shift each row's plan to the present, and return it with the believed state at its start."""
-    states = np.empty((len(rows), *plans.states.shape[1:]))
-    inputs = np.empty((len(rows), *plans.inputs.shape[1:]))
-    for index in range(len(rows)):
-        row = rows[index]
-        drone = beliefs.drones[row]
-        if own[index].time == 0:
-            plans.failures[row] = -1
-        elapsed = beliefs.timings[row].elapsed
-        for passed in range(steps_in(elapsed, step)):
-            _shift(plans.states[row], 3, min(1.0, elapsed / step - passed))
-            _shift(plans.inputs[row], 0, min(1.0, elapsed / step - passed))
-        copy_stages(states[index], plans.states[row])
-        copy_stages(inputs[index], plans.inputs[row])
-        if not 0 <= plans.failures[row] < steps_in(RESTART_AFTER, period):
-            hold(states[index], inputs[index], drone, step)
-        put(states[index, 0], 0, drone.state)
-        put(states[index, 0], FIRST_THRUST, four(drone.thrusts))
-        # q and -q are the same attitude. The solver must see the one that the plan goes on from.
-        q, r = attitude_of(states[index, 0]), attitude_of(states[index, 1])
-        if q[0] * r[0] + q[1] * r[1] + q[2] * r[2] + q[3] * r[3] < 0:
-            for entry in range(ATTITUDE_AT, ATTITUDE_AT + 4):
-                states[index, 0, entry] *= -1
+    states, inputs = np.empty((len(rows), *plans.states.shape[1:])), np.empty((len(rows), *plans.inputs.shape[1:]))
+    _guess(rows, own, beliefs.drones, beliefs.timings, tuple(plans), period, step, states, inputs)
     return states, inputs
 
 
@@ -123,15 +152,8 @@ def limit_step(states: Array, inputs: Array, old_states: Array, old_inputs: Arra
             for entry in range(ATTITUDE_AT, ATTITUDE_AT + 4):
                 turn = max(turn, abs(states[index, stage, entry] - old_states[index, stage, entry]))
         if turn > LONGEST_TURN:
-            for new, old in ((states[index], old_states[index]), (inputs[index], old_inputs[index])):
-                for stage, entry in np.ndindex(new.shape):
-                    new[stage, entry] += (1 - LONGEST_TURN / turn) * (old[stage, entry] - new[stage, entry])
-
-
-@subroutine
-def copy_stages(target: Array, source: Array) -> None:
-    for stage in range(len(source)):
-        put(target[stage], 0, source[stage])
+            _draw_towards(states[index], old_states[index], 0, 1 - LONGEST_TURN / turn)
+            _draw_towards(inputs[index], old_inputs[index], 0, 1 - LONGEST_TURN / turn)
 
 
 @subroutine
@@ -149,27 +171,28 @@ def set_model(
     headroom = body.max_rotor_thrust - HOVER_THRUST / 4
     constants.max_thrust_rate = THRUST_RATE * headroom / max(body.motor_time_constant, STEP)
     constants.min_rotor_thrust, constants.max_rotor_thrust = body.min_rotor_thrust, body.max_rotor_thrust
-    put(constants.inertia, 0, body.inertia)
-    put(constants.drag, 0, body.drag)
+    put(constants.inertia, 0, vector(body.inertia))
+    put(constants.drag, 0, vector(body.drag))
     nominal, factor = beliefs.nominals[row], rotor_drag_factor(beliefs.filters[row])
     put(constants.rotor_drag, 0, scale(vector(nominal.drag), factor * body.mass / nominal.mass))
     put(constants.disturbance, 0, vector(beliefs.filters[row].mean, DISTURBANCE))
 
-    lever, turning = body.arm_length / 2**0.5, angular_acceleration(body, four(drone.thrusts))
+    lever, turning = body.arm_length / math.sqrt(2.0), angular_acceleration(body, four(drone.thrusts))
     per_newton = times((lever, lever, body.torque_coefficient), scale(inverse(vector(body.inertia)), 4.0))
     spared = min(RECOVERY_THRUST, constants.max_thrust_rate * STEP / 2)
     thrust = mix(body, four(drone.thrusts))[0]
     least = least_thrust * min(body.mass * GRAVITY, drone.thrust_limit)
+    rate, limit = constants.max_thrust_rate, drone.thrust_limit
     for stage in range(len(stages)):
-        stages[stage].max_collective_thrust = max(drone.thrust_limit, thrust - constants.max_thrust_rate * step * stage)
-        stages[stage].min_collective_thrust = min(least, thrust + constants.max_thrust_rate * step * stage)
+        stages[stage].max_collective_thrust = max(limit, thrust - rate * step * stage)
+        stages[stage].min_collective_thrust = min(least, thrust + rate * step * stage)
     for axis in range(3):
         # The time in which the rotors can take back their torque, at half their speed.
-        lead = max(step, STEP, 2 * abs(turning[axis]) / (per_newton[axis] * constants.max_thrust_rate))
-        now = rates_of(drone.state)[axis]
+        lead = max(max(step, STEP), 2 * abs(turning[axis]) / (per_newton[axis] * rate))
+        now, usual, recovery = rates_of(drone.state)[axis], body.max_rates[axis], per_newton[axis] * spared
         reached = now + turning[axis] * lead / 2
         for stage in range(len(stages)):
-            needed = abs(reached) - per_newton[axis] * spared * (step * stage - lead / 2)
+            needed = abs(reached) - recovery * (step * stage - lead / 2)
             if step * stage < lead - 1e-9:
                 needed = max(needed, abs(now))
-            stages[stage].max_rates[axis] = max(body.max_rates[axis], needed)
+            stages[stage].max_rates[axis] = max(usual, needed)

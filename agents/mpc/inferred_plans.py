@@ -76,21 +76,27 @@ def _infer(message: Message, atlas: Atlas, world: int, taus: Array) -> None:
 @kernel
 def lacks_plans(inbox: Records[Message]) -> bool:
     """Whether any message came without a plan."""
-    found = False
-    for index, slot in np.ndindex(inbox.shape):
-        found |= is_coasting(inbox[index, slot])
-    return found
+    for index in range(inbox.shape[0]):
+        for slot in range(inbox.shape[1]):
+            if is_coasting(inbox[index, slot]):
+                return True
+    return False
 
 
 @kernel
+def _infer_all(rows: Indices, inbox: Records[Message], atlas: Atlas, timetables: Timetables) -> None:
+    for index in range(inbox.shape[0]):
+        world = rows[index] // atlas.lanes.shape[1]
+        first, following = timetables.spans[world, 0], timetables.spans[world, 1]
+        for slot in range(inbox.shape[1]):
+            if is_coasting(inbox[index, slot]):
+                _infer(inbox[index, slot], atlas, world, timetables.taus[first : first + following + 1])
+
+
 def with_inferred_plans(
     rows: Indices, inbox: Records[Message], atlas: Atlas, timetables: Timetables
 ) -> Records[Message]:
     """A copy of the messages, in which each that came without a plan has one."""
-    inbox = inbox.copy()
-    for index, slot in np.ndindex(inbox.shape):
-        if is_coasting(inbox[index, slot]):
-            world = rows[index] // atlas.lanes.shape[1]
-            first, following = timetables.spans[world, 0], timetables.spans[world, 1]
-            _infer(inbox[index, slot], atlas, world, timetables.taus[first : first + following + 1])
+    inbox = inbox.take(np.arange(len(inbox)), axis=0)  # `copy` goes field by field, which is many times slower
+    _infer_all(rows, inbox, atlas, timetables)
     return inbox

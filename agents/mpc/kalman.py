@@ -3,9 +3,10 @@ on each axis, how that grows with the rotors' speed, and a slowly changing accel
 
 import math
 
+import numpy as np
+
 from ffmpcc_env.internal import (
     UP,
-    ZERO,
     Array,
     Drone,
     Quaternion,
@@ -33,12 +34,12 @@ from ffmpcc_env.internal import (
     write_state,
 )
 
+from .covariance import MOVING, measure, turn_over
 from .layout import HOVER_THRUST, LEAST_LOAD
 
 # The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag over mass,
 # and on `rotor_drag`.
 FILTERED_VELOCITY, DISTURBANCE, THRUST_FACTOR, DRAG_FACTORS, ROTOR_DRAG, SIZE = 3, 6, 9, 10, 13, 14
-UNKNOWNS = SIZE - DISTURBANCE
 
 
 class Filter(Record):
@@ -51,9 +52,10 @@ class Filter(Record):
 
 FILTER = dtype_of(Filter)
 
-MEASUREMENT_NOISE = (0.03, 0.03, 0.03, 0.08, 0.08, 0.08)
-START_SPREAD = (*MEASUREMENT_NOISE, 0.7, 0.7, 0.3, 0.06, 0.17, 0.17, 0.17, 0.4)
-DRIFT = (0.0, 0.0, 0.0, 0.3, 0.3, 0.3, 1.3, 1.3, 1.3, 0.002, 0.005, 0.005, 0.005, 0.005)  # σ after 1 s
+POSITION_NOISE, VELOCITY_NOISE = 0.03, 0.08  # m and m/s
+START_MEAN = np.array([0.0] * THRUST_FACTOR + [1.0, 1.0, 1.0, 1.0, 0.0])
+START_SPREAD = np.array([POSITION_NOISE] * 3 + [VELOCITY_NOISE] * 3 + [0.7, 0.7, 0.3, 0.06, 0.17, 0.17, 0.17, 0.4])
+DRIFT = np.array([0.0, 0.0, 0.0, 0.3, 0.3, 0.3, 1.3, 1.3, 1.3, 0.002, 0.005, 0.005, 0.005, 0.005])  # σ after 1 s
 ATTITUDE_GAIN = 0.08  # the part of the attitude's error that is corrected in `ATTITUDE_TIME`, once there is a history
 ATTITUDE_TIME = 0.02  # seconds
 
@@ -72,41 +74,32 @@ def rotor_drag_factor(kalman: Filter) -> float:
 
 
 @subroutine
-def start_filtering(kalman: Filter, state: State) -> None:
-    put(kalman.mean, 0, state[0] + state[2] + ZERO + (1.0, 1.0, 1.0, 1.0, 0.0))
+def start_filtering(kalman: Filter, position: Vector, velocity: Vector) -> None:
+    mean, covariance = kalman.mean, kalman.covariance
     for i in range(SIZE):
         for j in range(SIZE):
-            kalman.covariance[i, j] = START_SPREAD[i] ** 2 if i == j else 0.0
+            covariance[i, j] = 0.0
+        mean[i], covariance[i, i] = START_MEAN[i], START_SPREAD[i] * START_SPREAD[i]
+    put(mean, 0, position)
+    put(mean, FILTERED_VELOCITY, velocity)
     kalman.samples = 1
 
 
 @subroutine
-def _spread(covariance: Array, sensitivity: Array, period: float) -> None:
-    """P ← F P Fᵀ + Q. `sensitivity` (3, unknowns) is that of the acceleration to the unknowns."""
+def _spread(covariance: Array, sensitivities: tuple[Vector, Vector, Vector, Vector, Vector], period: float) -> None:
+    """P ← F P Fᵀ + Q. The `sensitivities` are those of the acceleration to the five factors."""
     for side in range(2):
-        matrix = covariance if side == 0 else covariance.T
-        for column in range(SIZE):
-            for axis in range(3):
-                change = 0.0
-                for unknown in range(UNKNOWNS):
-                    change += period * sensitivity[axis, unknown] * matrix[DISTURBANCE + unknown, column]
-                matrix[axis, column] += period * (matrix[FILTERED_VELOCITY + axis, column] + change / 2)
-                matrix[FILTERED_VELOCITY + axis, column] += change
+        for index in range(MOVING if side else SIZE):
+            row = covariance[index]
+            velocity, acceleration = vector(row, FILTERED_VELOCITY), vector(row, DISTURBANCE)
+            for factor in range(len(sensitivities)):
+                acceleration = add_scaled(acceleration, sensitivities[factor], row[THRUST_FACTOR + factor])
+            put(row, 0, add_scaled(vector(row, 0), add_scaled(velocity, acceleration, period / 2), period))
+            put(row, FILTERED_VELOCITY, add_scaled(velocity, acceleration, period))
+        if not side:
+            turn_over(covariance)
     for i in range(SIZE):
-        covariance[i, i] += DRIFT[i] ** 2 * period
-
-
-@subroutine
-def _measure(kalman: Filter, entry: int, value: float, column: Array) -> None:
-    """Kalman's update for a direct measurement of one entry."""
-    mean, covariance = kalman.mean, kalman.covariance
-    put(column, 0, covariance[entry])
-    weight = 1 / (column[entry] + MEASUREMENT_NOISE[entry] ** 2)
-    surprise = value - mean[entry]
-    for i in range(SIZE):
-        mean[i] += column[i] * weight * surprise
-        for j in range(SIZE):
-            covariance[i, j] -= column[i] * column[j] * weight
+        covariance[i, i] += DRIFT[i] * DRIFT[i] * period
 
 
 @subroutine
@@ -116,11 +109,13 @@ def correct(
     nominal: VehicleRecord,
     before: Quaternion,
     measured: State,
-    sensitivity: Array,
-    column: Array,
+    roots: Array,
     period: float,
 ) -> None:
-    """Blend the predicted state with the measured one. `before` is the attitude one step ago."""
+    """Blend the predicted state with the measured one. `before` is the attitude one step ago.
+
+    `roots` is room for `measure` to work in.
+    """
     position, attitude, velocity, rates = read_state(drone.state)
     seen_position, seen_attitude, seen_velocity, seen_rates = measured
     # The gyroscope is far better than the model of the torques: turn by what it shows that the model missed.
@@ -135,20 +130,22 @@ def correct(
 
     midway = normalise(lerp_four(before, attitude, 0.5))
     thrust = drone.thrusts[0] + drone.thrusts[1] + drone.thrusts[2] + drone.thrusts[3]
-    airspeed = to_body(midway, velocity)
-    put(sensitivity[:, 3], 0, to_world(midway, scale(UP, thrust / nominal.mass)))
-    for axis in range(3):
-        drag = -nominal.drag[axis] * airspeed[axis] / nominal.mass
-        put(sensitivity[:, 4 + axis], 0, to_world(midway, (drag * (axis == 0), drag * (axis == 1), drag * (axis == 2))))
-        sensitivity[axis, axis] = 1.0
-    put(sensitivity[:, 7], 0, rotor_drag(nominal, midway, velocity, thrust))
+    drag = scale(times(vector(nominal.drag), to_body(midway, velocity)), -1 / nominal.mass)
+    forward, left, up = to_world(midway, (1.0, 0.0, 0.0)), to_world(midway, (0.0, 1.0, 0.0)), to_world(midway, UP)
+    sensitivities = (
+        scale(up, thrust / nominal.mass),
+        scale(forward, drag[0]),
+        scale(left, drag[1]),
+        scale(up, drag[2]),
+        rotor_drag(nominal, midway, velocity, thrust),
+    )
     disturbance = vector(kalman.mean, DISTURBANCE)
-    position = add_scaled(position, disturbance, period**2 / 2)
-    put(kalman.mean, 0, position + add_scaled(velocity, disturbance, period))
-    _spread(kalman.covariance, sensitivity, period)
-    observed = seen_position + seen_velocity
-    for entry in range(len(observed)):
-        _measure(kalman, entry, observed[entry], column)
+    put(kalman.mean, 0, add_scaled(position, disturbance, period * period / 2))
+    put(kalman.mean, FILTERED_VELOCITY, add_scaled(velocity, disturbance, period))
+    _spread(kalman.covariance, sensitivities, period)
+    for first in range(0, MOVING, 3):
+        values, noise = (seen_velocity, VELOCITY_NOISE) if first else (seen_position, POSITION_NOISE)
+        measure(kalman.mean, kalman.covariance, first, values, noise, math.inf, roots)
     write_state(drone.state, (vector(kalman.mean), attitude, vector(kalman.mean, FILTERED_VELOCITY), seen_rates))
 
 

@@ -11,6 +11,7 @@ from ffmpcc_env.internal import (
     add_scaled,
     four,
     integrate,
+    limit_thrusts,
     mix,
     motor_decay,
     put,
@@ -25,7 +26,7 @@ from ffmpcc_env.internal import (
 
 from .controls import given_at
 from .kalman import rotor_drag
-from .rotation import from_outside, loop_gains, rotor_command
+from .rotation import RATE_LOOP, Gains, from_outside, loop_command
 
 
 @subroutine
@@ -39,16 +40,19 @@ def predict(
     ago: float,
     duration: float,
     response: Array,
+    gains: Gains,
     rotor_drag_factor: float,
     disturbance: Vector,
 ) -> None:
     """Move a drone on by `duration` seconds, under the controls that were given from `ago` seconds ago."""
     state, thrusts, turning = read_state(drone.state), four(drone.thrusts), vector(drone.angular_acceleration)
     step, pull = duration / substeps_of(duration), add(FALLING, disturbance)
-    decay, gains = motor_decay(body, step / 2), loop_gains(response, nominal)
+    decay = motor_decay(body, step / 2)
     for substep in range(substeps_of(duration)):
         control, (_, attitude, velocity, rates) = given_at(history, ago - substep * step, step, period), state
-        command = rotor_command(nominal, gains, mode, control, rates, turning, drone.thrust_limit)
+        if mode == RATE_LOOP:
+            control = loop_command(nominal, gains, control, rates, turning, drone.thrust_limit)
+        command = limit_thrusts(nominal, control, drone.thrust_limit)
         drag = rotor_drag(nominal, attitude, velocity, mix(body, thrusts)[0])
         state, thrusts = integrate(
             body, state, thrusts, command, ZERO, add_scaled(pull, drag, rotor_drag_factor), step, decay

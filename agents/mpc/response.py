@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ffmpcc_env.internal import (
+    ZERO,
     Array,
     Control,
     Four,
@@ -17,6 +18,7 @@ from ffmpcc_env.internal import (
     Records,
     Vector,
     VehicleRecord,
+    add_scaled,
     add_scaled_four,
     clip,
     dtype_of,
@@ -25,13 +27,17 @@ from ffmpcc_env.internal import (
     limit_thrusts,
     norm,
     put,
+    scale,
     subroutine,
     subtract,
     times,
     vector,
 )
 
+from . import probes
 from .controls import MAX_LATENCY
+from .covariance import MOVING, measure, turn_over
+from .probes import PLAIN, PROBE, advance, read
 from .rotation import (
     BIAS,
     GAIN,
@@ -39,32 +45,30 @@ from .rotation import (
     LATENCY,
     PUSH,
     RATE,
+    RATE_LOOP,
     SIZE,
     SPIN_DRAG,
-    advance,
     angular_acceleration,
     authority,
     thrusts_for,
     unmet_yaw,
 )
 
-MOVING = BIAS  # how many entries of a response the model moves
-
 GYRO_NOISE = 0.04  # rad/s
 # For the entries of a response: the standard deviation before take-off, and by how much each may drift in a second.
-START_SPREAD, DRIFT = zip(
-    *[(GYRO_NOISE, 0.05)] * 3,
-    *[(0.5, 3.0), (0.5, 3.0), (0.2, 1.0)],
-    *[(0.5, 0.5), (0.5, 0.5), (0.2, 0.2)],
-    *[(0.01, 0.0003), (1.0, 0.5), (0.25, 0.01)],
-    *[(0.15, 0.1)] * 3,
-    *[(0.4, 0.03), (0.7, 0.03), (0.5, 0.03), (0.7, 0.03)],
-    strict=True,
-)
+START_SPREAD, DRIFT = np.array(
+    [
+        *[(GYRO_NOISE, 0.05)] * 3,
+        *[(0.5, 3.0), (0.5, 3.0), (0.2, 1.0)],
+        *[(0.5, 0.5), (0.5, 0.5), (0.2, 0.2)],
+        *[(0.01, 0.0003), (1.0, 0.5), (0.25, 0.01)],
+        *[(0.15, 0.1)] * 3,
+        *[(0.4, 0.03), (0.7, 0.03), (0.5, 0.03), (0.7, 0.03)],
+    ]
+).T.copy()
 ROUGHNESS = 0.1  # the model's error in a step, as a part of the change that it predicts
 FARTHEST = 2.0  # of any logarithm
 MOST_SPIN_DRAG = 20.0  # 1/s
-PROBE = 1e-3  # the step of the differences that linearise the model
 OUTLIER = 3.0  # standard deviations, beyond which a measurement counts for less
 
 FIRST_GUESSES = np.arange(8) * 0.025  # of the latency (s)
@@ -84,6 +88,17 @@ class Hypothesis(Record):
 HYPOTHESIS = dtype_of(Hypothesis)
 
 
+class Scratch(Record):
+    """Room for a filter to work in."""
+
+    runs: Array = field("those of a response", probes.ROWS, probes.COLUMNS)
+    slopes: Array = field("what moves, over each entry", SIZE, MOVING)
+    roots: Array = field("those of a response", SIZE, 3)
+
+
+SCRATCH = dtype_of(Scratch)
+
+
 def first_hypotheses(latency: float | None, learning: bool, mode: int) -> Records[Hypothesis]:
     """What is believed before take-off. What is given, or is not to be learned, has no variance."""
     spread = np.array(START_SPREAD)
@@ -100,30 +115,18 @@ def first_hypotheses(latency: float | None, learning: bool, mode: int) -> Record
 
 
 @subroutine
-def _spread(covariance: Array, slopes: Array, moved: Array) -> None:
-    """P ← F P Fᵀ, where F has the rows `slopes` for what moves, and is the identity for the rest."""
+def _spread(covariance: Array, slopes: Array) -> None:
+    """P ← F P Fᵀ, where Fᵀ has the columns `slopes` for what moves, and is the identity for the rest."""
     for side in range(2):
-        matrix = covariance if side == 0 else covariance.T
-        for column in range(SIZE):
-            for row in range(MOVING):
-                total = 0.0
-                for k in range(SIZE):
-                    total += slopes[row, k] * matrix[k, column]
-                moved[row] = total
-            put(matrix[:, column], 0, moved[:MOVING])
-
-
-@subroutine
-def _measure(filtered: Hypothesis, entry: int, value: float, column: Array) -> None:
-    mean, covariance = filtered.mean, filtered.covariance
-    put(column, 0, covariance[entry])
-    variance, surprise = column[entry] + GYRO_NOISE**2, value - mean[entry]
-    variance = max(variance, math.sqrt(variance) * abs(surprise) / OUTLIER)
-    filtered.evidence -= (surprise**2 / variance + math.log(variance)) / 2
-    for i in range(SIZE):
-        mean[i] += column[i] * surprise / variance
-        for j in range(SIZE):
-            covariance[i, j] -= column[i] * column[j] / variance
+        for row in range(MOVING if side else SIZE):
+            rates = push = ZERO
+            for entry in range(SIZE):
+                rates = add_scaled(rates, vector(slopes[entry], RATE), covariance[row, entry])
+                push = add_scaled(push, vector(slopes[entry], PUSH), covariance[row, entry])
+            put(covariance[row], RATE, rates)
+            put(covariance[row], PUSH, push)
+        if not side:
+            turn_over(covariance)
 
 
 @subroutine
@@ -135,35 +138,26 @@ def _update(
     period: float,
     rates: Vector,
     limit: float,
-    scratch: Array,
+    scratch: Scratch,
 ) -> None:
-    mean, covariance, slopes, observed = (
-        filtered.mean,
-        filtered.covariance,
-        scratch[:MOVING],
-        math.isfinite(norm(rates)),
-    )
-    moved = advance(mean, history, nominal, mode, period, limit)
+    mean, covariance, runs, slopes = filtered.mean, filtered.covariance, scratch.runs, scratch.slopes
+    advance(runs, mean, history, nominal, mode, period, limit)
     for entry in range(SIZE):
-        nudged, kept = moved, mean[entry]
-        if covariance[entry, entry] > 0:
-            mean[entry] = kept + PROBE
-            nudged = advance(mean, history, nominal, mode, period, limit)
-            mean[entry] = kept
-        for row in range(MOVING):
-            slopes[row, entry] = (nudged[row] - moved[row]) / PROBE
-    _spread(covariance, slopes, scratch[MOVING])
-    for entry in range(SIZE):
-        if covariance[entry, entry] > 0:
-            covariance[entry, entry] += DRIFT[entry] ** 2 * period
-    for entry in range(MOVING):
-        covariance[entry, entry] += (ROUGHNESS * (moved[entry] - mean[entry])) ** 2
-    if mode == Control.RATES:
+        factor = 1 / PROBE if covariance[entry, entry] > 0 else 0.0
+        put(slopes[entry], RATE, scale(subtract(read(runs, RATE, entry), read(runs, RATE, PLAIN)), factor))
+        put(slopes[entry], PUSH, scale(subtract(read(runs, PUSH, entry), read(runs, PUSH, PLAIN)), factor))
+    _spread(covariance, slopes)
+    if mode == RATE_LOOP:
         unmet = unmet_yaw(mean, history, nominal, period, limit)
-        covariance[PUSH + 2, PUSH + 2] += unmet**2 * period / max(nominal.motor_time_constant, period)
-    put(mean, 0, moved)
-    for axis in range(3 * observed):
-        _measure(filtered, RATE + axis, rates[axis], scratch[MOVING])
+        covariance[PUSH + 2, PUSH + 2] += unmet * unmet * period / max(nominal.motor_time_constant, period)
+    for entry in range(SIZE):
+        if covariance[entry, entry] > 0:
+            covariance[entry, entry] += DRIFT[entry] * DRIFT[entry] * period
+    for entry in range(MOVING):
+        error, mean[entry] = ROUGHNESS * (runs[entry, PLAIN] - mean[entry]), runs[entry, PLAIN]
+        covariance[entry, entry] += error * error
+    if math.isfinite(norm(rates)):
+        filtered.evidence += measure(mean, covariance, RATE, rates, GYRO_NOISE, OUTLIER, scratch.roots)
     mean[LATENCY] = clip(mean[LATENCY], 0.0, MAX_LATENCY)
     mean[SPIN_DRAG] = clip(mean[SPIN_DRAG], -MOST_SPIN_DRAG, MOST_SPIN_DRAG)
     for entry in range(LAG, SIZE):
@@ -186,11 +180,11 @@ def identify(
     period: float,
     rates: Vector,
     limit: float,
-    scratch: Array,
+    scratch: Scratch,
 ) -> int:
     """Bring the filters up to the observed rates, and return the likeliest, or -1 if none is left.
 
-    `limit` is that on the collective thrust, and `scratch` is (`MOVING` + 1, `SIZE`).
+    `limit` is that on the collective thrust.
     """
     best, most = -1, -math.inf
     for index in range(len(hypotheses)):

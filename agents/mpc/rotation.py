@@ -14,11 +14,9 @@ from ffmpcc_env.internal import (
     allocate,
     cross,
     inverse,
-    lerp,
     limit_thrusts,
     mix,
     subroutine,
-    substeps_of,
     subtract,
     times,
     vector,
@@ -31,6 +29,8 @@ from .controls import given_at
 # logarithms of factors on the nominal vehicle's: the motor lag, the angular acceleration about each axis, the rate
 # loop's gain, and one plus its derivative gain. Each of the last two is for tilting, and then for yaw.
 RATE, PUSH, BIAS, LATENCY, SPIN_DRAG, LAG, AUTHORITY, GAIN, DAMPING, SIZE = 0, 3, 6, 9, 10, 11, 12, 15, 17, 19
+
+RATE_LOOP = Control.RATES.value  # the control mode
 
 Gains = tuple[Vector, Vector]  # of a rate loop about each axis: proportional (1/s) and derivative
 
@@ -54,11 +54,18 @@ def authority(response: Array) -> Vector:
 
 
 @subroutine
-def loop_gains(response: Array, nominal: VehicleRecord) -> Gains:
-    gain, yaw_gain = nominal.rate_gain * math.exp(response[GAIN]), nominal.rate_gain * math.exp(response[GAIN + 1])
-    damping = (1 + nominal.rate_derivative_gain) * math.exp(response[DAMPING]) - 1
-    yaw_damping = (1 + nominal.rate_derivative_gain) * math.exp(response[DAMPING + 1]) - 1
+def scaled_gains(nominal: VehicleRecord, factors: Four) -> Gains:
+    """`factors` are the last four of a response, and not their logarithms."""
+    gain, yaw_gain = nominal.rate_gain * factors[0], nominal.rate_gain * factors[1]
+    damping = (1 + nominal.rate_derivative_gain) * factors[2] - 1
+    yaw_damping = (1 + nominal.rate_derivative_gain) * factors[3] - 1
     return (gain, gain, yaw_gain), (damping, damping, yaw_damping)
+
+
+@subroutine
+def loop_gains(response: Array, nominal: VehicleRecord) -> Gains:
+    gain, yaw_gain = math.exp(response[GAIN]), math.exp(response[GAIN + 1])
+    return scaled_gains(nominal, (gain, yaw_gain, math.exp(response[DAMPING]), math.exp(response[DAMPING + 1])))
 
 
 @subroutine
@@ -68,23 +75,13 @@ def from_outside(response: Array, rates: Vector) -> Vector:
 
 
 @subroutine
-def rotor_command(
-    nominal: VehicleRecord, gains: Gains, mode: int, control: Four, rates: Vector, turning: Vector, limit: float
+def loop_command(
+    nominal: VehicleRecord, gains: Gains, control: Four, rates: Vector, turning: Vector, limit: float
 ) -> Four:
-    """What the flight controller asks of the rotors. `limit` is on the collective thrust."""
-    if mode == Control.RATES:
-        error, inertia = subtract((control[1], control[2], control[3]), rates), vector(nominal.inertia)
-        wanted = subtract(times(gains[0], error), times(gains[1], turning))
-        torque = add(times(inertia, wanted), cross(rates, times(inertia, rates)))
-        control = allocate(nominal, min(control[0], limit), torque)
-    return limit_thrusts(nominal, control, limit)
-
-
-@subroutine
-def _turning(response: Array, inertia: Vector, factors: Vector, rates: Vector, push: Vector) -> Vector:
-    """`inertia` is the body's own: the nominal one over the `factors`."""
-    gyroscopic = times(inverse(inertia), cross(rates, times(inertia, rates)))
-    return add(subtract(times(factors, push), gyroscopic), from_outside(response, rates))
+    """What the rate loop wants of the rotors, before their limits. `limit` is on the collective thrust."""
+    error, inertia = subtract((control[1], control[2], control[3]), rates), vector(nominal.inertia)
+    wanted = subtract(times(gains[0], error), times(gains[1], turning))
+    return allocate(nominal, min(control[0], limit), add(times(inertia, wanted), cross(rates, times(inertia, rates))))
 
 
 @subroutine
@@ -95,27 +92,6 @@ def unmet_yaw(response: Array, history: Array, nominal: VehicleRecord, period: f
     """
     gains, rates, push = loop_gains(response, nominal), vector(response, RATE), vector(response, PUSH)
     control = given_at(history, response[LATENCY] + period, period, period)
-    given = angular_acceleration(
-        nominal, rotor_command(nominal, gains, Control.RATES.value, control, rates, push, limit)
-    )
+    wanted = loop_command(nominal, gains, control, rates, push, limit)
+    given = angular_acceleration(nominal, limit_thrusts(nominal, wanted, limit))
     return gains[0][2] * (control[3] - rates[2]) - gains[1][2] * push[2] - given[2]
-
-
-@subroutine
-def advance(
-    response: Array, history: Array, nominal: VehicleRecord, mode: int, period: float, limit: float
-) -> tuple[float, float, float, float, float, float]:
-    """The first six entries of a response after one control period."""
-    step, lag = period / substeps_of(period), nominal.motor_time_constant * math.exp(response[LAG])
-    gone = 1 - math.exp(-step / lag) if lag > 0 else 1.0  # of the gap to a command, after a step
-    mean_gone = 1 - gone * lag / step
-    factors, gains = authority(response), loop_gains(response, nominal)
-    inertia = times(vector(nominal.inertia), inverse(factors))
-    rates, push = vector(response, RATE), vector(response, PUSH)
-    turning = _turning(response, inertia, factors, rates, push)
-    for substep in range(substeps_of(period)):
-        control = given_at(history, response[LATENCY] + period - substep * step, step, period)
-        aim = angular_acceleration(nominal, rotor_command(nominal, gains, mode, control, rates, turning, limit))
-        turning = _turning(response, inertia, factors, rates, lerp(push, aim, mean_gone))
-        rates, push = add_scaled(rates, turning, step), lerp(push, aim, gone)
-    return rates + push

@@ -5,7 +5,7 @@ Drawing is apart, in `ffmpcc_env.internal.drawing`, because it loads Matplotlib.
 
 from ..course.atlas import Atlas, Courses, CurveRecord, frame_at, label_at, make_atlas, offset_at, point_at, progress_at
 from ..course.hazards import closest_pass, hazards
-from ..course.knots import arc_length
+from ..course.knots import LABEL, arc_length
 from ..envs.access import TASK_ATTRIBUTE, stop_autoreset, world_and_view
 from ..envs.actions import Actions, action_parts, numbers, read_team_actions, read_wishes
 from ..envs.common import check_control
@@ -139,6 +139,7 @@ __all__ = [
     "FALLING",
     "FILE_NAME",
     "GRAVITY",
+    "LABEL",
     "LIMIT",
     "LOOK_AHEAD",
     "MESSAGE",

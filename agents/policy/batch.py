@@ -1,5 +1,6 @@
 """What a policy is, and the base of those that compute all their drones at once."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -36,6 +37,8 @@ from ffmpcc_env.internal import (
 
 from .checks import as_briefings, check_batch, check_observations, current
 
+_OWN_VALUES = operator.itemgetter(*OWN_KEYS)
+
 
 class Policy(Protocol):
     """Anything with these two methods can fly."""
@@ -64,7 +67,11 @@ class Seen(NamedTuple):
     obstacles: Records[Obstacle]  # (rows, 64), the nearest first; (rows, 0) in an environment that has none
 
     def take(self, chosen: Any) -> "Seen":
-        return Seen(self.rows[chosen], self.own[chosen], self.inbox[chosen], self.obstacles[chosen])
+        """Some of the rows, by a slice, their indices or a mask."""
+        if isinstance(chosen, slice):
+            return Seen(self.rows[chosen], self.own[chosen], self.inbox[chosen], self.obstacles[chosen])
+        indices = np.arange(len(self.rows))[chosen]
+        return Seen(*(part.take(indices, axis=0) for part in self))  # indexing would copy records field by field
 
 
 class BatchPolicy:
@@ -164,11 +171,10 @@ class BatchPolicy:
             if agent not in self._numbers:
                 raise unknown("agent", agent, self._numbers)
         each = list(observations.values())
-        own, inbox = np.empty(len(each), OWN), np.empty((len(each), len(each[0]["neighbours"]["id"])), MESSAGE)
-        for key in OWN_KEYS:
-            own[key] = [one[key] for one in each]
+        heard = [one["neighbours"] for one in each]
+        own, inbox = np.array(list(map(_OWN_VALUES, each)), OWN), np.empty((len(each), len(heard[0]["id"])), MESSAGE)
         for key in MESSAGE_KEYS:
-            inbox[key] = [one["neighbours"][key] for one in each]
+            inbox[key] = [one[key] for one in heard]
         obstacles = np.empty((len(each), _slots(each[0])), OBSTACLE)
         for key in OBSTACLE_KEYS if obstacles.size else ():
             obstacles[key] = [one["obstacles"][key] for one in each]
@@ -190,7 +196,8 @@ class BatchPolicy:
     def _checked(self, seen: Seen) -> Seen:
         """Compiled code uses the ids as indices."""
         ids = seen.inbox["id"]
-        if ids.size and (ids.max() >= self._team or (ids.min() < 0 and seen.inbox["heard"][ids < 0].any())):
+        strange = ids.view(np.uint64) >= self._team  # negative ones too, which empty slots have
+        if np.count_nonzero(strange) and (ids.max() >= self._team or seen.inbox["heard"][strange].any()):
             raise InputError(f"a neighbour's id is not one of the {self._team} drones that the policy was briefed for.")
         return seen
 

@@ -34,7 +34,7 @@ def check_observations(observations: Any) -> None:
     """Raise for what is neither observations by agent nor a vector environment's arrays."""
     if isinstance(observations, tuple):
         raise InputError("act takes the observations alone. Unpack them first: observations, infos = env.reset().")
-    if isinstance(observations, Mapping) and np.ndim(observations.get("state", 0)) == 1:
+    if isinstance(observations, Mapping) and "state" in observations and np.ndim(observations["state"]) == 1:
         raise InputError('act takes observations by agent. For one drone, give {"drone_0": observation}.')
 
 

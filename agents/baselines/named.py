@@ -10,7 +10,7 @@ SHIPPED = {
     "ffmpcc_paper": "..mpc.ffmpcc:FfMpccPaper",
     "mpcc": "..mpc.ffmpcc:Mpcc",
     "pmm_nmpc": ".pmm_nmpc:PmmNmpc",
-    "geometric": ".geometric:Geometric",
+    "geometric": ".geometric.policy:Geometric",
 }
 MPC_NAMES = ("ffmpcc", "ffmpcc_paper", "mpcc", "pmm_nmpc")
 

@@ -13,6 +13,7 @@ from ffmpcc_env.internal import (
     PLAN_STEP,
     POSITION,
     VELOCITY,
+    Array,
     action_parts,
     numbers,
     pick,
@@ -22,6 +23,13 @@ from ffmpcc_env.internal import (
 )
 
 from .checks import as_briefings, check_batch, check_observations, current
+
+
+def coasting_plans(states: Array) -> Array:
+    """What the radio sends for drones in (..., 13) states that give no plan: one of constant velocity."""
+    states = np.asarray(states)[..., None]
+    by_axis = states[..., POSITION, :] + states[..., VELOCITY, :] * PLAN_STEP * np.arange(PLAN_POINTS)
+    return np.ascontiguousarray(by_axis.swapaxes(-1, -2))  # NumPy is quicker along the longer axis
 
 
 class DronePolicy:
@@ -88,8 +96,7 @@ class Team:
                     self._brief(member, 0, drone)
             return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
         check_batch(np.shape(observations["state"])[:-1], (len(self._worlds), len(self._worlds[0])))
-        state = observations["state"][..., None, :]
-        plans = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
+        plans = coasting_plans(observations["state"])
         controls, wishes = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
         for world, team in enumerate(self._worlds):
             for drone, (agent, member) in enumerate(team.items()):

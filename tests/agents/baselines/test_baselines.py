@@ -1,16 +1,20 @@
 import ast
+import copy
 import json
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.baselines import geometric
+from ffmpcc_agents.baselines.geometric.schedule import agility
 from ffmpcc_agents.baselines.point_mass import plan_minimum_time
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_env import Scenario, Vehicle, load_scenario
+from ffmpcc_env import InputError, Scenario, Vehicle, load_scenario, parallel_env
+
+EXAMPLE = Path(__file__).parents[3] / "examples" / "cascade.py"
 
 
 def test_durations_are_within_two_percent_of_the_published_planner(reference):
@@ -53,15 +57,53 @@ def test_the_geometric_controller_flies_in_every_mode(control):
     assert fly("geometric", "spiral_triangle", control=control).metrics["outcome"] == "arrived"
 
 
-def test_a_copy_of_the_geometric_controller_flies_from_a_users_folder_on_public_names(cli, monkeypatch):
+@pytest.mark.parametrize(
+    ("scenario", "options", "sfte"),
+    [
+        ("sine_triangle_line", {}, 0.07004484),
+        ("spiral_triangle_line", {"conditions": "field", "control": "rates", "seed": 3}, 0.1789229),
+        ("sine_triangle_line", {"control": "velocity", "control_rate": 25}, 0.4773326),
+    ],
+)
+def test_the_geometric_controller_flies_as_its_equations_do_in_plain_numpy(scenario, options, sfte):
+    """The figures are from the controller written for one drone, with NumPy's and SciPy's own routines."""
+    assert fly("geometric", scenario, **options).metrics["sfte"] == pytest.approx(sfte)
+
+
+@pytest.mark.parametrize("scenario", ["indoor_circuit", "indoor_figure_eight"])
+def test_the_geometric_controller_slows_for_the_bends_of_a_room(scenario):
+    metrics = fly("geometric", scenario).metrics
+    assert (metrics["outcome"], metrics["path_error_max"] < 0.3) == ("arrived", True)
+
+
+def test_the_geometric_controller_answers_nan_with_nan_and_then_goes_on():
+    env, policy = parallel_env("forest_window"), make("geometric")
+    observations, _ = env.reset(seed=0)
+    policy.reset(env.briefing)
+    for _ in range(20):
+        observations = env.step(policy.act(observations))[0]
+    spoilt = copy.deepcopy(observations)
+    spoilt["drone_0"]["progress"] = spoilt["drone_1"]["neighbours"]["progress"][:] = np.nan
+    spoilt["drone_2"]["obstacles"]["position"][:] = spoilt["drone_2"]["obstacles"]["size"][:] = np.nan
+    assert [np.isfinite(policy.act(spoilt)[f"drone_{drone}"]).sum() for drone in range(3)] == [0, 4, 4]
+    assert np.isfinite(list(policy.act(observations).values())).all()
+
+
+def test_the_geometric_controller_takes_no_options():
+    with pytest.raises(InputError, match="takes no options, but was given: threads"):
+        make("geometric", threads=1)
+
+
+@pytest.mark.parametrize("options", [["my_copy:Cascade"], ["my_copy:Cascade,speed=12", "--control", "rates"]])
+def test_a_copy_of_the_example_flies_from_a_users_folder_on_public_names(cli, monkeypatch, options):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    with open(shutil.copy(geometric.__file__, "my_copy.py"), encoding="utf-8") as file:  # noqa: PTH123
-        imports = [node for node in ast.walk(ast.parse(file.read())) if isinstance(node, ast.ImportFrom)]
+    source = Path(shutil.copy(EXAMPLE, "my_copy.py")).read_text(encoding="utf-8")
+    imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom)]
     ours = [(node.module, alias.name) for node in imports if "ffmpcc" in node.module for alias in node.names]
     assert ours
     assert all(name in sys.modules[module].__all__ for module, name in ours)
-    status, printed, _ = cli("run", "line_triangle", "--policy", "my_copy:Geometric", "--json")
-    assert (status, json.loads(printed)["sfte"]) == (0, fly("geometric", "line_triangle").metrics["sfte"])
+    status, printed, _ = cli("run", "spiral_triangle", "--policy", *options, "--json")
+    assert (status, json.loads(printed)["outcome"], json.loads(printed)["sfte"] < 0.3) == (0, "arrived", True)
 
 
 def test_the_geometric_controller_arrives_with_slow_motors():
@@ -87,7 +129,7 @@ def test_the_geometric_controllers_gains_follow_from_the_vehicle(make_scenario, 
 
 
 def test_the_default_vehicle_gets_the_geometric_controllers_full_gains():
-    assert geometric.agility(Vehicle()) == 1
+    assert agility(Vehicle()) == 1
 
 
 def test_consensus_holds_the_team_back_for_a_weaker_member():

@@ -1,15 +1,10 @@
 """The geometric controller among obstacles."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from ffmpcc_agents import fly
-from ffmpcc_agents.baselines.geometric import BOX, CYLINDER, SPHERE, distance
 from ffmpcc_env import Scenario
-from ffmpcc_env.internal import OBSTACLE, Kind
-from ffmpcc_env.obstacles.solids import surface
 
 TRUNK = {"type": "cylinder", "position": [30, 0], "radius": 0.4}
 # Each is squarely on the lane, where a push straight away from it would only brake.
@@ -28,17 +23,12 @@ def dash(*obstacles, offsets=((0, 0, 0),), altitude=10, **more):
     return Scenario(path=path, formation={"keyframes": [{"offsets": offsets}]}, obstacles=obstacles, **more)
 
 
-def test_its_distances_are_the_referees():
-    random = np.random.default_rng(0)
-    obstacles = np.zeros(30, OBSTACLE)
-    obstacles["kind"] = np.resize([CYLINDER, SPHERE, BOX], 30)
-    obstacles["position"], obstacles["size"] = random.normal(size=(30, 3)), random.uniform(0.3, 2, (30, 3))
-    obstacles["yaw"] = random.uniform(-3, 3, 30)
-    points = random.normal(0, 2, (10, 3))
-    records = [SimpleNamespace(**{key: each[key] for key in OBSTACLE.names}) for each in obstacles]
-    expected = [[max(surface(each, tuple(point))[0], 0) for each in records] for point in points]
-    assert (CYLINDER, SPHERE, BOX) == (Kind.CYLINDER, Kind.SPHERE, Kind.BOX)
-    np.testing.assert_allclose(distance(points[:, None], obstacles), expected, atol=1e-12)
+def test_it_swerves_as_its_equations_do_in_plain_numpy():
+    """The figures are from the controller written for one drone, with a matrix for the response to each offset."""
+    window = fly("geometric", dash(IN_THE_WAY["window off the lane"]))
+    pair = dash({"type": "forest", "density": 0.05}, offsets=[[0, -3, 0], [0, 3, 0]], sensing_range=12)
+    forest = fly("geometric", pair, conditions="field", seed=10_000)
+    assert [each.metrics["path_error_mean"] for each in (window, forest)] == pytest.approx([0.7850302, 0.6841853])
 
 
 @pytest.mark.parametrize("name", IN_THE_WAY)

@@ -94,8 +94,14 @@ def test_exactly_the_missing_plans_are_replaced_and_by_ones_that_start_as_the_se
         np.testing.assert_allclose((plans[:, 1] - plans[:, 0]) / PLAN_STEP, states[:, VELOCITY], atol=2)
 
 
-def test_the_plans_that_a_team_of_drone_policies_fills_in_count_as_missing():
-    env, policy = vector_env(["line_triangle"]), make("geometric")
+class Sinking(DronePolicy):
+    def act(self, observation):
+        return np.full(4, 0.95 * self.briefing.vehicle.weight / 4)
+
+
+@pytest.mark.parametrize("name", ["geometric", Sinking])
+def test_the_plans_that_a_policy_fills_in_for_a_batch_count_as_missing(name):
+    env, policy = vector_env(["line_triangle"]), make(name)
     observations, _ = env.reset(seed=0)
     policy.reset(env.briefings)
     for _ in range(30):

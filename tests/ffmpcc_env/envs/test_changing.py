@@ -85,7 +85,7 @@ def test_the_scenario_of_a_reset_holds_for_that_flight_only(pool):
     policy.reset(env.briefings)
     policy.act(env.reset(seed=0, options={"scenario": pool[1]})[0])
     assert env.recording().scenario.name == "bent"
-    assert policy._worlds[0]["drone_2"].briefing.vehicle.mass == 1.5
+    assert policy._nominals[0, 2]["mass"] == 1.5
     env.reset()
     assert env.scenario.name == "plain"
 

@@ -1,0 +1,75 @@
+"""The geometric controller, for all the drones of a batch. `examples/cascade.py` is a simpler one for one drone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import Briefing, InputError
+from ffmpcc_env.internal import Array, Records, Shelf, distinct
+
+from ...policy.batch import BatchPolicy, Seen
+from ...policy.team import coasting_plans
+from .clock import AIM, PILOT, Pilot, read_schedules
+from .loops import steer
+from .potential_field import SPAN, avoid, make_axes
+from .schedule import Terms, agility, make_schedule, terms_of
+from .ways import make_way
+
+
+def _pilots(briefing: Briefing) -> Records[Pilot]:
+    """A team's, before its flight."""
+    vehicles = briefing.vehicles or [briefing.vehicle]
+    pilots = np.zeros(briefing.course.drones, PILOT)
+    pilots["agility"] = [agility(each) for each in vehicles]
+    pilots["size"] = [min(each.span / SPAN, 1.0) for each in vehicles]
+    pilots["thrusts"] = [[each.weight / 4] for each in vehicles]
+    pilots["radius"], pilots["sensing_range"] = briefing.drone_radius, briefing.sensing_range
+    pilots["cruise"] = pilots["wanted_cruise"] = 1.0
+    return pilots
+
+
+class Geometric(BatchPolicy):
+    """A cascade that follows a common schedule, by a clock for each drone."""
+
+    control_modes = ("rotors", "rates", "velocity")
+
+    def __init__(self, **options: Any) -> None:
+        if options:
+            raise InputError(f"the policy Geometric takes no options, but was given: {', '.join(options)}.")
+
+    def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
+        """It makes no plans. An agent's action is its control alone, and a batch has plans of constant velocity."""
+        actions = super().act(observations)
+        if "state" in observations:
+            return actions | {"plan": coasting_plans(observations["state"])}
+        return {agent: action["control"] for agent, action in actions.items()}
+
+    def _start(self, rows: int) -> None:
+        briefings, places = distinct(self._briefings)
+        self._briefed = np.array([_pilots(each) for each in briefings])[places].ravel()
+        self._pilots = self._briefed.copy()
+        terms = [terms_of(each) for each in briefings]
+        self._terms = [terms[place] for place in places]
+        self._schedules = Shelf(make_schedule, self._terms)
+        self._axes: Shelf[Terms] | None = None  # only among obstacles
+
+    def _rebrief(self, world: int) -> None:
+        briefing = self._briefings[world]
+        self._briefed[world * self._team : (world + 1) * self._team] = _pilots(briefing)
+        self._terms[world] = terms = terms_of(briefing)
+        self._schedules.put(world, terms)
+        if self._axes:
+            self._axes.put(world, terms)
+
+    def decide(self, seen: Seen) -> tuple[Array, None]:
+        rows, own, inbox, obstacles = seen
+        aims, controls = np.empty(len(rows), AIM), np.empty((len(rows), 4))
+        schedules, pilots, period = (self._schedules.rows, self._schedules.spans), self._pilots, self._period
+        read_schedules(rows, own, inbox, self._atlas, *schedules, self._briefed, pilots, period, aims)
+        if obstacles.size:
+            self._axes = axes = self._axes or Shelf(make_axes, self._terms)
+            way = make_way(obstacles.shape[1], inbox.shape[1])
+            avoid(rows, own, inbox, obstacles, *schedules, axes.rows, axes.spans, pilots, period, aims, way)
+        steer(rows, own, aims, pilots, self._nominals.ravel(), int(self._mode), period, controls)
+        return controls, None

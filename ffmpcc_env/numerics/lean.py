@@ -24,7 +24,7 @@ from numba.core.typed_passes import NativeLowering
 from numba.core.typing import Context
 from numba.core.typing.templates import AbstractTemplate
 
-from .borrowing import BorrowingLowering
+from .lowering import KernelLowering, SubroutineLowering
 
 
 def compile_kernel(function: Callable[..., Any], arguments: tuple[Any, ...], flags: Any) -> Any:
@@ -57,10 +57,11 @@ class _Compiler(compiler.CompilerBase):  # type: ignore[misc]
             idle |= {"inline_closure_likes", "make_function_op_code_to_jit_function"}
         if not state.flags.nrt:  # what allocates nothing has no array expressions to fuse
             idle.add("nopython_rewrites")
+        lowering = KernelLowering if state.flags.nrt else SubroutineLowering
         with ConfigStack().enter(state.flags.copy()):
             for kind, _ in compiler.DefaultPassBuilder.define_nopython_pipeline(state).passes:
                 if kind.name() not in idle:
-                    _run(BorrowingLowering if kind is NativeLowering and state.flags.nrt else kind, state)
+                    _run(lowering if kind is NativeLowering else kind, state)
         return state.cr
 
 

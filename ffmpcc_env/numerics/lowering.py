@@ -1,20 +1,37 @@
-"""Counts no references to a kernel's arguments, to the arrays that it makes once, or to views of either.
+"""Two changes to the LLVM code that Numba writes. Each makes it quicker both to compile and to run."""
 
-Numba counts a reference to an array's memory at every assignment, and has LLVM take out those that it can prove
-needless. That is slow to compile, and one that is left in a loop keeps it out of the vector registers. But the caller
-holds the arguments until the kernel returns. If the kernel holds its own arrays as long, all views can borrow.
-"""
-
+import operator
 from collections import Counter
 from typing import Any
 
-from numba.core import ir, types
+from numba.core import cgutils, ir, types
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
 
-class _Lower(Lower):  # type: ignore[misc]
+class _Copying(Lower):  # type: ignore[misc]
+    """Copies a record into an array as one block. LLVM would make Numba's copy a load and a store for every byte."""
+
+    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:
+        array, place, record = (self.typeof(each.name) for each in (target, index, value))
+        parts = place if isinstance(place, types.BaseTuple) else [place]
+        is_row = isinstance(array, types.Array) and isinstance(record, types.Record) and array.dtype == record
+        if not (is_row and len(parts) == array.ndim and all(isinstance(each, types.Integer) for each in parts)):
+            return super().lower_setitem(target, index, value, signature)
+        find = self.context.get_function(operator.getitem, record(array, place))
+        row = find(self.builder, (self.loadvar(target.name), self.loadvar(index.name)))
+        return cgutils.raw_memmove(self.builder, row, self.loadvar(value.name), cgutils.intp_t(1), record.size)
+
+
+class _Borrowing(_Copying):
+    """Counts no references to a kernel's arguments, to the arrays that it makes once, or to views of either.
+
+    Numba counts a reference to an array's memory at every assignment, and has LLVM take out those that it can prove
+    needless. One that is left in a loop keeps it out of the vector registers. But the caller holds the arguments until
+    the kernel returns. If the kernel holds its own arrays as long, all views can borrow.
+    """
+
     context: Any
 
     def init(self) -> None:
@@ -71,7 +88,13 @@ class _Lower(Lower):  # type: ignore[misc]
         self.context = self._counting
 
 
-class BorrowingLowering(NativeLowering):  # type: ignore[misc]
+class KernelLowering(NativeLowering):  # type: ignore[misc]
     """Takes the place of Numba's pass that turns a typed function into LLVM code."""
 
-    lowering_class = _Lower
+    lowering_class = _Borrowing
+
+
+class SubroutineLowering(NativeLowering):  # type: ignore[misc]
+    """The same for code that counts no references at all."""
+
+    lowering_class = _Copying

@@ -21,7 +21,7 @@ def pytest_collection_modifyitems(items):
 def no_slow_compiling():
     """A kernel that the lean compiler cannot take would still run, and only make the first flight late."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling, "say_once", pytest.fail)
+        patch.setattr(compiling, "_report", pytest.fail)
         yield
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import unknown
+from ffmpcc_env.internal import expect_kernels, unknown
 
 from ..baselines.named import SHIPPED, shipped
 from ..learned.foreign import is_network
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 TRAINED = ("ffmpcc_learned", "ppo")
 WEIGHTS = Path(__file__).parents[1] / "learned" / "weights"
+CONTOURING = ("ffmpcc", "ffmpcc_paper", "ffmpcc_learned", "mpcc")  # they call the kernels in this file:
+CONTOURING_KERNELS = Path(__file__).parents[1] / "mpc" / "first_flight.txt"
 
 PolicyName = str | Callable[..., Any]
 
@@ -64,6 +66,8 @@ def find(name: PolicyName) -> Callable[..., Any]:
     refuse_network(name, f"the {type(name).__name__}")
     if callable(name):
         return name
+    if name in CONTOURING:
+        expect_kernels(CONTOURING_KERNELS)
     if name in TRAINED or str(name).endswith(".npz"):
         from ..learned.policies import Stored
 

@@ -36,6 +36,7 @@ from ..files.tables import Table, number, printable, to_csv
 from ..files.terminal import encodable, spell_out_on_standard_streams
 from ..files.text import read_text
 from ..logs.scoring import scored_log
+from ..numerics.ahead import expect_kernels
 from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
 from ..numerics.geometry import (
     UP,
@@ -242,6 +243,7 @@ __all__ = [
     "dtype_of",
     "dump_yaml",
     "encodable",
+    "expect_kernels",
     "field",
     "find_simulator",
     "flatten",

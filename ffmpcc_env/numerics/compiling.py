@@ -3,17 +3,18 @@
 A `kernel` is called from Python and cached on disk. A `subroutine` is compiled into the kernels that call it.
 """
 
-import sys
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from .ahead import claimed
 from .kernel_cache import KernelCache, collector_paused, say_once
 
 Array = NDArray[np.float64]
@@ -22,23 +23,6 @@ Mask = NDArray[np.bool_]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Says once that one of our kernels was not in the cache, since the wait would look like a hang."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ffmpcc_"):
-            self.said = True
-            print("Compiling. Each part is compiled once, which takes about a minute.", file=sys.stderr, flush=True)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 class _Pipeline:
@@ -57,13 +41,30 @@ class _Pipeline:
             except Exception as error:
                 failure = type(error).__name__
             result = Compiler(*self._settings).compile_extra(function)  # it reports a fault in the kernel itself
-        say_once(f"The quick way to compile failed with Numba {numba.__version__} ({failure}), so it takes longer.")
+        _report(failure)
         return result
+
+
+def _report(failure: str) -> None:
+    say_once(f"The quick way to compile failed with Numba {numba.__version__} ({failure}), so it takes longer.")
+
+
+def _load_or_compile(dispatcher: Any, signature: Any) -> Any:
+    """Numba calls this when a kernel meets new types of arguments."""
+    with global_compiler_lock:
+        file = dispatcher._cache.file(signature, dispatcher.targetctx)
+        if signature in dispatcher.overloads or file.exists():
+            return type(dispatcher).compile(dispatcher, signature)
+        if dispatcher.__module__.startswith("ffmpcc_"):  # the wait would look like a hang
+            say_once("Compiling. Each part is compiled once, which takes about half a minute.")
+        with claimed(dispatcher, file):
+            return type(dispatcher).compile(dispatcher, signature)
 
 
 def kernel(function: Function) -> Function:
     dispatcher = numba.njit(nogil=True, pipeline_class=_Pipeline, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
+    dispatcher.compile = functools.partial(_load_or_compile, dispatcher)
     return cast(Function, dispatcher)
 
 

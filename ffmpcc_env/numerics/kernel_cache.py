@@ -42,8 +42,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__qualname__
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        machine = codegen.magic_tuple()  # the system, the processor and its features
+    def file(self, signature: Any, context: Any) -> Path:
+        machine = context.codegen().magic_tuple()  # the system, the processor and its features
         sources = source_hash(self._module), source_hash(f"{__package__}.lean")
         content = [self._module, self._name, *sources, compiler(), repr(machine), str(signature)]
         return cache_entry("kernels", f"{content_hash(content)}.kernel")
@@ -52,7 +52,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         with collector_paused():
             context.refresh()
         with contextlib.suppress(OSError):
-            stored = self._file(signature, context.codegen()).read_bytes()
+            stored = self.file(signature, context).read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():  # a crash can leave a file cut short
                 return CompileResult._rebuild(context, *pickle.loads(stored[32:]))
         return None
@@ -63,7 +63,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
             return
         data = dumps(result._reduce())
         try:
-            with atomic(self._file(signature, result.codegen), overwrite=True) as draft:
+            with atomic(self.file(signature, result.target_context), overwrite=True) as draft:
                 draft.write_bytes(hashlib.sha256(data).digest() + data)
         except OSError as error:
             say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
@@ -83,4 +83,4 @@ def collector_paused() -> Iterator[None]:
 
 @functools.cache
 def say_once(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(message, file=sys.stderr, flush=True)

@@ -7,17 +7,15 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
-from numba.core.caching import NullCache
 from numba.core.runtime import _nrt_python, rtsys
 
 from ffmpcc_env.numerics import compiling, lean
 from ffmpcc_env.numerics.compiling import kernel, subroutine
 
 
-def uncached(function):
-    dispatcher = kernel(function)
-    dispatcher._cache = NullCache()
-    return dispatcher
+@pytest.fixture(autouse=True)
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("FFMPCC_CACHE", str(tmp_path))
 
 
 class Pair(NamedTuple):
@@ -46,7 +44,7 @@ def with_views(pair, way):
 
 
 def test_a_kernel_returns_views_that_stay_valid_and_leaks_nothing():
-    compiled, pair = uncached(with_views), Pair(np.arange(6.0).reshape(3, 2), np.array([2, 0, 1]))
+    compiled, pair = kernel(with_views), Pair(np.arange(6.0).reshape(3, 2), np.array([2, 0, 1]))
     compiled(pair, 0)
     assert isinstance(compiled.overloads[compiled.signatures[0]].library, lean._Whole)
     _nrt_python.memsys_enable_stats()
@@ -65,8 +63,27 @@ def test_a_kernel_returns_views_that_stay_valid_and_leaks_nothing():
     assert gc.isenabled()
 
 
+@subroutine
+def swap_in(rows, place, record):
+    rows[place] = record
+
+
+def copying(table):
+    table[0, 1] = table[-1, 2]
+    swap_in(table[:, 0], -1, table[0, 1])
+    table[1, 1] = table[1, 1]
+
+
+def test_a_record_is_copied_whole_and_to_its_place_alone():
+    table = np.arange(24.0).view([("number", float), ("vector", float, 3)]).reshape(2, 3)
+    expected = table.copy()
+    kernel(copying)(table)
+    copying(expected)
+    assert table.tobytes() == expected.tobytes()
+
+
 def test_other_numba_code_compiles_as_ever_and_can_call_a_subroutine():
-    assert uncached(lambda values: ends(values, 1))(np.arange(4.0)) == 4.0
+    assert kernel(lambda values: ends(values, 1))(np.arange(4.0)) == 4.0
     other = numba.njit(lambda values: ends(values) / int(values[0]))
     assert other(np.arange(2.0, 5.0)) == 3.0
     assert type(other.overloads[other.signatures[0]].library) is lean.JITCodeLibrary
@@ -76,14 +93,13 @@ def test_other_numba_code_compiles_as_ever_and_can_call_a_subroutine():
 
 def test_plain_numba_takes_over_if_its_internals_are_not_as_expected(monkeypatch):
     said = []
-    monkeypatch.setattr(compiling, "say_once", said.append)
+    monkeypatch.setattr(compiling, "_report", said.append)
     monkeypatch.delattr(lean.llvm, "create_new_module_pass_manager")
-    assert uncached(lambda values: ends(values, weight=2.0))(np.arange(4)) == 6.0
-    assert len(said) == 1
-    assert "(AttributeError), so it takes longer" in said[0]
+    assert kernel(lambda values: ends(values, weight=2.0))(np.arange(4)) == 6.0
+    assert said == ["AttributeError"]
 
 
 def test_a_fault_in_a_kernel_is_reported_as_numba_reports_it():
     with pytest.raises(numba.TypingError, match="Unknown attribute 'missing'"):
-        uncached(lambda value: value.missing)(1.0)
+        kernel(lambda value: value.missing)(1.0)
     assert gc.isenabled()

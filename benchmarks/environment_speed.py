@@ -39,8 +39,8 @@ def physics() -> float:
     world = World([ffmpcc_env.load_scenario("sine_triangle")] * WORLDS, "rotors")
     world.reset(seeds=range(WORLDS))
     controls = np.random.default_rng(0).uniform(2.9, 3.0, (WORLDS, 3, 4))
-    arguments = (world.flights, world.setups, world.nominals, world.ranges, 0, controls, np.empty((0, 0, 3)))
-    arguments += (world.bodies, world.drones, world.history)
+    arguments = (np.arange(WORLDS), world.period, world.flights, world.nominals, world.ranges, 0, controls)
+    arguments += (np.empty((0, 0, 3)), world.bodies, world.drones, world.history)
     return seconds(lambda: [move(*arguments) for _ in range(100)]) / (
         100 * controls[..., 0].size * substeps_of(world.period)
     )

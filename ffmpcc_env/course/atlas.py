@@ -113,8 +113,8 @@ def make_atlas(courses: Sequence[Course]) -> Atlas:
 
 @subroutine
 def _segment(curve: CurveRecord, at: float) -> tuple[int, float]:
-    place = clip(at, 0.0, curve.length) * curve.density if at == at else 0.0  # NaN must not become an index
-    index = min(int(place), curve.count - 2)
+    place = min(curve.length, max(0.0, at)) * curve.density  # in this order NaN is 0, and does not become an index
+    index = int(min(place, float(curve.count) - 2))
     return curve.first + index, place - index
 
 
@@ -122,8 +122,9 @@ def _segment(curve: CurveRecord, at: float) -> tuple[int, float]:
 def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vector]:
     """The point and the unit tangent of a curve."""
     index, t = _segment(curve, at)
-    start, first, last = vector(knots[index]), vector(knots[index], SLOPE_AT), vector(knots[index + 1], SLOPE_AT)
-    chord = scale(subtract(vector(knots[index + 1]), start), curve.density)
+    before, after = knots[index], knots[index + 1]
+    start, first, last = vector(before), vector(before, SLOPE_AT), vector(after, SLOPE_AT)
+    chord = scale(subtract(vector(after), start), curve.density)
     square = subtract(add_scaled(scale(chord, 3.0), first, -2.0), last)
     cube = add_scaled(add_scaled(first, last, 1.0), chord, -2.0)
     point = add_scaled(start, add_scaled(first, add_scaled(square, cube, t), t), curve.spacing * t)
@@ -134,7 +135,8 @@ def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vecto
 def label_at(knots: Array, curve: CurveRecord, at: float) -> float:
     """The heading on a centre path; τ on a lane."""
     index, t = _segment(curve, at)
-    return float(knots[index, LABEL] + t * (knots[index + 1, LABEL] - knots[index, LABEL]))
+    before = knots[index, LABEL]
+    return float(before + t * (knots[index + 1, LABEL] - before))
 
 
 @subroutine
@@ -142,7 +144,8 @@ def roughly_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, flo
     """The point and the label on the chord between two knots: within millimetres, at a third of the cost."""
     index, t = _segment(curve, at)
     start, end = knots[index], knots[index + 1]
-    return lerp(vector(start), vector(end), t), float(start[LABEL] + t * (end[LABEL] - start[LABEL]))
+    before = start[LABEL]
+    return lerp(vector(start), vector(end), t), float(before + t * (end[LABEL] - before))
 
 
 @subroutine
@@ -164,11 +167,15 @@ def frame_at(atlas: Atlas, world: int, tau: float) -> tuple[int, int, float]:
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if atlas.frame_taus[middle] <= tau else (low, middle)
-    span = atlas.frame_taus[high] - atlas.frame_taus[low]
-    return low, high, clip((tau - atlas.frame_taus[low]) / span, 0.0, 1.0) if span > 0 else 0.0
+    if low == high:
+        return low, high, 0.0
+    start = atlas.frame_taus[low]
+    span = atlas.frame_taus[high] - start
+    return low, high, clip((tau - start) / span, 0.0, 1.0) if span > 0 else 0.0
 
 
 @subroutine
 def offset_at(atlas: Atlas, frame: tuple[int, int, float], drone: int) -> Vector:
     """One column of the paper's shape matrix M."""
-    return lerp(vector(atlas.frame_offsets[frame[0], drone]), vector(atlas.frame_offsets[frame[1], drone]), frame[2])
+    offset = vector(atlas.frame_offsets[frame[0], drone])
+    return lerp(offset, vector(atlas.frame_offsets[frame[1], drone]), frame[2]) if frame[2] else offset

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..numerics.compiling import Array, kernel, subroutine
-from ..numerics.geometry import Vector, clip, dot, lerp, nearest_on_segment, norm, subtract, vector
+from ..numerics.geometry import ZERO, Vector, clip, dot, lerp, nearest_on_segment, norm, subtract, vector
+from ..numerics.wide import anywhere
 from .atlas import Atlas, CurveRecord, make_atlas, point_at, progress_at, roughly_at
 from .course import Course
 
@@ -22,31 +23,53 @@ def nearest(
     A curve may cross itself, close or double back, and so be equally near in several places. In choosing between
     them, each metre from `expected` counts as `toll` metres of distance. No length is fixed, so it holds at any scale.
     """
-    best = expected = clip(expected, 0.0, curve.length)
-    least = norm(subtract(position, roughly_at(knots, curve, expected)[0]))
-    if not math.isfinite(least):  # NaN must not become an index
-        return expected, least
-    reach, stride = min(reach, least / toll), max(1, int(CHORD * least * curve.density))
-    index = int(max(expected - reach, 0.0) * curve.density)
-    final = min(int(min(expected + reach, curve.length) * curve.density) + 1, curve.count - 1)
+    return descend(knots, curve, position, search(knots, curve, position, expected, toll, reach))
+
+
+@subroutine
+def _from_knot(knots: Array, curve: CurveRecord, index: float, position: Vector, at: float) -> tuple[Vector, float]:
+    """The way to a position, and how far along the curve the knot is beyond `at`."""
+    return subtract(position, vector(knots[curve.first + int(index)])), index * curve.spacing - at
+
+
+@subroutine
+def _tolled(gap: Vector, aside: float, toll: float) -> float:
+    return norm(gap) + toll * abs(aside)
+
+
+@subroutine
+def search(knots: Array, curve: CurveRecord, position: Vector, expected: float, toll: float, reach: float) -> float:
+    """The first part of `nearest`: the best point on the curve's chords, which are `stride` knots long.
+
+    Worlds that run together pass over stretches together, and then try chords together. One that is done waits.
+    """
+    best, expected = 0.0, clip(expected, 0.0, curve.length)
+    least, last = norm(subtract(position, roughly_at(knots, curve, expected)[0])), float(curve.count) - 1
+    reach, stride = min(reach, least / toll), max(1.0, np.floor(CHORD * least * curve.density))
+    final = min(last, np.floor((expected + reach) * curve.density) + 1) if least < math.inf else 0.0
+    index = min(final, np.floor(max(0.0, expected - reach) * curve.density))
+    # The sum falls by at most 1 + toll for each metre of curve, so the metres around a far knot hold nothing better.
     knots_per_metre = curve.density / (1 + toll)
-    while index < final:
-        start = vector(knots[curve.first + index])
-        # The sum falls by at most 1 + toll for each metre of curve, so the next metres may hold nothing better.
-        excess = norm(subtract(position, start)) + toll * abs(index * curve.spacing - expected) - least
-        passed = int(excess * knots_per_metre)
-        if passed >= stride:
-            index += passed
-            continue
-        following = min(index + stride, curve.count - 1)
-        end = vector(knots[curve.first + following])
-        fraction = nearest_on_segment(start, end, position)
-        at = (index + fraction * (following - index)) * curve.spacing
-        total = norm(subtract(position, lerp(start, end, fraction))) + toll * abs(at - expected)
-        if total < least:
-            best, least = at, total
-        index = following
-    return descend(knots, curve, position, best)
+    gap, aside = _from_knot(knots, curve, final, position, expected)
+    final = max(index, final - max(0.0, np.floor((_tolled(gap, aside, toll) - least) * knots_per_metre) - stride))
+    while anywhere(index < final):
+        gap, aside = _from_knot(knots, curve, index, position, expected)
+        passed = (_tolled(gap, aside, toll) - least) * knots_per_metre
+        until = min(final, index + np.floor(passed)) if passed >= stride else index
+        if not anywhere(until > index):
+            until = final
+            while anywhere(index < until):
+                following = min(index + stride, last)
+                next_gap, next_aside = _from_knot(knots, curve, following, position, expected)
+                fraction = nearest_on_segment(gap, next_gap, ZERO)
+                aside += fraction * (next_aside - aside)
+                total = _tolled(lerp(gap, next_gap, fraction), aside, toll) + (0.0 if index < until else math.inf)
+                best, least = aside if total < least else best, min(least, total)
+                passed = (_tolled(next_gap, next_aside, toll) - least) * knots_per_metre
+                until = min(until, following) if passed >= stride else until
+                index, gap, aside = following, next_gap, next_aside
+        index = until
+    return clip(expected + best, 0.0, curve.length)
 
 
 @subroutine
@@ -54,18 +77,15 @@ def descend(knots: Array, curve: CurveRecord, position: Vector, at: float) -> tu
     """From a point of the curve along it to the foot of the perpendicular."""
     point, tangent = point_at(knots, curve, at)
     gap = subtract(position, point)
-    step = dot(gap, tangent)
-    for _ in range(4):
+    step, square, tries = dot(gap, tangent), dot(gap, gap), 4.0
+    while anywhere(tries > 0):
         trial = clip(at + step, 0.0, curve.length)
         point, tangent = point_at(knots, curve, trial)
-        nearer, settled = subtract(position, point), abs(trial - at) < SETTLED
-        if dot(nearer, nearer) < dot(gap, gap):
-            at, gap, step = trial, nearer, dot(nearer, tangent)
-        else:
-            step /= 2
-        if settled:
-            break
-    return at, norm(gap)
+        gap, moved = subtract(position, point), abs(trial - at)
+        nearer, onward = dot(gap, gap) if tries > 0 else math.inf, dot(gap, tangent)
+        at, step = (trial, onward) if nearer < square else (at, step / 2)
+        square, tries = min(square, nearer), 0.0 if moved < SETTLED else tries - 1
+    return at, math.sqrt(square)
 
 
 def nearest_on_lanes(course: Course, positions: Array, tau: float, toll: float) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """Checking actions before the world sees them, so that a bad one changes nothing."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.errors import InputError, unknown
-from ..numerics.compiling import Array, Indices, Mask
+from ..numerics.compiling import Array, Indices, Mask, kernel
 from ..numerics.layout import LARGE, PLAN_POINTS, agent_name
 from ..world.radio import NOW, ON_SCHEDULE
 
@@ -36,7 +37,7 @@ def numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array
 
 def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
     """An action's control, its plan or None, and its wish to broadcast or None. An array alone is a control."""
-    if not isinstance(action, Mapping):
+    if not isinstance(action, dict) and (isinstance(action, np.ndarray) or not isinstance(action, Mapping)):
         return action, None, None
     for key in action:
         if key not in ACTION_KEYS:
@@ -57,6 +58,15 @@ def read_wishes(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
     return array.astype(np.int64, order="C")
 
 
+@kernel
+def _count_large(values: Array) -> int:
+    """NaN counts too. NumPy would take several times as long."""
+    count = 0
+    for index in range(len(values)):
+        count += not abs(values[index]) <= LARGE
+    return count
+
+
 def _refuse_non_finite(values: Array, part: str) -> None:
     """`values` has (worlds, drones) in front."""
     if not np.isfinite(values).all():
@@ -65,17 +75,18 @@ def _refuse_non_finite(values: Array, part: str) -> None:
         raise InputError(f"{owner}: the {part} holds NaN or infinity.")
 
 
-def _checked(controls: Array, plans: Array | None) -> tuple[Array, Array | None]:
-    _refuse_non_finite(controls, "control")
-    if plans is None or np.abs(plans).max() <= LARGE:
-        return controls, plans
-    _refuse_non_finite(plans, "plan")
-    return controls, plans.clip(-LARGE, LARGE)
+def _checked(controls: Array, plans: Array | None, planned: Mask | None, wishes: Indices | None) -> Actions:
+    if _count_large(controls.ravel()):
+        _refuse_non_finite(controls, "control")
+    if plans is not None and _count_large(plans.ravel()):
+        _refuse_non_finite(plans, "plan")
+        plans = plans.clip(-LARGE, LARGE)
+    return Actions(controls, plans, planned, wishes)
 
 
 def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions:
     """One world's, from an action for each agent."""
-    if not isinstance(actions, Mapping):
+    if not isinstance(actions, (dict, Mapping)):
         raise InputError(
             f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}."
         )
@@ -96,7 +107,13 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions
         if wish is not None:
             wishes = np.full((1, team), ON_SCHEDULE) if wishes is None else wishes
             wishes[0, drone] = read_wishes(wish, (), agent)
-    return Actions(*_checked(controls, plans), planned, wishes)
+    return _checked(controls, plans, planned, wishes)
+
+
+@functools.lru_cache(maxsize=16)
+def _everyone(shape: tuple[int, int]) -> Mask:
+    """Nothing writes to it."""
+    return np.ones(shape, bool)
 
 
 def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actions:
@@ -105,7 +122,7 @@ def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actio
     controls = np.ascontiguousarray(numbers(control, (*shape, size), "actions", "control"), float)
     plans = planned = None
     if plan is not None:
-        planned = np.ones(shape, bool)
+        planned = _everyone(shape)
         plans = np.ascontiguousarray(numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
     wishes = None if wish is None else read_wishes(wish, shape, "actions")
-    return Actions(*_checked(controls, plans), planned, wishes)
+    return _checked(controls, plans, planned, wishes)

@@ -81,6 +81,20 @@ def read_options(options: Any, more: Sequence[str] = ()) -> Mapping[str, Any]:
     return options or {}
 
 
+def checked_count(num_envs: Any) -> int | None:
+    if num_envs is not None and not (isinstance(num_envs, int | np.integer) and num_envs > 0):
+        raise InputError(f"num_envs must be a whole number from 1 up, but is {num_envs!r}.")
+    return None if num_envs is None else int(num_envs)
+
+
+def checked_threads(threads: Any, *, other_physics: bool) -> int:
+    if isinstance(threads, bool) or not (isinstance(threads, int | np.integer) and threads > 0):
+        raise InputError(f"threads must be a whole number from 1 up, but is {threads!r}.")
+    if threads > 1 and other_physics:
+        raise InputError("another simulator steps its worlds one by one, in one thread. Leave out threads=.")
+    return int(threads)
+
+
 def most_steps(max_cycles: Any, view: View) -> float:
     """The limit on a flight's control periods."""
     if max_cycles is None:

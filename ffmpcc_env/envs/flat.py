@@ -4,18 +4,20 @@ A flat observation is a function of the drone's `Dict` observation and the brief
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at, roughly_at
 from ..numerics.compiling import Array, Indices, kernel, subroutine
-from ..numerics.geometry import UP, ZERO, Vector, add_scaled, dot, put, scale, subtract, to_world, turn
+from ..numerics.geometry import UP, ZERO, Vector, add, axes_of, clip, dot, four, put, scale, subtract, turn
 from ..numerics.layout import Message, Own
 from ..numerics.records import Records
+from ..numerics.wide import fetched, side_by_side
 from ..vehicle.onboard import ControlRange
 from ..vehicle.state import read_state
-from ..world.messages import planned_motion
+from ..world.messages import present_motion
 
 Floats = NDArray[np.float32]
 
@@ -40,29 +42,20 @@ _SIZES = {
 }
 _STARTS = np.cumsum([0, *_SIZES.values()]).tolist()
 OWN_PARTS = {name: slice(start, start + size) for (name, size), start in zip(_SIZES.items(), _STARTS, strict=False)}
-OWN_SIZE, STRETCH = _STARTS[-1], OWN_PARTS["stretch"].start
+OWN_SIZE, CHORDS_AT, REMAINING_AT = _STARTS[-1], OWN_PARTS["look_ahead"].start, OWN_PARTS["remaining"].start
 NEIGHBOUR_SIZE = 11  # heard, age, relative position, formation error, relative velocity
+UNHEARD = (0.0,) * NEIGHBOUR_SIZE
 
 
 def flat_size(slots: int) -> int:
     return int(OWN_SIZE + NEIGHBOUR_SIZE * slots)
 
 
-@kernel
-def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
-    """From (worlds, drones, 4) actions to controls: -1 is the lowest, 0 hovers and 1 is the highest, linearly on
-    either side. What lies beyond is clipped later, with every other control."""
-    controls = np.empty(actions.shape)
-    for world, drone, entry in np.ndindex(len(actions), actions.shape[1], 4):
-        action, span = float(actions[world, drone, entry]), ranges[world, drone]
-        controls[world, drone, entry] = span.hover[entry] + action * _reach(span, entry, action)
-    return controls
-
-
 @subroutine
 def _reach(span: ControlRange, entry: int, side: float) -> float:
     """How far one entry of a control can go from hovering, upwards or downwards."""
-    return float(abs((span.highest[entry] if side > 0 else span.lowest[entry]) - span.hover[entry]))
+    lowest, highest = span.lowest[entry], span.highest[entry]
+    return float(abs((highest if side > 0 else lowest) - span.hover[entry]))
 
 
 @subroutine
@@ -73,81 +66,110 @@ def to_action(control: float, span: ControlRange, entry: int) -> float:
 
 
 @kernel
+@side_by_side(4)
+def _convert(world: int, given: Array, ranges: Records[ControlRange], are_actions: bool, converted: Array) -> None:
+    for drone in range(given.shape[1]):
+        span, values = fetched(ranges[world, drone]), four(given[world, drone])
+        if are_actions:
+            entries = [span.hover[at] + value * _reach(span, at, value) for at, value in enumerate(values)]
+        else:
+            entries = [to_action(value, span, at) for at, value in enumerate(values)]
+        put(converted[world, drone], 0, entries)
+
+
+def _converted(given: Array, ranges: Records[ControlRange], are_actions: bool) -> Array:
+    converted = np.empty(given.shape)
+    _convert(np.arange(len(given)), np.ascontiguousarray(given, float), ranges, are_actions, converted)
+    return converted
+
+
+def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
+    """From (worlds, drones, 4) actions to controls: -1 is the lowest, 0 hovers and 1 is the highest, linearly on
+    either side. What lies beyond is clipped later, with every other control."""
+    return _converted(actions, ranges, True)
+
+
 def to_actions(controls: Array, ranges: Records[ControlRange]) -> Array:
     """The inverse of `to_control`."""
-    actions = np.empty(controls.shape)
-    for world, drone, entry in np.ndindex(len(controls), controls.shape[1], 4):
-        actions[world, drone, entry] = to_action(float(controls[world, drone, entry]), ranges[world, drone], entry)
-    return actions
+    return _converted(controls, ranges, False)
 
 
 @subroutine
-def _in_body(axes: tuple[Vector, Vector, Vector], a: Vector) -> Vector:
-    return dot(axes[0], a), dot(axes[1], a), dot(axes[2], a)
+def _in_body(axes: tuple[Vector, Vector, Vector], a: Vector, unit: float = 1.0) -> Vector:
+    return scale((dot(axes[0], a), dot(axes[1], a), dot(axes[2], a)), 1 / unit)
 
 
 @subroutine
-def _append(row: Floats, cursor: int, values: Vector, unit: float) -> int:
-    put(row, cursor, scale(values, 1 / unit))
-    return cursor + 3
-
-
-@subroutine
-def _fill(
-    row: Floats, own: Own, inbox: Records[Message], atlas: Atlas, world: int, drone: int, span: ControlRange
-) -> None:
-    position, attitude, velocity, rates = read_state(own.state)
-    axes = to_world(attitude, (1.0, 0.0, 0.0)), to_world(attitude, (0.0, 1.0, 0.0)), to_world(attitude, UP)
-    lane, path, knots = atlas.lanes[world, drone], atlas.centres[world], atlas.knots
-    here, tau = point_at(knots, lane, own.progress)[0], label_at(knots, lane, own.progress)
-    cursor = _append(row, 0, _in_body(axes, subtract(here, position)), 1.0)
-    cursor = _append(row, cursor, _in_body(axes, velocity), SPEED_SCALE)
-    cursor = _append(row, cursor, rates, RATE_SCALE)
-    cursor = _append(row, cursor, _in_body(axes, UP), 1.0)
-    for entry in range(4):
-        row[cursor + entry] = to_action(own.control[entry], span, entry)
-    cursor += 4
-    for sample, ahead in enumerate(LOOK_AHEAD):
-        there, label = roughly_at(knots, lane, own.progress + ahead)
-        chord, row[STRETCH + sample] = subtract(there, here), (label - tau) / ahead - 1
-        cursor = _append(row, cursor, _in_body(axes, chord), ahead)
-    cursor += len(LOOK_AHEAD)
-    row[cursor] = min((lane.length - own.progress) / END_SCALE, 1.0)
-    row[cursor + 1] = own.thrust_limit / span.thrust_limit - 1
-
-    frame, heading = frame_at(atlas, world, tau), label_at(knots, path, tau)
-    cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(atlas, frame, drone)
-    team_error, team_slip, team_age, heard = ZERO, ZERO, 0.0, 0
-    for slot in range(len(inbox)):
-        message, first = inbox[slot], OWN_SIZE + NEIGHBOUR_SIZE * slot
-        if message.heard:
-            there, moving = planned_motion(message, message.age)
-            gap, slip = _in_body(axes, subtract(there, position)), _in_body(axes, subtract(moving, velocity))
-            wanted = turn(subtract(offset_at(atlas, frame, message.id), place), cosine, sine)
-            error = subtract(gap, _in_body(axes, wanted))
-            row[first], row[first + 1] = 1.0, message.age
-            _append(row, first + 2, gap, DISTANCE_SCALE)
-            _append(row, first + 5, error, 1.0)
-            _append(row, first + 8, slip, SLIP_SCALE)
-            team_error, team_slip = add_scaled(team_error, error, 1.0), add_scaled(team_slip, slip, 1.0)
-            team_age, heard = team_age + message.age, heard + 1
-    cursor = _append(row, cursor + 2, team_error, max(heard, 1))
-    cursor = _append(row, cursor, team_slip, SLIP_SCALE * max(heard, 1))
-    row[cursor] = team_age / max(heard, 1)
-    _append(row, cursor + 1, _in_body(axes, (1.0, 0.0, 0.0)), 1.0)
+def _write(row: Floats, first: int, entries: Sequence[float]) -> None:
+    put(row, first, [clip(entry, -LIMIT, LIMIT) for entry in entries])
 
 
 @kernel
+@side_by_side(4)
+def fill_rows(
+    index: int,
+    rows: Indices,
+    own: Records[Own],
+    inbox: Records[Message],
+    atlas: Atlas,
+    ranges: Records[ControlRange],
+    flat: Floats,
+) -> None:
+    """Write one row of what `flatten` returns, up to the obstacles. The entries stand in the order of `OWN_PARTS`."""
+    world, drone = divmod(rows[index], atlas.lanes.shape[1])
+    row, seen, span, knots = flat[index], fetched(own[index]), fetched(ranges[world, drone]), atlas.knots
+    lane, path = fetched(atlas.lanes[world, drone]), fetched(atlas.centres[world])
+    position, attitude, velocity, rates = read_state(seen.state)
+    axes = axes_of(attitude)
+    here, tau = point_at(knots, lane, seen.progress)[0], label_at(knots, lane, seen.progress)
+    frame, heading = frame_at(atlas, world, tau), label_at(knots, path, tau)
+
+    motion = (*_in_body(axes, velocity, SPEED_SCALE), *scale(rates, 1 / RATE_SCALE), *_in_body(axes, UP))
+    actions = [to_action(control, span, entry) for entry, control in enumerate(seen.control)]
+    _write(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
+    chords: Sequence[float] = ()
+    stretches: Sequence[float] = ()
+    for ahead in LOOK_AHEAD:
+        there, label = roughly_at(knots, lane, seen.progress + ahead)
+        chords = (*chords, *_in_body(axes, subtract(there, here), ahead))
+        stretches = (*stretches, (label - tau) * (1 / ahead) - 1)
+    _write(row, CHORDS_AT, (*chords, *stretches))
+
+    cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(atlas, frame, drone)
+    team_error, team_slip, team_age, heard = ZERO, ZERO, 0.0, 0.0
+    for slot in range(inbox.shape[1]):
+        message, entries = inbox[index, slot], UNHEARD
+        if message.heard:
+            age = message.age
+            there, moving = present_motion(message)
+            gap, slip = (
+                _in_body(axes, subtract(there, position)),
+                _in_body(axes, subtract(moving, velocity), SLIP_SCALE),
+            )
+            wanted = turn(subtract(offset_at(atlas, frame, message.id), place), cosine, sine)
+            error = subtract(gap, _in_body(axes, wanted))
+            entries = (1.0, age, *scale(gap, 1 / DISTANCE_SCALE), *error, *slip)
+            team_error, team_slip, team_age, heard = (
+                add(team_error, error),
+                add(team_slip, slip),
+                team_age + age,
+                heard + 1,
+            )
+        _write(row, OWN_SIZE + NEIGHBOUR_SIZE * slot, entries)
+    means = [total * (1 / max(heard, 1.0)) for total in (*team_error, *team_slip, team_age)]
+    left = min((lane.length - seen.progress) / END_SCALE, 1.0), seen.thrust_limit / span.thrust_limit - 1
+    _write(row, REMAINING_AT, (*left, *means, *_in_body(axes, (1.0, 0.0, 0.0))))
+
+
+def blank_rows(count: int, slots: int, room: int) -> Floats:
+    """For `fill_rows`, with `room` zeros at the end of each."""
+    return (np.zeros if room else np.empty)((count, flat_size(slots) + room), np.float32)
+
+
 def flatten(
     rows: Indices, own: Records[Own], inbox: Records[Message], atlas: Atlas, ranges: Records[ControlRange], room: int
 ) -> Floats:
     """The flat observation of each row, which is world × drones + drone; and then `room` zeros."""
-    team = atlas.lanes.shape[1]
-    flat = np.zeros((len(rows), OWN_SIZE + NEIGHBOUR_SIZE * inbox.shape[1] + room), np.float32)
-    for index in range(len(rows)):
-        world, drone = divmod(rows[index], team)
-        _fill(flat[index], own[index], inbox[index], atlas, world, drone, ranges[world, drone])
-    entries, limit = flat.reshape(-1), np.float32(LIMIT)
-    for entry in range(len(entries)):
-        entries[entry] = min(max(entries[entry], -limit), limit)
+    flat = blank_rows(len(rows), inbox.shape[1], room)
+    fill_rows(np.arange(len(rows)), rows, own, inbox, atlas, ranges, flat)
     return flat

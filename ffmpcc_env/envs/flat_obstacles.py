@@ -38,6 +38,7 @@ def add_listed(flat: Floats, own: Records[Own], obstacles: Records[Obstacle]) ->
 
 @kernel
 def add_in_sight(
+    worlds: Indices,
     flat: Floats,
     own: Records[Own],
     flights: Records[Flight],
@@ -49,9 +50,9 @@ def add_in_sight(
     known: Records[NearList],
     near: Indices,
 ) -> None:
-    """The same for all the (worlds, drones), without making their lists."""
+    """The same for some worlds of a (worlds, drones, entries) `flat`, without making their lists."""
     shown, distances = np.empty(SHOWN, np.int64), np.empty(SHOWN)
-    for world in range(len(flights)):
+    for world in worlds:
         scene, noise = scenes[world], setups[world].position_noise
         fixed, forest = trees[scene.first :], forests[world]
         for drone in range(own.shape[1]):

@@ -1,5 +1,6 @@
 """The infos, nested or as a flat table of numbers. A vector environment's are arrays, with a mask under `_key`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, get_type_hints
 
@@ -9,7 +10,7 @@ from ..files.errors import unknown
 from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import Metrics
 from ..world.metrics import FIGURES, figures_of
-from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.tables import ARRIVED, OUTCOME_NAMES
 from ..world.world import World
 
 Infos = dict[str, Any]
@@ -18,23 +19,30 @@ Infos = dict[str, Any]
 OPTIONAL = [get_type_hints(Metrics)[name] is not float for name in FIGURES]
 
 
-def with_masks(infos: Mapping[str, Any], mask: Mask) -> Infos:
+@functools.cache
+def _mask_keys(*keys: str) -> tuple[str, ...]:
+    return tuple(f"_{key}" for key in keys)
+
+
+def with_masks(infos: Infos, mask: Mask) -> Infos:
     """`mask` says for which worlds the entries hold something, at every depth."""
-    nested = {key: with_masks(value, mask) if isinstance(value, dict) else value for key, value in infos.items()}
-    return nested | {f"_{key}": mask for key in infos}
+    masked = infos | dict.fromkeys(_mask_keys(*infos), mask)
+    for key, value in infos.items():
+        if isinstance(value, dict):
+            masked[key] = with_masks(value, mask)
+    return masked
 
 
-def metric_arrays(world: World, chosen: Mask) -> Infos:
-    """The metrics of some worlds, as an array over all the worlds for each."""
-    rows, outcomes = np.flatnonzero(chosen), world.flights["outcome"]
-    figures = figures_of(world.flights, rows, world.team, world.period).T
-    numbers, objects = np.zeros((len(FIGURES), len(world))), np.empty((1 + sum(OPTIONAL), len(world)), object)
-    numbers[:, rows], optional = figures, figures[OPTIONAL]
-    objects[0, rows], objects[1:, rows] = OUTCOME_NAMES[outcomes[rows]], np.where(np.isnan(optional), None, optional)  # type: ignore[call-overload]
-    names, *others = objects
-    arrays = [others.pop(0) if wanted else row for wanted, row in zip(OPTIONAL, numbers, strict=True)]
-    success = chosen & (outcomes == Outcome.ARRIVED.value)
-    return {"success": success, "outcome": names, **dict(zip(FIGURES, arrays, strict=True))}
+def metric_arrays(world: World, outcomes: Indices) -> Infos:
+    """The metrics of the flights that have ended, as an array over all the worlds for each."""
+    rows, count = outcomes.nonzero()[0], len(outcomes)
+    arrays: Infos = {"success": outcomes == ARRIVED, "outcome": np.empty(count, object)}
+    arrays["outcome"][rows] = OUTCOME_NAMES[outcomes[rows]]
+    figures = figures_of(world.flights, rows, world.team, world.period)
+    for name, optional, column, values in zip(FIGURES, OPTIONAL, figures.T, figures.T.tolist(), strict=True):
+        arrays[name] = array = np.empty(count, object) if optional else np.zeros(count)
+        array[rows] = [value if value == value else None for value in values] if optional else column
+    return arrays
 
 
 def is_numeric(infos: object) -> bool:
@@ -57,7 +65,7 @@ def numeric_infos(world: World, terms: Array | None = None, sent: Indices | None
         "outcome": outcomes,
         "bytes_sent": np.zeros(shape, np.int64) if sent is None else sent,
         **{f"reward_{name}": terms[..., index] for index, name in enumerate(world.reward_terms)},
-        "success": (outcomes == Outcome.ARRIVED.value).astype(float),
+        "success": (outcomes == ARRIVED).astype(float),
         **dict(zip(FIGURES, figures, strict=True)),
     }
 

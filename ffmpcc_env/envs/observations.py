@@ -12,7 +12,7 @@ from ..numerics.records import Records, Row
 from ..obstacles.solids import MAX_OBSTACLES, OBSTACLE, OBSTACLE_SLOTS, Kind, Obstacle
 from ..world.sight import list_in_sight
 from ..world.world import World
-from .flat import LIMIT, OWN_SIZE, Floats, flatten
+from .flat import LIMIT, OWN_SIZE, Floats, blank_rows, fill_rows, flatten
 from .flat_obstacles import OBSTACLES_SIZE, add_in_sight
 
 OWN_KEYS, MESSAGE_KEYS, OBSTACLE_KEYS = (tuple(each.names or ()) for each in (OWN, MESSAGE, OBSTACLE))
@@ -98,8 +98,8 @@ def pick(batch: Any, index: Any) -> Any:
 
 
 def snapshot(records: Records[Row]) -> Records[Row]:
-    """A copy. NumPy copies records field by field, which is many times slower than copying their bytes."""
-    return np.frombuffer(bytearray(records.tobytes()), records.dtype).reshape(records.shape)
+    """A copy. NumPy copies records field by field, but `take` copies their bytes, which is faster."""
+    return records.take(np.arange(len(records)), axis=0)
 
 
 def observe(world: World) -> dict[str, Any]:
@@ -111,12 +111,24 @@ def observe(world: World) -> dict[str, Any]:
 
 def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
     """The `Dict` observation of each drone of one world."""
-    team = as_dictionary(snapshot(world.own[index]), snapshot(world.channels.inbox[index]))
-    neighbours = team.pop("neighbours")
+    own, inbox = world.own.take(index, axis=0), world.channels.inbox.take(index, axis=0)
+    time, state, progress, control, thrust_limit = map(own.__getitem__, OWN_KEYS)
+    ids, heard, ages, states, progresses, plans = map(inbox.__getitem__, MESSAGE_KEYS)
     each = [
         {
-            **{key: values[drone, ...] for key, values in team.items()},
-            "neighbours": {key: values[drone] for key, values in neighbours.items()},
+            "time": time[drone, ...],
+            "state": state[drone],
+            "progress": progress[drone, ...],
+            "control": control[drone],
+            "thrust_limit": thrust_limit[drone, ...],
+            "neighbours": {
+                "id": ids[drone],
+                "heard": heard[drone],
+                "age": ages[drone],
+                "state": states[drone],
+                "progress": progresses[drone],
+                "plan": plans[drone],
+            },
         }
         for drone in range(world.team)
     ]
@@ -130,17 +142,15 @@ def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
 
 def observe_flat(world: World) -> Floats:
     """Every drone's flat observation, (worlds, drones, entries)."""
-    flat = _flat(world, world.own, world.channels.inbox, obstacle_entries(world))
-    if clutter := world.clutter:
-        sensing = (world.flights, world.setups, world.sensors)
-        add_in_sight(flat, world.own, *sensing, *clutter.tables, clutter.known, clutter.near)
+    own, rows, clutter = world.own, np.arange(world.own.size), world.clutter
+    flat, inbox = blank_rows(own.size, world.slots, obstacle_entries(world)), world.brief_channels.inbox
+    tables = (rows, own.reshape(-1), inbox.reshape(own.size, world.slots), world.atlas, world.ranges, flat)
+    world.share(lambda some: fill_rows(some, *tables), rows, 1)
+    flat = flat.reshape(*own.shape, -1)
+    if clutter:
+        sensing = (world.flights, world.setups, world.sensors, *clutter.tables, clutter.known, clutter.near)
+        world.share(lambda some: add_in_sight(some, flat, own, *sensing), np.arange(len(world)), world.team)
     return flat
-
-
-def _flat(world: World, own: Records[Own], inbox: Records[Message], room: int = 0) -> Floats:
-    rows = own.size
-    inbox = inbox.reshape(rows, inbox.shape[-1])
-    return flatten(np.arange(rows), own.reshape(rows), inbox, world.atlas, world.ranges, room).reshape(*own.shape, -1)
 
 
 def _true_obstacles(world: World, own: Records[Own]) -> Floats:
@@ -149,7 +159,8 @@ def _true_obstacles(world: World, own: Records[Own]) -> Floats:
     if clutter := world.clutter:
         noiseless, sensors = np.zeros_like(world.setups), np.zeros_like(world.sensors)
         sensors["position"] = own["state"][..., POSITION]
-        add_in_sight(flat, own, world.flights, noiseless, sensors, *clutter.tables, clutter.known, clutter.near)
+        sensing = (world.flights, noiseless, sensors, *clutter.tables, clutter.known, clutter.near)
+        add_in_sight(np.arange(len(world)), flat, own, *sensing)
     return flat
 
 
@@ -167,7 +178,9 @@ def critic_state(world: World) -> Floats:
     state = own["state"][..., None, :]
     everyone["plan"] = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
     others = (np.arange(world.team)[:, None] + np.arange(1, world.team)) % world.team
-    own_part = _flat(world, own, np.ascontiguousarray(everyone[:, others]))[..., :OWN_SIZE]
+    inbox = np.ascontiguousarray(everyone[:, others]).reshape(own.size, world.team - 1)
+    flat = flatten(np.arange(own.size), own.reshape(-1), inbox, world.atlas, world.ranges, 0)
+    own_part = flat.reshape(*own.shape, -1)[..., :OWN_SIZE]
     thrusts = world.drones["thrusts"] / world.nominals["max_rotor_thrust"][..., None]
     each = [own_part, thrusts, world.drones["wind"] / 10, _true_obstacles(world, own)]
     parts = np.concatenate(each, axis=-1, dtype=np.float32)

@@ -20,7 +20,7 @@ from ..simulators.named import SimulatorLike
 from ..world.reward import RewardWeightsLike
 from ..world.source import Scenarios
 from ..world.start import read_states
-from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.tables import OUTCOME_NAMES, TIME_LIMIT, Outcome
 from ..world.truth import Truth
 from ..world.world import World
 from . import observations
@@ -189,7 +189,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         if self._recorder:
             self._recorder.clear()
         self._note()
-        return self._observe(), self._infos()
+        flying = {agent: {"outcome": OUTCOME_NAMES[Outcome.FLYING]} for agent in self.agents}
+        return self._observe(), self._numbers() if self._numeric else flying
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         """Fly one control period. Returns the observations, rewards, terminations, truncations and infos.
@@ -205,16 +206,16 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         terms, sent = step_and_count(self._view, world, checked, self._note)
         self._is_fresh_copy = False
 
-        outcome = world.flights["outcome"].item()
-        truncated = outcome == Outcome.TIME_LIMIT
-        if outcome != Outcome.FLYING:
+        outcome, rows = world.flights["outcome"].item(), terms[0].tolist()
+        truncated = outcome == TIME_LIMIT
+        if outcome:  # FLYING is 0
             self.agents = []
         return (
             self._observe(),
-            dict(zip(agents, map(sum, terms[0].tolist()), strict=True)),
+            {agent: sum(rows[drone]) for drone, agent in enumerate(agents)},
             dict.fromkeys(agents, not (self.agents or truncated)),
             dict.fromkeys(agents, truncated),
-            self._infos(terms, sent),
+            self._numbers(terms, sent) if self._numeric else self._infos(outcome, rows, sent[0].tolist()),
         )
 
     def truth(self) -> Truth:
@@ -254,25 +255,18 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     def _about(self) -> dict[str, Any]:
         return self._view.describe() | about_control(self._world)
 
-    def _infos(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
+    def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
         """After a step, or with no arguments after a reset."""
-        world, agents = self._world, self.possible_agents
-        if self._numeric:
-            return dict(zip(agents, by_drone(numeric_infos(world, terms, sent), world.team), strict=True))
-        outcome = OUTCOME_NAMES[world.flights["outcome"].item()]
-        if terms is None or sent is None:
-            return {agent: {"outcome": outcome} for agent in agents}
-        infos: ByAgent = {
-            agent: {
-                "outcome": outcome,
-                "reward_terms": dict(zip(world.reward_terms, row, strict=True)),
-                "bytes_sent": n,
-            }
-            for agent, row, n in zip(agents, terms[0].tolist(), sent[0].tolist(), strict=True)
-        }
-        if not self.agents:
-            for info in infos.values():
-                info["metrics"] = self.metrics()
+        each = by_drone(numeric_infos(self._world, terms, sent), self._world.team)
+        return dict(zip(self.possible_agents, each, strict=True))
+
+    def _infos(self, outcome: int, terms: list[list[float]], sent: list[int]) -> ByAgent:
+        name, names, infos = OUTCOME_NAMES[outcome], self._world.reward_terms, {}
+        for drone, agent in enumerate(self.possible_agents):
+            named = dict(zip(names, terms[drone]))  # noqa: B905  # `strict` would double its time
+            infos[agent] = {"outcome": name, "reward_terms": named, "bytes_sent": sent[drone]}
+            if outcome:
+                infos[agent]["metrics"] = self.metrics()
         return infos
 
     def _note(self) -> None:
@@ -283,4 +277,4 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     def _observe(self) -> ByAgent:
         each = self._view.observe_each(self._world)
-        return dict(zip(self.possible_agents, each, strict=True))
+        return {agent: each[drone] for drone, agent in enumerate(self.possible_agents)}

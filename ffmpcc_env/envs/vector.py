@@ -21,22 +21,16 @@ from ..world.prepared import checked_seed
 from ..world.reward import RewardWeightsLike, totals
 from ..world.source import Scenarios
 from ..world.start import read_states
-from ..world.tables import OUTCOME_NAMES, Outcome
+from ..world.tables import OUTCOME_NAMES, TIME_LIMIT
 from ..world.truth import Truth
 from ..world.world import World
 from . import observations
 from .actions import read_batch_actions
-from .common import Seeded, about_control, most_steps, read_options, step_and_count
+from .common import Seeded, about_control, checked_count, checked_threads, most_steps, read_options, step_and_count
 from .flat import Floats
 from .forces import ForceHook, Forces
 from .infos import Infos, is_numeric, metric_arrays, numeric_infos, with_masks
 from .views import View, view_for
-
-
-def _checked_count(num_envs: Any) -> int | None:
-    if num_envs is not None and not (isinstance(num_envs, int | np.integer) and num_envs > 0):
-        raise InputError(f"num_envs must be a whole number from 1 up, but is {num_envs!r}.")
-    return None if num_envs is None else int(num_envs)
 
 
 class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
@@ -69,6 +63,8 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         simulator: other physics in place of ours: "rotorpy", "crazyflow", or a `Simulator` or its class. Each world
             has one of its own, so an object is copied. By default ours.
         autoreset_mode: any of Gymnasium's; by default a world resets on the step after its end.
+        threads: how many may share a step's worlds; 1 by default. The results are the same for any number, and a
+            step of a few hundred drones or fewer stays on one.
         render_mode: "rgb_array" for a frame of each world. By default nothing is rendered.
     """
 
@@ -89,22 +85,25 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         max_cycles: int | None = None,
         forces: Forces | None = None,
         simulator: SimulatorLike | None = None,
+        threads: int = 1,
         render_mode: str | None = None,
     ) -> None:
         self._view = view = view_for(flat)
         self._numeric = is_numeric(infos)
         if render_mode not in (None, "rgb_array"):
             raise unknown("render_mode", render_mode, ["rgb_array"])
+        threads = checked_threads(threads, other_physics=simulator is not None)
         self._bridge = bridge_to(simulator, control, pushed=forces is not None)
         self._world = world = World(
             scenario,
             control,
             reward_weights,
-            worlds=_checked_count(num_envs),
+            worlds=checked_count(num_envs),
             conditions=conditions,
             control_rate=control_rate,
             most_steps=most_steps(max_cycles, view),
             physics=self._bridge,
+            threads=threads,
         )
         if self._bridge:
             self._bridge.serve(len(world))
@@ -173,22 +172,22 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
                 "broadcast" now.
         """
         world = self._world.checked_started()
-        ended = ~world.flying
-        if self._autoreset == AutoresetMode.DISABLED and ended.any():
+        stepped = world.flying
+        any_ended = np.count_nonzero(ended := ~stepped)
+        if any_ended and self._autoreset == AutoresetMode.DISABLED:
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
         checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
         terms, sent = step_and_count(self._view, world, checked, lambda: None)
-        if ended.any():
+        if any_ended:
             world.reset(ended)
 
-        (rewards, means), done = totals(terms), ~world.flying
-        truncated = world.flights["outcome"] == Outcome.TIME_LIMIT.value
-        resets = self._autoreset == AutoresetMode.SAME_STEP and bool(done.any())
-        everywhere, stepped = np.ones(self.num_envs, bool), ~ended
-        named = {name: terms[..., index] for index, name in enumerate(world.reward_terms)}
+        (rewards, means), outcomes = totals(terms), world.flights["outcome"].copy()
+        done, truncated, everywhere = outcomes.astype(bool), outcomes == TIME_LIMIT, stepped | ended
+        any_done = np.count_nonzero(done)
+        named = dict(zip(world.reward_terms, terms.transpose(2, 0, 1), strict=True))
         earned: Infos = {"rewards": rewards, "reward_terms": named, "bytes_sent": sent}
-        ending: Infos = {"metrics": metric_arrays(world, done)} if done.any() and not self._numeric else {}
-        if resets:
+        ending: Infos = {"metrics": metric_arrays(world, outcomes)} if any_done and not self._numeric else {}
+        if any_done and self._autoreset == AutoresetMode.SAME_STEP:
             last = self._numbers(terms, sent) if self._numeric else self._outcomes() | earned | ending
             ending = {"final_obs": _split(self._observe(), done), "final_info": last}
             world.reset(done)
@@ -199,7 +198,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         else:
             infos = with_masks(self._outcomes(), everywhere) | with_masks(earned, stepped)
         self._note()
-        return self._observe(), means, done & ~truncated, truncated, infos | with_masks(ending, done)
+        return self._observe(), means, done ^ truncated, truncated, infos | with_masks(ending, done)
 
     def truth(self) -> Truth:
         """Every team's true state in SI units, for a reward or an observation of your own."""

@@ -93,6 +93,7 @@ from ..numerics.layout import (
 from ..numerics.records import Record, Records, dtype_of, field
 from ..numerics.sharing import distinct
 from ..numerics.shelf import Shelf
+from ..numerics.threads import available_cores, in_parallel
 from ..obstacles.placing import Opening, Placed
 from ..obstacles.solids import OBSTACLE, OBSTACLE_SLOTS, Kind, Obstacle, surface, swept_distance
 from ..recording.recording import FILE_NAME
@@ -225,6 +226,7 @@ __all__ = [
     "as_dictionary",
     "atomic",
     "attitude_of",
+    "available_cores",
     "bridge_to",
     "cache_entry",
     "check_control",
@@ -252,6 +254,7 @@ __all__ = [
     "frame_at",
     "from_rotation_vector",
     "hazards",
+    "in_parallel",
     "integrate",
     "inverse",
     "is_coasting",

@@ -133,6 +133,18 @@ def to_world(q: Quaternion, a: Vector) -> Vector:
 
 
 @subroutine
+def axes_of(q: Quaternion) -> tuple[Vector, Vector, Vector]:
+    """The body's axes in the world frame: the columns of R(q)."""
+    w, x, y, z = q
+    a, b, c = x + x, y + y, z + z
+    return (
+        (1 - b * y - c * z, a * y + c * w, a * z - b * w),
+        (a * y - c * w, 1 - a * x - c * z, b * z + a * w),
+        (a * z + b * w, b * z - a * w, 1 - b * y - a * x),
+    )
+
+
+@subroutine
 def to_body(q: Quaternion, a: Vector) -> Vector:
     """R(q)ᵀ a."""
     return to_world((-q[0], q[1], q[2], q[3]), a)

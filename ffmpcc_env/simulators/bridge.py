@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Mask
+from ..numerics.compiling import Array, Indices
 from ..numerics.layout import ATTITUDE, LARGE, RATES, STATE_SIZE, agent_name
 from ..scenario.scenario import Scenario
 from ..vehicle.onboard import Control
@@ -62,8 +62,8 @@ class Bridge:
     def adapt(self, scenario: Scenario) -> Scenario:
         return adapted(scenario, self._simulators[0], self._taken)
 
-    def reset(self, world: Tables, chosen: Mask) -> None:
-        for index in np.flatnonzero(chosen).tolist():
+    def reset(self, world: Tables, chosen: Indices) -> None:
+        for index in chosen.tolist():
             simulator, drones = self._simulators[index], world.drones[index]
             self._commands(world, index, 0, 1)  # compiled before the clock of a real flight runs
             briefing = dataclasses.replace(world.briefings[index], control=self._taken.name.lower())
@@ -71,8 +71,8 @@ class Bridge:
             _last_reset[id(simulator)], seed = self, int(world.flights["key"][index]) % 2**32
             self._take(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")
 
-    def move(self, world: Tables, controls: Array, forces: Array) -> None:
-        for index in np.flatnonzero(world.flying).tolist():
+    def move(self, world: Tables, chosen: Indices, controls: Array, forces: Array) -> None:
+        for index in chosen.tolist():
             simulator, drones, ranges = self._simulators[index], world.drones[index], world.ranges[index]
             if _last_reset.get(id(simulator), self) is not self:
                 raise InputError(

@@ -8,17 +8,14 @@ from ..numerics.geometry import (
     Vector,
     add_scaled,
     add_scaled_four,
+    axes_of,
     clip_four,
-    cross,
-    inverse,
+    dot,
     lerp_four,
     multiply,
     normalise,
     scale,
     subtract,
-    times,
-    to_body,
-    to_world,
     vector,
 )
 from ..numerics.layout import GRAVITY
@@ -32,10 +29,10 @@ FALLING = (0.0, 0.0, -GRAVITY)  # m/s²
 def mix(vehicle: VehicleRecord, f: Four) -> tuple[float, Vector]:
     """Collective thrust (N) and body torque (N m) of four rotor thrusts."""
     lever = vehicle.arm_length * math.sqrt(0.5)
-    return f[0] + f[1] + f[2] + f[3], (
-        lever * (f[0] - f[1] - f[2] + f[3]),
-        lever * (-f[0] - f[1] + f[2] + f[3]),
-        vehicle.torque_coefficient * (f[0] - f[1] + f[2] - f[3]),
+    return (f[0] + f[1]) + (f[2] + f[3]), (
+        lever * ((f[0] - f[1]) - (f[2] - f[3])),
+        lever * ((f[2] + f[3]) - (f[0] + f[1])),
+        vehicle.torque_coefficient * ((f[0] - f[1]) + (f[2] - f[3])),
     )
 
 
@@ -58,16 +55,18 @@ def derivative(vehicle: VehicleRecord, state: State, thrusts: Four, wind: Vector
     """
     _, attitude, velocity, rates = state
     collective, torque = mix(vehicle, thrusts)
-    inertia = vector(vehicle.inertia)
-    drag = times(vector(vehicle.drag), to_body(attitude, subtract(velocity, wind)))
-    force = to_world(attitude, subtract((0.0, 0.0, collective), drag))
-    half = scale(rates, 0.5)
-    return (
-        velocity,
-        multiply(attitude, (0.0, half[0], half[1], half[2])),
-        add_scaled(pull, force, 1 / vehicle.mass),
-        times(inverse(inertia), subtract(torque, cross(rates, times(inertia, rates)))),
+    (forward, left, up), airspeed = axes_of(attitude), subtract(velocity, wind)
+    drag = scale(vector(vehicle.drag), -1 / vehicle.mass)
+    acceleration = add_scaled(pull, forward, drag[0] * dot(forward, airspeed))
+    acceleration = add_scaled(acceleration, left, drag[1] * dot(left, airspeed))
+    acceleration = add_scaled(acceleration, up, collective * (1 / vehicle.mass) + drag[2] * dot(up, airspeed))
+    (a, b, c), (p, q, r) = vector(vehicle.inertia), rates
+    turning = (  # Euler's equations
+        torque[0] * (1 / a) + (b - c) / a * q * r,
+        torque[1] * (1 / b) + (c - a) / b * r * p,
+        torque[2] * (1 / c) + (a - b) / c * p * q,
     )
+    return velocity, multiply(attitude, (0.0, p / 2, q / 2, r / 2)), acceleration, turning
 
 
 @subroutine
@@ -105,5 +104,5 @@ def integrate(
     k2 = derivative(vehicle, moved(state, k1, step / 2), middle, wind, pull)
     k3 = derivative(vehicle, moved(state, k2, step / 2), middle, wind, pull)
     k4 = derivative(vehicle, moved(state, k3, step), end, wind, pull)
-    position, attitude, velocity, rates = moved(state, moved(moved(moved(k1, k2, 2.0), k3, 2.0), k4, 1.0), step / 6)
+    position, attitude, velocity, rates = moved(state, moved(moved(k1, k4, 1.0), moved(k2, k3, 1.0), 2.0), step / 6)
     return (position, normalise(attitude), velocity, rates), end

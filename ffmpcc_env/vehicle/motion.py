@@ -58,7 +58,8 @@ def delayed_control(history: Array, newest: int, lateness: float, substeps: int)
     if age <= 0:
         return four(history[newest])
     newer_share = max(0.0, 1 - (lateness - (age - 1) * substeps))
-    return lerp_four(four(history[newest - age]), four(history[newest - age + 1]), newer_share)
+    older = (newest - age) % len(history)
+    return lerp_four(four(history[older]), four(history[(older + 1) % len(history)]), newer_share)
 
 
 @subroutine

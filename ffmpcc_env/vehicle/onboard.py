@@ -80,11 +80,11 @@ def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[Contro
 @subroutine
 def allocate(vehicle: VehicleRecord, collective: float, torque: Vector) -> Four:
     """Rotor thrusts for a collective thrust and a torque. Yaw gets only the room that roll and pitch leave."""
-    lever = vehicle.arm_length * math.sqrt(0.5)
-    mean, roll, pitch = collective / 4, torque[0] / (4 * lever), torque[1] / (4 * lever)
+    per_torque = 1 / (4 * vehicle.arm_length * math.sqrt(0.5))
+    mean, roll, pitch = collective / 4, torque[0] * per_torque, torque[1] * per_torque
     tilt = abs(roll) + abs(pitch)
     room = max(0.0, min(mean - tilt - vehicle.min_rotor_thrust, vehicle.max_rotor_thrust - mean - tilt))
-    yaw = clip(torque[2] / (4 * vehicle.torque_coefficient), -room, room)
+    yaw = clip(torque[2] * (1 / (4 * vehicle.torque_coefficient)), -room, room)
     level = (mean + roll - pitch, mean - roll - pitch, mean - roll + pitch, mean + roll + pitch)
     return add_scaled_four(level, (1.0, -1.0, 1.0, -1.0), yaw)
 

@@ -5,13 +5,14 @@ import math
 from ..numerics.compiling import kernel, subroutine
 from ..numerics.geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, vector
 from ..numerics.records import Records
+from ..numerics.wide import scratch, side_by_side
 from ..vehicle.aerodynamics import AIR_DENSITY
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import attitude_of, position_of
-from .chance import Purpose, normal_vector, stream, wander
+from .chance import Purpose, fill_normal, stream, wander
 from .events import added_wind
-from .tables import EventRecord, Flight, Outcome, Setup
+from .tables import EventRecord, Flight, Setup
 
 WAKE_SPREAD = 0.1  # metres of width for each metre downstream
 
@@ -34,7 +35,9 @@ def downwash(source: Drone, radius: float, position: Vector) -> Vector:
 
 
 @kernel
+@side_by_side(4)
 def blow(
+    world: int,
     flights: Records[Flight],
     setups: Records[Setup],
     events: Records[EventRecord],
@@ -42,24 +45,21 @@ def blow(
     drones: Records[Drone],
 ) -> None:
     """Set each drone's wind for the coming step. Gusts are an Ornstein-Uhlenbeck process for each drone."""
-    for world in range(len(flights)):
-        flight, setup = flights[world], setups[world]
-        if flight.outcome != Outcome.FLYING:
-            continue
-        memory = math.exp(-setup.period / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
-        for index in range(drones.shape[1]):
-            drone = drones[world, index]
-            if setup.gust > 0:
-                kick = normal_vector(stream(flight.key, Purpose.GUST, flight.step, index), 0)
-                if setup.gust_correlation > 0:
-                    shared = normal_vector(stream(flight.key, Purpose.SHARED_GUST, flight.step, 0), 0)
-                    kick = scale(kick, math.sqrt(1 - setup.gust_correlation))
-                    kick = add_scaled(kick, shared, math.sqrt(setup.gust_correlation))
-                put(drone.gust, 0, wander(vector(drone.gust), kick, setup.gust, memory))
-            wind = add(vector(flight.wind), vector(drone.gust))
-            wind = add(wind, added_wind(events[world], index, flight.step * setup.period))
-            if setup.downwash > 0:
-                for other in range(drones.shape[1]):
-                    wake = downwash(drones[world, other], nominals[world, other].arm_length, position_of(drone.state))
-                    wind = add_scaled(wind, wake, setup.downwash)
-            put(drone.wind, 0, wind)
+    flight, setup, draws, shared = flights[world], setups[world], scratch(3), ZERO
+    memory = math.exp(-setup.period / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
+    if setup.gust_correlation > 0:
+        fill_normal(stream(flight.key, Purpose.SHARED_GUST, flight.step, 0), draws)
+        shared = scale(vector(draws), math.sqrt(setup.gust_correlation))
+    for index in range(drones.shape[1]):
+        drone, gust = drones[world, index], ZERO
+        if setup.gust > 0:
+            fill_normal(stream(flight.key, Purpose.GUST, flight.step, index), draws)
+            kick = add_scaled(shared, vector(draws), math.sqrt(1 - setup.gust_correlation))
+            gust = wander(vector(drone.gust), kick, setup.gust, memory)
+        wind = add(add(vector(flight.wind), gust), added_wind(events[world], index, flight.step * setup.period))
+        if setup.downwash > 0:
+            for other in range(drones.shape[1]):
+                wake = downwash(drones[world, other], nominals[world, other].arm_length, position_of(drone.state))
+                wind = add_scaled(wind, wake, setup.downwash)
+        put(drone.gust, 0, gust)
+        put(drone.wind, 0, wind)

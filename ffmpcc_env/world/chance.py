@@ -78,23 +78,44 @@ WIDTHS, HEIGHTS = _ziggurat(LAYERS, EDGE)
 
 
 @subroutine
+def _candidate(bits: int) -> tuple[float, bool]:
+    """A point of one layer, and whether the layer above covers it, which puts it under the curve."""
+    layer = bits & (LAYERS - 1)
+    x = float((bits >> 11) / 2.0**52 * WIDTHS[layer])
+    return x, bool(abs(x) < WIDTHS[layer + 1])
+
+
+@subroutine
+def _tail(bits: int) -> float:
+    beyond, settled = 0.0, False
+    while not settled:
+        beyond = -math.log(1 - uniform(bits, 0)) / EDGE
+        settled, bits = -2 * math.log(1 - uniform(bits, 1)) > beyond**2, derive(bits, 2)
+    return EDGE + beyond
+
+
+@subroutine
 def normal(key: int, index: int) -> float:
     """A standard normal number, by Marsaglia and Tsang's ziggurat. 99% of draws take one hash and one product."""
     bits = derive(key, index)
-    while True:
+    x, settled = _candidate(bits)
+    while not settled:
         layer = bits & (LAYERS - 1)
-        x = float((bits >> 11) / 2.0**52 * WIDTHS[layer])
-        if abs(x) < WIDTHS[layer + 1]:
-            return x
         if layer == 0:
-            while True:
-                beyond = -math.log(1 - uniform(bits, 0)) / EDGE
-                if -2 * math.log(1 - uniform(bits, 1)) > beyond**2:
-                    return math.copysign(EDGE + beyond, x)
-                bits = derive(bits, 2)
-        if HEIGHTS[layer] + uniform(bits, 0) * (HEIGHTS[layer + 1] - HEIGHTS[layer]) < math.exp(-(x**2) / 2):
-            return x
-        bits = derive(bits, 1)
+            x, settled = math.copysign(_tail(bits), x), True
+        elif HEIGHTS[layer] + uniform(bits, 0) * (HEIGHTS[layer + 1] - HEIGHTS[layer]) < math.exp(-(x**2) / 2):
+            settled = True
+        else:
+            bits = derive(bits, 1)
+            x, settled = _candidate(bits)
+    return x
+
+
+@subroutine
+def fill_normal(key: int, draws: Array) -> None:
+    """The first numbers of a key. One loop compiles much faster than a call of `normal` for each."""
+    for index in range(len(draws)):
+        draws[index] = normal(key, index)
 
 
 @subroutine

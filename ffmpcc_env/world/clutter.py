@@ -6,7 +6,7 @@ import numpy as np
 
 from ..course.atlas import Atlas
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Indices, Mask
+from ..numerics.compiling import Array, Indices
 from ..numerics.records import Records, raw
 from ..numerics.shelf import Shelf
 from ..obstacles.layout import SCENE, Layout, Scene
@@ -73,20 +73,20 @@ class Clutter:
             raw(forests)[:, :had] = raw(self.forests)
             self.forests = forests
 
-    def grow(self, chosen: Mask, seeds: Indices, episodes: Indices, starts: Array) -> None:
-        """Draw the forests of some worlds, around drones at the (worlds, drones, 3) `starts`."""
+    def grow(self, chosen: Indices, seeds: Indices, episodes: Indices, starts: Array) -> None:
+        """Draw the forests of some worlds, around drones at the (chosen, drones, 3) `starts`."""
         self.known["kept"][chosen] = 0
-        given = (seeds.copy(), episodes.copy(), starts.copy())  # in one layout, so that it is compiled once
-        grow(chosen, *given, self.scenes, self._grounds.rows, self._trees.rows, self.forests)
+        starts = starts.copy()  # in one layout, so that it is compiled once
+        grow(chosen, seeds, episodes, starts, self.scenes, self._grounds.rows, self._trees.rows, self.forests)
 
     def clear_starts(
-        self, chosen: Mask, flights: Records[Flight], setups: Records[Setup], atlas: Atlas, drones: Records[Drone]
+        self, chosen: Indices, flights: Records[Flight], setups: Records[Setup], atlas: Atlas, drones: Records[Drone]
     ) -> None:
         if self._trees.rows.size:
             clear_starts(chosen, flights, setups, atlas, self.scenes, self._trees.rows, drones)
 
     def watch(
-        self, chosen: Mask, flights: Records[Flight], drones: Records[Drone], standings: Records[Standing]
+        self, chosen: Indices, flights: Records[Flight], drones: Records[Drone], standings: Records[Standing]
     ) -> None:
         watch(chosen, flights, *self.tables, self._nearest, drones, standings)
 
@@ -103,7 +103,7 @@ def one_flight(scenario: Scenario, seed: int = 0, episode: int = 0, starts: Arra
         return None
     clutter = Clutter([layout_of(scenario)], scenario.course.drones)
     starts = scenario.course.places(0.0) if starts is None else starts
-    clutter.grow(np.ones(1, bool), np.array([int(seed) % 2**63]), np.array([episode], np.int64), starts[None])
+    clutter.grow(np.zeros(1, np.int64), np.array([int(seed) % 2**63]), np.array([episode], np.int64), starts[None])
     return clutter
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..numerics.compiling import Array, kernel, subroutine
+from ..numerics.compiling import Array, Indices, kernel, subroutine
 from ..numerics.geometry import (
     ZERO,
     Vector,
@@ -25,7 +25,7 @@ from ..vehicle.onboard import ControlRange
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import read_state, write_state
 from .chance import Purpose, normal_vector, stream, wander
-from .tables import Flight, Outcome, Setup
+from .tables import Flight, Setup
 
 STEPS_IN_A_LAG, MOST_PIECES = 6, 8  # a physics step is cut into pieces for motors that are too quick for it
 
@@ -53,8 +53,9 @@ def _coefficients(setup: Setup, body: VehicleRecord, nominal: VehicleRecord, buf
 
 @kernel
 def move_in_detail(
-    flights: Records[Flight],
+    worlds: Indices,
     setups: Records[Setup],
+    flights: Records[Flight],
     nominals: Records[VehicleRecord],
     ranges: Records[ControlRange],
     mode: int,
@@ -66,10 +67,8 @@ def move_in_detail(
     buffets: Array,
 ) -> None:
     """`physics.move`, for the detailed worlds. `buffets` (worlds, drones, 3) holds their random forces, in σ."""
-    for world in range(len(flights)):
+    for world in worlds:
         flight, setup = flights[world], setups[world]
-        if flight.outcome != Outcome.FLYING or not setup.detailed:
-            continue
         substeps = substeps_of(setup.period)
         step, began = setup.period / substeps, flight.step * setup.period
         memory = math.exp(-setup.period / setup.buffeting_time) if flight.step else 0.0

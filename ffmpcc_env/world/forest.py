@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
+from ..numerics.compiling import Array, Indices, kernel, subroutine
 from ..numerics.geometry import put
 from ..numerics.records import Records
 from ..obstacles.layout import Scene
@@ -93,7 +93,7 @@ def _plant(
 
 @kernel
 def grow(
-    chosen: Mask,
+    worlds: Indices,
     seeds: Indices,
     episodes: Indices,
     starts: Array,
@@ -102,15 +102,15 @@ def grow(
     fixed: Records[Obstacle],
     forests: Records[Obstacle],
 ) -> None:
-    """Draw the forests of some worlds, each as a tree. `starts` (worlds, drones, 2 or more) is where the drones are."""
-    for world in range(len(scenes)):
+    """Draw the forests of some worlds, each as a tree. `seeds`, `episodes` and `starts` have a row for each."""
+    for place, world in enumerate(worlds):
         scene = scenes[world]
-        if not (chosen[world] and scene.planted):
+        if not scene.planted:
             continue
         room, buckets = 2 * scene.planted * scene.cells // scene.inner + 32, 64
         while buckets < 2 * room:
             buckets *= 2
         scratch = np.empty((room, 3)), np.full(buckets, NOTHING), np.empty(room, np.int64)
-        key = stream(flight_key(seeds[world], episodes[world]), Purpose.FOREST, 0, 0)
-        _plant(key, scene, ground[scene.ground :], fixed[scene.first :], starts[world], scratch, forests[world])
+        key = stream(flight_key(seeds[place], episodes[place]), Purpose.FOREST, 0, 0)
+        _plant(key, scene, ground[scene.ground :], fixed[scene.first :], starts[place], scratch, forests[world])
         arrange(forests[world], scene.trunks)

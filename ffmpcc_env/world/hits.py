@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..course.atlas import Atlas, point_at
-from ..numerics.compiling import Mask, kernel
+from ..numerics.compiling import Indices, kernel
 from ..numerics.geometry import norm, put, subtract, vector
 from ..numerics.records import Record, Records, dtype_of, field
 from ..obstacles.layout import Scene
@@ -32,7 +32,7 @@ NEAREST = dtype_of(Nearest)
 
 @kernel
 def watch(
-    chosen: Mask,
+    worlds: Indices,
     flights: Records[Flight],
     scenes: Records[Scene],
     trees: Records[Obstacle],
@@ -46,9 +46,7 @@ def watch(
     Only its nearest obstacle is looked at, while no other can be near enough to count for the metric or the reward.
     """
     found, distances = np.zeros(2, np.int64), np.empty(2)
-    for world in range(len(flights)):
-        if not chosen[world]:
-            continue
+    for world in worlds:
         flight, scene, forest = flights[world], scenes[world], forests[world]
         fixed = trees[scene.first :]
         if flight.step == 0:
@@ -79,7 +77,7 @@ def watch(
 
 @kernel
 def clear_starts(
-    chosen: Mask,
+    worlds: Indices,
     flights: Records[Flight],
     setups: Records[Setup],
     atlas: Atlas,
@@ -88,9 +86,9 @@ def clear_starts(
     drones: Records[Drone],
 ) -> None:
     """Draw again each start offset that has put a drone into a fixed obstacle, or behind one."""
-    for world in range(len(flights)):
+    for world in worlds:
         scene, setup, team = scenes[world], setups[world], drones[world]
-        for index in range(len(team) if chosen[world] and scene.fixed else 0):
+        for index in range(len(team) if scene.fixed else 0):
             lane = atlas.lanes[world, index]
             home, start = point_at(atlas.knots, lane, 0.0)[0], position_of(team[index].state)
             for draw in range(1, START_DRAWS):
@@ -102,5 +100,5 @@ def clear_starts(
                 if possible:
                     break
                 key = stream(flights[world].key, Purpose.START, draw, index)
-                start = draw_start(key, setup, atlas, lane, team[:index])
+                start = draw_start(key, setup, atlas, lane, team, index)
             put(team[index].state, POSITION_AT, start)

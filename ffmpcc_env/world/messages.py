@@ -6,6 +6,13 @@ from ..numerics.layout import PLAN_POINTS, PLAN_STEP, Message
 from ..vehicle.state import position_of, velocity_of
 
 ROUNDING = 1e-13  # relative. A plan that was solved for is never this near to a straight line from the observed state.
+BRIEF = 2  # the `heard` of a message whose plan is that of constant velocity, and has not been written out
+
+
+@subroutine
+def coasting_point(position: Vector, velocity: Vector, point: float) -> Vector:
+    """One of the plan that the radio sends for a drone that gives none."""
+    return add_scaled(position, velocity, point * PLAN_STEP)
 
 
 @subroutine
@@ -18,6 +25,17 @@ def planned_motion(message: Message, time: float) -> tuple[Vector, Vector]:
     index = int(min(time / PLAN_STEP, PLAN_POINTS - 2)) if time > 0 else 0
     before, after = vector(message.plan[index]), vector(message.plan[index + 1])
     return lerp(before, after, time / PLAN_STEP - index), scale(subtract(after, before), 1 / PLAN_STEP)
+
+
+@subroutine
+def present_motion(message: Message) -> tuple[Vector, Vector]:
+    """`planned_motion` at the age of a message, which may be brief."""
+    age, position, velocity = message.age, position_of(message.state), velocity_of(message.state)
+    index = int(min(max(0.0, age / PLAN_STEP), PLAN_POINTS - 2))
+    before, after = coasting_point(position, velocity, index), coasting_point(position, velocity, index + 1.0)
+    if message.heard != BRIEF:
+        before, after = vector(message.plan[index]), vector(message.plan[index + 1])
+    return lerp(before, after, age / PLAN_STEP - index), scale(subtract(after, before), 1 / PLAN_STEP)
 
 
 @subroutine

@@ -13,12 +13,14 @@ from ..numerics.compiling import Array, Indices, kernel
 from ..numerics.geometry import put
 from ..numerics.layout import CONTROL_RATE, POSITION, STATE_SIZE, VELOCITY, Metrics
 from ..numerics.records import Records
+from ..numerics.wide import side_by_side
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.obstacles import has_forest
 from ..scenario.scenario import Scenario
 from ..vehicle.motion import DRONE
 from ..vehicle.parameters import vehicle_records
 from .clutter import Clutter, one_flight
+from .locating import locate
 from .prepared import checked_seed, period_of
 from .referee import judge
 from .score import flight_cost
@@ -30,18 +32,25 @@ TOO_FAST = 1.5  # speed caps: beyond this, a wrong clock is likelier than a fast
 
 
 @kernel
+@side_by_side(1)
+def _fill_figures(
+    row: int, flights: Records[Flight], chosen: Indices, drones: int, period: float, figures: Array
+) -> None:
+    in_a_team = 1.0 if drones > 1 else math.nan
+    flight = flights[chosen[row]]
+    samples = flight.step + 1
+    time = np.rint(flight.step * period * 1e9) / 1e9 if flight.outcome == Outcome.ARRIVED else math.nan
+    put(figures[row], 0, (time, in_a_team * flight.sfte_sum / samples, in_a_team * flight.mapde_sum / samples))
+    put(figures[row], 3, (flight.path_error_sum / samples, flight.path_error_max))
+    put(figures[row], 5, (in_a_team * flight.min_separation, flight.max_speed, flight_cost(flight)))
+    clearance = flight.min_clearance if flight.obstacles else math.nan
+    put(figures[row], 8, (clearance, in_a_team * flight.shape_error_sum / samples))
+
+
 def figures_of(flights: Records[Flight], chosen: Indices, drones: int, period: float) -> Array:
     """The `FIGURES` of some flights, a row each. What does not apply is NaN."""
-    figures, in_a_team = np.empty((len(chosen), len(FIGURES))), 1.0 if drones > 1 else math.nan
-    for row in range(len(chosen)):
-        flight = flights[chosen[row]]
-        samples = flight.step + 1
-        time = np.rint(flight.step * period * 1e9) / 1e9 if flight.outcome == Outcome.ARRIVED else math.nan
-        put(figures[row], 0, (time, in_a_team * flight.sfte_sum / samples, in_a_team * flight.mapde_sum / samples))
-        put(figures[row], 3, (flight.path_error_sum / samples, flight.path_error_max))
-        put(figures[row], 5, (in_a_team * flight.min_separation, flight.max_speed, flight_cost(flight)))
-        clearance = flight.min_clearance if flight.obstacles else math.nan
-        put(figures[row], 8, (clearance, in_a_team * flight.shape_error_sum / samples))
+    figures = np.empty((len(chosen), len(FIGURES)))
+    _fill_figures(np.arange(len(chosen)), flights, chosen, drones, period, figures)
     return figures
 
 
@@ -136,12 +145,14 @@ def judge_positions(
     setups, atlas = setup_record(loaded, period), make_atlas([loaded.course])
     nominals = vehicle_records([loaded.vehicle_of(drone) for drone in range(drones)])[None]
     history = np.zeros((len(track), drones), STANDING)
+    only, no_rewards = np.zeros(1, np.int64), (np.empty(0), np.empty((0, 0, 0)))
     for step, sample in enumerate(states):
         flights["step"] = step
         team["state"] = sample
         if clutter:
-            clutter.watch(np.ones(1, bool), flights, team, standings)
-        judge(np.ones(1, bool), flights, setups, atlas, nominals, team, standings)
+            clutter.watch(only, flights, team, standings)
+        locate(only, step == 0, flights, atlas, team, standings)
+        judge(only, step == 0, flights, setups, atlas, nominals, team, standings, *no_rewards)
         history[step] = standings[0]
         if step < known or flights["outcome"][0] != Outcome.FLYING:
             counted, last = flights.copy(), step

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..numerics.compiling import Array, Mask
+from ..numerics.compiling import Array, Indices
 from ..numerics.records import Records
 from ..scenario.briefing import Briefing
 from ..scenario.scenario import Scenario
@@ -13,7 +13,7 @@ from ..vehicle.onboard import Control, ControlRange
 from ..vehicle.parameters import VehicleRecord
 from .detailed_physics import move_in_detail
 from .physics import move
-from .tables import Flight, Setup
+from .tables import Effect, Flight, Setup
 
 
 class Tables(Protocol):
@@ -29,9 +29,7 @@ class Tables(Protocol):
     drones: Records[Drone]
     history: Array
     briefings: list[Briefing]
-
-    @property
-    def flying(self) -> Mask: ...
+    effects: set[Effect]
 
 
 class Physics(Protocol):
@@ -40,11 +38,11 @@ class Physics(Protocol):
     def adapt(self, scenario: Scenario) -> Scenario:
         """The scenario as this physics flies it."""
 
-    def reset(self, world: Tables, chosen: Mask) -> None:
+    def reset(self, world: Tables, chosen: Indices) -> None:
         """Begin the chosen worlds' flights. Their drones have been placed, and not yet been sensed or judged."""
 
-    def move(self, world: Tables, controls: Array, forces: Array) -> None:
-        """Advance each flying world by one control period.
+    def move(self, world: Tables, chosen: Indices, controls: Array, forces: Array) -> None:
+        """Advance each chosen world by one control period.
 
         That is, add one to its `flights["step"]`, and write the `state`, the `thrusts` and the clipped `control` of
         its `drones`, which give each one's `wind`, `thrust_limit` and `actuation_delay`. `controls` is
@@ -61,12 +59,16 @@ class OwnPhysics:
     def adapt(self, scenario: Scenario) -> Scenario:
         return scenario
 
-    def reset(self, world: Tables, chosen: Mask) -> None:
-        if not self._buffets.size:  # a flight's first step draws them afresh
+    def reset(self, world: Tables, chosen: Indices) -> None:
+        if Effect.DETAIL in world.effects and not self._buffets.size:  # a flight's first step draws them afresh
             self._buffets = np.zeros((*world.drones.shape, 3))
 
-    def move(self, world: Tables, controls: Array, forces: Array) -> None:
-        given = (world.flights, world.setups, world.nominals, world.ranges, int(world.mode), controls, forces)
+    def move(self, world: Tables, chosen: Indices, controls: Array, forces: Array) -> None:
+        given = (world.flights, world.nominals, world.ranges, int(world.mode), controls, forces)
         moved = (world.bodies, world.drones, world.history)
-        if move(*given, *moved):
-            move_in_detail(*given, *moved, self._buffets)
+        if Effect.DETAIL in world.effects:
+            detailed = world.setups["detailed"][chosen] != 0
+            move_in_detail(chosen[detailed], world.setups, *given, *moved, self._buffets)
+            chosen = chosen[~detailed]
+        if len(chosen):
+            move(chosen, world.period, *given, *moved)

@@ -17,7 +17,7 @@ from ..scenario.scenario import Scenario, size_of
 from ..vehicle.onboard import Control, ControlRange, control_ranges
 from ..vehicle.parameters import VehicleRecord, vehicle_records
 from .radio import ring_length
-from .tables import EventRecord, Setup, event_records, setup_record
+from .tables import Effect, EventRecord, Setup, effects_of, event_records, setup_record
 
 
 class Prepared(NamedTuple):
@@ -30,6 +30,7 @@ class Prepared(NamedTuple):
     size: tuple[int, int]  # the numbers of drones, and of neighbours that each follows
     rings: tuple[int, int]  # the length of the radio's ring: on schedule, and at will
     layout: Layout | None  # of its obstacles
+    effects: frozenset[Effect]
 
 
 def period_of(control_rate: Any) -> float:
@@ -64,16 +65,18 @@ def prepare(scenario: Scenario, control: str, period: float, most_steps: float =
         drone_radius=scenario.rules.collision_distance / 2,
     )
     setup, vehicles, others = setup_record(scenario, period, most_steps), fleet(briefing), scenario.course.drones - 1
+    events = event_records(scenario)
     return Prepared(
         scenario,
         briefing,
         setup,
-        event_records(scenario),
+        events,
         vehicle_records(vehicles),
         control_ranges(Control.named(control), vehicles),
         (others + 1, min(others, scenario.neighbours.limit or others)),
         (ring_length(setup, at_will=False), ring_length(setup, at_will=True)),
         layout,
+        effects_of(setup[0], events),
     )
 
 

@@ -15,34 +15,36 @@ LEAST_PROGRESS = 0.9  # of the lane: a loop that was cut just before the end has
 
 
 @subroutine
-def start_following(standing: Standing, knots: Array, lane: CurveRecord, position: Vector) -> None:
-    """Find a drone near the `foot` that it was given, which is normally 0."""
-    standing.foot, standing.path_error = nearest(knots, lane, position, standing.foot, TOLL, lane.lap / 4)
-    standing.progress = standing.farthest = standing.foot
-    put(standing.position, 0, position)
-    put(standing.farthest_position, 0, position)
-
-
-@subroutine
-def follow(standing: Standing, knots: Array, lane: CurveRecord, position: Vector) -> None:
+def follow(
+    standing: Standing, knots: Array, lane: CurveRecord, position: Vector, starting: bool
+) -> tuple[Vector, float]:
     """Move a drone's `foot` to the nearest point of its lane, and its `progress` towards that.
 
     The drone is expected as far beyond its farthest point as it has since moved away. That carries it round a cusp
     which it turns a little short of, while hovering or going back gains it nothing. The foot can jump where a corner
     is cut. Progress cannot: it makes up the difference as the drone flies on.
+
+    One that is `starting` is found near the `foot` that it was given, which is normally 0. It returns the standing's
+    new `position` and `foot`.
     """
-    standing.moved = norm(subtract(position, vector(standing.position)))
-    if not math.isfinite(standing.moved):  # the physics has diverged, which counts as leaving the corridor
-        standing.path_error, standing.moved, standing.gained = math.inf, 0.0, 0.0
-        return
-    expected = standing.farthest + norm(subtract(position, vector(standing.farthest_position)))
-    standing.foot, standing.path_error = nearest(knots, lane, position, expected, TOLL, math.inf)
-    if standing.foot >= standing.farthest:
-        standing.farthest = standing.foot
-        put(standing.farthest_position, 0, position)
-    standing.gained = clip(standing.foot - standing.progress, -FASTEST * standing.moved, FASTEST * standing.moved)
-    standing.progress += standing.gained
+    last, farthest_position = vector(standing.position), vector(standing.farthest_position)
+    farthest, progress, reach = standing.farthest, standing.progress, math.inf
+    if starting:
+        last, farthest_position, farthest, reach = position, position, standing.foot, lane.lap / 4
+    moved, expected = norm(subtract(position, last)), farthest + norm(subtract(position, farthest_position))
+    foot, error = nearest(knots, lane, position, expected, TOLL, reach)
+    if starting:
+        progress = farthest = foot
+    if not math.isfinite(moved):  # the physics has diverged, which counts as leaving the corridor
+        position, moved, foot, error = last, 0.0, standing.foot, math.inf
+    if foot >= farthest:
+        farthest, farthest_position = foot, position
+    gained = clip(foot - progress, -FASTEST * moved, FASTEST * moved)
+    standing.moved, standing.foot, standing.farthest = moved, foot, farthest
+    standing.progress, standing.gained, standing.path_error = progress + gained, gained, error
     put(standing.position, 0, position)
+    put(standing.farthest_position, 0, farthest_position)
+    return position, foot
 
 
 @subroutine

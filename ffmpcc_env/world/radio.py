@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..course.formation import MAX_DRONES
 from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
-from ..numerics.geometry import add_scaled, norm, put, subtract, vector
-from ..numerics.layout import MESSAGE, PLAN_POINTS, PLAN_STEP, STATE_SIZE, Message, Own
-from ..numerics.records import Records, raw
+from ..numerics.geometry import norm, subtract, vector
+from ..numerics.layout import MESSAGE, PLAN_POINTS, STATE_SIZE, Message, Own
+from ..numerics.records import Records
+from ..numerics.wide import scratch, side_by_side
 from ..vehicle.motion import Drone
-from ..vehicle.state import position_of, velocity_of
 from .chance import Purpose, stream, uniform
+from .composing import compose, copy_message
 from .events import blacked_out
-from .tables import EventRecord, Flight, Outcome, Setup
+from .tables import EventRecord, Flight, Setup, Standing
 
 MESSAGE_BYTES = 4 * (2 + STATE_SIZE + 1 + 3 * PLAN_POINTS)  # sender, time, state, progress and plan, 4 bytes each
 ON_SCHEDULE, NEVER, NOW = -1, 0, 1  # when a drone wishes to broadcast
@@ -26,6 +28,7 @@ ON_SCHEDULE, NEVER, NOW = -1, 0, 1  # when a drone wishes to broadcast
 
 class Channels(NamedTuple):
     outbox: Records[Message]  # (worlds, ring, senders)
+    waited: Array  # (worlds, ring): the age of each round of broadcasts
     arrivals: Array  # (worlds, ring, receivers, senders): the time of arrival, or infinity
     fading: Mask  # (worlds, receivers, senders): whether the link lost its last message
     inbox: Records[Message]  # (worlds, receivers, slots)
@@ -37,6 +40,7 @@ class Channels(NamedTuple):
 def make_channels(worlds: int, ring: int, drones: int, slots: int) -> Channels:
     return Channels(
         np.zeros((worlds, ring, drones), MESSAGE),
+        np.zeros((worlds, ring)),
         np.full((worlds, ring, drones, drones), np.inf),
         np.zeros((worlds, drones, drones), bool),
         np.zeros((worlds, drones, slots), MESSAGE),
@@ -59,8 +63,8 @@ def with_longer_ring(channels: Channels, flights: Records[Flight], ring: int) ->
     longer = make_channels(worlds, ring, drones, 0)
     order = np.arange(worlds)[:, None], (flights["ring"][:, None] + 1 + np.arange(old)) % old
     longer.outbox[:, :old], longer.arrivals[:, :old] = channels.outbox[order], channels.arrivals[order]
-    flights["ring"] = old - 1
-    return channels._replace(outbox=longer.outbox, arrivals=longer.arrivals)
+    longer.waited[:, :old], flights["ring"] = channels.waited[order], old - 1
+    return channels._replace(outbox=longer.outbox, waited=longer.waited, arrivals=longer.arrivals)
 
 
 @subroutine
@@ -72,12 +76,111 @@ def _in_burst(share: float, length: float, first: bool, was_in: bool, draw: floa
     return bool(draw >= recover if was_in else draw < recover * share / (1 - share))
 
 
+@subroutine
+def _sends(wishes: Indices, world: int, sender: int, due: bool) -> bool:
+    wish = wishes[world, sender] if wishes.size else ON_SCHEDULE
+    return bool(wish == NOW or (due and wish == ON_SCHEDULE))
+
+
+@subroutine
+def _reach(setup: Setup, standings: Records[Standing], receiver: int, slots: int, distances: Array) -> float:
+    """How far a drone hears. Unless that is infinite, it puts the others' distances into `distances`."""
+    team, reach, nth = len(standings), setup.radio_range, -math.inf
+    if reach < math.inf or slots < team - 1:
+        for sender in range(team):
+            distances[sender] = norm(subtract(vector(standings[sender].position), vector(standings[receiver].position)))
+    if slots < team - 1:
+        for _ in range(slots + 1):  # its own distance is the first, and equal ones count once
+            following = math.inf
+            for sender in range(team):
+                following = min(following, distances[sender]) if distances[sender] > nth else following
+            nth = following
+        reach = min(reach, nth)
+    return reach
+
+
+@subroutine
+def _delay(
+    flight: Flight, setup: Setup, channels: Channels, world: int, receiver: int, sender: int, first: bool
+) -> float:
+    """Of one link's message in the step that has just been flown; infinite if it is lost."""
+    step, spread = flight.step - 1, setup.delay[1] - setup.delay[0]
+    delay = setup.delay[0] + spread * uniform(stream(flight.key, Purpose.DELAY, step, receiver), sender)
+    if setup.congestion_share > 0:
+        link, draw = (
+            channels.congested[world, receiver],
+            uniform(stream(flight.key, Purpose.CONGESTION, step, receiver), sender),
+        )
+        link[sender] = _in_burst(setup.congestion_share, setup.congestion_length, first, link[sender], draw)
+        delay += setup.congestion_delay * link[sender]
+    if setup.loss > 0:
+        link, draw = channels.fading[world, receiver], uniform(stream(flight.key, Purpose.LOSS, step, receiver), sender)
+        link[sender] = _in_burst(setup.loss, setup.burst, first, link[sender], draw)
+        delay = math.inf if link[sender] else delay
+    return float(delay)
+
+
+@subroutine
+def _slot_for(inbox: Records[Message], ages: Array, sender: int) -> int:
+    """The sender's own slot; failing that an empty one; failing that the one with the oldest message."""
+    slot, best, oldest = 0, 0, -1.0
+    while slot < len(inbox) and inbox[slot].id != sender:
+        age = ages[slot] if inbox[slot].heard else math.inf
+        if age > oldest:
+            best, oldest = slot, age
+        slot += 1
+    return slot if slot < len(inbox) else best
+
+
+@subroutine
+def _deliver(flight: Flight, time: float, events: Records[EventRecord], channels: Channels, world: int) -> None:
+    """Hand over the messages whose delay has passed. None replaces a newer one."""
+    outbox, waited, team = channels.outbox[world], channels.waited[world], channels.inbox.shape[1]
+    for ring in range(len(waited)):
+        for receiver in range(team):
+            held, ages = channels.inbox[world, receiver], channels.ages[world, receiver]
+            arrivals = channels.arrivals[world, ring, receiver]
+            for sender in range(team):
+                arrival = arrivals[sender]
+                if arrival > time + 1e-9:
+                    continue
+                arrivals[sender], flight.in_the_air = math.inf, flight.in_the_air - 1
+                slot = sender - (sender > receiver) if len(held) == team - 1 else _slot_for(held, ages, sender)
+                if (not ages[slot] or waited[ring] < ages[slot] - 1e-9) and not blacked_out(events, receiver, arrival):
+                    copy_message(held, slot, outbox[ring, sender])
+                    held[slot].age = ages[slot] = waited[ring]
+
+
+@subroutine
+def _age(channels: Channels, world: int, period: float) -> None:
+    """By one step. An empty slot keeps the age 0, which no message has."""
+    for ring in range(channels.waited.shape[1]):
+        channels.waited[world, ring] += period
+    for receiver in range(channels.inbox.shape[1]):
+        held, ages = channels.inbox[world, receiver], channels.ages[world, receiver]
+        for slot in range(len(held)):
+            ages[slot] = held[slot].age = ages[slot] + period * (ages[slot] > 0)
+
+
+@subroutine
+def _misread_ages(channels: Channels, world: int) -> None:
+    clocks = channels.clocks[world]
+    for receiver in range(len(clocks)):
+        held, ages = channels.inbox[world, receiver], channels.ages[world, receiver]
+        for slot in range(len(held)):
+            if held[slot].heard:
+                held[slot].age = max(0.0, ages[slot] + clocks[receiver] - clocks[held[slot].id])
+
+
 @kernel
-def broadcast(
+@side_by_side(1)
+def transmit(
+    world: int,
     flights: Records[Flight],
     setups: Records[Setup],
     events: Records[EventRecord],
     drones: Records[Drone],
+    standings: Records[Standing],
     own: Records[Own],
     plans: Array,
     planned: Mask,
@@ -85,133 +188,53 @@ def broadcast(
     sent: Indices,
     channels: Channels,
 ) -> None:
-    """Send the observed state and the plan, or a constant-velocity one, of each drone whose time it is.
+    """The radio's part in the step that has just been flown. `standings` and `own` are still those of its start.
 
     `planned` and `wishes` are (worlds, drones), or empty if nobody has one. The bytes are added to `sent`.
     """
-    team, slots = channels.inbox.shape[1:]
-    distances, sending = np.empty(team), np.empty(team, np.bool_)
-    for world in range(len(flights)):
-        flight, setup = flights[world], setups[world]
-        if flight.outcome != Outcome.FLYING:
-            continue
-        time = flight.step * setup.period
-        due, anyone = time * setup.radio_rate + 1e-9 >= flight.slots, False
-        flight.slots += due
-        for sender in range(team):
-            wish = wishes[world, sender] if wishes.size else ON_SCHEDULE
-            sending[sender] = wish == NOW or (due and wish == ON_SCHEDULE)
-            anyone |= sending[sender]
-        if not anyone:
-            continue
-        last, ring = flight.ring, (flight.ring + 1) % channels.outbox.shape[1]
-        flight.ring = ring
-        for sender in range(team):
-            if not sending[sender]:  # the latest row holds everyone's last broadcast
-                channels.outbox[world, ring, sender] = channels.outbox[world, last, sender]
-                continue
-            message, source = channels.outbox[world, ring, sender], own[world, sender]
-            message.id, message.heard, message.age, message.progress = sender, 1, 0.0, source.progress
-            put(message.state, 0, source.state)
-            has_plan = planned.size > 0 and planned[world, sender]
-            for point in range(PLAN_POINTS):
-                coasting = add_scaled(position_of(source.state), velocity_of(source.state), point * PLAN_STEP)
-                put(message.plan[point], 0, vector(plans[world, sender, point]) if has_plan else coasting)
-
+    flight, setup, outbox, team = flights[world], setups[world], channels.outbox[world], drones.shape[1]
+    time, distances = (flight.step - 1) * setup.period, scratch(MAX_DRONES)
+    due, anyone = time * setup.radio_rate + 1e-9 >= flight.slots, False
+    flight.slots += due
+    for sender in range(team):
+        anyone |= _sends(wishes, world, sender, due)
+    if anyone:
+        last, ring = flight.ring, flight.ring + 1 if flight.ring + 1 < len(outbox) else 0
+        flight.ring, channels.waited[world, ring] = ring, 0.0
         for receiver in range(team):
-            here = position_of(drones[world, receiver].state)
-            for sender in range(team):
-                distances[sender] = norm(subtract(position_of(drones[world, sender].state), here))
-            reach = setup.radio_range
-            if slots < team - 1:
-                reach = min(reach, _nth_smallest(distances, slots))
-            delays = stream(flight.key, Purpose.DELAY, flight.step, receiver)
-            losses = stream(flight.key, Purpose.LOSS, flight.step, receiver)
+            reach = _reach(setup, standings[world], receiver, channels.inbox.shape[2], distances)
             deaf = blacked_out(events[world], receiver, time)
             for sender in range(team):
-                if not sending[sender]:
+                if sender == receiver or not _sends(wishes, world, sender, due):
                     continue
-                first, fading = drones[world, sender].broadcasts == 0, channels.fading[world, receiver, sender]
-                lost = setup.loss > 0 and _in_burst(setup.loss, setup.burst, first, fading, uniform(losses, sender))
-                channels.fading[world, receiver, sender] = lost
-                silent = lost or deaf or sender == receiver or blacked_out(events[world], sender, time)
-                delay = setup.delay[0] + (setup.delay[1] - setup.delay[0]) * uniform(delays, sender)
-                if setup.congestion_share > 0:
-                    draw = uniform(stream(flight.key, Purpose.CONGESTION, flight.step, receiver), sender)
-                    link = channels.congested[world, receiver]
-                    link[sender] = _in_burst(setup.congestion_share, setup.congestion_length, first, link[sender], draw)
-                    delay += setup.congestion_delay * link[sender]
-                heard = not silent and distances[sender] <= reach
+                delay = _delay(flight, setup, channels, world, receiver, sender, drones[world, sender].broadcasts == 0)
+                silent = deaf or delay == math.inf or blacked_out(events[world], sender, time)
+                heard = not silent and (reach == math.inf or distances[sender] <= reach)
                 channels.arrivals[world, ring, receiver, sender] = time + delay if heard else math.inf
+                flight.in_the_air += heard
         for sender in range(team):
-            drones[world, sender].broadcasts += sending[sender]
-            sent[world, sender] += MESSAGE_BYTES * sending[sender]
+            if _sends(wishes, world, sender, due):
+                compose(outbox[ring, sender], sender, own[world, sender], plans, planned, world)
+                drones[world, sender].broadcasts += 1
+                sent[world, sender] += MESSAGE_BYTES
+            elif last >= 0:  # the latest row holds everyone's last broadcast
+                copy_message(outbox[ring], sender, outbox[last, sender])
+    _age(channels, world, setup.period)
+    if flight.in_the_air:
+        _deliver(flight, flight.step * setup.period, events[world], channels, world)
+    if setup.clock_offset > 0:
+        _misread_ages(channels, world)
 
 
 @subroutine
-def _nth_smallest(values: Array, n: int) -> float:
-    """Counting from 0. Equal values count once."""
-    bound = -math.inf
-    for _ in range(n + 1):
-        following = math.inf
-        for index in range(len(values)):
-            if bound < values[index] < following:
-                following = values[index]
-        bound = following
-    return bound
-
-
-@subroutine
-def _slot_for(inbox: Records[Message], ages: Array, sender: int) -> int:
-    """The sender's own slot; failing that an empty one; failing that the one with the oldest message."""
-    best, oldest = 0, -1.0
-    for slot in range(len(inbox)):
-        if inbox[slot].id == sender:
-            return slot
-        age = ages[slot] if inbox[slot].heard else math.inf
-        if age > oldest:
-            best, oldest = slot, age
-    return best
-
-
-@kernel
-def deliver(
-    stepped: Mask, flights: Records[Flight], period: float, events: Records[EventRecord], channels: Channels
-) -> None:
-    """Age all messages by one step, and hand over those whose delay has passed. None replaces a newer one."""
-    outbox, arrivals, inbox, clocks = channels.outbox, channels.arrivals, channels.inbox, channels.clocks
-    team = inbox.shape[1]
-    for world in range(len(flights)):
-        if not stepped[world]:
-            continue
-        time = flights[world].step * period
-        for ring in range(outbox.shape[1]):
-            for sender in range(team):
-                outbox[world, ring, sender].age += period
-        for receiver in range(team):
-            held, ages = inbox[world, receiver], channels.ages[world, receiver]
-            for slot in range(len(held)):
-                ages[slot] += period * held[slot].heard
-            for ring in range(outbox.shape[1]):
-                for sender in range(team):
-                    arrival = arrivals[world, ring, receiver, sender]
-                    if arrival > time + 1e-9:
-                        continue
-                    arrivals[world, ring, receiver, sender] = math.inf
-                    slot, message = _slot_for(held, ages, sender), outbox[world, ring, sender]
-                    newer = not held[slot].heard or message.age < ages[slot] - 1e-9
-                    if newer and not blacked_out(events[world], receiver, arrival):
-                        held[slot], ages[slot] = message, message.age
-            for slot in range(len(held)):
-                if held[slot].heard:
-                    held[slot].age = max(0.0, ages[slot] + clocks[world, receiver] - clocks[world, held[slot].id])
-
-
-def clear(channels: Channels, worlds: Mask) -> None:
+def clear(channels: Channels, world: int) -> None:
     """Empty the air and the inboxes. If there is a slot for every other drone, they stand in the order of their ids."""
-    team, slots = channels.inbox.shape[1:]
-    empty = np.zeros((team, slots), MESSAGE)
-    slot = np.arange(slots)
-    empty["id"] = slot + (slot >= np.arange(team)[:, None]) if slots == team - 1 else -1
-    raw(channels.inbox)[worlds] = raw(empty)
-    channels.arrivals[worlds], channels.ages[worlds] = np.inf, 0.0
+    _, team, slots = channels.inbox.shape
+    for receiver in range(team):
+        for slot in range(slots):
+            channels.inbox[world, receiver, slot] = 0
+            channels.inbox[world, receiver, slot].id = slot + (slot >= receiver) if slots == team - 1 else -1
+            channels.ages[world, receiver, slot] = 0.0
+        for ring in range(channels.arrivals.shape[1]):
+            for sender in range(team):
+                channels.arrivals[world, ring, receiver, sender] = math.inf

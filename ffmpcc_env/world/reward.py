@@ -7,14 +7,13 @@ import numpy as np
 
 from ..files.errors import InputError
 from ..files.settings import Number, Settings, expand_base
-from ..numerics.compiling import Array, Mask, kernel, subroutine
+from ..numerics.compiling import Array, kernel, subroutine
 from ..numerics.geometry import clip, dot, put
-from ..numerics.records import Records
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import rates_of
 from .score import UNFLOWN_COST
-from .tables import Flight, Outcome, Standing
+from .tables import Flight, Outcome, Setup, Standing
 
 RewardWeightsLike = str | Mapping[str, Any]
 
@@ -116,44 +115,37 @@ def clearance(standing: Standing, period: float) -> float:
     return float(min(standing.clearance - WANTED_CLEARANCE, 0.0) * period)
 
 
-@kernel
-def reward_terms(
-    stepped: Mask,
-    flights: Records[Flight],
-    nominals: Records[VehicleRecord],
-    drones: Records[Drone],
-    standings: Records[Standing],
-    weights: Array,
-    period: float,
-) -> Array:
-    """The weighted terms of the last step, (worlds, drones, terms)."""
-    terms = np.zeros((len(flights), drones.shape[1], len(weights)))
-    has_score, has_clearance = divmod(len(weights) - len(REWARD_TERMS), len(SCORE_TERMS))
-    for world in range(len(flights)):
-        if stepped[world]:
-            for index in range(drones.shape[1]):
-                flight, standing = flights[world], standings[world, index]
-                along, turning = progress(standing, nominals[world, index], period), spin(drones[world, index], period)
-                running = (along, formation(standing, period), lane(standing, period), turning, time(period))
-                row = terms[world, index]
-                put(row, 0, (*running, arrival(flight), failure(flight)))
-                if has_score:
-                    put(row, len(REWARD_TERMS), (cost(standing), course(flight)))
-                if has_clearance:
-                    row[-1] = clearance(standing, period)
-                for term in range(len(weights)):
-                    row[term] *= weights[term]
-    return terms
+@subroutine
+def fill_terms(
+    row: Array, weights: Array, flight: Flight, vehicle: VehicleRecord, drone: Drone, standing: Standing, setup: Setup
+) -> None:
+    """One drone's weighted terms for the last step."""
+    period, always = setup.period, len(REWARD_TERMS)
+    errors = formation(standing, period), lane(standing, period), spin(drone, period)
+    terms = (progress(standing, vehicle, period), *errors, time(period), arrival(flight), failure(flight))
+    put(row, 0, [term * weights[place] for place, term in enumerate(terms)])
+    has_score, has_clearance = divmod(len(weights) - always, len(SCORE_TERMS))
+    if has_score:
+        put(row, always, (cost(standing) * weights[always], course(flight) * weights[always + 1]))
+    if has_clearance:
+        row[len(row) - 1] = clearance(standing, period) * weights[len(row) - 1]
 
 
 @kernel
+def _add_up(terms: Array, rewards: Array, means: Array) -> None:
+    for world in range(len(terms)):
+        total = 0.0
+        for drone in range(terms.shape[1]):
+            reward = 0.0
+            for term in range(terms.shape[2]):
+                reward += terms[world, drone, term]
+            rewards[world, drone] = reward
+            total += reward
+        means[world] = total / terms.shape[1]
+
+
 def totals(terms: Array) -> tuple[Array, Array]:
     """Each drone's reward, and each team's mean."""
-    rewards, means = np.zeros((len(terms), terms.shape[1])), np.zeros(len(terms))
-    for world in range(len(terms)):
-        for drone in range(terms.shape[1]):
-            for term in range(terms.shape[2]):
-                rewards[world, drone] += terms[world, drone, term]
-            means[world] += rewards[world, drone]
-        means[world] /= terms.shape[1]
+    rewards, means = np.empty(terms.shape[:2]), np.empty(len(terms))
+    _add_up(terms, rewards, means)
     return rewards, means

@@ -54,7 +54,7 @@ def count_flown(
     for i in range(team):
         length = max(lanes[i].length - setup.arrival_radius, lanes[i].length / 2)
         flown += min(standings[i].progress / length, 1.0) / team
-        at_cap += nominals[i].max_speed * setup.period / length / team
+        at_cap += nominals[i].max_speed * setup.period / (length * team)
     if flight.outcome == Outcome.FLYING:
         flown = min(flown, at_cap)  # the rest counts later, or a learner that discounts would speed to have it sooner
     elif flight.outcome == Outcome.ARRIVED:

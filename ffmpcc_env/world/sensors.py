@@ -3,8 +3,9 @@
 import math
 
 from ..course.atlas import Atlas, point_at
-from ..numerics.compiling import Array, Mask, kernel, subroutine
+from ..numerics.compiling import Array, Indices, kernel, subroutine
 from ..numerics.geometry import (
+    ZERO,
     add,
     add_scaled,
     clip,
@@ -19,10 +20,11 @@ from ..numerics.geometry import (
 )
 from ..numerics.layout import Own
 from ..numerics.records import Record, Records, dtype_of, field
+from ..numerics.wide import fetched, scratch, side_by_side
 from ..vehicle.motion import Drone
 from ..vehicle.onboard import ControlRange
-from ..vehicle.state import State, position_of, read_state, write_state
-from .chance import Purpose, normal_vector, stream, wander
+from ..vehicle.state import State, read_state, write_state
+from .chance import Purpose, fill_normal, normal_vector, stream, wander
 from .events import thrust_fraction
 from .past import recall, remember
 from .tables import EventRecord, Flight, Setup, Standing
@@ -42,6 +44,11 @@ SENSOR = dtype_of(Sensor)
 
 
 @subroutine
+def _drifts(setup: Setup) -> bool:
+    return setup.position_drift + setup.velocity_drift + setup.attitude_drift > 0
+
+
+@subroutine
 def _drift(sensor: Sensor, flight: Flight, setup: Setup, index: int, state: State) -> State:
     """Move a drone's drifts on by one step, and add them to its state. They have their full size from the start."""
     memory = math.exp(-setup.period / setup.drift_time) if flight.step else 0.0
@@ -57,8 +64,38 @@ def _drift(sensor: Sensor, flight: Flight, setup: Setup, index: int, state: Stat
 
 
 @kernel
+def estimate(
+    worlds: Indices,
+    flights: Records[Flight],
+    setups: Records[Setup],
+    atlas: Atlas,
+    standings: Records[Standing],
+    drones: Records[Drone],
+    past: Array,
+    sensors: Records[Sensor],
+    own: Records[Own],
+) -> None:
+    """Where sensors are late or drift, put the state without its noise into `own`, for `sense` to go on from."""
+    for world in worlds:
+        flight, setup = flights[world], setups[world]
+        for index in range(drones.shape[1] if setup.estimated else 0):
+            drone, sensor, lane = drones[world, index], sensors[world, index], atlas.lanes[world, index]
+            state, progress = read_state(drone.state), standings[world, index].progress
+            if setup.sensing_delay > 0:
+                ring = past[world, index]
+                remember(ring, flight.step, state, progress)
+                state, progress = recall(ring, flight.step, drone.sensing_delay, setup.period, atlas.knots, lane)
+            put(sensor.position, 0, state[0])
+            if _drifts(setup):
+                state = _drift(sensor, flight, setup, index, state)
+            write_state(own[world, index].state, state)
+            own[world, index].progress = progress
+
+
+@kernel
+@side_by_side(4)
 def sense(
-    chosen: Mask,
+    world: int,
     flights: Records[Flight],
     setups: Records[Setup],
     events: Records[EventRecord],
@@ -66,40 +103,39 @@ def sense(
     ranges: Records[ControlRange],
     standings: Records[Standing],
     drones: Records[Drone],
-    past: Array,
     sensors: Records[Sensor],
     own: Records[Own],
 ) -> None:
-    """Each drone's view of itself, and its thrust limit for the coming step."""
-    for world in range(len(flights)):
-        if not chosen[world]:
-            continue
-        flight, setup = flights[world], setups[world]
-        time, drifts = flight.step * setup.period, setup.position_drift + setup.velocity_drift + setup.attitude_drift
-        for index in range(drones.shape[1]):
-            drone, seen, lane = drones[world, index], own[world, index], atlas.lanes[world, index]
-            sensor, state, progress = sensors[world, index], read_state(drone.state), standings[world, index].progress
-            if setup.sensing_delay > 0:
-                ring = past[world, index]
-                remember(ring, flight.step, state, progress)
-                state, progress = recall(ring, flight.step, drone.sensing_delay, setup.period, atlas.knots, lane)
-            # The true progress would give away the position along the lane without its errors.
-            true_position, tangent = state[0], point_at(atlas.knots, lane, progress)[1]
-            if drifts > 0:
-                state = _drift(sensor, flight, setup, index, state)
-                progress += dot(vector(sensor.position_drift), tangent)
-            position, attitude, velocity, rates = state
-            key = stream(flight.key, Purpose.SENSOR, flight.step, index)
-            shift, slip = normal_vector(key, 0), normal_vector(key, 1)
-            tilt, spin = normal_vector(key, 2), normal_vector(key, 3)
-            shift = scale(shift, setup.position_noise)
-            attitude = multiply(attitude, from_rotation_vector(scale(tilt, setup.attitude_noise)))
-            velocity = add_scaled(velocity, slip, setup.velocity_noise)
-            rates = add_scaled(rates, spin, setup.rates_noise)
-            write_state(seen.state, (add(position, shift), attitude, velocity, rates))
-            seen.progress = clip(progress + dot(shift, tangent), 0.0, lane.length)
-            put(sensor.position, 0, true_position)
-            put(sensor.error, 0, subtract(position_of(seen.state), true_position))
-            drone.thrust_limit = ranges[world, index].thrust_limit * thrust_fraction(events[world], index, time)
-            seen.time, seen.thrust_limit = time, drone.thrust_limit
-            put(seen.control, 0, four(drone.control))
+    """Each drone's view of itself, and its thrust limit for the coming step. `sensors` is empty if none reads it."""
+    flight, setup, noise = fetched(flights[world]), setups[world], scratch(12)
+    time = flight.step * setup.period
+    for index in range(drones.shape[1]):
+        fill_normal(stream(flight.key, Purpose.SENSOR, flight.step, index), noise)
+        drone, seen = drones[world, index], own[world, index]
+        state, progress, lane = (
+            read_state(drone.state),
+            standings[world, index].progress,
+            fetched(atlas.lanes[world, index]),
+        )
+        true_position, drift = state[0], ZERO
+        if setup.estimated:
+            sensor = sensors[world, index]
+            state, progress, true_position = read_state(seen.state), seen.progress, vector(sensor.position)
+            drift = vector(sensor.position_drift) if _drifts(setup) else ZERO
+        position, attitude, velocity, rates = state
+        shift = scale(vector(noise), setup.position_noise)
+        position = add(position, shift)
+        velocity = add_scaled(velocity, vector(noise, 3), setup.velocity_noise)
+        attitude = multiply(attitude, from_rotation_vector(scale(vector(noise, 6), setup.attitude_noise)))
+        rates = add_scaled(rates, vector(noise, 9), setup.rates_noise)
+        # The true progress would give away the position along the lane without its errors.
+        progress += dot(add(drift, shift), point_at(atlas.knots, lane, progress)[1])
+        limit = ranges[world, index].thrust_limit * thrust_fraction(events[world], index, time)
+
+        write_state(seen.state, (position, attitude, velocity, rates))
+        put(seen.control, 0, four(drone.control))
+        seen.time, seen.progress, seen.thrust_limit = time, clip(progress, 0.0, lane.length), limit
+        drone.thrust_limit = limit
+        if sensors.size:
+            put(sensors[world, index].position, 0, true_position)
+            put(sensors[world, index].error, 0, subtract(position, true_position))

@@ -13,9 +13,9 @@ FACTOR = 3  # the column, after a point's three, for D^-½
 
 
 @subroutine
-def _normalise(points: Array) -> None:
+def _normalise(points: Array, team: int) -> None:
     """A point's squared distances to all n add up to n times that to their mean, plus all of theirs to the mean."""
-    team, mean, spread = len(points), ZERO, 0.0
+    mean, spread = ZERO, 0.0
     for i in range(team):
         mean = add_scaled(mean, vector(points[i]), 1 / team)
     for i in range(team):
@@ -33,12 +33,12 @@ def _entry(points: Array, i: int, j: int) -> float:
 
 
 @subroutine
-def shape_error(team: Array, shape: Array) -> float:
-    """Both are (drones, 4): a point, and a column to work in."""
-    _normalise(team)
-    _normalise(shape)
+def shape_error(actual: Array, wanted: Array, team: int) -> float:
+    """Both have a row for each drone: a point, and a column to work in."""
+    _normalise(actual, team)
+    _normalise(wanted, team)
     error = 0.0
-    for i in range(len(team)):
+    for i in range(team):
         for j in range(i):
-            error += 2 * (_entry(team, i, j) - _entry(shape, i, j)) ** 2
+            error += 2 * (_entry(actual, i, j) - _entry(wanted, i, j)) ** 2
     return error

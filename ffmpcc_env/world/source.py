@@ -1,15 +1,19 @@
 """Where each flight's scenario comes from: one for each world, a pool, or a function."""
 
 import os
+import secrets
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from ..files.errors import InputError
+from ..numerics.compiling import Indices
+from ..numerics.records import Records
 from ..scenario.loading import ScenarioLike
 from ..scenario.scenario import Scenario
 from .chance import scenario_draw
-from .prepared import Prepared
+from .prepared import Prepared, checked_seed
+from .tables import Flight
 
 Scenarios = ScenarioLike | Sequence[ScenarioLike] | Callable[[np.random.Generator], ScenarioLike]
 Prepare = Callable[[ScenarioLike], Prepared]
@@ -27,6 +31,17 @@ def as_list(given: Scenarios) -> list[ScenarioLike]:
 
 def _is_one(given: object) -> bool:
     return isinstance(given, str | os.PathLike | Scenario | dict)
+
+
+def next_flights(flights: Records[Flight], worlds: Indices, seeds: Sequence[int | None]) -> tuple[Indices, Indices]:
+    """The seed and the episode of each of some worlds. `seeds` has an entry for any of all the worlds that gets one."""
+    seed, episode = flights["seed"][worlds], flights["episode"][worlds] + 1
+    for fresh in np.flatnonzero(episode == 0):
+        seed[fresh] = secrets.randbits(63)
+    for place, world in enumerate(worlds[worlds < len(seeds)].tolist()):
+        if seeds[world] is not None:
+            seed[place], episode[place] = checked_seed(seeds[world]) % 2**63, 0  # Minari draws 64 bits
+    return seed, episode
 
 
 class Source:

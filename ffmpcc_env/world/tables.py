@@ -2,7 +2,7 @@
 
 import functools
 import math
-from enum import IntEnum
+from enum import IntEnum, StrEnum, auto
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Outcome(IntEnum):
 
 
 OUTCOME_NAMES = np.array([outcome.name.lower() for outcome in Outcome], dtype=object)
+ARRIVED, TIME_LIMIT = Outcome.ARRIVED.value, Outcome.TIME_LIMIT.value  # NumPy is slow to compare with an enum
 
 
 class EventKind(IntEnum):
@@ -40,14 +41,16 @@ class Flight(Record):
 
     seed: int = field("1")
     episode: int = field("resets")  # since the seed was given
+    resets: int = field("resets")  # of its world, in all
     key: int = field("1")  # all the randomness that it has
     step: int = field("steps")
     outcome: int = field("Outcome")
     wind: Array = field("m/s", 3)  # the steady part
     slots: int = field("radio periods")  # that have begun
     ring: int = field("row")  # of the outbox, which holds the latest broadcasts
-    sfte: float = field("m")  # of the last sample
-    mapde: float = field("m")
+    in_the_air: int = field("messages")
+    heading: float = field("rad")  # of the path where the team is
+    separation: float = field("m")  # the least between two drones in the last step
     sfte_sum: float = field("m")
     mapde_sum: float = field("m")
     path_error_sum: float = field("m")
@@ -90,15 +93,24 @@ STANDING = dtype_of(Standing)
 class Setup(Record):
     """One world's conditions and rules. Noise, drift, gusts and the start offset are a σ on each axis."""
 
+    # What every step reads comes first, to lie together in memory.
+    period: float = field("s")  # between two controls
     radio_rate: float = field("Hz")
-    delay: Array = field("s", 2)  # the least and the most
-    loss: float = field("1")
-    burst: float = field("messages")
-    radio_range: float = field("m")
+    clock_offset: float = field("s")
+    corridor: float = field("m")
+    arrival_radius: float = field("m")
+    collision_distance: float = field("m")
+    step_limit: int = field("steps")
+    shortest_time: float = field("s")
+    estimated: int = field("flag")  # whether its sensors are late, or drift
     position_noise: float = field("m")
     velocity_noise: float = field("m/s")
     attitude_noise: float = field("rad")
     rates_noise: float = field("rad/s")
+    delay: Array = field("s", 2)  # the least and the most
+    loss: float = field("1")
+    burst: float = field("messages")
+    radio_range: float = field("m")
     start_offset: float = field("m")
     wind: float = field("m/s")
     gust: float = field("m/s")
@@ -109,12 +121,6 @@ class Setup(Record):
     drag_mismatch: float = field("1")
     motor_lag_mismatch: float = field("1")
     actuation_delay: float = field("s")
-    corridor: float = field("m")
-    arrival_radius: float = field("m")
-    collision_distance: float = field("m")
-    step_limit: int = field("steps")
-    period: float = field("s")  # between two controls
-    shortest_time: float = field("s")
     detailed: int = field("flag")  # whether it has aerodynamics or a sagging battery
     sensing_delay: float = field("s")
     position_drift: float = field("m")
@@ -126,7 +132,6 @@ class Setup(Record):
     congestion_delay: float = field("s")
     congestion_length: float = field("messages")
     delay_spread: float = field("s")
-    clock_offset: float = field("s")
     battery_sag: float = field("1")  # in a minute
     hover_drag: Array = field("1", 3)
     rotor_drag: float = field("1")
@@ -155,6 +160,20 @@ EVENT = dtype_of(EventRecord)
 EVERY_DRONE = -1
 
 
+class Effect(StrEnum):
+    """What has a kernel of its own, which is neither run nor compiled until a flight needs it."""
+
+    AIR = auto()
+    DETAIL = auto()
+    ESTIMATES = auto()
+
+
+def effects_of(setup: Setup, events: Records[EventRecord]) -> frozenset[Effect]:
+    windy = setup["wind"] or setup["gust"] or setup["downwash"] or EventKind.GUST in events["kind"].tolist()
+    used = {Effect.AIR: windy, Effect.DETAIL: setup["detailed"], Effect.ESTIMATES: setup["estimated"]}
+    return frozenset(effect for effect in Effect if used[effect])
+
+
 def time_limit(scenario: Scenario) -> float:
     return scenario.rules.time_limit or 10.0 + float(scenario.course.lane_lengths.max()) / 2
 
@@ -174,20 +193,22 @@ def setup_record(scenario: Scenario, period: float, most_steps: float = math.inf
     """An array of one."""
     conditions, rules = scenario.conditions, scenario.rules
     radio, noise, air, mismatch = conditions.radio, conditions.noise, conditions.air, conditions.mismatch
+    drift = conditions.drift
     values = {
         "radio_rate": radio.rate,
         "delay": radio.delay,
         "loss": radio.loss,
         "burst": radio.burst,
         "radio_range": scenario.neighbours.range or math.inf,
-        "drift_time": conditions.drift.time,
+        "drift_time": drift.time,
+        "estimated": conditions.sensing_delay + drift.position + drift.velocity + drift.attitude > 0,
         "detailed": conditions.battery_sag > 0 or conditions.aerodynamics != _linear_drag(),
         "step_limit": min(math.ceil(time_limit(scenario) / period - 1e-9), most_steps),
         "period": period,
         "shortest_time": shortest_time(scenario),
         **{f"{name}_noise": value for name, value in noise},
         **{f"{name}_mismatch": value for name, value in mismatch},
-        **{f"{name}_drift": value for name, value in conditions.drift},
+        **{f"{name}_drift": value for name, value in drift},
         **{f"congestion_{name}": value for name, value in radio.delay_bursts},
         **vars(conditions),
         **vars(conditions.aerodynamics),

@@ -1,7 +1,6 @@
 """Many worlds with teams of the same size, stepped together."""
 
 import math
-import secrets
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from ..course.atlas import Atlas, Courses
 from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import CONTROL_RATE, OWN, PLAN_POINTS, POSITION, Metrics
 from ..numerics.records import Records, raw
+from ..numerics.threads import in_parallel
 from ..obstacles.solids import Obstacle, no_obstacles
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
@@ -20,18 +20,21 @@ from ..vehicle.onboard import RANGE, Control
 from ..vehicle.parameters import VEHICLE
 from . import air, drones, radio, referee, reward
 from .clutter import Clutter, check_room
+from .composing import write_out
+from .locating import locate
 from .metrics import flight_metrics
 from .own_physics import OwnPhysics, Physics
 from .past import MOMENT_SIZE, past_length
-from .prepared import Prepared, check_spaces, checked_seed, period_of, prepare
-from .sensors import SENSOR, sense
-from .source import Scenarios, Source, as_list
+from .prepared import Prepared, check_spaces, period_of, prepare
+from .sensors import SENSOR, estimate, sense
+from .source import Scenarios, Source, as_list, next_flights
 from .start import checked_start
-from .tables import EVENT, FLIGHT, SETUP, STANDING
+from .tables import EVENT, FLIGHT, SETUP, STANDING, Effect
 from .truth import Truth, truth_of
 
 NO_PLANS, NO_FORCES, NO_WISHES = np.empty((0, 0, PLAN_POINTS, 3)), np.empty((0, 0, 3)), np.empty((0, 0), np.int64)
-NOBODY = np.empty((0, 0), bool)
+NOBODY, NO_TERMS = np.empty((0, 0), bool), np.empty((0, 0, 0))
+LEAST_SHARE = 192  # drones: with fewer, waking a thread takes longer than their step
 
 
 class World:
@@ -40,13 +43,17 @@ class World:
     A world whose flight has ended stands still until it is reset.
 
     Attributes:
+        brief_channels: the radio's tables, in which a message may lack its plan.
         briefings: each world's. The list is the same for good, so whoever holds it sees a change of scenario.
         clutter: the obstacles, if any of the first scenarios has some. Otherwise no later one may.
+        effects: those that any of its flights has had.
         forces: if it is set, it gives the (worlds, drones, 3) forces for each step, from this object.
         physics: moves the drones. By default it is our own.
+        started: whether every world has been reset.
     """
 
     forces: Callable[["World"], Array] | None = None
+    _any_brief = _at_will = False
 
     def __init__(
         self,
@@ -59,7 +66,9 @@ class World:
         control_rate: float = CONTROL_RATE,
         most_steps: float = math.inf,
         physics: Physics | None = None,
+        threads: int = 1,
     ) -> None:
+        self.threads, self.started, self.effects = threads, False, set[Effect]()
         self.physics = OwnPhysics() if physics is None else physics
         self.control, self.mode, self.period = control, Control.named(control), period_of(control_rate)
         self._conditions, self._most_steps, self._size = conditions, most_steps, (0, 0)
@@ -82,13 +91,12 @@ class World:
         self.setups, self.events = np.zeros(count, SETUP), np.zeros((count, 0), EVENT)
         self.nominals, self.ranges = np.zeros(shape, VEHICLE), np.zeros(shape, RANGE)
         self.flights["episode"] = -1
-        self._resets = np.zeros(count, np.int64)
         self.sent = np.zeros(shape, np.int64)  # bytes, by each drone. Whoever reads it may put zeros in its place.
         self.drones, self.bodies = np.zeros(shape, DRONE), np.zeros(shape, VEHICLE)
         self.history = np.zeros((*shape, history_length(self.period), 4))  # a ring of each drone's last controls
         self.standings, self.own = np.zeros(shape, STANDING), np.zeros(shape, OWN)
-        self.sensors, self._past = np.zeros(shape, SENSOR), np.zeros((*shape, 0, MOMENT_SIZE))
-        self.channels, self._at_will = radio.make_channels(count, 1, self.team, self.slots), False
+        self.sensors, self._past = np.zeros((count, 0), SENSOR), np.zeros((*shape, 0, MOMENT_SIZE))
+        self.brief_channels = radio.make_channels(count, 1, self.team, self.slots)
         for world, each in enumerate(first):
             self._enter(world, each)
 
@@ -100,12 +108,16 @@ class World:
         return [each.scenario for each in self._prepared]
 
     @property
-    def atlas(self) -> Atlas:
-        return self._courses.atlas
+    def channels(self) -> radio.Channels:
+        """`brief_channels`, with every message's plan written out."""
+        if self._any_brief:
+            self._any_brief = False
+            write_out(np.arange(len(self)), self.brief_channels.outbox, self.brief_channels.inbox)
+        return self.brief_channels
 
     @property
-    def started(self) -> bool:
-        return bool(self.flights["episode"].min() >= 0)
+    def atlas(self) -> Atlas:
+        return self._courses.atlas
 
     def checked_started(self) -> "World":
         if not self.started:
@@ -119,7 +131,7 @@ class World:
     @property
     def changes(self) -> Indices:
         """For each world, a number that differs after every step and reset."""
-        return np.asarray((self._resets << 32) + self.flights["step"])
+        return np.asarray((self.flights["resets"] << 32) + self.flights["step"])
 
     def known_ranges(self) -> Any:
         """(scenarios, drones) control ranges: of the present flights, and of those that are known to come."""
@@ -141,44 +153,22 @@ class World:
 
         `scenarios` and the (worlds, drones, 13) `states` hold for these flights only. A refusal changes nothing.
         """
-        chosen = np.ones(len(self), bool) if chosen is None else chosen
-        seed, episode = self.flights["seed"].copy(), self.flights["episode"] + 1
-        for world in np.flatnonzero(chosen & (episode == 0)):
-            seed[world] = secrets.randbits(63)
-        for index, given in enumerate(seeds or ()):
-            if given is not None and chosen[index]:
-                seed[index], episode[index] = checked_seed(given) % 2**63, 0  # Minari draws 64 bits
-        coming, starts = {}, {}
-        if scenarios is not None or states is not None or not self._settled:
-            source = self._source if scenarios is None else Source(scenarios, len(self), self._prepare)
-            for index in np.flatnonzero(chosen).tolist():
-                coming[index] = source.scenario_for(index, int(seed[index]), int(episode[index]), self._prepare)
-                if states is not None:
-                    starts[index] = checked_start(coming[index].scenario, coming[index].layout, states[index])
-            self._settled &= scenarios is None
-
-        for index, prepared in coming.items():
-            if prepared is not self._prepared[index]:
-                self._courses.put(index, prepared.briefing.course)
-                self._enter(index, prepared)
-                if self.clutter:
-                    self.clutter.put(index, prepared.layout)
-        for table in (self.flights, self.drones, self.standings):
-            raw(table)[chosen] = 0
-        self.flights["seed"][chosen], self.flights["episode"][chosen] = seed[chosen], episode[chosen]
-        self._resets += chosen
-        radio.clear(self.channels, chosen)
-        tables = (self.flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
-        drones.place(chosen, *tables, self.history, self.channels.clocks)
+        flights, worlds = self.flights, np.arange(len(self)) if chosen is None else chosen.nonzero()[0]
+        as_it_comes = self.started and self._settled and not seeds and scenarios is None and states is None
+        starts = {} if as_it_comes else self._arrange(worlds, seeds, scenarios, states)
+        tables = (flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
+        drones.place(worlds, *tables, self.standings, self.history, self.brief_channels)
+        self.started = self.started or bool(flights["episode"].min() >= 0)
         if self.clutter:
-            self.clutter.clear_starts(chosen, self.flights, self.setups, self.atlas, self.drones)
+            self.clutter.clear_starts(worlds, flights, self.setups, self.atlas, self.drones)
         for index, (state, progress) in starts.items():
             self.drones["state"][index], self.standings["foot"][index] = state, progress
-            self.flights["flown"][index] = np.mean(progress / self.atlas.lanes["length"][index])
-        self.physics.reset(self, chosen)
+            flights["flown"][index] = np.mean(progress / self.atlas.lanes["length"][index])
+        self.physics.reset(self, worlds)
         if self.clutter:
-            self.clutter.grow(chosen, seed, episode, self.drones["state"][..., POSITION])
-        self._take_stock(chosen)
+            positions = self.drones["state"][worlds, :, POSITION]
+            self.clutter.grow(worlds, flights["seed"][worlds], flights["episode"][worlds], positions)
+        self._take_stock(worlds, True, NO_TERMS)
 
     def step(
         self, controls: Array, plans: Array | None = None, planned: Mask | None = None, wishes: Indices | None = None
@@ -190,20 +180,30 @@ class World:
         """
         forces = self.forces(self) if self.forces else NO_FORCES  # first, as it may raise
         if plans is None or planned is None:
-            plans, planned = NO_PLANS, NOBODY
+            plans, planned, self._any_brief = NO_PLANS, NOBODY, True
         if wishes is not None and not self._at_will:
             self._at_will = True
             self._fit_ring(max(each.rings[True] for each in self._prepared))
-        flights, setups, events, nominals, stepped = self.flights, self.setups, self.events, self.nominals, self.flying
-        wishes = NO_WISHES if wishes is None else wishes
-        radio.broadcast(
-            flights, setups, events, self.drones, self.own, plans, planned, wishes, self.sent, self.channels
-        )
-        air.blow(flights, setups, events, nominals, self.drones)
-        self.physics.move(self, controls, forces)
-        radio.deliver(stepped, flights, self.period, events, self.channels)
-        self._take_stock(stepped)
-        return reward.reward_terms(stepped, flights, nominals, self.drones, self.standings, self.weights, self.period)
+        flights, setups, events = self.flights, self.setups, self.events
+        terms = np.zeros(self.own.shape + self.weights.shape)
+        messages = (self.own, plans, planned, NO_WISHES if wishes is None else wishes, self.sent, self.brief_channels)
+
+        def advance(worlds: Indices) -> None:
+            if Effect.AIR in self.effects:
+                air.blow(worlds, flights, setups, events, self.nominals, self.drones)
+            self.physics.move(self, worlds, controls, forces)
+            radio.transmit(worlds, flights, setups, events, self.drones, self.standings, *messages)
+            self._take_stock(worlds, False, terms)
+
+        self.share(advance, self.flying.nonzero()[0], self.team)
+        return terms
+
+    def share(self, work: Callable[[Indices], None], items: Indices, drones: int) -> None:
+        """Divide some worlds or rows, of so many `drones` each, between the threads."""
+        if self.threads > 1 and (threads := min(self.threads, len(items) * drones // LEAST_SHARE)) > 1:
+            in_parallel(lambda part: work(items[part]), len(items), threads, 8)
+        else:
+            work(items)
 
     def metrics(self, world: int) -> Metrics:
         return flight_metrics(self.flights, world, self.team, self.period)
@@ -215,13 +215,38 @@ class World:
     def truth(self, worlds: int | slice = slice(None)) -> Truth:
         return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.standings[worlds])
 
-    def _take_stock(self, chosen: Mask) -> None:
-        flights, setups, atlas, standings = self.flights, self.setups, self.atlas, self.standings
+    def _arrange(
+        self, worlds: Indices, seeds: Sequence[int | None] | None, scenarios: Scenarios | None, states: Array | None
+    ) -> dict[int, tuple[Array, Array]]:
+        """Give the worlds their next seeds and scenarios. Returns the states and progress of the user's own starts."""
+        seed, episode = next_flights(self.flights, worlds, seeds or ())
+        coming, starts = {}, {}
+        if scenarios is not None or states is not None or not self._settled:
+            source = self._source if scenarios is None else Source(scenarios, len(self), self._prepare)
+            for index, *flight in np.column_stack([worlds, seed, episode]).tolist():
+                coming[index] = source.scenario_for(index, flight[0], flight[1], self._prepare)
+                if states is not None:
+                    starts[index] = checked_start(coming[index].scenario, coming[index].layout, states[index])
+            self._settled &= scenarios is None
+
+        for index, prepared in coming.items():
+            if prepared is not self._prepared[index]:
+                self._courses.put(index, prepared.briefing.course)
+                self._enter(index, prepared)
+                if self.clutter:
+                    self.clutter.put(index, prepared.layout)
+        self.flights["seed"][worlds], self.flights["episode"][worlds] = seed, episode - 1  # `place` counts it
+        return starts
+
+    def _take_stock(self, worlds: Indices, starting: bool, terms: Array) -> None:
+        flights, setups, atlas, standings, team = self.flights, self.setups, self.atlas, self.standings, self.drones
         if self.clutter:
-            self.clutter.watch(chosen, flights, self.drones, standings)
-        referee.judge(chosen, flights, setups, atlas, self.nominals, self.drones, standings)
-        sensed = (self.drones, self._past, self.sensors, self.own)
-        sense(chosen, flights, setups, self.events, atlas, self.ranges, standings, *sensed)
+            self.clutter.watch(worlds, flights, team, standings)
+        locate(worlds, starting, flights, atlas, team, standings)
+        referee.judge(worlds, starting, flights, setups, atlas, self.nominals, team, standings, self.weights, terms)
+        if Effect.ESTIMATES in self.effects:
+            estimate(worlds, flights, setups, atlas, standings, team, self._past, self.sensors, self.own)
+        sense(worlds, flights, setups, self.events, atlas, self.ranges, standings, team, self.sensors, self.own)
 
     def _prepare(self, scenario: ScenarioLike) -> Prepared:
         adapted = self.physics.adapt(load_scenario(scenario, self._conditions))
@@ -247,9 +272,12 @@ class World:
             raw(self.events)[world] = 0  # events of no kind
             self.events[world, : len(prepared.events)] = prepared.events
         self._fit_ring(prepared.rings[self._at_will])
+        self.effects |= prepared.effects
+        if (self.clutter or Effect.ESTIMATES in self.effects) and not self.sensors.size:
+            self.sensors = np.zeros(self.own.shape, SENSOR)
         if prepared.scenario.conditions.sensing_delay and not self._past.size:
             self._past = np.zeros((len(self), self.team, past_length(self.period), MOMENT_SIZE))
 
     def _fit_ring(self, length: int) -> None:
-        if length > self.channels.outbox.shape[1]:
-            self.channels = radio.with_longer_ring(self.channels, self.flights, length)
+        if length > self.brief_channels.outbox.shape[1]:
+            self.brief_channels = radio.with_longer_ring(self.brief_channels, self.flights, length)

@@ -197,9 +197,9 @@ def test_other_physics_flies_under_our_sensing_delay(make_scenario):
         def reset(self, world, chosen):
             world.drones["state"][chosen, :, 7] = 3.0
 
-        def move(self, world, controls, forces):
-            world.flights["step"] += world.flying
-            world.drones["state"][world.flying, :, 0] += 3.0 * world.period
+        def move(self, world, chosen, controls, forces):
+            world.flights["step"][chosen] += 1
+            world.drones["state"][chosen, :, 0] += 3.0 * world.period
 
     world = World([make_scenario(conditions={"base": "ideal", "sensing_delay": 0.05})], "rotors", physics=Rails())
     world.reset(seeds=[0])

@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import generate_scenario, load_scenario, measure
+from ffmpcc_env.world.locating import locate
 from ffmpcc_env.world.referee import judge
 from ffmpcc_env.world.world import World
 
@@ -16,7 +17,9 @@ def followed(scenario, track):
     world, rows = World([scenario], "rotors"), []
     for step, positions in enumerate(track):
         world.flights["step"], world.drones["state"][0, :, :3] = step, positions
-        judge(np.ones(1, bool), world.flights, world.setups, world.atlas, world.nominals, world.drones, world.standings)
+        sample, team = (np.arange(1), step == 0, world.flights), (world.drones, world.standings)
+        locate(*sample, world.atlas, *team)
+        judge(*sample, world.setups, world.atlas, world.nominals, *team, world.weights, np.empty((0, 0, 0)))
         rows.append(world.standings[0].copy())
     return np.array(rows)
 

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import parallel_env, vector_env
+from ffmpcc_env.envs.observations import observe_flat
+from ffmpcc_env.world.messages import BRIEF
+from ffmpcc_env.world.world import World
 
 
 def listen(scenario, steps, worlds=1, key="age"):
@@ -107,3 +110,19 @@ def test_a_new_neighbour_takes_the_place_of_the_one_heard_longest_ago(make_scena
     for _ in range(70):
         seen = env.step(dict.fromkeys(env.agents, np.zeros(4)) | {"drone_2": [0, -2, 0, 0]})[0]["drone_0"]["neighbours"]
     assert (sorted(seen["id"]), seen["age"].max()) == ([1, 3], pytest.approx(0.02))
+
+
+def test_plans_that_are_written_out_late_are_those_that_would_have_been_sent():
+    """Without any plans, messages go brief. With an array of plans that nobody uses, they go whole."""
+    brief, whole = (World("sine_triangle", "rates", worlds=3, conditions="field") for _ in range(2))
+    controls, unused = np.tile([14, 0.5, 0.3, 0.0], (3, 3, 1)), (np.ones((3, 3, 21, 3)), np.zeros((3, 3), bool))
+    for world in (brief, whole):
+        world.reset(seeds=range(3))
+    for step in range(40):
+        brief.step(controls, *(unused if step % 20 == 15 else ()))
+        whole.step(controls, *unused)
+        assert (observe_flat(brief) == observe_flat(whole)).all()
+        if step % 13 == 12:
+            assert (brief.brief_channels.inbox["heard"] == BRIEF).any()
+            assert brief.channels.inbox.tobytes() == whole.channels.inbox.tobytes()
+            assert (brief.channels.outbox["plan"] == whole.channels.outbox["plan"]).all()

@@ -1,0 +1,116 @@
+"""The functions that code for several worlds may call, beside those that are written in its own language."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..compiling import Array, subroutine
+from ..geometry import four, put, vector
+from .memory import Memory, Place
+from .numbers import Kind, Number, Operator, kind_of, varies
+
+Row = TypeVar("Row")
+
+
+@subroutine
+def anywhere(condition: bool) -> bool:
+    """Whether it holds in any of the worlds that run together. A result must not depend on the answer."""
+    return condition
+
+
+def fetched(record: Row) -> Row:
+    """A record's present values, held in registers. It saves reading them again and again."""
+    return record
+
+
+def scratch(*shape: int) -> Array:
+    """A world's own array of floats to work in, of a shape that is known beforehand."""
+    return np.empty(shape)
+
+
+PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # with room for exact multiples
+COSINE, SINE = (tuple((-1) ** n / math.factorial(2 * n + odd) for n in range(11, -1, -1)) for odd in (0, 1))
+
+
+def _series(angle: float, coefficients: tuple[float, ...], odd: bool) -> float:
+    """Taylor's, about the nearest multiple of π. The C library would take the worlds one at a time."""
+    turns, total = np.rint(angle * (1 / math.pi)), 0.0
+    for part in PI_PARTS:
+        angle -= turns * part
+    for coefficient in coefficients:
+        total = total * angle**2 + coefficient
+    return float((1 - 2 * (turns - 2 * np.floor(turns / 2))) * (total * angle if odd else total))
+
+
+def _cosine(angle: float) -> float:
+    return _series(angle, COSINE, False)
+
+
+def _sine(angle: float) -> float:
+    return _series(angle, SINE, True)
+
+
+def _is_finite(value: float) -> bool:
+    return abs(value) < math.inf
+
+
+REWRITTEN: dict[Any, Callable[..., Any]] = {math.cos: _cosine, math.sin: _sine, math.isfinite: _is_finite}
+
+
+def _extreme(order: Operator) -> Callable[..., Any]:
+    """As in Python, the first stays unless another beats it."""
+    return lambda memory, *values: functools.reduce(
+        lambda kept, other: memory.select(memory.binary(order, other, kept), other, kept), values
+    )
+
+
+def _absolute(memory: Memory, value: Number) -> Any:
+    if value.kind == Kind.FLOAT:
+        return memory.intrinsic("fabs", value)
+    return memory.select(memory.binary(operator.lt, value, 0), memory.negative(value), value)
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    return lambda memory, *values: memory.intrinsic(name, *values)
+
+
+def _run(length: int) -> Callable[..., Any]:
+    return lambda memory, values, first=0: (
+        memory.read_run(values, first, length) if isinstance(values, Place) else values[first : first + length]
+    )
+
+
+def _unsigned(memory: Memory, value: Any) -> Number:
+    return Number(memory.code(value, max(kind_of(value), Kind.UNSIGNED), varies(value)), Kind.UNSIGNED)
+
+
+# For arguments that are not all known beforehand.
+ON_UNKNOWNS: dict[Any, Callable[..., Any]] = {
+    min: _extreme(operator.lt),
+    max: _extreme(operator.gt),
+    abs: _absolute,
+    bool: Memory.truth,
+    int: Memory.whole,
+    np.int64: Memory.whole,
+    float: lambda memory, value: Number(memory.code(value, Kind.FLOAT, varies(value)), Kind.FLOAT),
+    divmod: Memory.divided,
+    len: lambda memory, place: place.shape[0],
+    math.ceil: lambda memory, value: memory.whole(memory.intrinsic("ceil", value)),
+    math.floor: lambda memory, value: memory.whole(memory.intrinsic("floor", value)),
+    **{getattr(np, name): _intrinsic(name) for name in ("floor", "rint")},
+    **{getattr(math, name): _intrinsic(name) for name in ("sqrt", "exp", "log", "copysign")},
+}
+ALWAYS: dict[Any, Callable[..., Any]] = {
+    anywhere: lambda memory, condition: Number(memory.anywhere(memory.narrowed(condition)), Kind.BOOL),
+    np.uint64: _unsigned,
+    vector: _run(3),
+    four: _run(4),
+    put: Memory.write_run,
+    fetched: lambda memory, record: SimpleNamespace(**memory.fields(record)),
+    scratch: Memory.scratch,
+}

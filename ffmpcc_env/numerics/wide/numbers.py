@@ -1,0 +1,208 @@
+"""Arithmetic on numbers that are known now, that all the worlds share, or that differ between them."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from llvmlite import ir
+from numba.core.cgutils import get_or_insert_function
+
+
+class Kind(IntEnum):
+    """Of two operands, the later kind holds."""
+
+    BOOL = 0
+    INT = 1
+    UNSIGNED = 2
+    FLOAT = 3
+
+
+BIT, HALF_WORD, WORD, DOUBLE = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.DoubleType()
+TYPES = {Kind.BOOL: BIT, Kind.INT: WORD, Kind.UNSIGNED: WORD, Kind.FLOAT: DOUBLE}
+LARGEST_INT = 2.0**31 - 1
+
+Operator = Callable[[Any, Any], Any]
+COMPARISONS: dict[Operator, str] = {
+    operator.lt: "<",
+    operator.le: "<=",
+    operator.gt: ">",
+    operator.ge: ">=",
+    operator.eq: "==",
+    operator.ne: "!=",
+}
+ON_FLOATS: dict[Operator, str] = {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}
+ON_BITS: dict[Operator, str] = {operator.and_: "and_", operator.or_: "or_", operator.xor: "xor"}
+ON_INTS = ON_BITS | {operator.add: "add", operator.sub: "sub", operator.mul: "mul", operator.lshift: "shl"}
+
+
+@dataclass(frozen=True, eq=False)
+class Number:
+    """One that is known only when the code runs. The others stay Python's own."""
+
+    code: Any
+    kind: Kind
+    as_float: Any = None  # its code as a float, if that is at hand
+    before: "Number | None" = None  # if it is that plus 1. As indices, they share the work of finding a row.
+
+    def __bool__(self) -> bool:
+        raise TypeError("this number is not known before the code runs")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Number | int | float)
+
+
+def kind_of(value: Any) -> Kind:
+    if isinstance(value, Number):
+        return value.kind
+    return Kind.BOOL if isinstance(value, bool) else Kind.INT if isinstance(value, int) else Kind.FLOAT
+
+
+def varies(*values: Any) -> bool:
+    """Whether any differs between the worlds."""
+    return any(isinstance(value, Number) and isinstance(value.code.type, ir.VectorType) for value in values)
+
+
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, Number) and value == 0
+
+
+class Arithmetic:
+    """Writes instructions for `width` worlds."""
+
+    def __init__(self, builder: Any, width: int) -> None:
+        self.builder, self.width = builder, width
+
+    def shaped(self, element: Any, wide: bool) -> Any:
+        return ir.VectorType(element, self.width) if wide else element
+
+    def code(self, value: Any, kind: Kind, wide: bool) -> Any:
+        """A number as an operand of the same or a later kind, and if `wide` as a whole register."""
+        if kind_of(value) > kind:
+            raise TypeError(f"a number of the kind {kind_of(value).name} stands where {kind.name} is needed")
+        if not isinstance(value, Number):
+            constant = ir.Constant(TYPES[kind], float(value) if kind == Kind.FLOAT else int(value))
+            return ir.Constant(self.shaped(TYPES[kind], True), [constant] * self.width) if wide else constant
+        code, wanted = value.code, self.shaped(TYPES[kind], varies(value))
+        if value.kind == Kind.BOOL and kind != Kind.BOOL:
+            code = (self.builder.uitofp if kind == Kind.FLOAT else self.builder.zext)(code, wanted)
+        elif value.as_float and kind == Kind.FLOAT:
+            code = value.as_float
+        elif value.kind == Kind.UNSIGNED and kind == Kind.FLOAT:
+            code = self.builder.uitofp(code, wanted)
+        elif value.kind == Kind.INT and kind == Kind.FLOAT:
+            code = self._as_floats(value) if varies(value) else self.builder.sitofp(code, wanted)
+        if wide and not varies(value):
+            first = self.builder.insert_element(self.shaped(code.type, True)(ir.Undefined), code, HALF_WORD(0))
+            return self.shuffled(first, first, [0] * self.width)
+        return code
+
+    def _as_floats(self, whole: Number) -> Any:
+        """AVX2 has no instruction for it, so each half of the bits is put into a float's mantissa."""
+        bits, floats = Number(whole.code, Kind.UNSIGNED), self.shaped(DOUBLE, True)
+        upper = self.binary(operator.xor, self.binary(operator.rshift, bits, 32), 0x4530000080000000)
+        lower = self.binary(operator.or_, self.binary(operator.and_, bits, 0xFFFFFFFF), 0x4330000000000000)
+        high, low = (Number(self.builder.bitcast(half.code, floats), Kind.FLOAT) for half in (upper, lower))
+        return self.binary(operator.add, self.binary(operator.sub, high, 2.0**84 + 2.0**63 + 2.0**52), low).code
+
+    def whole(self, value: Any) -> Any:
+        """Python's `int`. What is beyond 32 bits, or NaN, becomes one of their ends."""
+        wide = varies(value)
+        if value.kind != Kind.FLOAT:
+            return Number(self.code(value, max(value.kind, Kind.INT), wide), Kind.INT)
+        for order, end in ((operator.lt, LARGEST_INT), (operator.gt, -LARGEST_INT)):
+            value = self.select(self.binary(order, value, end), value, end)
+        short = self.builder.fptosi(value.code, self.shaped(HALF_WORD, wide))
+        return Number(self.builder.sext(short, self.shaped(WORD, wide)), Kind.INT, self.intrinsic("trunc", value).code)
+
+    def binary(self, op: Operator, a: Any, b: Any) -> Any:
+        if not (isinstance(a, Number) or isinstance(b, Number)):
+            return op(a, b)
+        kind, wide, builder = max(kind_of(a), kind_of(b)), varies(a, b), self.builder
+        kind = Kind.FLOAT if op is operator.truediv else kind if op in ON_BITS else max(kind, Kind.INT)
+        if op is operator.pow and b == 2:
+            return self.binary(operator.mul, a, a)
+        if op is operator.mul and (_is_zero(a) or _is_zero(b)):
+            return 0.0 if kind == Kind.FLOAT else 0
+        first, second = self.code(a, kind, wide), self.code(b, kind, wide)
+        if op in COMPARISONS:
+            floats = builder.fcmp_unordered if op is operator.ne else builder.fcmp_ordered
+            compare = {Kind.FLOAT: floats, Kind.UNSIGNED: builder.icmp_unsigned}.get(kind, builder.icmp_signed)
+            return Number(compare(COMPARISONS[op], first, second), Kind.BOOL)
+        if op in (operator.add, operator.sub) and _is_zero(b):
+            return Number(first, kind)
+        if op is operator.add and _is_zero(a):
+            return Number(second, kind)
+        if op is operator.add and kind == Kind.INT and b == 1:
+            return Number(builder.add(first, second), kind, before=a)
+        if op in (operator.floordiv, operator.mod) and kind == Kind.INT:
+            return self.divided(a, b)[op is operator.mod]
+        shift = {operator.rshift: "lshr" if kind == Kind.UNSIGNED else "ashr"}
+        return Number(getattr(builder, (ON_FLOATS if kind == Kind.FLOAT else ON_INTS | shift)[op])(first, second), kind)
+
+    def divided(self, a: Any, b: Any) -> tuple[Any, Any]:
+        """Python's `divmod` of whole numbers, for a positive divisor."""
+        first, second = (self.code(each, Kind.INT, varies(a, b)) for each in (a, b))
+        quotient, rest = (Number(op(first, second), Kind.INT) for op in (self.builder.sdiv, self.builder.srem))
+        under = self.binary(operator.lt, rest, 0)
+        return self.binary(operator.sub, quotient, under), self.binary(operator.add, rest, self.select(under, b, 0))
+
+    def negative(self, value: Any) -> Any:
+        if isinstance(value, Number) and value.kind == Kind.FLOAT:
+            return Number(self.builder.fneg(value.code), Kind.FLOAT)
+        return self.binary(operator.sub, 0, value) if isinstance(value, Number) else -value
+
+    def truth(self, value: Any) -> Any:
+        if not isinstance(value, Number):
+            return bool(value)
+        return value if value.kind == Kind.BOOL else self.binary(operator.ne, value, 0)
+
+    def opposite(self, value: Any) -> Any:
+        return self.binary(operator.xor, self.truth(value), True)
+
+    def select(self, condition: Any, a: Any, b: Any) -> Any:
+        if not isinstance(condition, Number):
+            return a if condition else b
+        kind, wide = max(kind_of(a), kind_of(b)), varies(condition, a, b)
+        return Number(self.builder.select(condition.code, self.code(a, kind, wide), self.code(b, kind, wide)), kind)
+
+    def anywhere(self, condition: Number) -> Any:
+        """One bit, for a branch."""
+        if not varies(condition):
+            return condition.code
+        bits = ir.IntType(self.width)
+        return self.builder.icmp_unsigned("!=", self.builder.bitcast(condition.code, bits), bits(0))
+
+    def intrinsic(self, name: str, *values: Any) -> Number:
+        """One of LLVM's functions of floats."""
+        wide = varies(*values)
+        floats, suffix = self.shaped(DOUBLE, wide), f"v{self.width}f64" if wide else "f64"
+        signature = ir.FunctionType(floats, [floats] * len(values))
+        function = get_or_insert_function(self.builder.module, signature, f"llvm.{name}.{suffix}")
+        return Number(self.builder.call(function, [self.code(each, Kind.FLOAT, wide) for each in values]), Kind.FLOAT)
+
+    def packed(self, entries: Sequence[Any]) -> Any:
+        """A register of one entry for each world; or the only entry."""
+        if len(entries) == 1:
+            return entries[0]
+        register = self.shaped(entries[0].type, True)(ir.Undefined)
+        for seat, entry in enumerate(entries):
+            register = self.builder.insert_element(register, entry, HALF_WORD(seat))
+        return register
+
+    def unpacked(self, code: Any) -> list[Any]:
+        """The inverse of `packed`."""
+        if not isinstance(code.type, ir.VectorType):
+            return [code]
+        return [self.builder.extract_element(code, HALF_WORD(seat)) for seat in range(self.width)]
+
+    def shuffled(self, a: Any, b: Any, order: Sequence[int]) -> Any:
+        """Entries of two registers, which are counted end to end."""
+        return self.builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(HALF_WORD, len(order)), list(order)))

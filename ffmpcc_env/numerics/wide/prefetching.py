@@ -1,0 +1,44 @@
+"""Asking for the records of the next worlds while these are worked on. The processor does not guess them in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from llvmlite import ir
+from numba.core.cgutils import get_or_insert_function
+
+from .numbers import HALF_WORD, WORD
+
+AHEAD = 8  # worlds
+LINE = 64  # bytes that the cache loads at once
+LONGEST = 104  # bytes of a field: of a longer one, such as a plan, only the start is likely to be read
+
+
+@dataclass(eq=False)
+class Usage:
+    """What the code does with an array of records."""
+
+    distance: Any = None  # bytes from a world's row to that of one which comes soon, once it is indexed by world
+    addresses: Sequence[Any] = ()  # of the first record that the code looks up
+    words: set[int] = field(default_factory=set)  # the offsets in a record that it reads or writes anywhere
+
+    def note(self, offset: int, size: int) -> None:
+        self.words.update(range(offset, offset + size, 8))
+
+    def _offsets(self) -> list[int]:
+        """One in each line that holds a used word, however the record lies across the lines."""
+        words, offsets = sorted(self.words), list[int]()
+        for word, following in zip(words, [*words[1:], None], strict=False):
+            if not offsets or following is None or following - offsets[-1] > LINE:
+                offsets.append(word)
+        return offsets
+
+    def prefetch(self, builder: Any) -> None:
+        """When all the code is written, add to the first look-up."""
+        for address in self.addresses if self.distance is not None else ():
+            builder.position_after(address)
+            signature = ir.FunctionType(ir.VoidType(), [address.type, HALF_WORD, HALF_WORD, HALF_WORD])
+            function = get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+            ahead = builder.gep(address, [self.distance])
+            for offset in self._offsets():  # to read, into the nearest cache, as data
+                builder.call(function, [builder.gep(ahead, [WORD(offset)]), HALF_WORD(0), HALF_WORD(3), HALF_WORD(1)])

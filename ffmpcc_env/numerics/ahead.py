@@ -60,7 +60,7 @@ def claimed(kernel: Any, file: Path) -> Iterator[None]:
                 _start_helpers(file.parents[1])
             while not _take(claim, held) and time.monotonic() < deadline:
                 if own and (others := untried()):
-                    compile_unless_claimed(others[-1])  # the smallest, so as to be back soon
+                    compile_unless_claimed(others[0])
                 else:
                     time.sleep(0.02)
         yield

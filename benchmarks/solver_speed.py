@@ -9,8 +9,6 @@ from measuring import machine, medians, one_core, seconds, show
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_agents.mpc.contouring_problem import contouring_problem
-from ffmpcc_agents.solvers import make_solver
 from ffmpcc_agents.solvers.interface import Batch, Result, Solver
 
 WORLDS, STEPS = 64, 300
@@ -46,7 +44,7 @@ def closed_loop(policy: Any) -> float:
 
 def solve_time(name: str, batches: list[Batch]) -> float:
     """Seconds for each problem. For acados that is its own clock; for simd, the whole call from Python."""
-    solver, total = make_solver(name, contouring_problem()), 0.0
+    solver, total = ffmpcc_agents.make("ffmpcc", solver=name)._ready_solver(), 0.0
     for batch in batches:
         copy = Batch(*(array.copy() for array in batch))
         total += solver.solve(copy).seconds if name == "acados" else seconds(functools.partial(solver.solve, copy))

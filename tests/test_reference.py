@@ -28,7 +28,7 @@ def gaps(entry):
         place, stated = f"{entry.title}: {row.name}", row.split_default()[1]
         if not row.meaning:
             yield row.module, f"{place} is not described"
-        elif "float" in repr(row.annotation) and not UNIT.search(row.meaning):
+        elif re.search(r"\bfloat\b|dtype\[.*float", repr(row.annotation)) and not UNIT.search(row.meaning):
             yield row.module, f"{place} has no unit"
         elif stated and row.argument and ast.literal_eval(stated) != row.default:
             yield row.module, f"{place} has the default {row.default!r}, not {stated}"

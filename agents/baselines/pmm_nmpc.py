@@ -29,7 +29,8 @@ from ..mpc.estimator import Beliefs
 from ..mpc.gains import TRACKING_GAINS
 from ..mpc.horizon import set_model
 from ..mpc.layout import TRACKING_CONSTANTS, TRACKING_STAGE, TrackingConstants, TrackingStage
-from ..mpc.receding import MpcOptions, RecedingHorizon
+from ..mpc.options import MpcOptions
+from ..mpc.receding import RecedingHorizon
 from ..policy.batch import Seen
 from .clocks import Clocks, reading
 from .point_mass import plan_minimum_time

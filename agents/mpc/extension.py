@@ -222,7 +222,7 @@ def record_extension(
             if not ca.depends_on(ca.vertcat(*outputs), symbol):
                 raise InputError(f"the parameter {name!r} is in no cost and no limit. Use it, or leave it out.")
         if solver == "simd":
-            from ..solvers.simd.codegen import check_operations
+            from ..solvers.simd.instructions import check_operations
 
             check_operations(function)
     except Exception as error:

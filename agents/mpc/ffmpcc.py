@@ -30,7 +30,8 @@ from .layout import PROGRESS, ContouringConstants, ContouringStage
 from .obstacles.detour import make_search
 from .obstacles.offsets import responses
 from .obstacles.stages import LOOKOUT, Detours, avoid, make_detours
-from .receding import Latency, MpcOptions, RecedingHorizon
+from .options import Latency, MpcOptions
+from .receding import RecedingHorizon
 from .team_pace import Paces, make_paces
 from .timetable import Timetables, make_timetables
 

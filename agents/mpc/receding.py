@@ -1,80 +1,48 @@
 """What every MPC agent does at each step: estimate, guess, pose the problem, solve once, command."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from casadi import SX
 from numpy.typing import ArrayLike
-from pydantic import Field
 
 from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.internal import (
     LOOK_AHEAD,
     Array,
     Conditions,
-    Count,
+    ControlRange,
     Floats,
     Indices,
     Mask,
-    NonNegative,
-    Positive,
     Records,
-    Settings,
     agent_name,
     as_dictionary,
     pick,
-    unknown,
 )
 
 from ..policy.batch import BatchPolicy, Seen
 from ..policy.checks import as_briefings
-from ..solvers import DEFAULT_SOLVER, SOLVERS, make_solver
-from ..solvers.interface import Batch, Solver, Status
+from ..solvers import make_solver
+from ..solvers.interface import FLIGHT_TOLERANCE, Batch, Result, Solver, Status
 from ..solvers.soft import SoftSolver
 from ..solvers.threads import available_cores, in_parallel
 from . import commands, estimator, horizon, tuning
-from .controls import MAX_LATENCY
 from .extension import hook_name, record_extension
 from .formulation import Builder, Formulation, formulate, quantity_sizes
 from .gains import with_changes
-from .layout import PLAN_TIME, STAGES, STEP, Model, StageLimits
+from .layout import PLAN_TIME, STEP, Model, StageLimits
+from .options import MpcOptions, check_options, in_floats
 from .parameters import checked_value, parameter_table
 from .response import first_hypotheses
 from .solution import Solution, solution_of
 
-GROUP = 8  # rows: a whole number of vector registers on every processor
+GROUP = 8  # rows: a whole number of vector registers on most processors
 LATE_DAMPING = 0.02  # of the damping of progress after `PLAN_TIME`, where all of it would make the plan sluggish
 WARM_UP = 4  # iterations before take-off, when there is no earlier plan to start from
 
-Latency = Annotated[NonNegative, Field(le=MAX_LATENCY)]
-
-
-class MpcOptions(Settings):
-    """The options of every MPC agent.
-
-    Attributes:
-        solver: "simd", "acados" or "casadi". Default: "simd".
-        threads: for `simd`; by default one for each core.
-        gains: a table of those to change, or the path of a gains file.
-        tuner: a function from (observation, look_ahead) to gains by name, called at every step; by default none.
-        estimator: whether Kalman filters estimate the state, mass, drag and wind, and how the motors and the rate loop
-            answer.
-        latency: from a measurement to the effect of the control that answers it (s), up to 0.4. By default each drone
-            estimates its own in flight.
-        stages: of the horizon, from 2 to 500. Default: 20.
-        stage_time: the length of each (s), from 0.005 to 0.2. Default: 0.05.
-        extend: a function that adds cost terms, limits and parameters to an `MpcProblem`; by default none.
-    """
-
-    solver: str = DEFAULT_SOLVER
-    threads: Count | None = None
-    gains: Any = None
-    tuner: Any = None
-    estimator: bool = True
-    latency: Latency | None = None
-    stages: Annotated[Count, Field(ge=2, le=500)] = STAGES
-    stage_time: Annotated[Positive, Field(ge=0.005, le=0.2)] = STEP
-    extend: Any = None
+Solve = Callable[[Indices, Batch, bool], Result]  # of these rows; whether it is the step's last iteration
 
 
 class RecedingHorizon(BatchPolicy):
@@ -87,18 +55,20 @@ class RecedingHorizon(BatchPolicy):
         for name in given:
             if name in self.default_gains:
                 raise InputError(f'{name} is a gain, not an option. Give gains={{"{name}": {given[name]!r}}}.')
-        options = kind(**given)
-        if options.solver not in SOLVERS:
-            raise unknown("solver", options.solver, SOLVERS)
-        if not (options.tuner is None or callable(options.tuner) or hasattr(options.tuner, "schedule")):
-            raise InputError("tuner must be a function from (observation, look_ahead) to gains by name.")
+        check_options(options := kind(**given))
         self.options = options
-        self._extension, defaults, self._defaults = None, dict(self.default_gains), {}
+        self._extension, defaults, self.parameter_defaults = None, dict(self.default_gains), {}
         if options.extend is not None:
             taken = {*defaults, *kind.model_fields, *Conditions.model_fields}  # a sweep names any of these
             added = record_extension(options.extend, quantity_sizes(type(self).problem), taken, options.solver)
-            self._extension, defaults, self._defaults = added.function, defaults | added.gains, added.parameters
-        self._values = {name: self._checked_value(name, value, False) for name, value in self._defaults.items()}
+            self._extension, defaults, self.parameter_defaults = (
+                added.function,
+                defaults | added.gains,
+                added.parameters,
+            )
+        self._values = {
+            name: self._checked_value(name, value, False) for name, value in self.parameter_defaults.items()
+        }
         self.gains = with_changes(defaults, options.gains)
         self._solver: Solver | None = None
 
@@ -138,7 +108,7 @@ class RecedingHorizon(BatchPolicy):
             raise RuntimeError("there is no solution yet. Call policy.reset(env.briefing) and policy.act first.")
         shape = (self._team,) if self._one_world else (len(self._briefings), self._team)
         batch = Batch(self._plans.states, self._plans.inputs, *self._posed)
-        cost = self._formulation().plain.costs(batch) * (self.options.stage_time / STEP)
+        cost = self.formulation().plain.costs(batch) * (self.options.stage_time / STEP)
         return solution_of(batch, cost, self._failed, self._beliefs.scales, shape)
 
     def diagnostics(self) -> dict[str, Array]:
@@ -155,9 +125,9 @@ class RecedingHorizon(BatchPolicy):
         return dict(self.options) | {"gains": self.gains, "tuner": self.options.tuner is not None, "extend": extend}
 
     def _checked_value(self, name: str, value: Any, per_stage: bool) -> Array:
-        return checked_value(self._defaults, name, value, per_stage, self.options.stages + 1)
+        return checked_value(self.parameter_defaults, name, value, per_stage, self.options.stages + 1)
 
-    def _formulation(self) -> Formulation:
+    def formulation(self) -> Formulation:
         return formulate(type(self).problem, self.options.stages, self.options.stage_time == STEP, self._extension)
 
     def _own_gains(self, rows: Indices) -> Array:
@@ -173,7 +143,7 @@ class RecedingHorizon(BatchPolicy):
         return np.zeros(len(states), bool)
 
     def _start(self, rows: int) -> None:
-        (problem, _, self._widened), stages = self._formulation(), self.options.stages
+        (problem, _, self._widened), stages = self.formulation(), self.options.stages
         nx, nu, parameters, constants = problem.sizes
         self._posed = np.full((rows, stages + 1, parameters), np.nan), np.full((rows, constants), np.nan)
         self._first = first_hypotheses(self.options.latency, self.options.estimator, self._mode)
@@ -207,23 +177,45 @@ class RecedingHorizon(BatchPolicy):
             ahead = self._briefings[world].course.lane(drone, observation["progress"] + np.array(LOOK_AHEAD))
             self._gains[row] = tuning.bounded(self.gains, tuner(observation, ahead), agent_name(drone))
 
+    def new_solver(self, tolerance: float, barrier: float = 0.0, gradient_by: SX | None = None) -> Solver:
+        plain, solved, _ = self.formulation()
+        single = in_floats(self.options, tolerance, solved is not plain)
+        simd = (
+            {"single": single, "barrier": barrier, "gradient_by": gradient_by} if self.options.solver == "simd" else {}
+        )
+        solver = make_solver(self.options.solver, solved, tolerance, **simd)
+        return solver if solved is plain else SoftSolver(solver, solved)
+
     def _ready_solver(self) -> Solver:
         if self._solver is None:
-            plain, solved, _ = self._formulation()
-            solver = make_solver(self.options.solver, solved)
-            self._solver = solver if solved is plain else SoftSolver(solver, solved)
+            self._solver = self.new_solver(FLIGHT_TOLERANCE)
         return self._solver
+
+    @property
+    def threads(self) -> int:
+        """Only `simd` can be called from several."""
+        return (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
+
+    def setting(self) -> tuple[estimator.Beliefs, Records[ControlRange], int, float]:
+        return self._beliefs, self._ranges, int(self._mode), self._period
+
+    def decide_with(self, seen: Seen, solve: Solve) -> tuple[Array, Array]:
+        """Decide, with another function in place of `_solve`."""
+        vars(self)["_solve"] = solve
+        try:
+            return self.decide(seen)
+        finally:
+            del vars(self)["_solve"]
 
     def decide(self, seen: Seen) -> tuple[Array, Array]:
         """Each thread takes its share of the rows from the observation to the control, in groups that fill the
-        solver's registers. Only `simd` can be called from several threads."""
+        solver's registers."""
         self._ready_solver()
         if self.options.tuner is not None:
             self._tune(seen, self.options.tuner)
-        if len(seen.rows) <= GROUP:
+        if len(seen.rows) <= GROUP or self.threads == 1:
             return self._decide(seen)
-        threads = (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
-        parts = in_parallel(lambda some: self._decide(seen.take(some)), len(seen.rows), threads, GROUP)
+        parts = in_parallel(lambda some: self._decide(seen.take(some)), len(seen.rows), self.threads, GROUP)
         controls, plans = zip(*parts, strict=True)
         return np.concatenate(controls), np.concatenate(plans)
 
@@ -235,15 +227,18 @@ class RecedingHorizon(BatchPolicy):
             fresh = np.flatnonzero(seen.own["time"] == 0)
             some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
             for _ in range(WARM_UP):
-                self._iterate(some, *guess)
+                self._solve(some.rows, self._batch(some, *guess), False)
             states[fresh], inputs[fresh] = guess
-        status = self._iterate(seen, states, inputs)
+        batch = self._batch(seen, states, inputs)
+        self._posed[0][rows], self._posed[1][rows] = batch.parameters, batch.constants
+        status, _, seconds, _ = self._solve(rows, batch, True)
+        self._seconds[rows] = seconds / len(rows)
         self._failed[rows] = status != Status.SOLVED.value
         return commands.commit(
             rows, states, inputs, status, beliefs, plans, mode, self._period, self.options.stage_time, self._ranges
         )
 
-    def _iterate(self, seen: Seen, states: Array, inputs: Array) -> Indices:
+    def _batch(self, seen: Seen, states: Array, inputs: Array) -> Batch:
         stages, constants = self._pose(seen, states)
         count = len(states)
         parameters, given = stages.view(float).reshape(*states.shape[:2], -1), constants.view(float).reshape(count, -1)
@@ -255,10 +250,11 @@ class RecedingHorizon(BatchPolicy):
             parameters = np.concatenate([parameters, factors, self._parameters[seen.rows]], axis=-1)
             steps, gains = np.full(count, self.options.stage_time), self._gains[seen.rows, len(self.default_gains) :]
             given = np.column_stack([given, steps, self._beliefs.scales[seen.rows], gains])
-        self._posed[0][seen.rows], self._posed[1][seen.rows] = parameters, given
-        batch = Batch(states, inputs, parameters, given)
-        before = states.copy(), inputs.copy()
+        return Batch(states, inputs, parameters, given)
+
+    def _solve(self, rows: Indices, batch: Batch, final: bool) -> Result:
+        """One iteration, which leaves the new plans in the batch."""
+        before = batch.states.copy(), batch.inputs.copy()
         result = self._ready_solver().solve(batch)
-        horizon.limit_step(states, inputs, *before)
-        self._seconds[seen.rows] = result.seconds / count
-        return result.status
+        horizon.limit_step(batch.states, batch.inputs, *before)
+        return result

@@ -1,6 +1,6 @@
 """Solvers for a `Problem`, behind one interface. Each is imported when it is first made."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ffmpcc_env.internal import unknown
 
@@ -13,11 +13,12 @@ SOLVERS = ("simd", "acados", "casadi")
 DEFAULT_SOLVER = "simd"
 
 
-def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERANCE) -> Solver:
+def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERANCE, **simd: Any) -> Solver:
+    """`simd` are the options of that solver."""
     if name == "simd":
         from .simd.solver import SimdSolver
 
-        return SimdSolver(problem, tolerance)
+        return SimdSolver(problem, tolerance, **simd)
     if name == "acados":
         from .acados.solver import AcadosSolver
 

@@ -1,9 +1,10 @@
 """What every solver does: one real-time iteration on a batch of problems with the same structure."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
-from ffmpcc_env.internal import Array, Indices
+from ffmpcc_env.internal import Array, Indices, Mask
 
 FLIGHT_TOLERANCE = 1e-3  # on each residual of the quadratic program
 MAX_ITERATIONS = 50
@@ -21,13 +22,26 @@ class Batch(NamedTuple):
     states: Array  # (problems, stages + 1, states); the first stage is the given state
     inputs: Array  # (problems, stages, inputs)
     parameters: Array  # (problems, stages + 1, parameters)
-    constants: Array  # (problems, constants)
+    constants: Array  # (problems, constants); for `simd` also (problems, stages + 1, constants)
+
+
+class Gradient(NamedTuple):
+    """Of a loss on the solutions of a batch, by entries of the first state, the parameters and the constants.
+
+    A state's is at the first stage, and the rest of the guess is held fixed. A constant's is for each stage as if it
+    had a value of its own there, so the sum over the stages is that of one value for all.
+    """
+
+    values: Array  # (problems, stages + 1, entries)
+    failed: Mask  # the problems that have no gradient, and have zeros in its place
 
 
 class Result(NamedTuple):
     status: Indices  # of Status
     iterations: Indices  # of the QP solver
     seconds: float  # in the solver itself, over all problems and threads
+    # From a solver that gives gradients: a function of the loss's gradient by the solved states, and by the inputs.
+    pull_back: Callable[[Array, Array], Gradient] | None = None
 
 
 class Solver(Protocol):
@@ -43,10 +57,11 @@ class SolverUnavailable(RuntimeError):
     """A solver cannot run on this machine. The message says what it needs."""
 
 
-def check_shapes(batch: Batch, stages: int, sizes: tuple[int, ...]) -> None:
+def check_shapes(batch: Batch, stages: int, sizes: tuple[int, ...], staged_constants: bool = False) -> None:
     """Compiled code reads these arrays by address, so a wrong one must not reach it."""
     count = len(batch.states)
-    leading = ((count, stages + 1), (count, stages), (count, stages + 1), (count,))
+    constants = (count, stages + 1) if staged_constants and batch.constants.ndim == 3 else (count,)
+    leading = ((count, stages + 1), (count, stages), (count, stages + 1), constants)
     for name, array, front, size in zip(batch._fields, batch, leading, sizes, strict=True):
         if array.shape != (*front, size) or array.dtype != float or not array.flags.c_contiguous:
             raise ValueError(f"{name} must be C-contiguous float64 of shape {(*front, size)}, not {array.shape}")

@@ -142,6 +142,11 @@ class Problem:
         outputs += [*self.state_limits, *self.input_limits, *self.state_margins, *self.input_margins]
         return hashlib.sha256(ca.Function("problem", self.arguments, outputs).serialize().encode()).hexdigest()[:20]
 
+    def places_of(self, symbols: SX) -> tuple[int, ...]:
+        """Where each stands among the state, the parameters and the constants, end to end."""
+        known = [entry.element_hash() for entry in ca.vertcat(self.state, self.parameters, self.constants).nonzeros()]
+        return tuple(known.index(entry.element_hash()) for entry in symbols.nonzeros())
+
     def costs(self, batch: Batch) -> Array:
         """The cost of each trajectory of a batch, over all its stages."""
         count, points = len(batch.states), self.stages + 1

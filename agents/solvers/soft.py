@@ -5,14 +5,18 @@ The last stage has no input, so for a limit on the state alone the slack passes 
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
 from casadi import SX
 
-from .interface import Batch, Result, Solver, Status
+from ffmpcc_env.internal import Array
+
+from .interface import Batch, Result, Solver
 from .problem import Limit, Problem
+from .retry import solved_again
 
 # At each stage, of being outside a limit by a distance of 1 in the variables. Far outside, a solver may fail at the
 # first price, and the next is tried.
@@ -58,23 +62,26 @@ class SoftSolver:
         self._solver, self._sizes = solver, problem.sizes
 
     def solve(self, batch: Batch) -> Result:
-        status, iterations, seconds = self._solve(batch, PRICES[0])
+        result = self._solve(batch, PRICES[0])
         for price in PRICES[1:]:
-            if len(failed := np.flatnonzero(status == Status.NOT_CONVERGED.value)):
-                again = Batch(*(array[failed] for array in batch))
-                result = self._solve(again, price)
-                batch.states[failed], batch.inputs[failed], status[failed] = again.states, again.inputs, result.status
-                iterations[failed] += result.iterations
-                seconds += result.seconds
-        return Result(status, iterations, seconds)
+            result = solved_again(batch, result, functools.partial(self._solve, price=price))
+        return result
 
     def _solve(self, batch: Batch, price: float) -> Result:
         guesses = batch.states, batch.inputs
-        states, inputs = padded = [np.zeros((*each.shape[:2], self._sizes[i])) for i, each in enumerate(guesses)]
-        for wide, guess in zip(padded, guesses, strict=True):
-            wide[..., : guess.shape[2]] = guess
-        constants = np.column_stack([batch.constants, np.full(len(states), price)])
+        constants = np.concatenate([batch.constants, np.full((*batch.constants.shape[:-1], 1), price)], axis=-1)
+        states, inputs = padded = self._padded(*guesses)
         result = self._solver.solve(Batch(states, inputs, batch.parameters, constants))
         for wide, guess in zip(padded, guesses, strict=True):
             guess[:] = wide[..., : guess.shape[2]]
-        return result
+
+        if (pull_back := result.pull_back) is None:
+            return result
+        return result._replace(pull_back=lambda states, inputs: pull_back(*self._padded(states, inputs)))
+
+    def _padded(self, *narrow: Array) -> list[Array]:
+        """The states and the inputs, with zeros for the slacks."""
+        padded = [np.zeros((*each.shape[:2], size)) for each, size in zip(narrow, self._sizes, strict=False)]
+        for wide, each in zip(padded, narrow, strict=True):
+            wide[..., : each.shape[2]] = each
+        return padded

@@ -107,12 +107,13 @@ from ..simulators.named import SIMULATORS, SimulatorLike, find_simulator, make_s
 from ..vehicle.dynamics import FALLING, integrate, limit_thrusts, mix, motor_decay
 from ..vehicle.motion import DRONE, Drone, substeps_of
 from ..vehicle.named import NAMED_VEHICLES
-from ..vehicle.onboard import Control, ControlRange, allocate, control_ranges, rate_loop, velocity_loop
+from ..vehicle.onboard import RANGE, Control, ControlRange, allocate, control_ranges, rate_loop, velocity_loop
 from ..vehicle.parameters import VEHICLE, VehicleRecord, size_factor, vehicle_records
 from ..vehicle.state import (
     ATTITUDE_AT,
     POSITION_AT,
     RATES_AT,
+    VELOCITY_AT,
     State,
     attitude_of,
     position_of,
@@ -162,6 +163,7 @@ __all__ = [
     "PLAN_STEP",
     "POSITION",
     "POSITION_AT",
+    "RANGE",
     "RATES",
     "RATES_AT",
     "REWARD_TERMS",
@@ -173,6 +175,7 @@ __all__ = [
     "UP",
     "VEHICLE",
     "VELOCITY",
+    "VELOCITY_AT",
     "ZERO",
     "Actions",
     "Array",

@@ -1,6 +1,6 @@
 """The `simd` solver: several problems to a vector register.
 
-`codegen` turns CasADi expressions into vector code for a `target`, and knows nothing of control. `interior_point`
-states the QP algorithm in CasADi, one stage at a time, and knows nothing of vectors. `solver` runs the one on the
-other.
+`codegen` and `instructions` turn CasADi expressions into vector code for a `target`, and know nothing of control.
+`stage_qp`, `riccati`, `interior_point` and `adjoint` state the method in CasADi, one stage at a time, and know nothing
+of vectors. `sweeps` runs the compiled stages along the horizon, and `solver` puts it all together.
 """

@@ -1,14 +1,14 @@
-"""Mehrotra's interior-point method for an optimal control QP, with a Riccati recursion for each Newton step.
+"""Mehrotra's interior-point method for the QP of `stage_qp`, with a Riccati recursion for each Newton step.
 
-The QP is for the step z = (δx, δu) from a guess. At each stage:
+The limits get slacks, G z + d = s ≥ 0, with the multipliers λ. The solution has s λ = μ in each row, where the barrier
+μ is 0 unless the limits are to be smooth. Eliminating s and λ from a Newton step leaves a QP without limits, whose
+Hessian is H + Gᵀ diag(λ/s) G.
 
-    minimise ½ zᵀ H z + gᵀ z    subject to    δx⁺ = J z + b,    G z + d = s,    s ≥ 0
+At an active limit λ/s grows without bound, and would drown H in rounding errors. There the step lets the limit yield by
+ε Δλ, which turns λ/s into λ/(s + ε λ). That changes the way to the solution, and not the solution, where Δλ = 0.
 
-with δx = 0 at the first stage, and λ the multipliers of s ≥ 0. Eliminating s and λ from a Newton step leaves an
-unconstrained problem of the same form with the Hessian H + Gᵀ diag(λ/s) G, which the Riccati recursion solves.
-
-Each method below returns the assignments for one stage of one sweep along the horizon, or for what happens between
-two sweeps. `solver._iterate` calls them in order.
+Each method below returns the kernel for one stage of one sweep along the horizon, or for what happens between two
+sweeps. `sweeps._iterate` calls them in order.
 """
 
 import math
@@ -17,7 +17,9 @@ import casadi as ca
 from casadi import SX
 
 from ..problem import Problem
-from .codegen import Assignments, Memory
+from .codegen import Assignments, Block, Kernel, Memory, cleared
+from .riccati import Riccati
+from .stage_qp import StageQp
 
 START_COMPLEMENTARITY = 0.1  # every s λ at the start
 START_SLACK = 0.03  # the least s at the start
@@ -30,236 +32,171 @@ def _largest(values: SX, so_far: SX) -> SX:
     return ca.fmax(so_far, ca.mmax(ca.vertcat(0, values)))
 
 
-def _solve_lower(factor: SX, right: SX) -> SX:
-    """L⁻¹ right, for a Cholesky factor L whose diagonal is stored inverted."""
-    rows: list[SX] = []
-    for i in range(factor.size1()):
-        row = right[i, :]
-        for j in range(i):
-            row = row - factor[i, j] * rows[j]
-        rows.append(row * factor[i, i])
-    return ca.vertcat(*rows)
-
-
-def _solve_upper(factor: SX, right: SX) -> SX:
-    """L⁻ᵀ right."""
-    backwards = list(reversed(range(factor.size1())))
-    return _solve_lower(factor.T[backwards, backwards], right[backwards, :])[backwards, :]
-
-
-def _cholesky(matrix: SX) -> SX:
-    factor = SX(ca.Sparsity.lower(matrix.size1()))
-    for j in range(matrix.size1()):
-        for i in range(j, matrix.size1()):
-            rest = matrix[i, j] - sum(factor[i, k] * factor[j, k] for k in range(j))
-            factor[i, j] = 1 / ca.sqrt(rest) if i == j else rest * factor[j, j]
-    return factor
-
-
-def _keep(memory: Memory, value: SX, assignments: list[tuple[SX, SX]]) -> SX:
-    """`value` as later sweeps read it: its constant entries as they are, and the others from the stage's row."""
-    entries = value.nonzeros()
-    for index, entry in enumerate(entries):
-        if not entry.is_constant():
-            entries[index] = memory.stage()
-            assignments.append((entries[index], entry))
-    return SX(value.sparsity(), ca.vertcat(SX(0, 1), *entries))
+def _unless_broken(value: SX, witness: SX) -> SX:
+    """NaN if `witness` is not finite. A maximum can lose a NaN, and a sum cannot."""
+    return ca.if_else(ca.fabs(witness) < ca.inf, value, math.nan)
 
 
 class InteriorPoint:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, epsilon: float = 0.0) -> None:
         self.memory = memory = Memory()
-        self.nx, self.nu = nx, nu = problem.state.numel(), problem.input.numel()
-
-        # What the solver fills in. `has_state` is 0 at the first stage, whose state is given; `has_input` at the last.
-        self.guess, self.next_guess = memory.stage(nx + nu), memory.stage(nx)
-        self.parameters = memory.stage(problem.parameters.numel())
-        self.constants = memory.shared(problem.constants.numel())
-        self.has_state, self.has_input, self.tolerance = memory.stage(), memory.stage(), memory.shared()
-        self.share = memory.shared()  # 1 over the number of rows of G in all stages
-
-        self._linearisation: list[tuple[SX, SX]] = []
-        self._new_qp = self._quadratic_program(problem)
-        hessian, *rest = self._new_qp
-        self.H = ca.triu2symm(_keep(memory, ca.triu(hessian), self._linearisation))
-        self.g, self.J, self.b, self.G, self.d = (_keep(memory, part, self._linearisation) for part in rest)
-        rows = self.d.numel()
+        self.epsilon = epsilon
+        self.qp = StageQp(problem, memory)
+        self.H, self.g, self.J, self.b, self.G, self.d = self.qp.kept
+        self.nx, size, rows = self.qp.nx, self.g.numel(), self.d.numel()
 
         # The iterate, and the Newton step from it.
-        self.z, self.slack, self.multiplier = memory.stage(nx + nu), memory.stage(rows), memory.stage(rows)
-        self.z_step, self.slack_step, self.multiplier_step = (memory.stage(size) for size in (nx + nu, rows, rows))
+        self.z, self.slack, self.multiplier = memory.stage(size), memory.stage(rows), memory.stage(rows)
+        self.z_step, self.slack_step, self.multiplier_step = (memory.stage(each) for each in (size, rows, rows))
         self.inverse_slack, self.target = memory.stage(rows), memory.stage(rows)
-        # The Riccati recursion's result: δu = -L⁻ᵀ (coupling δx + feedforward).
-        self.factor = memory.stage(ca.Sparsity.lower(nu))
-        self.coupling, self.feedforward = memory.stage(ca.Sparsity.dense(nu, nx)), memory.stage(nu)
-        # What one stage hands to the next: the value function ½ δxᵀ P δx + pᵀ δx backwards, the state forwards.
-        self.P, self.p, self.state = memory.shared(ca.Sparsity.upper(nx)), memory.shared(nx), memory.shared(nx)
+        self.riccati, self._gradient = Riccati(memory, self.J), memory.shared(size)
         # Of the whole problem. The constraints are linear, so each step of length α leaves 1 - α of their residuals:
         # `remaining` is what is left of them, and `infeasibility` was the largest at the start.
-        self.active, self.iterations, self.residual = memory.shared(), memory.shared(), memory.shared()
-        self.remaining, self.infeasibility, self.gap, self.centre = (memory.shared() for _ in range(4))
-        self.length, self.overshoot, self.curvature = (memory.shared() for _ in range(3))
+        self.remaining, self.infeasibility, self.residual, self.gap = (memory.shared() for _ in range(4))
+        self.centre, self.length, self.overshoot, self.curvature = (memory.shared() for _ in range(4))
+        # What the caller gives. `share` is 1 over the number of rows of G in all stages.
+        self.tolerance, self.barrier, self.share = (memory.shared(double=True) for _ in range(3))
+        # What it reads, and what `verify` hands from stage to stage. `total` is finite if all that it gave is.
+        self.active, self.iterations, self.error, self.total = (memory.shared(double=True) for _ in range(4))
+        self.solution = memory.stage(size, double=True)
+        self._costate, self._following = (memory.shared(self.nx, double=True) for _ in range(2))
 
-    def _quadratic_program(self, problem: Problem) -> list[SX]:
-        """H, g, J, b, G and d at the guess."""
-        margins, applies = [], []
-        for (low, value, high), flag in (
-            (problem.state_limits, self.has_state),
-            (problem.input_limits, self.has_input),
-        ):
-            for row in range(value.numel()):
-                for bound, sign in ((low[row], 1), (high[row], -1)):
-                    if not (bound.is_constant() and abs(float(bound)) == ca.inf):
-                        margins.append(sign * (value[row] - bound))
-                        applies.append(flag)
-        margin, variables = ca.vertcat(SX(0, 1), *margins), problem.variables
-        parts = [problem.hessian, ca.gradient(problem.cost, variables), ca.jacobian(problem.next_state, variables)]
-        rows, curved = ca.jacobian(margin, variables), (problem.state_margins, problem.input_margins)
-        parts += [problem.next_state, rows, margin, *curved[0], *curved[1]]
-        at_guess = ca.Function("stage", problem.arguments, parts)
-        H, g, J, following, G, d, *linearised = at_guess(
-            self.guess[: self.nx], self.guess[self.nx :], self.parameters, self.constants
-        )
-        # The last stage keeps a dummy input, cut off from the cost, so that one kernel serves every stage.
-        real = ca.diag(ca.vertcat(SX.ones(self.nx), self.has_input * SX.ones(self.nu)))
-        H = real @ H @ real + ca.diagcat(SX(self.nx, self.nx), (1 - self.has_input) * SX.eye(self.nu))
-        d = ca.if_else(ca.vertcat(SX(0, 1), *applies), d, 1e3)
-        for value, jacobian, flag in ((*linearised[:2], self.has_state), (*linearised[2:], self.has_input)):
-            if value.numel():
-                G, d = (
-                    ca.vertcat(G, ca.if_else(flag, jacobian, SX(*jacobian.shape))),
-                    ca.vertcat(d, ca.if_else(flag, value, 1e3)),
-                )
-        return [H, ca.densify(real @ g), J, self.has_input * (following - self.next_guess), G, d]
+    @property
+    def weight(self) -> SX:
+        return self.multiplier * self.inverse_slack
 
-    def _cleared(self, *symbols: SX) -> list[tuple[SX, SX]]:
-        return [(symbol, SX.zeros(symbol.sparsity())) for symbol in symbols]
+    @property
+    def barrier_hessian(self) -> SX:
+        return self.H + self.G.T @ ca.diag(self.weight) @ self.G
 
-    def begin(self) -> Assignments:
-        cleared = self._cleared(self.p, self.iterations, self.infeasibility, self.length, self.gap, self.residual)
-        return [(self.active, SX(1)), (self.remaining, SX(1)), *cleared]
+    def begin(self) -> Kernel:
+        sums = self.riccati.p, self.iterations, self.infeasibility, self.length, self.gap, self.residual
+        checks = self.total, self.error, self._costate, self._following
+        return [Block([(self.active, SX(1)), (self.remaining, SX(1)), *cleared(*sums, *checks)])]
 
-    def linearise(self) -> Assignments:
+    def linearise(self) -> Kernel:
         """Build the QP, and start from z = 0 with every s λ alike."""
-        _, _, _, b, _, d = self._new_qp
-        slack = ca.fmax(d, START_SLACK)
-        return [
-            *self._linearisation,
+        slack = ca.fmax(self.d, START_SLACK)
+        start = [
             (self.slack, slack),
-            (self.multiplier, START_COMPLEMENTARITY / slack),
-            (self.infeasibility, _largest(ca.fabs(ca.vertcat(b, d - slack)), self.infeasibility)),
-            *self._cleared(self.z, self.z_step, self.slack_step, self.multiplier_step),
+            (self.multiplier, (START_COMPLEMENTARITY + self.barrier) / slack),
+            (self.infeasibility, _largest(ca.fabs(ca.vertcat(self.b, self.d - slack)), self.infeasibility)),
+            *cleared(self.z, self.z_step, self.slack_step, self.multiplier_step),
         ]
+        given = ca.vertcat(self.total, self.qp.guess, self.qp.parameters, self.qp.constants)
+        return [Block([(self.total, ca.sum1(given))], double=True), *self.qp.linearise, Block(start)]
 
-    def update(self) -> Assignments:
-        """Backwards: take the step, unless the problem is finished, and measure stationarity and complementarity.
+    def stationarity(self, costate: SX) -> SX:
+        """The Lagrangian's gradient. The multipliers of the dynamics are those that make its first `nx` rows hold
+        exactly: those rows are this stage's costate, from the next one's."""
+        return self.H @ self.z + self.g - self.G.T @ self.multiplier + self.J.T @ costate
 
-        The multipliers of the dynamics are those that make the state's part of stationarity hold exactly.
-        """
+    def update(self) -> Kernel:
+        """Backwards: take the step, unless the problem is finished, and measure stationarity and complementarity."""
         pairs = ((self.z, self.z_step), (self.slack, self.slack_step), (self.multiplier, self.multiplier_step))
-        z, slack, multiplier = (now + ca.if_else(self.active, self.length * step, 0) for now, step in pairs)
-        gradient = self.H @ z + self.g - self.G.T @ multiplier + self.J.T @ self.p
-        return [
-            (self.z, z),
-            (self.slack, slack),
-            (self.multiplier, multiplier),
-            (self.inverse_slack, 1 / slack),
-            (self.p, gradient[: self.nx]),
-            (self.gap, self.gap + ca.dot(slack, multiplier)),
-            (self.residual, _largest(ca.vertcat(ca.fabs(gradient[self.nx :]), slack * multiplier), self.residual)),
+        moved = [(now, now + ca.if_else(self.active, self.length * step, 0)) for now, step in pairs]
+        gradient, excess = self.stationarity(self.riccati.p), ca.fabs(self.slack * self.multiplier - self.barrier)
+        yielded = self.epsilon * _largest(ca.fabs(self.multiplier_step), SX(0))
+        measured = [
+            (self.inverse_slack, 1 / (self.slack + self.epsilon * self.multiplier)),
+            (self.riccati.p, gradient[: self.nx]),
+            (self.gap, self.gap + ca.sum1(excess)),
+            (self.residual, _largest(ca.vertcat(ca.fabs(gradient[self.nx :]), excess, yielded), self.residual)),
         ]
+        return [Block(moved), Block(measured)]
 
-    def check(self) -> Assignments:
+    def check(self) -> Kernel:
         """A problem is finished when every residual is within the tolerance, or is NaN."""
         residual = ca.fmax(self.remaining * self.infeasibility, self.residual)
-        residual = ca.if_else(ca.fabs(self.gap + ca.sum1(self.p)) < ca.inf, residual, math.nan)
-        active = self.active * (residual > self.tolerance)
-        cleared = self._cleared(self.P, self.p, self.state, self.overshoot, self.curvature)
-        return [(self.residual, residual), (self.active, active), (self.iterations, self.iterations + active), *cleared]
+        active = self.active * (_unless_broken(residual, self.gap + ca.sum1(self.riccati.p)) > self.tolerance)
+        sums = cleared(*self.riccati.handed_on, self.overshoot, self.curvature)
+        return [Block([(self.active, active), (self.iterations, self.iterations + active), *sums])]
 
     def _slack_residual(self) -> SX:
         return self.G @ self.z + self.d - self.slack
 
-    def _eliminate_input(self, gradient: SX, factor: SX, coupling: SX) -> tuple[SX, SX]:
-        feedforward = _solve_lower(factor, gradient[self.nx :])
-        return feedforward, gradient[: self.nx] - coupling.T @ feedforward
-
-    def factorise(self) -> Assignments:
-        """Backwards: the Riccati recursion, for the predictor, which aims at s λ = 0."""
-        nx, P, weight = self.nx, ca.triu2symm(self.P), self.multiplier * self.inverse_slack
-        hessian = self.H + self.G.T @ ca.diag(weight) @ self.G + self._congruence(P)
-        gradient = self.H @ self.z + self.g + self.G.T @ (weight * self._slack_residual())
-        gradient += self.J.T @ (self.p + self.remaining * (P @ self.b))
-        factor = _cholesky(hessian[nx:, nx:])
-        coupling = _solve_lower(factor, hessian[nx:, :nx])
-        feedforward, p = self._eliminate_input(gradient, factor, coupling)
-        P = hessian[:nx, :nx] - coupling.T @ coupling
+    def factorise(self) -> Kernel:
+        """Backwards: the Riccati recursion, for the predictor, which aims at s λ = μ."""
+        riccati, yielded = self.riccati, self._slack_residual() - self.epsilon * self.multiplier
+        pull = (self.multiplier * yielded - self.barrier) * self.inverse_slack
+        gradient = self.H @ self.z + self.g + self.G.T @ pull + self.J.T @ riccati.p
         return [
-            (self.factor, factor),
-            (self.coupling, coupling),
-            (self.feedforward, feedforward),
-            (self.p, p),
-            (self.P, ca.triu(P)),
+            Block([(riccati.p, riccati.p + self.remaining * (riccati.P @ self.b))]),
+            Block([(self._gradient, gradient)]),
+            *riccati.factorise(self.barrier_hessian),
+            Block(riccati.eliminate(self._gradient)),
         ]
 
-    def _congruence(self, P: SX) -> SX:
-        """Jᵀ P J. Each entry is a sum over the sparser of its two columns of J, so much of P J is never needed."""
-        order = sorted(range(self.J.size2()), key=lambda column: self.J[:, column].nnz())
-        back = [order.index(column) for column in range(len(order))]
-        J = self.J[:, order]
-        return ca.triu2symm(ca.triu(J.T @ (P @ J)))[back, back]
+    def _forward(self, target: SX) -> tuple[SX, SX, Assignments]:
+        """The rest of the Newton step towards s λ = target, and how far a full one overshoots s, λ ≥ 0."""
+        moved = self.G @ self.z_step + self._slack_residual()
+        multiplier_step = (target - self.multiplier * (self.slack + moved)) * self.inverse_slack
+        slack_step = moved + self.epsilon * multiplier_step
+        relative = ca.vertcat(slack_step / self.slack, multiplier_step / self.multiplier)
+        return slack_step, multiplier_step, [(self.overshoot, _largest(-relative, self.overshoot))]
 
-    def _forward(self, target: SX) -> tuple[SX, SX, SX, list[tuple[SX, SX]]]:
-        """The Newton step at this stage towards s λ = target, and how far a full one overshoots s, λ ≥ 0."""
-        z_step = ca.vertcat(self.state, -_solve_upper(self.factor, self.coupling @ self.state + self.feedforward))
-        slack_step = self.G @ z_step + self._slack_residual()
-        multiplier_step = (target - self.multiplier * slack_step) * self.inverse_slack - self.multiplier
-        relative = ca.vertcat(slack_step * self.inverse_slack, multiplier_step / self.multiplier)
-        onward = [
-            (self.overshoot, _largest(-relative, self.overshoot)),
-            (self.state, self.J @ z_step + self.remaining * self.b),
-        ]
-        return z_step, slack_step, multiplier_step, onward
+    def _roll_out(self) -> Kernel:
+        following = self.J @ self.z_step + self.remaining * self.b
+        return [Block([(self.z_step, self.riccati.solution())]), Block([(self.riccati.state, following)])]
 
-    def predict(self) -> Assignments:
+    def predict(self) -> Kernel:
         """Forwards: the predictor, of which only the second-order term Δs Δλ is kept."""
-        _, slack_step, multiplier_step, onward = self._forward(SX(self.d.numel(), 1))
+        slack_step, multiplier_step, overshoot = self._forward(self.barrier)
         second_order = slack_step * multiplier_step
-        return [*onward, (self.target, -second_order), (self.curvature, self.curvature + ca.sum1(second_order))]
+        kept = [(self.target, -second_order), (self.curvature, self.curvature + ca.sum1(second_order))]
+        return [*self._roll_out(), Block([*overshoot, *kept])]
 
-    def aim(self) -> Assignments:
-        """The farther the predictor could go, the nearer to zero the corrector aims s λ.
+    def aim(self) -> Kernel:
+        """The farther the predictor could go, the nearer to μ the corrector aims s λ.
 
         After a short predictor its second-order term is not to be trusted, and taken whole it can make the method
         cycle. The start suits a guess that is nearly right. If the first predictors are blocked almost at once, it
         was too near the limits, and the corrector aims away from them instead.
         """
         length = 1 / ca.fmax(self.overshoot, 1)
-        shrinkage = 1 - length + length**2 * self.curvature / (self.gap + 1e-300)
+        shrinkage = 1 - length + length**2 * self.curvature / (self.gap + 1e-30)
         mean = self.gap * self.share
         blocked = (length < BLOCKED) * (self.remaining > 0.5)
         centre = ca.fmax((shrinkage**3 + RETREAT * blocked) * mean, self.tolerance / 100)
+        sums = cleared(self.riccati.p, self.riccati.state, self.overshoot)
+        return [Block([(self.centre, centre), (self.length, ca.fmin(1, TRUSTED * length)), *sums])]
+
+    def correct(self) -> Kernel:
+        """Backwards: add the corrector's right-hand side, with the same factors.
+
+        With a barrier it aims no s λ far below μ, from where the way back is in ever shorter steps.
+        """
+        lowest = ca.if_else(self.barrier > 0, -self.barrier / 2, -ca.inf)
+        change = ca.fmax(lowest, self.length * self.target + self.centre)
+        gradient = self.J.T @ self.riccati.p - self.G.T @ (change * self.inverse_slack)
         return [
-            (self.centre, centre),
-            (self.length, ca.fmin(1, TRUSTED * length)),
-            *self._cleared(self.p, self.state, self.overshoot),
+            Block([(self._gradient, gradient), (self.target, change + self.barrier)]),
+            Block(self.riccati.eliminate(self._gradient, add=True)),
         ]
 
-    def correct(self) -> Assignments:
-        """Backwards: add the corrector's right-hand side, with the same factors."""
-        target = self.length * self.target + self.centre
-        gradient = self.J.T @ self.p - self.G.T @ (target * self.inverse_slack)
-        feedforward, p = self._eliminate_input(gradient, self.factor, self.coupling)
-        return [(self.target, target), (self.feedforward, self.feedforward + feedforward), (self.p, p)]
-
-    def step(self) -> Assignments:
+    def step(self) -> Kernel:
         """Forwards: the corrected step."""
-        z_step, slack_step, multiplier_step, onward = self._forward(self.target)
-        return [(self.z_step, z_step), (self.slack_step, slack_step), (self.multiplier_step, multiplier_step), *onward]
+        slack_step, multiplier_step, overshoot = self._forward(self.target)
+        kept = [(self.slack_step, slack_step), (self.multiplier_step, multiplier_step)]
+        return [*self._roll_out(), Block([*kept, *overshoot])]
 
-    def limit(self) -> Assignments:
+    def limit(self) -> Kernel:
         """Go nearly as far as s, λ ≥ 0 allows: the nearer to a full step, the more nearly."""
         longest = 1 / ca.fmax(self.overshoot, 1)
         length = longest * (0.99 + 0.009999 * longest)
         remaining = ca.if_else(self.active, (1 - length) * self.remaining, self.remaining)
-        return [(self.length, length), (self.remaining, remaining), *self._cleared(self.p, self.gap, self.residual)]
+        sums = cleared(self.riccati.p, self.gap, self.residual)
+        return [Block([(self.length, length), (self.remaining, remaining), *sums])]
+
+    def verify(self) -> Kernel:
+        """Backwards, in doubles: measure every residual afresh, and add the step to the guess."""
+        gradient = self.stationarity(self._costate)
+        residuals = ca.vertcat(
+            gradient[self.nx :],
+            self.qp.has_input * (self.J @ self.z + self.b - self._following),
+            self._slack_residual() / ca.fmax(self.slack, 1),  # a far limit's margin is known only roughly
+            self.slack * self.multiplier - self.barrier,
+        )
+        error = _unless_broken(_largest(ca.fabs(residuals), self.error), self.error + ca.sum1(residuals))
+        handed_on = [(self._costate, gradient[: self.nx]), (self._following, self.z[: self.nx])]
+        return [Block([(self.error, error), *handed_on, (self.solution, self.qp.guess + self.z)], double=True)]

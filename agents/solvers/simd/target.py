@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
+FLUSHING = 0x9FC0  # x86's default control word, but numbers too small for full precision count as zero
+
 
 class Target(NamedTuple):
     triple: str
@@ -23,6 +25,26 @@ class Target(NamedTuple):
         On Windows LLVM does that unasked, through the system's `__chkstk`, and would take this for a function's name.
         """
         return "" if "windows" in self.triple else '"probe-stack"="inline-asm"'
+
+    @property
+    def swap_mode(self) -> str:
+        """A function that exchanges x86's control word of arithmetic with the one at an address.
+
+        Floats soon become too small for full precision, and Intel's processors take a hundred times as long over those.
+        """
+        if not self.triple.startswith("x86"):
+            return "define void @swap_mode(ptr %word) nounwind {\nret void\n}"
+        return """
+            declare void @llvm.x86.sse.stmxcsr(ptr)
+            declare void @llvm.x86.sse.ldmxcsr(ptr)
+            define void @swap_mode(ptr %word) nounwind {
+                %place = alloca i32
+                call void @llvm.x86.sse.stmxcsr(ptr %place)
+                call void @llvm.x86.sse.ldmxcsr(ptr %word)
+                %old = load i32, ptr %place
+                store i32 %old, ptr %word
+                ret void
+            }"""
 
     def machine(self) -> Any:
         llvm.initialize_native_target()

@@ -4,22 +4,23 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ffmpcc_agents.solvers.simd.codegen import Library, Memory, compile_kernels
-from ffmpcc_agents.solvers.simd.solver import aligned_zeros
+from ffmpcc_agents.solvers.simd.codegen import ROWS, Block, Library, Memory, compile_kernels
+from ffmpcc_agents.solvers.simd.program import aligned_zeros
 
 
-def run(assignments, memory, stage_values, width):
-    library = Library(compile_kernels({"kernel": assignments}, memory, width))
-    stage, shared = aligned_zeros(memory.sizes["stage"], width), aligned_zeros(memory.sizes["shared"], width)
-    stage[: len(stage_values)] = stage_values
-    ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(library.address("kernel"))(
-        stage.ctypes.data, shared.ctypes.data
-    )
-    return stage, shared
+def run(blocks, memory, stage_values, width, number="double"):
+    library = Library(compile_kernels({"kernel": blocks}, memory, width, number))
+    rows = [aligned_zeros(memory.sizes[row], width) for row in ROWS]
+    if number == "float":
+        rows[:2] = [row.view(np.float32).reshape(-1, width)[: len(row)] for row in rows[:2]]
+    given = rows[0 if memory.sizes["stage"] else 2]
+    given[: len(stage_values)] = stage_values
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(library.address("kernel"))(*(row.ctypes.data for row in rows))
+    return rows[:2]
 
 
-@pytest.mark.parametrize("width", [2, 4, 8])
-def test_every_operation_gives_casadis_value_in_every_lane(width):
+@pytest.mark.parametrize(("width", "number"), [(2, "double"), (8, "double"), (4, "float"), (16, "float")])
+def test_every_operation_gives_casadis_value_in_every_lane(width, number):
     memory = Memory()
     x = memory.stage(2)
     a, b = x[0], x[1]
@@ -48,25 +49,36 @@ def test_every_operation_gives_casadis_value_in_every_lane(width):
         *(f(a, b) for f in two),
         *(a + b, a - b, a * b, a / b, -a, a**2, a + a, 1 / b, ca.sqrt(a * a + 1), ca.log(a + 2), 3.5),
         *((a + 2) ** b, (a + 2) ** 0.3, a < b, a <= b, a == b, a != b, ca.if_else(a > 0, a, b)),
+        *(a * (b + 3) + b, (a + 4) * b - a, b - (a + 5) * a),
         *(ca.logic_and(a > 0, b > 0), ca.logic_or(a > 0, b > 0)),
     )
-    inputs = np.random.default_rng(width).uniform(-1, 1, (2, width))
+    inputs = np.random.default_rng(width).uniform(-1, 1, (2, width)).astype(np.float32).astype(float)
     inputs[1, 0] = inputs[0, 0]
-    _, shared = run([(memory.shared(values.numel()), values)], memory, inputs, width)
-    np.testing.assert_allclose(shared, ca.Function("f", [x], [values])(inputs), rtol=1e-13, atol=1e-15)
+    _, shared = run([Block([(memory.shared(values.numel()), values)])], memory, inputs, width, number)
+    rounding = 1e-13 if number == "double" else 1e-5
+    np.testing.assert_allclose(shared, ca.Function("f", [x], [values])(inputs), rtol=rounding, atol=rounding / 30)
 
 
-def test_assignments_are_simultaneous():
+def test_a_block_in_doubles_keeps_the_small_difference_that_floats_lose():
     memory = Memory()
-    a, b, c = (memory.stage() for _ in range(3))
-    stage, _ = run([(a, b), (b, c + 1), (c, a * b)], memory, [[2], [3], [5]], 2)
-    np.testing.assert_array_equal(stage[:, 0], [3, 6, 6])
+    x, exact, rough = memory.stage(2, double=True), memory.shared(), memory.shared()
+    blocks = [Block([(exact, x[0] - x[1])], double=True), Block([(rough, x[0] - x[1])])]
+    _, shared = run(blocks, memory, [[1e4 + 1e-4], [1e4]], 4, "float")
+    assert shared[:, 0] == pytest.approx([1e-4, 0], rel=1e-6)
+
+
+def test_assignments_are_simultaneous_and_blocks_follow_each_other():
+    memory = Memory()
+    a, b, c, d = (memory.stage() for _ in range(4))
+    blocks = [Block([(a, b), (b, c + 1), (c, a * b + c)]), Block([(d, a + c)])]
+    stage, _ = run(blocks, memory, [[2], [3], [5]], 2)
+    np.testing.assert_array_equal(stage[:, 0], [3, 6, 11, 14])
 
 
 def test_a_sparse_matrix_takes_only_the_room_of_its_entries():
     memory = Memory()
     matrix, vector = memory.stage(ca.Sparsity.lower(3)), memory.stage(3)
-    stage, shared = run([(memory.shared(3), matrix @ vector)], memory, np.arange(1.0, 10)[:, None], 4)
+    stage, shared = run([Block([(memory.shared(3), matrix @ vector)])], memory, np.arange(1.0, 10)[:, None], 4)
     assert len(stage) == 9
     np.testing.assert_array_equal(shared[:, 3], np.array([[1, 0, 0], [2, 4, 0], [3, 5, 6]]) @ [7, 8, 9])
 
@@ -74,4 +86,4 @@ def test_a_sparse_matrix_takes_only_the_room_of_its_entries():
 def test_an_operation_with_no_vector_form_is_named():
     memory = Memory()
     with pytest.raises(NotImplementedError, match="OP_ERFINV"):
-        compile_kernels({"kernel": [(memory.shared(), ca.erfinv(memory.stage()))]}, memory, 2)
+        compile_kernels({"kernel": [Block([(memory.shared(), ca.erfinv(memory.stage()))])]}, memory, 2)

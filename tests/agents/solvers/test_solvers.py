@@ -91,35 +91,71 @@ def test_an_iterated_solve_matches_ipopt(name, recorded, optimum):
     np.testing.assert_allclose(batch.states[0], optimum, atol=5e-3)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", [*SOLVERS, "floats"])
 def test_a_bad_problem_fails_alone_and_says_so(name, recorded):
-    clean, batch = solved(name, recorded(slice(8)), 1e-3), recorded(slice(8))
+    solver = SimdSolver(PROBLEM, 1e-3, single=True) if name == "floats" else make_solver(name, PROBLEM)
+    clean, batch = recorded(slice(8)), recorded(slice(8))
+    assert not solver.solve(clean).status.any()
     batch.parameters[1, 3, 5] = np.nan
     batch.states[2, 0, 18] = 60  # progress cannot slow to its limit in one stage
     batch.states[5, 4, 3:7] = 1e200
     before = batch.states.copy()
-    status = make_solver(name, PROBLEM).solve(batch).status
+    status = solver.solve(batch).status
     assert (status[1], status[2]) == (Status.NOT_FINITE, Status.NOT_CONVERGED)
     assert list(np.flatnonzero(status)) == [1, 2, 5]
     np.testing.assert_array_equal(batch.states[status != 0], before[status != 0])
     np.testing.assert_array_equal(batch.states[status == 0], clean.states[status == 0])
 
 
-def test_an_answer_does_not_depend_on_its_company_or_its_thread(recorded):
-    together = solved("simd", recorded(slice(61)), 1e-3)
-    order = np.random.default_rng(0).permutation(61)
-    shuffled = recorded(order)
-    solver = make_solver("simd", PROBLEM)
+@pytest.mark.parametrize("single", [False, True])
+def test_an_answer_does_not_depend_on_its_company_or_its_thread(recorded, single):
+    solver, order = SimdSolver(PROBLEM, 1e-3, single=single), np.random.default_rng(0).permutation(61)
+    together, shuffled, alone = recorded(slice(61)), recorded(order), recorded([17])
+    assert not solver.solve(together).status.any()
     in_parallel(lambda rows: solver.solve(Batch(*(array[rows] for array in shuffled))), 61, threads=3, group=5)
+    solver.solve(alone)  # in floats, by a narrower program
     np.testing.assert_array_equal(shuffled.states, together.states[order])
-    np.testing.assert_array_equal(solved("simd", recorded([17]), 1e-3).states[0], together.states[17])
+    np.testing.assert_array_equal(alone.states[0], together.states[17])
 
 
-@pytest.mark.parametrize("width", [2, 8])
-def test_other_register_widths_give_the_same_answers(width, recorded):
-    batch = recorded(slice(11))
-    SimdSolver(PROBLEM, 1e-9, width=width).solve(batch)
-    np.testing.assert_allclose(batch.states, solved("simd", recorded(slice(11))).states, atol=1e-6)
+@pytest.mark.parametrize(("width", "single"), [(2, False), (16, True)])
+def test_other_register_widths_give_the_same_answers(width, single, recorded):
+    batch, usual = recorded(slice(19)), recorded(slice(19))
+    assert not SimdSolver(PROBLEM, 1e-3, single=single, width=width).solve(batch).status.any()
+    SimdSolver(PROBLEM, 1e-3, single=single).solve(usual)
+    np.testing.assert_array_equal(batch.states, usual.states)
+
+
+def test_floats_are_as_near_to_the_exact_answer_as_doubles_even_far_from_the_origin(recorded):
+    exact, errors = solved("simd", recorded()), []
+    for single in (False, True):
+        batch = recorded()
+        stages = batch.parameters.view(CONTOURING_STAGE)[..., 0]
+        for places in (batch.states, stages["point"], stages["target"]):
+            places[..., 0] += 1e5
+        stages["clear_offsets"] += 1e5 * stages["clear_normals"][..., ::3]
+        result = SimdSolver(PROBLEM, 1e-3, single=single).solve(batch)
+        assert not result.status.any()
+        errors.append((np.abs(batch.inputs - exact.inputs).max(axis=(1, 2)).mean(), result.iterations.mean()))
+    assert errors[1] == pytest.approx(errors[0], rel=0.03)
+
+
+def test_what_floats_cannot_solve_is_solved_in_doubles(recorded):
+    def with_a_huge_gain():
+        batch = recorded(slice(9))
+        batch.constants.view(CONTOURING_CONSTANTS)["gains"][::2, 0, :3] *= 1e5
+        return batch
+
+    floats, doubles, solver = with_a_huge_gain(), with_a_huge_gain(), SimdSolver(PROBLEM, 1e-3, single=True)
+    missed = solver._program("float", 4).solve(with_a_huge_gain(), 20).status != 0
+    assert list(np.flatnonzero(missed)) == [0, 2, 4, 6, 8]
+    assert not solver.solve(floats).status.any()
+    np.testing.assert_array_equal(floats.states[missed], solved("simd", doubles, 1e-3).states[missed])
+
+
+def test_the_solver_leaves_the_processor_computing_with_tiny_numbers(recorded):
+    SimdSolver(PROBLEM, 1e-3, single=True).solve(recorded(slice(3)))
+    assert (np.float64(1e-300) * 1e-20).tobytes() != np.float64(0).tobytes()
 
 
 def test_a_changed_cost_and_limit_flow_through_to_simd(recorded):

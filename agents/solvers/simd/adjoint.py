@@ -1,0 +1,63 @@
+"""The gradient of a loss on the solution, by one adjoint sweep.
+
+The solution (z, λ, π) makes the KKT conditions r(z, λ, π; θ) = 0 hold, where π are the costates and θ is anything that
+the QP was made from. Their matrix is symmetric, so the implicit function theorem gives
+
+    dloss/dθ = ∂/∂θ [aᵀ (H z + g - Gᵀ λ + Jᵀ π⁺) + α⁺ᵀ (J z + b) + (diag(λ/s) G a)ᵀ (G z + d)]
+
+summed over the stages, where only H, g, J, b, G and d vary. Here a, with the costates α, solves the QP of a Newton
+step with the loss's own gradient, `seed`, in place of g. An active limit has a huge λ/s, which holds a on it.
+"""
+
+from collections.abc import Sequence
+
+import casadi as ca
+
+from .codegen import Block, Kernel, cleared
+from .interior_point import InteriorPoint
+
+
+class Adjoint:
+    """Kernels that go on from where the interior-point method stopped, in its memory. `sweeps.pull_back` calls them."""
+
+    def __init__(self, method: InteriorPoint, wanted: Sequence[int]) -> None:
+        """`wanted` picks θ from the first state, the parameters and the constants, end to end."""
+        self.method, qp, memory = method, method.qp, method.memory
+        self.theta = ca.vertcat(qp.guess[: qp.nx], qp.parameters, qp.constants)[list(wanted)]
+        self._is_state = ca.DM([entry < qp.nx for entry in wanted])
+        self.seed, self.a = method.solution, method.z_step  # whose places are free by now
+        self.pi, self.alpha = memory.shared(qp.nx), memory.shared(qp.nx)
+        self._pushed, self._partial = memory.shared(method.d.numel()), memory.shared(len(wanted))
+        self.gradient = memory.shared(len(wanted), double=True)  # of the stage that `differentiate` last did
+
+    def restart(self) -> Kernel:
+        return [Block(cleared(*self.method.riccati.handed_on, self.pi, self.alpha))]
+
+    def refactorise(self) -> Kernel:
+        """Backwards. The method's last factors are from before its last step, when λ/s was far from what it is."""
+        method, riccati = self.method, self.method.riccati
+        gradient = self.seed + method.J.T @ riccati.p
+        return [*riccati.factorise(method.barrier_hessian), Block(riccati.eliminate(gradient))]
+
+    def respond(self) -> Kernel:
+        """Forwards: a."""
+        riccati = self.method.riccati
+        return [Block([(self.a, riccati.solution())]), Block([(riccati.state, self.method.J @ self.a)])]
+
+    def differentiate(self) -> Kernel:
+        """Backwards: this stage's part of the gradient, and its costates for the one before."""
+        method, a, z, qp = self.method, self.a, self.method.z, self.method.qp
+        H, g, _, b, G, d = qp.formulas
+        # A derivative along one direction is far cheaper than all of J. The last stage's b is 0, as are its π⁺ and α⁺.
+        dynamics = ca.dot(self.pi, ca.jtimes(b, qp.guess, a)) + ca.dot(self.alpha, ca.jtimes(b, qp.guess, z) + b)
+        others = ca.dot(a, H @ z + g - G.T @ method.multiplier) + ca.dot(self._pushed, G @ z + d)
+        others += ca.dot(self.seed, qp.guess)  # the first state is part of the solution
+        gradient = (self._partial + ca.gradient(others, self.theta)) * (1 - self._is_state * qp.has_state)
+        pushed = method.weight * (method.G @ a)
+        alpha = method.H @ a + self.seed + method.G.T @ pushed + method.J.T @ self.alpha
+        return [
+            Block([(self._partial, ca.gradient(dynamics, self.theta))]),
+            Block([(self._pushed, pushed), (self.alpha, alpha[: qp.nx])]),
+            Block([(self.pi, method.stationarity(self.pi)[: qp.nx])]),
+            Block([(self.gradient, gradient)], double=True),
+        ]

@@ -1,0 +1,129 @@
+"""LLVM's text for each of CasADi's operations, on vectors. No instruction mixes the lanes of a vector."""
+
+import struct
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+BYTES = {"float": 4, "double": 8}
+
+_ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
+_COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
+_INTRINSICS = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs"}
+_C_NAMES = (  # called lane by lane
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp", "expm1", "log", "log1p", "pow", "erf", "hypot", "floor", "ceil", "fmod", "copysign"),
+)
+_C_FUNCTIONS = {getattr(ca, f"OP_{name.upper()}"): name for name in _C_NAMES} | {ca.OP_CONSTPOW: "pow"}
+
+
+class Writer:
+    """The body of one function. It computes in `number`, which is "float" or "double" and can change as it goes."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.number = width, "double"
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+
+    @property
+    def vector(self) -> str:
+        return f"<{self.width} x {self.number}>"
+
+    def emit(self, instruction: str) -> str:
+        self.lines.append(f"%v{len(self.lines)} = {instruction}")
+        return f"%v{len(self.lines) - 1}"
+
+    def constant(self, value: float) -> str:
+        if self.number == "float":
+            with np.errstate(over="ignore"):
+                value = float(np.float32(value))
+        return f"splat ({self.number} 0x{struct.pack('>d', value).hex()})"
+
+    def convert(self, value: str, source: str, target: str) -> str:
+        if source == target:
+            return value
+        change = "fpext" if target == "double" else "fptrunc"
+        return self.emit(f"{change} <{self.width} x {source}> {value} to <{self.width} x {target}>")
+
+    def address(self, row: str, offset: int, number: str) -> str:
+        address = self.emit(f"getelementptr <{self.width} x {number}>, ptr %{row}, i64 {offset}")
+        return f"ptr {address}, align {min(64, BYTES[number] * self.width)}"
+
+    def load(self, row: str, offset: int, number: str) -> str:
+        """Volatile, as stores are, so that LLVM keeps their order and does not merge two loads into one register."""
+        value = self.emit(f"load volatile <{self.width} x {number}>, {self.address(row, offset, number)}")
+        return self.convert(value, number, self.number)
+
+    def store(self, value: str, row: str, offset: int, number: str) -> None:
+        value = self.convert(value, self.number, number)
+        self.lines.append(f"store volatile <{self.width} x {number}> {value}, {self.address(row, offset, number)}")
+
+    def choose(self, test: str, a: str, b: str, then: str, otherwise: str) -> str:
+        flags = self.emit(f"fcmp {test} {self.vector} {a}, {b}")
+        return self.emit(f"select <{self.width} x i1> {flags}, {self.vector} {then}, {self.vector} {otherwise}")
+
+    def intrinsic(self, name: str, operands: Sequence[str]) -> str:
+        name = f"{self.vector} @llvm.{name}.v{self.width}f{8 * BYTES[self.number]}"
+        self.declarations.add(f"declare {name}({', '.join([self.vector] * len(operands))})")
+        return self.emit(f"call {name}({', '.join(f'{self.vector} {operand}' for operand in operands)})")
+
+    def multiply_add(self, operands: Sequence[str], signs: Sequence[int]) -> str:
+        a, c = (
+            operand if sign > 0 else self.operation(ca.OP_NEG, [operand])
+            for operand, sign in zip(operands[::2], signs, strict=True)
+        )
+        return self.intrinsic("fmuladd", [a, operands[1], c])
+
+    def call(self, name: str, operands: Sequence[str]) -> str:
+        """A function of the C library, on doubles."""
+        self.declarations.add(f"declare double @{name}({', '.join(['double'] * len(operands))})")
+        result, doubles = "poison", f"<{self.width} x double>"
+        operands = [self.convert(operand, self.number, "double") for operand in operands]
+        for lane in range(self.width):
+            scalars = [self.emit(f"extractelement {doubles} {operand}, i32 {lane}") for operand in operands]
+            value = self.emit(f"call double @{name}({', '.join(f'double {scalar}' for scalar in scalars)})")
+            result = self.emit(f"insertelement {doubles} {result}, double {value}, i32 {lane}")
+        return self.convert(result, "double", self.number)
+
+    def operation(self, code: int, operands: Sequence[str]) -> str:
+        a, b = operands[0], operands[-1]
+        if code in _ARITHMETIC:
+            return self.emit(f"{_ARITHMETIC[code]} {self.vector} {a}, {b}")
+        zero, one = self.constant(0.0), self.constant(1.0)
+        if code in _COMPARISONS:
+            return self.choose(_COMPARISONS[code], a, b, one, zero)
+        if code in _INTRINSICS:
+            return self.intrinsic(_INTRINSICS[code], [a])
+        if code in _C_FUNCTIONS:
+            return self.call(_C_FUNCTIONS[code], operands)
+        match code:
+            case ca.OP_NEG:
+                return self.emit(f"fneg {self.vector} {a}")
+            case ca.OP_SQ:
+                return self.operation(ca.OP_MUL, (a, a))
+            case ca.OP_TWICE:
+                return self.operation(ca.OP_ADD, (a, a))
+            case ca.OP_INV:
+                return self.operation(ca.OP_DIV, (one, a))
+            case ca.OP_FMIN | ca.OP_FMAX:  # one instruction; unlike C's, they give the second operand if either is NaN
+                return self.choose("olt" if code == ca.OP_FMIN else "ogt", a, b, a, b)
+            case ca.OP_IF_ELSE_ZERO:
+                return self.choose("une", a, zero, b, zero)
+            case ca.OP_NOT:
+                return self.choose("oeq", a, zero, one, zero)
+            case ca.OP_AND:
+                return self.choose("une", a, zero, self.choose("une", b, zero, one, zero), zero)
+            case ca.OP_OR:
+                return self.choose("une", a, zero, one, self.choose("une", b, zero, one, zero))
+            case ca.OP_SIGN:
+                return self.choose("ogt", a, zero, one, self.choose("olt", a, zero, self.constant(-1.0), a))
+        name = next(name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
+        raise NotImplementedError(f"the simd solver has no vector form of CasADi's {name}. Use another solver.")
+
+
+def check_operations(function: ca.Function) -> None:
+    """Raise NotImplementedError if a function has an operation that cannot be compiled."""
+    codes = {function.instruction_id(index) for index in range(function.n_instructions())}
+    for code in sorted(codes - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}):
+        Writer(1).operation(code, ["%a"])

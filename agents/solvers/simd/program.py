@@ -1,0 +1,136 @@
+"""The method compiled for one problem, one precision and one width of vector, with the memory that it works in."""
+
+import contextlib
+import functools
+import json
+import math
+import time
+import weakref
+from collections import deque
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from casadi import SX
+
+from ffmpcc_env.internal import Array, Mask, compiler, source_hash
+
+from ..cache import cached_build
+from ..interface import Batch, Gradient, Result, Status
+from ..problem import Problem
+from ..threads import available_cores
+from . import sweeps
+from .adjoint import Adjoint
+from .codegen import Kernel, Library, compile_kernels
+from .instructions import BYTES
+from .interior_point import InteriorPoint
+from .sweeps import PLACES, Workspace
+from .target import FLUSHING, host
+
+EPSILON = {"float": 1e-6, "double": 1e-9}  # of `InteriorPoint`
+SOLVING = ("begin", "linearise", "update", "check", "factorise", "predict", "aim", "correct", "step", "limit", "verify")
+DIFFERENTIATING = ("restart", "refactorise", "respond", "differentiate")
+_FILLED_OR_READ = (*(PLACES.names or ()), "has_state", "has_input", "barrier", "share")
+
+
+class Compiled(NamedTuple):
+    library: Library
+    layout: dict[str, Any]
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line, as vector loads need."""
+    buffer = np.zeros(math.prod(shape) + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + math.prod(shape)].reshape(shape)
+
+
+def kernels_of(
+    problem: Problem, number: str, wanted: tuple[int, ...]
+) -> tuple[dict[str, Kernel], InteriorPoint, dict[str, SX]]:
+    """Those that solve, or if a gradient is `wanted` those that find it; the method; and the symbols by name."""
+    method = InteriorPoint(problem, EPSILON[number])
+    symbols = {name: value for name, value in (vars(method.qp) | vars(method)).items() if isinstance(value, SX)}
+    if not wanted:
+        return {name: getattr(method, name)() for name in SOLVING}, method, symbols
+    adjoint = Adjoint(method, wanted)
+    return (
+        {name: getattr(adjoint, name)() for name in DIFFERENTIATING},
+        method,
+        symbols | {"gradient": adjoint.gradient},
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(problem: Problem, number: str, width: int, wanted: tuple[int, ...]) -> Compiled:
+    """One stage is compiled, so the code serves any number of them."""
+
+    def build(folder: Path) -> None:
+        kernels, method, symbols = kernels_of(problem, number, wanted)
+        (folder / "kernels.o").write_bytes(compile_kernels(kernels, method.memory, width, number))
+        offsets = {name: method.memory.offset(symbols[name]) for name in _FILLED_OR_READ if name in symbols}
+        layout = {"sizes": method.memory.sizes, "offsets": offsets, "rows": method.d.numel()}
+        (folder / "layout.json").write_bytes(json.dumps(layout).encode())
+
+    content = [problem.fingerprint, source_hash(__name__), repr((number, width, wanted)), *host(), compiler()]
+    folder = cached_build("simd", [*content, ca.__version__], build)
+    return Compiled(Library((folder / "kernels.o").read_bytes()), json.loads((folder / "layout.json").read_bytes()))
+
+
+class Program:
+    """Several threads may call `solve` at once: each gets a workspace of its own, and none holds Python's lock."""
+
+    def __init__(
+        self, problem: Problem, number: str, width: int, wanted: tuple[int, ...], tolerance: float, barrier: float
+    ) -> None:
+        self._problem, self._number, self._width, self._wanted = problem, number, width, wanted
+        self._tolerance, self._barrier = tolerance, barrier
+        self._code = [_compiled(problem, number, width, each) for each in dict.fromkeys([(), wanted])]
+        self._layout = self._code[-1].layout
+        places = dict(self._layout["offsets"])
+        for code, names in zip(self._code, ((*SOLVING, "swap_mode"), DIFFERENTIATING), strict=False):
+            places |= {name: code.library.address(name) for name in names}
+        self._places = np.array([tuple(places.get(name, 0) for name in PLACES.names or ())], PLACES)[0]
+        self._idle: deque[Workspace] = deque(maxlen=available_cores())  # kept, since new memory is slow at first
+
+    def solve(self, batch: Batch, most_iterations: int) -> Result:
+        start, space = time.perf_counter(), self._workspace(-(-len(batch.states) // self._width) if self._wanted else 1)
+        constants = batch.constants if batch.constants.ndim == 3 else batch.constants[:, None]
+        status, iterations = np.empty(len(constants), np.int64), np.empty(len(constants), np.int64)
+        sweeps.solve(*batch[:3], constants, self._places, space, most_iterations, status, iterations)
+        pull_back = None
+        if self._wanted:
+            pull_back = functools.partial(self._pull_back, space, status != Status.SOLVED.value)
+            weakref.finalize(pull_back, self._idle.append, space)
+        else:
+            self._idle.append(space)
+        return Result(status, iterations, time.perf_counter() - start, pull_back)
+
+    def _pull_back(self, space: Workspace, unsolved: Mask, states: Array, inputs: Array) -> Gradient:
+        count, stages, sizes = len(unsolved), self._problem.stages, self._problem.sizes
+        states = np.ascontiguousarray(states, float).reshape(count, stages + 1, sizes[0])
+        inputs = np.ascontiguousarray(inputs, float).reshape(count, stages, sizes[1])
+        gradient = Gradient(np.empty((count, stages + 1, len(self._wanted))), unsolved.copy())
+        sweeps.pull_back(states, inputs, self._places, space, *gradient)
+        gradient.values[gradient.failed] = 0
+        return gradient
+
+    def _workspace(self, vectors: int) -> Workspace:
+        with contextlib.suppress(IndexError):
+            if len((space := self._idle.pop()).stages) == vectors:
+                return space
+        sizes, at, points = self._layout["sizes"], self._layout["offsets"], self._problem.stages + 1
+        words = self._width * BYTES[self._number] // 8
+        space = Workspace(
+            aligned_zeros(vectors, points, sizes["stage"] * words),
+            aligned_zeros(sizes["shared"] * words),
+            aligned_zeros(vectors, points, sizes["stage_doubles"], self._width),
+            aligned_zeros(sizes["shared_doubles"], self._width),
+            np.array([FLUSHING], np.int32),
+        )
+        space.stage_doubles[:, 1:, at["has_state"]] = space.stage_doubles[:, :-1, at["has_input"]] = 1
+        shared = space.shared_doubles
+        shared[at["tolerance"]], shared[at["barrier"]] = self._tolerance, self._barrier
+        shared[at["share"]] = 1 / max(1, self._layout["rows"] * points)
+        return space

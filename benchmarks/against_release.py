@@ -1,95 +1,128 @@
-"""This checkout's speed beside that of another commit: `python benchmarks/against_release.py [COMMIT]`.
+"""This checkout beside another commit: `python benchmarks/against_release.py [COMMIT]`.
 
-Each side runs in a process of its own, with public names alone, and the two take turns.
+The commit is installed from git into an environment of its own, with the same versions of the libraries. Each side runs
+in a process of its own, and the two take turns.
 """
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
-import time
-from collections.abc import Callable
+import venv
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-import numpy as np
+from measuring import machine, medians, seconds, show
 
-import ffmpcc_agents
-import ffmpcc_env
+from ffmpcc_env.files.storage import cache_directory
 
-FOLDERS = {"ffmpcc_env": "ffmpcc_env", "agents": "ffmpcc_agents", "scenarios": "ffmpcc_scenarios"}
-ROOT = Path(__file__).parents[1]
-
-
-def vector_steps() -> Callable[[], object]:
-    env = ffmpcc_env.vector_env("sine_triangle", 1024, control="rates", flat=True)
-    env.reset(seed=0)
-    actions = np.random.default_rng(0).uniform(-1, 1, (8, 1024, 3, 4)).astype(np.float32)
-    return lambda: [env.step(actions[step % 8]) and None for step in range(80)]
-
-
-def parallel_steps(flat: bool) -> Callable[[], object]:
-    env = ffmpcc_env.parallel_env("sine_triangle", control="rates", flat=flat)
-    hover = np.zeros(4, np.float32) if flat else {"control": np.array([11.772, 0, 0, 0]), "plan": np.zeros((21, 3))}
-    return lambda: [env.reset(seed=0), *(env.step(dict.fromkeys(env.agents, hover)) and None for _ in range(2000))]
-
-
-def closed_loop(worlds: int | None, steps: int) -> Callable[[], object]:
-    env = ffmpcc_env.vector_env("sine_triangle", worlds) if worlds else ffmpcc_env.parallel_env("sine_triangle")
-    policy = ffmpcc_agents.make("ffmpcc", threads=1)
-
-    def fly() -> None:
-        observations = env.reset(seed=0)[0]
-        policy.reset(env.briefings if worlds else env.briefing)
-        for _ in range(steps):
-            observations = env.step(policy.act(observations))[0]
-
-    return fly
-
-
-WORK = {
-    "flat vector step, 1,024 worlds": vector_steps,
-    "PettingZoo step, Dict": partial(parallel_steps, False),
-    "PettingZoo step, flat": partial(parallel_steps, True),
-    "FF-MPCC, one team": partial(closed_loop, None, 400),
-    "FF-MPCC, 64 worlds": partial(closed_loop, 64, 25),
+ROOT = Path(__file__).resolve().parents[1]
+CORES = sorted(os.sched_getaffinity(0))[:2]
+SPEEDS = {  # the work of this checkout, that of the commit, and this checkout's cores
+    "solves, batch of 192": ("solves", "solves", 1),
+    "FF-MPCC's closed loop, 64 worlds": ("loop", "loop", 1),
+    "one team's step in the PettingZoo loop": ("team", "team", 1),
+    "flat vector step, 1,024 worlds of 3": ("vector", "vector", 1),
+    "the same with threads=2": ("vector on 2", "vector", 2),
+    "geometric's closed loop, 64 worlds": ("geometric", "geometric", 1),
 }
+SIZES = {"flat vector step, 10,240 worlds": "many worlds", "FF-MPCC's closed loop, 1,024 worlds": "many loops"}
 
 
-def serve() -> None:
-    """Answer each name with the processor time that its work takes."""
-    work = {name: make() for name, make in WORK.items()}
-    for line in sys.stdin:
-        start = time.process_time()
-        work[line.strip()]()
-        print(time.process_time() - start, flush=True)
+def installed(commit: str) -> Path:
+    """The Python of an environment that has the commit."""
+    commit = subprocess.check_output(["git", "rev-parse", commit], cwd=ROOT, text=True).strip()
+    folder = cache_directory() / "peers" / f"ffmpcc-{commit}"
+    if not (folder / "installed").exists():
+        venv.create(folder, with_pip=True)
+        wanted = ["--constraint", ROOT / "constraints.txt", f"git+{ROOT.as_uri()}@{commit}"]
+        subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", *wanted], check=True)
+        (folder / "installed").touch()
+    return folder / "bin/python"
 
 
-def ask(side: subprocess.Popen[str], name: str) -> float:
-    print(name, file=side.stdin, flush=True)
-    return float(side.stdout.readline())
+def python_for(python: Path | None) -> list[str | Path]:
+    """None is this checkout. The other is isolated, so that no path can lead it here."""
+    return [python, "-I"] if python else [sys.executable, "-P"]
+
+
+class Side:
+    def __init__(self, process: subprocess.Popen[str]) -> None:
+        self._process = process
+
+    def start(self, work: str, cores: list[int]) -> None:
+        for thread in Path(f"/proc/{self._process.pid}/task").iterdir():
+            os.sched_setaffinity(int(thread.name), cores)
+        print(work, file=self._process.stdin, flush=True)
+
+    def answer(self) -> list[float]:
+        """The seconds, and the peak memory so far in MB."""
+        return [float(word) for word in self._process.stdout.readline().split()]
+
+    def time(self, work: str, cores: int = 1) -> float:
+        self.start(work, CORES[:cores])
+        return self.answer()[0]
+
+
+@contextmanager
+def side(python: Path | None = None) -> Iterator[Side]:
+    command = [*python_for(python), ROOT / "benchmarks/peers/release_steps.py"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        yield Side(process)
+
+
+def first_flight(python: Path | None, cores: int) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        command = ["taskset", "-c", ",".join(map(str, CORES[:cores])), *python_for(python)]
+        command += ["-m", "ffmpcc_agents", "run", "line_triangle"]
+        environment = os.environ | {"FFMPCC_CACHE": cache}
+        return seconds(partial(subprocess.run, command, env=environment, capture_output=True, check=True))
+
+
+def peak_memory(python: Path | None, work: str) -> float:
+    for _ in range(2):  # the first may have to compile
+        with side(python) as fresh:
+            fresh.start(work, CORES[:1])
+            memory = fresh.answer()[1]
+    return memory
+
+
+def second_core() -> list[list[str]]:
+    """All the sides fly the same steps in each round."""
+    with side() as alone, side() as threaded, side() as first, side() as second:
+
+        def both() -> float:
+            first.start("loop", CORES[:1])
+            second.start("loop", CORES[1:])
+            return 1 / (1 / first.answer()[0] + 1 / second.answer()[0])
+
+        measures = {"one": partial(alone.time, "loop"), "two threads": partial(threaded.time, "loop on 2", 2)}
+        time = medians(measures | {"two processes": both}, rounds=21)
+    rows = [[name, f"{time['one'] / time[name]:.2f}×"] for name in ("two threads", "two processes")]
+    return [*rows, ["the threads over the processes", f"{time['two processes'] / time['two threads']:.2f}"]]
 
 
 def main(commit: str) -> None:
-    from measuring import machine, medians, one_core, show
+    python, rows = installed(commit), []
+    for name, (our_work, their_work, cores) in SPEEDS.items():
+        with side() as ours, side(python) as theirs:
+            measures = {"ours": partial(ours.time, our_work, cores), "theirs": partial(theirs.time, their_work)}
+            time = medians(measures, rounds=15)
+        rows.append([name, *(f"{1e3 * each:.0f}" for each in time.values()), f"{time['theirs'] / time['ours']:.2f}×"])
+    show(["what", "ours (ms a round)", commit, "speed"], rows, machine())
+    show(["FF-MPCC's closed loop on two cores", "speed over one"], second_core())
 
-    with tempfile.TemporaryDirectory() as folder, one_core():
-        archive = subprocess.run(["git", "archive", commit, *FOLDERS], cwd=ROOT, capture_output=True, check=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        for name, package in FOLDERS.items():
-            Path(folder, name).rename(Path(folder, package))
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        start = partial(subprocess.Popen, [sys.executable, "-P", __file__, "--serve"], **pipes)
-        with start() as ours, start(env=os.environ | {"PYTHONPATH": folder}) as theirs:
-            rows = []
-            for name in WORK:
-                taken = medians({"ours": partial(ask, ours, name), "theirs": partial(ask, theirs, name)}, rounds=9)
-                rows.append([name, f"{taken['theirs'] / taken['ours']:.2f}×"])
-    show(["what", f"speed over {commit}"], rows, machine())
+    rows = [[name, *(f"{peak_memory(each, work):.0f}" for each in (None, python))] for name, work in SIZES.items()]
+    show(["peak memory (MB)", "ours", commit], rows)
+    rows = []
+    for cores in (2, 1):
+        before, theirs, after = (first_flight(each, cores) for each in (None, python, None))
+        ours = (before + after) / 2
+        rows.append([f"{cores}", f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}×"])
+    show(["cores for a first flight with an empty cache", "ours (s)", commit, "time"], rows)
 
 
 if __name__ == "__main__":
-    serve() if sys.argv[1:] == ["--serve"] else main(sys.argv[1] if sys.argv[1:] else "2ef15da")
+    main(sys.argv[1] if sys.argv[1:] else "2ef15da")

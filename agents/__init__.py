@@ -10,6 +10,7 @@ from .benchmark.running import bench
 from .flying.demonstrations import demonstrations
 from .flying.environments import gain_tuning_env, residual_env
 from .flying.flight import fly
+from .flying.layer import mpc_layer
 from .flying.registry import make, policy_names
 from .learned.bridge import from_flat, from_sb3, sb3_env
 from .policy.batch import Policy
@@ -30,6 +31,7 @@ __all__ = [
     "from_sb3",
     "gain_tuning_env",
     "make",
+    "mpc_layer",
     "policy_names",
     "residual_env",
     "sb3_env",

@@ -17,7 +17,7 @@ MISTAKES = {
     ],
     "3_formation": [('"spacing"', '"size"'), ("np.sin(angle)", "-np.sin(angle)"), ("* [-1, -1, 1]", "+ 9")],
     "4_radio": [("2 * rate", "rate"), ("age + ahead", "ahead - age"), (" / (1 - loss)", ""), ("**2 / 2", "**2")],
-    "5_learning": [(" / 0.1", ""), ('"progress": 4', '"progress": 0.4'), ("ddof=1", "")],
+    "5_learning": [(" / 0.1", ""), ('"progress": 4', '"progress": 0.4'), (".abs()", ""), ("ddof=1", "")],
     "6_obstacles": [(" - 0.2", ""), ("speed**2", "speed"), ("-16", "16")],
 }
 

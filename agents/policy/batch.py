@@ -108,6 +108,19 @@ class BatchPolicy:
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
         """Actions by agent for observations by agent; or arrays for the arrays of a vector environment."""
+        seen, shape = self.read(observations)
+        if seen is None:
+            return {}
+        controls, plans = self.decide(seen)
+        if "state" in observations:
+            return _action(controls.reshape(*shape, 4), None if plans is None else plans.reshape(*shape, -1, 3))
+        return {
+            agent: _action(controls[row], None if plans is None else plans[row])
+            for row, agent in enumerate(observations)
+        }
+
+    def read(self, observations: Mapping[str, Any]) -> tuple[Seen | None, tuple[int, ...]]:
+        """The observations as rows for `decide`, if there are any, and the shape that those rows had."""
         if not self._team:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
         check_observations(observations)
@@ -116,16 +129,8 @@ class BatchPolicy:
         ):
             raise InputError("this policy reads Dict observations. Make the environment without flat=True.")
         if "state" in observations:
-            shape = (len(self._briefings), self._team)
-            controls, plans = self.decide(self.follow(self._from_arrays(observations)))
-            return _action(controls.reshape(*shape, 4), None if plans is None else plans.reshape(*shape, -1, 3))
-        if not observations:
-            return {}
-        controls, plans = self.decide(self.follow(self._from_agents(observations)))
-        return {
-            agent: _action(controls[row], None if plans is None else plans[row])
-            for row, agent in enumerate(observations)
-        }
+            return self.follow(self._from_arrays(observations)), (len(self._briefings), self._team)
+        return self.follow(self._from_agents(observations)) if observations else None, (len(observations),)
 
     def follow(self, seen: Seen) -> Seen:
         """Take up the briefing of each world that starts anew with another. Call it before `decide` or `flat`."""

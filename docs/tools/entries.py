@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 import ffmpcc_agents
 import ffmpcc_env
+from ffmpcc_agents.learned.mpc_module import MpcLayer
 from ffmpcc_agents.mpc.extension import MpcProblem
 from ffmpcc_agents.mpc.receding import RecedingHorizon
 from ffmpcc_agents.mpc.solution import Solution
@@ -197,5 +198,17 @@ def of_extending() -> list[Entry]:
     ]
 
 
+def of_layer() -> list[Entry]:
+    """What `mpc_layer` makes, which imports torch."""
+    return list(_class("layer", MpcLayer, made_by_users=False))
+
+
 def everything() -> list[Entry]:
-    return [*of_package(ffmpcc_env), *of_package(ffmpcc_agents), *of_settings(), *of_policies(), *of_extending()]
+    return [
+        *of_package(ffmpcc_env),
+        *of_package(ffmpcc_agents),
+        *of_settings(),
+        *of_policies(),
+        *of_extending(),
+        *of_layer(),
+    ]

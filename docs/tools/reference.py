@@ -19,7 +19,9 @@ def pages() -> dict[str, str]:
     """By their place in the site."""
     return {
         "reference/ffmpcc_env.md": _page("ffmpcc_env", "The environment.", entries.of_package(ffmpcc_env)),
-        "reference/ffmpcc_agents.md": _page("ffmpcc_agents", "What flies in it.", entries.of_package(ffmpcc_agents)),
+        "reference/ffmpcc_agents.md": _page(
+            "ffmpcc_agents", "What flies in it.", [*entries.of_package(ffmpcc_agents), *entries.of_layer()]
+        ),
         "reference/settings.md": _page(
             "Scenario settings",
             "Every key of a [scenario](../scenarios.md), in a file or as an argument of `Scenario`.",

@@ -10,8 +10,8 @@ from types import ModuleType
 from typing import Any
 
 from ffmpcc_env import InputError
+from ffmpcc_env.internal import available_cores
 
-from ..solvers.threads import available_cores
 from .sources import source_digests
 
 # Calls a function on each job, and yields (the job's index, the result) as each one ends.

@@ -19,6 +19,8 @@ from ffmpcc_env.internal import (
     Records,
     agent_name,
     as_dictionary,
+    available_cores,
+    in_parallel,
     pick,
 )
 
@@ -27,7 +29,6 @@ from ..policy.checks import as_briefings
 from ..solvers import make_solver
 from ..solvers.interface import FLIGHT_TOLERANCE, Batch, Result, Solver, Status
 from ..solvers.soft import SoftSolver
-from ..solvers.threads import available_cores, in_parallel
 from . import commands, estimator, horizon, tuning
 from .extension import hook_name, record_extension
 from .formulation import Builder, Formulation, formulate, quantity_sizes

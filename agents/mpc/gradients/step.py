@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.internal import Array, Indices, Mask
+from ffmpcc_env.internal import Array, Indices, Mask, in_parallel
 
 from ...policy.batch import Seen
 from ...solvers.interface import Batch, Gradient, Result, Solver, Status
-from ...solvers.threads import in_parallel
 from .. import commands, horizon
 from ..receding import GROUP, RecedingHorizon
 from .inputs import Inputs

@@ -14,12 +14,11 @@ import casadi as ca
 import numpy as np
 from casadi import SX
 
-from ffmpcc_env.internal import Array, Mask, compiler, source_hash
+from ffmpcc_env.internal import Array, Mask, available_cores, compiler, source_hash
 
 from ..cache import cached_build
 from ..interface import Batch, Gradient, Result, Status
 from ..problem import Problem
-from ..threads import available_cores
 from . import sweeps
 from .adjoint import Adjoint
 from .codegen import Kernel, Library, compile_kernels

@@ -10,7 +10,7 @@ from ffmpcc_agents.solvers import SOLVERS, make_solver
 from ffmpcc_agents.solvers.interface import Batch, Status
 from ffmpcc_agents.solvers.problem import Limit, Square
 from ffmpcc_agents.solvers.simd.solver import SimdSolver
-from ffmpcc_agents.solvers.threads import in_parallel
+from ffmpcc_env.internal import in_parallel
 
 PROBLEM = contouring_problem()
 

@@ -14,7 +14,7 @@ from ..numerics.compiling import Array, Indices, kernel, subroutine
 from ..numerics.geometry import UP, ZERO, Vector, add, axes_of, clip, dot, four, put, scale, subtract, turn
 from ..numerics.layout import Message, Own
 from ..numerics.records import Records
-from ..numerics.wide import fetched, side_by_side
+from ..numerics.wide import fetched, scratch, side_by_side
 from ..vehicle.onboard import ControlRange
 from ..vehicle.state import read_state
 from ..world.messages import present_motion
@@ -22,6 +22,7 @@ from ..world.messages import present_motion
 Floats = NDArray[np.float32]
 
 LOOK_AHEAD = (1.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # metres of lane
+AHEAD = np.array(LOOK_AHEAD)
 LIMIT = 10.0  # every entry is clipped to ± this
 SPEED_SCALE, SLIP_SCALE, RATE_SCALE, DISTANCE_SCALE, END_SCALE = 10.0, 3.0, 5.0, 10.0, 20.0
 
@@ -127,13 +128,12 @@ def fill_rows(
     motion = (*_in_body(axes, velocity, SPEED_SCALE), *scale(rates, 1 / RATE_SCALE), *_in_body(axes, UP))
     actions = [to_action(control, span, entry) for entry, control in enumerate(seen.control)]
     _write(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
-    chords: Sequence[float] = ()
-    stretches: Sequence[float] = ()
-    for ahead in LOOK_AHEAD:
-        there, label = roughly_at(knots, lane, seen.progress + ahead)
-        chords = (*chords, *_in_body(axes, subtract(there, here), ahead))
-        stretches = (*stretches, (label - tau) * (1 / ahead) - 1)
-    _write(row, CHORDS_AT, (*chords, *stretches))
+    ahead = scratch(REMAINING_AT - CHORDS_AT)  # the chords, and then the stretches
+    for sample in range(len(LOOK_AHEAD)):
+        there, label = roughly_at(knots, lane, seen.progress + AHEAD[sample])
+        put(ahead, 3 * sample, _in_body(axes, subtract(there, here), AHEAD[sample]))
+        ahead[3 * len(LOOK_AHEAD) + sample] = (label - tau) * (1 / AHEAD[sample]) - 1
+    _write(row, CHORDS_AT, [ahead[entry] for entry in range(len(ahead))])
 
     cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(atlas, frame, drone)
     team_error, team_slip, team_age, heard = ZERO, ZERO, 0.0, 0.0

@@ -6,6 +6,7 @@ from ..numerics.compiling import Indices, kernel, subroutine
 from ..numerics.geometry import Quaternion, Vector, clip, put, scale, subtract, to_body, vector
 from ..numerics.layout import Own
 from ..numerics.records import Records
+from ..numerics.wide import prefetch
 from ..obstacles.layout import Scene
 from ..obstacles.solids import Kind, Obstacle, surface
 from ..vehicle.state import attitude_of, position_of
@@ -16,6 +17,7 @@ from .flat import DISTANCE_SCALE, LIMIT, Floats
 
 SHOWN, ENTRIES = 10, 5  # obstacles, and for each: seen, the distance to its surface, the direction to that
 OBSTACLES_SIZE = SHOWN * ENTRIES
+LIKELY = 14  # of a near list are looked at in finding those
 
 
 @subroutine
@@ -52,10 +54,14 @@ def add_in_sight(
 ) -> None:
     """The same for some worlds of a (worlds, drones, entries) `flat`, without making their lists."""
     shown, distances = np.empty(SHOWN, np.int64), np.empty(SHOWN)
-    for world in worlds:
+    for place in range(len(worlds)):
+        world, soon = worlds[place], worlds[min(place + 1, len(worlds) - 1)]
         scene, noise = scenes[world], setups[world].position_noise
         fixed, forest = trees[scene.first :], forests[world]
         for drone in range(own.shape[1]):
+            coming, further = known[soon, drone], trees[scenes[soon].first :]
+            for slot in range(min(coming.count, LIKELY) if coming.kept else 0):
+                prefetch(numbered(scenes[soon], further, forests[soon], near[soon, drone, slot]))
             sensor, key, state = sensors[world, drone], noise_key(flights[world], drone), own[world, drone].state
             row, position, attitude = flat[world, drone], position_of(state), attitude_of(state)
             point, kept = vector(sensor.position), known[world, drone]

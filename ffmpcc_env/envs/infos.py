@@ -37,11 +37,11 @@ def metric_arrays(world: World, outcomes: Indices) -> Infos:
     """The metrics of the flights that have ended, as an array over all the worlds for each."""
     rows, count = outcomes.nonzero()[0], len(outcomes)
     arrays: Infos = {"success": outcomes == ARRIVED, "outcome": np.empty(count, object)}
-    arrays["outcome"][rows] = OUTCOME_NAMES[outcomes[rows]]
-    figures = figures_of(world.flights, rows, world.team, world.period)
-    for name, optional, column, values in zip(FIGURES, OPTIONAL, figures.T, figures.T.tolist(), strict=True):
-        arrays[name] = array = np.empty(count, object) if optional else np.zeros(count)
-        array[rows] = [value if value == value else None for value in values] if optional else column
+    arrays["outcome"].put(rows, OUTCOME_NAMES.take(outcomes.take(rows)))
+    for place, values in enumerate(figures_of(world.flights, rows, world.team, world.period).T.tolist()):
+        arrays[FIGURES[place]] = array = np.empty(count, object) if OPTIONAL[place] else np.zeros(count)
+        values = [value if value == value else None for value in values] if OPTIONAL[place] else values
+        array.put(rows, values)
     return arrays
 
 

@@ -18,10 +18,10 @@ from ..scenario.scenario import Scenario
 from ..simulators.bridge import Bridge, bridge_to
 from ..simulators.named import SimulatorLike
 from ..world.prepared import checked_seed
-from ..world.reward import RewardWeightsLike, totals
+from ..world.reward import RewardWeightsLike, conclude
 from ..world.source import Scenarios
 from ..world.start import read_states
-from ..world.tables import OUTCOME_NAMES, TIME_LIMIT
+from ..world.tables import OUTCOME_NAMES
 from ..world.truth import Truth
 from ..world.world import World
 from . import observations
@@ -173,18 +173,29 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         """
         world = self._world.checked_started()
         stepped = world.flying
-        any_ended = np.count_nonzero(ended := ~stepped)
-        if any_ended and self._autoreset == AutoresetMode.DISABLED:
+        if self._autoreset == AutoresetMode.DISABLED and not stepped.all():
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
         checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
         terms, sent = step_and_count(self._view, world, checked, lambda: None)
-        if any_ended:
+        try:
+            # With same-step resets, a world that has just been stepped may change again.
+            if (others := world.threads_for(world.own.size) - 1) and self._autoreset != AutoresetMode.SAME_STEP:
+                self._view.observe_ahead(world, stepped, others)
+            results = self._finish_step(stepped, terms, sent)
+        finally:
+            self._view.end_ahead()
+        self._note()
+        return results
+
+    def _finish_step(self, stepped: Mask, terms: Array, sent: Indices) -> tuple[Any, Array, Mask, Mask, Infos]:
+        """Reset the worlds whose time it is, and gather what `step` returns."""
+        world, ended = self._world, ~stepped
+        if np.count_nonzero(ended):
             world.reset(ended)
 
-        (rewards, means), outcomes = totals(terms), world.flights["outcome"].copy()
-        done, truncated, everywhere = outcomes.astype(bool), outcomes == TIME_LIMIT, stepped | ended
-        any_done = np.count_nonzero(done)
-        named = dict(zip(world.reward_terms, terms.transpose(2, 0, 1), strict=True))
+        rewards, means, outcomes, done, terminated, truncated = conclude(terms, world.flights)
+        everywhere, any_done = stepped | ended, np.count_nonzero(done)
+        named = {name: terms[..., index] for index, name in enumerate(world.reward_terms)}
         earned: Infos = {"rewards": rewards, "reward_terms": named, "bytes_sent": sent}
         ending: Infos = {"metrics": metric_arrays(world, outcomes)} if any_done and not self._numeric else {}
         if any_done and self._autoreset == AutoresetMode.SAME_STEP:
@@ -197,8 +208,8 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             infos = with_masks(self._numbers(terms, sent), everywhere)
         else:
             infos = with_masks(self._outcomes(), everywhere) | with_masks(earned, stepped)
-        self._note()
-        return self._observe(), means, done ^ truncated, truncated, infos | with_masks(ending, done)
+        infos |= with_masks(ending, done)
+        return self._observe(), means, terminated, truncated, infos
 
     def truth(self) -> Truth:
         """Every team's true state in SI units, for a reward or an observation of your own."""
@@ -244,11 +255,11 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             live.note()
 
     def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
-        rewards = np.zeros(self._world.own.shape) if terms is None else totals(terms)[0]
+        rewards = np.zeros(self._world.own.shape) if terms is None else conclude(terms, self._world.flights)[0]
         return numeric_infos(self._world, terms, sent) | {"rewards": rewards}
 
     def _outcomes(self) -> Infos:
-        return {"outcome": OUTCOME_NAMES[self._world.flights["outcome"]]}
+        return {"outcome": OUTCOME_NAMES.take(self._world.flights["outcome"])}
 
     def _world_seeds(self, seed: Any, chosen: Mask) -> list[int | None] | None:
         """`np_random` gets the seed itself, or the first of a list."""

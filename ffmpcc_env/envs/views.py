@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from ..files.errors import InputError
-from ..numerics.compiling import Array
+from ..numerics.compiling import Array, Mask
+from ..numerics.threads import results_of
 from ..world.world import World
 from . import observations
 from .actions import Actions
@@ -41,6 +42,12 @@ class View:
         after()
         return terms
 
+    def observe_ahead(self, world: World, final: Mask, threads: int) -> None:
+        """Other threads may start on the next `observe`, for the worlds that are `final`. Call `end_ahead` after it."""
+
+    def end_ahead(self) -> None:
+        pass
+
     def describe(self) -> dict[str, Any]:
         """What a model that was trained on this view needs in order to fly."""
         return {"task": "controller"}
@@ -48,6 +55,8 @@ class View:
 
 class FlatView(View):
     """`Box` spaces for RL."""
+
+    _rows: observations.FlatRows | None = None
 
     def observation_size(self, world: World) -> int:
         return flat_size(world.slots) + observations.obstacle_entries(world)
@@ -59,7 +68,15 @@ class FlatView(View):
         return spaces.Box(-1, 1, (world.team, self.action_size) if drone is None else (self.action_size,), np.float32)
 
     def observe(self, world: World) -> Any:
-        return observations.observe_flat(world)
+        return observations.observe_flat(world, self._rows)
+
+    def observe_ahead(self, world: World, final: Mask, threads: int) -> None:
+        self._rows = observations.FlatRows(world)
+        self._rows.begin(final, threads)
+
+    def end_ahead(self) -> None:
+        rows, self._rows = self._rows, None
+        results_of(rows.begun if rows else ())
 
     def observe_each(self, world: World) -> Any:
         return self.observe(world)[0]

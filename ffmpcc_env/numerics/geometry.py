@@ -13,6 +13,11 @@ UP = (0.0, 0.0, 1.0)
 
 
 @subroutine
+def two(values: Any) -> tuple[float, float]:
+    return values[0], values[1]
+
+
+@subroutine
 def vector(values: Any, first: int = 0) -> Vector:
     """Three consecutive entries of an array."""
     return values[first], values[first + 1], values[first + 2]

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..numerics.compiling import Array, subroutine
-from ..numerics.geometry import Vector, add_scaled, scale
+from ..numerics.geometry import Vector, add_scaled, scale, two
 
 
 class Purpose(IntEnum):
@@ -75,14 +75,15 @@ def _ziggurat(layers: int, edge: float) -> tuple[Array, Array]:
 
 LAYERS, EDGE = 256, 3.6541528853610088
 WIDTHS, HEIGHTS = _ziggurat(LAYERS, EDGE)
+SPANS = np.column_stack([WIDTHS[:-1] / 2**52, WIDTHS[1:]])  # of a layer for each unit of a draw, and of the one above
 
 
 @subroutine
 def _candidate(bits: int) -> tuple[float, bool]:
     """A point of one layer, and whether the layer above covers it, which puts it under the curve."""
-    layer = bits & (LAYERS - 1)
-    x = float((bits >> 11) / 2.0**52 * WIDTHS[layer])
-    return x, bool(abs(x) < WIDTHS[layer + 1])
+    per_unit, covered = two(SPANS[bits & (LAYERS - 1)])
+    x = (bits >> 11) * per_unit
+    return x, abs(x) < covered
 
 
 @subroutine

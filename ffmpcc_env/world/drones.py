@@ -97,5 +97,5 @@ def place(
         put(drone.thrusts, 0, (weight / 4, weight / 4, weight / 4, weight / 4))
         drone.motor_decay = motor_decay(body, setup.period / substeps_of(setup.period) / 2)
         put(drone.control, 0, hover)
-        for row in range(history.shape[2]):
+        for row in range(history.shape[2] if drone.actuation_delay > 0 else 0):
             put(history[world, index, row], 0, hover)

@@ -8,6 +8,7 @@ from ..course.atlas import Atlas, point_at
 from ..numerics.compiling import Indices, kernel
 from ..numerics.geometry import norm, put, subtract, vector
 from ..numerics.records import Record, Records, dtype_of, field
+from ..numerics.wide import prefetch
 from ..obstacles.layout import Scene
 from ..obstacles.solids import Obstacle, swept_distance
 from ..obstacles.tree import least_distance
@@ -46,7 +47,10 @@ def watch(
     Only its nearest obstacle is looked at, while no other can be near enough to count for the metric or the reward.
     """
     found, distances = np.zeros(2, np.int64), np.empty(2)
-    for world in worlds:
+    for place in range(len(worlds)):
+        world, soon = worlds[place], worlds[min(place + 4, len(worlds) - 1)]
+        for index in range(drones.shape[1] if flights[soon].step and flights[soon].obstacles else 0):
+            prefetch(numbered(scenes[soon], trees[scenes[soon].first :], forests[soon], nearests[soon, index].number))
         flight, scene, forest = flights[world], scenes[world], forests[world]
         fixed = trees[scene.first :]
         if flight.step == 0:

@@ -30,10 +30,12 @@ def planned_motion(message: Message, time: float) -> tuple[Vector, Vector]:
 @subroutine
 def present_motion(message: Message) -> tuple[Vector, Vector]:
     """`planned_motion` at the age of a message, which may be brief."""
-    age, position, velocity = message.age, position_of(message.state), velocity_of(message.state)
+    age = message.age
     index = int(min(max(0.0, age / PLAN_STEP), PLAN_POINTS - 2))
-    before, after = coasting_point(position, velocity, index), coasting_point(position, velocity, index + 1.0)
-    if message.heard != BRIEF:
+    if message.heard == BRIEF:
+        position, velocity = position_of(message.state), velocity_of(message.state)
+        before, after = coasting_point(position, velocity, index), coasting_point(position, velocity, index + 1.0)
+    else:
         before, after = vector(message.plan[index]), vector(message.plan[index + 1])
     return lerp(before, after, age / PLAN_STEP - index), scale(subtract(after, before), 1 / PLAN_STEP)
 

@@ -101,20 +101,19 @@ def _reach(setup: Setup, standings: Records[Standing], receiver: int, slots: int
 
 @subroutine
 def _delay(
-    flight: Flight, setup: Setup, channels: Channels, world: int, receiver: int, sender: int, first: bool
+    flight: Flight, setup: Setup, channels: Channels, world: int, receiver: int, sender: int, drone: Drone
 ) -> float:
     """Of one link's message in the step that has just been flown; infinite if it is lost."""
     step, spread = flight.step - 1, setup.delay[1] - setup.delay[0]
     delay = setup.delay[0] + spread * uniform(stream(flight.key, Purpose.DELAY, step, receiver), sender)
     if setup.congestion_share > 0:
-        link, draw = (
-            channels.congested[world, receiver],
-            uniform(stream(flight.key, Purpose.CONGESTION, step, receiver), sender),
-        )
+        link, first = channels.congested[world, receiver], drone.broadcasts == 0
+        draw = uniform(stream(flight.key, Purpose.CONGESTION, step, receiver), sender)
         link[sender] = _in_burst(setup.congestion_share, setup.congestion_length, first, link[sender], draw)
         delay += setup.congestion_delay * link[sender]
     if setup.loss > 0:
-        link, draw = channels.fading[world, receiver], uniform(stream(flight.key, Purpose.LOSS, step, receiver), sender)
+        link, first = channels.fading[world, receiver], drone.broadcasts == 0
+        draw = uniform(stream(flight.key, Purpose.LOSS, step, receiver), sender)
         link[sender] = _in_burst(setup.loss, setup.burst, first, link[sender], draw)
         delay = math.inf if link[sender] else delay
     return float(delay)
@@ -207,7 +206,7 @@ def transmit(
             for sender in range(team):
                 if sender == receiver or not _sends(wishes, world, sender, due):
                     continue
-                delay = _delay(flight, setup, channels, world, receiver, sender, drones[world, sender].broadcasts == 0)
+                delay = _delay(flight, setup, channels, world, receiver, sender, drones[world, sender])
                 silent = deaf or delay == math.inf or blacked_out(events[world], sender, time)
                 heard = not silent and (reach == math.inf or distances[sender] <= reach)
                 channels.arrivals[world, ring, receiver, sender] = time + delay if heard else math.inf

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..files.errors import InputError
 from ..files.settings import Number, Settings, expand_base
-from ..numerics.compiling import Array, kernel, subroutine
+from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
 from ..numerics.geometry import clip, dot, put
+from ..numerics.records import Records
+from ..numerics.wide import side_by_side
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import rates_of
@@ -132,20 +134,25 @@ def fill_terms(
 
 
 @kernel
-def _add_up(terms: Array, rewards: Array, means: Array) -> None:
-    for world in range(len(terms)):
-        total = 0.0
-        for drone in range(terms.shape[1]):
-            reward = 0.0
-            for term in range(terms.shape[2]):
-                reward += terms[world, drone, term]
-            rewards[world, drone] = reward
-            total += reward
-        means[world] = total / terms.shape[1]
+@side_by_side(4)
+def _conclude(
+    world: int, terms: Array, flights: Records[Flight], rewards: Array, means: Array, outcomes: Indices, flags: Mask
+) -> None:
+    total = 0.0
+    for drone in range(terms.shape[1]):
+        row, reward = terms[world, drone], 0.0
+        for term in range(len(row)):
+            reward += row[term]
+        rewards[world, drone], total = reward, total + reward
+    means[world] = total / terms.shape[1]
+    outcomes[world] = outcome = flights[world].outcome
+    done, truncated = outcome != Outcome.FLYING, outcome == Outcome.TIME_LIMIT
+    flags[0, world], flags[1, world], flags[2, world] = done, done and not truncated, truncated
 
 
-def totals(terms: Array) -> tuple[Array, Array]:
-    """Each drone's reward, and each team's mean."""
-    rewards, means = np.empty(terms.shape[:2]), np.empty(len(terms))
-    _add_up(terms, rewards, means)
-    return rewards, means
+def conclude(terms: Array, flights: Records[Flight]) -> tuple[Array, Array, Indices, Mask, Mask, Mask]:
+    """Each drone's reward and each team's mean; the outcomes; and which flights are over, terminated and truncated."""
+    count = len(terms)
+    rewards, means, outcomes = np.empty(terms.shape[:2]), np.empty(count), np.empty(count, np.int64)
+    _conclude(np.arange(count), terms, flights, rewards, means, outcomes, flags := np.empty((3, count), bool))
+    return rewards, means, outcomes, flags[0], flags[1], flags[2]

@@ -6,6 +6,8 @@ from ..course.atlas import Atlas, point_at
 from ..numerics.compiling import Array, Indices, kernel, subroutine
 from ..numerics.geometry import (
     ZERO,
+    Quaternion,
+    Vector,
     add,
     add_scaled,
     clip,
@@ -41,6 +43,17 @@ class Sensor(Record):
 
 
 SENSOR = dtype_of(Sensor)
+
+
+@subroutine
+def _small_rotation(a: Vector) -> Quaternion:
+    """`from_rotation_vector`, by a series that is exact to rounding up to 0.2 rad."""
+    square = dot(a, a) / 4
+    if square < 0.01:
+        cosine = 1 + square * (-1 / 2 + square * (1 / 24 + square * (-1 / 720 + square * (1 / 40320))))
+        factor = 0.5 + square * (-1 / 12 + square * (1 / 240 + square * (-1 / 10080 + square * (1 / 725760))))
+        return cosine, factor * a[0], factor * a[1], factor * a[2]
+    return from_rotation_vector(a)
 
 
 @subroutine
@@ -126,7 +139,7 @@ def sense(
         shift = scale(vector(noise), setup.position_noise)
         position = add(position, shift)
         velocity = add_scaled(velocity, vector(noise, 3), setup.velocity_noise)
-        attitude = multiply(attitude, from_rotation_vector(scale(vector(noise, 6), setup.attitude_noise)))
+        attitude = multiply(attitude, _small_rotation(scale(vector(noise, 6), setup.attitude_noise)))
         rates = add_scaled(rates, vector(noise, 9), setup.rates_noise)
         # The true progress would give away the position along the lane without its errors.
         progress += dot(add(drift, shift), point_at(atlas.knots, lane, progress)[1])

@@ -198,12 +198,17 @@ class World:
         self.share(advance, self.flying.nonzero()[0], self.team)
         return terms
 
+    def threads_for(self, drones: int) -> int:
+        return self.threads if self.threads == 1 else max(1, min(self.threads, drones // LEAST_SHARE))
+
     def share(self, work: Callable[[Indices], None], items: Indices, drones: int) -> None:
         """Divide some worlds or rows, of so many `drones` each, between the threads."""
-        if self.threads > 1 and (threads := min(self.threads, len(items) * drones // LEAST_SHARE)) > 1:
-            in_parallel(lambda part: work(items[part]), len(items), threads, 8)
-        else:
-            work(items)
+        if (threads := self.threads_for(len(items) * drones)) == 1:
+            return work(items)
+        lead = LEAST_SHARE // drones // 2  # this thread gets more, as the others must first wake up
+        in_parallel(
+            lambda part: work(items[part.start and part.start + lead : part.stop + lead]), len(items) - lead, threads, 8
+        )
 
     def metrics(self, world: int) -> Metrics:
         return flight_metrics(self.flights, world, self.team, self.period)

@@ -28,5 +28,6 @@ The language is that of our subroutines, which it may call: numbers, tuples, rec
 
 from .entry import side_by_side
 from .functions import anywhere, fetched, scratch
+from .prefetching import prefetch
 
-__all__ = ["anywhere", "fetched", "scratch", "side_by_side"]
+__all__ = ["anywhere", "fetched", "prefetch", "scratch", "side_by_side"]

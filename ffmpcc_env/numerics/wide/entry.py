@@ -34,8 +34,7 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
         for numbers in (array.shape, array.strides)
     )
     place = memory.array(address_of(builder.bitcast(array.data, ADDRESS)), kind.dtype, shape)
-    place = replace(place, usage=Usage()) if isinstance(kind.dtype, types.Record) else place
-    return place if kind.layout == "C" else replace(place, strides=strides)
+    return replace(place, usage=Usage(), strides=place.strides if kind.layout == "C" else strides)
 
 
 def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:
@@ -72,7 +71,7 @@ def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any,
     memory.builder.ret_void()
     for each in leaves(tuple(rest)):
         if isinstance(each, Place) and each.usage:
-            each.usage.prefetch(memory.builder)
+            each.usage.finish(memory.builder)
 
 
 def side_by_side(

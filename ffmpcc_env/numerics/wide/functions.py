@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..compiling import Array, subroutine
-from ..geometry import four, put, vector
+from ..geometry import four, put, two, vector
 from .memory import Memory, Place
 from .numbers import Kind, Number, Operator, kind_of, varies
 
@@ -108,6 +108,7 @@ ON_UNKNOWNS: dict[Any, Callable[..., Any]] = {
 ALWAYS: dict[Any, Callable[..., Any]] = {
     anywhere: lambda memory, condition: Number(memory.anywhere(memory.narrowed(condition)), Kind.BOOL),
     np.uint64: _unsigned,
+    two: _run(2),
     vector: _run(3),
     four: _run(4),
     put: Memory.write_run,

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from .numbers import DOUBLE, WORD, Arithmetic, Kind, Number, varies
-from .prefetching import AHEAD, LONGEST, Usage
+from .prefetching import AHEAD, LINE, LONGEST, Usage
 
 BYTE, SINGLE = ir.IntType(8), ir.FloatType()
 ADDRESS = BYTE.as_pointer()
@@ -32,7 +32,7 @@ class Place:
     shape: tuple[Any, ...] = ()
     strides: tuple[Any, ...] = ()  # bytes
     in_registers: bool = False  # whether each element is a whole register, with an entry for each world
-    usage: Usage | None = None  # of the array of records that it is part of
+    usage: Usage | None = None  # of the argument that it is a row of
 
 
 def size_of(element: Any) -> int:
@@ -102,14 +102,14 @@ class Memory(Arithmetic):
         if (usage := place.usage) and not usage.addresses:
             if by_world:
                 usage.distance = self.code(self.binary(operator.mul, place.strides[0], AHEAD), Kind.INT, False)
-            usage.addresses = () if place.shape[1:] else addresses
+            usage.addresses = addresses if isinstance(place.element, types.Record) and not place.shape[1:] else ()
         return replace(place, addresses=addresses, shape=place.shape[1:], strides=place.strides[1:])
 
     def field(self, record: Place, name: str) -> Place:
         kind, offset = record.element.typeof(name), record.element.offset(name)
         addresses = self._moved(record.addresses, [WORD(offset)])
-        if record.usage:
-            record.usage.note(offset, min(8 * getattr(kind, "nitems", 1), LONGEST))
+        if record.usage and (size := 8 * getattr(kind, "nitems", 1)) <= LONGEST:
+            record.usage.note(offset, size)
         if isinstance(kind, types.NestedArray):
             return Place(addresses, kind.dtype, kind.shape, kind.strides)
         return Place(addresses, kind)
@@ -211,7 +211,10 @@ class Memory(Arithmetic):
         return tuple(values)
 
     def write_run(self, place: Place, first: Any, values: Sequence[Any]) -> None:
-        count, done = self._in_a_piece(place), 0
+        count, done, size = self._in_a_piece(place), 0, size_of(place.element)
+        if place.usage and place.usage.distance is not None and self.active is None:
+            for address in self.row(place, first).addresses:
+                place.usage.prefetch(self.builder, address, range(0, len(values) * size, LINE))
         while done < len(values):
             if count == 1 or len(values) < count or len(values) - done == 1:
                 self.write(self.row(place, self.binary(operator.add, first, done)), values[done])

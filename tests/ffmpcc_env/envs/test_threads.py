@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, load_scenario, vector_env
+from ffmpcc_env.numerics.threads import in_parallel
 from ffmpcc_env.world import radio
 
 WORLDS = 203  # enough for three threads, and no multiple of a register
@@ -70,6 +71,28 @@ def test_a_copy_a_pickle_and_a_forked_child_continue_alike():
 
 def last_observations(env):
     return [env.step(np.full((WORLDS, 3, 4), 0.1))[0] for _ in range(5)][-1]
+
+
+def test_a_step_that_fails_while_other_threads_observe_leaves_an_environment_that_goes_on():
+    def draw(rng):
+        if refusals:
+            raise InputError(refusals.pop())
+        return line
+
+    line, refusals = load_scenario("line_triangle"), []
+    env, actions = vector_env(draw, 130, flat=True, threads=2, max_cycles=1), np.zeros((130, 3, 4))
+    first = env.reset(seed=0)[0]
+    env.step(actions)
+    refusals.append("not now")
+    with pytest.raises(InputError, match="not now"):
+        env.step(actions)
+    assert (env.reset(seed=0)[0] == first).all()
+
+
+def test_an_error_in_another_thread_is_raised_here_and_the_thread_serves_on():
+    with pytest.raises(ZeroDivisionError):
+        in_parallel(lambda part: 1 / (part.start - 8), 16, 2, 8)
+    assert in_parallel(lambda part: (part.start, part.stop), 20, 2, 8) == [(0, 8), (8, 24)]
 
 
 @pytest.mark.parametrize("threads", [0, -1, 1.5, "2", None, True])

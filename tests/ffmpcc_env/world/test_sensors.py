@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import parallel_env
+from ffmpcc_env.world.sensors import _small_rotation
 
 
 @pytest.fixture(scope="module")
@@ -48,3 +49,10 @@ def test_a_drone_sees_the_time_and_its_last_control_as_it_was_clipped(cruise):
     seen, flight = cruise
     np.testing.assert_allclose(stacked(seen, lambda each: each["time"])[:, 1], flight.time)
     np.testing.assert_array_equal([step["drone_1"]["control"] for step in seen[:2]], [[0, 0, 0, 0], [3, 0, 0, 3]])
+
+
+def test_the_series_for_attitude_noise_is_the_rotation_on_both_sides_of_its_limit():
+    for angle in (0.0, 0.01, 0.199, 0.201, 3.0):
+        axis = np.array([2.0, -1.0, 2.0]) / 3
+        expected = [np.cos(angle / 2), *np.sin(angle / 2) * axis]
+        np.testing.assert_allclose(_small_rotation(tuple(angle * axis)), expected, rtol=0, atol=3e-16)

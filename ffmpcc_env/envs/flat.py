@@ -161,15 +161,15 @@ def fill_rows(
     _write(row, REMAINING_AT, (*left, *means, *_in_body(axes, (1.0, 0.0, 0.0))))
 
 
-def blank_rows(count: int, slots: int, room: int) -> Floats:
+def blank_rows(shape: tuple[int, ...], slots: int, room: int) -> Floats:
     """For `fill_rows`, with `room` zeros at the end of each."""
-    return (np.zeros if room else np.empty)((count, flat_size(slots) + room), np.float32)
+    return (np.zeros if room else np.empty)((*shape, flat_size(slots) + room), np.float32)
 
 
 def flatten(
     rows: Indices, own: Records[Own], inbox: Records[Message], atlas: Atlas, ranges: Records[ControlRange], room: int
 ) -> Floats:
     """The flat observation of each row, which is world × drones + drone; and then `room` zeros."""
-    flat = blank_rows(len(rows), inbox.shape[1], room)
+    flat = blank_rows(rows.shape, inbox.shape[1], room)
     fill_rows(np.arange(len(rows)), rows, own, inbox, atlas, ranges, flat)
     return flat

@@ -1,16 +1,16 @@
 """What the environments show: the spaces, and the world's records as members of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from ..numerics.compiling import Indices, Mask
+from ..numerics.compiling import Indices
 from ..numerics.layout import LARGE, MESSAGE, OWN, PLAN_POINTS, PLAN_STEP, POSITION, STATE_SIZE, VELOCITY, Message, Own
 from ..numerics.records import Records, Row
-from ..numerics.threads import Job, in_background, results_of
 from ..obstacles.solids import MAX_OBSTACLES, OBSTACLE, OBSTACLE_SLOTS, Kind, Obstacle
+from ..world.sharing import share
 from ..world.sight import list_in_sight
 from ..world.world import World
 from .flat import LIMIT, OWN_SIZE, Floats, blank_rows, fill_rows, flatten
@@ -141,38 +141,28 @@ def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
     return each
 
 
-class FlatRows:
-    """Every drone's flat observation in the making. Other threads may fill some rows while this one does more."""
-
-    def __init__(self, world: World) -> None:
-        self._world, self._rows = world, np.arange(world.own.size)
-        self._flat, self._left = blank_rows(world.own.size, world.slots, obstacle_entries(world)), self._rows
-        self.begun: list[Job[None]] = []
-
-    def _filler(self) -> Callable[[Indices], None]:
-        world, count = self._world, len(self._rows)
-        own, inbox = world.own.reshape(count), world.brief_channels.inbox.reshape(count, world.slots)
-        tables = (self._rows, own, inbox, world.atlas, world.ranges, self._flat)
-        return lambda some: fill_rows(some, *tables)
-
-    def begin(self, final: Mask, threads: int) -> None:
-        """Start on the worlds that will not change before `finish`."""
-        chosen, fill = final.repeat(self._world.team), self._filler()
-        rows, self._left = chosen.nonzero()[0], (~chosen).nonzero()[0]
-        self.begun = in_background(lambda part: fill(rows[part]), len(rows), threads, 8)
-
-    def finish(self) -> Floats:
-        self._world.share(self._filler(), self._left, 1)
-        results_of(self.begun)
-        return self._flat.reshape(*self._world.own.shape, -1)
-
-
-def observe_flat(world: World, rows: FlatRows | None = None) -> Floats:
-    """Every drone's flat observation, (worlds, drones, entries)."""
-    flat, own, clutter = (rows or FlatRows(world)).finish(), world.own, world.clutter
-    if clutter:
+def fill_flat(world: World, flat: Floats, worlds: Indices) -> None:
+    """Write some worlds' rows of `blank_flat`."""
+    own, count = world.own, world.own.size
+    rows, inbox = np.arange(count), world.brief_channels.inbox.reshape(count, world.slots)
+    chosen = rows if len(worlds) == len(world) else rows.reshape(own.shape).take(worlds, axis=0).ravel()
+    fill_rows(chosen, rows, own.reshape(count), inbox, world.atlas, world.ranges, flat.reshape(count, -1))
+    if clutter := world.clutter:
         sensing = (world.flights, world.setups, world.sensors, *clutter.tables, clutter.known, clutter.near)
-        world.share(lambda some: add_in_sight(some, flat, own, *sensing), np.arange(len(world)), world.team)
+        add_in_sight(worlds, flat, own, *sensing)
+
+
+def blank_flat(world: World) -> Floats:
+    return blank_rows(world.own.shape, world.slots, obstacle_entries(world))
+
+
+def observe_flat(world: World) -> Floats:
+    """Every drone's flat observation, (worlds, drones, entries)."""
+    flat, worlds = blank_flat(world), np.arange(len(world))
+    if world.threads == 1:
+        fill_flat(world, flat, worlds)
+    else:
+        share(lambda some: fill_flat(world, flat, some), worlds, world.team, world.threads)
     return flat
 
 

@@ -26,7 +26,7 @@ from ..world.truth import Truth
 from ..world.world import World
 from . import observations
 from .actions import read_batch_actions
-from .common import Seeded, about_control, checked_count, checked_threads, most_steps, read_options, step_and_count
+from .common import Seeded, about_control, checked_count, checked_threads, most_steps, read_options
 from .flat import Floats
 from .forces import ForceHook, Forces
 from .infos import Infos, is_numeric, metric_arrays, numeric_infos, with_masks
@@ -176,23 +176,15 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         if self._autoreset == AutoresetMode.DISABLED and not stepped.all():
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
         checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
-        terms, sent = step_and_count(self._view, world, checked, lambda: None)
+        ended, world.sent = ~stepped, np.zeros(world.sent.shape, np.int64)
         try:
-            # With same-step resets, a world that has just been stepped may change again.
-            if (others := world.threads_for(world.own.size) - 1) and self._autoreset != AutoresetMode.SAME_STEP:
-                self._view.observe_ahead(world, stepped, others)
-            results = self._finish_step(stepped, terms, sent)
+            return self._results(stepped, ended, self._view.step_all(world, checked, ended))
         finally:
-            self._view.end_ahead()
-        self._note()
-        return results
+            self._view.observed = None
 
-    def _finish_step(self, stepped: Mask, terms: Array, sent: Indices) -> tuple[Any, Array, Mask, Mask, Infos]:
-        """Reset the worlds whose time it is, and gather what `step` returns."""
-        world, ended = self._world, ~stepped
-        if np.count_nonzero(ended):
-            world.reset(ended)
-
+    def _results(self, stepped: Mask, ended: Mask, terms: Array) -> tuple[Any, Array, Mask, Mask, Infos]:
+        """What `step` returns, after any same-step resets."""
+        world, sent = self._world, self._world.sent
         rewards, means, outcomes, done, terminated, truncated = conclude(terms, world.flights)
         everywhere, any_done = stepped | ended, np.count_nonzero(done)
         named = {name: terms[..., index] for index, name in enumerate(world.reward_terms)}
@@ -201,6 +193,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         if any_done and self._autoreset == AutoresetMode.SAME_STEP:
             last = self._numbers(terms, sent) if self._numeric else self._outcomes() | earned | ending
             ending = {"final_obs": _split(self._observe(), done), "final_info": last}
+            self._view.observed = None
             world.reset(done)
             stepped &= ~done  # their infos are those of the reset
             terms, sent = terms * stepped[:, None, None], sent * stepped[:, None]
@@ -209,6 +202,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         else:
             infos = with_masks(self._outcomes(), everywhere) | with_masks(earned, stepped)
         infos |= with_masks(ending, done)
+        self._note()
         return self._observe(), means, terminated, truncated, infos
 
     def truth(self) -> Truth:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from gymnasium import spaces
 
 from ..files.errors import InputError
 from ..numerics.compiling import Array, Mask
-from ..numerics.threads import results_of
 from ..world.world import World
 from . import observations
 from .actions import Actions
@@ -21,6 +21,7 @@ class View:
 
     action_size = 4
     hold = 1  # control periods in a step
+    observed: Any = None  # what `step_all` has observed on its way. Its caller clears it before the world changes.
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
         return observations.observation_space(world, leading)
@@ -42,11 +43,12 @@ class View:
         after()
         return terms
 
-    def observe_ahead(self, world: World, final: Mask, threads: int) -> None:
-        """Other threads may start on the next `observe`, for the worlds that are `final`. Call `end_ahead` after it."""
-
-    def end_ahead(self) -> None:
-        pass
+    def step_all(self, world: World, actions: Actions, ended: Mask) -> Array:
+        """Step the flying worlds, and reset those that had `ended`."""
+        terms = self.step(world, actions, lambda: None)
+        if np.count_nonzero(ended):
+            world.reset(ended)
+        return terms
 
     def describe(self) -> dict[str, Any]:
         """What a model that was trained on this view needs in order to fly."""
@@ -55,8 +57,6 @@ class View:
 
 class FlatView(View):
     """`Box` spaces for RL."""
-
-    _rows: observations.FlatRows | None = None
 
     def observation_size(self, world: World) -> int:
         return flat_size(world.slots) + observations.obstacle_entries(world)
@@ -68,21 +68,22 @@ class FlatView(View):
         return spaces.Box(-1, 1, (world.team, self.action_size) if drone is None else (self.action_size,), np.float32)
 
     def observe(self, world: World) -> Any:
-        return observations.observe_flat(world, self._rows)
-
-    def observe_ahead(self, world: World, final: Mask, threads: int) -> None:
-        self._rows = observations.FlatRows(world)
-        self._rows.begin(final, threads)
-
-    def end_ahead(self) -> None:
-        rows, self._rows = self._rows, None
-        results_of(rows.begun if rows else ())
+        return observations.observe_flat(world) if self.observed is None else self.observed
 
     def observe_each(self, world: World) -> Any:
         return self.observe(world)[0]
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
         return super().step(world, Actions(to_control(actions.controls, world.ranges), *actions[1:]), after)
+
+    def step_all(self, world: World, actions: Actions, ended: Mask) -> Array:
+        """Each thread goes on to observe the worlds that it has stepped, while they are in its cache."""
+        if world.threads == 1 or type(self).step is not FlatView.step:
+            return super().step_all(world, actions, ended)
+        flat, controls = observations.blank_flat(world), to_control(actions.controls, world.ranges)
+        terms = world.step(controls, *actions[1:], restart=True, then=partial(observations.fill_flat, world, flat))
+        self.observed = flat
+        return terms
 
 
 def view_for(flat: bool | View) -> View:

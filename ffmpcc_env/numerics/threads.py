@@ -6,7 +6,7 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -46,45 +46,25 @@ def _serve(jobs: SimpleQueue[Job[Any]]) -> None:
         jobs.get().run()
 
 
-def _slices(rows: int, threads: int, group: int) -> list[slice]:
+def in_parallel(work: Callable[[slice], Part], rows: int, threads: int, group: int) -> list[Part]:
+    """Call `work` on one slice of the rows in each thread, the first in this one. Slices hold whole groups."""
     groups = -(-rows // group)
     threads = max(1, min(threads, groups))
-    return [slice(groups * part // threads * group, groups * (part + 1) // threads * group) for part in range(threads)]
-
-
-def _start(work: Callable[[slice], Part], parts: Sequence[slice]) -> list[Job[Part]]:
-    (waiting, workers), jobs = _pool(os.getpid()), [Job(work, part) for part in parts]
-    while len(workers) < len(jobs) and len(workers) < (os.cpu_count() or 1):
+    edges = [group * (groups * part // threads) for part in range(threads + 1)]
+    waiting, workers = _pool(os.getpid())
+    while len(workers) < threads - 1 and len(workers) < (os.cpu_count() or 1):
         worker = threading.Thread(target=_serve, args=[waiting], name="ffmpcc", daemon=True)
         worker.start()
         workers.append(worker)
-    for job in jobs:
+    others = [Job(work, slice(edges[part], edges[part + 1])) for part in range(1, threads)]
+    for job in others:
         waiting.put(job)
-    return jobs
-
-
-def in_parallel(work: Callable[[slice], Part], rows: int, threads: int, group: int) -> list[Part]:
-    """Call `work` on one slice of the rows in each thread, the first in this one. Slices hold whole groups."""
-    own, *parts = _slices(rows, threads, group)
-    others = _start(work, parts)
     try:
-        first = work(own)
+        first = work(slice(0, edges[1]))
     finally:
-        rest = results_of(others)
-    return [first, *rest]
-
-
-def in_background(work: Callable[[slice], Part], rows: int, threads: int, group: int) -> list[Job[Part]]:
-    """The same in other threads alone, without waiting for them."""
-    return _start(work, _slices(rows, threads, group))
-
-
-def results_of(jobs: Sequence[Job[Part]]) -> list[Part]:
-    """Wait for all of them, and only then raise what one has raised."""
-    for job in jobs:
-        with job.running:
-            pass
-    for job in jobs:
+        for job in others:
+            job.running.acquire()
+    for job in others:
         if job.error is not None:
             raise job.error
-    return [job.result for job in jobs]
+    return [first, *(job.result for job in others)]

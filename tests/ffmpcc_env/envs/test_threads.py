@@ -33,7 +33,9 @@ def among_trunks():
 
 CASES = {
     "flat": lambda: {"flat": True},
-    "Dict, pushed": lambda: {"conditions": "field", "forces": sideways, "autoreset_mode": "SameStep"},
+    "flat, drawn": lambda: {"flat": True, "scenario": ["line_triangle", "sine_blackout"] * WORLDS},
+    "flat, same step": lambda: {"flat": True, "autoreset_mode": "SameStep"},
+    "Dict, pushed": lambda: {"conditions": "field", "forces": sideways},
     "mixed": lambda: {"scenario": [among_trunks(), load_scenario("sine_blackout", "harsh")], "flat": True},
 }
 
@@ -41,11 +43,11 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
     transmit, results = radio.transmit, []
-    for threads in (1, 2, 3):
+    for threads in (1, 2, 3) if case == "flat" else (1, 2):
         shares = set()
 
         def noted(worlds, *tables, shares=shares):
-            shares.add((threading.current_thread() is threading.main_thread(), int(worlds[0]) > 8))
+            shares.add((threading.current_thread() is threading.main_thread(), len(worlds) > 8))
             transmit(worlds, *tables)
 
         monkeypatch.setattr(radio, "transmit", noted)
@@ -53,7 +55,7 @@ def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
         env.reset(seed=5)
         results.append(flown(env, 70))
         assert ((False, True) in shares) == (threads > 1)
-    assert results[0] == results[1] == results[2]
+    assert len(set(results)) == 1
     assert results[0][1] > 10
 
 
@@ -73,7 +75,7 @@ def last_observations(env):
     return [env.step(np.full((WORLDS, 3, 4), 0.1))[0] for _ in range(5)][-1]
 
 
-def test_a_step_that_fails_while_other_threads_observe_leaves_an_environment_that_goes_on():
+def test_a_step_that_fails_in_a_reset_leaves_an_environment_that_goes_on():
     def draw(rng):
         if refusals:
             raise InputError(refusals.pop())

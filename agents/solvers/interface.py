@@ -4,10 +4,13 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ffmpcc_env.internal import Array, Indices, Mask
 
 FLIGHT_TOLERANCE = 1e-3  # on each residual of the quadratic program
 MAX_ITERATIONS = 50
+_FLOAT = np.dtype(float)
 
 
 class Status(IntEnum):
@@ -61,7 +64,13 @@ def check_shapes(batch: Batch, stages: int, sizes: tuple[int, ...], staged_const
     """Compiled code reads these arrays by address, so a wrong one must not reach it."""
     count = len(batch.states)
     constants = (count, stages + 1) if staged_constants and batch.constants.ndim == 3 else (count,)
-    leading = ((count, stages + 1), (count, stages), (count, stages + 1), constants)
-    for name, array, front, size in zip(batch._fields, batch, leading, sizes, strict=True):
-        if array.shape != (*front, size) or array.dtype != float or not array.flags.c_contiguous:
-            raise ValueError(f"{name} must be C-contiguous float64 of shape {(*front, size)}, not {array.shape}")
+    shapes = (
+        (count, stages + 1, sizes[0]),
+        (count, stages, sizes[1]),
+        (count, stages + 1, sizes[2]),
+        (*constants, sizes[3]),
+    )
+    for part, array in enumerate(batch):
+        if array.shape != shapes[part] or array.dtype != _FLOAT or not array.flags.c_contiguous:
+            name = batch._fields[part]
+            raise ValueError(f"{name} must be C-contiguous float64 of shape {shapes[part]}, not {array.shape}")

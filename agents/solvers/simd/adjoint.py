@@ -30,8 +30,10 @@ class Adjoint:
         self._pushed, self._partial = memory.shared(method.d.numel()), memory.shared(len(wanted))
         self.gradient = memory.shared(len(wanted), double=True)  # of the stage that `differentiate` last did
 
-    def restart(self) -> Kernel:
-        return [Block(cleared(*self.method.riccati.handed_on, self.pi, self.alpha))]
+    def refactorise_last(self) -> Kernel:
+        riccati = self.method.riccati
+        start = [*riccati.eliminate(self.seed), *cleared(riccati.state, self.pi, self.alpha)]
+        return [*riccati.factorise_last(self.method.barrier_hessian), Block(start)]
 
     def refactorise(self) -> Kernel:
         """Backwards. The method's last factors are from before its last step, when λ/s was far from what it is."""

@@ -5,6 +5,7 @@ becomes one straight-line LLVM function of a pointer to each row of memory, with
 CasADi's graph. Zeros of a sparse matrix are no nodes, so they cost nothing.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from .target import Target, host
 Assignments = Sequence[tuple[SX, SX]]
 ROWS = ("stage", "shared", "stage_doubles", "shared_doubles")  # a kernel's arguments
 HELD = 14  # of a processor's 16 or more vector registers
+POINTERS = 16  # into memory, in one block
 
 
 class Block(NamedTuple):
@@ -87,7 +89,12 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
     readers = {place: index for index, place in sources.items()}
     uses = count_uses(nodes)
     # The few inputs that are used most stay in registers. An instruction reads any other straight from memory.
-    held = {index for index in sorted(sources, key=lambda index: -uses[index])[:HELD] if uses[index] > 2}
+    room = HELD // 2 if block.double and working == "float" else HELD
+    held = {index for index in sorted(sources, key=lambda index: -uses[index])[:room] if uses[index] > 2}
+    visits = Counter(writer.window(*place) for place in targets)
+    for index, place in sources.items():
+        visits[writer.window(*place)] += 1 if index in held else uses[index]
+    writer.point_into(window for window, count in visits.most_common(POINTERS) if count > 3)
     registers: dict[int, str] = {}
 
     def value_of(index: int) -> str:

@@ -1,12 +1,13 @@
 """LLVM's text for each of CasADi's operations, on vectors. No instruction mixes the lanes of a vector."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
 import numpy as np
 
 BYTES = {"float": 4, "double": 8}
+WINDOW = 256  # bytes
 
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
@@ -25,6 +26,7 @@ class Writer:
         self.width, self.number = width, "double"
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self._pointers: dict[tuple[str, int], str] = {}
 
     @property
     def vector(self) -> str:
@@ -46,9 +48,26 @@ class Writer:
         change = "fpext" if target == "double" else "fptrunc"
         return self.emit(f"{change} <{self.width} x {source}> {value} to <{self.width} x {target}>")
 
+    def window(self, row: str, offset: int, number: str) -> tuple[str, int]:
+        return row, offset * self.width * BYTES[number] // WINDOW
+
+    def point_into(self, windows: Iterable[tuple[str, int]]) -> None:
+        """Keep a register pointing at the middle of each of these stretches of memory, and at no others.
+
+        A kernel is too long for the processor's cache of instructions, so its speed is that of reading it. An x86
+        instruction is a third shorter if its operand is near a register. The empty assembly hides that from LLVM.
+        """
+        self._pointers = dict.fromkeys(windows, "")
+
     def address(self, row: str, offset: int, number: str) -> str:
-        address = self.emit(f"getelementptr <{self.width} x {number}>, ptr %{row}, i64 {offset}")
-        return f"ptr {address}, align {min(64, BYTES[number] * self.width)}"
+        size, window = BYTES[number] * self.width, self.window(row, offset, number)
+        if self._pointers.get(window) == "":
+            middle = self.emit(f"getelementptr i8, ptr %{row}, i64 {window[1] * WINDOW + WINDOW // 2}")
+            self._pointers[window] = self.emit(f'call ptr asm sideeffect "", "=r,0"(ptr {middle})')
+        base = self._pointers.get(window)
+        distance = offset * size % WINDOW - WINDOW // 2 if base else offset * size
+        address = self.emit(f"getelementptr i8, ptr {base or f'%{row}'}, i64 {distance}")
+        return f"ptr {address}, align {min(64, size)}"
 
     def load(self, row: str, offset: int, number: str) -> str:
         """Volatile, as stores are, so that LLVM keeps their order and does not merge two loads into one register."""

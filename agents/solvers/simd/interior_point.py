@@ -21,8 +21,8 @@ from .codegen import Assignments, Block, Kernel, Memory, cleared
 from .riccati import Riccati
 from .stage_qp import StageQp
 
-START_COMPLEMENTARITY = 0.1  # every s λ at the start
-START_SLACK = 0.03  # the least s at the start
+START_COMPLEMENTARITY = 0.05  # every s λ at the start
+START_SLACK = 0.02  # the least s at the start; more where the guess is outside the limit
 BLOCKED = 0.05  # a predictor that goes less of the way than this is blocked
 RETREAT = 300.0  # the corrector then aims s λ at this multiple of its mean
 TRUSTED = 2.0  # the second-order term counts in full if the predictor went at least 1 / this of the way
@@ -76,7 +76,7 @@ class InteriorPoint:
 
     def linearise(self) -> Kernel:
         """Build the QP, and start from z = 0 with every s λ alike."""
-        slack = ca.fmax(self.d, START_SLACK)
+        slack = ca.fmax(self.d, START_SLACK - ca.fmin(self.d, 0) / 2)
         start = [
             (self.slack, slack),
             (self.multiplier, (START_COMPLEMENTARITY + self.barrier) / slack),
@@ -109,20 +109,27 @@ class InteriorPoint:
         """A problem is finished when every residual is within the tolerance, or is NaN."""
         residual = ca.fmax(self.remaining * self.infeasibility, self.residual)
         active = self.active * (_unless_broken(residual, self.gap + ca.sum1(self.riccati.p)) > self.tolerance)
-        sums = cleared(*self.riccati.handed_on, self.overshoot, self.curvature)
+        sums = cleared(self.riccati.p, self.riccati.state, self.overshoot, self.curvature)
         return [Block([(self.active, active), (self.iterations, self.iterations + active), *sums])]
 
     def _slack_residual(self) -> SX:
         return self.G @ self.z + self.d - self.slack
 
+    def _predictor_gradient(self) -> SX:
+        """Of one stage by itself."""
+        yielded = self._slack_residual() - self.epsilon * self.multiplier
+        return self.H @ self.z + self.g + self.G.T @ ((self.multiplier * yielded - self.barrier) * self.inverse_slack)
+
+    def factorise_last(self) -> Kernel:
+        riccati = self.riccati
+        return [*riccati.factorise_last(self.barrier_hessian), Block(riccati.eliminate(self._predictor_gradient()))]
+
     def factorise(self) -> Kernel:
-        """Backwards: the Riccati recursion, for the predictor, which aims at s λ = μ."""
-        riccati, yielded = self.riccati, self._slack_residual() - self.epsilon * self.multiplier
-        pull = (self.multiplier * yielded - self.barrier) * self.inverse_slack
-        gradient = self.H @ self.z + self.g + self.G.T @ pull + self.J.T @ riccati.p
+        """Backwards from `factorise_last`: the Riccati recursion, for the predictor, which aims at s λ = μ."""
+        riccati = self.riccati
         return [
             Block([(riccati.p, riccati.p + self.remaining * (riccati.P @ self.b))]),
-            Block([(self._gradient, gradient)]),
+            Block([(self._gradient, self._predictor_gradient() + self.J.T @ riccati.p)]),
             *riccati.factorise(self.barrier_hessian),
             Block(riccati.eliminate(self._gradient)),
         ]

@@ -1,6 +1,5 @@
 """The method compiled for one problem, one precision and one width of vector, with the memory that it works in."""
 
-import contextlib
 import functools
 import json
 import math
@@ -28,8 +27,11 @@ from .sweeps import PLACES, Workspace
 from .target import FLUSHING, host
 
 EPSILON = {"float": 1e-6, "double": 1e-9}  # of `InteriorPoint`
-SOLVING = ("begin", "linearise", "update", "check", "factorise", "predict", "aim", "correct", "step", "limit", "verify")
-DIFFERENTIATING = ("restart", "refactorise", "respond", "differentiate")
+SOLVING = (
+    *("begin", "linearise", "update", "check", "factorise_last", "factorise"),
+    *("predict", "aim", "correct", "step", "limit", "verify"),
+)
+DIFFERENTIATING = ("refactorise_last", "refactorise", "respond", "differentiate")
 _FILLED_OR_READ = (*(PLACES.names or ()), "has_state", "has_input", "barrier", "share")
 
 
@@ -97,7 +99,7 @@ class Program:
         start, space = time.perf_counter(), self._workspace(-(-len(batch.states) // self._width) if self._wanted else 1)
         constants = batch.constants if batch.constants.ndim == 3 else batch.constants[:, None]
         status, iterations = np.empty(len(constants), np.int64), np.empty(len(constants), np.int64)
-        sweeps.solve(*batch[:3], constants, self._places, space, most_iterations, status, iterations)
+        sweeps.solve(*batch[:3], constants, self._places, tuple(space), most_iterations, status, iterations)
         pull_back = None
         if self._wanted:
             pull_back = functools.partial(self._pull_back, space, status != Status.SOLVED.value)
@@ -110,15 +112,18 @@ class Program:
         count, stages, sizes = len(unsolved), self._problem.stages, self._problem.sizes
         states = np.ascontiguousarray(states, float).reshape(count, stages + 1, sizes[0])
         inputs = np.ascontiguousarray(inputs, float).reshape(count, stages, sizes[1])
-        gradient = Gradient(np.empty((count, stages + 1, len(self._wanted))), unsolved.copy())
-        sweeps.pull_back(states, inputs, self._places, space, *gradient)
-        gradient.values[gradient.failed] = 0
-        return gradient
+        values = np.empty((count, stages + 1, len(self._wanted)))
+        sweeps.pull_back(states, inputs, self._places, space, values)
+        failed = unsolved | ~np.isfinite(values.sum(axis=(1, 2)))
+        values[failed] = 0
+        return Gradient(values, failed)
 
     def _workspace(self, vectors: int) -> Workspace:
-        with contextlib.suppress(IndexError):
+        try:
             if len((space := self._idle.pop()).stages) == vectors:
                 return space
+        except IndexError:
+            pass
         sizes, at, points = self._layout["sizes"], self._layout["offsets"], self._problem.stages + 1
         words = self._width * BYTES[self._number] // 8
         space = Workspace(

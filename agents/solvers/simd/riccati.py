@@ -48,7 +48,6 @@ class Riccati:
         # What one stage hands to the next: P and p backwards, the state forwards.
         self.P, self.p = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx))), memory.shared(nx)
         self.state = memory.shared(nx)
-        self.handed_on = ca.triu(self.P), self.p, self.state
         # Within a stage: H + Jᵀ P J, and one column of P J.
         self._hessian, self._column = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx + nu))), memory.shared(nx)
 
@@ -69,6 +68,13 @@ class Riccati:
             saved = self.coupling[:, rows].T @ self.coupling[:, column]
             blocks.append(Block([(self.P[rows, column], hessian[rows, column] - saved)]))
         return blocks
+
+    def factorise_last(self, H: SX) -> Kernel:
+        """The same at the last stage, where no cost is still to come."""
+        factor = _cholesky(H[self.nx :, self.nx :])
+        coupling = _solve_lower(factor, H[self.nx :, : self.nx])
+        P = H[: self.nx, : self.nx] - coupling.T @ coupling
+        return [Block([(self.factor, factor), (self.coupling, coupling), (ca.triu(self.P), ca.triu(P))])]
 
     def eliminate(self, gradient: SX, add: bool = False) -> Assignments:
         """Backwards, with the factors. `gradient` includes Jᵀ p. With `add`, it is a change of the last one."""

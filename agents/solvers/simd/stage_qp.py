@@ -54,7 +54,10 @@ class StageQp:
         slopes: list[tuple[SX, SX]] = []
         H = ca.triu2symm(_keep(memory, ca.triu(H), values))
         g, b, G, d = (_keep(memory, term, values) for term in (g, b, G, d))
-        self.kept = Terms(H, g, _keep(memory, J.T, slopes).T, b, G, d)
+        self.kept = Terms(H, g, _keep(memory, J, slopes), b, G, d)
+        # It is stored by columns, as it is read, and computed by rows, whose entries share their work.
+        rows = [row for row, entry in zip(J.row(), J.nonzeros(), strict=True) if not entry.is_constant()]
+        slopes = [slopes[index] for index in sorted(range(len(rows)), key=rows.__getitem__)]
         self.linearise: Kernel = [Block(values, double=True), Block(slopes)]
 
     def _formulas(self, problem: Problem) -> Terms:

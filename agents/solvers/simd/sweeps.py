@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ffmpcc_env.internal import Array, Indices, Mask, Record, dtype_of, field, kernel, subroutine
+from ffmpcc_env.internal import Array, Indices, Record, dtype_of, field, kernel, subroutine
 
 from ..interface import Status
 
@@ -21,6 +21,7 @@ class Places(Record):
     linearise: int = field("address")
     update: int = field("address")
     check: int = field("address")
+    factorise_last: int = field("address")
     factorise: int = field("address")
     predict: int = field("address")
     aim: int = field("address")
@@ -28,7 +29,7 @@ class Places(Record):
     step: int = field("address")
     limit: int = field("address")
     verify: int = field("address")
-    restart: int = field("address")
+    refactorise_last: int = field("address")
     refactorise: int = field("address")
     respond: int = field("address")
     differentiate: int = field("address")
@@ -71,69 +72,66 @@ def _call(typing_context: Any, address: Any, rows: Any) -> Any:
 
 
 @subroutine
-def _at_stage(address: int, space: Workspace, vector: int, stage: int) -> None:
-    own, doubles = space.stages[vector, stage].ctypes.data, space.stage_doubles[vector, stage].ctypes.data
-    _call(address, (own, space.shared.ctypes.data, doubles, space.shared_doubles.ctypes.data))
-
-
-@subroutine
 def _swap_mode(at: Places, space: Workspace) -> None:
     _call(at.swap_mode, (space.mode.ctypes.data,))
 
 
 @subroutine
-def _forwards(address: int, space: Workspace, vector: int) -> None:
-    for stage in range(space.stages.shape[1]):
-        _at_stage(address, space, vector, stage)
-
-
-@subroutine
-def _backwards(address: int, space: Workspace, vector: int) -> None:
-    for stage in range(space.stages.shape[1] - 1, -1, -1):
-        _at_stage(address, space, vector, stage)
+def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -> None:
+    """Run a kernel on each stage from the first to the last, forwards or backwards."""
+    stage, direction = first, 1 if first < last else -1
+    while stage != last + direction:
+        own, doubles = space.stages[vector, stage].ctypes.data, space.stage_doubles[vector, stage].ctypes.data
+        _call(address, (own, space.shared.ctypes.data, doubles, space.shared_doubles.ctypes.data))
+        stage += direction
 
 
 @subroutine
 def _iterate(at: Places, space: Workspace, vector: int, most: int) -> None:
     """Solve the QPs of one vector. A problem that is finished stays as it is while the others go on."""
-    _at_stage(at.begin, space, vector, 0)
-    _forwards(at.linearise, space, vector)
+    last = space.stages.shape[1] - 1
+    _sweep(at.begin, space, vector, 0, 0)
+    _sweep(at.linearise, space, vector, 0, last)
     for iteration in range(most + 1):
-        _backwards(at.update, space, vector)
-        _at_stage(at.check, space, vector, 0)
+        _sweep(at.update, space, vector, last, 0)
+        _sweep(at.check, space, vector, 0, 0)
         active = 0.0
         for lane in range(space.shared_doubles.shape[1]):
             active += space.shared_doubles[at.active, lane]
         if iteration == most or active == 0:
             break
-        _backwards(at.factorise, space, vector)
-        _forwards(at.predict, space, vector)
-        _at_stage(at.aim, space, vector, 0)
-        _backwards(at.correct, space, vector)
-        _forwards(at.step, space, vector)
-        _at_stage(at.limit, space, vector, 0)
-    _backwards(at.verify, space, vector)
+        _sweep(at.factorise_last, space, vector, last, last)
+        _sweep(at.factorise, space, vector, last - 1, 0)
+        _sweep(at.predict, space, vector, 0, last)
+        _sweep(at.aim, space, vector, 0, 0)
+        _sweep(at.correct, space, vector, last, 0)
+        _sweep(at.step, space, vector, 0, last)
+        _sweep(at.limit, space, vector, 0, 0)
+    _sweep(at.verify, space, vector, last, 0)
 
 
 @subroutine
-def _scatter(rows: Array, offset: int, values: Array, first_stage: int) -> None:
-    """Give each lane the values of one of the first problems. The last problem and the last stage fill what is left."""
+def _scatter(rows: Array, offset: int, values: Array) -> None:
+    """Give each lane the values of one of the first problems. The last problem fills the lanes that are left."""
     for stage in range(len(rows)):
         row = rows[stage, offset:]
         for lane in range(rows.shape[2]):
-            given = values[min(lane, len(values) - 1), min(first_stage + stage, values.shape[1] - 1)]
+            given = values[min(lane, len(values) - 1), stage]
             for entry in range(len(given)):
                 row[entry, np.uintp(lane)] = given[entry]
 
 
 @subroutine
-def _gather(row: Array, lane: int, values: Array) -> float:
-    """Read one problem's values from its lane, and return their sum."""
-    total = 0.0
+def _copy(target: Array, place: int, source: Array, offset: int, symbols: int) -> None:
+    into, values = target[place:].flat, source[offset:].flat
+    for entry in range(symbols * target.shape[1]):
+        into[entry] = values[entry]
+
+
+@subroutine
+def _gather(row: Array, lane: int, values: Array) -> None:
     for entry in range(len(values)):
         values[entry] = row[entry, np.uintp(lane)]
-        total += values[entry]
-    return total
 
 
 @kernel
@@ -143,21 +141,25 @@ def solve(
     parameters: Array,
     constants: Array,
     at: Places,
-    space: Workspace,
+    memory: tuple[Any, ...],
     most: int,
     status: Indices,
     iterations: Indices,
 ) -> None:
     """Add its step to each guess. If the workspace has room, each vector is left in its own."""
+    space = Workspace(*memory)  # Numba is slow to find the type of a named tuple
     nx, found, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
     for first in range(0, len(states), width):
         vector = min(first // width, len(space.stages) - 1)
         rows = space.stage_doubles[vector]
-        _scatter(rows, at.guess, states[first:], 0)
-        _scatter(rows[:-1], at.guess + nx, inputs[first:], 0)
-        _scatter(rows, at.parameters, parameters[first:], 0)
-        _scatter(rows, at.constants, constants[first:], 0)
-        _scatter(rows, at.next_guess, states[first:], 1)
+        _scatter(rows, at.guess, states[first:])
+        _scatter(rows[:-1], at.guess + nx, inputs[first:])
+        _scatter(rows, at.parameters, parameters[first:])
+        _scatter(rows[: constants.shape[1]], at.constants, constants[first:])
+        for stage in range(1, len(rows)):
+            _copy(rows[stage - 1], at.next_guess, rows[stage], at.guess, nx)
+            if constants.shape[1] == 1:
+                _copy(rows[stage], at.constants, rows[0], at.constants, constants.shape[2])
         _swap_mode(at, space)
         _iterate(at, space, vector, most)
         _swap_mode(at, space)
@@ -176,22 +178,20 @@ def solve(
 
 
 @kernel
-def pull_back(states: Array, inputs: Array, at: Places, space: Workspace, gradient: Array, failed: Mask) -> None:
-    """From a loss's gradient by the `states` and `inputs` that `solve` gave, to its (problems, stages + 1, θ) gradient.
-
-    A problem whose gradient is not finite is marked as `failed`.
-    """
+def pull_back(states: Array, inputs: Array, at: Places, space: Workspace, gradient: Array) -> None:
+    """From a loss's gradient by the `states` and `inputs` that `solve` gave, to that by θ at each stage."""
     found, width = space.shared_doubles[at.gradient :], space.shared_doubles.shape[1]
     _swap_mode(at, space)
     for vector in range(len(space.stages)):
         first, rows = vector * width, space.stage_doubles[vector]
-        _scatter(rows, at.solution, states[first:], 0)
-        _scatter(rows, at.solution + states.shape[2], inputs[first:], 0)
-        _at_stage(at.restart, space, vector, 0)
-        _backwards(at.refactorise, space, vector)
-        _forwards(at.respond, space, vector)
-        for stage in range(len(rows) - 1, -1, -1):
-            _at_stage(at.differentiate, space, vector, stage)
+        _scatter(rows, at.solution, states[first:])
+        _scatter(rows[:-1], at.solution + states.shape[2], inputs[first:])
+        last = len(rows) - 1
+        _sweep(at.refactorise_last, space, vector, last, last)
+        _sweep(at.refactorise, space, vector, last - 1, 0)
+        _sweep(at.respond, space, vector, 0, last)
+        for stage in range(last, -1, -1):
+            _sweep(at.differentiate, space, vector, stage, stage)
             for lane in range(min(width, len(states) - first)):
-                failed[first + lane] |= not math.isfinite(_gather(found, lane, gradient[first + lane, stage]))
+                _gather(found, lane, gradient[first + lane, stage])
     _swap_mode(at, space)

@@ -62,8 +62,11 @@ class Side:
         return [float(word) for word in self._process.stdout.readline().split()]
 
     def time(self, work: str, cores: int = 1) -> float:
-        self.start(work, CORES[:cores])
-        return self.answer()[0]
+        """The second of two rounds. After a pause, Linux takes about 50 ms to move a thread to the other core."""
+        for _ in range(2):
+            self.start(work, CORES[:cores])
+            taken = self.answer()[0]
+        return taken
 
 
 @contextmanager
@@ -94,12 +97,14 @@ def second_core() -> list[list[str]]:
     with side() as alone, side() as threaded, side() as first, side() as second:
 
         def both() -> float:
-            first.start("loop", CORES[:1])
-            second.start("loop", CORES[1:])
-            return 1 / (1 / first.answer()[0] + 1 / second.answer()[0])
+            for _ in range(2):
+                first.start("loop", CORES[:1])
+                second.start("loop", CORES[1:])
+                taken = 1 / (1 / first.answer()[0] + 1 / second.answer()[0])
+            return taken
 
         measures = {"one": partial(alone.time, "loop"), "two threads": partial(threaded.time, "loop on 2", 2)}
-        time = medians(measures | {"two processes": both}, rounds=21)
+        time = medians(measures | {"two processes": both}, rounds=15)
     rows = [[name, f"{time['one'] / time[name]:.2f}×"] for name in ("two threads", "two processes")]
     return [*rows, ["the threads over the processes", f"{time['two processes'] / time['two threads']:.2f}"]]
 
@@ -109,7 +114,7 @@ def main(commit: str) -> None:
     for name, (our_work, their_work, cores) in SPEEDS.items():
         with side() as ours, side(python) as theirs:
             measures = {"ours": partial(ours.time, our_work, cores), "theirs": partial(theirs.time, their_work)}
-            time = medians(measures, rounds=15)
+            time = medians(measures, rounds=11)
         rows.append([name, *(f"{1e3 * each:.0f}" for each in time.values()), f"{time['theirs'] / time['ours']:.2f}×"])
     show(["what", "ours (ms a round)", commit, "speed"], rows, machine())
     show(["FF-MPCC's closed loop on two cores", "speed over one"], second_core())

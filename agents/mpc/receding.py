@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.internal import (
     LOOK_AHEAD,
+    PLAN_POINTS,
     Array,
     Conditions,
     ControlRange,
@@ -40,6 +41,7 @@ from .response import first_hypotheses
 from .solution import Solution, solution_of
 
 GROUP = 8  # rows: a whole number of vector registers on most processors
+CHUNK = 256  # rows that a thread works on at once, which bounds the memory that it needs
 LATE_DAMPING = 0.02  # of the damping of progress after `PLAN_TIME`, where all of it would make the plan sluggish
 WARM_UP = 4  # iterations before take-off, when there is no earlier plan to start from
 
@@ -125,6 +127,10 @@ class RecedingHorizon(BatchPolicy):
         extend = None if self.options.extend is None else hook_name(self.options.extend)
         return dict(self.options) | {"gains": self.gains, "tuner": self.options.tuner is not None, "extend": extend}
 
+    @property
+    def _failed(self) -> Mask:
+        return np.asarray(self._status != Status.SOLVED.value)
+
     def _checked_value(self, name: str, value: Any, per_stage: bool) -> Array:
         return checked_value(self.parameter_defaults, name, value, per_stage, self.options.stages + 1)
 
@@ -133,7 +139,7 @@ class RecedingHorizon(BatchPolicy):
 
     def _own_gains(self, rows: Indices) -> Array:
         """Without those that `extend` added."""
-        return self._gains[rows, : len(self.default_gains)]
+        return self._gains[:, : len(self.default_gains)].take(rows, axis=0)
 
     def _pose(self, seen: Seen, states: Array) -> tuple[Records[StageLimits], Records[Model]]:
         """Each row's parameters and constants, at the guess `states`."""
@@ -151,7 +157,7 @@ class RecedingHorizon(BatchPolicy):
         self._beliefs = estimator.make_beliefs(self._nominals, len(self._first), self._period)
         self._plans = horizon.Plans(np.zeros((rows, stages + 1, nx)), np.zeros((rows, stages, nu)), np.full(rows, -1))
         self._gains = np.tile(list(self.gains.values()), (rows, 1))
-        self._failed, self._seconds = np.zeros(rows, bool), np.zeros(rows)
+        self._status, self._seconds = np.zeros(rows, np.int64), np.zeros(rows)
         self._ready_solver()
 
     def _rebrief(self, world: int) -> None:
@@ -214,27 +220,32 @@ class RecedingHorizon(BatchPolicy):
         self._ready_solver()
         if self.options.tuner is not None:
             self._tune(seen, self.options.tuner)
-        if len(seen.rows) <= GROUP or self.threads == 1:
+        if len(seen.rows) <= GROUP:
             return self._decide(seen)
-        parts = in_parallel(lambda some: self._decide(seen.take(some)), len(seen.rows), self.threads, GROUP)
-        controls, plans = zip(*parts, strict=True)
-        return np.concatenate(controls), np.concatenate(plans)
+        controls, plans = np.empty((len(seen.rows), 4)), np.empty((len(seen.rows), PLAN_POINTS, 3))
+
+        def share(rows: slice) -> None:
+            for first in range(*rows.indices(len(controls))[:2], CHUNK):
+                some = slice(first, min(first + CHUNK, rows.stop))
+                controls[some], plans[some] = self._decide(seen.take(some))
+
+        in_parallel(share, len(seen.rows), self.threads, GROUP)
+        return controls, plans
 
     def _decide(self, seen: Seen) -> tuple[Array, Array]:
         rows, beliefs, plans, mode = seen.rows, self._beliefs, self._plans, int(self._mode)
         estimator.estimate(rows, seen.own, mode, self._period, self.options.estimator, self._first, beliefs)
         states, inputs = horizon.guess(rows, seen.own, beliefs, plans, self._period, self.options.stage_time)
-        if np.count_nonzero(seen.own["time"]) < len(rows):
+        if seen.any_fresh:
             fresh = np.flatnonzero(seen.own["time"] == 0)
             some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
             for _ in range(WARM_UP):
                 self._solve(some.rows, self._batch(some, *guess), False)
             states[fresh], inputs[fresh] = guess
-        batch = self._batch(seen, states, inputs)
-        self._posed[0][rows], self._posed[1][rows] = batch.parameters, batch.constants
+        batch, place = self._batch(seen, states, inputs), seen.place
+        self._posed[0][place], self._posed[1][place] = batch.parameters, batch.constants
         status, _, seconds, _ = self._solve(rows, batch, True)
-        self._seconds[rows] = seconds / len(rows)
-        self._failed[rows] = status != Status.SOLVED.value
+        self._seconds[place], self._status[place] = seconds / len(rows), status
         return commands.commit(
             rows, states, inputs, status, beliefs, plans, mode, self._period, self.options.stage_time, self._ranges
         )

@@ -13,6 +13,7 @@ from ffmpcc_env.internal import (
     ZERO,
     Array,
     Control,
+    Floats,
     Four,
     Record,
     Records,
@@ -81,7 +82,8 @@ class Hypothesis(Record):
     """One filter."""
 
     mean: Array = field("rad/s, rad/s², s, 1/s, 1", SIZE)
-    covariance: Array = field("the mean's, squared", SIZE, SIZE)
+    # The lower triangle by rows. Each drone has eight filters, which would otherwise be half of its memory.
+    covariance: Floats = field("the mean's, squared", SIZE * (SIZE + 1) // 2)
     evidence: float = field("1")  # its log-likelihood less the best one's; minus infinity once it is dropped
 
 
@@ -91,6 +93,7 @@ HYPOTHESIS = dtype_of(Hypothesis)
 class Scratch(Record):
     """Room for a filter to work in."""
 
+    covariance: Array = field("those of a response, squared", SIZE, SIZE)
     runs: Array = field("those of a response", probes.ROWS, probes.COLUMNS)
     slopes: Array = field("what moves, over each entry", SIZE, MOVING)
     roots: Array = field("those of a response", SIZE, 3)
@@ -109,7 +112,7 @@ def first_hypotheses(latency: float | None, learning: bool, mode: int) -> Record
     spread[LATENCY] *= latency is None
     guesses = FIRST_GUESSES if latency is None else np.array([latency])
     hypotheses = np.zeros(len(guesses), HYPOTHESIS)
-    hypotheses["mean"][:, LATENCY], hypotheses["covariance"] = guesses, np.diag(spread**2)
+    hypotheses["mean"][:, LATENCY], hypotheses["covariance"] = guesses, np.diag(spread**2)[np.tril_indices(SIZE)]
     hypotheses["evidence"] = -PREFER_SHORT * (guesses - guesses[0])
     return hypotheses
 
@@ -140,7 +143,10 @@ def _update(
     limit: float,
     scratch: Scratch,
 ) -> None:
-    mean, covariance, runs, slopes = filtered.mean, filtered.covariance, scratch.runs, scratch.slopes
+    mean, covariance, runs, slopes = filtered.mean, scratch.covariance, scratch.runs, scratch.slopes
+    for i in range(SIZE):
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = filtered.covariance[i * (i + 1) // 2 + j]
     advance(runs, mean, history, nominal, mode, period, limit)
     for entry in range(SIZE):
         factor = 1 / PROBE if covariance[entry, entry] > 0 else 0.0
@@ -158,6 +164,9 @@ def _update(
         covariance[entry, entry] += error * error
     if math.isfinite(norm(rates)):
         filtered.evidence += measure(mean, covariance, RATE, rates, GYRO_NOISE, OUTLIER, scratch.roots)
+    for i in range(SIZE):
+        for j in range(i + 1):
+            filtered.covariance[i * (i + 1) // 2 + j] = covariance[i, j]
     mean[LATENCY] = clip(mean[LATENCY], 0.0, MAX_LATENCY)
     mean[SPIN_DRAG] = clip(mean[SPIN_DRAG], -MOST_SPIN_DRAG, MOST_SPIN_DRAG)
     for entry in range(LAG, SIZE):

@@ -66,6 +66,17 @@ class Seen(NamedTuple):
     inbox: Records[Message]  # (rows, slots)
     obstacles: Records[Obstacle]  # (rows, 64), the nearest first; (rows, 0) in an environment that has none
 
+    @property
+    def any_fresh(self) -> bool:
+        """Whether a drone is at the start of its flight."""
+        return 0.0 in self.own["time"].tolist()
+
+    @property
+    def place(self) -> slice | Indices:
+        """The rows as an index. A slice is much the quicker."""
+        rows = self.rows.tolist()
+        return slice(rows[0], rows[-1] + 1) if rows and rows == list(range(rows[0], rows[-1] + 1)) else self.rows
+
     def take(self, chosen: Any) -> "Seen":
         """Some of the rows, by a slice, their indices or a mask."""
         if isinstance(chosen, slice):
@@ -134,7 +145,7 @@ class BatchPolicy:
 
     def follow(self, seen: Seen) -> Seen:
         """Take up the briefing of each world that starts anew with another. Call it before `decide` or `flat`."""
-        if np.count_nonzero(seen.own["time"]) < len(seen.rows):
+        if seen.any_fresh:
             for world in set((seen.rows[seen.own["time"] == 0] // self._team).tolist()):
                 if self._current[world] is not self._briefings[world]:
                     self._briefings[world] = briefing = as_briefings([self._briefings[0], self._current[world]])[1]
@@ -180,10 +191,12 @@ class BatchPolicy:
         own, inbox = np.array(list(map(_OWN_VALUES, each)), OWN), np.empty((len(each), len(heard[0]["id"])), MESSAGE)
         for key in MESSAGE_KEYS:
             inbox[key] = [one[key] for one in heard]
-        obstacles = np.empty((len(each), _slots(each[0])), OBSTACLE)
-        for key in OBSTACLE_KEYS if obstacles.size else ():
+        obstacles = np.empty((len(each), slots := _slots(each[0])), OBSTACLE)
+        for key in OBSTACLE_KEYS if slots else ():
             obstacles[key] = [one["obstacles"][key] for one in each]
-        return self._checked(Seen(np.array([self._numbers[agent] for agent in observations]), own, inbox, obstacles))
+        seen = Seen(np.array([self._numbers[agent] for agent in observations]), own, inbox, obstacles)
+        ids = inbox["id"].tolist()  # for so few, Python is quicker than NumPy
+        return seen if ids[0] and min(map(min, ids)) >= 0 and max(map(max, ids)) < self._team else self._checked(seen)
 
     def _from_arrays(self, observations: Mapping[str, Any]) -> Seen:
         shape = np.shape(observations["neighbours"]["id"])

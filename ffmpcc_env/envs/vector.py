@@ -1,5 +1,6 @@
 """The Gymnasium vector environment: the view with many worlds."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -122,8 +123,12 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         self.num_envs = len(world)
         self.single_observation_space = self._view.observation_space(world, (world.team,))
         self.single_action_space = self._view.action_space(world)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    @functools.cached_property
+    def observation_space(self) -> Any:  # type: ignore[override]
+        """That of all the worlds. Its bounds take much memory, so it is made when it is first asked for."""
+        return batch_space(self.single_observation_space, self.num_envs)
 
     @property
     def scenario(self) -> tuple[Scenario, ...]:

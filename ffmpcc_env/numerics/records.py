@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import TypeAliasType
 
+_NUMBERS: dict[Any, Any] = {int: np.int64, NDArray[np.float32]: np.float32}  # by annotation; any other is float64
+
 
 class _Field(NamedTuple):
     unit: str
@@ -35,7 +37,7 @@ Records = TypeAliasType("Records", Any, type_params=(Row,))  # an array of them,
 def dtype_of(record: type[Record]) -> np.dtype[np.void]:
     """Its fields in order, those of a base class first."""
     kinds = get_type_hints(record)
-    layout = [(name, np.int64 if kinds[name] is int else np.float64, getattr(record, name).shape) for name in kinds]
+    layout = [(name, _NUMBERS.get(kinds[name], np.float64), getattr(record, name).shape) for name in kinds]
     return np.dtype(layout, align=True)
 
 

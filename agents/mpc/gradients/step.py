@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The rows that one thread solved."""
+    """Rows that were solved together."""
 
     places: Indices
     solved: Batch  # as it was posed, without the inputs, and with the solution in place of the guess
@@ -115,7 +115,7 @@ class DifferentiableStep:
                     found = self._pull_back(part, setting, by_controls, by_plans)
                     whole.values[part.places], whole.failed[part.places] = found
 
-            in_parallel(fill, len(parts), len(parts), 1)
+            in_parallel(fill, len(parts), self.policy.threads, 1)
             return whole
 
         return Outcome(controls, plans, failed, steps, pull_back)

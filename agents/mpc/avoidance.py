@@ -77,7 +77,8 @@ def set_planes(stage: ContouringStage, positions: Array, sides: Array, count: in
             if distance < least and (distance > floor or (distance == floor and member > taken)):
                 nearest, least = member, distance
         if not nearest:
-            break
+            count = 1  # nor is there any for the next plane
+            continue
         taken, floor = nearest, least
         gap, side = subtract(own, vector(positions[nearest])), vector(sides[nearest])
         if least < clearance:

@@ -35,6 +35,7 @@ from ffmpcc_env.internal import (
     rate_loop,
     rates_of,
     read_state,
+    side_by_side,
     subroutine,
     times,
     times_four,
@@ -48,6 +49,7 @@ from .estimator import Beliefs, Timing
 from .horizon import Plans, copy_stages, hold, steps_in
 from .layout import FIRST_THRUST, STEP
 from .rotation import angular_acceleration
+from .rows import first_rows
 
 BRAKE_AFTER = 0.16  # seconds of failures in a row, after which the last plan is no longer flown
 # Of the planned yaw rate, as the command for it. Flight controllers differ in what they give up for yaw when a rotor is
@@ -132,7 +134,9 @@ def _broadcast(positions: Array, known: bool, observed: Drone, latency: float, s
 
 
 @kernel
+@side_by_side(1)
 def _commit(
+    index: int,
     rows: Indices,
     states: Array,
     inputs: Array,
@@ -145,28 +149,25 @@ def _commit(
     controls: Array,
     positions: Array,
 ) -> None:
-    beliefs, plans = Beliefs(*tables[0]), Plans(*tables[1])
-    for index in range(len(rows)):
-        row = rows[index]
-        drone, plan, plan_inputs = beliefs.drones[row], plans.states[row], plans.inputs[row]
-        body, timing = beliefs.bodies[row], beliefs.timings[row]
-        if status[index] == 0:
-            copy_stages(plan, states[index])
-            copy_stages(plan_inputs, inputs[index])
-            plans.failures[row] = 0
-        elif plans.failures[row] >= 0:
-            plans.failures[row] += 1
-        if 0 <= plans.failures[row] < steps_in(min(BRAKE_AFTER, len(plan_inputs) * step), period):
-            control = follow(plan, drone, body, beliefs.nominals[row], timing, mode, period, step)
-        else:
-            control = _brake(drone, body, mode)
-            hold(plan, plan_inputs, drone, step)
-        control, span = times_four(control, scaling(1 / beliefs.scales[row], mode)), ranges[row]
-        known = math.isfinite(control[0] + control[1] + control[2] + control[3] + plan[len(plan) - 1, 0])
-        put(
-            controls[index], 0, clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover)
-        )
-        _broadcast(positions[index], known, beliefs.observed[row], timing.latency, plan, step)
+    (observed, drones, bodies, timings, nominals, scales), plans = tables[0], Plans(*tables[1])
+    row = rows[index]
+    drone, plan, plan_inputs = drones[row], plans.states[row], plans.inputs[row]
+    body, timing = bodies[row], timings[row]
+    if status[index] == 0:
+        copy_stages(plan, states[index])
+        copy_stages(plan_inputs, inputs[index])
+        plans.failures[row] = 0
+    elif plans.failures[row] >= 0:
+        plans.failures[row] += 1
+    if 0 <= plans.failures[row] < steps_in(min(BRAKE_AFTER, len(plan_inputs) * step), period):
+        control = follow(plan, drone, body, nominals[row], timing, mode, period, step)
+    else:
+        control = _brake(drone, body, mode)
+        hold(plan, plan_inputs, drone, step)
+    control, span = times_four(control, scaling(1 / scales[row], mode)), ranges[row]
+    known = math.isfinite(control[0] + control[1] + control[2] + control[3] + plan[len(plan) - 1, 0])
+    put(controls[index], 0, clip_four(control, four(span.lowest), four(span.highest)) if known else four(span.hover))
+    _broadcast(positions[index], known, observed[row], timing.latency, plan, step)
 
 
 def commit(
@@ -186,6 +187,7 @@ def commit(
     After a failure the drone flies its last good plan. If it has none, or failures go on, it brakes to a hover.
     """
     controls, positions = np.empty((len(rows), 4)), np.empty((len(rows), PLAN_POINTS, 3))
-    tables = tuple(beliefs), tuple(plans)
-    _commit(rows, states, inputs, status, tables, mode, period, step, ranges.ravel(), controls, positions)
+    believed = beliefs.observed, beliefs.drones, beliefs.bodies, beliefs.timings, beliefs.nominals, beliefs.scales
+    indices, tables = first_rows(len(rows)), (believed, tuple(plans))
+    _commit(indices, rows, states, inputs, status, tables, mode, period, step, ranges.ravel(), controls, positions)
     return controls, positions

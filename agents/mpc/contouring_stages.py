@@ -26,6 +26,7 @@ from ffmpcc_env.internal import (
     point_at,
     position_of,
     put,
+    side_by_side,
     subroutine,
     subtract,
     velocity_of,
@@ -47,6 +48,7 @@ from .layout import (
     Member,
 )
 from .own_progress import free_progress, linearise_nearer, start_progress, turns_back
+from .rows import first_rows
 from .team_pace import Paces, pace_at
 from .team_progress import team_taus
 
@@ -90,7 +92,8 @@ def _gather(
         put(positions[stage, 0], 0, position_of(states[stage]))
     for slot in range(len(inbox)):
         message = inbox[slot]
-        trust = 1 / (1 + (message.age / options.stale_after) ** 8) if message.heard else 0.0
+        staleness = (((message.age / options.stale_after) ** 2) ** 2) ** 2  # `side_by_side` has no other power
+        trust = 1 / (1 + staleness) if message.heard else 0.0
         if not trust > 1e-3:
             continue
         delay, speed = message.age * options.delay_compensation + latency, norm(velocity_of(message.state))
@@ -122,12 +125,12 @@ def _prepare_row(
     given: ContouringConstants,
 ) -> None:
     last, step, knots = len(guess) - 1, options.stage_time, atlas.knots
-    shared = min(last, int(PLAN_TIME / step + 1e-9))  # the last stage that the neighbours' plans say anything of
-    members, positions, sides, taus, spare = room[0], room[1][: shared + 1], room[2], room[3][0], room[3][1]
+    members, positions, sides, taus, spare = room[0], room[1], room[2], room[3][0], room[3][1]
+    shared = len(positions) - 1
     world, drone = row // atlas.lanes.shape[1], row % atlas.lanes.shape[1]
     path, lane, max_speed = atlas.centres[world], atlas.lanes[world, drone], beliefs.bodies[row].max_speed
     timing, clearance, braking = beliefs.timings[row], clearances[world], options.max_progress_acceleration / 2
-    if math.isnan(guess[0, PROGRESS]):
+    if not math.isfinite(guess[0, PROGRESS]):
         start_progress(guess, knots, lane, own, max_speed, step, timing.latency)
     guess[0, PROGRESS_SPEED] = speed = clip(guess[0, PROGRESS_SPEED], 0.0, max_speed)
 
@@ -176,7 +179,9 @@ def _prepare_row(
 
 
 @kernel
+@side_by_side(1)  # the rows take turns in the `room`
 def _prepare(
+    i: int,
     rows: Indices,
     own: Records[Own],
     inbox: Records[Message],
@@ -184,16 +189,16 @@ def _prepare(
     states: Array,
     gains: Array,
     clearances: Array,
-    options: Options,
+    options: Records[Options],
     room: tuple[Records[Member], Array, Array, Array],
     stages: Records[ContouringStage],
     constants: Records[ContouringConstants],
 ) -> None:
     atlas, paces, beliefs = Atlas(*tables[0]), Paces(*tables[1]), Beliefs(*tables[2])
-    for i in range(len(rows)):
-        row, guess, given = rows[i], states[i], constants[i]
-        _prepare_row(row, own[i], inbox[i], atlas, paces, beliefs, guess, clearances, options, room, stages[i], given)
-        put(given.gains, 0, gains[i])
+    row, guess, given = rows[i], states[i], constants[i]
+    _prepare_row(row, own[i], inbox[i], atlas, paces, beliefs, guess, clearances, options[0], room, stages[i], given)
+    for gain in range(gains.shape[1]):
+        given.gains[gain] = gains[i, gain]
 
 
 def prepare(
@@ -210,10 +215,12 @@ def prepare(
 ) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
     """The parameters and the constants of each row's problem."""
     count, points, team = len(rows), states.shape[1], inbox.shape[1] + 1
-    room = np.empty(team, MEMBER), np.empty((points, team, 3)), np.empty((team, 3)), np.empty((2, points))
+    record: Any = np.array(options, ndmin=1)
+    shared = min(points, int(PLAN_TIME / record["stage_time"][0] + 1e-9) + 1)  # stages that the neighbours' plans reach
+    room = np.empty(team, MEMBER), np.empty((shared, team, 3)), np.empty((team, 3)), np.empty((2, points))
     stages, constants = np.empty((count, points), CONTOURING_STAGE), np.empty(count, CONTOURING_CONSTANTS)
     tables = tuple(atlas), tuple(paces), tuple(beliefs)  # Numba is slow to find the type of a named tuple
-    _prepare(rows, own, inbox, tables, states, gains, clearances, options, room, stages, constants)
+    _prepare(first_rows(count), rows, own, inbox, tables, states, gains, clearances, record, room, stages, constants)
     return stages, constants
 
 

@@ -20,7 +20,8 @@ def scaling(factor: float, mode: int) -> Four:
 @subroutine
 def remember(history: Array, control: Four, afresh: bool) -> None:
     """Put a control at the front of a history. One that starts `afresh` holds nothing else."""
-    for age in range(len(history) - 1, -1, -1):
+    for done in range(len(history)):
+        age = len(history) - 1 - done
         put(history[age], 0, four(history[age - 1]) if age and not afresh else control)
 
 

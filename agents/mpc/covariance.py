@@ -2,7 +2,7 @@
 
 import math
 
-from ffmpcc_env.internal import ZERO, Array, Vector, dot, put, subroutine, vector
+from ffmpcc_env.internal import ZERO, Array, Vector, dot, put, scratch, subroutine, vector
 
 MOVING = 6  # how many entries of either filter's state its model moves: the first
 
@@ -21,18 +21,17 @@ def turn_over(covariance: Array) -> None:
 
 
 @subroutine
-def measure(
-    mean: Array, covariance: Array, first: int, values: Vector, noise: float, outlier: float, roots: Array
-) -> float:
+def measure(mean: Array, covariance: Array, first: int, values: Vector, noise: float, outlier: float) -> float:
     """Kalman's update for direct measurements of three entries in a row, one by one. Returns their log-likelihood.
 
     A measurement that is more than `outlier` standard deviations off counts for less. Each takes r rᵀ from P. The three
-    r are gathered in `roots` (entries, 3), so that P is gone through once.
+    r are gathered in `roots`, so that P is gone through once.
     """
+    roots = scratch(len(mean), 3)
     for i in range(len(mean)):
         put(roots[i], 0, ZERO)
     misfit, variances = 0.0, 1.0
-    for axis in range(3):
+    for axis in (0, 1, 2):
         entry = first + axis
         earlier, surprise = vector(roots[entry]), values[axis] - mean[entry]
         variance = covariance[entry, entry] - dot(earlier, earlier) + noise * noise

@@ -34,6 +34,7 @@ from ffmpcc_env.internal import (
     put,
     rates_of,
     read_state,
+    side_by_side,
     subroutine,
     times_four,
     vector,
@@ -47,15 +48,14 @@ from .layout import HOVER_THRUST
 from .prediction import predict
 from .response import (
     HYPOTHESIS,
-    SCRATCH,
     Hypothesis,
-    Scratch,
     apply_response,
     corrected_thrusts,
     identify,
     start_identifying,
 )
 from .rotation import LATENCY, from_outside, loop_gains, thrusts_for
+from .rows import first_rows
 
 LEAST_LATENCY = 1e-4  # seconds: less counts as none
 USABLE_THRUST = 0.75  # of the rotors' beyond hovering. With all four at their limit, none is left to turn with.
@@ -142,13 +142,12 @@ def _observe(
     seen: Own,
     filtering: bool,
     period: float,
-    scratch: Scratch,
 ) -> bool:
     """Correct the predicted drone by what is seen. False if it is no longer finite."""
     if _is_finite(seen.state):
         if filtering:
             put(drone.thrusts, 0, corrected_thrusts(found, nominal, four(drone.thrusts)))
-            correct(drone, kalman, nominal, before, read_state(seen.state), scratch.roots, period)
+            correct(drone, kalman, nominal, before, read_state(seen.state), period)
         else:
             write_state(drone.state, read_state(seen.state))
     thrusts = four(drone.thrusts)
@@ -164,46 +163,48 @@ def _estimate_row(
     filtering: bool,
     first: Records[Hypothesis],
     beliefs: Beliefs,
-    scratch: Scratch,
 ) -> None:
     drone, ahead, kalman = beliefs.observed[row], beliefs.drones[row], beliefs.filters[row]
     nominal, body, timing = beliefs.nominals[row], beliefs.bodies[row], beliefs.timings[row]
     hypotheses, history, rates = beliefs.hypotheses[row], beliefs.histories[row], rates_of(seen.state)
     earlier, before, afresh = timing.latency, attitude_of(drone.state), seen.time == 0 or kalman.samples == 0
     remember(history, times_four(four(seen.control), scaling(beliefs.scales[row], mode)), afresh)
-    best = -1 if afresh else identify(hypotheses, history, nominal, mode, period, rates, drone.thrust_limit, scratch)
-    found = hypotheses[max(best, 0)].mean
+    best = -1 if afresh else identify(hypotheses, history, nominal, mode, period, rates, drone.thrust_limit)
 
     # The model is flown twice: up to the observation, and then from there across the latency.
     for across in range(1 if best < 0 else 0, 2):
         if across:
-            if best < 0 or not _observe(drone, kalman, nominal, found, before, seen, filtering, period, scratch):
+            found = hypotheses[max(best, 0)].mean
+            if best < 0 or not _observe(drone, kalman, nominal, found, before, seen, filtering, period):
                 _start(drone, kalman, nominal, seen)
                 start_identifying(hypotheses, first, rates)
-                found = hypotheses[0].mean
+                best = 0
             drone.thrust_limit = seen.thrust_limit * beliefs.scales[row]
-            beliefs.drones[row] = drone
-        beliefs.bodies[row] = nominal
+        beliefs.drones[row], beliefs.bodies[row], found = drone, nominal, hypotheses[best].mean
         apply_response(found, body)
         apply_filter(kalman, body)
         gains, latency = loop_gains(found, nominal), found[LATENCY] if found[LATENCY] >= LEAST_LATENCY else 0.0
         put(timing.gains, 0, gains[0])
         put(timing.derivative_gains, 0, gains[1])
         timing.latency = latency
-        flown, ago, duration = (ahead, latency, latency) if across else (drone, latency + period, period)
+        ago, duration = (latency, latency) if across else (latency + period, period)
         if duration > 0:
             factor, pull = rotor_drag_factor(kalman), vector(kalman.mean, DISTURBANCE) if across else ZERO
-            predict(flown, body, nominal, mode, history, period, ago, duration, found, gains, factor, pull)
+            predict(ahead, body, nominal, mode, history, period, ago, duration, found, gains, factor, pull)
+        if not across:
+            beliefs.observed[row] = ahead
 
     timing.elapsed = max(0.0, period + timing.latency - earlier)
     usable = HOVER_THRUST + USABLE_THRUST * (4 * nominal.max_rotor_thrust - HOVER_THRUST)
     ahead.thrust_limit = min(ahead.thrust_limit, usable)
-    put(timing.trim, 0, thrusts_for(body, from_outside(found, rates_of(ahead.state))))
+    put(timing.trim, 0, thrusts_for(body, from_outside(hypotheses[best].mean, rates_of(ahead.state))))
     put(ahead.thrusts, 0, add_scaled_four(four(ahead.thrusts), four(timing.trim), 1.0))
 
 
 @kernel
+@side_by_side(1)
 def _estimate(
+    index: int,
     rows: Indices,
     own: Records[Own],
     mode: int,
@@ -211,11 +212,8 @@ def _estimate(
     filtering: bool,
     first: Records[Hypothesis],
     arrays: Any,
-    scratch: Records[Scratch],
 ) -> None:
-    beliefs = Beliefs(*arrays)
-    for index in range(len(rows)):
-        _estimate_row(rows[index], own[index], mode, period, filtering, first, beliefs, scratch[0])
+    _estimate_row(rows[index], own[index], mode, period, filtering, first, Beliefs(*arrays))
 
 
 def estimate(
@@ -229,4 +227,4 @@ def estimate(
 ) -> None:
     """Bring each row's belief up to its observation, and on across its latency. An observation that is not finite is
     skipped. `first` is what is believed of the response before take-off."""
-    _estimate(rows, own, mode, period, filtering, first, tuple(beliefs), np.empty(1, SCRATCH))
+    _estimate(first_rows(len(rows)), rows, own, mode, period, filtering, first, tuple(beliefs))

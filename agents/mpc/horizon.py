@@ -25,6 +25,7 @@ from ffmpcc_env.internal import (
     rates_of,
     read_state,
     scale,
+    side_by_side,
     subroutine,
     subtract,
     times,
@@ -36,6 +37,7 @@ from .estimator import Beliefs, Timing
 from .kalman import DISTURBANCE, rotor_drag_factor
 from .layout import FIRST_THRUST, HOVER_THRUST, PROGRESS, PROGRESS_SPEED, STEP, Model, StageLimits
 from .rotation import angular_acceleration
+from .rows import first_rows
 
 RESTART_AFTER = 0.04  # seconds of failures in a row, after which the last plan is no longer used as the guess
 THRUST_RATE = 0.641  # of a rotor's thrust beyond hovering, in one motor time constant: 180 N/s for the paper's vehicle
@@ -59,25 +61,25 @@ def steps_in(seconds: float, period: float) -> int:
 
 @subroutine
 def copy_stages(target: Array, source: Array) -> None:
-    into, values = target.flat, source.flat
-    for entry in range(source.size):
-        into[entry] = values[entry]
+    for stage in range(len(source)):
+        for entry in range(source.shape[1]):
+            target[stage, entry] = source[stage, entry]
 
 
 @subroutine
 def _draw_towards(target: Array, source: Array, skipped: int, part: float) -> None:
-    """Move each entry a part of the way to that of `source` which lies `skipped` entries later."""
-    into, values = target.flat, source.flat
-    for entry in range(source.size - skipped):
-        into[entry] += part * (values[entry + skipped] - into[entry])
+    """Move each stage a part of the way to that of `source` which lies `skipped` stages later."""
+    for stage in range(len(source) - skipped):
+        for entry in range(source.shape[1]):
+            target[stage, entry] += part * (source[stage + skipped, entry] - target[stage, entry])
 
 
 @subroutine
 def _shift(states: Array, inputs: Array, part: float) -> None:
     """Move a plan on by up to one stage. At its end the position goes on, and the rest holds."""
     end, before = position_of(states[len(states) - 1]), position_of(states[len(states) - 2])
-    _draw_towards(states, states, states.shape[1], part)
-    _draw_towards(inputs, inputs, inputs.shape[1], part)
+    _draw_towards(states, states, 1, part)
+    _draw_towards(inputs, inputs, 1, part)
     put(states[len(states) - 1], 0, add_scaled(end, subtract(end, before), part))
 
 
@@ -90,9 +92,9 @@ def hold(states: Array, inputs: Array, drone: Drone, step: float) -> None:
         put(states[stage], FIRST_THRUST, four(drone.thrusts))
         if states.shape[1] > PROGRESS:
             states[stage, PROGRESS] = states[stage, PROGRESS_SPEED] = math.nan
-    values = inputs.flat
-    for entry in range(inputs.size):
-        values[entry] = 0.0
+    for stage in range(len(inputs)):
+        for entry in range(inputs.shape[1]):
+            inputs[stage, entry] = 0.0
 
 
 @subroutine
@@ -107,7 +109,9 @@ def _start_from(states: Array, drone: Drone) -> None:
 
 
 @kernel
+@side_by_side(1)
 def _guess(
+    index: int,
     rows: Indices,
     own: Records[Own],
     drones: Records[Drone],
@@ -118,20 +122,18 @@ def _guess(
     states: Array,
     inputs: Array,
 ) -> None:
-    plans = Plans(*arrays)
-    for index in range(len(rows)):
-        row = rows[index]
-        last_states, last_inputs, elapsed = plans.states[row], plans.inputs[row], timings[row].elapsed
-        if own[index].time == 0:
-            plans.failures[row] = -1
-        for passed in range(steps_in(elapsed, step)):
-            _shift(last_states, last_inputs, min(1.0, elapsed / step - passed))
-        if 0 <= plans.failures[row] < steps_in(RESTART_AFTER, period):
-            copy_stages(states[index], last_states)
-            copy_stages(inputs[index], last_inputs)
-        else:
-            hold(states[index], inputs[index], drones[row], step)
-        _start_from(states[index], drones[row])
+    plans, row = Plans(*arrays), rows[index]
+    last_states, last_inputs, elapsed = plans.states[row], plans.inputs[row], timings[row].elapsed
+    if own[index].time == 0:
+        plans.failures[row] = -1
+    for passed in range(steps_in(elapsed, step)):
+        _shift(last_states, last_inputs, min(1.0, elapsed / step - passed))
+    if 0 <= plans.failures[row] < steps_in(RESTART_AFTER, period):
+        copy_stages(states[index], last_states)
+        copy_stages(inputs[index], last_inputs)
+    else:
+        hold(states[index], inputs[index], drones[row], step)
+    _start_from(states[index], drones[row])
 
 
 def guess(
@@ -139,7 +141,8 @@ def guess(
 ) -> tuple[Array, Array]:
     """Shift each row's plan to the present, and return it with the believed state at its start."""
     states, inputs = np.empty((len(rows), *plans.states.shape[1:])), np.empty((len(rows), *plans.inputs.shape[1:]))
-    _guess(rows, own, beliefs.drones, beliefs.timings, tuple(plans), period, step, states, inputs)
+    indices = first_rows(len(rows))
+    _guess(indices, rows, own, beliefs.drones, beliefs.timings, tuple(plans), period, step, states, inputs)
     return states, inputs
 
 
@@ -186,7 +189,7 @@ def set_model(
     for stage in range(len(stages)):
         stages[stage].max_collective_thrust = max(limit, thrust - rate * step * stage)
         stages[stage].min_collective_thrust = min(least, thrust + rate * step * stage)
-    for axis in range(3):
+    for axis in (0, 1, 2):
         # The time in which the rotors can take back their torque, at half their speed.
         lead = max(max(step, STEP), 2 * abs(turning[axis]) / (per_newton[axis] * rate))
         now, usual, recovery = rates_of(drone.state)[axis], body.max_rates[axis], per_newton[axis] * spared

@@ -92,7 +92,7 @@ def _spread(covariance: Array, sensitivities: tuple[Vector, Vector, Vector, Vect
         for index in range(MOVING if side else SIZE):
             row = covariance[index]
             velocity, acceleration = vector(row, FILTERED_VELOCITY), vector(row, DISTURBANCE)
-            for factor in range(len(sensitivities)):
+            for factor in (0, 1, 2, 3, 4):
                 acceleration = add_scaled(acceleration, sensitivities[factor], row[THRUST_FACTOR + factor])
             put(row, 0, add_scaled(vector(row, 0), add_scaled(velocity, acceleration, period / 2), period))
             put(row, FILTERED_VELOCITY, add_scaled(velocity, acceleration, period))
@@ -109,13 +109,9 @@ def correct(
     nominal: VehicleRecord,
     before: Quaternion,
     measured: State,
-    roots: Array,
     period: float,
 ) -> None:
-    """Blend the predicted state with the measured one. `before` is the attitude one step ago.
-
-    `roots` is room for `measure` to work in.
-    """
+    """Blend the predicted state with the measured one. `before` is the attitude one step ago."""
     position, attitude, velocity, rates = read_state(drone.state)
     seen_position, seen_attitude, seen_velocity, seen_rates = measured
     # The gyroscope is far better than the model of the torques: turn by what it shows that the model missed.
@@ -143,9 +139,9 @@ def correct(
     put(kalman.mean, 0, add_scaled(position, disturbance, period * period / 2))
     put(kalman.mean, FILTERED_VELOCITY, add_scaled(velocity, disturbance, period))
     _spread(kalman.covariance, sensitivities, period)
-    for first in range(0, MOVING, 3):
-        values, noise = (seen_velocity, VELOCITY_NOISE) if first else (seen_position, POSITION_NOISE)
-        measure(kalman.mean, kalman.covariance, first, values, noise, math.inf, roots)
+    for part in range(2):
+        values, noise = (seen_velocity, VELOCITY_NOISE) if part else (seen_position, POSITION_NOISE)
+        measure(kalman.mean, kalman.covariance, part * FILTERED_VELOCITY, values, noise, math.inf)
     write_state(drone.state, (vector(kalman.mean), attitude, vector(kalman.mean, FILTERED_VELOCITY), seen_rates))
 
 

@@ -18,7 +18,7 @@ from ffmpcc_env.internal import (
 from .estimator import Timing
 from .layout import PROGRESS, PROGRESS_SPEED, ContouringStage
 from .lookups import progress_near
-from .take_over import is_under_way
+from .take_over import has_left_start
 
 PREFER_OWN = 0.03  # metres
 STALLED, LEFT_BEHIND, PATIENCE = 0.3, 0.3, 1.0  # m/s, m and s
@@ -29,7 +29,7 @@ def start_progress(
     states: Array, knots: Array, lane: CurveRecord, own: Own, max_speed: float, step: float, latency: float
 ) -> None:
     """Complete a guess that has no history: on from the observed progress, at the speed along the lane."""
-    progress = own.progress if own.time != 0 or is_under_way(own) else 0.0
+    progress = own.progress if own.time != 0 or has_left_start(own.progress, own.state) else 0.0
     speed = clip(dot(velocity_of(states[0]), point_at(knots, lane, progress)[1]), 0.0, max_speed)
     for stage in range(len(states)):
         states[stage, PROGRESS], states[stage, PROGRESS_SPEED] = progress + speed * (latency + stage * step), speed

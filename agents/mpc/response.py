@@ -29,6 +29,7 @@ from ffmpcc_env.internal import (
     norm,
     put,
     scale,
+    scratch,
     subroutine,
     subtract,
     times,
@@ -90,18 +91,6 @@ class Hypothesis(Record):
 HYPOTHESIS = dtype_of(Hypothesis)
 
 
-class Scratch(Record):
-    """Room for a filter to work in."""
-
-    covariance: Array = field("those of a response, squared", SIZE, SIZE)
-    runs: Array = field("those of a response", probes.ROWS, probes.COLUMNS)
-    slopes: Array = field("what moves, over each entry", SIZE, MOVING)
-    roots: Array = field("those of a response", SIZE, 3)
-
-
-SCRATCH = dtype_of(Scratch)
-
-
 def first_hypotheses(latency: float | None, learning: bool, mode: int) -> Records[Hypothesis]:
     """What is believed before take-off. What is given, or is not to be learned, has no variance."""
     spread = np.array(START_SPREAD)
@@ -141,9 +130,9 @@ def _update(
     period: float,
     rates: Vector,
     limit: float,
-    scratch: Scratch,
 ) -> None:
-    mean, covariance, runs, slopes = filtered.mean, scratch.covariance, scratch.runs, scratch.slopes
+    mean, covariance = filtered.mean, scratch(SIZE, SIZE)
+    runs, slopes = scratch(probes.ROWS, probes.COLUMNS), scratch(SIZE, MOVING)
     for i in range(SIZE):
         for j in range(i + 1):
             covariance[i, j] = covariance[j, i] = filtered.covariance[i * (i + 1) // 2 + j]
@@ -163,7 +152,7 @@ def _update(
         error, mean[entry] = ROUGHNESS * (runs[entry, PLAIN] - mean[entry]), runs[entry, PLAIN]
         covariance[entry, entry] += error * error
     if math.isfinite(norm(rates)):
-        filtered.evidence += measure(mean, covariance, RATE, rates, GYRO_NOISE, OUTLIER, scratch.roots)
+        filtered.evidence += measure(mean, covariance, RATE, rates, GYRO_NOISE, OUTLIER)
     for i in range(SIZE):
         for j in range(i + 1):
             filtered.covariance[i * (i + 1) // 2 + j] = covariance[i, j]
@@ -189,7 +178,6 @@ def identify(
     period: float,
     rates: Vector,
     limit: float,
-    scratch: Scratch,
 ) -> int:
     """Bring the filters up to the observed rates, and return the likeliest, or -1 if none is left.
 
@@ -198,13 +186,13 @@ def identify(
     best, most = -1, -math.inf
     for index in range(len(hypotheses)):
         if hypotheses[index].evidence > -math.inf:
-            _update(hypotheses[index], history, nominal, mode, period, rates, limit, scratch)
+            _update(hypotheses[index], history, nominal, mode, period, rates, limit)
             if hypotheses[index].evidence > most:
                 best, most = index, hypotheses[index].evidence
     for index in range(len(hypotheses)):
         each = hypotheses[index]
         each.evidence -= most
-        alike = index != best and abs(each.mean[LATENCY] - hypotheses[best].mean[LATENCY]) < ALIKE
+        alike = index != best and abs(each.mean[LATENCY] - hypotheses[max(best, 0)].mean[LATENCY]) < ALIKE
         if alike or not each.evidence > -LOST:
             each.evidence = -math.inf
     return best

@@ -94,6 +94,7 @@ from ..numerics.records import Record, Records, dtype_of, field
 from ..numerics.sharing import distinct
 from ..numerics.shelf import Shelf
 from ..numerics.threads import available_cores, in_parallel
+from ..numerics.wide import scratch, side_by_side
 from ..obstacles.placing import Opening, Placed
 from ..obstacles.solids import OBSTACLE, OBSTACLE_SLOTS, Kind, Obstacle, surface, swept_distance
 from ..recording.recording import FILE_NAME
@@ -306,8 +307,10 @@ __all__ = [
     "scale",
     "scenario_table",
     "scored_log",
+    "scratch",
     "shipped_outlines",
     "shortest_time",
+    "side_by_side",
     "size_factor",
     "size_of",
     "source_hash",

@@ -12,12 +12,18 @@ from numba.extending import is_jitted
 import ffmpcc_agents
 
 
+def source_of(kernel):
+    """The function as it is written, which `side_by_side` keeps in a closure."""
+    run = inspect.getclosurevars(kernel.py_func).nonlocals.get("run")
+    return inspect.getclosurevars(run._defn).nonlocals["function"] if run else kernel.py_func
+
+
 def add_with_callees(function, reached):
     if function.__code__ not in reached:
         reached.add(function.__code__)
         for name in function.__code__.co_names:
             callee = function.__globals__.get(name)
-            callee = callee.py_func if is_jitted(callee) else callee
+            callee = source_of(callee) if is_jitted(callee) else callee
             if inspect.isfunction(callee):
                 add_with_callees(callee, reached)
 
@@ -30,7 +36,7 @@ def main():
     for module in [module for name, module in sys.modules.items() if name.startswith("ffmpcc_")]:
         for value in vars(module).values():
             if is_jitted(value) and value.signatures:
-                add_with_callees(value.py_func, compiled)
+                add_with_callees(source_of(value), compiled)
     for code in ran | compiled:
         print(code.co_qualname, code.co_filename)
 

@@ -26,7 +26,7 @@ def test_three_measurements_one_by_one_are_kalmans_joint_update(first):
     gain = covariance @ seen.T @ np.linalg.inv(innovation)
     expected = mean + gain @ (values - seen @ mean), covariance - gain @ seen @ covariance
     likelihood = multivariate_normal(seen @ mean, innovation).logpdf(values) + 1.5 * np.log(2 * np.pi)
-    found = measure(mean, covariance, first, tuple(values), 0.3, np.inf, np.full((9, 3), np.nan))
+    found = measure(mean, covariance, first, tuple(values), 0.3, np.inf)
     assert found == pytest.approx(likelihood)
     np.testing.assert_allclose(mean, expected[0], atol=1e-12)
     np.testing.assert_allclose(covariance, expected[1], atol=1e-12)

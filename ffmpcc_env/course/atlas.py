@@ -112,7 +112,8 @@ def make_atlas(courses: Sequence[Course]) -> Atlas:
 
 
 @subroutine
-def _segment(curve: CurveRecord, at: float) -> tuple[int, float]:
+def segment_at(curve: CurveRecord, at: float) -> tuple[int, float]:
+    """The row of the knot before a point, and the fraction of the way from there to the next."""
     place = min(curve.length, max(0.0, at)) * curve.density  # in this order NaN is 0, and does not become an index
     index = int(min(place, float(curve.count) - 2))
     return curve.first + index, place - index
@@ -121,7 +122,7 @@ def _segment(curve: CurveRecord, at: float) -> tuple[int, float]:
 @subroutine
 def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vector]:
     """The point and the unit tangent of a curve."""
-    index, t = _segment(curve, at)
+    index, t = segment_at(curve, at)
     before, after = knots[index], knots[index + 1]
     start, first, last = vector(before), vector(before, SLOPE_AT), vector(after, SLOPE_AT)
     chord = scale(subtract(vector(after), start), curve.density)
@@ -134,7 +135,7 @@ def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vecto
 @subroutine
 def label_at(knots: Array, curve: CurveRecord, at: float) -> float:
     """The heading on a centre path; τ on a lane."""
-    index, t = _segment(curve, at)
+    index, t = segment_at(curve, at)
     before = knots[index, LABEL]
     return float(before + t * (knots[index + 1, LABEL] - before))
 
@@ -142,7 +143,13 @@ def label_at(knots: Array, curve: CurveRecord, at: float) -> float:
 @subroutine
 def roughly_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, float]:
     """The point and the label on the chord between two knots: within millimetres, at a third of the cost."""
-    index, t = _segment(curve, at)
+    index, t = segment_at(curve, at)
+    return on_chord(knots, index, t)
+
+
+@subroutine
+def on_chord(knots: Array, index: int, t: float) -> tuple[Vector, float]:
+    """`roughly_at`, from what `segment_at` gives."""
     start, end = knots[index], knots[index + 1]
     before = start[LABEL]
     return lerp(vector(start), vector(end), t), float(before + t * (end[LABEL] - before))

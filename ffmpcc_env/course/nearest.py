@@ -45,13 +45,14 @@ def search(knots: Array, curve: CurveRecord, position: Vector, expected: float, 
     """
     best, expected = 0.0, clip(expected, 0.0, curve.length)
     least, last = norm(subtract(position, roughly_at(knots, curve, expected)[0])), float(curve.count) - 1
-    reach, stride = min(reach, least / toll), max(1.0, np.floor(CHORD * least * curve.density))
+    reach, stride = min(reach, least * (1 / toll)), max(1.0, np.floor(CHORD * least * curve.density))
     final = min(last, np.floor((expected + reach) * curve.density) + 1) if least < math.inf else 0.0
     index = min(final, np.floor(max(0.0, expected - reach) * curve.density))
     # The sum falls by at most 1 + toll for each metre of curve, so the metres around a far knot hold nothing better.
-    knots_per_metre = curve.density / (1 + toll)
+    knots_per_metre = curve.density * (1 / (1 + toll))
     gap, aside = _from_knot(knots, curve, final, position, expected)
     final = max(index, final - max(0.0, np.floor((_tolled(gap, aside, toll) - least) * knots_per_metre) - stride))
+    slack = stride * curve.spacing * (1 + toll)  # by which a knot must be worse, for a chord to be passed over
     while anywhere(index < final):
         gap, aside = _from_knot(knots, curve, index, position, expected)
         passed = (_tolled(gap, aside, toll) - least) * knots_per_metre
@@ -64,9 +65,9 @@ def search(knots: Array, curve: CurveRecord, position: Vector, expected: float, 
                 fraction = nearest_on_segment(gap, next_gap, ZERO)
                 aside += fraction * (next_aside - aside)
                 total = _tolled(lerp(gap, next_gap, fraction), aside, toll) + (0.0 if index < until else math.inf)
+                too_far = max(0.0, least + slack - toll * abs(next_aside))
                 best, least = aside if total < least else best, min(least, total)
-                passed = (_tolled(next_gap, next_aside, toll) - least) * knots_per_metre
-                until = min(until, following) if passed >= stride else until
+                until = min(until, following) if dot(next_gap, next_gap) >= too_far**2 else until
                 index, gap, aside = following, next_gap, next_aside
         index = until
     return clip(expected + best, 0.0, curve.length)

@@ -5,16 +5,18 @@ A flat observation is a function of the drone's `Dict` observation and the brief
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..course.atlas import Atlas, frame_at, label_at, offset_at, point_at, roughly_at
+from ..course.atlas import Atlas, frame_at, label_at, offset_at, on_chord, point_at, segment_at
+from ..numerics.blocks import Call
 from ..numerics.compiling import Array, Indices, kernel, subroutine
 from ..numerics.geometry import UP, ZERO, Vector, add, axes_of, clip, dot, four, put, scale, subtract, turn
 from ..numerics.layout import Message, Own
 from ..numerics.records import Records
-from ..numerics.wide import fetched, scratch, side_by_side
+from ..numerics.wide import fetched, scratch, side_by_side, whole_scratch
 from ..vehicle.onboard import ControlRange
 from ..vehicle.state import read_state
 from ..world.messages import present_motion
@@ -90,6 +92,11 @@ def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
     return _converted(actions, ranges, True)
 
 
+def converting(actions: Array, ranges: Records[ControlRange], controls: Array, worlds: Indices) -> list[Call]:
+    """The call that writes `to_control` for some worlds into `controls`."""
+    return [partial(_convert, worlds, actions, ranges, True, controls)]
+
+
 def to_actions(controls: Array, ranges: Records[ControlRange]) -> Array:
     """The inverse of `to_control`."""
     return _converted(controls, ranges, False)
@@ -129,8 +136,11 @@ def fill_rows(
     actions = [to_action(control, span, entry) for entry, control in enumerate(seen.control)]
     _write(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
     ahead = scratch(REMAINING_AT - CHORDS_AT)  # the chords, and then the stretches
+    befores, fractions = whole_scratch(len(LOOK_AHEAD)), scratch(len(LOOK_AHEAD))
+    for sample in range(len(LOOK_AHEAD)):  # in a loop of its own, so that the next need not wait for its addresses
+        befores[sample], fractions[sample] = segment_at(lane, seen.progress + AHEAD[sample])
     for sample in range(len(LOOK_AHEAD)):
-        there, label = roughly_at(knots, lane, seen.progress + AHEAD[sample])
+        there, label = on_chord(knots, befores[sample], fractions[sample])
         put(ahead, 3 * sample, _in_body(axes, subtract(there, here), AHEAD[sample]))
         ahead[3 * len(LOOK_AHEAD) + sample] = (label - tau) * (1 / AHEAD[sample]) - 1
     _write(row, CHORDS_AT, [ahead[entry] for entry in range(len(ahead))])

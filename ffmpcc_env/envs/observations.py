@@ -1,11 +1,13 @@
 """What the environments show: the spaces, and the world's records as members of them."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from ..numerics.blocks import Call
 from ..numerics.compiling import Indices
 from ..numerics.layout import LARGE, MESSAGE, OWN, PLAN_POINTS, PLAN_STEP, POSITION, STATE_SIZE, VELOCITY, Message, Own
 from ..numerics.records import Records, Row
@@ -141,15 +143,17 @@ def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
     return each
 
 
-def fill_flat(world: World, flat: Floats, worlds: Indices) -> None:
-    """Write some worlds' rows of `blank_flat`."""
+def filling_flat(world: World, flat: Floats, worlds: Indices) -> list[Call]:
+    """The calls that write some worlds' rows of `blank_flat`."""
     own, count = world.own, world.own.size
     rows, inbox = np.arange(count), world.brief_channels.inbox.reshape(count, world.slots)
     chosen = rows if len(worlds) == len(world) else rows.reshape(own.shape).take(worlds, axis=0).ravel()
-    fill_rows(chosen, rows, own.reshape(count), inbox, world.atlas, world.ranges, flat.reshape(count, -1))
+    tables = (own.reshape(count), inbox, world.compact.atlas, world.compact.ranges)
+    calls = [partial(fill_rows, chosen, rows, *tables, flat.reshape(count, -1))]
     if clutter := world.clutter:
         sensing = (world.flights, world.setups, world.sensors, *clutter.tables, clutter.known, clutter.near)
-        add_in_sight(worlds, flat, own, *sensing)
+        calls.append(partial(add_in_sight, worlds, flat, own, *sensing))
+    return calls
 
 
 def blank_flat(world: World) -> Floats:
@@ -158,11 +162,8 @@ def blank_flat(world: World) -> Floats:
 
 def observe_flat(world: World) -> Floats:
     """Every drone's flat observation, (worlds, drones, entries)."""
-    flat, worlds = blank_flat(world), np.arange(len(world))
-    if world.threads == 1:
-        fill_flat(world, flat, worlds)
-    else:
-        share(lambda some: fill_flat(world, flat, some), worlds, world.team, world.threads)
+    flat = blank_flat(world)
+    share(filling_flat(world, flat, np.arange(len(world))), len(world), world.team, world.threads)
     return flat
 
 

@@ -10,10 +10,11 @@ from gymnasium import spaces
 
 from ..files.errors import InputError
 from ..numerics.compiling import Array, Mask
+from ..world.sharing import threads_for
 from ..world.world import World
 from . import observations
 from .actions import Actions
-from .flat import flat_size, to_control
+from .flat import converting, flat_size, to_control
 
 
 class View:
@@ -74,14 +75,16 @@ class FlatView(View):
         return self.observe(world)[0]
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        return super().step(world, Actions(to_control(actions.controls, world.ranges), *actions[1:]), after)
+        return super().step(world, Actions(to_control(actions.controls, world.compact.ranges), *actions[1:]), after)
 
     def step_all(self, world: World, actions: Actions, ended: Mask) -> Array:
         """Each thread goes on to observe the worlds that it has stepped, while they are in its cache."""
-        if world.threads == 1 or type(self).step is not FlatView.step:
+        if threads_for(world.own.size, world.threads) == 1 or type(self).step is not FlatView.step:
             return super().step_all(world, actions, ended)
-        flat, controls = observations.blank_flat(world), to_control(actions.controls, world.ranges)
-        terms = world.step(controls, *actions[1:], restart=True, then=partial(observations.fill_flat, world, flat))
+        flat, controls = observations.blank_flat(world), np.empty(actions.controls.shape)
+        first = partial(converting, actions.controls, world.compact.ranges, controls)
+        then = partial(observations.filling_flat, world, flat)
+        terms = world.step(controls, *actions[1:], restart=True, first=first, then=then)
         self.observed = flat
         return terms
 

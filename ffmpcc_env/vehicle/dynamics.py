@@ -5,6 +5,7 @@ import math
 from ..numerics.compiling import subroutine
 from ..numerics.geometry import (
     Four,
+    Quaternion,
     Vector,
     add_scaled,
     add_scaled_four,
@@ -86,6 +87,15 @@ def motor_decay(vehicle: VehicleRecord, time: float) -> float:
 
 
 @subroutine
+def _renormalise(q: Quaternion) -> Quaternion:
+    """`normalise` after a step, which moves the length so little that a series is exact to rounding."""
+    excess = (q[0] * q[0] + q[1] * q[1]) + (q[2] * q[2] + q[3] * q[3]) - 1
+    if abs(excess) < 1e-6:
+        return add_scaled_four(q, q, excess * (3 / 8 * excess - 1 / 2))
+    return normalise(q)
+
+
+@subroutine
 def integrate(
     vehicle: VehicleRecord,
     state: State,
@@ -105,4 +115,4 @@ def integrate(
     k3 = derivative(vehicle, moved(state, k2, step / 2), middle, wind, pull)
     k4 = derivative(vehicle, moved(state, k3, step), end, wind, pull)
     position, attitude, velocity, rates = moved(state, moved(moved(k1, k4, 1.0), moved(k2, k3, 1.0), 2.0), step / 6)
-    return (position, normalise(attitude), velocity, rates), end
+    return (position, _renormalise(attitude), velocity, rates), end

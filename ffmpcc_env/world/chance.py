@@ -12,6 +12,7 @@ import numpy as np
 
 from ..numerics.compiling import Array, subroutine
 from ..numerics.geometry import Vector, add_scaled, scale, two
+from ..numerics.wide import whole_scratch
 
 
 class Purpose(IntEnum):
@@ -98,7 +99,11 @@ def _tail(bits: int) -> float:
 @subroutine
 def normal(key: int, index: int) -> float:
     """A standard normal number, by Marsaglia and Tsang's ziggurat. 99% of draws take one hash and one product."""
-    bits = derive(key, index)
+    return _normal_from(derive(key, index))
+
+
+@subroutine
+def _normal_from(bits: int) -> float:
     x, settled = _candidate(bits)
     while not settled:
         layer = bits & (LAYERS - 1)
@@ -112,11 +117,17 @@ def normal(key: int, index: int) -> float:
     return x
 
 
-@subroutine
 def fill_normal(key: int, draws: Array) -> None:
-    """The first numbers of a key. One loop compiles much faster than a call of `normal` for each."""
+    """The first numbers of a key, in code that runs side by side.
+
+    A loop compiles much faster than a call of `normal` for each, and the processor overlaps more rounds of two short
+    loops than of one long one.
+    """
+    bits = whole_scratch(len(draws))
     for index in range(len(draws)):
-        draws[index] = normal(key, index)
+        bits[index] = derive(key, index)
+    for index in range(len(draws)):
+        draws[index] = _normal_from(bits[index])
 
 
 @subroutine

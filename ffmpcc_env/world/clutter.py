@@ -1,11 +1,13 @@
 """The obstacles of many worlds. Worlds share their scenario's fixed ones, and each has a forest of its own."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ..course.atlas import Atlas
 from ..files.errors import InputError
+from ..numerics.blocks import Call
 from ..numerics.compiling import Array, Indices
 from ..numerics.records import Records, raw
 from ..numerics.shelf import Shelf
@@ -85,10 +87,10 @@ class Clutter:
         if self._trees.rows.size:
             clear_starts(chosen, flights, setups, atlas, self.scenes, self._trees.rows, drones)
 
-    def watch(
+    def watching(
         self, chosen: Indices, flights: Records[Flight], drones: Records[Drone], standings: Records[Standing]
-    ) -> None:
-        watch(chosen, flights, *self.tables, self._nearest, drones, standings)
+    ) -> Call:
+        return partial(watch, chosen, flights, *self.tables, self._nearest, drones, standings)
 
     def obstacles(self, world: int) -> Records[Obstacle]:
         """All of one world's, in the order of their ids."""

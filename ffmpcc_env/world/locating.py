@@ -6,7 +6,19 @@ from ..course.atlas import Atlas, frame_at, label_at, offset_at, roughly_at
 from ..course.formation import MAX_DRONES
 from ..course.nearest import descend, search
 from ..numerics.compiling import Array, kernel, subroutine
-from ..numerics.geometry import ZERO, Vector, add_scaled, lerp, nearest_on_segment, norm, put, subtract, turn, vector
+from ..numerics.geometry import (
+    ZERO,
+    Vector,
+    add_scaled,
+    dot,
+    lerp,
+    nearest_on_segment,
+    norm,
+    put,
+    subtract,
+    turn,
+    vector,
+)
 from ..numerics.records import Records
 from ..numerics.wide import fetched, scratch, side_by_side
 from ..vehicle.motion import Drone
@@ -25,8 +37,9 @@ def least_separation(before: Array, after: Array, team: int) -> float:
     for i in range(team):
         for j in range(i):
             first, last = subtract(vector(before[i]), vector(before[j])), subtract(vector(after[i]), vector(after[j]))
-            least = min(least, norm(lerp(first, last, nearest_on_segment(first, last, ZERO))))
-    return least
+            gap = lerp(first, last, nearest_on_segment(first, last, ZERO))
+            least = min(least, dot(gap, gap))
+    return math.sqrt(least)
 
 
 @subroutine

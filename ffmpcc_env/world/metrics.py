@@ -150,7 +150,7 @@ def judge_positions(
         flights["step"] = step
         team["state"] = sample
         if clutter:
-            clutter.watch(only, flights, team, standings)
+            clutter.watching(only, flights, team, standings)()
         locate(only, step == 0, flights, atlas, team, standings)
         judge(only, step == 0, flights, setups, atlas, nominals, team, standings, *no_rewards)
         history[step] = standings[0]

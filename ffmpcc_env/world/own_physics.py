@@ -1,9 +1,11 @@
 """What a world asks of its physics, and our own answer."""
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
+from ..numerics.blocks import Call, in_turn
 from ..numerics.compiling import Array, Indices
 from ..numerics.records import Records
 from ..scenario.briefing import Briefing
@@ -13,7 +15,7 @@ from ..vehicle.onboard import Control, ControlRange
 from ..vehicle.parameters import VehicleRecord
 from .detailed_physics import move_in_detail
 from .physics import move
-from .tables import Effect, Flight, Setup
+from .tables import Compact, Effect, Flight, Setup
 
 
 class Tables(Protocol):
@@ -30,6 +32,9 @@ class Tables(Protocol):
     history: Array
     briefings: list[Briefing]
     effects: set[Effect]
+
+    @property
+    def compact(self) -> Compact: ...
 
 
 class Physics(Protocol):
@@ -64,11 +69,16 @@ class OwnPhysics:
             self._buffets = np.zeros((*world.drones.shape, 3))
 
     def move(self, world: Tables, chosen: Indices, controls: Array, forces: Array) -> None:
-        given = (world.flights, world.nominals, world.ranges, int(world.mode), controls, forces)
-        moved = (world.bodies, world.drones, world.history)
-        if Effect.DETAIL in world.effects:
-            detailed = world.setups["detailed"][chosen] != 0
-            move_in_detail(chosen[detailed], world.setups, *given, *moved, self._buffets)
+        in_turn(self.calls(world, chosen, controls, forces))
+
+    def calls(self, world: Tables, chosen: Indices, controls: Array, forces: Array) -> list[Call]:
+        """Those that `move` makes: one for each model that any of the chosen worlds has."""
+        given, calls = (int(world.mode), controls, forces, world.bodies, world.drones, world.history), []
+        if Effect.DETAIL in world.effects and (detailed := world.setups["detailed"][chosen] != 0).any():
+            arguments = (world.setups, world.flights, world.nominals, world.ranges, *given, self._buffets)
+            calls.append(partial(move_in_detail, chosen[detailed], *arguments))
             chosen = chosen[~detailed]
         if len(chosen):
-            move(chosen, world.period, *given, *moved)
+            _, nominals, ranges, _ = world.compact
+            calls.append(partial(move, chosen, world.period, world.flights, nominals, ranges, *given))
+        return calls

@@ -32,20 +32,15 @@ def move(
     step = period / substeps
     flight.step += 1
     for index in range(drones.shape[1]):
-        drone, body, nominal = (
-            fetched(drones[world, index]),
-            fetched(bodies[world, index]),
-            fetched(nominals[world, index]),
-        )
         span, ring, newest = ranges[world, index], history[world, index], 0
-        control, delay = (
-            clip_four(four(controls[world, index]), four(span.lowest), four(span.highest)),
-            drone.actuation_delay,
-        )
+        control = clip_four(four(controls[world, index]), four(span.lowest), four(span.highest))
+        moved, force = drones[world, index], vector(forces[world, index]) if forces.size else ZERO
+        delay = moved.actuation_delay
         if delay > 0:
             newest = flight.step % len(ring)
             put(ring[newest], 0, control)
-        pull = add_scaled(FALLING, vector(forces[world, index]) if forces.size else ZERO, 1 / body.mass)
+        drone, body, nominal = fetched(moved), fetched(bodies[world, index]), fetched(nominals[world, index])
+        pull = add_scaled(FALLING, force, 1 / body.mass)
 
         state, thrusts, turning = read_state(drone.state), four(drone.thrusts), vector(drone.angular_acceleration)
         for substep in range(substeps):
@@ -54,7 +49,6 @@ def move(
             state, thrusts = integrate(body, state, thrusts, command, vector(drone.wind), pull, step, drone.motor_decay)
             turning = scale(subtract(state[3], rates), 1 / step)
 
-        moved = drones[world, index]
         write_state(moved.state, state)
         put(moved.thrusts, 0, thrusts)
         put(moved.angular_acceleration, 0, turning)

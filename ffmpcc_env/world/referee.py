@@ -7,7 +7,7 @@ from ..course.formation import MAX_DRONES
 from ..numerics.compiling import Array, kernel, subroutine
 from ..numerics.geometry import norm, put, subtract, turn, vector
 from ..numerics.records import Records
-from ..numerics.wide import fetched, scratch, side_by_side
+from ..numerics.wide import anywhere, fetched, scratch, side_by_side
 from ..vehicle.motion import Drone
 from ..vehicle.parameters import VehicleRecord
 from ..vehicle.state import position_of, velocity_of
@@ -34,9 +34,13 @@ def score_formation(flight: Flight, points: Array, standings: Records[Standing],
     """
     team, shape, heading = len(standings), scratch(MAX_DRONES, 4), flight.heading
     cosine, sine, sfte, mapde, mean_tau = math.cos(heading), math.sin(heading), 0.0, 0.0, 0.0
+    changes = anywhere(atlas.frames[world].count > 1)  # or else the shape is the same at every τ
     for i in range(team):
-        tau, error = label_at(atlas.knots, fetched(atlas.lanes[world, i]), standings[i].progress), 0.0
-        _put_shape(shape, atlas, world, tau, team)
+        tau, error = 0.0, 0.0
+        if changes:
+            tau = label_at(atlas.knots, fetched(atlas.lanes[world, i]), standings[i].progress)
+        if changes or i == 0:
+            _put_shape(shape, atlas, world, tau, team)
         for j in range(team):
             if j == i:
                 continue
@@ -51,7 +55,8 @@ def score_formation(flight: Flight, points: Array, standings: Records[Standing],
     flight.sfte_sum += sfte / (team * (team - 1))
     flight.mapde_sum += mapde / (team * (team - 1))
     if team > 2:  # any two drones have the same shape
-        _put_shape(shape, atlas, world, mean_tau / team, team)
+        if changes:
+            _put_shape(shape, atlas, world, mean_tau / team, team)
         flight.shape_error_sum += shape_error(points, shape, team)
 
 

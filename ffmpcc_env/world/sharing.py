@@ -1,31 +1,24 @@
-"""Dividing a batch's worlds between threads. Work is counted in the steps of one drone."""
+"""Dividing a batch's worlds between threads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from ..numerics.compiling import Indices
-from ..numerics.threads import in_parallel
+from ..numerics.blocks import Call, in_blocks, in_turn
 
-LEAST_SHARE = 192  # with less to do, a thread costs more than it saves
-WAKING = 64  # what this thread does while the others wake up
+LEAST_SHARE = 192  # drones: with fewer, a thread costs more than it saves
+BLOCK = 96  # drones that a thread takes at a time
+REGISTER = 8  # worlds, in the widest kernel
 
 
-def share(
-    work: Callable[[Indices], None],
-    worlds: Indices,
-    team: int,
-    threads: int,
-    chore: Callable[[], None] | None = None,
-    chore_cost: int = 0,
-) -> None:
-    """Call `work` on a run of the worlds in each thread. This one also does the `chore`, and so takes fewer."""
-    threads = max(1, min(threads, len(worlds) * team // LEAST_SHARE))
-    own = max(0, (len(worlds) + (threads - 1) * (WAKING - chore_cost) // team) // threads)
+def threads_for(drones: int, threads: int) -> int:
+    """How many of the threads are worth using."""
+    return max(1, min(threads, drones // LEAST_SHARE))
 
-    def do(part: slice) -> None:
-        if part.start:
-            first, last = (own + (len(worlds) - own) * (edge - 1) // (threads - 1) for edge in (part.start, part.stop))
-            return work(worlds[first:last])
-        work(worlds[:own])
-        return chore() if chore else None
 
-    in_parallel(do, threads, threads, 1)
+def share(calls: Sequence[Call], worlds: int, team: int, threads: int, chore: Callable[[], None] | None = None) -> None:
+    """Make the calls, which are for the same number of `worlds`. The `chore` is for others, and is done meanwhile."""
+    if (threads := threads_for(worlds * team, threads)) > 1:
+        in_blocks(calls, worlds, REGISTER * max(1, BLOCK // (team * REGISTER)), threads, chore)
+        return
+    in_turn(calls)
+    if chore:
+        chore()

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..course.atlas import Atlas, Courses
 from ..numerics.compiling import Array, Indices
-from ..numerics.layout import CONTROL_RATE, OWN
+from ..numerics.layout import CONTROL_RATE, MESSAGE, OWN
+from ..numerics.pages import zeros_together
 from ..numerics.records import raw
 from ..scenario.conditions import ConditionsLike
 from ..scenario.loading import ScenarioLike, load_scenario
@@ -24,7 +25,7 @@ from .prepared import Prepared, check_spaces, period_of, prepare
 from .sensors import SENSOR
 from .source import Scenarios, Source, as_list, next_flights
 from .start import checked_start
-from .tables import EVENT, FLIGHT, SETUP, STANDING, Effect
+from .tables import EVENT, FLIGHT, SETUP, STANDING, Compact, Effect
 
 
 class StagedWorlds:
@@ -40,6 +41,7 @@ class StagedWorlds:
     """
 
     _at_will = False
+    _compact: Compact | None = None
 
     def __init__(
         self,
@@ -60,7 +62,7 @@ class StagedWorlds:
         self._conditions, self._most_steps, self._size = conditions, most_steps, (0, 0)
         scenarios = scenarios if callable(scenarios) else as_list(scenarios)
         count = worlds or len(as_list(scenarios)) or 1
-        self.flights, self._takes_obstacles = np.zeros(count, FLIGHT), True
+        self._count, self._takes_obstacles = count, True
         self._source = source = Source(scenarios, count, self._prepare)
         # Until the first reset, a function's first answer stands in. It settles the size of the team.
         pool = source.pool or [source.scenario_for(0, 0, 0, self._prepare)]
@@ -74,20 +76,21 @@ class StagedWorlds:
 
         self.briefings = [each.briefing for each in first]
         self._courses = self._make_courses()
+        busiest = [((count,), FLIGHT), *((shape, kind) for kind in (DRONE, VEHICLE, STANDING, OWN))]
+        tables = zeros_together(*busiest, ((*shape, self.slots), MESSAGE))
+        self.flights, self.drones, self.bodies, self.standings, self.own, inbox = tables
         self.setups, self.events = np.zeros(count, SETUP), np.zeros((count, 0), EVENT)
         self.nominals, self.ranges = np.zeros(shape, VEHICLE), np.zeros(shape, RANGE)
         self.flights["episode"] = -1
         self.sent = np.zeros(shape, np.int64)  # bytes, by each drone. Whoever reads it may put zeros in its place.
-        self.drones, self.bodies = np.zeros(shape, DRONE), np.zeros(shape, VEHICLE)
         self.history = np.zeros((*shape, history_length(self.period), 4))  # a ring of each drone's last controls
-        self.standings, self.own = np.zeros(shape, STANDING), np.zeros(shape, OWN)
         self.sensors, self._past = np.zeros((count, 0), SENSOR), np.zeros((*shape, 0, MOMENT_SIZE))
-        self.brief_channels = radio.make_channels(count, 1, self.team, self.slots)
+        self.brief_channels = radio.make_channels(count, 1, self.team, self.slots)._replace(inbox=inbox)
         for world, each in enumerate(first):
             self._enter(world, each)
 
     def __len__(self) -> int:
-        return len(self.flights)
+        return self._count
 
     @property
     def scenarios(self) -> list[Scenario]:
@@ -97,6 +100,15 @@ class StagedWorlds:
     def atlas(self) -> Atlas:
         return self._courses.atlas
 
+    @property
+    def compact(self) -> Compact:
+        """Rows that the worlds share stay in the cache."""
+        if self._compact is None:
+            rows, atlas = slice(1 if all(each is self._prepared[0] for each in self._prepared) else None), self.atlas
+            atlas = atlas._replace(centres=atlas.centres[rows], lanes=atlas.lanes[rows], frames=atlas.frames[rows])
+            self._compact = Compact(self.setups[rows], self.nominals[rows], self.ranges[rows], atlas)
+        return self._compact
+
     def known_ranges(self) -> Any:
         """(scenarios, drones) control ranges: of the present flights, and of those that are known to come."""
         return np.concatenate([self.ranges, *(each.ranges[None] for each in self._source.pool[len(self) :])])
@@ -104,7 +116,7 @@ class StagedWorlds:
     def take_scenarios_from(self, scenarios: Scenarios) -> None:
         """For each world from its next reset on."""
         self._source, self._settled = Source(scenarios, len(self), self._prepare), False
-        self._courses = self._make_courses()
+        self._courses, self._compact = self._make_courses(), None
 
     def _arrange(
         self, worlds: Indices, seeds: Sequence[int | None] | None, scenarios: Scenarios | None, states: Array | None
@@ -144,7 +156,7 @@ class StagedWorlds:
 
     def _enter(self, world: int, prepared: Prepared) -> None:
         """Write a scenario into one world's row of each table."""
-        self._prepared[world], self.briefings[world] = prepared, prepared.briefing
+        self._prepared[world], self.briefings[world], self._compact = prepared, prepared.briefing, None
         raw(self.setups)[world], raw(self.nominals)[world] = raw(prepared.setup), raw(prepared.nominals)
         raw(self.ranges)[world] = raw(prepared.ranges)
         if (missing := len(prepared.events) - self.events.shape[1]) > 0:

@@ -3,14 +3,18 @@
 import functools
 import math
 from enum import IntEnum, StrEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 
+from ..course.atlas import Atlas
 from ..numerics.compiling import Array
 from ..numerics.records import Record, Records, dtype_of, field
 from ..scenario.conditions import Aerodynamics
 from ..scenario.events import Blackout, Event, Gust, ThrustCap
 from ..scenario.scenario import Scenario
+from ..vehicle.onboard import ControlRange
+from ..vehicle.parameters import VehicleRecord
 
 
 class Outcome(IntEnum):
@@ -158,6 +162,15 @@ class EventRecord(Record):
 
 EVENT = dtype_of(EventRecord)
 EVERY_DRONE = -1
+
+
+class Compact(NamedTuple):
+    """The scenarios' tables for kernels that run side by side: a single row of each, if the worlds are all alike."""
+
+    setups: Records[Setup]
+    nominals: Records[VehicleRecord]
+    ranges: Records[ControlRange]
+    atlas: Atlas
 
 
 class Effect(StrEnum):

@@ -1,9 +1,11 @@
 """Many worlds with teams of the same size, stepped together."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from ..numerics.blocks import Call, in_turn
 from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import PLAN_POINTS, POSITION, Metrics
 from ..numerics.records import Records
@@ -12,6 +14,7 @@ from . import air, drones, radio, referee
 from .composing import write_out
 from .locating import locate
 from .metrics import flight_metrics
+from .own_physics import OwnPhysics
 from .sensors import estimate, sense
 from .sharing import share
 from .source import Scenarios
@@ -21,7 +24,8 @@ from .truth import Truth, truth_of
 
 NO_PLANS, NO_FORCES, NO_WISHES = np.empty((0, 0, PLAN_POINTS, 3)), np.empty((0, 0, 3)), np.empty((0, 0), np.int64)
 NOBODY, NO_TERMS = np.empty((0, 0), bool), np.empty((0, 0, 0))
-RESET_COST = 150  # steps of a drone, beside two for each drone that is reset
+
+Stage = Callable[[Indices], list[Call]]  # the calls that do one part of a step for some worlds
 
 
 class World(StagedWorlds):
@@ -72,7 +76,8 @@ class World(StagedWorlds):
         flights, worlds = self.flights, np.arange(len(self)) if chosen is None else chosen.nonzero()[0]
         as_it_comes = self.started and self._settled and not seeds and scenarios is None and states is None
         starts = {} if as_it_comes else self._arrange(worlds, seeds, scenarios, states)
-        tables = (flights, self.setups, self.atlas, self.nominals, self.ranges, self.bodies, self.drones)
+        setups, nominals, ranges, atlas = self.compact
+        tables = (flights, setups, atlas, nominals, ranges, self.bodies, self.drones)
         drones.place(worlds, *tables, self.standings, self.history, self.brief_channels)
         self.started = self.started or bool(flights["episode"].min() >= 0)
         if self.clutter:
@@ -84,7 +89,7 @@ class World(StagedWorlds):
         if self.clutter:
             positions = self.drones["state"][worlds, :, POSITION]
             self.clutter.grow(worlds, flights["seed"][worlds], flights["episode"][worlds], positions)
-        self._take_stock(worlds, True, NO_TERMS)
+        in_turn(self._stocktaking(worlds, True, NO_TERMS))
 
     def step(
         self,
@@ -94,13 +99,14 @@ class World(StagedWorlds):
         wishes: Indices | None = None,
         *,
         restart: bool = False,
-        then: Callable[[Indices], None] | None = None,
+        first: Stage | None = None,
+        then: Stage | None = None,
     ) -> Array:
         """Advance the flying worlds by one control period, and return the (worlds, drones, terms) weighted rewards.
 
         `controls` (worlds, drones, 4) must be finite, and are clipped. `planned` says who has a plan in `plans`, and
-        `wishes` when each drone is to broadcast. With `restart`, the other worlds are reset. `then` gets the worlds
-        that have been stepped or reset, some at a time, in the thread that did so.
+        `wishes` when each drone is to broadcast. With `restart`, the other worlds are reset. What is to come `first` is
+        done for the flying worlds, and what comes `then` for those that have been stepped or reset.
         """
         forces = self.forces(self) if self.forces else NO_FORCES  # first, as it may raise
         if plans is None or planned is None:
@@ -108,37 +114,35 @@ class World(StagedWorlds):
         if wishes is not None and not self._at_will:
             self._at_will = True
             self._fit_ring(max(each.rings[True] for each in self._prepared))
-        flights, setups, events = self.flights, self.setups, self.events
-        terms = np.zeros(self.own.shape + self.weights.shape)
+        flights, events, (setups, nominals, _, _) = self.flights, self.events, self.compact
         messages = (self.own, plans, planned, NO_WISHES if wishes is None else wishes, self.sent, self.brief_channels)
-
-        def advance(worlds: Indices) -> None:
-            if Effect.AIR in self.effects:
-                air.blow(worlds, flights, setups, events, self.nominals, self.drones)
-            self.physics.move(self, worlds, controls, forces)
-            radio.transmit(worlds, flights, setups, events, self.drones, self.standings, *messages)
-            self._take_stock(worlds, False, terms)
-            if then:
-                then(worlds)
-
         flying = self.flying
-        if self.threads == 1:
-            advance(flying.nonzero()[0])
-        elif restart and self._settled:  # so the reset touches only its own worlds' rows
-            cost = RESET_COST + 2 * self.team * (len(self) - int(np.count_nonzero(flying)))
-            share(advance, flying.nonzero()[0], self.team, self.threads, lambda: self._restart(~flying, then), cost)
-            return terms
-        else:
-            share(advance, flying.nonzero()[0], self.team, self.threads)
-        if restart:
-            self._restart(~flying, then)
+        worlds, terms = flying.nonzero()[0], np.zeros(self.own.shape + self.weights.shape)
+
+        calls = first(worlds) if first else []
+        if Effect.AIR in self.effects:
+            calls.append(partial(air.blow, worlds, flights, setups, events, nominals, self.drones))
+        moves = self.physics.calls(self, worlds, controls, forces) if isinstance(self.physics, OwnPhysics) else []
+        if len(moves) == 1:
+            calls += moves
+        else:  # it is not one kernel that moves them all
+            in_turn(calls)
+            self.physics.move(self, worlds, controls, forces)
+            calls = []
+        calls.append(partial(radio.transmit, worlds, flights, setups, events, self.drones, self.standings, *messages))
+        calls += self._stocktaking(worlds, False, terms) + (then(worlds) if then else [])
+
+        resets = partial(self._restart, ~flying, then) if restart and len(worlds) < len(self) else None
+        meanwhile = self._settled  # a reset to the same scenario touches only its own rows
+        share(calls, len(worlds), self.team, self.threads, resets if meanwhile else None)
+        if resets and not meanwhile:
+            resets()
         return terms
 
-    def _restart(self, ended: Mask, then: Callable[[Indices], None] | None) -> None:
-        if len(worlds := ended.nonzero()[0]):
-            self.reset(ended)
-            if then:
-                then(worlds)
+    def _restart(self, ended: Mask, then: Stage | None) -> None:
+        self.reset(ended)
+        if then:
+            in_turn(then(ended.nonzero()[0]))
 
     def metrics(self, world: int) -> Metrics:
         return flight_metrics(self.flights, world, self.team, self.period)
@@ -150,12 +154,16 @@ class World(StagedWorlds):
     def truth(self, worlds: int | slice = slice(None)) -> Truth:
         return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.standings[worlds])
 
-    def _take_stock(self, worlds: Indices, starting: bool, terms: Array) -> None:
-        flights, setups, atlas, standings, team = self.flights, self.setups, self.atlas, self.standings, self.drones
-        if self.clutter:
-            self.clutter.watch(worlds, flights, team, standings)
-        locate(worlds, starting, flights, atlas, team, standings)
-        referee.judge(worlds, starting, flights, setups, atlas, self.nominals, team, standings, self.weights, terms)
+    def _stocktaking(self, worlds: Indices, starting: bool, terms: Array) -> list[Call]:
+        """The referee's calls, and then the sensors'."""
+        flights, standings, team = self.flights, self.standings, self.drones
+        setups, nominals, ranges, atlas = self.compact
+        judged, sensed = (nominals, team, standings, self.weights, terms), (self.sensors, self.own)
+        calls = [self.clutter.watching(worlds, flights, team, standings)] if self.clutter else []
+        calls.append(partial(locate, worlds, starting, flights, atlas, team, standings))
+        calls.append(partial(referee.judge, worlds, starting, flights, setups, atlas, *judged))
         if Effect.ESTIMATES in self.effects:
-            estimate(worlds, flights, setups, atlas, standings, team, self._past, self.sensors, self.own)
-        sense(worlds, flights, setups, self.events, atlas, self.ranges, standings, team, self.sensors, self.own)
+            tables = (flights, self.setups, self.atlas, standings, team, self._past)
+            calls.append(partial(estimate, worlds, *tables, *sensed))
+        calls.append(partial(sense, worlds, flights, setups, self.events, atlas, ranges, standings, team, *sensed))
+        return calls

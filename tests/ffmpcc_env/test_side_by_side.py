@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env.numerics.geometry import add_scaled, four, norm, put, vector
-from ffmpcc_env.numerics.wide import anywhere, fetched, scratch, side_by_side
+from ffmpcc_env.numerics.wide import anywhere, fetched, scratch, side_by_side, whole_scratch
 
 ROW = np.dtype([("point", float, 3), ("count", np.int64), ("link", np.int64), ("total", float)], align=True)
 
@@ -122,3 +122,19 @@ def test_what_would_run_wrongly_is_refused_with_its_line(function, message):
     with pytest.raises(Exception, match=message) as refusal:
         compiled(function, 4)(np.arange(2), np.zeros((2, 3)))
     assert f"in {function.__name__}, line" in refusal.value.__notes__[0]
+
+
+def divide(world, rows, results):
+    row, kept = rows[world], whole_scratch(2)
+    kept[0], kept[1] = divmod(int(row.total), row.count)
+    results[world, 0], results[world, 1] = kept[0], kept[1]
+
+
+def test_whole_numbers_are_cut_and_divided_as_in_python_and_a_single_row_serves_every_world():
+    rows, results, worlds = np.zeros(7, ROW), np.zeros((7, 2), np.int64), np.arange(7)
+    rows["total"], rows["count"] = [-7.9, -0.5, 0.99, 6.0, 2.0**31 - 1, 1 - 2.0**31, 1234.5], [3, 2, 1, 3, 1000, 7, 10]
+    run = compiled(divide, 4)
+    run(worlds, rows, results)
+    assert results.tolist() == [list(divmod(int(row["total"]), int(row["count"]))) for row in rows]
+    run(worlds, rows[:1], results)
+    assert results.tolist() == [[-3, 2]] * 7

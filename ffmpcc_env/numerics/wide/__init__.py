@@ -21,13 +21,14 @@ The language is that of our subroutines, which it may call: numbers, tuples, rec
 - There is no `break`. `return` and `continue` end a function or a loop's body, or an `if` that stands directly in one.
 - A name that changes in a loop keeps the kind that it had before: start a sum with 0.0, and a count with 0.
 - A product with a written 0 is 0, even of NaN.
+- A table of records that has a single row gives it to every world, as in NumPy's broadcasting.
 - A world writes only to its own rows, and no two arguments overlap.
 
 `flow.py` reads the source, and leaves the instructions to `numbers.py`, `memory.py` and `branches.py`.
 """
 
 from .entry import side_by_side
-from .functions import anywhere, fetched, scratch
+from .functions import anywhere, fetched, scratch, whole_scratch
 from .prefetching import prefetch
 
-__all__ = ["anywhere", "fetched", "prefetch", "scratch", "side_by_side"]
+__all__ = ["anywhere", "fetched", "prefetch", "scratch", "side_by_side", "whole_scratch"]

@@ -54,8 +54,9 @@ class Branches:
         start, inside, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
         builder.cbranch(memory.anywhere(memory.narrowed(condition)), inside, after)
         builder.position_at_end(inside)
+        aside, memory.aside = memory.aside, memory.aside or memory.width == 1
         self.masked(condition, body)
-        end = builder.block
+        end, memory.aside = builder.block, aside
         builder.branch(after)
         builder.position_at_end(after)
 

@@ -34,7 +34,10 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
         for numbers in (array.shape, array.strides)
     )
     place = memory.array(address_of(builder.bitcast(array.data, ADDRESS)), kind.dtype, shape)
-    return replace(place, usage=Usage(), strides=place.strides if kind.layout == "C" else strides)
+    first, *others = place.strides if kind.layout == "C" else strides
+    if isinstance(kind.dtype, types.Record):
+        first = memory.select(memory.binary(operator.eq, shape[0], 1), 0, first)
+    return replace(place, usage=Usage(), strides=(first, *others))
 
 
 def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:

@@ -4,12 +4,12 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
+from numba.core import types
 
-from ..compiling import Array, subroutine
+from ..compiling import Array, Indices, subroutine
 from ..geometry import four, put, two, vector
 from .memory import Memory, Place
 from .numbers import Kind, Number, Operator, kind_of, varies
@@ -33,17 +33,38 @@ def scratch(*shape: int) -> Array:
     return np.empty(shape)
 
 
+def whole_scratch(*shape: int) -> Indices:
+    """`scratch` for whole numbers."""
+    return np.empty(shape, np.int64)
+
+
+class _Fetched:
+    """What `fetched` gives. Only the fields that the code goes on to use are prefetched."""
+
+    def __init__(self, memory: Memory, record: Place) -> None:
+        self._record, self._values = record, memory.fields(record)
+
+    def __getattr__(self, name: str) -> Any:
+        record, value = self._record, self._values[name]
+        if record.usage:
+            record.usage.note(record.element.offset(name), 8 * (len(value) if isinstance(value, tuple) else 1))
+        return value
+
+
 PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # with room for exact multiples
-COSINE, SINE = (tuple((-1) ** n / math.factorial(2 * n + odd) for n in range(11, -1, -1)) for odd in (0, 1))
+COSINE, SINE = (
+    tuple(tuple((-1) ** n / math.factorial(2 * n + odd) for n in (pair, pair + 1)) for pair in range(10, -1, -2))
+    for odd in (0, 1)
+)
 
 
-def _series(angle: float, coefficients: tuple[float, ...], odd: bool) -> float:
+def _series(angle: float, coefficients: tuple[tuple[float, ...], ...], odd: bool) -> float:
     """Taylor's, about the nearest multiple of π. The C library would take the worlds one at a time."""
     turns, total = np.rint(angle * (1 / math.pi)), 0.0
     for part in PI_PARTS:
         angle -= turns * part
-    for coefficient in coefficients:
-        total = total * angle**2 + coefficient
+    for lower, higher in coefficients:  # two at a time, which halves the chain of results to wait for
+        total = total * (angle**2) ** 2 + (higher * angle**2 + lower)
     return float((1 - 2 * (turns - 2 * np.floor(turns / 2))) * (total * angle if odd else total))
 
 
@@ -112,6 +133,7 @@ ALWAYS: dict[Any, Callable[..., Any]] = {
     vector: _run(3),
     four: _run(4),
     put: Memory.write_run,
-    fetched: lambda memory, record: SimpleNamespace(**memory.fields(record)),
-    scratch: Memory.scratch,
+    fetched: _Fetched,
+    scratch: lambda memory, *shape: memory.scratch(types.float64, *shape),
+    whole_scratch: lambda memory, *shape: memory.scratch(types.int64, *shape),
 }

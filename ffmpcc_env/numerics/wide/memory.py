@@ -45,10 +45,12 @@ class Memory(Arithmetic):
     Attributes:
         active: which worlds the code is running for, or None for all. The others must neither write nor stray.
         item: the number of each world, which is an index that is always good.
+        aside: whether the code is one that a lone world may skip. Nothing is prefetched for that.
     """
 
     active: Number | None = None
     item: Number | None = None
+    aside = False
 
     def narrowed(self, condition: Number) -> Number:
         """The active worlds in which it holds."""
@@ -67,9 +69,9 @@ class Memory(Arithmetic):
         with self.builder.goto_entry_block():
             return self.builder.bitcast(self.builder.alloca(ir.ArrayType(element, count)), ADDRESS)
 
-    def scratch(self, *shape: int) -> Place:
+    def scratch(self, element: Any, *shape: int) -> Place:
         room = self._on_the_stack(self.shaped(DOUBLE, self.width > 1), math.prod(shape))
-        return replace(self.array(room, types.float64, shape, 8 * self.width), in_registers=self.width > 1)
+        return replace(self.array(room, element, shape, 8 * self.width), in_registers=self.width > 1)
 
     def constant(self, table: Any) -> Place:
         """A NumPy array of floats."""
@@ -98,17 +100,17 @@ class Memory(Arithmetic):
             offsets = [self.builder.mul(each, stride) for each in self.unpacked(self.code(index, Kind.INT, True))]
         else:
             offsets = [self.code(self.binary(operator.mul, index, place.strides[0]), Kind.INT, False)]
+        if (usage := None if self.aside else place.usage) and not usage.addresses and by_world:
+            usage.distance = self.code(self.binary(operator.mul, place.strides[0], AHEAD), Kind.INT, False)
         addresses = self._moved(place.addresses, offsets)
-        if (usage := place.usage) and not usage.addresses:
-            if by_world:
-                usage.distance = self.code(self.binary(operator.mul, place.strides[0], AHEAD), Kind.INT, False)
+        if usage and not usage.addresses:
             usage.addresses = addresses if isinstance(place.element, types.Record) and not place.shape[1:] else ()
         return replace(place, addresses=addresses, shape=place.shape[1:], strides=place.strides[1:])
 
     def field(self, record: Place, name: str) -> Place:
         kind, offset = record.element.typeof(name), record.element.offset(name)
         addresses = self._moved(record.addresses, [WORD(offset)])
-        if record.usage and (size := 8 * getattr(kind, "nitems", 1)) <= LONGEST:
+        if record.usage and not self.aside and (size := 8 * getattr(kind, "nitems", 1)) <= LONGEST:
             record.usage.note(offset, size)
         if isinstance(kind, types.NestedArray):
             return Place(addresses, kind.dtype, kind.shape, kind.strides)
@@ -231,8 +233,6 @@ class Memory(Arithmetic):
 
     def fields(self, record: Place) -> dict[str, Any]:
         """All of a record whose fields are numbers and vectors, of 8 bytes an entry."""
-        if record.usage:
-            record.usage.note(0, record.element.size)
         words = self.read_run(Place(record.addresses, types.float64, (0,), (8,)), 0, record.element.size // 8)
         values: dict[str, Any] = {}
         for name in record.element.fields:

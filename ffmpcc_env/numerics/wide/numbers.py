@@ -22,6 +22,7 @@ class Kind(IntEnum):
 BIT, HALF_WORD, WORD, DOUBLE = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.DoubleType()
 TYPES = {Kind.BOOL: BIT, Kind.INT: WORD, Kind.UNSIGNED: WORD, Kind.FLOAT: DOUBLE}
 LARGEST_INT = 2.0**31 - 1
+OFFSET, OFFSET_BITS = 1.5 * 2.0**52, 0x4338000000000000  # add it to a whole number, and the mantissa holds that
 
 Operator = Callable[[Any, Any], Any]
 COMPARISONS: dict[Operator, str] = {
@@ -119,8 +120,11 @@ class Arithmetic:
             return Number(self.code(value, max(value.kind, Kind.INT), wide), Kind.INT)
         for order, end in ((operator.lt, LARGEST_INT), (operator.gt, -LARGEST_INT)):
             value = self.select(self.binary(order, value, end), value, end)
-        short = self.builder.fptosi(value.code, self.shaped(HALF_WORD, wide))
-        return Number(self.builder.sext(short, self.shaped(WORD, wide)), Kind.INT, self.intrinsic("trunc", value).code)
+        cut = self.intrinsic("trunc", value)
+        if not wide:
+            return Number(self.builder.fptosi(value.code, WORD), Kind.INT, cut.code)
+        bits = self.builder.bitcast(self.binary(operator.add, cut, OFFSET).code, self.shaped(WORD, wide))
+        return Number(self.binary(operator.sub, Number(bits, Kind.INT), OFFSET_BITS).code, Kind.INT, cut.code)
 
     def binary(self, op: Operator, a: Any, b: Any) -> Any:
         if not (isinstance(a, Number) or isinstance(b, Number)):
@@ -150,6 +154,11 @@ class Arithmetic:
     def divided(self, a: Any, b: Any) -> tuple[Any, Any]:
         """Python's `divmod` of whole numbers, for a positive divisor."""
         first, second = (self.code(each, Kind.INT, varies(a, b)) for each in (a, b))
+        if varies(a, b):  # no processor divides whole numbers in its vector registers
+            pairs = zip(self.unpacked(first), self.unpacked(second), strict=True)
+            results = zip(*(self.divided(Number(x, Kind.INT), Number(y, Kind.INT)) for x, y in pairs), strict=True)
+            quotients, rests = (Number(self.packed([each.code for each in part]), Kind.INT) for part in results)
+            return quotients, rests
         quotient, rest = (Number(op(first, second), Kind.INT) for op in (self.builder.sdiv, self.builder.srem))
         under = self.binary(operator.lt, rest, 0)
         return self.binary(operator.sub, quotient, under), self.binary(operator.add, rest, self.select(under, b, 0))

@@ -3,14 +3,13 @@
 import copy
 import multiprocessing
 import pickle
-import threading
 
 import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, load_scenario, vector_env
 from ffmpcc_env.numerics.threads import in_parallel
-from ffmpcc_env.world import radio
+from ffmpcc_env.world import sharing
 
 WORLDS = 203  # enough for three threads, and no multiple of a register
 
@@ -42,19 +41,19 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
-    transmit, results = radio.transmit, []
+    in_blocks, results = sharing.in_blocks, []
     for threads in (1, 2, 3) if case == "flat" else (1, 2):
-        shares = set()
+        used = {1}
 
-        def noted(worlds, *tables, shares=shares):
-            shares.add((threading.current_thread() is threading.main_thread(), len(worlds) > 8))
-            transmit(worlds, *tables)
+        def noted(calls, count, block, threads, chore, used=used):
+            used.add(threads)
+            in_blocks(calls, count, block, threads, chore)
 
-        monkeypatch.setattr(radio, "transmit", noted)
+        monkeypatch.setattr(sharing, "in_blocks", noted)
         env = vector_env(num_envs=WORLDS, threads=threads, max_cycles=60, **CASES[case]())
         env.reset(seed=5)
         results.append(flown(env, 70))
-        assert ((False, True) in shares) == (threads > 1)
+        assert max(used) == threads
     assert len(set(results)) == 1
     assert results[0][1] > 10
 

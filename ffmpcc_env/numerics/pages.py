@@ -17,7 +17,7 @@ def zeros_together(*tables: tuple[tuple[int, ...], np.dtype[Any]]) -> list[Any]:
     """`np.zeros` of each shape and type. The memory is in use at once, and for as long as any of them lives."""
     sizes = [math.prod(shape) * kind.itemsize for shape, kind in tables]
     *starts, total = itertools.accumulate((size + -size % LINE for size in sizes), initial=0)
-    boundary = PAGE if total >= PAGE else LINE
+    boundary = PAGE if PAGE <= total < 8 * PAGE else LINE  # a longer block is nearly all whole pages anyway
     room = np.empty(total + boundary, np.uint8)
     block = room[-room.ctypes.data % boundary :][:total]
     block.fill(0)

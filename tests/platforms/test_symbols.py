@@ -79,7 +79,7 @@ def test_a_kernel_with_every_function_and_a_large_frame_needs_only_what_the_plat
         two = code in (ca.OP_ATAN2, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_HYPOT, ca.OP_FMOD, ca.OP_COPYSIGN)
         called.append(ca.SX.binary(code, a, b) if two else ca.SX.unary(code, a))
     total = ca.sum1(ca.vertcat(ca.sumsqr(x), *called, ca.sqrt(a), ca.fabs(a), ca.fmin(a, b), ca.sign(a), a / b))
-    code = codegen.compile_kernels({"kernel": [(x, x * total)]}, memory, target.width, target)
+    code = codegen.compile_kernels({"kernel": [codegen.Block([(x, x * total)])]}, memory, 4, "float", target)
     assert lacking(platform, code) == set()
     assert {"erf", "atan2"} <= undefined(code)
     assert ("__chkstk" in undefined(code)) == platform.startswith("Windows")
@@ -102,13 +102,16 @@ def numba_kernels():
     ffmpcc_env.vector_env("forest_window", flat=True).reset(seed=0)
     trunk = {"type": "cylinder", "position": [30, 0], "radius": 0.5}  # on a lane, so that a way round is searched for
     ffmpcc_env.parallel_env(ffmpcc_env.load_scenario("line_triangle").replace(obstacles=[trunk]))
-    for policy in ("ffmpcc", "ppo"):
+    for policy in ("ffmpcc", "ppo", "geometric"):
         ffmpcc_agents.fly(policy, "forest_window")
     env, pilot = ffmpcc_env.parallel_env("line_triangle"), ffmpcc_agents.make("ffmpcc")
     seen = env.reset(seed=0)[0]
     pilot.reset(env.briefing)
     for _ in range(30):  # with no plans on the radio
         seen = env.step({agent: action["control"] for agent, action in pilot.act(seen).items()})[0]
+    layer = ffmpcc_agents.mpc_layer()
+    layer.reset(env.briefing)
+    sum(each.sum() for each in layer(seen, layer.gains.requires_grad_())).backward()
     env.reset(options={"states": env.truth().states})
     worlds = ffmpcc_env.vector_env("line_triangle", flat=True)
     worlds.reset(seed=0)
@@ -136,8 +139,7 @@ def objects():
     """(platform, what, object file)"""
     from ffmpcc_agents.baselines.tracking_problem import tracking_problem
     from ffmpcc_agents.mpc.contouring_problem import contouring_problem
-    from ffmpcc_agents.solvers.simd.interior_point import InteriorPoint
-    from ffmpcc_agents.solvers.simd.solver import Kernels
+    from ffmpcc_agents.solvers.simd.program import kernels_of
 
     for name, original in numba_kernels():
         for platform, target in all_targets():
@@ -147,11 +149,15 @@ def objects():
                 if not function.is_declaration:
                     function.linkage = "external"  # Numba's copy for linking lets LLVM drop what nothing calls
             yield platform, name, machine.emit_object(module)
-    for problem in (contouring_problem, tracking_problem):
-        method = InteriorPoint(problem())
-        kernels = {name: getattr(method, name)() for name in Kernels._fields}
+    for problem, number, wanted in (
+        (contouring_problem, "float", ()),
+        (contouring_problem, "float", (0, 30, 60)),
+        (tracking_problem, "double", ()),
+    ):
+        kernels, method, _ = kernels_of(problem(), number, wanted)
         for platform, target in all_targets():
-            yield platform, problem.__name__, codegen.compile_kernels(kernels, method.memory, target.width, target)
+            width = target.width * (2 if number == "float" else 1)
+            yield platform, problem.__name__, codegen.compile_kernels(kernels, method.memory, width, number, target)
 
 
 def main():

@@ -44,7 +44,7 @@ def test_the_listed_additions_are_on_in_ffmpcc_and_off_in_the_papers_controller(
     options = dict(make(policy).options)
     assert {name: options[name] for name in listed} == {name: ast.literal_eval(text) for name, text in listed.items()}
     assert set(options) - set(listed) == {
-        *("solver", "threads", "gains", "tuner", "stages", "stage_time", "extend"),
+        *("solver", "threads", "precision", "gains", "tuner", "stages", "stage_time", "extend"),
         *("delay_compensation", "max_progress_acceleration"),  # the paper's
         "heading_prior",  # part of `heading`
     }

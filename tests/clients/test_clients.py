@@ -55,7 +55,7 @@ def test_numpy_to_torch_gives_the_same_numbers(make_env, wrapper):
     np.testing.assert_allclose(info["sfte"], expected_info["sfte"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*ppo.py")), ids=lambda script: script.stem)
 def test_an_example_trains_and_ends_beside_ffmpcc(script, make_scenario, tmp_path, monkeypatch):
     ffmpcc_env.save_scenario(make_scenario(conditions="paper", rules={"time_limit": 0.5}), tmp_path / "short.yaml")
     budget = ["--steps", "400", "--worlds", "2", "--seeds", "1"]

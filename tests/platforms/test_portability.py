@@ -79,7 +79,8 @@ def test_no_text_file_is_opened_in_the_machines_own_encoding():
         if any(each.arg == "encoding" for each in call.keywords) or any("utf" in word for word in words):
             return False
         if name == "open":
-            return not any("b" in word for word in words) and "Image" not in ast.unparse(call.func)
+            binary = any("b" in word for word in words) or ast.unparse(call.func) == "os.open"
+            return not binary and "Image" not in ast.unparse(call.func)
         return isinstance(call.func, ast.Attribute) and name in ("read_text", "write_text")
 
     assert names_none(ast.parse("path.read_text()").body[0].value)

@@ -17,7 +17,7 @@ from numba.core.dispatcher import Dispatcher
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.solvers.simd import codegen
+from ffmpcc_agents.solvers.simd import codegen, instructions
 from ffmpcc_agents.solvers.simd.target import Target, host
 
 # llvmlite has its JIT compiler write ELF on Windows too.
@@ -75,7 +75,7 @@ def test_a_kernel_with_every_function_and_a_large_frame_needs_only_what_the_plat
     memory = codegen.Memory()
     x = memory.stage(300)  # each is held while the functions are called, which takes more than a page of stack
     a, b, called = x[0], x[1], []
-    for code in codegen._C_FUNCTIONS:
+    for code in instructions._C_FUNCTIONS:
         two = code in (ca.OP_ATAN2, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_HYPOT, ca.OP_FMOD, ca.OP_COPYSIGN)
         called.append(ca.SX.binary(code, a, b) if two else ca.SX.unary(code, a))
     total = ca.sum1(ca.vertcat(ca.sumsqr(x), *called, ca.sqrt(a), ca.fabs(a), ca.fmin(a, b), ca.sign(a), a / b))
@@ -116,6 +116,7 @@ def numba_kernels():
     worlds = ffmpcc_env.vector_env("line_triangle", flat=True)
     worlds.reset(seed=0)
     worlds.step(0 * worlds.action_space.sample())
+    ffmpcc_env.vector_env("line_triangle", 128, flat=True, threads=2).reset(seed=0)
     ffmpcc_agents.demonstrations("ffmpcc", "line_triangle", num_envs=1)
     ffmpcc_env.rollout(ffmpcc_env.Vehicle(), [0, 0, 10, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0], [[3.0] * 4], 0.02)
     for package in (ffmpcc_env, ffmpcc_agents):

@@ -26,6 +26,7 @@ START_SLACK = 0.02  # the least s at the start; more where the guess is outside 
 BLOCKED = 0.05  # a predictor that goes less of the way than this is blocked
 RETREAT = 300.0  # the corrector then aims s λ at this multiple of its mean
 TRUSTED = 2.0  # the second-order term counts in full if the predictor went at least 1 / this of the way
+CYCLING = 20  # iterations, after which a short predictor gets no second-order term at all
 
 
 def _largest(values: SX, so_far: SX) -> SX:
@@ -164,9 +165,10 @@ class InteriorPoint:
         shrinkage = 1 - length + length**2 * self.curvature / (self.gap + 1e-30)
         mean = self.gap * self.share
         blocked = (length < BLOCKED) * (self.remaining > 0.5)
-        centre = ca.fmax((shrinkage**3 + RETREAT * blocked) * mean, self.tolerance / 100)
+        cycling = (self.iterations > CYCLING) * (length < 0.9)
+        centre = ca.fmax((ca.if_else(cycling, 0.3, shrinkage**3) + RETREAT * blocked) * mean, self.tolerance / 100)
         sums = cleared(self.riccati.p, self.riccati.state, self.overshoot)
-        return [Block([(self.centre, centre), (self.length, ca.fmin(1, TRUSTED * length)), *sums])]
+        return [Block([(self.centre, centre), (self.length, (1 - cycling) * ca.fmin(1, TRUSTED * length)), *sums])]
 
     def correct(self) -> Kernel:
         """Backwards: add the corrector's right-hand side, with the same factors.

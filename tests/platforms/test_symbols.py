@@ -73,13 +73,13 @@ def all_targets():
 @pytest.mark.parametrize(("platform", "target"), all_targets(), ids=TARGETS)
 def test_a_kernel_with_every_function_and_a_large_frame_needs_only_what_the_platform_has(platform, target):
     memory = codegen.Memory()
-    x = memory.stage(300)  # each is held while the functions are called, which takes more than a page of stack
-    a, b, called = x[0], x[1], []
+    x = memory.stage(300)  # each root is held while the functions are called, which takes more than a page of stack
+    a, b, held, called = x[0], x[1], ca.sqrt(x), []
     for code in instructions._C_FUNCTIONS:
         two = code in (ca.OP_ATAN2, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_HYPOT, ca.OP_FMOD, ca.OP_COPYSIGN)
         called.append(ca.SX.binary(code, a, b) if two else ca.SX.unary(code, a))
-    total = ca.sum1(ca.vertcat(ca.sumsqr(x), *called, ca.sqrt(a), ca.fabs(a), ca.fmin(a, b), ca.sign(a), a / b))
-    code = codegen.compile_kernels({"kernel": [codegen.Block([(x, x * total)])]}, memory, 4, "float", target)
+    total = ca.sum1(ca.vertcat(ca.sum1(held), *called, ca.sqrt(a), ca.fabs(a), ca.fmin(a, b), ca.sign(a), a / b))
+    code = codegen.compile_kernels({"kernel": [codegen.Block([(x, held * total)])]}, memory, 4, "float", target)
     assert lacking(platform, code) == set()
     assert {"erf", "atan2"} <= undefined(code)
     assert ("__chkstk" in undefined(code)) == platform.startswith("Windows")

@@ -5,6 +5,7 @@ in a process of its own, and the two take turns.
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,7 +15,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from measuring import machine, medians, seconds, show
+from measuring import in_turns, machine, ratio, seconds, show
 
 from ffmpcc_env.files.storage import cache_directory
 
@@ -104,9 +105,9 @@ def second_core() -> list[list[str]]:
             return taken
 
         measures = {"one": partial(alone.time, "loop"), "two threads": partial(threaded.time, "loop on 2", 2)}
-        time = medians(measures | {"two processes": both}, rounds=15)
-    rows = [[name, f"{time['one'] / time[name]:.2f}×"] for name in ("two threads", "two processes")]
-    return [*rows, ["the threads over the processes", f"{time['two processes'] / time['two threads']:.2f}"]]
+        rounds = in_turns(measures | {"two processes": both}, 21)
+    rows = [[name, f"{ratio(rounds, 'one', name):.2f}×"] for name in ("two threads", "two processes")]
+    return [*rows, ["the threads over the processes", f"{ratio(rounds, 'two processes', 'two threads'):.2f}"]]
 
 
 def main(commit: str) -> None:
@@ -114,8 +115,9 @@ def main(commit: str) -> None:
     for name, (our_work, their_work, cores) in SPEEDS.items():
         with side() as ours, side(python) as theirs:
             measures = {"ours": partial(ours.time, our_work, cores), "theirs": partial(theirs.time, their_work)}
-            time = medians(measures, rounds=11)
-        rows.append([name, *(f"{1e3 * each:.0f}" for each in time.values()), f"{time['theirs'] / time['ours']:.2f}×"])
+            rounds = in_turns(measures, 15)
+        times = [f"{1e3 * statistics.median(each[key] for each in rounds):.0f}" for key in measures]
+        rows.append([name, *times, f"{ratio(rounds, 'theirs', 'ours'):.2f}×"])
     show(["what", "ours (ms a round)", commit, "speed"], rows, machine())
     show(["FF-MPCC's closed loop on two cores", "speed over one"], second_core())
 

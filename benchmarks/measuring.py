@@ -28,9 +28,19 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def in_turns(measures: Mapping[str, Callable[[], float]], rounds: int) -> list[dict[str, float]]:
+    """The measures of each round, after one round to warm up."""
+    return [{name: measure() for name, measure in measures.items()} for _ in range(rounds + 1)][1:]
+
+
+def ratio(rounds: Sequence[Mapping[str, float]], above: str, below: str) -> float:
+    """The median of each round's own, which a change in the host's speed disturbs the least."""
+    return statistics.median(each[above] / each[below] for each in rounds)
+
+
 def medians(measures: Mapping[str, Callable[[], float]], rounds: int = 5) -> dict[str, float]:
     """Each measure's median over several rounds, after one round to warm up."""
-    values = [{name: measure() for name, measure in measures.items()} for _ in range(rounds + 1)][1:]
+    values = in_turns(measures, rounds)
     return {name: statistics.median(each[name] for each in values) for name in measures}
 
 

@@ -37,6 +37,7 @@ from ..files.terminal import encodable, spell_out_on_standard_streams
 from ..files.text import read_text
 from ..logs.scoring import scored_log
 from ..numerics.ahead import expect_kernels
+from ..numerics.blocks import take_one
 from ..numerics.compiling import Array, Indices, Mask, kernel, subroutine
 from ..numerics.geometry import (
     UP,
@@ -322,6 +323,7 @@ __all__ = [
     "surface",
     "swept_distance",
     "take_back",
+    "take_one",
     "times",
     "times_four",
     "to_actions",

@@ -104,7 +104,7 @@ def _typed_calls(_: Any, links: Any, kinds: Any, bounds: Any) -> Any:
 
 
 _checksum_of: Callable[[Any], int] = intrinsic(_typed_checksum)  # of its argument's types
-_take: Callable[[Indices, int], int] = intrinsic(_typed_take)  # add 1 to a count that threads share; gives the old one
+take_one: Callable[[Indices, int], int] = intrinsic(_typed_take)  # add 1 to a shared count, and give the old one
 _call_each: Callable[[Indices, Any, tuple[int, int, int]], None] = intrinsic(_typed_calls)  # on (first, length, of)
 
 
@@ -117,8 +117,8 @@ def _run_blocks(thread: int, taken: Indices, count: int, block: int, links: Indi
     for turn in range(threads):
         run = (thread + turn) % threads
         first, last = blocks * run // threads, blocks * (run + 1) // threads
-        number = first + _take(taken, run)
+        number = first + take_one(taken, run)
         while number < last:
             _call_each(links, arguments, (number * block, min(block, count - number * block), count))
-            number = first + _take(taken, run)
+            number = first + take_one(taken, run)
     return True

@@ -1,8 +1,10 @@
 """The method compiled for one problem, one precision and one width of vector, with the memory that it works in."""
 
+import contextlib
 import functools
 import json
 import math
+import threading
 import time
 import weakref
 from collections import deque
@@ -93,20 +95,41 @@ class Program:
         for code, names in zip(self._code, ((*SOLVING, "swap_mode"), DIFFERENTIATING), strict=False):
             places |= {name: code.library.address(name) for name in names}
         self._places = np.array([tuple(places.get(name, 0) for name in PLACES.names or ())], PLACES)[0]
-        self._idle: deque[Workspace] = deque(maxlen=available_cores())  # kept, since new memory is slow at first
+        self._open: dict[int, tuple[tuple[Any, ...], list[threading.Lock]]] = {}  # the batches being solved
+        self._idle: deque[Workspace] = deque(maxlen=available_cores())
+        self._thread = threading.local()
 
     def solve(self, batch: Batch, most_iterations: int) -> Result:
-        start, space = time.perf_counter(), self._workspace(-(-len(batch.states) // self._width) if self._wanted else 1)
+        start, count = time.perf_counter(), len(batch.states)
         constants = batch.constants if batch.constants.ndim == 3 else batch.constants[:, None]
-        status, iterations = np.empty(len(constants), np.int64), np.empty(len(constants), np.int64)
-        sweeps.solve(*batch[:3], constants, self._places, tuple(space), most_iterations, status, iterations)
-        pull_back = None
+        status, iterations = np.empty(count, np.int64), np.empty(count, np.int64)
+        given, pull_back = (*batch[:3], constants, status, iterations, most_iterations, np.zeros(1, np.int64)), None
         if self._wanted:
+            space = self._kept_workspace(-(-count // self._width))
+            sweeps.solve(*given, self._places, tuple(space))
             pull_back = functools.partial(self._pull_back, space, status != Status.SOLVED.value)
             weakref.finalize(pull_back, self._idle.append, space)
+        elif count <= self._width:
+            sweeps.solve(*given, self._places, self._own_workspace())
         else:
-            self._idle.append(space)
+            self._solve_together(given, self._own_workspace())
         return Result(status, iterations, time.perf_counter() - start, pull_back)
+
+    def _solve_together(self, own: tuple[Any, ...], space: tuple[Any, ...]) -> None:
+        """Problems differ in their iterations, so a thread that has finished its batch helps with the others'."""
+        helpers: list[threading.Lock] = []
+        self._open[id(own)] = own, helpers
+        try:
+            sweeps.solve(*own, self._places, space)
+        finally:
+            del self._open[id(own)]
+        for other, its_helpers in list(self._open.values()):
+            with (busy := threading.Lock()):
+                its_helpers.append(busy)
+                sweeps.solve(*other, self._places, space)
+        for busy in helpers:
+            with busy:
+                pass
 
     def _pull_back(self, space: Workspace, unsolved: Mask, states: Array, inputs: Array) -> Gradient:
         count, stages, sizes = len(unsolved), self._problem.stages, self._problem.sizes
@@ -118,12 +141,20 @@ class Program:
         values[failed] = 0
         return Gradient(values, failed)
 
-    def _workspace(self, vectors: int) -> Workspace:
-        try:
+    def _own_workspace(self) -> tuple[Any, ...]:
+        """This thread's, which its core may still have in its cache."""
+        if not hasattr(self._thread, "space"):
+            self._thread.space = tuple(self._workspace(1))
+        return self._thread.space  # type: ignore[no-any-return]
+
+    def _kept_workspace(self, vectors: int) -> Workspace:
+        """One that a gradient no longer needs, if it fits. New memory is slow at first."""
+        with contextlib.suppress(IndexError):
             if len((space := self._idle.pop()).stages) == vectors:
                 return space
-        except IndexError:
-            pass
+        return self._workspace(vectors)
+
+    def _workspace(self, vectors: int) -> Workspace:
         sizes, at, points = self._layout["sizes"], self._layout["offsets"], self._problem.stages + 1
         words = self._width * BYTES[self._number] // 8
         space = Workspace(

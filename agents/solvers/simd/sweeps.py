@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ffmpcc_env.internal import Array, Indices, Record, dtype_of, field, kernel, subroutine
+from ffmpcc_env.internal import Array, Indices, Record, dtype_of, field, kernel, subroutine, take_one
 
 from ..interface import Status
 
@@ -140,16 +140,23 @@ def solve(
     inputs: Array,
     parameters: Array,
     constants: Array,
-    at: Places,
-    memory: tuple[Any, ...],
-    most: int,
     status: Indices,
     iterations: Indices,
+    most: int,
+    taken: Indices,
+    at: Places,
+    memory: tuple[Any, ...],
 ) -> None:
-    """Add its step to each guess. If the workspace has room, each vector is left in its own."""
+    """Add its step to each guess. If the workspace has room, each vector is left in its own.
+
+    Threads can share a batch: `taken` counts the vectors that any of them has begun.
+    """
     space = Workspace(*memory)  # Numba is slow to find the type of a named tuple
     nx, found, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
-    for first in range(0, len(states), width):
+    while True:
+        first = take_one(taken, 0) * width
+        if first >= len(states):
+            return
         vector = min(first // width, len(space.stages) - 1)
         rows = space.stage_doubles[vector]
         _scatter(rows, at.guess, states[first:])

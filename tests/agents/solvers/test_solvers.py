@@ -126,6 +126,17 @@ def test_other_register_widths_give_the_same_answers(width, single, recorded):
     np.testing.assert_array_equal(batch.states, usual.states)
 
 
+def test_a_thread_that_has_finished_helps_another_and_changes_no_answer(recorded):
+    solver, alone = SimdSolver(PROBLEM, 1e-3, single=True), recorded()
+    expected = solver.solve(alone).iterations
+    for edge in (24, 600, 1180):
+        batch, parts = recorded(), (slice(edge), slice(edge, None))
+        shares = [Batch(*(array[rows] for array in batch)) for rows in parts]
+        found = in_parallel(lambda part, shares=shares: solver.solve(shares[part.start]).iterations.copy(), 2, 2, 1)
+        np.testing.assert_array_equal(np.concatenate(found), expected)
+        np.testing.assert_array_equal(batch.states, alone.states)
+
+
 def test_floats_are_as_near_to_the_exact_answer_as_doubles_even_far_from_the_origin(recorded):
     exact, errors = solved("simd", recorded()), []
     for single in (False, True):

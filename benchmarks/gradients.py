@@ -6,7 +6,7 @@ import warnings
 import casadi as ca
 import numpy as np
 import torch
-from measuring import machine, medians, one_core, seconds, show
+from measuring import in_turns, machine, one_core, ratio, seconds, show
 
 import ffmpcc_agents
 import ffmpcc_env
@@ -61,10 +61,9 @@ def costs(steps: list[torch.Tensor]) -> list[list[str]]:
     }
     rows, count = [], len(steps) * 3 * WORLDS
     for name, measure in measures.items():
-        time = medians({str(both): functools.partial(measure, both) for both in (False, True)}, rounds=15)
-        rows.append(
-            [name, *(f"{1e6 * each / count:.0f}" for each in time.values()), f"{time['True'] / time['False']:.2f}×"]
-        )
+        rounds = in_turns({"alone": functools.partial(measure, False), "both": functools.partial(measure, True)}, 21)
+        times = [f"{1e6 * np.median([each[key] for each in rounds]) / count:.0f}" for key in ("alone", "both")]
+        rows.append([name, *times, f"{ratio(rounds, 'both', 'alone'):.2f}×"])
     return rows
 
 

@@ -1,6 +1,7 @@
 """An MPC policy's step as a PyTorch module."""
 
 import warnings
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,10 @@ class _Solved(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, values: Tensor, outcome: Outcome) -> tuple[Tensor, Tensor]:
         context.set_materialize_grads(False)
-        context.pull_back, context.kind = outcome.pull_back, (values.device, values.dtype)
+        # The solver's memory goes when torch frees the saved tensors: after `backward`, unless the graph is retained.
+        context.kept, token = [outcome.pull_back], np.zeros(1)
+        weakref.finalize(token, context.kept.clear)
+        context.save_for_backward(torch.from_numpy(token))
         return torch.from_numpy(outcome.controls), torch.from_numpy(outcome.plans)
 
     @staticmethod
@@ -34,14 +38,15 @@ class _Solved(torch.autograd.Function):
         seeds = [None if each is None else _array(each) for each in given]
         if not all(each is None or np.isfinite(each).all() for each in seeds):
             raise InputError("the loss's gradient by the layer's controls or plans is not finite.")
-        gradient, failed = context.pull_back(*seeds)
+        _ = context.saved_tensors  # if they are gone, torch says why
+        gradient, failed = context.kept[0](*seeds)
         if failed.any():
             warnings.warn(
                 f"{failed.sum()} of {len(failed)} MPC problems failed, and their gradient is zero.",
                 RuntimeWarning,
                 stacklevel=1,
             )
-        return torch.from_numpy(gradient).to(*context.kind), None
+        return torch.from_numpy(gradient), None
 
 
 class MpcLayer(torch.nn.Module):

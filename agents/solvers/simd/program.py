@@ -118,15 +118,16 @@ class Program:
     def _solve_together(self, own: tuple[Any, ...], space: tuple[Any, ...]) -> None:
         """Problems differ in their iterations, so a thread that has finished its batch helps with the others'."""
         helpers: list[threading.Lock] = []
+        memory: list[Any] = [self._places, space]
         self._open[id(own)] = own, helpers
         try:
-            sweeps.solve(*own, self._places, space)
+            sweeps.solve(*own, *memory)
         finally:
             del self._open[id(own)]
         for other, its_helpers in list(self._open.values()):
             with (busy := threading.Lock()):
                 its_helpers.append(busy)
-                sweeps.solve(*other, self._places, space)
+                sweeps.solve(*other, *memory)
         for busy in helpers:
             with busy:
                 pass

@@ -178,6 +178,17 @@ def test_a_failed_problem_is_flagged_warned_of_and_has_no_gradient():
     assert torch.equal(gains.grad.any(dim=-1), ~layer.failed)
 
 
+def test_backward_frees_the_solvers_memory_unless_the_graph_is_retained():
+    layer = ffmpcc_agents.mpc_layer()
+    _, seen = flown(layer, 2)
+    gains = layer.gains.clone().requires_grad_()
+    loss = layer(seen, gains)[0].sum()
+    assert torch.equal(torch.autograd.grad(loss, gains, retain_graph=True)[0], torch.autograd.grad(loss, gains)[0])
+    assert [len(program._idle) for program in layer._step._solvers[True]._programs.values()] == [1]
+    with pytest.raises(RuntimeError, match="a second time"):
+        loss.backward()
+
+
 def test_a_float32_network_learns_through_minibatches_of_stored_steps():
     layer, buffer = ffmpcc_agents.mpc_layer(), []
     env, seen = flown(layer, 10)

@@ -18,7 +18,7 @@ from .instructions import Writer
 from .target import Target, host
 
 Assignments = Sequence[tuple[SX, SX]]
-ROWS = ("stage", "shared", "stage_doubles", "shared_doubles")  # a kernel's arguments
+ROWS = ("stage", "shared", "stage_doubles", "shared_doubles", "scratch")  # a kernel's arguments
 HELD = 14  # of a processor's 16 or more vector registers
 POINTERS = 16  # into memory, in one block
 
@@ -53,6 +53,10 @@ class Memory:
 
     def shared(self, shape: int | ca.Sparsity = 1, *, double: bool = False) -> SX:
         return self._allocate("shared_doubles" if double else "shared", shape)
+
+    def scratch(self, shape: int | ca.Sparsity = 1) -> SX:
+        """For each stage too, but in a row that the next vector of problems overwrites even if this one's are kept."""
+        return self._allocate("scratch", shape)
 
     def place(self, number: SX) -> tuple[str, int]:
         """The row and the offset of a scalar symbol."""

@@ -48,8 +48,8 @@ class InteriorPoint:
 
         # The iterate, and the Newton step from it.
         self.z, self.slack, self.multiplier = memory.stage(size), memory.stage(rows), memory.stage(rows)
-        self.z_step, self.slack_step, self.multiplier_step = (memory.stage(each) for each in (size, rows, rows))
-        self.inverse_slack, self.target = memory.stage(rows), memory.stage(rows)
+        self.z_step, self.slack_step, self.multiplier_step = (memory.scratch(each) for each in (size, rows, rows))
+        self.inverse_slack, self.target = memory.stage(rows), memory.scratch(rows)
         self.riccati, self._gradient = Riccati(memory, self.J), memory.shared(size)
         # Of the whole problem. The constraints are linear, so each step of length α leaves 1 - α of their residuals:
         # `remaining` is what is left of them, and `infeasibility` was the largest at the start.

@@ -163,6 +163,7 @@ class Program:
             aligned_zeros(sizes["shared"] * words),
             aligned_zeros(vectors, points, sizes["stage_doubles"], self._width),
             aligned_zeros(sizes["shared_doubles"], self._width),
+            aligned_zeros(points, sizes["scratch"] * words),
             np.array([FLUSHING], np.int32),
         )
         space.stage_doubles[:, 1:, at["has_state"]] = space.stage_doubles[:, :-1, at["has_input"]] = 1

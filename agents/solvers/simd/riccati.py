@@ -43,8 +43,8 @@ class Riccati:
         self.J, self.nx = J, J.size1()
         nx, nu = J.size1(), J.size2() - J.size1()
         # The result at each stage: δu = -L⁻ᵀ (coupling δx + feedforward), where L is `factor`.
-        self.factor = memory.stage(ca.Sparsity.lower(nu))
-        self.coupling, self.feedforward = memory.stage(ca.Sparsity.dense(nu, nx)), memory.stage(nu)
+        self.factor = memory.scratch(ca.Sparsity.lower(nu))
+        self.coupling, self.feedforward = memory.scratch(ca.Sparsity.dense(nu, nx)), memory.scratch(nu)
         # What one stage hands to the next: P and p backwards, the state forwards.
         self.P, self.p = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx))), memory.shared(nx)
         self.state = memory.shared(nx)

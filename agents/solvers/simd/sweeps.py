@@ -56,6 +56,7 @@ class Workspace(NamedTuple):
     shared: Array  # (words,)
     stage_doubles: Array  # (vectors, stages + 1, symbols, lanes)
     shared_doubles: Array  # (symbols, lanes)
+    scratch: Array  # (stages + 1, words)
     mode: Array  # for `Target.swap_mode`
 
 
@@ -82,7 +83,8 @@ def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -
     stage, direction = first, 1 if first < last else -1
     while stage != last + direction:
         own, doubles = space.stages[vector, stage].ctypes.data, space.stage_doubles[vector, stage].ctypes.data
-        _call(address, (own, space.shared.ctypes.data, doubles, space.shared_doubles.ctypes.data))
+        scratch = space.scratch[stage].ctypes.data
+        _call(address, (own, space.shared.ctypes.data, doubles, space.shared_doubles.ctypes.data, scratch))
         stage += direction
 
 

@@ -15,7 +15,9 @@ def run(blocks, memory, stage_values, width, number="double"):
         rows[:2] = [row.view(np.float32).reshape(-1, width)[: len(row)] for row in rows[:2]]
     given = rows[0 if memory.sizes["stage"] else 2]
     given[: len(stage_values)] = stage_values
-    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(library.address("kernel"))(*(row.ctypes.data for row in rows))
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ROWS))(library.address("kernel"))(
+        *(row.ctypes.data for row in rows)
+    )
     return rows[:2]
 
 

@@ -57,7 +57,7 @@ def check_options(options: MpcOptions) -> None:
 
 
 def in_floats(options: MpcOptions, tolerance: float, soft_limits: bool) -> bool:
-    """The price of a soft limit is more than floats can hold beside the rest of the cost."""
+    """With a soft limit, floats miss often enough that doubles would be compiled as well."""
     if options.precision == "float32" and tolerance < FINEST_IN_FLOATS:
         raise InputError(f"float32 cannot meet a tolerance below {FINEST_IN_FLOATS:g}. Leave out `precision`.")
     if options.precision is None:

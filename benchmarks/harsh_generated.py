@@ -1,6 +1,6 @@
 """FF-MPCC with default gains on 1,000 hard generated scenarios of 2 to 12 drones, under `harsh`, in both controls.
 
-Nothing was tuned on these seeds. It takes about half an hour on one core.
+Nothing was tuned on these seeds.
 """
 
 import numpy as np

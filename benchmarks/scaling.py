@@ -4,7 +4,6 @@ import functools
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -63,13 +62,9 @@ def main() -> None:
             f"import ffmpcc_env as f\nenv = f.vector_env(num_envs=8, flat=True)\nfor _ in range({resets}): env.reset()"
         )
         rows.append([f"{resets:,} resets of 8 worlds", "", f"{in_python(code)[1]:.0f}"])
-    with tempfile.TemporaryDirectory() as cache, one_core():
-        cold = seconds(functools.partial(child, RUN, {"FFMPCC_CACHE": cache}))
-        rows.append(["ffmpcc run line_triangle, cold cache, 1 core", f"{cold:.0f} s", ""])
-    with tempfile.TemporaryDirectory() as cache:
-        run = functools.partial(child, RUN, {"FFMPCC_CACHE": cache})
-        rows.append([f"the same on {len(os.sched_getaffinity(0))} cores", f"{seconds(run):.0f} s", ""])
-        rows.append(["the same, warm", f"{medians({'warm': lambda: seconds(run)})['warm']:.2f} s", f"{run()[1]:.0f}"])
+    run = functools.partial(child, RUN)
+    warm = medians({"warm": lambda: seconds(run)})["warm"]
+    rows.append(["ffmpcc run line_triangle, once it is compiled", f"{warm:.2f} s", f"{run()[1]:.0f}"])
     for solver in ("acados", "casadi"):
         child([*RUN, "--solver", solver])
         rows.append([f"the same on {solver}", "", f"{child([*RUN, '--solver', solver])[1]:.0f}"])

@@ -96,7 +96,10 @@ def test_gradients_match_central_differences_on_problems_from_flights_with_activ
     direction[..., 78] = direction[:, :1, 78]  # the end of the lane: at rest there, only the least of several counts
     along = (gradient * direction).sum(axis=(1, 2))
     assert not failed.any()
-    np.testing.assert_allclose(along, central_difference(tight, batch, seeds, direction, 1e-6), rtol=1e-4)
+    wide, narrow = (central_difference(tight, batch, seeds, direction, step) for step in (1e-5, 1e-6))
+    smooth = np.abs(wide / narrow - 1) < 2e-5  # elsewhere a limit switches within the step, and there is no one slope
+    assert smooth.sum() >= 57
+    np.testing.assert_allclose(along[smooth], narrow[smooth], rtol=1e-4)
 
 
 def test_a_cost_and_curved_soft_limits_of_ones_own_have_gradients():

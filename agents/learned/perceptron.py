@@ -1,0 +1,109 @@
+"""Perceptrons in float32, and version 2 of the weights file, which holds several by name."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import Floats, PathLike, kernel, load_archive, save_archive
+
+FORMAT_VERSION = 2
+
+Sizes = Mapping[str, tuple[int, int]]  # by name, a perceptron's inputs and outputs
+
+
+@kernel
+def _layer(inputs: Floats, weights: Floats, biases: Floats, hidden: bool) -> Floats:
+    """inputs @ weights + biases, and then the hard swish if the layer is hidden.
+
+    BLAS rounds differently for each number of rows, and a flight would then depend on its batch. Here every row meets
+    the same instructions. Two rows and four inputs at a time keep the processor's multipliers busy.
+    """
+    rows, entries, width = len(inputs), len(weights), len(biases)
+    outputs, sums = np.empty((rows, width), np.float32), np.empty((2, width), np.float32)
+    zero, half, one, sixth = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1 / 6)
+    first, second = sums[0], sums[1]
+    for row in range(0, rows, 2):
+        a, b = inputs[row], inputs[min(row + 1, rows - 1)]
+        for j in range(width):
+            first[j] = second[j] = biases[j]
+        for i in range(0, entries - 3, 4):
+            a0, a1, a2, a3, b0, b1, b2, b3 = a[i], a[i + 1], a[i + 2], a[i + 3], b[i], b[i + 1], b[i + 2], b[i + 3]
+            for j in range(width):
+                w0, w1, w2, w3 = weights[i, j], weights[i + 1, j], weights[i + 2, j], weights[i + 3, j]
+                first[j] = first[j] + a0 * w0 + a1 * w1 + a2 * w2 + a3 * w3
+                second[j] = second[j] + b0 * w0 + b1 * w1 + b2 * w2 + b3 * w3
+        for i in range(entries - entries % 4, entries):
+            a0, b0 = a[i], b[i]
+            for j in range(width):
+                first[j] = first[j] + a0 * weights[i, j]
+                second[j] = second[j] + b0 * weights[i, j]
+        for k in range(min(2, rows - row)):
+            for j in range(width):
+                value = sums[k, j]
+                outputs[row + k, j] = value * min(max(value * sixth + half, zero), one) if hidden else value
+    return outputs
+
+
+class Perceptron(NamedTuple):
+    """Linear layers with a hard swish between each two: x · clip(x / 6 + 1 / 2, 0, 1)."""
+
+    weights: list[Floats]  # (inputs, outputs) for each layer
+    biases: list[Floats]
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return len(self.weights[0]), len(self.biases[-1])
+
+    def __call__(self, inputs: Any) -> Floats:
+        """(..., inputs) to (..., outputs)."""
+        values = np.ascontiguousarray(inputs, np.float32).reshape(-1, self.sizes[0])
+        for layer, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
+            values = _layer(values, weights, biases, layer < len(self.weights))
+        return values.reshape(*np.shape(inputs)[:-1], self.sizes[1])
+
+
+class Weights(NamedTuple):
+    """`about` says what the perceptrons are for (its "task"), and how they were made."""
+
+    parts: dict[str, Perceptron]
+    about: dict[str, Any]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        arrays = {
+            f"{name}.{kind}.{layer}": values
+            for name, part in self.parts.items()
+            for kind in ("weights", "biases")
+            for layer, values in enumerate(getattr(part, kind))
+        }
+        header = {"layers": {name: len(part.weights) for name, part in self.parts.items()}, "about": self.about}
+        save_archive(path, "weights", FORMAT_VERSION, header, arrays, overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike, tasks: Mapping[str, Sizes]) -> "Weights":
+        """`tasks` has the perceptrons that each task needs."""
+        header, arrays = load_archive(path, "weights", FORMAT_VERSION)
+        try:
+            about = dict(header["about"])
+            parts = {name: _stored(arrays, name, layers) for name, layers in dict(header["layers"]).items()}
+            if about["task"] not in tasks:
+                raise ValueError("it names an unknown task")
+            if {name: part.sizes for name, part in parts.items()} != tasks[about["task"]]:
+                raise ValueError(f"its networks are not those of {about['task']}")
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise InputError(f"{path}: the weights are damaged ({error}).") from None
+        return cls(parts, about)
+
+
+def _stored(arrays: Mapping[str, Any], name: str, layers: int) -> Perceptron:
+    with np.errstate(over="ignore"):
+        weights, biases = (
+            [np.ascontiguousarray(arrays[f"{name}.{kind}.{layer}"], np.float32) for layer in range(layers)]
+            for kind in ("weights", "biases")
+        )
+    sizes = [len(weights[0]), *map(len, biases)]
+    fits = [each.shape for each in weights] == list(zip(sizes, sizes[1:], strict=False))  # noqa: RUF007
+    if not (fits and all(each.ndim == 1 for each in biases) and all(np.isfinite(a).all() for a in weights + biases)):
+        raise ValueError(f"the arrays of {name} do not make a network")
+    return Perceptron(weights, biases)

@@ -79,13 +79,17 @@ def test_demonstrations_of_version_1_have_the_columns_of_today(first):
 
 def test_a_training_of_version_1_resumes(first, cli, monkeypatch):
     saved, save = [], training.save_checkpoint
-    monkeypatch.setattr(training, "save_checkpoint", lambda *given: (saved.append(given[2]["steps"]), save(*given)))
+    monkeypatch.setattr(training, "CHECKPOINT_PERIOD", 0)
+    monkeypatch.setattr(
+        training, "save_checkpoint", lambda kept, path: (saved.append(kept.state["steps"]), save(kept, path))
+    )
     shutil.copytree(first / "training", "old")
     assert cli("train", "tuner", "--scenarios", 2, "--steps", 864, "--threads", 1, "--out", "old")[0] == 0
     stopped, ended = (np.load(folder / "checkpoint.npz") for folder in (first / "training", Path("old")))
     counts = [max(each[name] for name in each if name.endswith(".step")) for each in (stopped, ended)]
     assert counts[1] == 3 * counts[0]
-    assert saved == [288, 576, 864]
+    assert saved == [576, 864]
+    assert Network.load("old/policy.npz").about["processor_seconds"] is None  # that of its start is not known
 
 
 def test_a_search_of_version_1_resumes(first, cli):

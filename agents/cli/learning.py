@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ffmpcc_env import load_scenario
-from ffmpcc_env.internal import unknown
 
 from ..learned.bridge import require_rl
 from .benchmarking import resumable
@@ -14,6 +13,11 @@ from .options import Cluster, Gain, Gains, Solver, Workers, entrants
 
 Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N", help="Of the scenarios and of the search.")]
 TUNING_SCENARIOS = 24
+TASK_HELP = (
+    "neural: flies with no solver, by gradients through the dynamics. "
+    "adaptive: FF-MPCC with learned gains, forces and offsets, through mpc_layer. "
+    "tuner: schedules FF-MPCC's gains, by PPO. controller: flies by itself, by imitation and PPO."
+)
 
 
 def tune(
@@ -44,28 +48,25 @@ def tune(
 
 
 def train(
-    task: Annotated[str, Argument(help="tuner: schedules FF-MPCC's gains. controller: flies by itself.")],
+    task: Annotated[str, Argument(help=TASK_HELP)],
     steps: Annotated[
         int | None, Option(min=1, metavar="N", help="Steps of one drone. By default as for the shipped one.")
     ] = None,
+    quick: Annotated[bool, Option("--quick", help="As few steps as take about five minutes on two cores.")] = False,
     scenarios: Annotated[
         int | None, Option(min=1, max=10_000, metavar="N", help="Generated scenarios, flown side by side.")
     ] = None,
     seed: Seed = 0,
-    threads: Annotated[int | None, Option(min=1, metavar="N", help="For torch. By default one for each core.")] = None,
+    threads: Annotated[int | None, Option(min=1, metavar="N", help="By default one for each core.")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="By default results/TASK.")] = None,
 ) -> None:
-    """Train with Stable-Baselines3's PPO on generated scenarios. The same command resumes."""
-    require_rl("stable_baselines3", "tensorboard")
-    from ..training.recipes import RECIPES
-
-    if task not in RECIPES:
-        raise unknown("task", task, RECIPES)
+    """Train a policy on generated scenarios. The same command resumes."""
+    require_rl("torch", "tensorboard")
     from ..training import training
 
     folder = out or Path("results", task)
     with resumable(folder):
-        origin = training.train(task, folder, seed, steps, scenarios, threads)
+        origin = training.train(task, folder, seed, steps, scenarios, threads, quick=quick)
     print(
         f"Trained for {origin['steps']:,} steps in {origin['seconds']} s. Fly it with --policy {folder / 'policy.npz'}"
     )

@@ -1,19 +1,24 @@
 """Trained networks as policies."""
 
+import importlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, Array, PathLike, period_of, to_actions, to_control
+from ffmpcc_env.internal import CONTROL_RATE, Array, PathLike, load_archive, period_of, to_actions, to_control
 
 from ..baselines.named import MPC_NAMES, shipped
 from ..policy.batch import BatchPolicy, Seen
 from .inputs import fitted
 from .network import Network
+from .perceptron import FORMAT_VERSION, Weights
 from .rates import warn_of_rate
 from .views import add_residual
+
+# For each task of a version 2 file, the module that has its `SIZES` and `policy_of(weights, **options)`.
+MODULES: dict[str, str] = {}
 
 
 def _rate_of(network: Network) -> float:
@@ -104,8 +109,24 @@ def policy_of(network: Network, **options: Any) -> Any:
     return base(gains=gains, tuner=NetworkTuner(network), **options)
 
 
+def load_weights(path: PathLike) -> Network | Weights:
+    """Of either version. Only the module of the file's own task is imported."""
+    header, _ = load_archive(path, "weights", FORMAT_VERSION)
+    if header["version"] == 1:
+        return Network.load(path)
+    task = header["about"].get("task") if isinstance(header.get("about"), dict) else None
+    return Weights.load(path, {name: _module(name).SIZES for name in MODULES if name == task})
+
+
+def _module(task: str) -> Any:
+    return importlib.import_module(MODULES[task], __package__)
+
+
 def load_policy(path: PathLike, **options: Any) -> Any:
-    return policy_of(Network.load(path), **options)
+    weights = load_weights(path)
+    if isinstance(weights, Network):
+        return policy_of(weights, **options)
+    return _module(weights.about["task"]).policy_of(weights, **options)
 
 
 class Stored:

@@ -1,95 +1,72 @@
-"""Training a tuner or a controller with PPO, in a folder from which it resumes."""
+"""The training loop of every method, in a folder from which it resumes."""
 
-import math
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import configure
+from torch.utils.tensorboard import SummaryWriter
 
-from ffmpcc_env.internal import SCORE_VERSION, to_csv, versions, write_text
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import SCORE_VERSION, to_csv, unknown, versions, write_text
 from ffmpcc_env.internal.drawing import save_figure
 
 from ..benchmark.progress import progress_bar
-from ..learned.conversion import network_of
-from ..learned.wrappers import description_of
-from .checkpoint import load_checkpoint, save_checkpoint
-from .curves import curve_point, plot_curve
-from .imitation import imitate
-from .recipes import RECIPES, Recipe
+from .checkpoint import Checkpoint, State, load_checkpoint, save_checkpoint, take_checkpoint
+from .curves import MOST_POINTS, curve_point, plot_curve
+from .learner import Flight, Learner, Run
+from .recipes import RECIPES
 from .workspace import workspace
 
 CHECKPOINT = "checkpoint.npz"
+CHECKPOINT_PERIOD = 10.0  # s
+
+OnUpdate = Callable[[Learner, State], object]
 
 
-class _Coach(BaseCallback):
-    """Between two rollouts: sets the exploration, notes how flights went, and writes a checkpoint."""
+class _Stopwatch:
+    def __init__(self) -> None:
+        self.restart()
 
-    def __init__(self, recipe: Recipe, state: dict[str, Any], path: Path, show: Callable[[float], None]) -> None:
-        super().__init__()
-        self._recipe, self._state, self._path, self._show = recipe, state, path, show
-        self._flights: list[dict[str, Any]] = []
-        self._clock = time.perf_counter()
+    def restart(self) -> None:
+        self._wall, self._processor = time.perf_counter(), time.process_time()
 
-    def _on_step(self) -> bool:
-        for row in np.flatnonzero(self.locals["dones"]):
-            info = self.locals["infos"][row]
-            metrics = info["metrics"]
-            if metrics["outcome"] != "flying":  # a twin that was cut short
-                self._flights.append({"arrived": metrics["success"], "sfte": metrics["sfte"], "cost": metrics["cost"]})
-        return True
+    def add_to(self, state: State) -> None:
+        state["seconds"] += time.perf_counter() - self._wall
+        if state["processor_seconds"] is not None:
+            state["processor_seconds"] += time.process_time() - self._processor
+        self.restart()
 
-    def _on_rollout_start(self) -> None:
-        self._checkpoint()
-        recipe, policy = self._recipe, self.model.policy
-        done = self.model.num_timesteps / recipe.steps
-        first, last = recipe.exploration
-        policy.get_parameter("log_std").requires_grad_(False).fill_(math.log(first + (last - first) * done))
-        actor_learns = done >= recipe.critic_first or recipe.steps * recipe.critic_first < self.model.n_envs
-        for name, parameter in policy.named_parameters():
-            if "policy_net" in name or "action_net" in name:
-                parameter.requires_grad_(actor_learns)
 
-    def _on_training_end(self) -> None:
-        self._checkpoint()
+class _Log:
+    """The curve and TensorBoard's scalars. Short rounds are merged, so that neither grows with their number.
 
-    def _checkpoint(self) -> None:
-        now, state = time.perf_counter(), self._state
-        state["steps"] = self.model.num_timesteps
-        state["seconds"] += now - self._clock
-        self._clock = now
+    A learner may have a dictionary `scalars`, such as its losses, which TensorBoard gets too.
+    """
+
+    def __init__(self, board: SummaryWriter, names: Sequence[str], steps: int, state: State) -> None:
+        self._board, self._names, self._steps, self._noted = board, names, steps, state["steps"]
+        self._flights: list[Flight] = []
+
+    def add(self, learner: Learner, state: State, flights: list[Flight]) -> None:
+        self._flights += flights
+        if state["steps"] < min(self._noted + self._steps / MOST_POINTS, self._steps):
+            return
+        scalars = dict(getattr(learner, "scalars", {}))
         if self._flights:
-            point = curve_point(state["steps"], self._flights, self._recipe.curves)
+            point = curve_point(state["steps"], state["processor_seconds"], self._flights, self._names)
             state["curve"].append(point)
-            for name in self._recipe.curves:
-                self.logger.record(f"flights/{name}", point[name])
-            self._flights = []
-        save_checkpoint(self.model.policy, self._path, state)
-        self._show(state["steps"])
+            scalars |= {f"flights/{name}": point[name] for name in self._names}
+        for name, value in scalars.items():
+            self._board.add_scalar(name, value, state["steps"])
+        self._noted, self._flights = state["steps"], []
 
 
-def _learner(recipe: Recipe, seed: int) -> PPO:
-    return recipe.make_learner(
-        recipe.scenarios,
-        seed,
-        learning_rate=lambda left: recipe.learning_rate * (0.1 + 0.9 * max(left, 0)),
-        batch_size=recipe.ppo["n_steps"] * recipe.scenarios * recipe.drones // recipe.minibatches,
-        policy_kwargs={"net_arch": list(recipe.layers), "activation_fn": torch.nn.ReLU},
-        device="cpu",
-        **recipe.ppo,
-    )
-
-
-def _change_score(state: dict[str, Any]) -> None:
+def _change_score(state: State) -> None:
     """A training that was begun under score 1 goes on under today's. Its curve keeps the two in columns apart."""
-    if state.get("score", 1) != SCORE_VERSION:
+    if state["score"] != SCORE_VERSION:
         print(f"This training began under score 1, and goes on under score {SCORE_VERSION}.", file=sys.stderr)
         state["score"] = SCORE_VERSION
         state["curve"] = [
@@ -98,38 +75,79 @@ def _change_score(state: dict[str, Any]) -> None:
         ]
 
 
+def _learn(
+    learner: Learner, steps: int, state: State, path: Path, log: _Log, watch: _Stopwatch, on_update: OnUpdate | None
+) -> None:
+    """Ctrl-C may come in the middle of an update, so what is written then is a copy from the end of the last one."""
+    unsaved: Checkpoint | None = None
+    saved_at = state["seconds"]
+    learner.start(state["steps"])
+    try:
+        with progress_bar("Training", steps) as show:
+            while state["steps"] < steps:
+                show(state["steps"])
+                flown = learner.update(state["steps"] / steps)
+                state["steps"] += int(flown.steps)
+                watch.add_to(state)
+                log.add(learner, state, flown.flights)
+                unsaved = take_checkpoint(learner, state)
+                if state["seconds"] >= saved_at + CHECKPOINT_PERIOD:
+                    save_checkpoint(unsaved, path)
+                    unsaved, saved_at = None, state["seconds"]
+                if on_update:
+                    watch.add_to(state)
+                    on_update(learner, state)
+                    watch.restart()
+            show(steps)
+    finally:
+        if unsaved:
+            save_checkpoint(unsaved, path)
+
+
 def train(
-    task: str, folder: Path, seed: int, steps: int | None, scenarios: int | None, threads: int | None
+    task: str,
+    folder: Path,
+    seed: int = 0,
+    steps: int | None = None,
+    scenarios: int | None = None,
+    threads: int | None = None,
+    *,
+    quick: bool = False,
+    on_update: OnUpdate | None = None,
 ) -> dict[str, Any]:
-    """Writes `policy.npz`, the learning curve, TensorBoard logs and a checkpoint after each update."""
-    start, usual = time.perf_counter(), RECIPES[task]
+    """Writes `policy.npz`, the learning curve, TensorBoard logs and a checkpoint. Returns the weights' origin.
+
+    `on_update` gets the learner and the state (`steps`, `seconds`, `processor_seconds`, `curve`) after each update. Its
+    own time is not counted.
+    """
+    if task not in RECIPES:
+        raise unknown("task", task, RECIPES)
+    if quick and steps is not None:
+        raise InputError("--quick chooses the number of steps. Give either it or --steps.")
+    watch, recipe = _Stopwatch(), RECIPES[task]
     flags = {"seed": seed, "steps": steps, "scenarios": scenarios, "threads": threads}
     command = f"ffmpcc train {task}" + "".join(f" --{flag} {n}" for flag, n in flags.items() if n is not None)
-    recipe = replace(usual, steps=steps or usual.steps, scenarios=scenarios or usual.scenarios)
-    settings = {"task": task, "seed": seed, "steps": recipe.steps, "scenarios": recipe.scenarios}
-    with workspace(folder, "training", settings):
-        if threads:
-            torch.set_num_threads(threads)
-        model = _learner(recipe, seed)
-        model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
-        state: dict[str, Any] = {"steps": 0, "seconds": 0.0, "curve": [], "score": SCORE_VERSION}
-        if (folder / CHECKPOINT).exists():
-            state = load_checkpoint(model.policy, folder / CHECKPOINT)
-            model.set_random_seed((seed + state["steps"]) % 2**32)  # the flights that were under way start anew
-        elif recipe.imitated:
-            imitate(model.policy, math.ceil(recipe.imitated * recipe.scenarios), seed)
-        model.num_timesteps = state["steps"]
-        if state["steps"] < recipe.steps:
-            state["seconds"] += time.perf_counter() - start
+    if threads:
+        torch.set_num_threads(threads)
+    steps = recipe.quick_steps if quick else steps or recipe.steps
+    run = Run(seed, steps, scenarios or recipe.scenarios, torch.get_num_threads())
+    with workspace(folder, "training", {"task": task, "seed": seed, "steps": steps, "scenarios": run.scenarios}):
+        torch.manual_seed(seed)
+        learner = recipe.learner(run)
+        state: State = {"steps": 0, "seconds": 0.0, "processor_seconds": 0.0, "curve": [], "score": SCORE_VERSION}
+        if (folder / CHECKPOINT).exists():  # the first releases did not count processor time
+            state = {"processor_seconds": None, "score": 1} | load_checkpoint(learner, folder / CHECKPOINT)
+        if state["steps"] < steps:
             _change_score(state)
-            with progress_bar("Training", recipe.steps) as show:
-                coach = _Coach(recipe, state, folder / CHECKPOINT, show)
-                model.learn(recipe.steps - state["steps"], coach, reset_num_timesteps=False)
-        model.logger.close()
+            state["threads"] = run.threads
+            with SummaryWriter(str(folder / "tensorboard"), flush_secs=10) as board:
+                log = _Log(board, recipe.curves, steps, state)
+                _learn(learner, steps, state, folder / CHECKPOINT, log, watch, on_update)
 
-        origin = {"command": command, "seed": seed, "steps": state["steps"], "seconds": round(state["seconds"])}
-        origin |= {"score": state.get("score", 1), "versions": versions()}
-        network_of(model, description_of(model) | origin).save(folder / "policy.npz", overwrite=True)
+        origin = {"command": command + " --quick" * quick, "seed": seed, "steps": state["steps"]}
+        origin |= {name: state[name] and round(state[name]) for name in ("seconds", "processor_seconds")}
+        origin |= {"threads": state.get("threads"), "score": state["score"], "versions": versions()}
+        learner.save(folder / "policy.npz", origin)
         write_text(folder / "curve.csv", to_csv(state["curve"]), overwrite=True)
-        save_figure(plot_curve(state["curve"], recipe.curves, origin["score"]), folder / "curve", overwrite=True)
+        save_figure(plot_curve(state["curve"], recipe.curves, state["score"]), folder / "curve", overwrite=True)
     return origin

@@ -46,18 +46,19 @@ def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatc
     arguments = ("train", task, "--scenarios", 2, "--steps", steps, "--threads", 1)
     saved, save = [], training.save_checkpoint
 
-    def stop_once(model, path, state):
-        save(model, path, state)
-        saved.append(state["steps"])
-        if len(saved) == 2:
+    def stop_once(checkpoint, path):
+        save(checkpoint, path)
+        saved.append(checkpoint.state["steps"])
+        if len(saved) == 1:
             raise KeyboardInterrupt
 
+    monkeypatch.setattr(training, "CHECKPOINT_PERIOD", 0)
     monkeypatch.setattr(training, "save_checkpoint", stop_once)
     assert cli(*arguments)[0] == 130
     folder = Path("results", task)
     stopped = load_archive(folder / "checkpoint.npz", "checkpoint", 1)[1]
     assert cli(*arguments)[0] == 0
-    assert saved == [0, steps // 3, steps // 3, 2 * steps // 3, steps]
+    assert saved == [steps // 3, steps // 3, 2 * steps // 3, steps]
     ended = load_archive(folder / "checkpoint.npz", "checkpoint", 1)[1]
     counts = [max(values for name, values in each.items() if name.endswith(".step")) for each in (stopped, ended)]
     assert counts[1] == 3 * counts[0]  # the optimiser went on from where it was
@@ -65,7 +66,7 @@ def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatc
         Network.load(folder / "policy.npz").about["command"]
         == f"ffmpcc train {task} --seed 0 --steps {steps} --scenarios 2 --threads 1"
     )
-    assert list(folder.glob("tensorboard/events*"))
+    assert any(b"train/value_loss" in path.read_bytes() for path in folder.glob("tensorboard/events*"))
     assert cli("run", "line_triangle", "--policy", folder / "policy.npz")[0] in (0, 1)
 
 

@@ -9,16 +9,18 @@ from ffmpcc_env.internal import OWN_PARTS, OWN_SIZE
 
 from ..benchmark.progress import progress_bar
 from ..flying.demonstrations import demonstrations
+from ..flying.registry import make
 from .curriculum import training_scenarios
 
 NOISE, EPOCHS, BATCH = 0.2, 12, 1024
 
 
-def imitate(policy: Any, flights: int, seed: int) -> None:
+def imitate(policy: Any, flights: int, seed: int, threads: int) -> None:
     """Fit the actor's mean to FF-MPCC's controls, recorded while noise pushes it off its plans."""
     scenarios = training_scenarios(flights, seed, ("paper",))
     with progress_bar("Demonstrating", 1.0) as show:
-        shown = demonstrations("ffmpcc", scenarios, seed=seed, noise=NOISE, control="rates", on_step=show)
+        teacher = make("ffmpcc", threads=threads)
+        shown = demonstrations(teacher, scenarios, seed=seed, noise=NOISE, control="rates", on_step=show)
         show(1.0)
     observations, actions = shown["observations"][shown["arrived"], :OWN_SIZE], shown["actions"][shown["arrived"]]
     # Given its last control, a student learns to repeat it. The world's x axis tells it nothing.

@@ -13,10 +13,10 @@ from stable_baselines3.common.logger import KVWriter, Logger
 
 from ffmpcc_env import vector_env
 
-from ..flying.environments import gain_tuning_env
+from ..flying.registry import make
 from ..learned.conversion import network_of
 from ..learned.sb3 import DroneVecEnv
-from ..learned.views import OwnView
+from ..learned.views import GainView, OwnView
 from ..learned.wrappers import description_of
 from . import twins
 from .curriculum import TEAM, training_scenarios
@@ -26,7 +26,7 @@ from .learner import Flight, Round, Run
 
 @dataclass(frozen=True)
 class Method:
-    make_model: Callable[..., PPO]  # from the number of scenarios, the seed, and PPO's settings
+    make_model: Callable[..., PPO]  # from the `Run` and PPO's settings
     drones: int  # that fly each scenario
     layers: tuple[int, ...]
     exploration: tuple[float, float]  # the σ of the actions at the start and at the end
@@ -37,20 +37,21 @@ class Method:
     ppo: Mapping[str, Any]
 
 
-def _tuner(count: int, seed: int, **settings: Any) -> PPO:
+def _tuner(run: Run, **settings: Any) -> PPO:
     # Flights under field are noisier, so it takes more of them to learn as much.
-    drawn = training_scenarios(count, seed, ("field", "paper", "field", "paper", "field"))
+    drawn = training_scenarios(run.scenarios, run.seed, ("field", "paper", "field", "paper", "field"))
     scenarios = [each for each in drawn for _ in range(2)]
-    env = gain_tuning_env(scenarios, api="vector", hold=10, reward_weights="score")
-    return twins.twin_learner(env, seed=seed, **settings)
+    view = GainView(make("ffmpcc", threads=run.threads), "ffmpcc", hold=10)
+    env = vector_env(scenarios, control="rotors", flat=view, reward_weights="score")
+    return twins.twin_learner(env, seed=run.seed, **settings)
 
 
-def _controller(count: int, seed: int, **settings: Any) -> PPO:
-    scenarios = training_scenarios(count, seed, ("paper", "paper", "paper", "field"))
+def _controller(run: Run, **settings: Any) -> PPO:
+    scenarios = training_scenarios(run.scenarios, run.seed, ("paper", "paper", "paper", "field"))
     # A tenth of the score keeps the critic's targets small, and three times the weight on the course speeds the start.
     weights = {"base": "score", "cost": 0.1, "course": 6}
     env = vector_env(scenarios, control="rates", flat=OwnView(), reward_weights=weights)
-    return PPO("MlpPolicy", DroneVecEnv(env, team_reward=False), seed=seed, **settings)
+    return PPO("MlpPolicy", DroneVecEnv(env, team_reward=False), seed=run.seed, **settings)
 
 
 TUNER = Method(
@@ -94,8 +95,7 @@ class PpoLearner:
         self._method, self._run, self._left = method, run, 1.0
         self._rollout = method.ppo["n_steps"] * run.scenarios * method.drones
         self._model = method.make_model(
-            run.scenarios,
-            run.seed,
+            run,
             learning_rate=lambda _: method.learning_rate * (0.1 + 0.9 * self._left),
             batch_size=self._rollout // method.minibatches,
             policy_kwargs={"net_arch": list(method.layers), "activation_fn": torch.nn.ReLU},
@@ -112,7 +112,9 @@ class PpoLearner:
         if steps:
             self._model.set_random_seed((self._run.seed + steps) % 2**32)
         elif self._method.imitated:
-            imitate(self.module, math.ceil(self._method.imitated * self._run.scenarios), self._run.seed)
+            imitate(
+                self.module, math.ceil(self._method.imitated * self._run.scenarios), self._run.seed, self._run.threads
+            )
 
     def update(self, done: float) -> Round:
         method, model, steps = self._method, self._model, self._run.steps

@@ -19,8 +19,8 @@ def _controller(run: Run) -> Learner:
 
 
 RECIPES = {
-    "tuner": Recipe(_tuner, steps=1_100_000, quick_steps=144_000, scenarios=100, curves=("cost", "sfte")),
+    "tuner": Recipe(_tuner, steps=1_100_000, quick_steps=288_000, scenarios=100, curves=("cost", "sfte")),
     "controller": Recipe(
-        _controller, steps=50_000_000, quick_steps=4_000_000, scenarios=512, curves=("cost", "arrived", "sfte")
+        _controller, steps=50_000_000, quick_steps=5_000_000, scenarios=512, curves=("cost", "arrived", "sfte")
     ),
 }

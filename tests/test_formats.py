@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import Results, demonstrations, fly, make
+from ffmpcc_agents.benchmark.leaderboard.standings import standings_in
 from ffmpcc_agents.learned.network import Network
 from ffmpcc_agents.training import training
 from ffmpcc_env import InputError, Recording, load_scenario, measure
@@ -145,3 +146,12 @@ def test_a_search_and_a_training_of_version_2_resume(first, second, cli):
     status, _, said = cli("train", "tuner", "--scenarios", 2, "--steps", 576, "--threads", 1, "--out", "training")
     assert (status, "score 1" in said) == (0, False)
     assert Network.load("training/policy.npz").about["steps"] == 576
+
+
+def test_a_leaderboard(second):
+    standings = standings_in(second / "leaderboard")
+    stored = json.loads((second / "leaderboard" / "leaderboard.json").read_text())
+    assert [(row["policy"], row["arrived"]) for row in standings.rows] == [("ffmpcc", 2), ("ppo", 2)]
+    for row, then in zip(standings.rows, stored["rows"], strict=True):
+        assert {name: row[name] for name in then} == pytest.approx(then)
+    assert standings.entries["ppo"]["step"]["seconds"] == stored["compute"][1]["step_seconds"]

@@ -26,7 +26,7 @@ from ..flying.flight import control_in
 from ..flying.registry import Copies, find, is_policy, policy_names, refuse_network
 from ..learned.rates import warn_of_rate
 from .identity import code_fingerprint
-from .suites import PAPER_SCENARIOS, suite_named
+from .suites import PAPER_SCENARIOS, Suite, suite_named
 from .trials import Entrant, Trial, Venue
 
 OWN_CONDITIONS = "own"  # the label of a scenario's own conditions, unless they are a preset
@@ -81,7 +81,7 @@ def _own_label(scenario: Scenario) -> str:
     return next(same, OWN_CONDITIONS)
 
 
-def _rows(scenarios: Any, suite: str | None, seeds: list[int]) -> list[list[Scenario]]:
+def _rows(scenarios: Any, suite: str | Suite | None, seeds: list[int]) -> list[list[Scenario]]:
     """For each row of the table, the scenario of each seed."""
     if suite is not None:
         if scenarios is not None:
@@ -91,7 +91,7 @@ def _rows(scenarios: Any, suite: str | None, seeds: list[int]) -> list[list[Scen
     return [[load_scenario(scenario)] * len(seeds) for scenario in (PAPER_SCENARIOS if named is None else named)]
 
 
-def _within_suite(suite: str | None, by_label: dict[str | None, Any]) -> dict[str | None, Any]:
+def _within_suite(suite: str | Suite | None, by_label: dict[str | None, Any]) -> dict[str | None, Any]:
     """A suite's conditions may be changed, but not replaced."""
     base = None if suite is None else suite_named(suite).conditions
     if base is None:
@@ -126,7 +126,7 @@ def plan_trials(
     sweep: tuple[str, Sequence[Any]] | None,
     control_rate: float = CONTROL_RATE,
     *,
-    suite: str | None = None,
+    suite: str | Suite | None = None,
     vehicle: VehicleLike | None = None,
     simulator: SimulatorLike | None = None,
 ) -> list[Trial]:

@@ -139,3 +139,17 @@ def compare(trials: list[Row], baseline: str) -> list[Row]:
                 row["pairs"] = sum(map(len, differences))
         rows.append(row)
     return rows
+
+
+def ratio_interval(own: list[Row], other: list[Row], name: str) -> tuple[float | None, float | None]:
+    """One policy's mean over another's, where both have the figure, and its half-width by the delta method."""
+    others = _grouped(other, "scenario")
+    sides = [
+        (_values(each, name), _values(others.get(key, []), name)) for key, each in _grouped(own, "scenario").items()
+    ]
+    pairs = [{seed: (a[seed], b[seed]) for seed in a if seed in b} for a, b in sides]
+    if not all(pairs):
+        return None, None
+    above, below = np.mean([np.mean(list(each.values()), axis=0) for each in pairs], axis=0).tolist()
+    ratio = above / below
+    return ratio, seed_interval([{seed: (a - ratio * b) / below for seed, (a, b) in each.items()} for each in pairs])[1]

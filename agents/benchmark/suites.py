@@ -64,7 +64,9 @@ SUITES = {
 }
 
 
-def suite_named(name: str) -> Suite:
+def suite_named(name: str | Suite) -> Suite:
+    if isinstance(name, Suite):
+        return name
     if not (isinstance(name, str) and name in SUITES):
         raise unknown("suite", name, SUITES)
     return SUITES[name]

@@ -169,8 +169,8 @@ def scenario_key(scenario: Scenario) -> str:
     return fingerprint(scenario_table(scenario))
 
 
-def run_trial(trial: Trial) -> dict[str, Any]:
-    """The trial's row. If the policy raises, that is its outcome."""
+def checked_simulator(trial: Trial) -> Simulator | None:
+    """The trial's, if it has one. Raises unless this process can fly the trial as it was planned."""
     if trial.code != code_fingerprint():
         raise InputError(
             "a worker has another version of ffmpcc or of its libraries. Install the same ones everywhere."
@@ -179,6 +179,12 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     simulator = trial.venue.make() if trial.venue else None
     if trial.venue and simulator and versions_of(simulator) != trial.venue.versions:
         raise InputError(f"a worker has another version of {trial.venue.name}. Install the same one everywhere.")
+    return simulator
+
+
+def run_trial(trial: Trial) -> dict[str, Any]:
+    """The trial's row. If the policy raises, that is its outcome."""
+    simulator = checked_simulator(trial)
     try:
         policy = trial.entrant.make()
         recording = fly(

@@ -30,6 +30,7 @@ for command in (
     scenarios.new,
     scenarios.check,
     benchmarking.bench,
+    benchmarking.leaderboard,
     benchmarking.reproduce,
     learning.tune,
     learning.train,

@@ -1,4 +1,4 @@
-"""`ffmpcc bench` and `ffmpcc reproduce`."""
+"""`ffmpcc bench`, `ffmpcc leaderboard` and `ffmpcc reproduce`."""
 
 import sys
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from ffmpcc_env import InputError
 from ffmpcc_env.internal import CONTROL_RATE, parse_yaml
 
 from ..benchmark.identity import fingerprint
+from ..benchmark.leaderboard.parts import PARTS
 from ..benchmark.planning import plan_trials
 from ..benchmark.running import run_trials
 from ..benchmark.suites import SUITES
@@ -89,6 +90,33 @@ def bench(
     with resumable(folder):
         results = run_trials(trials, swept[0] if swept else None, folder, workers, cluster, "Flying")
     print(f"{results}Saved in {folder}")
+
+
+def leaderboard(
+    policy: Annotated[
+        list[str] | None, Option(metavar="NAME", help=f"{POLICY_HELP} May be repeated. By default all that ship.")
+    ] = None,
+    suite: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help=f"{', '.join(dict.fromkeys(part.suite for part in PARTS.values()))}; or one part, such as forest_50. "
+            "May be repeated. By default all.",
+        ),
+    ] = None,
+    seeds: Annotated[
+        int | None, Option(min=1, max=100_000, metavar="N", help="Seeds 0 to N - 1. By default each part has its own.")
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR")] = Path("results/leaderboard"),
+    workers: Workers = None,
+) -> None:
+    """Rank policies over all the suites, beside ffmpcc. The same command resumes, and another adds to the folder."""
+    from ..benchmark.leaderboard.page import PAGE, summary_of
+    from ..benchmark.leaderboard.running import fly_leaderboard
+
+    with resumable(out):
+        standings = fly_leaderboard(policy or [], suite or [], seeds, out, workers)
+    print("\n".join(table.text() for _, table in summary_of(standings)) + f"Every figure is in {out / PAGE}")
 
 
 def reproduce(

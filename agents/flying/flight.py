@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import ffmpcc_env
-from ffmpcc_env import Recording, Scenario, Simulator, Truth, load_scenario
+from ffmpcc_env import InputError, Recording, Scenario, Simulator, Truth, load_scenario
 from ffmpcc_env.internal import (
     CONTROL_RATE,
     Array,
@@ -19,6 +19,7 @@ from ffmpcc_env.internal import (
     ScenarioLike,
     SimulatorLike,
     World,
+    bridge_to,
     check_control,
     make_simulator,
     mode_for,
@@ -131,19 +132,36 @@ def _compile(policy: Policy, env: ffmpcc_env.parallel_env, seed: int) -> None:
 
 
 def fly_many(
-    policy: BatchPolicy, scenarios: Sequence[Scenario], seeds: Sequence[int], control: str | None = None
+    policy: BatchPolicy,
+    scenarios: Sequence[Scenario],
+    seeds: Sequence[int],
+    control: str | None = None,
+    control_rate: float = CONTROL_RATE,
+    simulator: Simulator | None = None,
 ) -> list[Metrics]:
     """One flight of each scenario, with the same figures as `fly` gives. Teams of one size fly in one batch."""
     results: dict[int, Metrics] = {}
+    control = control or control_in(simulator, policy)
     # A network's observations must be as wide as they would be in a flight by itself.
     sizes = [(each.formation.team_size, each.neighbours.limit, bool(each.obstacles)) for each in scenarios]
     for size in dict.fromkeys(sizes):
-        chosen = [index for index, each in enumerate(sizes) if each == size]
-        world = World([scenarios[index] for index in chosen], control or default_control(policy))
-        world.reset(seeds=[seeds[index] for index in chosen])
-        policy.reset(world.briefings)
-        while world.flying.any():
-            seen = seen_in(world)
-            step_with(world, seen, *policy.decide(seen))
+        chosen, bridge = [index for index, each in enumerate(sizes) if each == size], bridge_to(simulator, control)
+        with contextlib.closing(bridge) if bridge else contextlib.nullcontext():
+            world = World([scenarios[index] for index in chosen], control, control_rate=control_rate, physics=bridge)
+            if bridge:
+                bridge.serve(len(world))
+            world.reset(seeds=[seeds[index] for index in chosen])
+            _fly_out(policy, world)
         results |= {index: world.metrics(place) for place, index in enumerate(chosen)}
     return [results[index] for index in range(len(scenarios))]
+
+
+def _fly_out(policy: BatchPolicy, world: World) -> None:
+    """Neither the policy nor the world computes for a flight that has ended."""
+    policy.reset(world.briefings)
+    while world.flying.any():
+        seen = seen_in(world)
+        controls, plans = policy.decide(seen)
+        if not (np.isfinite(controls).all() and (plans is None or np.isfinite(plans).all())):
+            raise InputError("the policy gave NaN or infinity in a control or a plan.")
+        step_with(world, seen, controls, plans)

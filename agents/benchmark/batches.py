@@ -1,0 +1,52 @@
+"""Trials flown side by side. They have the figures of `run_trial`, without those of time and of the radio."""
+
+from typing import Any
+
+from ffmpcc_env.internal import SCORE_VERSION
+
+from ..flying.flight import fly_many
+from ..policy.batch import BatchPolicy
+from .trials import Entrant, Trial, checked_simulator, run_trial
+
+# Drones in a batch, which then takes some ten seconds. A kill loses no more, and the workers end together.
+DRONES, DRONES_IN_A_SIMULATOR = 400, 18
+
+
+def _flies_batches(entrant: Entrant) -> bool:
+    try:
+        return isinstance(entrant.make(), BatchPolicy)
+    except (Exception, SystemExit):  # its trials will say what it raised
+        return False
+
+
+def batches_of(trials: list[Trial]) -> list[list[Trial]]:
+    """Each trial is in one batch. It is alone there if its policy can fly only one world."""
+    entrants = {id(trial.entrant): trial.entrant for trial in trials}
+    able = {key: _flies_batches(entrant) for key, entrant in entrants.items()}
+    groups: dict[Any, list[Trial]] = {}
+    for trial in trials:
+        setting = id(trial.entrant), id(trial.venue), trial.control, trial.control_rate, trial.conditions
+        groups.setdefault((*setting, trial.scenario.formation.team_size), []).append(trial)
+    batches = []
+    for (entrant, *_, team), group in groups.items():
+        size = max(1, (DRONES_IN_A_SIMULATOR if group[0].venue else DRONES) // team) if able[entrant] else 1
+        batches += [group[first : first + size] for first in range(0, len(group), size)]
+    return batches
+
+
+def run_batch(trials: list[Trial]) -> list[dict[str, Any]]:
+    """A row for each trial. If the policy raises, they are flown one by one, so that only those at fault fail."""
+    first = trials[0]
+    if len(trials) > 1:
+        simulator = checked_simulator(first)
+        scenarios, seeds = [trial.scenario for trial in trials], [trial.seed for trial in trials]
+        try:
+            policy = first.entrant.make()
+            flights = fly_many(policy, scenarios, seeds, first.control, first.control_rate, simulator)
+        except (Exception, SystemExit):
+            pass
+        else:
+            return [
+                {**trial.labels, **each, "score": SCORE_VERSION} for trial, each in zip(trials, flights, strict=True)
+            ]
+    return [run_trial(trial) for trial in trials]

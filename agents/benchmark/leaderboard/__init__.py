@@ -1,0 +1,1 @@
+"""One leaderboard over all the suites: what is flown, its folder, and its page."""

@@ -1,0 +1,80 @@
+"""A leaderboard's folder. Each policy has one within it, with a benchmark's folder for each part that it has flown."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env import InputError
+from ffmpcc_env.internal import check_format, write_text
+
+from ...flying.registry import find
+from ...learned.policies import Stored, load_weights
+from ..identity import code_fingerprint, fingerprint
+from ..store import read_json
+from ..trials import Entrant
+
+FORMAT_VERSION = 1
+BASELINE = "ffmpcc"
+POLICIES, ENTRY = "policies", "entry.json"
+TRAINING = ("steps", "seconds", "processor_seconds", "threads")  # of a weights file's `about`
+
+Entry = dict[str, Any]  # `policy`, `identity`, `code` and `training`, and `step` once that has been timed
+
+
+def folder_of(root: Path, label: str) -> Path:
+    """A label may hold anything, and a file system may take no heed of letter case."""
+    plain = re.sub(r"[^a-z0-9_]+", "_", label.lower())[-40:]
+    return root / POLICIES / (label if plain == label else f"{plain}-{fingerprint(label)[:8]}")
+
+
+def load_entries(root: Path) -> dict[str, Entry]:
+    """By label."""
+    entries = {}
+    for path in sorted(root.glob(f"{POLICIES}/*/{ENTRY}")):
+        entry = read_json(path)
+        check_format(entry, "leaderboard entry", FORMAT_VERSION, path)
+        if not {"policy", "identity", "code", "training"} <= set(entry):
+            raise InputError(f"{path}: is damaged. Delete its folder, and that policy is flown again.")
+        if path.parent != folder_of(root, str(entry["policy"])):
+            raise InputError(f"{path.parent}: has been renamed. Call it {folder_of(root, str(entry['policy'])).name}.")
+        entries[entry["policy"]] = entry
+    return entries
+
+
+def save_entry(root: Path, entry: Entry) -> None:
+    write_text(folder_of(root, entry["policy"]) / ENTRY, json.dumps(entry, indent=1), overwrite=True)
+
+
+def _training_of(entrant: Entrant) -> dict[str, float]:
+    factory = find(entrant.policy)
+    about = load_weights(factory.path).about if isinstance(factory, Stored) else {}
+    return {name: about[name] for name in TRAINING if isinstance(about.get(name), int | float)}
+
+
+def enter(root: Path, entrants: list[Entrant]) -> dict[str, Entry]:
+    """The entries of these policies, which join those that are there. A refusal changes nothing."""
+    stored = load_entries(root)
+    if any(entry["code"] != code_fingerprint() for entry in stored.values()):
+        raise InputError(
+            f"{root}: holds flights made with another version of ffmpcc or its libraries, which are never mixed with "
+            "new ones. Choose another folder."
+        )
+    for each in entrants:
+        if each.label in stored and stored[each.label]["identity"] != fingerprint(each.identity):
+            raise InputError(
+                f"{each.label} has changed since it was flown. Delete {folder_of(root, each.label)} to fly it anew "
+                "beside the others, or choose another folder."
+            )
+    for each in entrants:
+        if each.label not in stored:
+            stored[each.label] = {
+                "format": "ffmpcc leaderboard entry",
+                "version": FORMAT_VERSION,
+                "policy": each.label,
+                "identity": fingerprint(each.identity),
+                "code": code_fingerprint(),
+                "training": _training_of(each),
+            }
+            save_entry(root, stored[each.label])
+    return {each.label: stored[each.label] for each in entrants}

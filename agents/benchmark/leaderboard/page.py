@@ -1,0 +1,165 @@
+"""The leaderboard as tables and sentences, and its files."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from ffmpcc_env.internal import Table, number, to_csv, write_text
+
+from ...baselines.named import SHIPPED
+from ..results import FIGURES, arrived_cell, figure_cells
+from ..statistics import Row
+from .entries import BASELINE, FORMAT_VERSION, TRAINING
+from .parts import PARTS
+from .standings import Standings
+
+PAGE, DATA = "leaderboard.md", "leaderboard.json"
+HEADER = {"format": "ffmpcc leaderboard", "version": FORMAT_VERSION}
+METHOD = (
+    "Means ± 95% intervals over seeds from 0, with each policy in its own control mode. Time, SFTE and MAPDE are over "
+    "the flights that arrived, and have a dash if a scenario has none; the cost is over all. The last two columns are "
+    f"paired with {BASELINE}'s flights of the same scenario and seed, the time where both arrived."
+)
+VERDICTS = {
+    "beats": f"beats {BASELINE} in",
+    "ties": f"cannot be told from {BASELINE} in",
+    "loses": f"loses to {BASELINE} in",
+    None: f"shares too few seeds with {BASELINE} to be compared in",
+}
+
+Section = tuple[str, Table]  # with its heading
+
+
+def _ranked(standings: Standings) -> list[str]:
+    """By the cost in the first part that each has flown."""
+    return list(dict.fromkeys(row["policy"] for row in standings.rows))
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _overview(standings: Standings) -> Table:
+    def cell(row: Row | None) -> str:
+        if row is None:
+            return number(None)
+        share = f" ({100 * row['arrived'] // row['flights']}%)" if row["arrived"] < row["flights"] else ""
+        return number(row["cost"], 2 if row["cost"] < 10 else 1) + share
+
+    rows = {(row["policy"], row["part"]): row for row in standings.rows}
+    parts = list(dict.fromkeys(row["part"] for row in standings.rows))
+    cells = [[label, *(cell(rows.get((label, part))) for part in parts)] for label in _ranked(standings)]
+    notes = [
+        f"The mean cost (score {standings.rows[0]['score']}); lower is better. In brackets, the flights that arrived, "
+        "unless all did."
+    ]
+    if left_out := [name for name in PARTS if name not in parts]:
+        lacking = not all(PARTS[name].is_installed for name in left_out)
+        notes.append(f"Not flown: {_listed(left_out)}." + " RotorPy is not installed." * lacking)
+    if uneven := [name for name in parts if len({row["seeds"] for row in standings.rows if row["part"] == name}) > 1]:
+        notes.append(f"In {_listed(uneven)}, not all have flown the same seeds, so compare the paired figures.")
+    notes += [f"Unfinished: {count} flights of {label} are left out." for label, count in standings.missing.items()]
+    return Table(["policy", *parts], cells, " ".join(notes))
+
+
+def _sentences(label: str, rows: list[Row]) -> list[str]:
+    found = {each: [row["part"] for row in rows if row["verdict"] == each] for each in VERDICTS}
+    clauses = [f"{words} {_listed(found[each])}" for each, words in VERDICTS.items() if found[each]]
+    if not found["beats"] and len(found[None]) < len(rows):
+        clauses.insert(0, f"beats {BASELINE} nowhere")
+    return [f"{label} {clause}." for clause in clauses]
+
+
+def verdicts(standings: Standings) -> list[str]:
+    """On each learned policy, and each of a user's."""
+    judged = [label for label in _ranked(standings) if label not in SHIPPED]
+    rows = {label: [row for row in standings.rows if row["policy"] == label] for label in judged}
+    return [sentence for label in judged for sentence in _sentences(label, rows[label])]
+
+
+def _compute(standings: Standings) -> list[Row]:
+    rows = []
+    for label in _ranked(standings):
+        entry = standings.entries[label]
+        step = entry.get("step") or {}
+        row = {"policy": label} | {f"step_{name}": step.get(name) for name in ("seconds", "over_baseline", "batched")}
+        rows.append(row | {f"training_{name}": entry["training"].get(name) for name in TRAINING})
+    return rows
+
+
+def _compute_table(rows: list[Row]) -> Table:
+    def scaled(value: float | None, factor: float, digits: int = 0) -> str:
+        return number(None if value is None else value * factor, digits)
+
+    cells = [
+        [
+            row["policy"],
+            scaled(row["step_seconds"], 1e6, 1) + " (one team, no batch)" * (row["step_batched"] is False),
+            number(row["step_over_baseline"], 3),
+            scaled(row["training_seconds"], 1 / 60),
+            scaled(row["training_processor_seconds"], 1 / 60),
+            number(row["training_threads"], 0),
+        ]
+        for row in rows
+    ]
+    caption = (
+        "A step is one drone's, in processor time, in a batch of 189 drones on the nine under paper conditions. Each "
+        f"policy takes turns with {BASELINE}, and the ratio is within those turns. The training is as the weights file "
+        "gives it, on the machine that made the file."
+    )
+    step, training = ["step (µs)", f"over {BASELINE}'s"], ["training (min)", "processor time (min)", "threads"]
+    return Table(["policy", *step, *training], cells, caption)
+
+
+def _part_table(name: str, rows: list[Row]) -> Table:
+    cells = [
+        [
+            row["policy"],
+            arrived_cell(row),
+            f"{math.floor(100 * row['success_low'] + 1e-9)} to {math.ceil(100 * row['success_high'] - 1e-9)}",
+            *figure_cells(row),
+            number(row["time_ratio"], 3, row["time_ratio_ci"]),
+            number(row["cost_difference"], 2, row["cost_difference_ci"], "+"),
+        ]
+        for row in rows
+    ]
+    seeds = {row["policy"]: row["seeds"] for row in rows}
+    usual = max(seeds.values(), key=list(seeds.values()).count)
+    others = "".join(f"; {count} for {label}" for label, count in seeds.items() if count != usual)
+    paired = [f"time over {BASELINE}'s", f"cost less {BASELINE}'s"]
+    header = ["policy", "arrived", "interval (%)", *(title for title, _ in FIGURES.values()), *paired]
+    return Table(header, cells, f"{PARTS[name].about} Seeds: {usual}{others}.")
+
+
+def summary_of(standings: Standings) -> list[Section]:
+    sections = [("Overview", _overview(standings))]
+    if sentences := verdicts(standings):
+        caption = (
+            "By the cost, seed by seed. Two cannot be told apart where the 95% interval of their difference holds "
+            "zero, which is easy with few seeds. Between equal policies, one comparison in twenty finds a difference."
+        )
+        sections.append((f"Against {BASELINE}", Table(["verdict"], [[each] for each in sentences], caption)))
+    sections.append(("Compute", _compute_table(_compute(standings))))
+    if standings.errors:
+        sections.append(("Errors", Table(["policy", "the first that it raised"], list(standings.errors.items()))))
+    return sections
+
+
+def save_page(standings: Standings, root: Path) -> None:
+    """These files are the folder's own, and are written anew from all that it holds."""
+    text = ["# Leaderboard\n", *(f"## {title}\n\n{table.markdown()}" for title, table in summary_of(standings))]
+    text.append(f"## Each part\n\n{METHOD}\n")
+    for name in dict.fromkeys(row["part"] for row in standings.rows):
+        table = _part_table(name, [row for row in standings.rows if row["part"] == name])
+        text.append(f"### {name}\n\n{table.markdown()}")
+    data: dict[str, Any] = {**HEADER, "versions": standings.versions, "baseline": BASELINE, "rows": standings.rows}
+    data |= {"compute": _compute(standings), "verdicts": verdicts(standings), "missing": standings.missing}
+    files = {
+        PAGE: "\n".join(text),
+        "leaderboard.csv": to_csv(standings.rows),
+        "compute.csv": to_csv(data["compute"]),
+        DATA: json.dumps(data, indent=1),
+    }
+    for name, content in files.items():
+        write_text(root / name, content, overwrite=True)

@@ -1,0 +1,88 @@
+"""What the leaderboard flies. Each part has a table of its own, and a column in the overview."""
+
+import importlib.util
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ffmpcc_env import Scenario, generate_scenario
+from ffmpcc_env.internal import unknown
+
+from ..suites import CLUTTER, FORESTS, SUITES, Suite
+
+LATE = "sensing_delay=0.04"
+ROTORPY_SEEDS = 2  # each takes half a minute for each policy
+
+
+class Part(NamedTuple):
+    suite: str  # the name under which `--suite` chooses it
+    about: str
+    flown: Suite
+    seeds: int  # by default
+    conditions: str | None = None  # changes to the suite's
+    vehicle: str | None = None
+    simulator: str | None = None
+
+    @property
+    def is_installed(self) -> bool:
+        return self.simulator is None or importlib.util.find_spec(self.simulator) is not None
+
+
+def _team_of_8(seed: int) -> Scenario:
+    return generate_scenario(seed, ("easy", "medium", "hard")[seed % 3], 8)
+
+
+def _forest(name: str) -> Part:
+    """A seed is one flight here, and nine in the paper's suite. The middle forest is the one that is quoted."""
+    about = f"Generated courses for 3 to 8 drones with one trunk in {FORESTS[name]} m², under paper conditions."
+    return Part("clutter", about, Suite((), "paper", {name: CLUTTER[name]}), 72 if name == "forest_50" else 36)
+
+
+PARTS = {
+    **{
+        name: Part(name, f"The paper's nine scenarios, under {name} conditions.", SUITES[name], 20)
+        for name in ("paper", "field", "harsh")
+    },
+    "indoor": Part("indoor", "The three indoor scenarios, on the Crazyflie.", SUITES["indoor"], 20),
+    "teams_8": Part(
+        "teams",
+        "Generated courses for 8 drones, under paper conditions.",
+        Suite((), "paper", {"teams_8": _team_of_8}),
+        36,
+    ),
+    **{name: _forest(name) for name, area in FORESTS.items() if area},
+    "windows": Part(
+        "clutter",
+        "windows_triangle and windows_ring, under paper conditions.",
+        Suite(SUITES["clutter"].scenarios, "paper"),
+        20,
+    ),
+    "rotorpy_hummingbird": Part(
+        "rotorpy",
+        "The nine in RotorPy on its Hummingbird, under paper conditions, with observations 40 ms old.",
+        SUITES["paper"],
+        ROTORPY_SEEDS,
+        LATE,
+        "hummingbird",
+        "rotorpy",
+    ),
+    "rotorpy_crazyflie": Part(
+        "rotorpy",
+        "The indoor scenarios in RotorPy on its Crazyflie, with observations 40 ms old.",
+        SUITES["indoor"],
+        ROTORPY_SEEDS,
+        LATE,
+        "crazyflie",
+        "rotorpy",
+    ),
+}
+
+
+def parts_of(names: Sequence[str]) -> dict[str, Part]:
+    """Each name is that of a suite or of one part. With none, all that can be flown here."""
+    known = dict.fromkeys([*(part.suite for part in PARTS.values()), *PARTS])
+    for name in names:
+        if name not in known:
+            raise unknown("suite", name, known)
+    return {
+        name: part for name, part in PARTS.items() if ({name, part.suite} & set(names) if names else part.is_installed)
+    }

@@ -1,0 +1,76 @@
+"""The leaderboard's figures, from what its folder holds."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ffmpcc_env import InputError
+
+from ..identity import fingerprint
+from ..statistics import Row, compare, overall, ratio_interval, summarise
+from ..store import MANIFEST, Store
+from .entries import BASELINE, Entry, folder_of, load_entries
+from .parts import PARTS
+
+FIGURES = ("completion_time", "sfte", "mapde", "cost")
+COUNTS = ("flights", "arrived", "success_rate", "success_low", "success_high", "failures")
+COMPARED = ("paired_flights", "time_ratio", "time_ratio_ci", "cost_difference", "cost_difference_ci", "verdict")
+
+
+class Standings(NamedTuple):
+    entries: dict[str, Entry]
+    rows: list[Row]  # one for each part and policy, by part and then by cost
+    missing: dict[str, int]  # by policy, the trials that were asked for and are not counted
+    errors: dict[str, str]  # by policy, the first that it raised
+    versions: dict[str, str]
+
+
+def verdict(difference: float | None, interval: float | None) -> str | None:
+    """On a cost less the baseline's. None if there is no interval."""
+    if difference is None or interval is None:
+        return None
+    return "beats" if difference + interval < 0 else "loses" if difference - interval > 0 else "ties"
+
+
+def _whole_seeds(trials: list[Row], scenarios: int) -> list[Row]:
+    """A run that was stopped may have flown a seed in the easy scenarios only."""
+    counts = Counter(trial["seed"] for trial in trials)
+    return [trial for trial in trials if counts[trial["seed"]] == scenarios]
+
+
+def _row(trials: list[Row], baseline: list[Row]) -> Row:
+    (summary,), seeds = overall(summarise(trials)), {trial["seed"] for trial in trials}
+    row = {"policy": summary["policy"], "seeds": len(seeds)} | {name: summary[name] for name in COUNTS}
+    row |= {key: summary[key] for name in FIGURES for key in (name, f"{name}_ci")}
+    shared = [trial for trial in baseline if trial["seed"] in seeds]
+    compared: tuple[Any, ...] = (None,) * len(COMPARED)
+    if shared and row["policy"] != BASELINE:
+        (paired,) = overall(compare(trials + shared, BASELINE))
+        cost = paired["cost"], paired["cost_ci"]
+        compared = (len(shared), *ratio_interval(trials, shared, "completion_time"), *cost, verdict(*cost))
+    return row | dict(zip(COMPARED, compared, strict=True)) | {"score": trials[0]["score"]}
+
+
+def standings_in(root: Path) -> Standings:
+    standings = Standings(load_entries(root), [], {}, {}, {})
+    for name, part in PARTS.items():
+        flown, made_with = {}, set()
+        for label in standings.entries:
+            store = Store(folder_of(root, label) / name)
+            if not (store.folder / MANIFEST).exists():
+                continue
+            manifest = store.manifest()
+            made_with.add(fingerprint([manifest["code"], manifest["versions"]]))
+            standings.versions.update(manifest["versions"])
+            ended = [row for key in manifest["trials"] if (row := store.get(key))]
+            flown[label] = _whole_seeds(ended, len(part.flown.scenarios) + len(part.flown.generated))
+            if missing := len(manifest["trials"]) - len(flown[label]):
+                standings.missing[label] = standings.missing.get(label, 0) + missing
+            for trial in ended:
+                if trial.get("error"):
+                    standings.errors.setdefault(label, trial["error"])
+        if len(made_with) > 1:
+            raise InputError(f"{root}: {name} was flown with several versions of the code. Choose another folder.")
+        rows = [{"part": name} | _row(trials, flown.get(BASELINE, [])) for trials in flown.values() if trials]
+        standings.rows.extend(sorted(rows, key=lambda row: row["cost"]))
+    return standings

@@ -1,0 +1,65 @@
+"""The processor time of a policy's step, beside the baseline's."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import load_scenario, parallel_env
+from ffmpcc_env.internal import World
+
+from ...policy.batch import BatchPolicy
+from ...policy.stepping import default_control, seen_in, step_with
+from ..suites import PAPER_SCENARIOS
+from ..trials import Entrant
+
+SEEDS = 7  # of each of the nine: 189 drones
+ROUNDS, ROUND = 15, 10  # steps in a round, in which a learned tuner sets its gains once
+
+Steps = Iterator[tuple[float, int]]  # the seconds in the policy, and the drones that it acted for
+
+
+def _in_a_batch(policy: BatchPolicy) -> Steps:
+    world = World([load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS, default_control(policy))
+    world.reset(seeds=range(len(world)))
+    policy.reset(world.briefings)
+    while world.flying.any():
+        seen, start = seen_in(world), time.process_time()
+        decided = policy.decide(seen)
+        yield time.process_time() - start, len(seen.rows)
+        if not np.isfinite(decided[0]).all():
+            return
+        step_with(world, seen, *decided)
+
+
+def _in_one_team(policy: Any) -> Steps:
+    env = parallel_env(load_scenario("sine_triangle", "paper"), control=default_control(policy))
+    policy.reset(env.briefing)
+    observations, _ = env.reset(seed=0)
+    while env.agents:
+        start = time.process_time()
+        actions = policy.act(observations)
+        yield time.process_time() - start, len(observations)
+        observations, *_ = env.step(actions)
+
+
+def time_step(entrant: Entrant, baseline: Entrant) -> dict[str, Any] | None:
+    """One drone's step in `seconds`, and `over_baseline`. None if the policy raises, or fails at once.
+
+    The two take turns, so that a busy machine slows both. Their first round holds the compiling and is not counted.
+    """
+    try:
+        policies = [entrant.make()] + ([] if entrant.label == baseline.label else [baseline.make()])
+        flights = [_in_a_batch(each) if isinstance(each, BatchPolicy) else _in_one_team(each) for each in policies]
+        rounds = [[list(itertools.islice(flight, ROUND)) for flight in flights] for _ in range(ROUNDS)]
+    except (Exception, SystemExit):  # its trials say what it raised
+        return None
+    counted = [each for each in rounds[1:] if all(each)]
+    if not counted:
+        return None
+    sums = [np.concatenate(side).sum(axis=0) for side in zip(*counted, strict=True)]
+    own, other = (float(seconds / drones) for seconds, drones in (sums[0], sums[-1]))
+    ratio = own / other if other else None  # Windows counts processor time in ticks of 16 ms
+    return {"seconds": own, "over_baseline": ratio, "batched": isinstance(policies[0], BatchPolicy)}

@@ -107,7 +107,7 @@ def _brake(drone: Drone, vehicle: VehicleRecord, mode: int) -> Four:
 
 
 @subroutine
-def _position_at(time: float, observed: Drone, latency: float, states: Array, step: float) -> Vector:
+def position_at(time: float, observed: Drone, latency: float, states: Array, step: float) -> Vector:
     """Where a drone will be some time after its observation: on the cubic from one state to the next.
 
     Beyond its plan it goes on at the last velocity.
@@ -130,7 +130,7 @@ def _position_at(time: float, observed: Drone, latency: float, states: Array, st
 @subroutine
 def _broadcast(positions: Array, known: bool, observed: Drone, latency: float, states: Array, step: float) -> None:
     for point in range(len(positions)):
-        put(positions[point], 0, _position_at(point * PLAN_STEP, observed, latency, states, step) if known else ZERO)
+        put(positions[point], 0, position_at(point * PLAN_STEP, observed, latency, states, step) if known else ZERO)
 
 
 @kernel

@@ -9,6 +9,7 @@ from pydantic import Field
 from ffmpcc_env import Briefing, Vehicle
 from ffmpcc_env.internal import (
     Array,
+    Indices,
     Mask,
     NonNegative,
     Positive,
@@ -28,7 +29,7 @@ from .gains import CONTOURING_GAINS, PAPER_GAINS
 from .inferred_plans import lacks_plans, with_inferred_plans
 from .layout import PROGRESS, ContouringConstants, ContouringStage
 from .obstacles.detour import make_search
-from .obstacles.offsets import responses
+from .obstacles.offsets import BANDWIDTH, stacked_responses
 from .obstacles.stages import LOOKOUT, Detours, avoid, make_detours
 from .options import Latency, MpcOptions
 from .receding import RecedingHorizon
@@ -83,6 +84,7 @@ class FfMpcc(RecedingHorizon):
     option_names = tuple(ContouringOptions.model_fields)
     options: ContouringOptions
     _option_table = ContouringOptions
+    _bandwidths: tuple[float, ...] = (BANDWIDTH,)  # that a detour may have
 
     def __init__(self, **options: Any) -> None:
         super().__init__(self._option_table, options)
@@ -138,8 +140,13 @@ class FfMpcc(RecedingHorizon):
         posed = prepare(rows, own, seen.inbox, atlas, paces, beliefs, states, gains, self._clearances, self._record)
         if self._detours and seen.obstacles.size and self.options.obstacle_margin is not None:
             given = rows, own, seen.obstacles, atlas, self._lookouts, beliefs, states, *posed, self.options.stage_time
-            avoid(*given, self._detours, make_search(), responses(), self.options.obstacle_margin)
+            margins, levels = self._swerves(rows, self.options.obstacle_margin)
+            avoid(*given, self._detours, make_search(), stacked_responses(self._bandwidths), margins, levels)
         return posed
+
+    def _swerves(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
+        """The distance that each row keeps from obstacles, and which of the `_bandwidths` its detour has."""
+        return np.full(len(rows), margin), np.zeros(len(rows), np.int64)
 
     def _is_ending(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:
         """With the lane's end within reach, every plan that gets there earns the same, and a long horizon would leave

@@ -70,7 +70,7 @@ def _add(state: Array, by_position: Array, of_position: float, of_velocity: floa
 
 @kernel
 def through_plans(by_plans: Array, latencies: Array, step: float, by_states: Array) -> None:
-    """The transpose of `commands._position_at`. A point within the latency does not depend on the solution."""
+    """The transpose of `commands.position_at`. A point within the latency does not depend on the solution."""
     last = by_states.shape[1] - 1
     for row in range(len(by_plans)):
         for point in range(by_plans.shape[1]):

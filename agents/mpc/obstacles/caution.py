@@ -5,19 +5,20 @@ import math
 from ffmpcc_env.internal import GRAVITY, subroutine
 
 from ..layout import ContouringStage
-from .offsets import BANDWIDTH
 
 BRAKING_SHARE = 0.5  # of the spare level acceleration: what a drone counts on to stop, or to swerve
 REACTION = 0.3  # seconds before braking starts, beside the latency
 CRAWL, SWERVING = 0.5, 3.0  # m/s, which are allowed however little is seen, and however sharp the detour
-UNHURRIED = 0.7 * BANDWIDTH**2  # m/s² for each metre of a detour's width
+UNHURRIED = 0.7  # of a detour's width times its bandwidth squared: the acceleration that it takes at any speed
 RESERVE = 0.35  # of the thrust beyond hovering, which a plan leaves for swerves that it does not yet know of
 RESERVE_FROM = 0.4  # seconds ahead, by which it is kept in full
 CROWD = 20  # obstacles in sight, from which it is kept in full
 
 
 @subroutine
-def safe_speed(thrust: float, sight: float, latency: float, speed: float, swerve: float, width: float) -> float:
+def safe_speed(
+    thrust: float, sight: float, latency: float, speed: float, swerve: float, width: float, bandwidth: float
+) -> float:
     """The speed at which a drone can stop within `sight` metres, and follow its detour.
 
     `thrust` is the most that it has, and `swerve` the most that the detour takes at its present `speed`, in m/s². A
@@ -26,7 +27,7 @@ def safe_speed(thrust: float, sight: float, latency: float, speed: float, swerve
     braking = BRAKING_SHARE * math.sqrt(max(thrust**2 - GRAVITY**2, 1.0))
     lost = braking * (REACTION + latency)
     safe = max(math.sqrt(lost**2 + 2 * braking * max(sight, 0.0)) - lost, CRAWL)
-    calm = max(braking, UNHURRIED * width)
+    calm = max(braking, UNHURRIED * bandwidth**2 * width)
     return min(safe, max(speed * math.sqrt(calm / swerve), SWERVING)) if swerve > calm else safe
 
 

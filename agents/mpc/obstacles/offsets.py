@@ -54,7 +54,7 @@ CONSTRAINT = dtype_of(Constraint)
 
 
 @functools.cache
-def responses() -> Responses:
+def responses(bandwidth: float = BANDWIDTH) -> Responses:
     onward = np.array([[1, TICK, TICK**2 / 2], [0, 1, TICK], [0, 0, 1]])
     motion = np.zeros((TICKS + 1, 3, 3 + TICKS))  # as a linear function of the start and the jerks
     motion[0, :, :3] = np.eye(3)
@@ -62,10 +62,17 @@ def responses() -> Responses:
         motion[tick + 1] = onward @ motion[tick]
         motion[tick + 1, :, 3 + tick] = TICK**3 / 6, TICK**2 / 2, TICK
     start, jerks = motion[..., :3], motion[..., 3:]
-    hessian = TICK * (jerks[:, 0].T @ jerks[:, 0] + np.eye(TICKS) / BANDWIDTH**6)
+    hessian = TICK * (jerks[:, 0].T @ jerks[:, 0] + np.eye(TICKS) / bandwidth**6)
     pushed = jerks @ np.linalg.solve(hessian, jerks[:, 0].T)
     free = start - TICK * pushed @ start[:, 0]
     return Responses(free.transpose(1, 2, 0).copy(), pushed.transpose(1, 2, 0).copy(), SOFTNESS)
+
+
+@functools.cache
+def stacked_responses(bandwidths: tuple[float, ...]) -> tuple[Array, Array, Array]:
+    """`free`, `pushed` and the bandwidth itself, with an entry for each bandwidth."""
+    each = [responses(bandwidth) for bandwidth in bandwidths]
+    return np.array([one.free for one in each]), np.array([one.pushed for one in each]), np.array(bandwidths)
 
 
 @subroutine

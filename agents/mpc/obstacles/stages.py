@@ -40,7 +40,7 @@ from ..estimator import Beliefs
 from ..layout import PROGRESS_SPEED, ContouringConstants, ContouringStage
 from .caution import keep_reserve, safe_speed
 from .detour import Search, find_detour
-from .offsets import TICK, TICKS, Responses, carry_on, sample_at
+from .offsets import SOFTNESS, TICK, TICKS, Responses, carry_on, sample_at
 from .planes import NOTICE, set_obstacle_planes
 from .sightings import take_sightings
 
@@ -140,13 +140,15 @@ def avoid(
     step: float,
     detours: Detours,
     search: Search,
-    tables: Responses,
-    margin: float,
+    responses: tuple[Array, Array, Array],
+    margins: Array,
+    levels: Indices,
 ) -> None:
-    """Change the stages that were prepared for a clear course."""
+    """Change the stages that were prepared for a clear course. A row's level is its entry of the `responses`."""
     spare, start = np.empty(OBSTACLE_SLOTS, OBSTACLE), np.empty((3, 3))
+    free, pushed, bandwidths = responses
     for index in range(len(rows)):
-        row, guess, posed = rows[index], states[index], stages[index]
+        row, guess, posed, margin = rows[index], states[index], stages[index], margins[index]
         world, drone = divmod(row, atlas.lanes.shape[1])
         offsets, known, latency = detours.offsets[row], detours.known[row], beliefs.timings[row].latency
         now, radius = own[index].time + latency, lookouts[world].radius
@@ -161,6 +163,7 @@ def avoid(
         _sample_lane(search.lane, posed, step, onward, atlas, atlas.lanes[world, drone])
         if not math.isfinite(start.sum() + search.lane.sum()):
             continue
+        tables, bandwidth = Responses(free[levels[index]], pushed[levels[index]], SOFTNESS), bandwidths[levels[index]]
         find_detour(offsets, search, obstacles, start, radius + margin, tables)
 
         body, speed, sight = beliefs.bodies[row], guess[0, PROGRESS_SPEED], lookouts[world].sensing_range
@@ -168,7 +171,7 @@ def avoid(
             sight = min(sight, surface(obstacles[-1], position_of(own[index].state))[0])
         thrust = beliefs.drones[row].thrust_limit / body.mass
         widest, keep, near = _longest(offsets[0]), radius + PLANE_SHARE * margin, 0
-        safe = safe_speed(thrust, sight - radius - margin, latency, speed, _longest(offsets[2]), widest)
+        safe = safe_speed(thrust, sight - radius - margin, latency, speed, _longest(offsets[2]), widest, bandwidth)
         for slot in range(len(obstacles)):
             spare[near] = obstacles[slot]
             near += search.distances[slot] < widest + keep + NOTICE

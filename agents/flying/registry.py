@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from ..mpc.ffmpcc import FfMpcc
     from ..mpc.receding import RecedingHorizon
 
-TRAINED = ("ffmpcc_learned", "ppo")
+TRAINED = ("ffmpcc_adaptive", "ffmpcc_learned", "ppo")
 WEIGHTS = Path(__file__).parents[1] / "learned" / "weights"
-CONTOURING = ("ffmpcc", "ffmpcc_paper", "ffmpcc_learned", "mpcc")  # they call the kernels in this file:
+CONTOURING = ("ffmpcc", "ffmpcc_paper", "ffmpcc_adaptive", "ffmpcc_learned", "mpcc")  # they call these kernels:
 CONTOURING_KERNELS = Path(__file__).parents[1] / "mpc" / "first_flight.txt"
 
 PolicyName = str | Callable[..., Any]
@@ -98,7 +98,9 @@ def find(name: PolicyName) -> Callable[..., Any]:
 
 
 @overload
-def make(name: Literal["ffmpcc", "ffmpcc_paper", "ffmpcc_learned", "mpcc"], **options: Any) -> "FfMpcc": ...
+def make(
+    name: Literal["ffmpcc", "ffmpcc_paper", "ffmpcc_adaptive", "ffmpcc_learned", "mpcc"], **options: Any
+) -> "FfMpcc": ...
 @overload
 def make(name: Literal["pmm_nmpc"], **options: Any) -> "RecedingHorizon": ...
 @overload

@@ -18,7 +18,14 @@ def _controller(run: Run) -> Learner:
     return ppo.PpoLearner(ppo.CONTROLLER, run)
 
 
+def _adaptive(run: Run) -> Learner:
+    from .adaptive import TwinLearner
+
+    return TwinLearner(run)
+
+
 RECIPES = {
+    "adaptive": Recipe(_adaptive, steps=2_700_000, quick_steps=1_200_000, scenarios=32, curves=("cost", "sfte")),
     "tuner": Recipe(_tuner, steps=1_100_000, quick_steps=288_000, scenarios=100, curves=("cost", "sfte")),
     "controller": Recipe(
         _controller, steps=50_000_000, quick_steps=5_000_000, scenarios=512, curves=("cost", "arrived", "sfte")

@@ -11,7 +11,7 @@ from ffmpcc_agents import fly, make
 from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.flying.registry import TRAINED, WEIGHTS
-from ffmpcc_agents.learned.network import Network
+from ffmpcc_agents.learned.policies import load_weights
 from ffmpcc_env import load_scenario
 
 
@@ -39,7 +39,7 @@ def test_ppo_keeps_up_with_mpc_in_a_looser_formation(default):
 
 @pytest.mark.parametrize("name", TRAINED)
 def test_the_weights_are_small_and_say_how_they_were_made(name):
-    about = Network.load(WEIGHTS / f"{name}.npz").about
+    about = load_weights(WEIGHTS / f"{name}.npz").about
     assert (WEIGHTS / f"{name}.npz").stat().st_size < 1e6
     assert about["command"].startswith(f"ffmpcc train {about['task']} --seed {about['seed']}")
     assert 0 < about["seconds"] <= 3600

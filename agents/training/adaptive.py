@@ -73,6 +73,7 @@ class Twins:
 
     def __init__(self, pool: list[Scenario], pairs: int, threads: int) -> None:
         self.env, self._policy = vector_env(pool, 2 * pairs), Adaptive(np.zeros(SHAPE), threads=threads)
+        self._policy.patience = math.inf  # so that a map pays for its stalls
         self._changes = np.zeros((pairs, *SHAPE))
         self._ended: dict[int, Any] = {}  # by world, the metrics of a twin that waits for the other
         self._observations: Any = None

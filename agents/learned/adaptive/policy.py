@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, Array, Indices, Mask, Records
+from ffmpcc_env.internal import CONTROL_RATE, VELOCITY, Array, Indices, Mask, Records
 
 from ...mpc.ffmpcc import FfMpcc
 from ...mpc.layout import ContouringConstants, ContouringStage
@@ -21,6 +21,7 @@ from .settings import CLOCK, DRIFT, HIGHEST, INPUTS, JITTER, LOWEST, MARGIN, OUT
 
 SIZES = {"map": (len(INPUTS), len(OUTPUTS))}
 SHAPE = (len(INPUTS) + 1, len(OUTPUTS))  # of a map: a row for each input, and then the bias
+STILL, UNDER_WAY = 0.05, 0.2  # of the speed cap: below the first a stall is counted, and above the second it is over
 SWERVE_STEP = 0.05  # between the logarithms of the bandwidths that have a table
 SWERVES = range(round(LOWEST[SWERVE] / SWERVE_STEP), round(HIGHEST[SWERVE] / SWERVE_STEP) + 1)
 
@@ -31,10 +32,14 @@ class Adaptive(FfMpcc):
     Args:
         linear_map: of the shape `SHAPE`.
         **options: FF-MPCC's.
+
+    Attributes:
+        patience: the time (s) for which a drone may stall before it goes back to FF-MPCC's gains, until it is under
+            way again. A high contour gain can trap a team in a cusp of a lane.
     """
 
     problem = staticmethod(scaled_problem)
-    training_rate = CONTROL_RATE
+    training_rate, patience = CONTROL_RATE, 1.0
     _bandwidths = tuple(BANDWIDTH * float(np.exp(SWERVE_STEP * each)) for each in SWERVES)
 
     def __init__(self, linear_map: Array, /, **options: Any) -> None:
@@ -59,11 +64,14 @@ class Adaptive(FfMpcc):
         self._maps = np.tile(self.linear_map, (len(self._briefings), 1, 1))
         self._sums, self._settings = np.zeros((rows, len(OUTPUTS))), np.zeros((rows, len(OUTPUTS)))
         self._jitters, self._reckonings = np.zeros(rows, JITTER), np.zeros(rows, RECKONING)
-        self._mixed, self._shifts = np.zeros(rows, bool), np.zeros(rows)
+        self._mixed, self._shifts, self._stalls = np.zeros(rows, bool), np.zeros(rows), np.zeros(rows)
 
     def _decide(self, seen: Seen) -> tuple[Array, Array]:
         rows, own, beliefs, step = seen.rows, seen.own.copy(), self._beliefs, self.options.stage_time
         remove_drift(rows, own, self._reckonings, self._settings[rows, DRIFT], self._period)
+        pace = np.linalg.norm(own["state"][:, VELOCITY], axis=1) / beliefs.nominals["max_speed"][rows]
+        stalls = self._stalls[rows] + self._period * (pace < STILL)
+        self._stalls[rows] = np.where((own["time"] == 0) | (pace > UNDER_WAY), 0.0, stalls)
         controls, plans = super()._decide(seen._replace(own=own))
         shift_plans(rows, seen.own, beliefs.observed, beliefs.timings, self._plans.states, step, self._shifts, plans)
         return controls, plans
@@ -84,6 +92,7 @@ class Adaptive(FfMpcc):
         stages = np.empty(plain.shape, SCALED_STAGE)
         stages.view(float).reshape(plain.size, -1)[:, :-GAINS] = plain.view(float).reshape(plain.size, -1)
         set_stages(rows, beliefs.drones, states, constants, maps, sums, self.options.stage_time, stages)
+        stages["factors"][self._stalls[rows] > self.patience] = 1.0
         return stages, constants
 
     def _swerves(self, rows: Indices, margin: float) -> tuple[Array, Indices]:

@@ -92,6 +92,13 @@ def test_avoidance_grows_with_the_gains_that_hold_a_drone_to_its_lane():
     assert fly(stiff, swap).metrics["min_separation"] > fly(constant, swap).metrics["min_separation"] + 0.3
 
 
+def test_a_team_that_stalls_goes_on_with_ffmpccs_gains():
+    short = LINE.replace(path={"length": 2}, rules={"time_limit": 3.5})
+    trapped, freed = (adaptive(progress=-4.0, formation=4.0) for _ in range(2))
+    trapped.patience = np.inf
+    assert [fly(each, short).metrics["outcome"] for each in (trapped, freed)] == ["time_limit", "arrived"]
+
+
 def test_shifted_clocks_remove_the_error_of_sensing_delays_that_differ():
     late = {"base": "ideal", "sensing_delay": 0.04, "delay_spread": 0.02}
     plain, shifted = (fly(adaptive(clock=share), LINE, conditions=late).metrics["sfte"] for share in (0.0, 1.0))

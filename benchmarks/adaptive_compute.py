@@ -1,0 +1,67 @@
+"""The plot of `docs/adaptive.md`: cost against the processor time of a training, for four ways to tune FF-MPCC.
+
+It shares its runs with `benchmarks/adaptive.py`, takes about 15 minutes more on one core, and resumes.
+"""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from adaptive_gradients import fly_layer, trained_pilots
+from adaptive_runs import costs, flown, nine, searched, trained
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+from measuring import show
+
+from ffmpcc_agents import make
+from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_env.internal.drawing import MARKERS, colour, new_figure
+
+CONDITIONS, SEEDS, PPO_STEPS = ("paper", "field"), 3, 480_000
+IMAGE = Path(__file__).parents[1] / "docs" / "images" / "adaptive-compute.png"
+
+Snapshots = list[tuple[float, Callable[[], Any]]]
+
+
+def stored(task: str, steps: int | None = None) -> Snapshots:
+    return [(seconds, functools.partial(make, str(path), threads=1)) for seconds, path in trained(task, 0, steps)]
+
+
+def mean_costs(label: str, policy: Callable[[], Any], fly: Any = fly_many) -> list[float]:
+    return [costs(flown(f"{label}, {name}", policy, nine(name), SEEDS, fly)).mean() for name in CONDITIONS]
+
+
+def main() -> None:
+    rounds = searched("paper and field")
+    chosen = [rounds[index] for index in sorted({0, len(rounds) // 4, len(rounds) // 2, len(rounds) - 1})]
+    methods: dict[str, tuple[Snapshots, Any]] = {
+        "gains by gradients": (trained_pilots(["gains"], CONDITIONS), fly_layer),
+        "gains by PPO": (stored("tuner", PPO_STEPS), fly_many),
+        "constant gains by tune": (
+            [(at, functools.partial(make, "ffmpcc", threads=1, gains=gains)) for at, gains in chosen],
+            fly_many,
+        ),
+        "ffmpcc_adaptive by twins": (stored("adaptive"), fly_many),
+    }
+    (figure, axes), rows = new_figure(1, 2, (8.0, 3.6)), []
+    for index, (method, (snapshots, fly)) in enumerate(methods.items()):
+        points = [(at, *mean_costs(f"{method} {place}", policy, fly)) for place, (at, policy) in enumerate(snapshots)]
+        rows += [[method, f"{at:.0f}", *(f"{each:.2f}" for each in values)] for at, *values in points]
+        times, *columns = zip(*points, strict=True)
+        for axis, values in zip(axes.flat, columns, strict=True):
+            axis.plot(times, values, marker=MARKERS[index], markersize=4, color=colour(index), label=method)
+    for name, style in (("ffmpcc", "-"), ("ffmpcc_learned", "--")):
+        values = mean_costs(name, functools.partial(make, name, threads=1))
+        rows.append([name, "", *(f"{each:.2f}" for each in values)])
+        for axis, value in zip(axes.flat, values, strict=True):
+            axis.axhline(value, color="0.5", linestyle=style, linewidth=1, label=name, zorder=0)
+    for axis, name in zip(axes.flat, CONDITIONS, strict=True):
+        axis.set(xscale="log", xticks=[10, 30, 100, 300], xlabel="processor time (s)", ylabel=f"cost under {name}")
+        axis.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(IMAGE, dpi=150)
+    show(["", "processor time (s)", *CONDITIONS], rows)
+
+
+if __name__ == "__main__":
+    main()

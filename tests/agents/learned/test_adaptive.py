@@ -139,6 +139,14 @@ def test_a_part_of_a_new_drift_is_removed_and_one_from_before_take_off_is_not():
     assert corrections([0.0] * 50 + [np.nan] + [0.06] * 50)[51:] == pytest.approx(0, abs=1e-9)
 
 
+def test_with_exact_velocities_it_strays_less_for_a_drifting_position():
+    drifting = {"base": "ideal", "drift": {"position": 0.05, "time": 1}}
+    plain, ours = (
+        fly(adaptive(drift=share), LINE, conditions=drifting).metrics["path_error_mean"] for share in (0, 0.6)
+    )
+    assert ours < 0.9 * plain
+
+
 def test_a_flight_depends_neither_on_its_batch_nor_on_the_flight_before():
     forest = [{"type": "forest", "density": 0.03}]
     scenarios = [

@@ -6,11 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import Floats, PathLike, kernel, load_archive, save_archive
+from ffmpcc_env.internal import Floats, PathLike, four, kernel, load_archive, save_archive, subroutine
 
 FORMAT_VERSION = 2
 
 Sizes = Mapping[str, tuple[int, int]]  # by name, a perceptron's inputs and outputs
+
+
+@subroutine
+def _added(total: Any, a: Any, b: Any) -> Any:
+    return total + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
 @kernel
@@ -18,28 +23,27 @@ def _layer(inputs: Floats, weights: Floats, biases: Floats, hidden: bool) -> Flo
     """inputs @ weights + biases, and then the hard swish if the layer is hidden.
 
     BLAS rounds differently for each number of rows, and a flight would then depend on its batch. Here every row meets
-    the same instructions. Two rows and four inputs at a time keep the processor's multipliers busy.
+    the same instructions. Four rows and four inputs at a time keep the processor's multipliers busy.
     """
     rows, entries, width = len(inputs), len(weights), len(biases)
-    outputs, sums = np.empty((rows, width), np.float32), np.empty((2, width), np.float32)
+    outputs, sums = np.empty((rows, width), np.float32), np.empty((4, width), np.float32)
     zero, half, one, sixth = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1 / 6)
-    first, second = sums[0], sums[1]
-    for row in range(0, rows, 2):
+    for row in range(0, rows, 4):
         a, b = inputs[row], inputs[min(row + 1, rows - 1)]
+        c, d = inputs[min(row + 2, rows - 1)], inputs[min(row + 3, rows - 1)]
         for j in range(width):
-            first[j] = second[j] = biases[j]
+            sums[0, j] = sums[1, j] = sums[2, j] = sums[3, j] = biases[j]
         for i in range(0, entries - 3, 4):
-            a0, a1, a2, a3, b0, b1, b2, b3 = a[i], a[i + 1], a[i + 2], a[i + 3], b[i], b[i + 1], b[i + 2], b[i + 3]
+            fours = four(a, i), four(b, i), four(c, i), four(d, i)
             for j in range(width):
-                w0, w1, w2, w3 = weights[i, j], weights[i + 1, j], weights[i + 2, j], weights[i + 3, j]
-                first[j] = first[j] + a0 * w0 + a1 * w1 + a2 * w2 + a3 * w3
-                second[j] = second[j] + b0 * w0 + b1 * w1 + b2 * w2 + b3 * w3
+                column = weights[i, j], weights[i + 1, j], weights[i + 2, j], weights[i + 3, j]
+                sums[0, j], sums[1, j] = _added(sums[0, j], fours[0], column), _added(sums[1, j], fours[1], column)
+                sums[2, j], sums[3, j] = _added(sums[2, j], fours[2], column), _added(sums[3, j], fours[3], column)
         for i in range(entries - entries % 4, entries):
-            a0, b0 = a[i], b[i]
-            for j in range(width):
-                first[j] = first[j] + a0 * weights[i, j]
-                second[j] = second[j] + b0 * weights[i, j]
-        for k in range(min(2, rows - row)):
+            for k, value in enumerate((a[i], b[i], c[i], d[i])):
+                for j in range(width):
+                    sums[k, j] += value * weights[i, j]
+        for k in range(min(4, rows - row)):
             for j in range(width):
                 value = sums[k, j]
                 outputs[row + k, j] = value * min(max(value * sixth + half, zero), one) if hidden else value

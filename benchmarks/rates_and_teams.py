@@ -63,7 +63,7 @@ def main() -> None:
         "one drone's plan left out, each in turn": [flight for drone in range(3) for flight in mixed([drone])],
         "those of drone_0 and drone_1": mixed([0, 1]),
         "all three": mixed([0, 1, 2]),
-        **{f"{name} as drone_1, in rates control": mixed(teammate=name) for name in ("ppo", "geometric")},
+        **{f"{name} as drone_1, in rates control": mixed(teammate=name) for name in ("neural", "ppo", "geometric")},
     }
     show(["beside ffmpcc", *figures], [[name, *summary(flights)] for name, flights in teams.items()])
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ..mpc.ffmpcc import FfMpcc
     from ..mpc.receding import RecedingHorizon
 
-TRAINED = ("ffmpcc_adaptive", "ffmpcc_learned", "ppo")
+TRAINED = ("ffmpcc_adaptive", "ffmpcc_learned", "neural", "ppo")
 WEIGHTS = Path(__file__).parents[1] / "learned" / "weights"
 CONTOURING = ("ffmpcc", "ffmpcc_paper", "ffmpcc_adaptive", "ffmpcc_learned", "mpcc")  # they call these kernels:
 CONTOURING_KERNELS = Path(__file__).parents[1] / "mpc" / "first_flight.txt"

@@ -18,7 +18,7 @@ from .rates import warn_of_rate
 from .views import add_residual
 
 # For each task of a version 2 file, the module that has its `SIZES` and `policy_of(weights, **options)`.
-MODULES: dict[str, str] = {"adaptive": ".adaptive.policy"}
+MODULES = {"adaptive": ".adaptive.policy", "neural": ".neural.policy"}
 
 
 def _rate_of(network: Network) -> float:

@@ -104,6 +104,8 @@ def numba_kernels():
     ffmpcc_env.parallel_env(ffmpcc_env.load_scenario("line_triangle").replace(obstacles=[trunk]))
     for policy in ("ffmpcc", "ppo", "geometric"):
         ffmpcc_agents.fly(policy, "forest_window")
+    ffmpcc_agents.fly(neural := ffmpcc_agents.make("neural"), "forest_window")
+    neural.pace_slopes()
     env, pilot = ffmpcc_env.parallel_env("line_triangle"), ffmpcc_agents.make("ffmpcc")
     seen = env.reset(seed=0)[0]
     pilot.reset(env.briefing)

@@ -104,7 +104,7 @@ def test_whatever_the_code_reads_counts(old, new):
     assert identity_in(CELL.replace(old, new)) != identity_in(CELL)
 
 
-@pytest.mark.parametrize("name", ["ffmpcc", "geometric", "ffmpcc_learned", "ppo"])
+@pytest.mark.parametrize("name", ["ffmpcc", "geometric", "ffmpcc_learned", "ppo", "neural"])
 def test_a_policy_object_is_known_by_its_settings_and_not_by_its_last_flight(name, make_scenario):
     policy = make(name)
     fly(policy, make_scenario(rules={"time_limit": 0.1}))

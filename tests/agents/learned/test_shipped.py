@@ -1,4 +1,4 @@
-"""The trained policies that ship. `docs/results.md` has the same claims over 20 seeds."""
+"""The trained policies that ship. `docs/leaderboard.md` has the same claims over 20 seeds."""
 
 import json
 import subprocess
@@ -35,6 +35,12 @@ def test_ppo_keeps_up_with_mpc_in_a_looser_formation(default):
     ppo = means("ppo")
     assert ppo["completion_time"] < 1.3 * default["completion_time"]
     assert ppo["mapde"] < 0.5
+
+
+def test_neural_comes_close_to_mpc(default):
+    neural = means("neural")
+    assert neural["completion_time"] < 1.1 * default["completion_time"]
+    assert neural["sfte"] < 0.15
 
 
 @pytest.mark.parametrize("name", TRAINED)

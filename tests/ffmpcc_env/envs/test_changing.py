@@ -32,7 +32,7 @@ def drawn_from(pool):
 
 
 @pytest.mark.parametrize("kind", ["pool", "function"])
-@pytest.mark.parametrize("name", ["ffmpcc", "geometric", "ppo"])
+@pytest.mark.parametrize("name", ["ffmpcc", "geometric", "ppo", "neural"])
 def test_a_drawn_flight_is_that_of_a_fresh_environment_and_policy(pool, kind, name):
     options = {"control": "rates", "max_cycles": 16}
     env, policy = vector_env(pool if kind == "pool" else drawn_from(pool), 2, **options), make(name)

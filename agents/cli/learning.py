@@ -15,7 +15,7 @@ Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N", help="Of the sce
 TUNING_SCENARIOS = 24
 TASK_HELP = (
     "neural: flies with no solver, by gradients through the dynamics. "
-    "adaptive: FF-MPCC with learned gains, forces and offsets, through mpc_layer. "
+    "adaptive: FF-MPCC with learned gains for each stage, reserves and swerves, by twin flights. "
     "tuner: schedules FF-MPCC's gains, by PPO. controller: flies by itself, by imitation and PPO."
 )
 

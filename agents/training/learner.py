@@ -29,7 +29,10 @@ class Round(NamedTuple):
 
 
 class Learner(Protocol):
-    """A checkpoint holds the state of `module` and of `optimiser`, and nothing else."""
+    """A checkpoint holds the state of `module` and of `optimiser`, and nothing else.
+
+    It may have a dictionary `scalars`, such as its losses, for TensorBoard.
+    """
 
     module: torch.nn.Module
     optimiser: torch.optim.Optimizer

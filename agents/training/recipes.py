@@ -18,6 +18,12 @@ def _controller(run: Run) -> Learner:
     return ppo.PpoLearner(ppo.CONTROLLER, run)
 
 
+def _neural(run: Run) -> Learner:
+    from .neural.learner import NeuralLearner
+
+    return NeuralLearner(run)
+
+
 def _adaptive(run: Run) -> Learner:
     from .adaptive import TwinLearner
 
@@ -25,6 +31,9 @@ def _adaptive(run: Run) -> Learner:
 
 
 RECIPES = {
+    "neural": Recipe(
+        _neural, steps=28_000_000, quick_steps=3_500_000, scenarios=96, curves=("cost", "arrived", "sfte")
+    ),
     "adaptive": Recipe(_adaptive, steps=2_700_000, quick_steps=1_200_000, scenarios=32, curves=("cost", "sfte")),
     "tuner": Recipe(_tuner, steps=1_100_000, quick_steps=288_000, scenarios=100, curves=("cost", "sfte")),
     "controller": Recipe(

@@ -155,3 +155,10 @@ def test_a_leaderboard(second):
     for row, then in zip(standings.rows, stored["rows"], strict=True):
         assert {name: row[name] for name in then} == pytest.approx(then)
     assert standings.entries["ppo"]["step"]["seconds"] == stored["compute"][1]["step_seconds"]
+
+
+@pytest.mark.parametrize(("name", "harsh", "forest"), [("neural", 4.565, 4.853), ("adaptive", 4.025, 3.782)])
+def test_weights_of_version_2_fly_as_they_did(second, name, harsh, forest):
+    policy = make(str(second / f"{name}.npz"))
+    assert fly(policy, "spiral_triangle_line", conditions="harsh").metrics["cost"] == pytest.approx(harsh, rel=0.02)
+    assert fly(policy, "forest_window").metrics["cost"] == pytest.approx(forest, rel=0.05)

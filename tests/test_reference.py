@@ -10,7 +10,7 @@ import pytest
 import ffmpcc_agents
 import ffmpcc_env
 
-entries = runpy.run_path(Path(__file__).parents[1] / "docs/tools/entries.py")
+entries = runpy.run_path(str(Path(__file__).parents[1] / "docs/tools/entries.py"))
 
 SYMBOL = r"(m|s|kg|N|Hz|rad|messages|revolutions)"
 UNIT = re.compile(

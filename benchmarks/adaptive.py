@@ -1,4 +1,4 @@
-"""The tables of `docs/adaptive.md`. It takes about 45 minutes on one core, and resumes. It needs RotorPy.
+"""The tables of `docs/adaptive.md`. It takes about 45 minutes on one core, and resumes.
 
 Everything is trained and tuned on generated scenarios, and flown here on the benchmark's.
 """
@@ -13,12 +13,9 @@ from adaptive_runs import Flights, change, cost, flown, forest, nine, searched, 
 from measuring import machine, show
 
 from ffmpcc_agents import make
-from ffmpcc_agents.benchmark.suites import SUITES
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.learned.adaptive.policy import Adaptive
 from ffmpcc_agents.learned.adaptive.settings import INPUTS, OUTPUTS
-from ffmpcc_env import load_scenario
-from ffmpcc_env.internal import make_simulator
 
 TESTS = {
     "harsh": (nine("harsh"), 20),
@@ -125,33 +122,15 @@ def floor() -> None:
     show(["harsh with", "against harsh itself", "against `tune` under harsh"], rows, "Seed 0 in easier worlds")
 
 
-def in_rotorpy(suite: str, vehicle: str) -> Callable[[int], list[Any]]:
-    loaded = [load_scenario(name).replace(vehicle=vehicle) for name in SUITES[suite].scenarios]
-    return lambda seed: [load_scenario(each, {"sensing_delay": 0.04}) for each in loaded]
-
-
-def elsewhere() -> None:
-    def rotorpy(*given: Any) -> Any:
-        return fly_many(*given, simulator=make_simulator("rotorpy"))
-
-    places = {
-        "RotorPy, Hummingbird": (in_rotorpy("paper", "hummingbird"), 2, rotorpy),
-        "RotorPy, Crazyflie": (in_rotorpy("indoor", "crazyflie"), 2, rotorpy),
-        "one trunk in 50 m², harsh": (forest(50, "harsh"), 36),
-        "one trunk in 20 m²": (forest(20), 36),
-        "one trunk in 5 m²": (forest(5), 18),
-    }
-    policies = {"ffmpcc": plain(), "adaptive 0": adaptive()}
-    rows = [
-        [place, *(cost(flown(f"{name}, {place}", policy, *how)) for name, policy in policies.items())]
-        for place, how in places.items()
-    ]
-    show(["", "`ffmpcc`", "seed 0"], rows, "Cost elsewhere")
+def harsh_forest() -> None:
+    place, policies = "one trunk in 50 m², harsh", {"ffmpcc": plain(), "adaptive 0": adaptive()}
+    costs = [cost(flown(f"{name}, {place}", policy, forest(50, "harsh"), 36)) for name, policy in policies.items()]
+    show(["", "`ffmpcc`", "seed 0"], [[place, *costs]], "Cost in a harsh forest")
 
 
 def main() -> None:
     print(machine())
-    for table in (against_tune, ablation, candidates, floor, elsewhere):
+    for table in (against_tune, ablation, candidates, floor, harsh_forest):
         table()
 
 

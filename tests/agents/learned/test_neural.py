@@ -132,10 +132,11 @@ def test_it_flies_every_named_vehicle_with_latency(control):
 
 def test_it_flies_teams_of_any_size_through_events_swaps_and_windows():
     scenarios = [generate_scenario(0, "medium", drones) for drones in (1, 2, 12)]
-    scenarios += map(load_scenario, ("circle_swarm", "sine_blackout", "sine_slow_member", "swap", "windows_ring"))
+    scenarios += map(load_scenario, ("circle_swarm", "sine_blackout", "sine_slow_member", "windows_ring", "swap"))
     flights = fly_many(make("neural"), scenarios, range(8))
     assert [each["outcome"] for each in flights] == ["arrived"] * 8
-    assert max(each["sfte"] or 0 for each in flights) < 0.35
+    assert max(each["sfte"] or 0 for each in flights[:-1]) < 0.2
+    assert flights[-1]["min_separation"] > 0.6  # lanes that cross must be left
 
 
 @pytest.mark.parametrize("mine", [["drone_1"], ["drone_0", "drone_2"]])

@@ -86,6 +86,38 @@ def test_a_neighbour_that_is_ahead_is_read_as_a_lead_in_the_course():
     assert leads[1] - leads[0] == pytest.approx([0, 0.65 / 1.3, 0, 0, 0, 0], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("ages", "shares"), [((0.02, 0.1), [0.5, 0.5]), ((0.02, 0.7), [2 / 3, 1 / 3]), ((0.7, 2), [0.5]), ((2, 2), [])]
+)
+def test_an_old_message_counts_less_and_then_not_at_all(ages, shares):
+    _, policy, observations = under_way("line_triangle", 60)
+    observations["drone_0"]["neighbours"]["age"][:] = ages
+    policy.act({"drone_0": observations["drone_0"]})
+    assert policy.senses.neighbours.shares == pytest.approx(shares)
+
+
+def test_a_world_that_starts_anew_on_another_course_and_vehicle_is_flown_as_by_a_new_policy():
+    env, used, new = vector_env("line_triangle", 2, control="rates"), make("neural"), make("neural")
+    observations = env.reset(seed=0)[0]
+    used.reset(env.briefings)
+    for _ in range(60):
+        observations = env.step(used.act(observations))[0]
+    other = load_scenario("spiral_triangle_line").replace(vehicle="x500")
+    observations = env.reset(seed=1, options={"scenario": other})[0]
+    new.reset(env.briefings)
+    for _ in range(60):
+        actions = used.act(observations)
+        np.testing.assert_equal(actions, new.act(observations))
+        observations = env.step(actions)[0]
+
+
+def test_it_flies_no_faster_than_it_can_see(make_scenario):
+    scenario = make_scenario(path=LONG, formation=ALONE, obstacles=[trunk(50, 0.2)], sensing_range=6)
+    metrics = fly("neural", scenario).metrics
+    assert metrics["outcome"] == "arrived"
+    assert metrics["max_speed"] == pytest.approx(6 / 0.8, rel=0.1)
+
+
 def test_the_order_of_its_neighbours_does_not_matter():
     _, policy, observations = under_way(generate_scenario(1, "hard", 6), 70)
     shuffled = copy.deepcopy(observations)

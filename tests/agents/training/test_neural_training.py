@@ -12,7 +12,7 @@ from ffmpcc_agents.learned.perceptron import Weights
 from ffmpcc_agents.training import training
 from ffmpcc_agents.training.neural.courses import draw_scenario, draw_scenarios
 from ffmpcc_agents.training.neural.flying import Group, fly_on
-from ffmpcc_agents.training.neural.losses import ERROR_UNIT, _team_errors
+from ffmpcc_agents.training.neural.losses import ERROR_UNIT, MARGIN, _team_errors, flight_loss, plan_loss
 from ffmpcc_agents.training.neural.networks import Networks
 from ffmpcc_agents.training.neural.replay import THREAT, replay
 from ffmpcc_env import load_scenario
@@ -92,6 +92,28 @@ def test_the_gradient_is_the_environments_own_by_finite_differences(networks, ma
             bias.data[output] -= change
         ratios.append(gradient[output].item() / ((ends[0] - ends[1]) / 0.01))
     assert ratios == pytest.approx([1] * 5, abs=0.15)
+
+
+def test_the_cost_pushes_a_drone_away_from_what_it_is_about_to_pass_closely(networks):
+    flown = group(networks, load_scenario("forest"), 100)
+    result = replay(networks, fly_on([flown], 60)[0])
+    (slopes,) = torch.autograd.grad(flight_loss(result, [flown.shape], 1), result.threats)
+    gap, time, slope = result.threats[:, THREAT["gap"]], result.threats[:, THREAT["time"]], slopes[:, THREAT["gap"]]
+    close = (gap < MARGIN) & (time > 0)
+    assert 0 < close.sum() < len(close)
+    assert (slope[close] < 0).all()
+    assert (slope[~close] == 0).all()
+
+
+def test_the_planners_loss_is_least_for_the_plan_that_comes_true(networks):
+    steps, _ = fly_on([group(networks, load_scenario("spiral_triangle_line"), 20)], 150)
+    result, bias = replay(networks, steps), networks.parts["planner"][-1].bias
+    least = plan_loss(networks, result, steps).item()
+    for output in range(len(bias)):
+        for change in (0.5, -0.5):
+            bias.data[output] += change
+            assert plan_loss(networks, result, steps).item() > least
+            bias.data[output] -= change
 
 
 def test_its_scenarios_repeat_and_hold_every_vehicle_and_condition():

@@ -1,4 +1,4 @@
-"""The tables of `docs/adaptive.md`. It takes about 45 minutes on one core, and resumes.
+"""The tables of `docs/adaptive.md`. It takes about 80 minutes on one core, and resumes.
 
 Everything is trained and tuned on generated scenarios, and flown here on the benchmark's.
 """
@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 from adaptive_gradients import fly_layer, trained_pilots
-from adaptive_runs import Flights, change, cost, flown, forest, nine, searched, trained
+from adaptive_runs import FOLDER, Flights, change, cost, failures, flown, forest, nine, searched, trained
 from measuring import machine, show
 
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.learned.adaptive.policy import Adaptive
 from ffmpcc_agents.learned.adaptive.settings import INPUTS, OUTPUTS
+from ffmpcc_agents.training.recipes import RECIPES
+from ffmpcc_agents.training.training import train
 
 TESTS = {
-    "harsh": (nine("harsh"), 20),
+    "harsh": (nine("harsh"), 100),  # the nine share a seed's drift and delays, so it takes many
     "forest": (forest(50), 72),
     "paper": (nine("paper"), 6),
     "field": (nine("field"), 10),
@@ -71,14 +73,14 @@ def tuned(test: str) -> Flights:
 
 
 def against_tune() -> None:
-    rows = [["`ffmpcc`", "", *(cost(tested("ffmpcc", plain(), test)) for test in TESTS)]]
+    def row(label: str, seconds: str, policy: Callable[[], Any]) -> list[str]:
+        flights = {test: tested(label, policy, test) for test in TESTS}
+        return [label, seconds, *(change(each, tuned(test)) + failures(each) for test, each in flights.items())]
+
     times = ", ".join(f"{searched(kind)[-1][0]:.0f}" for kind in ("harsh", "forest", "paper and field"))
-    rows.append(["`tune`", times, *(cost(tuned(test)) for test in TESTS)])
-    for seed in range(3):
-        flights = {test: tested(f"adaptive {seed}", adaptive(seed), test) for test in TESTS}
-        rows.append([f"seed {seed}", f"{trained('adaptive', seed)[-1][0]:.0f}", *map(cost, flights.values())])
-        rows.append([f"seed {seed} against `tune`", "", *(change(flights[test], tuned(test)) for test in TESTS)])
-    show(["", "processor time (s)", *TESTS], rows, "Cost")
+    rows = [["`tune`'s cost", times, *(cost(tuned(test)) for test in TESTS)], row("ffmpcc", "", plain())]
+    rows += [row(f"adaptive {seed}", f"{trained('adaptive', seed)[-1][0]:.0f}", adaptive(seed)) for seed in range(3)]
+    show(["", "processor time (s)", *TESTS], rows, "Against `tune`")
 
 
 def without(rows: Sequence[str], outputs: Sequence[str]) -> Adaptive:
@@ -122,6 +124,14 @@ def floor() -> None:
     show(["harsh with", "against harsh itself", "against `tune` under harsh"], rows, "Seed 0 in easier worlds")
 
 
+def longer() -> None:
+    folder = FOLDER / "adaptive 0 longer"
+    seconds = train("adaptive", folder, 0, 3 * RECIPES["adaptive"].steps, threads=1)["processor_seconds"]
+    flights = tested("adaptive 0 longer", functools.partial(make, str(folder / "policy.npz"), threads=1), "harsh")
+    row = [str(seconds), change(flights, tested("adaptive 0", adaptive(), "harsh"))]
+    show(["processor time (s)", "cost against seed 0"], [row], "Three times the training, under harsh")
+
+
 def harsh_forest() -> None:
     place, policies = "one trunk in 50 m², harsh", {"ffmpcc": plain(), "adaptive 0": adaptive()}
     costs = [cost(flown(f"{name}, {place}", policy, forest(50, "harsh"), 36)) for name, policy in policies.items()]
@@ -130,7 +140,7 @@ def harsh_forest() -> None:
 
 def main() -> None:
     print(machine())
-    for table in (against_tune, ablation, candidates, floor, harsh_forest):
+    for table in (against_tune, ablation, candidates, floor, longer, harsh_forest):
         table()
 
 

@@ -107,10 +107,15 @@ def costs(flights: Flights) -> Any:
     return np.array([np.mean([each["cost"] for each in seed]) for seed in flights])
 
 
+def failures(flights: Flights) -> str:
+    failed = sum(not each["success"] for row in flights for each in row)
+    return f" ({failed} failed)" * bool(failed)
+
+
 def cost(flights: Flights) -> str:
     """With its 95% interval over seeds, and any failures."""
-    (mean, width), failed = mean_interval(costs(flights)), sum(not each["success"] for row in flights for each in row)
-    return f"{mean:.2f} ± {width:.2f}" + f" ({failed} failed)" * bool(failed)
+    mean, width = mean_interval(costs(flights))
+    return f"{mean:.2f} ± {width:.2f}" + failures(flights)
 
 
 def change(flights: Flights, reference: Flights) -> str:

@@ -10,7 +10,7 @@ from ffmpcc_env.internal import unknown
 from ..suites import CLUTTER, FORESTS, SUITES, Suite
 
 LATE = "sensing_delay=0.04"
-ROTORPY_SEEDS = 2  # each takes half a minute for each policy
+ROTORPY_SEEDS = 5  # each takes half a minute for each policy
 
 
 class Part(NamedTuple):

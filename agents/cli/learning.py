@@ -52,7 +52,7 @@ def train(
     steps: Annotated[
         int | None, Option(min=1, metavar="N", help="Steps of one drone. By default as for the shipped one.")
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="As few steps as take about five minutes on two cores.")] = False,
+    quick: Annotated[bool, Option("--quick", help="A short training, of under five minutes on one core.")] = False,
     scenarios: Annotated[
         int | None, Option(min=1, max=10_000, metavar="N", help="Generated scenarios, flown side by side.")
     ] = None,

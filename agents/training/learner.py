@@ -51,7 +51,7 @@ class Learner(Protocol):
 class Recipe:
     learner: Callable[[Run], Learner]
     steps: int
-    quick_steps: int  # for `--quick`: under five minutes on two cores
+    quick_steps: int  # for `--quick`: under five minutes on one core
     scenarios: int
     curves: tuple[str, ...]  # keys of a `Flight`
 

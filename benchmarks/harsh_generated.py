@@ -17,10 +17,11 @@ def main() -> None:
     scenarios, rows = [ffmpcc_env.generate_scenario(seed, "hard").replace(conditions="harsh") for seed in SEEDS], []
     for control in ("rotors", "rates"):
         flights = fly_many(ffmpcc_agents.make("ffmpcc"), scenarios, SEEDS, control)
-        errors = [each["sfte"] for each in flights if each["success"]]
+        arrived = [each for each in flights if each["success"]]
+        time, sfte = (np.mean([each[name] for each in arrived]) for name in ("completion_time", "sfte"))
         closest = min(each["min_separation"] for each in flights)
-        rows.append([control, f"{len(errors)}/{len(flights)}", f"{np.mean(errors):.3f}", f"{closest:.2f}"])
-    show(["control", "arrived", "SFTE (m)", "least separation (m)"], rows)
+        rows.append([control, f"{len(arrived)}/{len(flights)}", f"{time:.2f}", f"{sfte:.3f}", f"{closest:.2f}"])
+    show(["control", "arrived", "time (s)", "SFTE (m)", "least separation (m)"], rows)
 
 
 if __name__ == "__main__":

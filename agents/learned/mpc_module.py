@@ -77,7 +77,7 @@ class MpcLayer(torch.nn.Module):
         Args:
             briefing: `env.briefings`, or `env.briefing` for one world. Then no shape has an axis of worlds.
         """
-        self._step.policy.reset(briefing)
+        self._step.reset(briefing)
 
     def forward(
         self,
@@ -97,7 +97,8 @@ class MpcLayer(torch.nn.Module):
             observations: as `env.step` returns them.
             gains: (gains,) factors on the cost terms, from 0 to 10⁶. By default the policy's own.
             offset: (3,) added to the formation target, in the world frame (m). By default none.
-            force: (3,) on the drone beyond what it has estimated, in the world frame (N). By default none.
+            force: (3,) a known external force on the drone, in the world frame (N). By default none. The estimator
+                is told of it, and goes on to estimate only what it leaves unexplained.
             parameters: by name, those that `extend` added, each in the shape and unit of its default, which holds
                 otherwise.
         """

@@ -24,6 +24,7 @@ from ffmpcc_env.internal import (
     Record,
     Records,
     VehicleRecord,
+    add_scaled,
     add_scaled_four,
     attitude_of,
     dtype_of,
@@ -190,6 +191,8 @@ def _estimate_row(
         ago, duration = (latency, latency) if across else (latency + period, period)
         if duration > 0:
             factor, pull = rotor_drag_factor(kalman), vector(kalman.mean, DISTURBANCE) if across else ZERO
+            force = vector(kalman.force_ahead) if across else vector(kalman.force_before)
+            pull = add_scaled(pull, force, 1 / body.mass)
             predict(ahead, body, nominal, mode, history, period, ago, duration, found, gains, factor, pull)
         if not across:
             beliefs.observed[row] = ahead

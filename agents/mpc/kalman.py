@@ -48,6 +48,9 @@ class Filter(Record):
     mean: Array = field("m, m/s, m/s², 1", SIZE)
     covariance: Array = field("the mean's, squared", SIZE, SIZE)
     samples: int = field("steps")
+    # A known external force in the world frame, which is part of the model and so not of the disturbance.
+    force_before: Array = field("N", 3)  # its mean since the last observation
+    force_ahead: Array = field("N", 3)  # its mean across the latency
 
 
 FILTER = dtype_of(Filter)
@@ -129,7 +132,7 @@ def correct(
     drag = scale(times(vector(nominal.drag), to_body(midway, velocity)), -1 / nominal.mass)
     forward, left, up = to_world(midway, (1.0, 0.0, 0.0)), to_world(midway, (0.0, 1.0, 0.0)), to_world(midway, UP)
     sensitivities = (
-        scale(up, thrust / nominal.mass),
+        add_scaled(scale(up, thrust / nominal.mass), vector(kalman.force_before), 1 / nominal.mass),
         scale(forward, drag[0]),
         scale(left, drag[1]),
         scale(up, drag[2]),

@@ -34,6 +34,9 @@ class Inputs:
         self.symbols = ca.vertcat(problem.constants[self._constants], problem.parameters[self._target + self._own, 0])
         self._force = slice(self._gains, self._gains + 3)
 
+    def forces(self, values: Array) -> Array:
+        return values[..., self._force]
+
     def applied(self, batch: Batch, values: Array, scales: Array) -> Batch:
         """The same guesses, with these inputs. `scales` are the controller's newtons for each real one."""
         parameters, constants = batch.parameters.copy(), batch.constants[:, None].repeat(values.shape[1], axis=1)

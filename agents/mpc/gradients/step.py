@@ -1,10 +1,11 @@
 """A policy's step as a function of its inputs at each stage, with the last plan held fixed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ffmpcc_env import Briefing
 from ffmpcc_env.internal import Array, Indices, Mask, in_parallel
 
 from ...policy.batch import Seen
@@ -12,6 +13,7 @@ from ...solvers.interface import Batch, Gradient, Result, Solver, Status
 from .. import commands, horizon
 from ..receding import GROUP, RecedingHorizon
 from .inputs import Inputs
+from .known_force import KnownForces
 from .outputs import Shortening, through_controls, through_plans
 from .stored import Setting, Storage
 
@@ -35,6 +37,8 @@ class _Part(NamedTuple):
 
 
 class DifferentiableStep:
+    _known: KnownForces | None = None  # until a flight is given a force
+
     def __init__(self, policy: RecedingHorizon, tolerance: float, barrier: float) -> None:
         self.policy, self._targets = policy, (tolerance, barrier)
         self._make_tables()
@@ -49,11 +53,15 @@ class DifferentiableStep:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"policy": self.policy, "_targets": self._targets}
+        return {"policy": self.policy, "_targets": self._targets, "_known": self._known}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._make_tables()
+
+    def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
+        self.policy.reset(briefing)
+        self._known = None
 
     def take(self, seen: Seen, values: Array, with_gradient: bool) -> Outcome:
         """The policy's next step."""
@@ -70,9 +78,17 @@ class DifferentiableStep:
                 parts.append(part)
             return part.result
 
+        setting, forces, fresh = Setting(*policy.setting()), self.inputs.forces(values), seen.own["time"] == 0
+        if self._known is None and forces.any():
+            self._known = KnownForces(setting.beliefs, setting.period)
+        if self._known:
+            self._known.inform_estimator(seen.rows, fresh)
         controls, plans = policy.decide_with(seen, solve)
-        self.storage.store_setting(steps, seen.rows, Setting(*policy.setting()))
-        return self._outcome(controls, plans, steps, parts, self.storage.setting(steps) if with_gradient else None)
+        self.storage.store_setting(steps, seen.rows, setting)
+        outcome = self._outcome(controls, plans, steps, parts, self.storage.setting(steps) if with_gradient else None)
+        if self._known:
+            self._known.remember(seen.rows, fresh, outcome.failed, forces, policy.options.stage_time)
+        return outcome
 
     def replay(self, steps: Array, values: Array, with_gradient: bool) -> Outcome:
         """Steps that `take` gave. One that fails has no last plan to go on with, and brakes."""

@@ -35,7 +35,8 @@ from ffmpcc_env.internal import (
     vehicle_records,
 )
 
-from .checks import as_briefings, check_batch, check_observations, current
+from .checks import as_briefings, check_batch, check_observations
+from .following import BriefingWatch
 
 _OWN_VALUES = operator.itemgetter(*OWN_KEYS)
 
@@ -107,12 +108,13 @@ class BatchPolicy:
         take_back(self)
         if self._setting_names is None:
             self._setting_names = tuple(vars(self))
-        self._briefings, self._mode = briefings, Control.named(control)
+        alike: dict[Briefing, Briefing] = {}  # worlds with one scenario share one object, and so what is made from it
+        self._briefings, self._mode = [alike.setdefault(each, each) for each in briefings], Control.named(control)
         self._team = briefings[0].course.drones
         self._numbers = {agent: drone for drone, agent in enumerate(briefings[0].agents)}
-        self._current, self._period = current(briefing), briefings[0].control_period
+        self._watch, self._period = BriefingWatch(briefing), briefings[0].control_period
         self._courses = Courses([each.course for each in briefings])
-        fleets, rows = distinct(briefings)
+        fleets, rows = distinct(self._briefings)
         self._nominals = np.array([vehicle_records(fleet(each)) for each in fleets])[rows]  # (worlds, drones)
         self._ranges = np.array([control_ranges(self._mode, fleet(each)) for each in fleets])[rows]
         self._start(len(briefings) * self._team)
@@ -144,15 +146,13 @@ class BatchPolicy:
         return self.follow(self._from_agents(observations)) if observations else None, (len(observations),)
 
     def follow(self, seen: Seen) -> Seen:
-        """Take up the briefing of each world that starts anew with another. Call it before `decide` or `flat`."""
-        if seen.any_fresh:
-            for world in set((seen.rows[seen.own["time"] == 0] // self._team).tolist()):
-                if self._current[world] is not self._briefings[world]:
-                    self._briefings[world] = briefing = as_briefings([self._briefings[0], self._current[world]])[1]
-                    self._courses.put(world, briefing.course)
-                    self._nominals[world] = vehicle_records(fleet(briefing))
-                    self._ranges[world] = control_ranges(self._mode, fleet(briefing))
-                    self._rebrief(world)
+        """Take up the briefing of each world that has been given another. Call it before `decide` or `flat`."""
+        for world, briefing in self._watch.changes():
+            self._briefings[world] = briefing
+            self._courses.put(world, briefing.course)
+            self._nominals[world] = vehicle_records(fleet(briefing))
+            self._ranges[world] = control_ranges(self._mode, fleet(briefing))
+            self._rebrief(world)
         return seen
 
     def decide(self, seen: Seen) -> tuple[Array, Array | None]:
@@ -171,6 +171,11 @@ class BatchPolicy:
         """Its state without the memory of any flight."""
         state: Any = self.__getstate__() or {}
         return {name: state[name] for name in state if self._setting_names is None or name in self._setting_names}
+
+    @property
+    def _current(self) -> Sequence[Briefing]:
+        """The list that this policy follows, for a policy inside it to follow too."""
+        return self._watch.given
 
     @property
     def _atlas(self) -> Atlas:

@@ -36,8 +36,3 @@ def check_observations(observations: Any) -> None:
         raise InputError("act takes the observations alone. Unpack them first: observations, infos = env.reset().")
     if isinstance(observations, Mapping) and "state" in observations and np.ndim(observations["state"]) == 1:
         raise InputError('act takes observations by agent. For one drone, give {"drone_0": observation}.')
-
-
-def current(given: Briefing | Sequence[Briefing]) -> Sequence[Briefing]:
-    """Where to look for a world's briefing when it starts anew. An environment keeps its list up to date."""
-    return given if isinstance(given, Sequence) else [given]

@@ -22,7 +22,8 @@ from ffmpcc_env.internal import (
     unknown,
 )
 
-from .checks import as_briefings, check_batch, check_observations, current
+from .checks import as_briefings, check_batch, check_observations
+from .following import BriefingWatch
 
 
 def coasting_plans(states: Array) -> Array:
@@ -67,14 +68,15 @@ class Team:
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         briefings = as_briefings(briefing)
         take_back(self)
-        self._current, self._briefings = current(briefing), briefings
+        self._watch, self._briefings = BriefingWatch(briefing), briefings
+        self._under_way: set[str] = set()  # the agents of a single world that have acted since take-off
         self._worlds = [{agent: self._member() for agent in each.agents} for each in briefings]
         for world, team in enumerate(self._worlds):
             for drone, member in enumerate(team.values()):
                 self._brief(member, world, drone)
 
     def _brief(self, member: DronePolicy, world: int, drone: int) -> None:
-        self._briefings[world] = briefing = self._current[world]
+        briefing = self._briefings[world]
         own = dataclasses.replace(briefing, vehicle=briefing.vehicle_of(drone)) if briefing.vehicles else briefing
         member.briefing, member.drone = own, drone
         member.reset()
@@ -87,13 +89,22 @@ class Team:
         if not self._worlds:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
         check_observations(observations)
+        changed = dict(self._watch.changes())
+        for world, briefing in changed.items():
+            self._briefings[world] = briefing
+            for drone, member in enumerate(self._worlds[world].values()):
+                self._brief(member, world, drone)
         if "state" not in observations:
             for agent in observations:
                 if agent not in self._worlds[0]:
                     raise unknown("agent", agent, self._worlds[0])
-            if self._current[0] is not self._briefings[0] and any(seen["time"] == 0 for seen in observations.values()):
-                for drone, member in enumerate(self._worlds[0].values()):
-                    self._brief(member, 0, drone)
+            for agent, seen in observations.items():
+                if seen["time"] > 0:
+                    self._under_way.add(agent)
+                elif agent in self._under_way:  # its next flight has begun
+                    self._under_way.remove(agent)
+                    if not changed:
+                        self._brief(self._worlds[0][agent], 0, self._worlds[0][agent].drone)
             return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
         check_batch(np.shape(observations["state"])[:-1], (len(self._worlds), len(self._worlds[0])))
         plans = coasting_plans(observations["state"])
@@ -101,7 +112,7 @@ class Team:
         for world, team in enumerate(self._worlds):
             for drone, (agent, member) in enumerate(team.items()):
                 seen = pick(observations, (world, drone))
-                if seen["time"] == 0:  # the world has reset by itself
+                if seen["time"] == 0 and world not in changed:  # the world has reset by itself
                     self._brief(member, world, drone)
                 owner = f"{agent} of world {world}"
                 control, plan, wish = action_parts(member.act(seen), owner)

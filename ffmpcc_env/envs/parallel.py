@@ -119,7 +119,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         self.metadata["render_fps"] = control_rate / view.hold
         self._recorder = Recorder(world, self._bridge) if record else None
         self._live = LiveView(world, render_mode == "human") if render_mode else None
-        self.possible_agents = self.briefing.agents
+        self.possible_agents = world.briefings.peek(0).agents
         self.agents: list[str] = []
         self.observation_spaces = {agent: view.observation_space(world) for agent in self.possible_agents}
         self.action_spaces = {
@@ -142,8 +142,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def briefing(self) -> Briefing:
-        """What a policy may know before take-off."""
-        return self._world.briefings[0]
+        """What a policy may know before take-off. Read it after `reset`, which may change the scenario."""
+        return self.briefings[0]
 
     @property
     def briefings(self) -> list[Briefing]:
@@ -203,6 +203,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
             raise RuntimeError("no flight is under way. Call reset() first.")
         world, agents = self._world, self.possible_agents
         checked = read_team_actions(actions, agents, self._view.action_size)
+        if self._view.needs_briefing:
+            world.briefings.warn_if_unread()
         terms, sent = step_and_count(self._view, world, checked, self._note)
         self._is_fresh_copy = False
 

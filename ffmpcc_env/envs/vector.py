@@ -181,6 +181,8 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         if self._autoreset == AutoresetMode.DISABLED and not stepped.all():
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
         checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
+        if self._view.needs_briefing:
+            world.briefings.warn_if_unread()
         ended, world.sent = ~stepped, np.zeros(world.sent.shape, np.int64)
         try:
             return self._results(stepped, ended, self._view.step_all(world, checked, ended))

@@ -22,6 +22,7 @@ class View:
 
     action_size = 4
     hold = 1  # control periods in a step
+    needs_briefing = True  # whether a policy must know the course in order to act on these observations
     observed: Any = None  # what `step_all` has observed on its way. Its caller clears it before the world changes.
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
@@ -58,6 +59,8 @@ class View:
 
 class FlatView(View):
     """`Box` spaces for RL."""
+
+    needs_briefing = False
 
     def observation_size(self, world: World) -> int:
         return flat_size(world.slots) + observations.obstacle_entries(world)

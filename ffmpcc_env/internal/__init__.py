@@ -101,6 +101,7 @@ from ..obstacles.solids import OBSTACLE, OBSTACLE_SLOTS, Kind, Obstacle, surface
 from ..recording.recording import FILE_NAME
 from ..scenario.briefing import fleet
 from ..scenario.conditions import Conditions, ConditionsLike
+from ..scenario.current_briefings import CurrentBriefings, latest_of, say_the_same
 from ..scenario.loading import ScenarioLike, scenario_table, shipped_outlines
 from ..scenario.obstacles import obstacle_hazards
 from ..scenario.scenario import mapped_obstacles, size_of
@@ -188,6 +189,7 @@ __all__ = [
     "ControlRange",
     "Count",
     "Courses",
+    "CurrentBriefings",
     "CurveRecord",
     "Drone",
     "FlatView",
@@ -265,6 +267,7 @@ __all__ = [
     "is_coasting",
     "kernel",
     "label_at",
+    "latest_of",
     "lerp",
     "lerp_four",
     "limit_thrusts",
@@ -305,6 +308,7 @@ __all__ = [
     "read_wishes",
     "refuse_to_overwrite",
     "save_archive",
+    "say_the_same",
     "scale",
     "scenario_table",
     "scored_log",

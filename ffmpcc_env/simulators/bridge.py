@@ -66,7 +66,7 @@ class Bridge:
         for index in chosen.tolist():
             simulator, drones = self._simulators[index], world.drones[index]
             self._commands(world, index, 0, 1)  # compiled before the clock of a real flight runs
-            briefing = dataclasses.replace(world.briefings[index], control=self._taken.name.lower())
+            briefing = dataclasses.replace(world.briefings.peek(index), control=self._taken.name.lower())
             effects = {"mismatch": _mismatch(world, index)} if "mismatch" in simulator.effects else {}
             _last_reset[id(simulator)], seed = self, int(world.flights["key"][index]) % 2**32
             self._take(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")

@@ -8,7 +8,7 @@ import numpy as np
 from ..numerics.blocks import Call, in_turn
 from ..numerics.compiling import Array, Indices
 from ..numerics.records import Records
-from ..scenario.briefing import Briefing
+from ..scenario.current_briefings import CurrentBriefings
 from ..scenario.scenario import Scenario
 from ..vehicle.motion import Drone
 from ..vehicle.onboard import Control, ControlRange
@@ -30,7 +30,7 @@ class Tables(Protocol):
     bodies: Records[VehicleRecord]
     drones: Records[Drone]
     history: Array
-    briefings: list[Briefing]
+    briefings: CurrentBriefings
     effects: set[Effect]
 
     @property

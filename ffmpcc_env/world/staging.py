@@ -12,6 +12,7 @@ from ..numerics.layout import CONTROL_RATE, MESSAGE, OWN
 from ..numerics.pages import zeros_together
 from ..numerics.records import raw
 from ..scenario.conditions import ConditionsLike
+from ..scenario.current_briefings import CurrentBriefings
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..scenario.scenario import Scenario
 from ..vehicle.motion import DRONE, history_length
@@ -74,7 +75,7 @@ class StagedWorlds:
         weights = reward.named_weights(reward_weights, obstacles=self._takes_obstacles)
         self.reward_terms, self.weights = tuple(weights), np.array(list(weights.values()))
 
-        self.briefings = [each.briefing for each in first]
+        self.briefings = CurrentBriefings.of(each.briefing for each in first)
         self._courses = self._make_courses()
         busiest = [((count,), FLIGHT), *((shape, kind) for kind in (DRONE, VEHICLE, STANDING, OWN))]
         tables = zeros_together(*busiest, ((*shape, self.slots), MESSAGE))
@@ -135,6 +136,7 @@ class StagedWorlds:
         for index, prepared in coming.items():
             if prepared is not self._prepared[index]:
                 self._courses.put(index, prepared.briefing.course)
+                self.briefings.put(index, prepared.briefing)
                 self._enter(index, prepared)
                 if self.clutter:
                     self.clutter.put(index, prepared.layout)
@@ -156,7 +158,7 @@ class StagedWorlds:
 
     def _enter(self, world: int, prepared: Prepared) -> None:
         """Write a scenario into one world's row of each table."""
-        self._prepared[world], self.briefings[world], self._compact = prepared, prepared.briefing, None
+        self._prepared[world], self._compact = prepared, None
         raw(self.setups)[world], raw(self.nominals)[world] = raw(prepared.setup), raw(prepared.nominals)
         raw(self.ranges)[world] = raw(prepared.ranges)
         if (missing := len(prepared.events) - self.events.shape[1]) > 0:

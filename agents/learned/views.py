@@ -56,6 +56,8 @@ class Underneath(FlatView):
 
 
 class GainView(Underneath):
+    _earlier_gaps: Array | float = np.inf  # the least in the last step's control periods, but for its final one
+
     def __init__(self, policy: Any, name: str | None, hold: int) -> None:
         super().__init__(policy, name)
         if not hasattr(self.policy, "set_gain_actions") or self.policy.options.tuner is not None:
@@ -78,12 +80,19 @@ class GainView(Underneath):
         crew, terms = self.crew(world), np.zeros((*world.own.shape, len(world.weights)))
         self._ignore_plans(actions.planned)
         crew.policy.set_gain_actions(slice(None), actions.controls.reshape(-1, self.action_size))
-        for _ in range(self.hold):
+        self._earlier_gaps = np.inf
+        for period in range(self.hold):
             if world.flying.any():
+                if period:
+                    self._earlier_gaps = np.minimum(self._earlier_gaps, super().least_gaps(world))
                 crew.act(world)
                 terms += world.step(*crew.actions(actions))
                 after()
         return terms
+
+    def least_gaps(self, world: World) -> Array:
+        last = super().least_gaps(world)
+        return np.where(world.flights["step"] > 0, np.minimum(self._earlier_gaps, last), last)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"task": "tuner", "hold": self.hold, "gains": self.policy.gains}

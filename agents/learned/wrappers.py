@@ -14,7 +14,7 @@ from gymnasium.vector import VectorRewardWrapper, VectorWrapper
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecNormalize
 
 from ffmpcc_env import InputError, parallel_env
-from ffmpcc_env.internal import ALL_TERMS, LIMIT, TASK_ATTRIBUTE
+from ffmpcc_env.internal import ALL_TERMS, LIMIT, SAFETY_KEYS, TASK_ATTRIBUTE
 
 from .sb3 import DroneVecEnv
 from .vector_wrappers import wrappers_of
@@ -122,7 +122,9 @@ class _Probe:
 
     def _info(self, zero: Any = 0.0) -> dict[str, Any]:
         """The keys of both forms of infos."""
-        numeric = dict.fromkeys(("rewards", "bytes_sent", *(f"reward_{term}" for term in ALL_TERMS)), zero)
+        numeric = dict.fromkeys(
+            ("rewards", "bytes_sent", *SAFETY_KEYS, *(f"reward_{term}" for term in ALL_TERMS)), zero
+        )
         return {"outcome": "flying", "reward_terms": dict.fromkeys(ALL_TERMS, zero), **numeric}
 
 

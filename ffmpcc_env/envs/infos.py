@@ -8,15 +8,19 @@ import numpy as np
 
 from ..files.errors import unknown
 from ..numerics.compiling import Array, Indices, Mask
-from ..numerics.layout import Metrics
+from ..numerics.layout import LARGE, Metrics
 from ..world.metrics import FIGURES, figures_of
-from ..world.tables import ARRIVED, OUTCOME_NAMES
+from ..world.reward import WANTED_CLEARANCE
+from ..world.tables import ARRIVED, OUTCOME_NAMES, Outcome
 from ..world.world import World
 
 Infos = dict[str, Any]
 
 # What may be text or None is kept as objects, so that a key has one type whatever the flights were.
 OPTIONAL = [get_type_hints(Metrics)[name] is not float for name in FIGURES]
+COST = FIGURES.index("cost")
+IS_CRASH = np.array([outcome not in (Outcome.FLYING, Outcome.ARRIVED, Outcome.TIME_LIMIT) for outcome in Outcome])
+SAFETY_KEYS = ("separation", "clearance", "constraint_cost")
 
 
 @functools.cache
@@ -51,22 +55,46 @@ def is_numeric(infos: object) -> bool:
     return infos == "numeric"
 
 
-def numeric_infos(world: World, terms: Array | None = None, sent: Indices | None = None) -> dict[str, Any]:
+def least_gaps(world: World) -> Array:
+    """Return the (2, worlds) least separation and least clearance in the last control period, in metres.
+
+    The referee knows a clearance exactly only up to `WANTED_CLEARANCE`, so that is the most that is reported.
+    """
+    gaps = np.full((2, len(world)), WANTED_CLEARANCE)
+    np.fmin(world.flights["separation"], LARGE, out=gaps[0])  # that of a single drone is infinite
+    if world.clutter:
+        np.fmin(world.standings["clearance"].min(axis=1), WANTED_CLEARANCE, out=gaps[1])
+    return gaps
+
+
+def _constraint_costs(world: World, gaps: Array) -> Array:
+    """Return 1 where the last step ended in a crash, or came within one collision distance of a hit, and else 0."""
+    margin, (separation, clearance) = world.setups["collision_distance"], gaps
+    too_near = (separation < 2 * margin) | (clearance < np.minimum(margin, WANTED_CLEARANCE))
+    return np.asarray((too_near & (world.flights["step"] > 0)) | IS_CRASH[world.flights["outcome"]], float)
+
+
+def numeric_infos(world: World, gaps: Array, terms: Array | None = None, sent: Indices | None = None) -> Infos:
     """The same keys and types whatever has happened, each over (worlds,) or (worlds, drones). None is after a reset.
 
-    The metrics are those of the flights that have ended. Elsewhere, and where they do not apply, they are 0.
+    The metrics are those of each flight so far, and 0 where they do not apply. Only `cost` is 0 until the end, because
+    libraries add it up over the steps. `gaps` are the step's `least_gaps`.
     """
     shape = world.own.shape
     terms = np.zeros((*shape, len(world.weights))) if terms is None else terms
-    outcomes, figures = world.flights["outcome"].copy(), np.zeros((len(FIGURES), len(world)))
-    if (ended := np.flatnonzero(outcomes)).size:
-        figures[:, ended] = np.nan_to_num(figures_of(world.flights, ended, world.team, world.period).T)
+    outcomes = world.flights["outcome"].copy()
+    figures = figures_of(world.flights, np.arange(len(world)), world.team, world.period).T.copy()
+    figures[np.isnan(figures)] = 0
+    if np.isinf(figures).any():  # physics that diverged
+        figures = np.nan_to_num(figures)
+    figures[COST, outcomes == 0] = 0
     return {
         "outcome": outcomes,
         "bytes_sent": np.zeros(shape, np.int64) if sent is None else sent,
         **{f"reward_{name}": terms[..., index] for index, name in enumerate(world.reward_terms)},
         "success": (outcomes == ARRIVED).astype(float),
         **dict(zip(FIGURES, figures, strict=True)),
+        **dict(zip(SAFETY_KEYS, (*gaps, _constraint_costs(world, gaps)), strict=True)),
     }
 
 

@@ -259,7 +259,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
         """After a step, or with no arguments after a reset."""
-        each = by_drone(numeric_infos(self._world, terms, sent), self._world.team)
+        world = self._world
+        each = by_drone(numeric_infos(world, self._view.least_gaps(world), terms, sent), world.team)
         return dict(zip(self.possible_agents, each, strict=True))
 
     def _infos(self, outcome: int, terms: list[list[float]], sent: list[int]) -> ByAgent:

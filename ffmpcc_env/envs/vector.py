@@ -257,7 +257,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
         rewards = np.zeros(self._world.own.shape) if terms is None else conclude(terms, self._world.flights)[0]
-        return numeric_infos(self._world, terms, sent) | {"rewards": rewards}
+        return numeric_infos(self._world, self._view.least_gaps(self._world), terms, sent) | {"rewards": rewards}
 
     def _outcomes(self) -> Infos:
         return {"outcome": OUTCOME_NAMES.take(self._world.flights["outcome"])}

@@ -15,6 +15,7 @@ from ..world.world import World
 from . import observations
 from .actions import Actions
 from .flat import converting, flat_size, to_control
+from .infos import least_gaps
 
 
 class View:
@@ -51,6 +52,10 @@ class View:
         if np.count_nonzero(ended):
             world.reset(ended)
         return terms
+
+    def least_gaps(self, world: World) -> Array:
+        """Return the (2, worlds) least separation and least clearance in the last step, in metres."""
+        return least_gaps(world)
 
     def describe(self) -> dict[str, Any]:
         """What a model that was trained on this view needs in order to fly."""

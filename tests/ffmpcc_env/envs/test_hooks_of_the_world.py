@@ -198,7 +198,9 @@ def test_numeric_infos_always_have_the_same_keys_and_types_and_end_with_the_metr
 
 def test_numeric_infos_after_a_same_step_reset_are_the_resets():
     env = vector_env("line_triangle", 2, flat=True, infos="numeric", max_cycles=1, autoreset_mode="SameStep")
-    at_reset = env.reset(seed=0)[1]
+    env.reset(seed=0)
+    at_reset = env.reset()[1]  # of the seed's second flight
+    env.reset(seed=0)
     infos = env.step(np.zeros((2, 3, 4)))[4]
     np.testing.assert_equal({key: infos[key] for key in at_reset}, at_reset)
     assert (infos["final_info"]["cost"] > 100).all()

@@ -91,5 +91,6 @@ def demonstrations(
         header = {"control": env.briefings[0].control, "seed": seed, "noise": noise, "versions": versions()}
         header |= {} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period}
         header |= {"obstacles": True} if world.clutter else {}  # then the observations end with their entries
+        header |= {"forces": True} if world.forces else {}  # then the actions alone do not explain the motion
         save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite)
     return arrays

@@ -44,6 +44,9 @@ def save_flight(recording: Recording, folder: Path, policy: object, report: str,
     if recording.simulator is not None:
         run["simulator"] = recording.simulator
         control += f" in the simulator {json.dumps(recording.simulator)}"
+    if recording.forces is not None:
+        run["forces"] = True
+        control += f", with external forces that only {FILE_NAME} and trajectory.csv hold"
     versions = ", ".join(f"{name} {version}" for name, version in recording.versions.items())
     heading = f"# Flown with seed {recording.seed} in {control}, by {versions}. See run.json.\n"
     recording.save(folder / FILE_NAME, overwrite=overwrite)

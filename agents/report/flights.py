@@ -26,6 +26,8 @@ Drones are drawn larger than life.</p>"""
 LOGGED = """<p>A flight from a log is a smooth curve through the logged positions, and its speed comes from that curve.
 It has no thrusts, plans or messages. Where the log has a gap, the charts have one too, and the drone is a ring.
 A drone whose attitude was not logged is a dot.</p>"""
+PUSHED = """<p>External forces acted on a flight here. They were given as a function, and are no part of its scenario,
+so flying that scenario with the same seed does not repeat it. A chart shows their size.</p>"""
 
 
 def _plain(values: Array, digits: int = 3) -> Any:
@@ -50,11 +52,13 @@ def _series(flight: Recording) -> dict[str, Array]:
         "solve_time": ("solve time (ms)", 1e3),
     }
     titles |= {name: (f"gain: {name.removeprefix('gain.')}", 1) for name in channels if name.startswith("gain.")}
+    pushes = {} if flight.forces is None else {"external force (N)": np.linalg.norm(flight.forces, axis=-1)}
     return {
         "speed (m/s)": np.linalg.norm(flight.state[..., VELOCITY], axis=-1),
         "formation error (m)": flight.formation_error,
         "rotor thrusts (N)": flight.thrusts,
         "collective thrust (N)": flight.thrusts.sum(axis=-1),
+        **pushes,
         "distance from lane (m)": flight.path_error,
         "age of the oldest message (s)": flight.message_age,
         **{title: factor * channels[name] for name, (title, factor) in titles.items() if name in channels},
@@ -125,7 +129,8 @@ def _replay(flight: Recording, index: int | None, stride: int, origin: Array) ->
 
 def _label(flight: Recording) -> str:
     origin = "from a log" if flight.control == "log" else f"seed {flight.seed}"
-    return f"{flight.policy or 'flight'}, {flight.scenario.name}, {origin}"
+    pushed = "" if flight.forces is None else ", with external forces"
+    return f"{flight.policy or 'flight'}, {flight.scenario.name}, {origin}{pushed}"
 
 
 def flights_page(flights: Sequence[Recording]) -> str:
@@ -144,5 +149,6 @@ def flights_page(flights: Sequence[Recording]) -> str:
     obstacles = replay_obstacles(flights, labels, origin)
     data = {"flights": replays, "obstacles": obstacles, "charts": _charts(flights, labels, strides)}
     logged = LOGGED if any(flight.control == "log" for flight in flights) else ""
-    body = REPLAY + about_obstacles(obstacles) + logged + table.html() + thinned
+    pushed = PUSHED if any(flight.forces is not None for flight in flights) else ""
+    body = REPLAY + about_obstacles(obstacles) + logged + pushed + table.html() + thinned
     return page(title, body, data, ("charts.js", "obstacles.js", "replay.js"))

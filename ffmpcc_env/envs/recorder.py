@@ -17,13 +17,20 @@ class Recorder:
 
     def __init__(self, world: World, bridge: Bridge | None = None) -> None:
         self._world, self._bridge = world, bridge
-        self._samples: list[dict[str, Array]] = []
+        self.clear()
 
     def clear(self) -> None:
-        self._samples = []
+        self._samples: list[dict[str, Array]] = []
+        self._controls: list[Array] = []  # of each step, so one fewer than the samples
+        self._forces: list[Array] = []
 
     def add(self) -> None:
-        self._samples.append(sample(self._world))
+        world = self._world
+        if self._samples:  # a step has led to this sample
+            self._controls.append(world.drones["control"][0].copy())
+            if world.forces:
+                self._forces.append(world.last_forces[0])
+        self._samples.append(sample(world))
 
     def recording(self) -> Recording:
         world, flight = self._world, self._world.flights[0]
@@ -39,4 +46,10 @@ class Recorder:
             control_period=world.period,
             simulator=self._bridge.name if self._bridge else None,
             obstacles=world.obstacles(0),
+            controls=self._series(self._controls, 4),
+            forces=self._series(self._forces, 3) if world.forces else None,
         )
+
+    def _series(self, steps: list[Array], size: int) -> Array:
+        """Return a row for each sample. No step follows the last one, so its row is NaN."""
+        return np.array([*steps, np.full((self._world.team, size), np.nan)])

@@ -1,6 +1,7 @@
 """Recordings: every step of one flight, and the files that hold them."""
 
 import csv
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,7 @@ _SHAPES = {
     "message_age": (),
     "plan": (PLAN_POINTS, 3),
 }
+_OPTIONAL_SHAPES = {"controls": (4,), "forces": (3,)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +64,11 @@ class Recording:
         episode: the number of unseeded resets since `seed` was given.
         obstacles: all that the flight had, its forest too, as a structured array in the order of their ids, with the
             keys of an observation's `obstacles` (m, rad).
+        controls: the four numbers that each drone was commanded from this sample to the next, in the units of
+            `control`, after clipping and before any delay. The last sample's are NaN. A scored log has None, and so
+            has a file from a release that did not keep them.
+        forces: what the function given as `forces=` applied from this sample to the next (N, world frame). The last
+            sample's are NaN. None if there was no such function; where `controls` is None too, that is not known.
     """
 
     scenario: Scenario
@@ -83,6 +90,8 @@ class Recording:
     control_period: float = CONTROL_PERIOD
     simulator: str | None = None
     obstacles: Records[Obstacle] = field(default_factory=no_obstacles)
+    controls: Array | None = None
+    forces: Array | None = None
 
     @property
     def time(self) -> Array:
@@ -90,7 +99,20 @@ class Recording:
         return np.arange(len(self.state), dtype=np.float64) * self.control_period
 
     def __repr__(self) -> str:
-        return f"<Recording of {self.scenario.name!r}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
+        pushed = "" if self.forces is None else ", with external forces"
+        return f"<Recording of {self.scenario.name!r}{pushed}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
+
+    def _optional(self, name: str) -> Array | None:
+        """Return `controls` or `forces`. A program that cuts a recording short may not know of them."""
+        values: Array | None = getattr(self, name)
+        if values is None or values.shape[:2] == self.state.shape[:2]:
+            return values
+        warnings.warn(
+            f"the recording's {name} are left out: they have (samples, drones) = {values.shape[:2]}, and its state "
+            f"has {self.state.shape[:2]}. Cut them as the other series were cut.",
+            stacklevel=3,
+        )
+        return None
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.npz` file that `Recording.load` reads.
@@ -101,6 +123,9 @@ class Recording:
         """
         header = {name: getattr(self, name) for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
         arrays = {name: getattr(self, name) for name in _SHAPES}
+        for name in _OPTIONAL_SHAPES:
+            if (series := self._optional(name)) is not None:
+                arrays[name] = series
         arrays |= {f"channel.{name}": values for name, values in self.channels.items()}
         header["scenario"] = scenario_table(self.scenario)
         if self.scenario.obstacles:
@@ -127,10 +152,11 @@ class Recording:
             scenario = Scenario(**header["scenario"])
             leading = (len(arrays["state"]), scenario.formation.team_size)
             channels = {name.removeprefix("channel."): arrays[name] for name in arrays if name.startswith("channel.")}
-            for name in (*_SHAPES, *(f"channel.{name}" for name in channels)):
-                if arrays[name].shape != (*leading, *_SHAPES.get(name, ())) or arrays[name].dtype.kind != "f":
+            shapes = _SHAPES | {name: shape for name, shape in _OPTIONAL_SHAPES.items() if name in arrays}
+            for name in (*shapes, *(f"channel.{name}" for name in channels)):
+                if arrays[name].shape != (*leading, *shapes.get(name, ())) or arrays[name].dtype.kind != "f":
                     raise InputError(f"'{name}' has the wrong shape or type")
-            values: dict[str, Any] = {name: arrays[name] for name in _SHAPES}
+            values: dict[str, Any] = {name: arrays[name] for name in shapes}
             values |= {name: header[name] for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
             values["control_period"] = period = header["control_period"] if header["version"] > 1 else CONTROL_PERIOD
             if not 0 < period <= 1:
@@ -166,17 +192,20 @@ class Recording:
         save_video(self, Path(path), size, overwrite)
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the true state, with a row for each step and drone.
+        """Write the true state, with a row for each step and drone. Any `forces` are the last columns: fx, fy, fz.
 
         Args:
             path: the file.
             overwrite: replace a file that is there; False by default.
         """
         values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
+        names = [*STATE_NAMES, "f1", "f2", "f3", "f4", "progress"]
+        if (forces := self._optional("forces")) is not None:
+            values, names = np.concatenate([values, forces], axis=-1), [*names, "fx", "fy", "fz"]
         digits = 2 if round(self.control_period, 2) == self.control_period else 6
         with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(["time", "agent", *STATE_NAMES, "f1", "f2", "f3", "f4", "progress"])
+            writer.writerow(["time", "agent", *names])
             for time, team in zip(self.time, values, strict=True):
                 writer.writerows(
                     [f"{time:.{digits}f}", agent_name(drone), *row] for drone, row in enumerate(team.tolist())

@@ -35,9 +35,11 @@ class World(StagedWorlds):
 
     Attributes:
         forces: if it is set, it gives the (worlds, drones, 3) forces for each step, from this object.
+        last_forces: what `forces` gave for the last step.
     """
 
     forces: Callable[["World"], Array] | None = None
+    last_forces: Array = NO_FORCES
     _any_brief = False
 
     @property
@@ -108,7 +110,7 @@ class World(StagedWorlds):
         `wishes` when each drone is to broadcast. With `restart`, the other worlds are reset. What is to come `first` is
         done for the flying worlds, and what comes `then` for those that have been stepped or reset.
         """
-        forces = self.forces(self) if self.forces else NO_FORCES  # first, as it may raise
+        self.last_forces = forces = self.forces(self) if self.forces else NO_FORCES  # first, as it may raise
         if plans is None or planned is None:
             plans, planned, self._any_brief = NO_PLANS, NOBODY, True
         if wishes is not None and not self._at_will:

@@ -171,7 +171,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
         Args:
             seed: the same seed gives the same flight. By default the last seed's next flight.
-            options: for this flight only, another "scenario", and the (drones, 13) "states" to start from.
+            options: for this flight only, another "scenario", and the (drones, 13) "states" to start from, or
+                (drones, 17) with the rotors' thrusts.
         """
         given = read_options(options)
         states = None if given.get("states") is None else read_states(given["states"], (self._world.team,))

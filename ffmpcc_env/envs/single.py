@@ -129,7 +129,8 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
 
         Args:
             seed: the same seed gives the same flight. By default the last seed's next flight.
-            options: for this flight only, another "scenario", and the (drones, 13) "states" to start from.
+            options: for this flight only, another "scenario", and the (drones, 13) "states" to start from, or
+                (drones, 17) with the rotors' thrusts.
         """
         given = read_options(options)
         known = {name: given.get(name) for name in ("scenario", "states")}

@@ -152,7 +152,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         Args:
             seed: world i gets `seed + i`, or its entry of a list. By default each goes on to its seed's next flight.
             options: a "reset_mask" of the worlds to reset. For these flights only, another "scenario", and the
-                (worlds, drones, 13) "states" to start from.
+                (worlds, drones, 13) "states" to start from, or (worlds, drones, 17) with the rotors' thrusts.
         """
         given = read_options(options, ["reset_mask"])
         chosen = np.ascontiguousarray(given.get("reset_mask", np.ones(self.num_envs, bool)))

@@ -22,14 +22,17 @@ WRONG_WAY = 2.0  # metres by which a stretch that runs against the motion counts
 
 
 def read_states(states: Any, shape: tuple[int, ...]) -> Array:
-    """`shape` is (drones,) or (worlds, drones)."""
+    """`shape` is (drones,) or (worlds, drones). Each state may be followed by the four rotors' thrusts."""
     try:
         array = np.array(states, float)
     except (TypeError, ValueError):
         raise InputError(f"the states must be numbers, but are {repr(states)[:60]}.") from None
-    if array.shape not in ((*shape, STATE_SIZE), (shape[-1], STATE_SIZE)):
-        raise InputError(f"the states must have shape {(*shape, STATE_SIZE)}, but have {array.shape}.")
-    return np.broadcast_to(array, (*shape, STATE_SIZE)).reshape(-1, shape[-1], STATE_SIZE)
+    if array.shape[:-1] not in (shape, shape[-1:]) or array.shape[-1] not in (STATE_SIZE, STATE_SIZE + 4):
+        raise InputError(
+            f"the states must have shape {(*shape, STATE_SIZE)}, or {(*shape, STATE_SIZE + 4)} with the rotors' "
+            f"thrusts, but have {array.shape}."
+        )
+    return np.broadcast_to(array, (*shape, array.shape[-1])).reshape(-1, *array.shape[-2:])
 
 
 def checked_start(scenario: Scenario, layout: Layout | None, states: Array) -> tuple[Array, Array]:
@@ -43,6 +46,11 @@ def checked_start(scenario: Scenario, layout: Layout | None, states: Array) -> t
     refuse(~(np.abs(states) < LARGE).all(axis=1), "has NaN or infinity in its state")
     norms = np.linalg.norm(states[:, ATTITUDE], axis=1)
     refuse(np.abs(norms - 1) > 1e-3, "needs a unit quaternion (wxyz) in entries 3:7, such as 1, 0, 0, 0")
+    rotors, most = (
+        states[:, STATE_SIZE:],
+        [[scenario.vehicle_of(drone).max_rotor_thrust] for drone in range(len(states))],
+    )
+    refuse(((rotors < 0) | (rotors > most)).any(axis=1), "needs rotor thrusts from 0 N to its max_rotor_thrust")
     refuse(positions[:, 2] < 0, "is under the ground")
     close = np.bincount(np.triu_indices(len(states), 1)[0], pair_distances(positions) < rules.collision_distance)
     refuse(close, f"is within {rules.collision_distance:g} m of another drone, which is a collision")

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from ..files.errors import InputError
 from ..numerics.blocks import Call, in_turn
 from ..numerics.compiling import Array, Indices, Mask
-from ..numerics.layout import PLAN_POINTS, POSITION, Metrics
+from ..numerics.layout import PLAN_POINTS, POSITION, STATE_SIZE, Metrics
 from ..numerics.records import Records
 from ..obstacles.solids import Obstacle, no_obstacles
 from . import air, drones, radio, referee
@@ -73,8 +74,10 @@ class World(StagedWorlds):
     ) -> None:
         """Start new flights. A world with no seed goes on to the next flight of its last seed, or draws a seed.
 
-        `scenarios` and the (worlds, drones, 13) `states` hold for these flights only. A refusal changes nothing.
+        `scenarios` and the (worlds, drones, 13 or 17) `states` hold for these flights only. A refusal changes nothing.
         """
+        if states is not None and states.shape[-1] > STATE_SIZE and not isinstance(self.physics, OwnPhysics):
+            raise InputError("states: another simulator starts its rotors itself. Give 13 numbers for each drone.")
         flights, worlds = self.flights, np.arange(len(self)) if chosen is None else chosen.nonzero()[0]
         as_it_comes = self.started and self._settled and not seeds and scenarios is None and states is None
         starts = {} if as_it_comes else self._arrange(worlds, seeds, scenarios, states)
@@ -85,7 +88,9 @@ class World(StagedWorlds):
         if self.clutter:
             self.clutter.clear_starts(worlds, flights, self.setups, self.atlas, self.drones)
         for index, (state, progress) in starts.items():
-            self.drones["state"][index], self.standings["foot"][index] = state, progress
+            self.drones["state"][index], self.standings["foot"][index] = state[:, :STATE_SIZE], progress
+            if state.shape[1] > STATE_SIZE:
+                self.drones["thrusts"][index] = state[:, STATE_SIZE:]
             flights["flown"][index] = np.mean(progress / self.atlas.lanes["length"][index])
         self.physics.reset(self, worlds)
         if self.clutter:

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
 import ffmpcc_env
+from ffmpcc_agents import fly
 from ffmpcc_env import InputError, Vehicle, rollout
 
 AT_REST = np.array([0, 0, 10, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0.0])
@@ -53,12 +55,63 @@ def test_a_tumbling_body_keeps_its_angular_momentum(seed):
         (AT_REST[:12], np.ones((2, 4)), 0.02, "state"),
         (AT_REST, np.full((2, 4), np.nan), 0.02, "NaN"),
         (AT_REST, np.ones((2, 4)), 0, "positive dt"),
+        ([*AT_REST, 3, 3, -1, 3], np.ones((2, 4)), 0.02, "rotor thrusts of 0 N or more"),
         (np.zeros(13), np.ones((2, 4)), 0.02, "unit quaternion"),
     ],
 )
 def test_rollout_refuses_bad_input(state, thrusts, dt, complaint):
     with pytest.raises(InputError, match=complaint):
         rollout(Vehicle(), state, thrusts, dt)
+
+
+@pytest.mark.parametrize(("name", "value"), [("wind", np.ones((3, 3))), ("forces", [0, np.inf, 0]), ("wind", "north")])
+def test_rollout_refuses_bad_wind_and_forces(name, value):
+    with pytest.raises(InputError, match=name):
+        rollout(Vehicle(), AT_REST, np.ones((2, 4)), 0.02, **{name: value})
+
+
+def test_rollout_starts_from_given_rotor_thrusts_and_returns_them():
+    states = rollout(Vehicle(drag=(0, 0, 0)), [*AT_REST, 1, 1, 1, 1], np.full((5, 4), 4.0), 0.02)
+    left = np.exp(-0.1 / 0.05)
+    np.testing.assert_allclose(states[-1, 13:], 4 - 3 * left)
+    assert states[-1, 9] == pytest.approx(4 * (4 * 0.1 - 3 * 0.05 * (1 - left)) / 1.2 - 9.81 * 0.1, abs=1e-6)
+
+
+def test_a_fit_to_a_recorded_flight_recovers_the_motor_lag(make_scenario):
+    scenario = make_scenario(vehicle={"motor_time_constant": 0.03}, conditions="paper")
+    flight = fly("ffmpcc", scenario, control="rotors")
+    states, controls = np.concatenate([flight.state, flight.thrusts], axis=-1)[:, 0], flight.controls[:, 0]
+
+    def fitted(size):
+        def error(lag):
+            vehicle = scenario.vehicle.replace(motor_time_constant=lag)
+            ends = [rollout(vehicle, states[at, :size], controls[at : at + 5], 0.02)[-1] for at in range(0, 50, 5)]
+            return np.square(np.array(ends)[:, :13] - states[5:55:5, :13]).sum()
+
+        return minimize_scalar(error, bounds=(0.005, 0.1), options={"xatol": 1e-6}).x
+
+    assert fitted(17) == pytest.approx(0.03, abs=1e-5)
+    assert abs(fitted(13) - 0.03) > 0.002  # so the flight is one in which the rotors' start matters
+
+
+def test_rollout_repeats_a_flight_in_wind_under_forces_from_given_thrusts(make_scenario):
+    scenario, random = make_scenario(conditions={"air": {"wind": 4, "gust": 2}}), np.random.default_rng(0)
+    env = ffmpcc_env.parallel_env(scenario, forces=lambda truth: random.normal(size=(3, 3)), record=True)
+    env.reset(seed=0)
+    start = np.hstack([env.truth().states, random.uniform(2, 4, (3, 4))])
+    env.reset(seed=0, options={"states": start})
+    winds = []
+    for _ in range(10):
+        env.step(dict(zip(env.agents, random.uniform(2, 4, (3, 4)), strict=True)))
+        winds.append(env.truth().wind[1])
+    flight = env.recording()
+    states = rollout(
+        scenario.vehicle, start[1], flight.controls[:-1, 1], 0.02, wind=winds, forces=flight.forces[:-1, 1]
+    )
+    np.testing.assert_allclose(states, np.concatenate([flight.state, flight.thrusts], axis=-1)[:, 1], atol=1e-9)
+    start[2, 14] = 18
+    with pytest.raises(InputError, match="drone_2 needs rotor thrusts"):
+        env.reset(options={"states": start})
 
 
 def held(scenario, control, action, steps):

@@ -12,7 +12,7 @@ from ffmpcc_agents import Results, demonstrations, fly, make
 from ffmpcc_agents.benchmark.leaderboard.standings import standings_in
 from ffmpcc_agents.learned.network import Network
 from ffmpcc_agents.training import training
-from ffmpcc_env import InputError, Recording, load_scenario, measure
+from ffmpcc_env import InputError, Recording, load_scenario, measure, parallel_env, save_scenario
 from ffmpcc_env.files.archive import load_archive, save_archive
 from ffmpcc_env.world.tables import shortest_time
 
@@ -25,6 +25,47 @@ def first(data):
 @pytest.fixture
 def second(data):
     return data / "formats" / "2"
+
+
+@pytest.fixture
+def third(data):
+    return data / "formats" / "3"
+
+
+def test_a_scenario_of_version_3(third, tmp_path):
+    scenario = load_scenario(third / "scenario.yaml")
+    assert (scenario.version, scenario.conditions.air.downwash_model) == (3, "momentum")
+    save_scenario(scenario, tmp_path / "again.yaml")
+    assert (tmp_path / "again.yaml").read_text() == (third / "scenario.yaml").read_text()
+    save_scenario(scenario.replace(conditions={"air": {"downwash_model": "drag"}}), tmp_path / "earlier.yaml")
+    earlier = (tmp_path / "earlier.yaml").read_text()
+    assert (earlier.startswith("version: 2\n"), "downwash_model" in earlier) == (True, False)
+
+
+def test_a_recording_of_version_3(third, tmp_path):
+    recording = Recording.load(third / "recording.npz")
+    assert (recording.scenario, recording.control) == (load_scenario(third / "scenario.yaml"), "rates")
+    options = {"control": "rates", "forces": lambda truth: recording.forces[round(float(truth.time) / 0.02)]}
+    env = parallel_env(recording.scenario, **options)
+    env.reset(seed=recording.seed)
+    for controls in recording.controls[:-1]:
+        env.step(dict(zip(env.agents, controls, strict=True)))
+    np.testing.assert_allclose(env.truth().states, recording.state[-1], atol=1e-6)
+    recording.save(tmp_path / "again.npz")
+    with pytest.raises(InputError, match=r"version 3.*up to 2\. Upgrade"):
+        load_archive(tmp_path / "again.npz", "recording", 2)
+
+
+@pytest.mark.parametrize(
+    "name", ["1/recording", "2/recording", "2/obstacles", "2/log_recording", "2/rotorpy_recording"]
+)
+def test_an_earlier_recording_has_no_controls_and_is_saved_again_as_it_was(data, name, tmp_path):
+    recording = Recording.load(file := data / "formats" / f"{name}.npz")
+    assert (recording.controls, recording.forces) == (None, None)
+    recording.save(tmp_path / "again.npz")
+    (then, stored), (now, written) = (load_archive(each, "recording", 2) for each in (file, tmp_path / "again.npz"))
+    assert now["version"] == then["version"]
+    np.testing.assert_equal(written, stored)
 
 
 def test_a_scenario_of_version_1(first):

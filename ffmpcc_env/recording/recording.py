@@ -21,7 +21,9 @@ from ..scenario.scenario import Scenario
 if TYPE_CHECKING:
     from ..drawing.style import Picture
 
-FORMAT_VERSION = 2  # adds the control period, the simulator and obstacles. A flight with none is written as version 1.
+# A file is written in the earliest version that holds it. Version 2 adds the control period, the simulator and
+# obstacles, and version 3 a scenario of that version. The controls and forces need none: earlier releases skip them.
+FORMAT_VERSION = 3
 FILE_NAME = "recording.npz"
 
 # The shape of each array after (samples, drones).
@@ -131,7 +133,7 @@ class Recording:
         if self.scenario.obstacles:
             arrays |= {f"obstacle.{name}": self.obstacles[name] for name in OBSTACLE.names or ()}
         newer = self.control_period != CONTROL_PERIOD or self.simulator is not None or self.scenario.obstacles
-        version = FORMAT_VERSION if newer else 1
+        version = 3 if self.scenario.version == 3 else 2 if newer else 1
         header["control_period"] = self.control_period
         if self.simulator is not None:
             header["simulator"] = self.simulator

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..files.errors import InputError
-from ..files.settings import VERSION_2, Fraction, NonNegative, Positive, Settings, fold_keys
+from ..files.settings import VERSION_2, Fraction, NonNegative, Positive, Settings, fold, fold_keys
 from ..numerics.layout import CONTROL_PERIOD
 from ..vehicle.motion import MAX_ACTUATION_DELAY, MAX_DELAY_SPREAD, MAX_SENSING_DELAY
 
@@ -103,6 +103,8 @@ class Air(Settings):
         gust_time: the gusts' correlation time (s). Default: 1.
         downwash: the strength of the drones' wakes, as a factor on that of momentum theory. Default: 0.
         gust_correlation: between two drones' gusts, as the fraction of their variance that they share. Default: 0.
+        downwash_model: how a wake acts on another drone. With "drag" (the default) it is a wind, which is much weaker
+            than measured. With "momentum" it is a force, which agrees with measurements on Crazyflies.
     """
 
     wind: NonNegative = 0.0
@@ -110,6 +112,7 @@ class Air(Settings):
     gust_time: Positive = 1.0
     downwash: NonNegative = 0.0
     gust_correlation: Annotated[Fraction, VERSION_2] = 0.0
+    downwash_model: Annotated[Literal["drag", "momentum"], BeforeValidator(fold)] = "drag"  # needs version 3
 
 
 class Aerodynamics(Settings):

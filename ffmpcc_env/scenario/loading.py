@@ -103,6 +103,8 @@ def scenario_table(scenario: Scenario) -> dict[str, Any]:
             for parent in parents:
                 inner = inner[parent]
             inner.pop(key, None)
+    if scenario.conditions.air.downwash_model == "drag":  # as in every file before version 3
+        del table["conditions"]["air"]["downwash_model"]
     if scenario.vehicles:
         del table["vehicle"]
     return table

@@ -39,7 +39,7 @@ from .sizing import SHRINKING, as_stated, factors, fitted
 if TYPE_CHECKING:
     from ..drawing.style import Picture
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_EVENTS = 1000
 FUNCTION_SAMPLES = 4001
 
@@ -182,9 +182,10 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _earliest_version(self) -> Self:
-        """So a scenario with no key of version 2 keeps its fingerprint, and opens in a release that reads only 1."""
+        """So a scenario that uses no newer key keeps its fingerprint, and opens in the releases before that key."""
         newer = self.vehicles or (isinstance(self.path, Waypoints) and (self.path.curve or self.path.frame))
-        object.__setattr__(self, "version", 2 if newer or any(used for _, used in newer_keys(self)) else 1)
+        version = 2 if newer or any(used for _, used in newer_keys(self)) else 1
+        object.__setattr__(self, "version", version if self.conditions.air.downwash_model == "drag" else 3)
         return self
 
     @model_validator(mode="after")

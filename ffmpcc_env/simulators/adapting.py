@@ -20,14 +20,17 @@ def adapted(scenario: Scenario, simulator: Simulator, taken: Control) -> Scenari
         taken != Control.VELOCITY,
     )
     off: dict[str, Any] = {"aerodynamics": Aerodynamics()}
-    off |= {} if "wind" in simulator.effects else {"air": Air()}
+    off |= {"air": _air_taken(conditions.air, simulator)}
     off |= {} if "mismatch" in simulator.effects else {"mismatch": Mismatch()}
     off |= {} if has_thrust else {"battery_sag": 0.0}
     off = {key: value for key, value in off.items() if getattr(conditions, key) != value}
     impossible = (*([] if "wind" in simulator.effects else [Gust]), *([] if has_thrust else [ThrustCap]))
     dropped = dict.fromkeys(event.type for event in scenario.events if isinstance(event, impossible))
     if off or dropped:
-        what = ", ".join([*(f"conditions.{key}" for key in off), *(f"{kind} events" for kind in dropped)])
+        only_wakes = {"air": "air.downwash"} if "wind" in simulator.effects else {}
+        what = ", ".join(
+            [*(f"conditions.{only_wakes.get(key, key)}" for key in off), *(f"{kind} events" for kind in dropped)]
+        )
         warnings.warn(
             f"the simulator {simulator.name} cannot take {what}, and flies with its own physics alone there. "
             "Switch them off to be rid of this warning.",
@@ -35,6 +38,15 @@ def adapted(scenario: Scenario, simulator: Simulator, taken: Control) -> Scenari
         )
         changes |= {"conditions": off, "events": [each for each in scenario.events if not isinstance(each, impossible)]}
     return scenario.replace(**changes) if changes else scenario
+
+
+def _air_taken(air: Air, simulator: Simulator) -> Air:
+    """Return the part of the air that the simulator can take. The downwash reaches it as wind or as forces."""
+    taken = air if "wind" in simulator.effects else Air()
+    if air.downwash_model == "drag":
+        return taken
+    wakes = air if "forces" in simulator.effects else Air()
+    return taken.replace(downwash=wakes.downwash, downwash_model=wakes.downwash_model)
 
 
 def _with_airframes(scenario: Scenario, simulator: Simulator) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from typing import Any, NamedTuple
 
 from ..course.hazards import fatal_hazards
@@ -54,6 +55,8 @@ def prepare(scenario: Scenario, control: str, period: float, most_steps: float =
     for hazard in layout_hazards(layout) if layout else ():
         if hazard.fatal:
             raise InputError(f"{scenario.name} cannot be flown: {hazard.message}")
+    if scenario.conditions.air.downwash_model != "drag" and not scenario.conditions.air.downwash:
+        warnings.warn("air.downwash_model has no effect while air.downwash is 0. Set air.downwash to 1.", stacklevel=2)
     briefing = Briefing(
         scenario.course,
         scenario.vehicle_of(0),

@@ -119,7 +119,7 @@ class Setup(Record):
     wind: float = field("m/s")
     gust: float = field("m/s")
     gust_time: float = field("s")
-    downwash: float = field("1")
+    downwash: float = field("1")  # the strength of wakes that act as wind
     mass_mismatch: float = field("1")
     inertia_mismatch: float = field("1")
     drag_mismatch: float = field("1")
@@ -145,6 +145,7 @@ class Setup(Record):
     rotor_speed_lag: int = field("flag")
     buffeting: Array = field("1", 3)
     buffeting_time: float = field("s")
+    wake_force: float = field("1")  # the strength of wakes that act as forces
 
 
 SETUP = dtype_of(Setup)
@@ -179,11 +180,13 @@ class Effect(StrEnum):
     AIR = auto()
     DETAIL = auto()
     ESTIMATES = auto()
+    WAKE_FORCES = auto()
 
 
 def effects_of(setup: Setup, events: Records[EventRecord]) -> frozenset[Effect]:
     windy = setup["wind"] or setup["gust"] or setup["downwash"] or EventKind.GUST in events["kind"].tolist()
     used = {Effect.AIR: windy, Effect.DETAIL: setup["detailed"], Effect.ESTIMATES: setup["estimated"]}
+    used[Effect.WAKE_FORCES] = setup["wake_force"]
     return frozenset(effect for effect in Effect if used[effect])
 
 
@@ -226,6 +229,8 @@ def setup_record(scenario: Scenario, period: float, most_steps: float = math.inf
         **vars(conditions),
         **vars(conditions.aerodynamics),
         **dict(air),
+        "downwash": air.downwash if air.downwash_model == "drag" else 0.0,
+        "wake_force": air.downwash if air.downwash_model == "momentum" else 0.0,
         **dict(rules),
     }
     return np.array([tuple(values[name] for name in SETUP.names or ())], SETUP)

@@ -11,7 +11,7 @@ from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import PLAN_POINTS, POSITION, STATE_SIZE, Metrics
 from ..numerics.records import Records
 from ..obstacles.solids import Obstacle, no_obstacles
-from . import air, drones, radio, referee
+from . import air, drones, radio, referee, wakes
 from .composing import write_out
 from .locating import locate
 from .metrics import flight_metrics
@@ -129,6 +129,9 @@ class World(StagedWorlds):
         calls = first(worlds) if first else []
         if Effect.AIR in self.effects:
             calls.append(partial(air.blow, worlds, flights, setups, events, nominals, self.drones))
+        if Effect.WAKE_FORCES in self.effects:
+            forces = forces.copy() if forces.size else np.zeros((*self.own.shape, 3))
+            calls.append(partial(wakes.add_wake_forces, worlds, setups, nominals, self.drones, forces))
         moves = self.physics.calls(self, worlds, controls, forces) if isinstance(self.physics, OwnPhysics) else []
         if len(moves) == 1:
             calls += moves

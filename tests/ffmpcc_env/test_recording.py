@@ -136,7 +136,7 @@ def header(**values):
 @pytest.mark.parametrize(
     ("arrays", "complaint"),
     [
-        ({"header": header(version=3)}, "version 3.*Upgrade"),
+        ({"header": header(version=4)}, "version 4.*Upgrade"),
         ({"header": header()}, "damaged"),
         ({"header": header(), "state": np.array([print], object)}, "allow_pickle=False"),
         ({"other": np.zeros(3)}, "not an ffmpcc recording"),

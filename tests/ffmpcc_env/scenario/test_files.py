@@ -68,7 +68,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(load, content):
         (CLEAN.replace("sine, length: 50, amplitude: 5", "waypoints, points: [[0, 0, 5], [.nan, 0, 0]]"), "point 1 is"),
         (CLEAN.replace("length: 50", "length: 1e7"), "must be between"),
         (CLEAN.replace("length: 50", "laps: 2, length: 50"), "does not end on its start"),
-        (CLEAN.replace("version: 1", "version: 3\nwings: 4"), "format version 3.*Upgrade"),
+        (CLEAN.replace("version: 1", "version: 4\nwings: 4"), "format version 4.*Upgrade"),
         (
             CLEAN.replace("  keyframes", "  drones: 65\n  keyframes"),
             "formation.drones: must be less than or equal to 64",

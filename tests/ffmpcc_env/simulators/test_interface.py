@@ -233,3 +233,43 @@ def test_a_recording_names_its_simulator_and_only_then_is_of_version_2(short, tm
         assert (Recording.load(file).simulator, header["version"], "simulator" in header) == (name, version, bool(name))
     stored = Recording.load(data / "formats/2/rotorpy_recording.npz")
     assert (stored.simulator, stored.versions["rotorpy"], stored.scenario.vehicle.mass) == ("rotorpy", "3.0.0", 0.5)
+
+
+class Pushed(Rollouts):
+    effects = ("forces",)
+
+    def step(self, controls, duration, forces):
+        each = zip(self.states, controls, forces, strict=True)
+        vehicle = self.briefing.vehicle
+        self.states = np.array([rollout(vehicle, state, [own], duration, forces=push)[-1] for state, own, push in each])
+        return self.states
+
+
+def test_downwash_by_momentum_reaches_a_simulator_as_forces_or_is_warned_of(make_scenario, recwarn):
+    stack = make_scenario(
+        formation={"keyframes": [{"offsets": [[0, 0, 1], [0, 0, 0]]}]},
+        vehicle=NO_LAG,
+        conditions={"base": "ideal", "air": {"downwash": 1, "downwash_model": "momentum"}},
+    )
+
+    def sinking(simulator):
+        env = parallel_env(stack, simulator=simulator)
+        env.reset(seed=0)
+        env.step(dict.fromkeys(env.agents, np.full(4, stack.vehicle.weight / 4)))
+        return -env.truth().states[1, 9]
+
+    assert sinking(Pushed) == pytest.approx(sinking(None))
+    assert sinking(None) > 0.04 and not recwarn
+    with pytest.warns(match="cannot take conditions.air,"):
+        assert sinking(Rollouts) == pytest.approx(0)
+    with pytest.warns(match="cannot take conditions.air.downwash,"):
+        windy = stack.replace(conditions={"air": {"wind": 3}})
+        flown = parallel_env(windy, simulator=type("Windy", (Rollouts,), {"effects": ("wind",)})).scenario
+    assert (flown.conditions.air.wind, flown.conditions.air.downwash, flown.version) == (3, 0, 1)
+
+
+def test_a_simulator_cannot_start_from_given_rotor_thrusts(short):
+    env = parallel_env(short, simulator=Rollouts)
+    env.reset(seed=0)
+    with pytest.raises(InputError, match="starts its rotors itself"):
+        env.reset(options={"states": np.hstack([env.truth().states, env.truth().thrusts])})

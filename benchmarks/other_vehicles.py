@@ -25,7 +25,7 @@ from ffmpcc_env import Scenario, Vehicle
 VEHICLES = ("paper", "x500", "hummingbird", "random")
 CONTROLS = ("rotors", "rates")
 TEAMS = range(3, 9)
-BATCH = 32  # flights between two checkpoints
+BATCH = 84  # flights between two checkpoints
 
 
 def random_vehicle(seed: int) -> Vehicle:

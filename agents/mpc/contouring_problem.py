@@ -55,7 +55,7 @@ def contouring_problem(step: SX | float = STEP) -> Problem:
             Square(gain["lag"], lag),
             Square(gain["contour"], contour),
             Square(gain["formation"] * stage.formation_share, x[POSITION] - stage.target),
-            Square(gain["body_rate"], x[RATES]),
+            Square(gain["body_rate"] * (1 + given.extra_body_rate), x[RATES]),
             Square(gain["progress_acceleration"], u[PROGRESS_ACCELERATION]),
             Square(gain["thrust_rate"], u[THRUST_RATES]),
             Square(given.collision_weight, intrusion),

@@ -51,6 +51,8 @@ from .own_progress import free_progress, linearise_nearer, start_progress, turns
 from .rows import first_rows
 from .team_pace import Paces, pace_at
 from .team_progress import team_taus
+from .thrust_floor import drag_can_cancel_thrust, raise_thrust_floor
+from .turning import body_rate_factor
 
 
 class Options(Record):
@@ -59,6 +61,7 @@ class Options(Record):
     heading: int = field("Heading")
     team_progress: int = field("flag")
     team_pace: int = field("flag")
+    scale_body_rate: int = field("flag")
     heading_prior: float = field("1")  # times the shape's moment
     delay_compensation: int = field("flag")
     stale_after: float = field("s")
@@ -135,6 +138,9 @@ def _prepare_row(
     guess[0, PROGRESS_SPEED] = speed = clip(guess[0, PROGRESS_SPEED], 0.0, max_speed)
 
     set_model(given, stages, beliefs, row, options.least_thrust, step)
+    if options.least_thrust > 0 and drag_can_cancel_thrust(beliefs.nominals[row], beliefs.scales[row]):
+        raise_thrust_floor(stages, given, guess, options.least_thrust, step)
+    given.extra_body_rate = body_rate_factor(beliefs.nominals[row]) - 1 if options.scale_body_rate else 0.0
     given.collision_weight = options.collision_weight
     given.max_progress_acceleration = options.max_progress_acceleration
     # The end of the lane, unless progress can no longer stop there.

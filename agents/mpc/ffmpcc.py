@@ -50,7 +50,8 @@ class ContouringOptions(MpcOptions):
         heading: of the fitted shape: "fit", by least squares over all drones, or "front", towards the foremost.
         heading_prior: the weight of the path's heading in that fit, as a factor on the shape's moment.
         team_progress: whether the shape is read at the team's progress, and not at the drone's own.
-        team_pace: whether a drone plans no faster than the rest of its team can follow.
+        team_pace: whether a drone plans no faster than the rest of its team can follow, and can brake from for
+            the bends beyond the horizon.
         delay_compensation: whether a neighbour's plan is moved on by its age.
         discount_stale: whether old messages count for less.
         infer_plans: whether a neighbour that broadcasts no plan is taken to fly its lane.
@@ -58,8 +59,10 @@ class ContouringOptions(MpcOptions):
             the vehicles' span.
         max_progress_acceleration: the limit on the acceleration of progress (m/s²).
         formation_fade: the fraction of the formation weight that is lost over the horizon's first second.
-        least_thrust: the collective thrust that a plan keeps, as a fraction of the weight.
+        least_thrust: the collective thrust that a plan keeps, as a fraction of the weight. Unless it is 0, a vehicle
+            with much drag along its thrust axis keeps more at speed.
         obstacle_margin: the distance to keep from obstacles, beyond the drone's radius (m); None to ignore them.
+        scale_body_rate: whether the `body_rate` gain is raised for a vehicle with little angular acceleration.
     """
 
     heading: Literal["fit", "front"] = "fit"
@@ -74,6 +77,7 @@ class ContouringOptions(MpcOptions):
     formation_fade: NonNegative = 1.05
     least_thrust: LeastThrust = 0.6
     obstacle_margin: Margin | None = 0.3
+    scale_body_rate: bool = True
 
 
 class FfMpcc(RecedingHorizon):
@@ -169,6 +173,7 @@ class PaperOptions(ContouringOptions):
     formation_fade: NonNegative = 0.0
     least_thrust: LeastThrust = 0.0
     obstacle_margin: Margin | None = None
+    scale_body_rate: bool = False
     max_progress_acceleration: Positive = 36.0  # the paper has this limit but gives no value; tuned with the gains
 
 

@@ -78,6 +78,7 @@ class ContouringConstants(Model):
     collision_weight: float = field("1/m²")
     max_progress: float = field("m")
     max_progress_acceleration: float = field("m/s²")
+    extra_body_rate: float = field("1")  # times the gain, added to it for a vehicle that turns slowly
 
 
 CONTOURING_CONSTANTS = dtype_of(ContouringConstants)

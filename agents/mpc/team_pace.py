@@ -2,6 +2,7 @@
 
 In a long turn the drones on the inside would otherwise keep planning to fly at the cap. Their neighbours hold them
 back, but in a large team in which each hears only a few, the small errors add up from one side to the other.
+A weak team also keeps to its `speed_profile`.
 """
 
 import functools
@@ -13,6 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ffmpcc_env import Briefing, Course
 from ffmpcc_env.internal import Array, Indices, Shelf, clip, fleet, subroutine
+
+from .speed_profile import speed_profile
 
 SPACING = 1.0  # metres of path between rows
 WINDOW = 3  # rows on either side, of which the highest share counts: this limit is not meant for short turns
@@ -36,7 +39,9 @@ def _shares(course: Course, caps: tuple[float, ...]) -> Array:
 
 def _pace_table(briefing: Briefing) -> Array:
     caps = [vehicle.max_speed for vehicle in fleet(briefing)]
-    return _shares(briefing.course, tuple(cap / max(caps) for cap in caps))
+    shares = _shares(briefing.course, tuple(cap / max(caps) for cap in caps))
+    profile = speed_profile(briefing.course, fleet(briefing), SPACING * np.arange(len(shares), dtype=np.float64))
+    return np.asarray(shares * profile[:, None])
 
 
 def make_paces(briefings: Sequence[Briefing]) -> Shelf[Briefing]:

@@ -1,6 +1,9 @@
 """Code that runs for several worlds at once gives what Python gives for one world after another."""
 
+import ctypes
 import math
+import mmap
+import runpy
 
 import numba
 import numpy as np
@@ -74,6 +77,7 @@ def functions(index, angles, wholes, results):
 def test_sines_and_conversions_are_those_of_numpy():
     random = np.random.default_rng(0)
     angles = np.append(random.normal(size=5000) * 10 ** random.uniform(-8, 6, 5000), np.pi / 2 * np.arange(-8, 9))
+    angles = np.append(angles, random.uniform(-1e7, 1e7, 5000))
     wholes = random.integers(-(2**63), 2**63, len(angles)) >> random.integers(0, 63, len(angles))
     results = np.empty((len(angles), 4))
     compiled(functions, 4)(np.arange(len(angles)), np.repeat(angles, 2)[::2], wholes, results)
@@ -81,47 +85,139 @@ def test_sines_and_conversions_are_those_of_numpy():
     assert ([wholes.astype(float), np.ceil(angles)] == results[:, 2:].T).all()
 
 
-def returns_from_a_loop(world, values):
-    for index in range(3):
-        if values[world, index] > 0:
-            return
+HEADER = """import math
+import numpy as np
+from ffmpcc_env.numerics.geometry import four, put, vector
+from ffmpcc_env.numerics.wide import fetched, scratch
+TABLE = np.array([2**62 + 1, -3])
+def sometimes(flag):
+    if flag:
+        return True
+def advanced(row):
+    row[0] += 1
+    return row[0]
+def program(world, given, results, table):
+    a, b, row, r = given[world, 0], given[world, 1], results[world], 0
+"""
+FIRST_LINE = HEADER.count("\n") + 1
 
 
-def changes_kind(world, values):
-    total = 0
-    for index in range(3):
-        total += values[world, index]
-
-
-def writes_what_is_shared(world, values):
-    values[0, 0] = values[world, 0]
-
-
-def counts_from_the_end(world, values):
-    values[world, -1] = 0.0
-
-
-def chooses_a_row(world, values):
-    row = values[0]
-    if values[world, 0] > 0:
-        row = values[1]
-    values[world, 0] = row[0]
+def program(body, folder):
+    """A function of the integers `a` and `b`, whose result is `r`."""
+    lines = [*body.split("\n"), "row[1] = r"]
+    (folder / "program.py").write_text(HEADER + "".join(f"    {line}\n" for line in lines))
+    return runpy.run_path(folder / "program.py")["program"]
 
 
 @pytest.mark.parametrize(
-    ("function", "message"),
+    "body",
     [
-        (returns_from_a_loop, "cannot run side by side: return"),
-        (changes_kind, "FLOAT stands where INT"),
-        (writes_what_is_shared, "only to its own rows"),
-        (counts_from_the_end, "must not be negative"),
-        (chooses_a_row, "what row is depends on a branch"),
+        "if b > 0: r = a // b",
+        "if b != 0 and (b != -1 or a > -2**63): r = a // b ^ a % b",
+        "r = a // -3 ^ a % -3",
+        "r = a or 7",
+        "r = a and b",
+        "if b >= 0: r = a >> b",
+        "if 0 <= b < 100: r = np.int64(np.uint64(a & 2**63 - 1) >> np.uint64(b))",
+        "if 0 <= b < 100: r = np.int64((np.uint64(1) << np.uint64(b)) >> 1)",
+        "r = math.floor(a) ^ math.ceil(b)",
+        "r = TABLE[b & 1]",
+        "r = b < advanced(row) < 2",
+        "row[advanced(row) + 1] += 5",
+        "t = (a, b)\nif a > 0: t = (a, b, 3)\nelif b > 0: t = (b, a, 4)\nelse: t = (1, 2, 5)\nr = t[0] ^ t[2]",
+        "if len(given) > 999: results[world, 2] = 1\nput(row, 2, (a, b))",
     ],
 )
-def test_what_would_run_wrongly_is_refused_with_its_line(function, message):
-    with pytest.raises(Exception, match=message) as refusal:
-        compiled(function, 4)(np.arange(2), np.zeros((2, 3)))
-    assert f"in {function.__name__}, line" in refusal.value.__notes__[0]
+def test_integers_at_their_edges_and_operands_with_effects_give_what_python_gives(body, tmp_path):
+    edges = [0, 1, -1, 7, -7, 63, 64, 70, 2**63 - 1, -(2**63)]
+    given, function = np.array([(a, b) for a in edges for b in edges]), program(body, tmp_path)
+    results, expected = np.zeros((len(given), 4), np.int64), np.zeros((len(given), 4), object)
+    for world in range(len(given)):
+        function(world, given.astype(object), expected, None)
+    compiled(function, 4)(np.arange(len(given)), given, results, np.zeros(1))
+    assert results.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize(
+    ("body", "line", "message"),
+    [
+        ("for _ in range(3):\n    if a > 0:\n        return", 2, "cannot run side by side: return"),
+        ("while a > 0:\n    break", 1, "cannot run side by side: break"),
+        ("for _ in range(3):\n    r += 0.5", 0, "FLOAT stands where INT"),
+        ("results[0, 0] = a", 0, "only to its own rows"),
+        ("row[-1] = 0", 0, "must not be negative"),
+        ("r = int(four(scratch(3))[0])", 0, "index 3 is beyond an axis of length 3"),
+        ("if a > 0: row = given[world]\nr = row[0]", 1, "what row is depends on a branch"),
+        ("t = (a, b)\nif a > 0: t = (1, 2, 3)\nr = t[0]", 2, "what t is depends on a branch"),
+        ("r = len((a, b) if a > 0 else (a, b, a))", 0, "depends on a branch"),
+        ("t = None\nif a > 0: t = 1\nif t: r = 1", 2, "what t is depends on a branch"),
+        ("for n in range(3):\n    if n == 0 or a > 0: t = n\n    r += t", 2, "what t is depends on a branch or a loop"),
+        ("t = ((a, b), a)\nfor _ in range(3): t = (a, (b, a))", 1, "t must keep its form"),
+        ("if sometimes(a > 0): r = 1", 0, r"what sometimes\(a > 0\) is depends on a branch"),
+        ("while advanced(row) < a: pass", 0, "condition must not write"),
+        ("r = (a, b) == (b, a)", 0, "operators take numbers"),
+        ("if row: r = 1", 0, "neither true nor false"),
+        ("r = isinstance(a, int)", 0, "isinstance cannot be compiled"),
+        ("r = np.random.random() < 0.5", 0, "random cannot be compiled"),
+        ("r = a < np.uint64(b)", 0, "a signed and an unsigned integer"),
+        ("r = a < 2**64", 0, "does not fit"),
+        ("r = a**3", 0, "the only power"),
+        ("r = int(a // 2.0)", 0, "take signed integers"),
+        ("r = int(math.log(a, 2))", 0, "positional arguments"),
+        ("for _ in range(a / 2): r += 1", 0, "range takes signed integers"),
+        ("table[world] = 1.0", 0, "read-only"),
+    ],
+)
+def test_what_would_run_wrongly_is_refused_with_its_file_and_line(body, line, message, tmp_path):
+    given, table = np.zeros((2, 2), np.int64), np.frombuffer(bytes(16))
+    with pytest.raises(SyntaxError, match=message) as refusal:
+        compiled(program(body, tmp_path), 4)(np.arange(2), given, given.copy(), table)
+    assert (refusal.value.filename, refusal.value.lineno) == (str(tmp_path / "program.py"), FIRST_LINE + line)
+
+
+def before_a_guard_page(count):
+    """An array of integers after which any read crashes."""
+    pages = np.frombuffer(mmap.mmap(-1, 2 * mmap.PAGESIZE), np.int64)
+    end = mmap.PAGESIZE // 8
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(pages[end:].ctypes.data), mmap.PAGESIZE, 0) == 0
+    return pages[end - count : end]
+
+
+@pytest.mark.parametrize(
+    "body",
+    ["if a < 0: r = table[a + 1]", "if a > 9: r = table[1]", "if a > 9: r = vector(table, len(given))[0]"],
+)
+def test_a_world_that_an_if_excludes_reads_nothing_beyond_an_array(body, tmp_path):
+    given, results, table = np.array([[-1, 0], [5, 0]]), np.zeros((2, 2), np.int64), before_a_guard_page(1)
+    table[0] = 42
+    compiled(program(body, tmp_path), 4)(np.arange(2), given, results, table)
+    assert results[:, 1].tolist() == [42 if "a < 0" in body else 0, 0]
+
+
+def reads_counts(world, rows, results):
+    results[world] = fetched(rows[world]).counts[1]
+
+
+def test_a_fetched_record_keeps_the_types_of_its_fields_or_is_refused():
+    results = np.zeros(3)
+    compiled(reads_counts, 4)(np.arange(3), np.arange(6).view([("counts", np.int64, 2)]), results)
+    assert results.tolist() == [1, 3, 5]
+    with pytest.raises(SyntaxError, match="8-byte entries"):
+        compiled(reads_counts, 4)(np.arange(3), np.zeros(3, [("counts", np.float32, 4)]), results)
+
+
+def test_a_function_is_not_mistaken_for_another_of_its_name_and_a_closure_is_refused():
+    def functions(world, results):
+        results[world] = 7
+
+    def closure(world, values):
+        values[world] = len(results)
+
+    results = np.zeros(2)
+    compiled(functions, 4)(np.arange(2), results)
+    assert results.tolist() == [7, 7]
+    with pytest.raises(SyntaxError, match="uses results of an enclosing function"):
+        compiled(closure, 4)(np.arange(2), results)
 
 
 def divide(world, rows, results):

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 
 from ..compiling import Indices
 from .branches import Branches, leaves
-from .flow import call
+from .flow import call, refusal
 from .memory import ADDRESS, Memory, Place
 from .numbers import Kind, Number
 from .prefetching import Usage
@@ -27,17 +27,20 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
         parts = [_argument(context, memory, *pair, address_of) for pair in pairs]
         return kind.instance_class(*parts) if isinstance(kind, types.BaseNamedTuple) else tuple(parts)
     if not isinstance(kind, types.Array):
+        if kind not in KINDS:
+            raise TypeError(f"an argument must be an array, a tuple, or a float64, int64 or bool, not {kind}")
         return Number(value, KINDS[kind])
     array = context.make_array(kind)(context, builder, value)
+    lengths = array.shape
     shape, strides = (
-        tuple(Number(each, Kind.INT) for each in cgutils.unpack_tuple(builder, numbers, kind.ndim))
-        for numbers in (array.shape, array.strides)
+        tuple(Number(each, Kind.INT, is_length=numbers is lengths) for each in cgutils.unpack_tuple(builder, numbers))
+        for numbers in (lengths, array.strides)
     )
     place = memory.array(address_of(builder.bitcast(array.data, ADDRESS)), kind.dtype, shape)
     first, *others = place.strides if kind.layout == "C" else strides
     if isinstance(kind.dtype, types.Record):
         first = memory.select(memory.binary(operator.eq, shape[0], 1), 0, first)
-    return replace(place, usage=Usage(), strides=(first, *others))
+    return replace(place, usage=Usage(), strides=(first, *others), writable=kind.mutable)
 
 
 def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:
@@ -48,6 +51,8 @@ def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any,
         addresses.append(address)
         return address
 
+    if not (len(kind) and isinstance(kind[0], types.Array) and (kind[0].dtype, kind[0].ndim) == (types.int64, 1)):
+        raise TypeError("the first argument must be a one-dimensional array of int64")
     _argument(context, Memory(builder, width), kind, arguments, noted)
     signature = ir.FunctionType(ir.VoidType(), [arguments.type] + [ADDRESS] * len(addresses))
     inner = ir.Function(builder.module, signature, builder.module.get_unique_name(f"{function.__name__}.wide"))
@@ -84,11 +89,16 @@ def side_by_side(
 
     `width` is a power of two: how many worlds run at once. 1 suits code that mostly copies and decides.
     """
+    if width < 1 or width & (width - 1):
+        raise ValueError(f"the width must be a power of two, not {width}")
 
     def decorate(function: Callable[Concatenate[int, Rest], None]) -> Any:
         def typed(_: Any, arguments: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-                _write(context, builder, arguments, values[0], function, width)
+                try:
+                    _write(context, builder, arguments, values[0], function, width)
+                except (TypeError, NameError) as error:  # of the arguments or the definition, and not of one statement
+                    raise refusal(error, function, function.__code__.co_firstlineno) from error
                 return context.get_dummy_value()
 
             return types.none(arguments), generate

@@ -38,13 +38,17 @@ def whole_scratch(*shape: int) -> Indices:
     return np.empty(shape, np.int64)
 
 
-class _Fetched:
+class Fetched:
     """What `fetched` gives. Only the fields that the code goes on to use are prefetched."""
 
     def __init__(self, memory: Memory, record: Place) -> None:
+        if not isinstance(record, Place) or record.shape or not isinstance(record.element, types.Record):
+            raise TypeError("fetched takes one record")
         self._record, self._values = record, memory.fields(record)
 
     def __getattr__(self, name: str) -> Any:
+        if name not in self._values:
+            raise AttributeError(f"the fetched record has no field {name} that is a number or vector of 8-byte entries")
         record, value = self._record, self._values[name]
         if record.usage:
             record.usage.note(record.element.offset(name), 8 * (len(value) if isinstance(value, tuple) else 1))
@@ -85,8 +89,8 @@ REWRITTEN: dict[Any, Callable[..., Any]] = {math.cos: _cosine, math.sin: _sine, 
 
 def _extreme(order: Operator) -> Callable[..., Any]:
     """As in Python, the first stays unless another beats it."""
-    return lambda memory, *values: functools.reduce(
-        lambda kept, other: memory.select(memory.binary(order, other, kept), other, kept), values
+    return lambda memory, first, second, *others: functools.reduce(
+        lambda kept, other: memory.select(memory.binary(order, other, kept), other, kept), (first, second, *others)
     )
 
 
@@ -97,17 +101,41 @@ def _absolute(memory: Memory, value: Number) -> Any:
 
 
 def _intrinsic(name: str) -> Callable[..., Any]:
-    return lambda memory, *values: memory.intrinsic(name, *values)
+    return lambda memory, value: memory.intrinsic(name, value)
+
+
+def _rounded(name: str) -> Callable[..., Any]:
+    """`math.floor` or `math.ceil`, which leave an integer as it is."""
+    return lambda memory, value: memory.whole(memory.intrinsic(name, value) if kind_of(value) == Kind.FLOAT else value)
 
 
 def _run(length: int) -> Callable[..., Any]:
     return lambda memory, values, first=0: (
-        memory.read_run(values, first, length) if isinstance(values, Place) else values[first : first + length]
+        memory.read_run(values, first, length)
+        if isinstance(values, Place)
+        else tuple(values[first + entry] for entry in range(length))
     )
 
 
 def _unsigned(memory: Memory, value: Any) -> Number:
-    return Number(memory.code(value, max(kind_of(value), Kind.UNSIGNED), varies(value)), Kind.UNSIGNED)
+    if kind_of(value) == Kind.FLOAT:
+        raise TypeError("np.uint64 takes an integer, not a float")
+    kind = max(value.kind, Kind.INT) if isinstance(value, Number) else Kind.UNSIGNED
+    return Number(memory.code(value, kind, varies(value)), Kind.UNSIGNED)
+
+
+def _anywhere(memory: Memory, condition: Any) -> Any:
+    holds = memory.truth(condition)
+    return Number(memory.anywhere(memory.narrowed(holds)), Kind.BOOL) if isinstance(holds, Number) else holds
+
+
+def _scratch(element: Any) -> Callable[..., Any]:
+    def make(memory: Memory, *shape: Any) -> Place:
+        if not shape or not all(isinstance(length, int) and length >= 0 for length in shape):
+            raise TypeError("the shape of a scratch array must be known when the code is compiled")
+        return memory.scratch(element, *shape)
+
+    return make
 
 
 # For arguments that are not all known beforehand.
@@ -121,19 +149,20 @@ ON_UNKNOWNS: dict[Any, Callable[..., Any]] = {
     float: lambda memory, value: Number(memory.code(value, Kind.FLOAT, varies(value)), Kind.FLOAT),
     divmod: Memory.divided,
     len: lambda memory, place: place.shape[0],
-    math.ceil: lambda memory, value: memory.whole(memory.intrinsic("ceil", value)),
-    math.floor: lambda memory, value: memory.whole(memory.intrinsic("floor", value)),
+    math.ceil: _rounded("ceil"),
+    math.floor: _rounded("floor"),
     **{getattr(np, name): _intrinsic(name) for name in ("floor", "rint")},
-    **{getattr(math, name): _intrinsic(name) for name in ("sqrt", "exp", "log", "copysign")},
+    **{getattr(math, name): _intrinsic(name) for name in ("sqrt", "exp", "log")},
+    math.copysign: lambda memory, value, sign: memory.intrinsic("copysign", value, sign),
 }
 ALWAYS: dict[Any, Callable[..., Any]] = {
-    anywhere: lambda memory, condition: Number(memory.anywhere(memory.narrowed(condition)), Kind.BOOL),
+    anywhere: _anywhere,
     np.uint64: _unsigned,
     two: _run(2),
     vector: _run(3),
     four: _run(4),
     put: Memory.write_run,
-    fetched: _Fetched,
-    scratch: lambda memory, *shape: memory.scratch(types.float64, *shape),
-    whole_scratch: lambda memory, *shape: memory.scratch(types.int64, *shape),
+    fetched: Fetched,
+    scratch: _scratch(types.float64),
+    whole_scratch: _scratch(types.int64),
 }

@@ -40,7 +40,8 @@ ON_FLOATS: dict[Operator, str] = {
     operator.truediv: "fdiv",
 }
 ON_BITS: dict[Operator, str] = {operator.and_: "and_", operator.or_: "or_", operator.xor: "xor"}
-ON_INTS = ON_BITS | {operator.add: "add", operator.sub: "sub", operator.mul: "mul", operator.lshift: "shl"}
+ON_INTS = ON_BITS | {operator.add: "add", operator.sub: "sub", operator.mul: "mul"}
+RANGES = {Kind.INT: range(-(2**63), 2**63), Kind.UNSIGNED: range(2**64)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Number:
     kind: Kind
     as_float: Any = None  # its code as a float, if that is at hand
     before: "Number | None" = None  # if it is that plus 1. As indices, they share the work of finding a row.
+    is_length: bool = False  # of an array's axis, and so not negative
 
     def __bool__(self) -> bool:
         raise TypeError("this number is not known before the code runs")
@@ -63,6 +65,8 @@ def is_number(value: Any) -> bool:
 def kind_of(value: Any) -> Kind:
     if isinstance(value, Number):
         return value.kind
+    if not is_number(value):
+        raise TypeError(f"a number is needed here, not a {type(value).__name__}")
     return Kind.BOOL if isinstance(value, bool) else Kind.INT if isinstance(value, int) else Kind.FLOAT
 
 
@@ -89,8 +93,12 @@ class Arithmetic:
         if kind_of(value) > kind:
             raise TypeError(f"a number of the kind {kind_of(value).name} stands where {kind.name} is needed")
         if not isinstance(value, Number):
+            if kind in RANGES and int(value) not in RANGES[kind]:
+                raise OverflowError(f"{value} does not fit a 64-bit number of the kind {kind.name}")
             constant = ir.Constant(TYPES[kind], float(value) if kind == Kind.FLOAT else int(value))
             return ir.Constant(self.shaped(TYPES[kind], True), [constant] * self.width) if wide else constant
+        if (value.kind, kind) == (Kind.INT, Kind.UNSIGNED):
+            raise TypeError("a signed and an unsigned integer meet here. Convert one with np.uint64 or np.int64")
         code, wanted = value.code, self.shaped(TYPES[kind], varies(value))
         if value.kind == Kind.BOOL and kind != Kind.BOOL:
             code = (self.builder.uitofp if kind == Kind.FLOAT else self.builder.zext)(code, wanted)
@@ -131,9 +139,12 @@ class Arithmetic:
             return op(a, b)
         kind, wide, builder = max(kind_of(a), kind_of(b)), varies(a, b), self.builder
         kind = Kind.FLOAT if op is operator.truediv else kind if op in ON_BITS else max(kind, Kind.INT)
-        if op is operator.pow and b == 2:
-            return self.binary(operator.mul, a, a)
-        if op is operator.mul and (_is_zero(a) or _is_zero(b)):
+        if op is operator.pow:
+            if b != 2:
+                raise TypeError("the only power is ** 2. Write products, or use math.exp and math.log")
+            base = Number(self.code(a, kind, wide), kind)
+            return self.binary(operator.mul, base, base)
+        if op is operator.mul and (_is_zero(a) or _is_zero(b)) and kind != Kind.UNSIGNED:
             return 0.0 if kind == Kind.FLOAT else 0
         first, second = self.code(a, kind, wide), self.code(b, kind, wide)
         if op in COMPARISONS:
@@ -146,21 +157,58 @@ class Arithmetic:
             return Number(second, kind)
         if op is operator.add and kind == Kind.INT and b == 1:
             return Number(builder.add(first, second), kind, before=a)
-        if op in (operator.floordiv, operator.mod) and kind == Kind.INT:
+        if op in (operator.floordiv, operator.mod):
             return self.divided(a, b)[op is operator.mod]
-        shift = {operator.rshift: "lshr" if kind == Kind.UNSIGNED else "ashr"}
-        return Number(getattr(builder, (ON_FLOATS if kind == Kind.FLOAT else ON_INTS | shift)[op])(first, second), kind)
+        if op in (operator.lshift, operator.rshift) and kind != Kind.FLOAT:
+            return self._shifted(op, Number(first, kind), b)
+        if op not in (instructions := ON_FLOATS if kind == Kind.FLOAT else ON_INTS):
+            raise TypeError("shifts and bitwise operators take integers, not floats")
+        return Number(getattr(builder, instructions[op])(first, second), kind)
+
+    def _shifted(self, op: Operator, value: Number, count: Any) -> Any:
+        """A shift by any count. LLVM leaves one by 64 bits or more undefined, and here it shifts every bit out."""
+        if isinstance(count, Number):
+            count = Number(self.code(count, value.kind, varies(count)), Kind.UNSIGNED)
+        elif count < 0:
+            raise ValueError("a shift's count must not be negative")
+        fits, wide = self.binary(operator.lt, count, 64), varies(value)
+        name = "shl" if op is operator.lshift else "lshr" if value.kind == Kind.UNSIGNED else "ashr"
+        limited = self.code(self.select(fits, count, 63), Kind.UNSIGNED, wide)
+        result = Number(getattr(self.builder, name)(value.code, limited), value.kind)
+        return (
+            result if name == "ashr" else Number(self.code(self.select(fits, result, 0), value.kind, wide), value.kind)
+        )
 
     def divided(self, a: Any, b: Any) -> tuple[Any, Any]:
-        """Python's `divmod` of whole numbers, for a positive divisor."""
+        """Python's `divmod` of integers. A divisor of 0 gives numbers that mean nothing.
+
+        It must never trap, because a world that an `if` has excluded goes through the division too.
+        """
+        if max(kind_of(a), kind_of(b)) > Kind.INT:
+            raise TypeError("//, % and divmod take signed integers. For floats, use np.floor(a / b)")
+        if _is_zero(b):
+            raise ZeroDivisionError("the divisor is 0")
         first, second = (self.code(each, Kind.INT, varies(a, b)) for each in (a, b))
         if varies(a, b):  # no processor divides whole numbers in its vector registers
-            pairs = zip(self.unpacked(first), self.unpacked(second), strict=True)
-            results = zip(*(self.divided(Number(x, Kind.INT), Number(y, Kind.INT)) for x, y in pairs), strict=True)
+            divisors = [Number(each, Kind.INT) for each in self.unpacked(second)] if varies(b) else [b] * self.width
+            pairs = zip(self.unpacked(first), divisors, strict=True)
+            results = zip(*(self.divided(Number(x, Kind.INT), y) for x, y in pairs), strict=True)
             quotients, rests = (Number(self.packed([each.code for each in part]), Kind.INT) for part in results)
             return quotients, rests
+        is_positive = b.is_length if isinstance(b, Number) else b > 0
+        if not is_positive:  # the processor traps on 0, and on the least integer over -1
+            traps = self.binary(operator.lt, Number(self.builder.add(second, WORD(1)), Kind.UNSIGNED), 2)
+            second = self.select(traps, 1, b).code
+        elif isinstance(b, Number):
+            second = self.select(self.binary(operator.gt, b, 1), b, 1).code
         quotient, rest = (Number(op(first, second), Kind.INT) for op in (self.builder.sdiv, self.builder.srem))
-        under = self.binary(operator.lt, rest, 0)
+        # The processor rounds towards 0. Python rounds down, so that the remainder has the divisor's sign.
+        if is_positive:
+            under = self.binary(operator.lt, rest, 0)
+        else:
+            signs_differ = self.binary(operator.lt, self.binary(operator.xor, rest, b), 0)
+            under = self.binary(operator.and_, signs_differ, self.truth(rest))
+            quotient = self.select(traps, self.negative(a), quotient)
         return self.binary(operator.sub, quotient, under), self.binary(operator.add, rest, self.select(under, b, 0))
 
     def negative(self, value: Any) -> Any:
@@ -170,6 +218,8 @@ class Arithmetic:
 
     def truth(self, value: Any) -> Any:
         if not isinstance(value, Number):
+            if not (value is None or isinstance(value, int | float | tuple | str)):
+                raise TypeError("an array or a record is neither true nor false")
             return bool(value)
         return value if value.kind == Kind.BOOL else self.binary(operator.ne, value, 0)
 

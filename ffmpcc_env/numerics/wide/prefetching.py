@@ -39,7 +39,7 @@ prefetch: Callable[[Any], None] = intrinsic(_typed)  # by hand, in an ordinary k
 class Usage:
     """What the code does with one of its arrays."""
 
-    distance: Any = None  # bytes from a world's row to that of one which comes soon, once it is indexed by world
+    stride: Any = None  # bytes from a world's row to the next world's, once it is indexed by world
     addresses: Sequence[Any] = ()  # of the first record that the code looks up
     words: set[int] = field(default_factory=set)  # the offsets in a record that it reads or writes anywhere
 
@@ -55,10 +55,10 @@ class Usage:
         return offsets
 
     def prefetch(self, builder: Any, address: Any, offsets: Sequence[int]) -> None:
-        _ask_for(builder, builder.gep(address, [self.distance]), offsets)
+        _ask_for(builder, builder.gep(address, [builder.mul(self.stride, WORD(AHEAD))]), offsets)
 
     def finish(self, builder: Any) -> None:
         """When all the code is written, and so the words are known, add to the first look-up of a record."""
-        for address in self.addresses if self.distance is not None else ():
+        for address in self.addresses if self.stride is not None else ():
             builder.position_after(address)
             self.prefetch(builder, address, self._offsets())

@@ -61,6 +61,31 @@ def test_every_operation_gives_casadis_value_in_every_lane(width, number):
     np.testing.assert_allclose(shared, ca.Function("f", [x], [values])(inputs), rtol=rounding, atol=rounding / 30)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_random_blocks_that_overwrite_their_own_inputs_give_casadis_values(seed):
+    """Small integers and powers of two keep the arithmetic exact, so the comparisons cannot differ by rounding."""
+    random, memory, blocks = np.random.default_rng(seed), Memory(), []
+    x = memory.stage(24)
+    forms = (
+        *(lambda a, b: a + b, lambda a, b: a - b, lambda a, b: ca.fmod(a, 9) * ca.fmod(b, 7) - a, lambda a, b: -a),
+        *(lambda a, b: b - ca.fmod(a, 5) ** 2, lambda a, b: ca.floor(a / ca.if_else(b > 0, 2, -4)), ca.fmin, ca.fmax),
+        *(lambda a, b: a <= b, lambda a, b: ca.if_else(a, b, 3), lambda a, b: ca.logic_not(a), ca.logic_or),
+        *(ca.logic_and, lambda a, b: ca.sign(a) * b, lambda a, b: a),
+    )
+    inputs = expected = random.integers(-4, 5, (24, 4)).astype(float)
+    for _ in range(3):
+        values = x.nonzeros()
+        for _ in range(60):
+            a, b = random.integers(len(values), size=2)
+            values.append(forms[random.integers(len(forms))](values[a], values[b]))
+        targets = random.permutation(24)[:16]
+        chosen = [values[index] for index in random.integers(len(values), size=16)]
+        blocks.append(Block([(x[target], value) for target, value in zip(targets, chosen, strict=True)]))
+        expected = expected.copy()
+        expected[targets] = ca.Function("block", [x], [ca.vertcat(*chosen)])(expected)
+    np.testing.assert_array_equal(run(blocks, memory, inputs, 4, ("double", "float")[seed % 2])[0], expected)
+
+
 def test_a_block_in_doubles_keeps_the_small_difference_that_floats_lose():
     memory = Memory()
     x, exact, rough = memory.stage(2, double=True), memory.shared(), memory.shared()

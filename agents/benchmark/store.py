@@ -2,14 +2,12 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import check_format, distinct, scenario_table, versions, write_text
+from ffmpcc_env.internal import check_format, distinct, locked, say_once, scenario_table, versions, write_text
 
 from .trials import Trial
 
@@ -34,11 +32,13 @@ def claimed(folder: Path, marker: str) -> Iterator[None]:
     ):
         raise InputError(f"{folder} already exists, and holds something else. Choose another folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder}: another run is using this folder.") from None
-    with lock:
+    with ExitStack() as held:
+        try:
+            reason = held.enter_context(locked(folder / ".lock"))
+        except TimeoutError:
+            raise InputError(f"{folder}: another run is using this folder.") from None
+        if reason:
+            say_once(f"The output folder cannot be locked ({reason}). Make sure that no other run uses it.")
         yield
 
 

@@ -1,6 +1,7 @@
-"""Where compiled code is kept. All of it can be deleted, and is then made again."""
+"""Where compiled code is kept. What is deleted or damaged is made again, and a cache that fails stops nothing."""
 
 import atexit
+import contextlib
 import functools
 import hashlib
 import os
@@ -9,10 +10,14 @@ import stat
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TypeVar
 
-from .storage import cache_directory
+from .storage import atomic, cache_directory
+
+Content = TypeVar("Content")
+PROBE_SIZE = 2**20  # bytes. A full disk still takes an empty file, so the probe is as large as a large kernel.
 
 
 def content_hash(content: Iterable[str | bytes]) -> str:
@@ -24,27 +29,86 @@ def content_hash(content: Iterable[str | bytes]) -> str:
 
 def cache_entry(*names: str) -> Path:
     """Where this file or folder is in the cache, or else where to write it. A read-only cache is still read."""
+    with contextlib.suppress(RuntimeError):
+        if os.path.lexists(entry := cache_directory().joinpath(*names)):
+            return entry
+    return writable_entry(*names)
+
+
+def writable_entry(*names: str) -> Path:
+    """Where to write this file or folder: in the cache, or in a temporary folder if the cache cannot be written."""
     try:
         cache = cache_directory()
     except RuntimeError:
-        return _fallback("There is no home folder for the cache").joinpath(*names)
+        return _spare_entry("There is no home folder for the cache", names)
     entry = cache.joinpath(*names)
     try:
-        if not entry.exists():
-            entry.parent.mkdir(parents=True, exist_ok=True)
-            probe = entry.with_name(f".probe-{uuid.uuid4().hex[:12]}")  # on Windows, tempfile would try for ever
-            probe.touch()
-            probe.unlink()
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        _probe(entry.parent)
     except OSError as error:
-        return _fallback(f"The cache {cache} cannot be written ({error.strerror})").joinpath(*names)
+        return _spare_entry(f"The cache {cache} cannot be written ({error.strerror})", names)
     return entry
 
 
+def load_entry(read: Callable[[Path], Content | None], *names: str) -> Content | None:
+    """What `read` finds in this entry. It must give None for one that is missing or damaged."""
+    found = read(entry := cache_entry(*names))
+    if found is None and os.path.lexists(entry):  # if it could not be replaced, its replacement is elsewhere
+        with contextlib.suppress(OSError):
+            return read(_private_folder(tempfile.gettempdir()).joinpath(*names))
+    return found
+
+
+def store_entry(write: Callable[[Path], None], *names: str) -> Path | None:
+    """Have `write` make or replace this entry. Returns where it is, or None if it could be written nowhere."""
+    entry = writable_entry(*names)
+    try:
+        write(entry)
+    except OSError as error:
+        try:
+            if entry == _private_folder(tempfile.gettempdir()).joinpath(*names):
+                raise
+            write(entry := _spare_entry(f"{entry.parent} cannot be written ({error.strerror})", names))
+        except OSError:
+            say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
+            return None
+    return entry
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Write a file of the cache atomically, whatever is in its place."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    with atomic(path, overwrite=True) as draft:
+        draft.write_bytes(data)
+
+
 @functools.cache
-def _fallback(reason: str) -> Path:
-    folder = _private_folder(tempfile.gettempdir())
-    print(f"{reason}, so compiled code goes to {folder}. Set FFMPCC_CACHE to choose a folder.", file=sys.stderr)
-    return folder
+def say_once(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@functools.cache
+def _probe(folder: Path) -> None:
+    """Raise OSError unless the folder takes a file. A success is remembered."""
+    probe = folder / f".probe-{uuid.uuid4().hex[:12]}"  # on Windows, tempfile would try for ever
+    try:
+        probe.write_bytes(os.urandom(PROBE_SIZE))  # zeros would take no room on a disk that compresses
+    finally:
+        with contextlib.suppress(OSError):
+            probe.unlink()
+
+
+def _spare_entry(reason: str, names: tuple[str, ...]) -> Path:
+    """The entry in the temporary folder. If that fails too, a path that can be neither read nor written."""
+    try:
+        folder = _private_folder(tempfile.gettempdir())
+        folder.joinpath(*names).parent.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        say_once(f"{reason}, and there is no temporary folder. Set FFMPCC_CACHE to choose a folder.")
+        return Path(os.devnull, *names)
+    say_once(f"{reason}, so compiled code goes to {folder}. Set FFMPCC_CACHE to choose a folder.")
+    return folder.joinpath(*names)
 
 
 @functools.cache

@@ -27,8 +27,9 @@ from ..envs.single import SingleAgentEnv
 from ..envs.vector import FormationVectorEnv
 from ..envs.views import FlatView
 from ..files.archive import check_format, load_archive, save_archive, versions
-from ..files.cache import cache_entry, content_hash
+from ..files.cache import cache_entry, content_hash, load_entry, replace_file, say_once, store_entry, writable_entry
 from ..files.errors import unknown
+from ..files.locks import locked
 from ..files.safe_yaml import dump_yaml, parse_yaml
 from ..files.settings import Count, NonNegative, Positive, Settings
 from ..files.sources import read_source, source_hash
@@ -274,6 +275,8 @@ __all__ = [
     "lerp_four",
     "limit_thrusts",
     "load_archive",
+    "load_entry",
+    "locked",
     "make_atlas",
     "make_simulator",
     "mapped_obstacles",
@@ -309,7 +312,9 @@ __all__ = [
     "read_text",
     "read_wishes",
     "refuse_to_overwrite",
+    "replace_file",
     "save_archive",
+    "say_once",
     "say_the_same",
     "scale",
     "scenario_table",
@@ -323,6 +328,7 @@ __all__ = [
     "source_hash",
     "spell_out_on_standard_streams",
     "stop_autoreset",
+    "store_entry",
     "subroutine",
     "substeps_of",
     "subtract",
@@ -348,6 +354,7 @@ __all__ = [
     "versions_of",
     "warn_of_sharing",
     "world_and_view",
+    "writable_entry",
     "write_state",
     "write_text",
 ]

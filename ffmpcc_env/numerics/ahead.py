@@ -15,6 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..files.locks import locked
+from .interrupts import interrupts_deferred
 from .signatures import read_line
 
 PATIENCE = 60.0  # seconds to wait for another's claim, as its process may have been stopped
@@ -40,12 +42,18 @@ def untried() -> list[str]:
     return [line for line in lines if not line.startswith("#") and line not in _tried]
 
 
+def compile_now(kernel: Any, signature: Any) -> Any:
+    """Load or compile a kernel with Numba's own method, which claims nothing."""
+    with interrupts_deferred():
+        return type(kernel).compile(kernel, signature)
+
+
 def compile_unless_claimed(line: str) -> None:
     _tried.add(line)
     if job := _missing(line):
         kernel, signature, file = job
-        with contextlib.suppress(Exception), claim_on(file).acquire(timeout=0):
-            type(kernel).compile(kernel, signature)  # Numba's own method, which claims nothing
+        with contextlib.suppress(Exception), claim_on(file):
+            compile_now(kernel, signature)
 
 
 @contextlib.contextmanager
@@ -54,11 +62,11 @@ def claimed(kernel: Any, file: Path) -> Iterator[None]:
     own = [line for line in untried() if line.startswith(f"{kernel.__module__}:{kernel.__qualname__} ")]
     _tried.update(own)
     with contextlib.ExitStack() as held:
-        with contextlib.suppress(Exception):  # some file systems have no locks
-            claim, deadline = claim_on(file), time.monotonic() + PATIENCE
+        with contextlib.suppress(Exception):  # the cache may not take a claim
+            deadline = time.monotonic() + PATIENCE
             if own:
                 _start_helpers(file.parents[1])
-            while not _take(claim, held) and time.monotonic() < deadline:
+            while not _take(file, held) and time.monotonic() < deadline:
                 if own and (others := untried()):
                     compile_unless_claimed(others[0])
                 else:
@@ -66,23 +74,21 @@ def claimed(kernel: Any, file: Path) -> Iterator[None]:
         yield
 
 
-def claim_on(file: Path) -> Any:
-    """A lock that the system releases when its process ends. `file` is in one of the cache's folders."""
-    from filelock import FileLock  # it is slow to import
-
+def claim_on(file: Path, timeout: float = 0.0) -> contextlib.AbstractContextManager[str | None]:
+    """The lock for a `file` in one of the cache's folders. Entering it raises TimeoutError if another has it."""
     folder = file.parents[1] / "claims"
     folder.mkdir(exist_ok=True)
-    return FileLock(folder / f"{file.stem}.lock")
+    return locked(folder / f"{file.stem}.lock", timeout)
 
 
-def helpers_seat(cache: Path, number: int) -> Any:
+def helpers_seat(cache: Path, number: int, timeout: float = 0.0) -> contextlib.AbstractContextManager[str | None]:
     """A helper holds one of a cache's few seats, so that many processes have no more helpers than one has."""
-    return claim_on(cache / "kernels" / f"helper-{number}")
+    return claim_on(cache / "kernels" / f"helper-{number}", timeout)
 
 
-def _take(claim: Any, held: contextlib.ExitStack) -> bool:
+def _take(file: Path, held: contextlib.ExitStack) -> bool:
     try:
-        held.enter_context(claim.acquire(timeout=0))
+        held.enter_context(claim_on(file))
     except TimeoutError:
         return False
     return True
@@ -114,8 +120,9 @@ def _start_helpers(cache: Path) -> None:
     search = os.pathsep.join(str(Path(each).absolute()) for each in sys.path)
     for seat, _ in zip(range(min(_spare_cores(), MOST_HELPERS)), filter(_missing, untried()), strict=False):
         with contextlib.suppress(OSError):  # which includes finding the seat taken
-            with helpers_seat(cache, seat).acquire(timeout=0):
-                pass
+            with helpers_seat(cache, seat) as cannot_lock:
+                if cannot_lock:
+                    return  # without claims, a helper would compile what this process compiles
             helper = subprocess.Popen(
                 [sys.executable, "-P", "-m", f"{__package__}.helper", str(seat)],
                 bufsize=0,

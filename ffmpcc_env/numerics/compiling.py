@@ -4,6 +4,7 @@ A `kernel` is called from Python and cached on disk. A `subroutine` is compiled 
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -14,8 +15,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from .ahead import claimed
-from .kernel_cache import KernelCache, collector_paused, say_once
+from ..files.cache import say_once
+from .ahead import claimed, compile_now
+from .kernel_cache import KernelCache, collector_paused
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -53,12 +55,12 @@ def _load_or_compile(dispatcher: Any, signature: Any) -> Any:
     """Numba calls this when a kernel meets new types of arguments."""
     with global_compiler_lock:
         file = dispatcher._cache.file(signature, dispatcher.targetctx)
-        if signature in dispatcher.overloads or file.exists():
-            return type(dispatcher).compile(dispatcher, signature)
+        if signature in dispatcher.overloads or os.path.lexists(file):
+            return compile_now(dispatcher, signature)
         if dispatcher.__module__.startswith("ffmpcc_"):  # the wait would look like a hang
             say_once("Compiling. Each part is compiled once, which takes about half a minute.")
         with claimed(dispatcher, file):
-            return type(dispatcher).compile(dispatcher, signature)
+            return compile_now(dispatcher, signature)
 
 
 def kernel(function: Function) -> Function:

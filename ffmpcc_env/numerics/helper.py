@@ -26,7 +26,7 @@ def main() -> None:
     told, descriptor = threading.Event(), os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # on Windows, loading a library can wait for a read of this to end
     threading.Thread(target=_listen, args=(descriptor, told), daemon=True).start()
-    with helpers_seat(cache_directory(), int(sys.argv[1])).acquire(timeout=1):
+    with helpers_seat(cache_directory(), int(sys.argv[1]), timeout=1):
         while told.wait(IDLE_TIME):
             told.clear()
             while lines := untried():

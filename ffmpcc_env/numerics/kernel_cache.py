@@ -5,7 +5,6 @@ that compile at once, for other types or on other processors, can leave the inde
 """
 
 import contextlib
-import functools
 import gc
 import hashlib
 import pickle
@@ -22,9 +21,8 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from ..files.cache import cache_entry, content_hash
+from ..files.cache import cache_entry, content_hash, load_entry, replace_file, say_once, store_entry
 from ..files.sources import source_hash
-from ..files.storage import atomic
 
 _SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
 
@@ -43,30 +41,40 @@ class KernelCache(NullCache):  # type: ignore[misc]
         self._module, self._name = function.__module__, function.__qualname__
 
     def file(self, signature: Any, context: Any) -> Path:
+        return cache_entry(*self._entry(signature, context))
+
+    def _entry(self, signature: Any, context: Any) -> tuple[str, str]:
         machine = context.codegen().magic_tuple()  # the system, the processor and its features
         sources = source_hash(self._module), source_hash(f"{__package__}.lean")
         content = [self._module, self._name, *sources, compiler(), repr(machine), str(signature)]
-        return cache_entry("kernels", f"{content_hash(content)}.kernel")
+        return "kernels", f"{content_hash(content)}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with collector_paused():
             context.refresh()
-        with contextlib.suppress(OSError):
-            stored = self.file(signature, context).read_bytes()
-            if stored[:32] == hashlib.sha256(stored[32:]).digest():  # a crash can leave a file cut short
-                return CompileResult._rebuild(context, *pickle.loads(stored[32:]))
-        return None
+        data = load_entry(_read, *self._entry(signature, context))
+        return None if data is None else CompileResult._rebuild(context, *pickle.loads(data))
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # addresses, which hold in this process alone
             say_once(f"The kernel {self._name} reads a large global array, so every process compiles it.")
             return
         data = dumps(result._reduce())
-        try:
-            with atomic(self.file(signature, result.target_context), overwrite=True) as draft:
-                draft.write_bytes(hashlib.sha256(data).digest() + data)
-        except OSError as error:
-            say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
+        entry = self._entry(signature, result.target_context)
+        store_entry(lambda file: replace_file(file, _checksum(file, data) + data), *entry)
+
+
+def _checksum(file: Path, data: bytes) -> bytes:
+    """It covers the name too, so that one kernel's code is never taken for another's."""
+    return hashlib.sha256(file.name.encode() + data).digest()
+
+
+def _read(file: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        stored = file.read_bytes()
+        if stored[:32] == _checksum(file, stored[32:]):  # a crash can leave a file cut short
+            return stored[32:]
+    return None
 
 
 @contextlib.contextmanager
@@ -79,8 +87,3 @@ def collector_paused() -> Iterator[None]:
     finally:
         if running:
             gc.enable()
-
-
-@functools.cache
-def say_once(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)

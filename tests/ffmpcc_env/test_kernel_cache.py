@@ -1,10 +1,13 @@
 """A stale or foreign kernel never runs, and a cache that cannot be written stops nothing."""
 
 import ast
+import errno
+import fcntl
 import importlib
 import importlib.util
 import os
 import pkgutil
+import signal
 import sys
 import tempfile
 import time
@@ -19,7 +22,7 @@ from numba.core.codegen import JITCPUCodegen
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_env.files import cache, sources
-from ffmpcc_env.numerics import kernel_cache
+from ffmpcc_env.numerics.interrupts import interrupts_deferred
 
 FILES = {
     "__init__": "from .constants import LIMIT\nfrom .drawing import COLOUR\n",
@@ -36,7 +39,14 @@ FILES = {
 def forget():
     for name in [name for name in sys.modules if name.partition(".")[0] == "toy"]:
         del sys.modules[name]
-    for remembered in (sources.reachable, sources._file, sources._scan, cache._fallback, cache._private_folder):
+    for remembered in (
+        sources.reachable,
+        sources._file,
+        sources._scan,
+        cache.say_once,
+        cache._probe,
+        cache._private_folder,
+    ):
         remembered.cache_clear()
 
 
@@ -109,20 +119,114 @@ def test_code_from_another_processor_or_compiler_is_not_run_and_not_lost(toy, mo
     assert toy.run() == (50, "cache")
 
 
-def test_a_damaged_file_is_compiled_again(toy, tmp_path):
+@pytest.mark.parametrize("damage", ["empty", "cut short", "one bit", "a folder", "a broken link", "another kernel's"])
+def test_a_damaged_file_is_compiled_again(damage, toy, tmp_path):
     toy.run()
     (file,) = (tmp_path / "cache/kernels").iterdir()
-    file.write_bytes(file.read_bytes()[:-100])
+    data = file.read_bytes()
+    file.unlink()
+    if damage == "a folder":
+        (file / "inside").mkdir(parents=True)
+    elif damage == "a broken link":
+        file.symlink_to(tmp_path / "gone")
+    elif damage == "another kernel's":
+        toy.run(start=0.5)
+        file.write_bytes(next(file.parent.iterdir()).read_bytes())
+    else:
+        flipped = data[:999] + bytes([data[999] ^ 1]) + data[1000:]
+        file.write_bytes({"empty": b"", "cut short": data[:-100], "one bit": flipped}[damage])
     assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
+    assert file.is_file()
 
 
 def refuse(*_, **__):
     raise PermissionError(13, "Permission denied")
 
 
+def limit_writes(monkeypatch, folder, code, allowed=lambda path: False):
+    """Make writes below a folder fail with an error number. Permissions would not stop root."""
+    usual = Path.write_bytes
+
+    def write(path, data):
+        if path.is_relative_to(folder) and not allowed(path):
+            raise OSError(code, os.strerror(code))
+        return usual(path, data)
+
+    monkeypatch.setattr(Path, "write_bytes", write)
+
+
+@pytest.mark.parametrize("code", [errno.EROFS, errno.ENOSPC, errno.EDQUOT])
+def test_a_damaged_file_that_cannot_be_replaced_is_compiled_once_and_kept_elsewhere(code, toy, tmp_path, monkeypatch):
+    toy.run()
+    next((tmp_path / "cache/kernels").iterdir()).write_bytes(b"")
+    limit_writes(monkeypatch, tmp_path / "cache", code)
+    assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
+
+
+def test_a_disk_that_fills_up_during_a_run_sends_the_code_elsewhere(toy, tmp_path, monkeypatch, capsys):
+    limit_writes(monkeypatch, tmp_path / "cache", errno.ENOSPC, lambda path: "probe" in path.name)
+    assert toy.run() == (50, "compiler")
+    assert "(No space left on device), so compiled code goes to" in capsys.readouterr().err
+    assert not list((tmp_path / "cache/kernels").iterdir())
+    limit_writes(monkeypatch, tmp_path / "cache", errno.ENOSPC)
+    assert toy.run() == (50, "cache")
+
+
+def test_with_neither_a_cache_nor_a_temporary_folder_a_kernel_still_runs(toy, tmp_path, monkeypatch, capsys):
+    (tmp_path / "cache").touch()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "cache"))
+    assert toy.run() == (50, "compiler")
+    assert "there is no temporary folder. Set FFMPCC_CACHE" in capsys.readouterr().err
+
+
+def test_a_kernel_is_kept_on_a_disk_without_locks(toy, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
+
+
+@pytest.fixture
+def usual_interrupts():
+    """A job in the background may have been started with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+@pytest.mark.parametrize("callback", ["_object_compiled_hook", "_object_getbuffer_hook"], ids=["compiling", "loading"])
+def test_ctrl_c_in_a_callback_from_llvm_is_an_ordinary_interrupt(callback, toy, usual_interrupts):
+    def interrupt(frame, *_):
+        if frame.f_code.co_name == callback and "count" in frame.f_locals["ll_module"].name:
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    if callback == "_object_getbuffer_hook":
+        toy.run()
+    kernel = toy.start()
+    sys.setprofile(interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            kernel(0)
+    finally:
+        sys.setprofile(None)
+    assert kernel(0) == 50
+    assert toy.run() == (50, "cache")
+
+
+def test_a_second_ctrl_c_does_not_wait(usual_interrupts):
+    survived = 0
+    with pytest.raises(KeyboardInterrupt), interrupts_deferred():
+        for _ in range(3):
+            signal.raise_signal(signal.SIGINT)
+            survived += 1
+    assert survived == 1
+
+
 def test_a_read_only_cache_is_read_and_new_code_goes_to_a_private_folder(toy, tmp_path, monkeypatch, capsys):
     toy.run()
-    monkeypatch.setattr(Path, "touch", refuse)  # permissions would not stop root
+    limit_writes(monkeypatch, tmp_path / "cache", errno.EACCES)
     assert toy.run() == (50, "cache")
     assert "cannot be written" not in capsys.readouterr().err
     assert toy.run(start=0.5) == (50.5, "compiler")
@@ -134,7 +238,6 @@ def test_a_read_only_cache_is_read_and_new_code_goes_to_a_private_folder(toy, tm
 
 def test_with_nowhere_to_write_a_kernel_still_runs(toy, monkeypatch, capsys):
     monkeypatch.setattr(Path, "write_bytes", refuse)
-    kernel_cache.say_once.cache_clear()
     assert toy.run() == (50, "compiler")
     assert "cannot be kept (Permission denied)" in capsys.readouterr().err
 

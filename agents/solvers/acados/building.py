@@ -31,7 +31,10 @@ def compiled_library(problem: Problem, acados: Installation) -> Path:
     content += [source_hash(__name__), read_source(HERE / "driver.c")]
     content += [ca.__version__, str(acados.root), *(path.read_bytes() for path in bundled_libraries(acados))]
     content += [*host(), *platform.libc_ver(), os.environ.get("CC", "")]  # which may hold -march=native
-    return cached_build("acados", content, lambda folder: _build(problem, acados, folder)) / LIBRARY
+    folder = cached_build("acados", content, lambda: _build(problem, acados)).folder
+    if folder is None:
+        raise SolverUnavailable("acados needs a folder for its code. Set FFMPCC_CACHE to one that can be written.")
+    return folder / LIBRARY
 
 
 def signature_flags(header: str) -> list[str]:
@@ -75,12 +78,14 @@ def _run(step: str, command: list[str], folder: Path, environment: dict[str, str
         raise SolverUnavailable(f"{step} for acados failed:\n{(run.stdout + run.stderr)[-2000:]}")
 
 
-def _build(problem: Problem, acados: Installation, target: Path) -> None:
+def _build(problem: Problem, acados: Installation) -> dict[str, bytes]:
+    """The solver's library, and those that it loads from its own folder."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
     if not shutil.which(compiler[0]):
         raise SolverUnavailable(f"acados needs a C compiler, and `{compiler[0]}` was not found. Choose another solver.")
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
+        folder, target = Path(temporary), Path(temporary, "built")
+        target.mkdir()
         _save(problem, folder / "problem.casadi")
         (folder / "t_renderer").symlink_to(acados.renderer)  # acados_template puts this path into a shell unquoted
         environment = {
@@ -106,3 +111,4 @@ def _build(problem: Problem, acados: Installation, target: Path) -> None:
         command += [f"-DLINEARISED_ROWS={on_state + on_input}"]
         command += link_flags(acados, target)
         _run("Compiling", command, folder, {})
+        return {path.name: path.read_bytes() for path in target.iterdir() if path.is_file()}

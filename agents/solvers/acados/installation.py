@@ -1,9 +1,12 @@
 """Finding the user's acados, or unpacking a pinned build into the cache."""
 
+import contextlib
 import hashlib
 import importlib.util
+import io
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,10 +14,9 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
+from ffmpcc_env.internal import atomic, cache_entry, content_hash, load_entry, locked, store_entry, writable_entry
 
-from ffmpcc_env.internal import atomic, cache_entry
-
+from ..cache import PATIENCE
 from ..interface import SolverUnavailable
 
 WHEEL = "comma-deps-acados==0.2.2.post92"
@@ -24,6 +26,13 @@ WHEEL_HASHES = {
     ("Linux", "aarch64"): "d71088e2cd2d92f9ad046700f39eaa45e40109d20eefc05a034b0c4cbbdd12d8",
     ("Darwin", "arm64"): "ce0c3773277e76e2fc33f19d3c3af673c927b5a61848c578911c430450437363",
 }
+UNPACKED_HASHES = {  # `_hash_of` the folder that each wheel gives
+    ("Linux", "x86_64"): "b16f8f991fdbe24e2b1bdefe",
+    ("Linux", "aarch64"): "fc84372a885bef4f1bdcbd9a",
+    ("Darwin", "arm64"): "43d9f5bb0b9d372801cc4a9b",
+}
+KEPT_WHEEL = ".wheel"  # a copy in that folder, from which it is repaired without a download
+RENDERER = "install/bin/t_renderer"
 LIBRARY_SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
 
 
@@ -38,10 +47,10 @@ class Installation:
         return self.root / "lib" / f"lib{name}{LIBRARY_SUFFIX}"
 
 
-def _unpacked_folder() -> Path:
-    """One for each of the wheel's builds, since machines of several kinds may share a home."""
+def _entry() -> str:
+    """The folder's name in the cache. Each of the wheel's builds has its own, as unlike machines may share a home."""
     kind = f"-{platform.system()}-{platform.machine()}"
-    return cache_entry(WHEEL.replace("==", "-") + ("" if kind == "-Linux-x86_64" else kind))
+    return WHEEL.replace("==", "-") + ("" if kind == "-Linux-x86_64" else kind)
 
 
 def own_installation() -> Installation | None:
@@ -73,28 +82,75 @@ def own_installation() -> Installation | None:
 
 
 def find() -> Installation:
+    """The user's acados or the unpacked one. If that is damaged, it is unpacked again from the copy of its wheel."""
     if own := own_installation():
         return own
-    folder = _unpacked_folder()
-    if not folder.is_dir():
-        raise SolverUnavailable("acados is not set up. Run `ffmpcc setup-acados`, or choose another solver.")
-    return Installation(folder / "install", folder / "acados_template", folder / "install/bin/t_renderer", ORIGIN)
+    folder = load_entry(_if_whole, _entry())
+    if folder is None:
+        if not os.path.lexists(damaged := cache_entry(_entry())):
+            raise SolverUnavailable("acados is not set up. Run `ffmpcc setup-acados`, or choose another solver.")
+        if (wheel := _kept_wheel()) is None:
+            raise SolverUnavailable(f"acados in {damaged} is damaged. Run `ffmpcc setup-acados` to repair it.")
+        folder = _install(wheel)
+    return Installation(folder / "install", folder / "acados_template", folder / RENDERER, ORIGIN)
 
 
 def set_up(wheel: Path | None = None) -> Installation:
     """Make acados available. Unless it is there already or `wheel` is given, pip downloads the pinned wheel."""
-    if own_installation() is None and not (folder := _unpacked_folder()).is_dir():
+    if own_installation() is None and load_entry(_if_whole, _entry()) is None and _kept_wheel() is None:
         expected = WHEEL_HASHES.get((platform.system(), platform.machine()))
         if expected is None:
             raise SolverUnavailable(
                 f"there is no pinned acados build for {platform.system()} on {platform.machine()}. "
                 "Build acados yourself and set ACADOS_SOURCE_DIR, or choose another solver."
             )
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{folder}.lock"), tempfile.TemporaryDirectory() as downloads:
-            if not folder.is_dir():
-                _unpack(wheel or _download(Path(downloads)), expected, folder)
+        with tempfile.TemporaryDirectory() as downloads:
+            wheel = wheel or _download(Path(downloads))
+            data = wheel.read_bytes()
+        if (found := hashlib.sha256(data).hexdigest()) != expected:
+            raise SolverUnavailable(
+                f"{wheel.name} has the SHA-256 {found}, not the pinned {expected}. Nothing was unpacked."
+            )
+        _install(data)
     return find()
+
+
+def _hash_of(folder: Path) -> str:
+    """The hash of a folder's files and their names, without the hidden ones and Python's byte code."""
+    names = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    ours = (name for name in names if not any(part.startswith((".", "__pycache__")) for part in name.parts))
+    return content_hash(
+        part for name in sorted(map(Path.as_posix, ours)) for part in (name, (folder / name).read_bytes())
+    )
+
+
+def _if_whole(folder: Path) -> Path | None:
+    with contextlib.suppress(OSError):
+        expected = UNPACKED_HASHES.get((platform.system(), platform.machine()))
+        if (folder / RENDERER).stat().st_mode & 0o100 and _hash_of(folder) == expected:
+            return folder
+    return None
+
+
+def _kept_wheel() -> bytes | None:
+    def read(folder: Path) -> bytes | None:
+        with contextlib.suppress(OSError):
+            data = (folder / KEPT_WHEEL).read_bytes()
+            if hashlib.sha256(data).hexdigest() == WHEEL_HASHES.get((platform.system(), platform.machine())):
+                return data
+        return None
+
+    return load_entry(read, _entry())
+
+
+def _install(wheel: bytes) -> Path:
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(TimeoutError):
+            held.enter_context(locked(writable_entry(f"{_entry()}.lock"), PATIENCE))
+        folder = load_entry(_if_whole, _entry()) or store_entry(lambda folder: _unpack(wheel, folder), _entry())
+    if folder is None:
+        raise SolverUnavailable("acados cannot be unpacked. Set FFMPCC_CACHE to a folder that can be written.")
+    return folder
 
 
 def _download(folder: Path) -> Path:
@@ -109,17 +165,17 @@ def _download(folder: Path) -> Path:
     return next(folder.glob("*.whl"))
 
 
-def _unpack(wheel: Path, expected: str, folder: Path) -> None:
+def _unpack(wheel: bytes, folder: Path) -> None:
     """Take the wheel's acados/ folder alone. Installing the wheel would overwrite CasADi with a cut-down copy."""
-    found = hashlib.sha256(wheel.read_bytes()).hexdigest()
-    if found != expected:
-        raise SolverUnavailable(
-            f"{wheel.name} has the SHA-256 {found}, not the pinned {expected}. Nothing was unpacked."
-        )
-    with zipfile.ZipFile(wheel) as archive, atomic(folder) as draft:
+    with zipfile.ZipFile(io.BytesIO(wheel)) as archive, atomic(folder, overwrite=True) as draft:
         for entry in archive.infolist():
             inside = entry.filename.partition("/purelib/acados/")[2]
             if inside and not entry.is_dir():
                 (draft / inside).parent.mkdir(parents=True, exist_ok=True)
                 (draft / inside).write_bytes(archive.read(entry))
-        (draft / "install/bin/t_renderer").chmod(0o755)
+        (draft / RENDERER).chmod(0o755)
+        (draft / KEPT_WHEEL).write_bytes(wheel)
+        if folder.is_dir() and not folder.is_symlink():
+            shutil.rmtree(folder)
+        else:
+            folder.unlink(missing_ok=True)

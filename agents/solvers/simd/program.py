@@ -8,7 +8,6 @@ import threading
 import time
 import weakref
 from collections import deque
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -69,16 +68,16 @@ def kernels_of(
 def _compiled(problem: Problem, number: str, width: int, wanted: tuple[int, ...]) -> Compiled:
     """One stage is compiled, so the code serves any number of them."""
 
-    def build(folder: Path) -> None:
+    def build() -> dict[str, bytes]:
         kernels, method, symbols = kernels_of(problem, number, wanted)
-        (folder / "kernels.o").write_bytes(compile_kernels(kernels, method.memory, width, number))
+        code = compile_kernels(kernels, method.memory, width, number)
         offsets = {name: method.memory.offset(symbols[name]) for name in _FILLED_OR_READ if name in symbols}
         layout = {"sizes": method.memory.sizes, "offsets": offsets, "rows": method.d.numel()}
-        (folder / "layout.json").write_bytes(json.dumps(layout).encode())
+        return {"kernels.o": code, "layout.json": json.dumps(layout).encode()}
 
     content = [problem.fingerprint, source_hash(__name__), repr((number, width, wanted)), *host(), compiler()]
-    folder = cached_build("simd", [*content, ca.__version__], build)
-    return Compiled(Library((folder / "kernels.o").read_bytes()), json.loads((folder / "layout.json").read_bytes()))
+    files = cached_build("simd", [*content, ca.__version__], build).files
+    return Compiled(Library(files["kernels.o"]), json.loads(files["layout.json"]))
 
 
 class Program:

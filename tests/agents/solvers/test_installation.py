@@ -1,15 +1,23 @@
+import errno
+import fcntl
+import hashlib
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
+from pathlib import Path
 
 import pytest
 
 from ffmpcc_agents import SolverUnavailable
+from ffmpcc_agents.solvers import cache
 from ffmpcc_agents.solvers.acados import installation
 from ffmpcc_agents.solvers.acados.building import signature_flags
 from ffmpcc_agents.solvers.cache import cached_build
+from ffmpcc_env.internal import cache_entry, locked
 
 
 @pytest.fixture
@@ -58,24 +66,101 @@ def test_the_driver_follows_the_headers_signatures():
     assert signature_flags(pinned) == ["-DSETTERS_TAKE_IN_AND_OUT=0", "-DGETTER_TAKES_CONFIG=1"]
 
 
-def test_code_is_cached_by_content_and_a_failed_build_leaves_nothing(empty_cache):
-    def broken(folder):
-        (folder / "half").touch()
-        raise OSError("no compiler")
+FILES = {"kernels.o": b"machine code", "layout.json": b"{}"}
 
+
+def broken():
+    raise OSError("no compiler")
+
+
+def test_code_is_cached_by_content_and_a_failed_build_leaves_nothing(empty_cache):
     with pytest.raises(OSError, match="no compiler"):
         cached_build("test", ["a"], broken)
-    first = cached_build("test", ["a"], lambda folder: (folder / "code").touch())
-    assert [path.name for path in first.iterdir()] == ["code"]
-    assert cached_build("test", ["a"], broken) == first != cached_build("test", ["b"], lambda folder: None)
+    assert not [path for path in (empty_cache / "test").iterdir() if path.is_dir()]
+    first = cached_build("test", ["a"], FILES.copy)
+    assert {name: (first.folder / name).read_bytes() for name in FILES} == first.files == FILES
+    assert cached_build("test", ["a"], broken) == first != cached_build("test", ["b"], FILES.copy)
+
+
+DAMAGES = {
+    "empty": lambda path: path.write_bytes(b""),
+    "cut short": lambda path: path.write_bytes(path.read_bytes()[:-1]),
+    "zeros": lambda path: path.write_bytes(bytes(path.stat().st_size)),
+    "other JSON": lambda path: path.write_bytes(b"[1]"),
+    "missing": Path.unlink,
+    "a folder": lambda path: (path.unlink(), (path / "inside").mkdir(parents=True)),
+    "its folder is a file": lambda path: (shutil.rmtree(path.parent), path.parent.touch()),
+}
+
+
+@pytest.mark.parametrize("name", [*FILES, cache.CHECKSUMS])
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_build_is_made_again_in_its_place(damage, name, empty_cache):
+    first = cached_build("test", ["a"], FILES.copy)
+    DAMAGES[damage](first.folder / name)
+    with pytest.raises(OSError, match="no compiler"):
+        cached_build("test", ["a"], broken)
+    assert cached_build("test", ["a"], FILES.copy) == first == cached_build("test", ["a"], broken)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_solver_is_built_and_kept_on_a_disk_without_locks(code, empty_cache, monkeypatch):
+    def no_locks(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    first = cached_build("test", ["a"], FILES.copy)
+    assert first.folder.is_relative_to(empty_cache)
+    assert cached_build("test", ["a"], broken) == first
+
+
+def test_a_stopped_process_that_holds_the_lock_does_not_hold_up_a_build_for_ever(empty_cache, monkeypatch):
+    folder = cached_build("test", ["a"], FILES.copy).folder
+    shutil.rmtree(folder)
+    monkeypatch.setattr(cache, "PATIENCE", 0.0)
+    with locked(folder.with_suffix(".lock")):
+        assert cached_build("test", ["a"], FILES.copy) == (FILES, folder)
 
 
 def test_with_a_cache_that_cannot_be_written_a_solver_is_built_elsewhere(empty_cache, tmp_path, monkeypatch, capsys):
     empty_cache.touch()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    built = cached_build("test", ["a"], lambda folder: (folder / "code").touch())
-    assert (built / "code").is_file()
+    built = cached_build("test", ["a"], FILES.copy).folder
+    assert (built / "kernels.o").is_file()
     assert f"so compiled code goes to {built.parents[1]}." in capsys.readouterr().err
+    monkeypatch.setattr(tempfile, "tempdir", str(empty_cache))
+    assert cached_build("test", ["a"], FILES.copy) == (FILES, None)
+
+
+@pytest.fixture
+def small_acados(empty_cache, tmp_path, monkeypatch):
+    """The folder of an installation from a small wheel, which is pinned in place of the real one."""
+    wheel, machine = tmp_path / "small.whl", (platform.system(), platform.machine())
+    with zipfile.ZipFile(wheel, "w") as archive:
+        for name in (installation.RENDERER, "install/lib/library"):
+            archive.writestr(f"small.data/purelib/acados/{name}", "code")
+        archive.extractall(tmp_path)
+    monkeypatch.setitem(installation.WHEEL_HASHES, machine, hashlib.sha256(wheel.read_bytes()).hexdigest())
+    monkeypatch.setitem(
+        installation.UNPACKED_HASHES, machine, installation._hash_of(tmp_path / "small.data/purelib/acados")
+    )
+    monkeypatch.setattr(installation, "_download", pytest.fail)
+    return installation.set_up(wheel).root.parent
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_acados_is_unpacked_again_without_a_download(damage, small_acados):
+    DAMAGES[damage](small_acados / "install/lib/library")
+    assert (installation.find().root / "lib/library").read_text() == "code"
+
+
+def test_a_damaged_acados_without_its_wheel_names_the_command_that_repairs_it(small_acados, tmp_path):
+    (small_acados / installation.KEPT_WHEEL).write_bytes(b"")
+    assert installation.find().root.parent == small_acados
+    (small_acados / installation.RENDERER).chmod(0o644)
+    with pytest.raises(SolverUnavailable, match=r"is damaged\. Run `ffmpcc setup-acados`"):
+        installation.find()
+    assert os.access(installation.set_up(tmp_path / "small.whl").renderer, os.X_OK)
 
 
 PROGRAM = """
@@ -102,6 +187,18 @@ def test_solvers_and_torch_load_in_any_order(order):
     run = subprocess.run([sys.executable, "-c", PROGRAM, *order.split()], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert run.stdout.splitlines() == ["65.0" if name == "torch" else "[0. 1. 2.]" for name in order.split()]
+
+
+def test_a_solver_whose_machine_code_is_cut_short_is_built_again(tmp_path):
+    (kernels := cache_entry("kernels")).mkdir(exist_ok=True)
+    (tmp_path / "kernels").symlink_to(kernels)  # Numba's take long, and stay whole
+    command, environment = [sys.executable, "-c", PROGRAM, "simd"], os.environ | {"FFMPCC_CACHE": str(tmp_path)}
+    for _ in range(2):
+        run = subprocess.run(command, capture_output=True, text=True, env=environment)
+        assert (run.returncode, run.stdout) == (0, "[0. 1. 2.]\n"), run.stderr
+        assert "Compiling the simd solver" in run.stderr
+        for file in tmp_path.glob("simd/*/kernels.o"):
+            os.truncate(file, file.stat().st_size // 2)
 
 
 def test_processes_that_start_at_once_share_one_build_outside_the_working_folder(tmp_path):

@@ -1,52 +1,21 @@
 """An MPC policy's step as a PyTorch module."""
 
-import warnings
-import weakref
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.internal import Array, unknown
 
 from ..mpc.gains import MAX_GAIN
 from ..mpc.gradients.step import DifferentiableStep, Outcome
-
-
-def _array(tensor: Tensor) -> Array:
-    return np.ascontiguousarray(tensor.detach().to("cpu", torch.float64).numpy())
-
-
-class _Solved(torch.autograd.Function):
-    """Joins a step that has been taken to the graph of its inputs."""
-
-    @staticmethod
-    def forward(context: Any, values: Tensor, outcome: Outcome) -> tuple[Tensor, Tensor]:
-        context.set_materialize_grads(False)
-        # The solver's memory goes when torch frees the saved tensors: after `backward`, unless the graph is retained.
-        context.kept, token = [outcome.pull_back], np.zeros(1)
-        weakref.finalize(token, context.kept.clear)
-        context.save_for_backward(torch.from_numpy(token))
-        return torch.from_numpy(outcome.controls), torch.from_numpy(outcome.plans)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, *given: Tensor | None) -> tuple[Tensor, None]:
-        seeds = [None if each is None else _array(each) for each in given]
-        if not all(each is None or np.isfinite(each).all() for each in seeds):
-            raise InputError("the loss's gradient by the layer's controls or plans is not finite.")
-        _ = context.saved_tensors  # if they are gone, torch says why
-        gradient, failed = context.kept[0](*seeds)
-        if failed.any():
-            warnings.warn(
-                f"{failed.sum()} of {len(failed)} MPC problems failed, and their gradient is zero.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
-        return torch.from_numpy(gradient), None
+from .mpc_autograd import solve_in_graph, warn_of_failures
+from .mpc_checkpoint import LatestResult, RecordedCalls, batch_shape, in_backward, in_checkpoint, is_recomputing
 
 
 class MpcLayer(torch.nn.Module):
@@ -54,22 +23,51 @@ class MpcLayer(torch.nn.Module):
 
     Attributes:
         gain_names: in the order of the last axis of `gains`.
-        gains: the policy's own, as a tensor of factors on its cost terms. They hold where a call gives none.
+        gains: the policy's own, as a tensor of factors on its cost terms. They hold where a call gives none. It is a
+            buffer, so `state_dict()` has it. Assign a `torch.nn.Parameter` to have it in `parameters()` too.
         stages: how many the horizon has. An input for each stage has one more entry, for its end.
         control_modes: those that it flies in.
         last_step: the last call's problems, as (worlds, drones, numbers) in float64, for `replay`.
-        failed: (worlds, drones) flags of the problems that the last call or replay could not solve.
+        failed: (worlds, drones) flags of the problems that the last call or replay could not solve. None under
+            `vmap`, which warns of them instead.
     """
 
-    last_step: Tensor | None = None
-    failed: Tensor | None = None
+    _version = 2  # of the state dict. Version 1 has no gains, unless they were a parameter.
+    gains: Tensor
+    last_step: Tensor | None = cast(Any, LatestResult())
+    failed: Tensor | None = cast(Any, LatestResult())
 
     def __init__(self, step: DifferentiableStep) -> None:
         super().__init__()
-        self._step, policy = step, step.policy
+        self._step, self._recorded, policy = step, RecordedCalls(), step.policy
         self.gain_names, self.stages = tuple(policy.gains), policy.options.stages
-        self.gains = torch.tensor(list(policy.gains.values()), dtype=torch.float64)
+        self.register_buffer("gains", torch.tensor(list(policy.gains.values()), dtype=torch.float64))
         self.control_modes = policy.control_modes
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, _tensor(value, name) if name == "gains" and not torch.is_tensor(value) else value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Keep the buffer from being rounded when a network around the layer is cast, as by `float()` or `half()`."""
+        gains = self._buffers.get("gains")
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        if gains is not None and self.gains.dtype != gains.dtype:
+            self.gains = gains
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["gain_names"] = self.gain_names
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *others: Any) -> None:
+        if (names := tuple(metadata.get("gain_names", self.gain_names))) != self.gain_names:
+            raise InputError(
+                f"the state dict has the gains {', '.join(names)}, but this layer has {', '.join(self.gain_names)}. "
+                "Make the layer with the same policy and `extend`."
+            )
+        if metadata.get("version", 1) < 2 and "gains" in self._buffers:
+            state.setdefault(f"{prefix}gains", self.gains)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         """Prepare for a flight, as a policy does.
@@ -77,7 +75,8 @@ class MpcLayer(torch.nn.Module):
         Args:
             briefing: `env.briefings`, or `env.briefing` for one world. Then no shape has an axis of worlds.
         """
-        self._step.reset(briefing)
+        if not is_recomputing():
+            self._step.reset(briefing)
 
     def forward(
         self,
@@ -102,11 +101,22 @@ class MpcLayer(torch.nn.Module):
             parameters: by name, those that `extend` added, each in the shape and unit of its default, which holds
                 otherwise.
         """
-        seen, shape = self._step.policy.read(observations)
-        if seen is None:
+        _refuse_derivatives(observations)
+        seen, shape = (None, batch_shape(observations)) if in_backward() else self._step.policy.read(observations)
+        if seen is None and not in_backward():
             raise InputError("there is no observation: the flight is over. Reset the environment and the layer.")
-        given = gains, offset, force, parameters
-        return self._run(lambda values, wanted: self._step.take(seen, values, wanted), shape, *given, keep=True)
+
+        def take(values: Array, _: None, with_gradient: bool) -> Outcome:
+            if seen is None:
+                outcome = self._recorded.recall(observations, values)
+            else:
+                outcome = self._step.take(seen, values, with_gradient)
+                if in_checkpoint():
+                    self._recorded.record(observations, values, outcome)
+            self.last_step = torch.tensor(outcome.steps).reshape(*shape, -1)
+            return outcome
+
+        return self._run(take, None, shape, gains, offset, force, parameters)
 
     def replay(
         self,
@@ -129,20 +139,24 @@ class MpcLayer(torch.nn.Module):
         steps = _tensor(steps, "steps")
         if not steps.ndim or not steps.numel():
             raise InputError(f"there is no step to replay in a tensor of shape {tuple(steps.shape)}.")
-        rows, given = _array(steps).reshape(-1, steps.shape[-1]), (gains, offset, force, parameters)
-        return self._run(lambda values, wanted: self._step.replay(rows, values, wanted), steps.shape[:-1], *given)
+
+        def solve(values: Array, rows: Array, with_gradient: bool) -> Outcome:
+            return self._step.replay(rows, values, with_gradient)
+
+        rows, shape = steps.reshape(-1, steps.shape[-1]), tuple(steps.shape[:-1])
+        return self._run(solve, rows, shape, gains, offset, force, parameters)
 
     def _run(
         self,
-        solve: Callable[[Array, bool], Outcome],
+        solve: Callable[[Array, Any, bool], Outcome],
+        steps: Tensor | None,
         shape: tuple[int, ...],
         gains: Tensor | None,
         offset: Tensor | None,
         force: Tensor | None,
         parameters: Mapping[str, Tensor] | None,
-        keep: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        inputs, none = self._step.inputs, torch.zeros(3)
+        inputs = self._step.inputs
         if offset is not None and not inputs.has_target:
             raise InputError("this policy has no formation target, so it takes no offset.")
         for name in parameters or ():
@@ -152,24 +166,32 @@ class MpcLayer(torch.nn.Module):
                 )
             if name not in inputs.parameters:
                 raise unknown("parameter", name, inputs.parameters)
-        listed = [("gains", gains, self.gains), ("force", force, none), *[("offset", offset, none)] * inputs.has_target]
-        listed += [
-            (name, (parameters or {}).get(name), torch.tensor(usual)) for name, usual in inputs.parameters.items()
-        ]
-        values = torch.cat([self._for_each_stage(*each, tuple(shape)) for each in listed], dim=-1)
-        values = values.reshape(-1, *values.shape[-2:])
-        outcome = solve(_array(values), values.requires_grad)
-        self.failed = torch.from_numpy(outcome.failed).reshape(shape)
-        if keep:
-            self.last_step = torch.from_numpy(outcome.steps).reshape(*shape, -1)
+        listed: list[tuple[str, Any, tuple[int, ...]]]
+        listed = [("gains", self.gains if gains is None else gains, (len(self.gain_names),))]
+        for name, value in [("force", force), *[("offset", offset)] * inputs.has_target]:
+            listed.append((name, np.zeros(3) if value is None else value, (3,)))
+        for name, usual in inputs.parameters.items():
+            value = (parameters or {}).get(name)
+            listed.append((name, usual.copy() if value is None else value, usual.shape))
+        values = torch.cat([self._for_each_stage(*each, shape) for each in listed], dim=-1)
+
+        def checked_solve(numbers: Array, rows: Array | None, with_gradient: bool, mapped: bool) -> Outcome:
+            """Only here are the inputs plain numbers, also under the transforms of `torch.func`."""
+            _check_numbers(numbers, [(name, math.prod(own)) for name, _, own in listed])
+            outcome = solve(numbers, rows, with_gradient)
+            self.failed = None if mapped else torch.tensor(outcome.failed).reshape(shape)
+            if mapped:
+                warn_of_failures(outcome.failed)
+            return outcome
+
+        controls, plans = solve_in_graph(self._step, checked_solve, values.reshape(-1, *values.shape[-2:]), steps)
         device = gains.device if isinstance(gains, Tensor) else "cpu"
-        controls, plans = _Solved.apply(values, outcome)  # type: ignore[no-untyped-call]
         return controls.reshape(*shape, 4).to(device), plans.reshape(*shape, -1, 3).to(device)
 
-    def _for_each_stage(self, name: str, given: Any, usual: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """As (*shape, stages + 1, numbers)."""
-        value, own = _tensor(usual if given is None else given, name), tuple(usual.shape)
-        front, whole = tuple(value.shape[: value.ndim - usual.ndim]), (*shape, self.stages + 1)
+    def _for_each_stage(self, name: str, given: Any, own: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
+        """Return an input, whose shape for one stage of one drone is `own`, as (*shape, stages + 1, numbers)."""
+        value = _tensor(given, name)
+        front, whole = tuple(value.shape[: value.ndim - len(own)]), (*shape, self.stages + 1)
         fits = len(front) in (0, len(shape), len(whole)) and all(
             n in (1, m) for n, m in zip(front, whole, strict=False)
         )
@@ -177,16 +199,37 @@ class MpcLayer(torch.nn.Module):
             raise InputError(
                 f"{name} must have the shape {own}, {(*shape, *own)} or {(*whole, *own)}, not {tuple(value.shape)}."
             )
-        numbers = value.detach().numpy()
+        return value.reshape(*front, *[1] * (len(whole) - len(front)), -1).expand(*whole, -1)
+
+
+def _check_numbers(values: Array, sizes: Sequence[tuple[str, int]]) -> None:
+    """`sizes` are the inputs' names, and how many entries of the last axis each takes."""
+    start = 0
+    for name, size in sizes:
+        numbers, start = values[..., start : start + size], start + size
         if name == "gains" and not 0 <= numbers.min() <= numbers.max() <= MAX_GAIN:
             raise InputError(f"gains must be from 0 to {MAX_GAIN:g}. Learn logarithms, and give torch.exp of them.")
         if not np.isfinite(numbers).all():
             raise InputError(f"{name} must be finite.")
-        return value.reshape(*front, *[1] * (len(whole) - len(front)), -1).expand(*whole, -1)
+
+
+def _refuse_derivatives(observations: Any) -> None:
+    if isinstance(observations, Tensor):
+        if (observations.requires_grad and torch.is_grad_enabled()) or unpack_dual(observations).tangent is not None:
+            raise NotImplementedError("the MPC layer has no derivative by the observations. Detach them.")
+    elif isinstance(observations, Mapping):
+        for each in observations.values():
+            _refuse_derivatives(each)
+
+
+def _holds_tensor(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(torch.is_tensor(each) or _holds_tensor(each) for each in value)
 
 
 def _tensor(value: Any, name: str) -> Tensor:
     try:
+        if _holds_tensor(value):  # `as_tensor` would cut them from their graph
+            return torch.stack([_tensor(each, name) for each in value])
         return torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be a tensor, not {value!r:.60}.") from None

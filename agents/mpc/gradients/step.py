@@ -24,7 +24,8 @@ class Outcome(NamedTuple):
     failed: Mask
     steps: Array  # (rows, numbers), for `replay`
     # From a loss's gradient by the controls and by the plans, or None for zeros, to its gradient by the inputs.
-    pull_back: Callable[[Array | None, Array | None], Gradient]
+    # None if the step was solved without a gradient.
+    pull_back: Callable[[Array | None, Array | None], Gradient] | None
 
 
 class _Part(NamedTuple):
@@ -105,7 +106,8 @@ class DifferentiableStep:
             return part, *commands.commit(places - places[0], *given, self.policy.options.stage_time, ranges[some])
 
         parts, controls, plans = zip(*in_parallel(solve, count, self.policy.threads, GROUP), strict=True)
-        return self._outcome(np.concatenate(controls), np.concatenate(plans), steps, list(parts), setting)
+        kept = setting if with_gradient else None
+        return self._outcome(np.concatenate(controls), np.concatenate(plans), steps, list(parts), kept)
 
     def _solve(self, solver: Solver, places: Indices, batch: Batch, values: Array, scales: Array) -> _Part:
         guess = batch.states.copy(), batch.inputs.copy()
@@ -134,7 +136,7 @@ class DifferentiableStep:
             in_parallel(fill, len(parts), self.policy.threads, 1)
             return whole
 
-        return Outcome(controls, plans, failed, steps, pull_back)
+        return Outcome(controls, plans, failed, steps, pull_back if setting else None)
 
     def _pull_back(self, part: _Part, setting: Setting, by_controls: Array | None, by_plans: Array | None) -> Gradient:
         places, solved, result, shortening = part

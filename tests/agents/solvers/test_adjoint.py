@@ -122,6 +122,25 @@ def test_a_cost_and_curved_soft_limits_of_ones_own_have_gradients():
         np.testing.assert_allclose(gradient[..., entry].sum(axis=1), expected, rtol=1e-4, atol=1e-6)
 
 
+def test_a_parameter_that_multiplies_a_state_in_an_active_limit_has_its_gradient():
+    """The limit u + r x ≤ 1 is active at the second stage only, so the solution moves along it as it turns with r."""
+    x, u, r = ca.SX.sym("x"), ca.SX.sym("u"), ca.SX.sym("r")
+    costs, limits = [Square(0.5, u - 2), Square(0.5, x - 3)], [Limit(None, u + r * x, 1.0)]
+    problem = Problem(2, x, u, ca.SX.sym("unused"), r, x + u, costs, ca.SX(0), limits, 0.0)
+
+    def inputs(r):
+        """From x₀ = 0 on the second limit, u₁ = 1 - r u₀, and u₀ is the least-squares solution of the four costs."""
+        slopes, targets = np.array([1, -r, 1, 1 - r]), np.array([2, 1, 3, 2])
+        first = slopes @ targets / (slopes @ slopes)
+        return np.array([first, 1 - r * first])
+
+    batch = Batch(np.zeros((2, 3, 1)), np.zeros((2, 2, 1)), np.zeros((2, 3, 1)), np.full((2, 1), 1.5))
+    result = SimdSolver(problem, 1e-11, gradient_by=r).solve(batch)
+    found = result.pull_back(np.zeros((2, 3, 1)), np.eye(2)[..., None]).values.sum(axis=(1, 2))
+    np.testing.assert_allclose(batch.inputs[0, :, 0], inputs(1.5), rtol=1e-8)
+    np.testing.assert_allclose(found, inputs(1.5 + 1e-30j).imag / 1e-30, rtol=1e-6)
+
+
 @pytest.mark.parametrize("barrier", [0.0, 0.01])
 def test_a_barrier_smooths_the_switch_of_a_limit_as_its_closed_form_says(barrier):
     """½ (u - r)² - μ log(1 - u) is least at u = (1 + r - √((1 - r)² + 4 μ)) / 2."""

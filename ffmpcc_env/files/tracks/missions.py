@@ -142,6 +142,7 @@ def _fly(items: Sequence[Item], home: Sequence[float]) -> Reading:
     base = list(home[:2]) if _is_set(home[:2]) else None
     ground = home[2] if _is_set(home[2:]) else 0.0
     position, height = base, None
+    datums: dict[bool, Item] = {}  # the first item with a height above sea level, and the first with a relative one
     points: list[list[float]] = []
     passed: dict[str, Item] = {}
     for item in _in_order(items):
@@ -161,6 +162,7 @@ def _fly(items: Sequence[Item], home: Sequence[float]) -> Reading:
             position = list(item.parameters[4:6])
         if item.command in (*GOALS, *CLIMBS) and _is_set(item.parameters[6:]):
             height = item.parameters[6] - (ground if item.frame in SEA else 0.0)
+            datums.setdefault(item.frame in SEA, item)
         if position and height is not None and points[-1:] != [[*position, height]]:
             points.append([*position, height])
         if len(points) > MAX_POINTS:
@@ -169,10 +171,18 @@ def _fly(items: Sequence[Item], home: Sequence[float]) -> Reading:
             )
     if len(points) < 2:
         raise InputError("is a mission with fewer than two waypoints that have a position and an altitude. Add some.")
+    unknown_ground = not _is_set(home[2:])  # a planner that does not know it writes null or 0
+    if unknown_ground and len(datums) == 2:
+        raise InputError(
+            f"{datums[True].place} has a height above sea level and {datums[False].place} a relative one, and the "
+            "home's altitude is missing or 0. Set the home's altitude, or give all heights in one frame."
+        )
     origin = [*(base or points[0][:2]), ground]
     if abs(origin[0]) > 90:
         raise InputError(f"has a latitude of {origin[0]:.10g}. Give the latitude and then the longitude, in degrees.")
     how = f"{len(points)} waypoints, as metres from {'home' if base else 'the first'}, without take-off and landing"
+    if unknown_ground and True in datums:
+        how += "; heights are above sea level, as the home's is unknown"
     return Reading(
         from_degrees(np.array(points), np.array(origin)), how + _notes(items, list(passed.values())), "wgs84"
     )

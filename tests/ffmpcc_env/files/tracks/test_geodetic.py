@@ -201,3 +201,14 @@ def test_degrees_are_never_flown_as_metres_unless_that_is_asked(case):
     east, north, up = case("degrees.csv", frame="wgs84").path.points[-1]
     assert (east, north, up) == pytest.approx((227.7, 222.3, 30), abs=0.2)
     assert case("degrees.csv", frame="enu").course.length == pytest.approx(20, abs=0.01)
+
+
+@pytest.mark.parametrize("home", ["[47, 8, null]", "[47, 8, 0]", "[0, 0, 0]"])
+def test_heights_above_the_sea_and_above_an_unknown_home_are_not_mixed(read, data, home):
+    mission = (data / "cases" / "unknown_home.plan").read_text()
+    with pytest.raises(InputError, match=r"items\[2\] has a height above sea level and mission.items\[0\] a relative"):
+        read(mission.replace("[47, 8, null]", home), "m.plan")
+    known = read(mission.replace("[47, 8, null]", "[47, 8, 500]"), "m.plan")
+    assert [point[2] for point in known.path.points] == [20, 20, 20]
+    above_the_sea = read(mission.replace("[47, 8, null]", home).replace('"frame": 3', '"frame": 0'), "m.plan")
+    assert "heights are above sea level" in above_the_sea.path.source

@@ -80,6 +80,11 @@ def check(
     print(printable(f"{loaded.name}: a team of {course.drones}, a path of {course.length:.1f} m, lanes of {lanes}."))
     if source := getattr(loaded.path, "source", ""):
         print(printable(f"Read {source}."))
+    if loaded.path.type == "waypoints":
+        print(
+            "Waypoints and race gates only shape the path, and passing them is not checked: a flight that misses one "
+            f"by {loaded.rules.corridor:.3g} m (rules.corridor) still arrives."
+        )
     if loaded.obstacles:
         print(_about_obstacles(loaded))
     if save is not None:

@@ -22,6 +22,7 @@ CLOSE = 1.0  # metres
 MOST_TURNING = 0.5  # rad/m, as the mean over a course of more than a few turns
 CUSP_RADIUS = 0.25  # metres
 MOST_OVERSHOOT = 1.0  # metres above or below both ends of a leg
+MOST_SHORTENING = 0.1  # of the path, by its rounded corners
 MOST_SWING = 0.25  # from a leg, as a share of the shortest of it and its neighbours
 
 
@@ -132,7 +133,23 @@ def _overshoot(path: Waypoints) -> str | None:
     )
 
 
-def _doubts(course: Course, path: Waypoints) -> list[str]:
+def _cut_corners(course: Course, path: Waypoints, size: float) -> str | None:
+    """Say so if the rounding of `curve: straight` is large for the vehicle, or takes much of the path."""
+    from .splines import CORNER_CUT, corner_cuts, corners
+
+    points, closed = corners(path.local_points(), path.closed, path.smoothing)
+    cut = float(corner_cuts(points, closed, path.scale).max())
+    given = path.scale * path.laps * float(arc_length(points)[-1])
+    if cut <= size * CORNER_CUT + 1e-6 and course.length >= (1 - MOST_SHORTENING) * given:
+        return None
+    return (
+        f"`curve: straight` rounds the corners: the path passes up to {cut:.2f} m from a point, and is "
+        f"{course.length:.1f} m long in place of {given:.1f} m. To keep the corners, give it `curve: tight`, which "
+        "passes through every point."
+    )
+
+
+def _doubts(course: Course, path: Waypoints, size: float) -> list[str]:
     """Where the path may not be the one that was meant."""
     found = [_overshoot(path)] if path.joined_by == "spline" else []
     if path.frame is None and path.altitude is not None and looks_z_down(np.array(path.points)):
@@ -144,6 +161,8 @@ def _doubts(course: Course, path: Waypoints) -> list[str]:
             "the points jitter, as a log's do where the vehicle stood still, and the drones would follow every twitch. "
             f"Give the path `smoothing: {smoothing:g}`."
         )
+    elif path.joined_by == "straight":
+        found.append(_cut_corners(course, path, size))
     if heading_is_wobble(course):
         found.append("the path is all but vertical, and its wobble turns the formation. Give it `heading: 0`.")
     if path.smoothing and len(set(path.points)) <= 6:
@@ -154,7 +173,7 @@ def _doubts(course: Course, path: Waypoints) -> list[str]:
 def hazards(course: Course, collision_distance: float, size: float = 1.0) -> list[Hazard]:
     found = list(fatal_hazards(course, collision_distance, size))
     if isinstance(course._path, Waypoints):
-        found += [Hazard(False, message) for message in _doubts(course, course._path)]
+        found += [Hazard(False, message) for message in _doubts(course, course._path, size)]
     distance, first, second, tau = closest_pass(course, between_keyframes=True)
     if distance < max(size * CLOSE, 2 * collision_distance):
         may_cross = not course._formation.assign and distance < closest_pass(course, between_keyframes=False)[0]

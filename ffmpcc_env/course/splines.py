@@ -67,14 +67,25 @@ def _tight(points: Array, closed: bool) -> Curve:
     return BPoly(controls, along / along[-1])
 
 
-def _straight(points: Array, closed: bool, scale: float) -> Curve:
-    """Straight legs, with a parabola inside each corner."""
+def corner_cuts(points: Array, closed: bool, scale: float) -> Array:
+    """How far `curve: straight` passes from each of the points that `corners` gives, in metres after `scale`."""
+    arriving, leaving, _, reach = _rounding(points, closed, scale)
+    return np.asarray(scale * reach[:, 0] * np.linalg.norm(leaving - arriving, axis=1) / 4)
+
+
+def _rounding(points: Array, closed: bool, scale: float) -> tuple[Array, Array, Array, Array]:
+    """The directions into and out of each point, the legs' lengths, and how much of a leg each corner takes."""
     steps = np.diff(_with_neighbours(points, closed), axis=0)
     legs = np.linalg.norm(steps, axis=1, keepdims=True)
     arriving, leaving = (steps / legs)[:-1], (steps / legs)[1:]
     bend = np.linalg.norm(leaving - arriving, axis=1, keepdims=True)  # a parabola cuts its corner by reach * bend / 4
     reach = np.minimum(4 * CORNER_CUT / np.maximum(bend, 1e-9), CORNER_REACH) / scale
-    reach = np.minimum(reach, 0.49 * np.minimum(legs[:-1], legs[1:]))
+    return arriving, leaving, legs, np.minimum(reach, 0.49 * np.minimum(legs[:-1], legs[1:]))
+
+
+def _straight(points: Array, closed: bool, scale: float) -> Curve:
+    """Straight legs, with a parabola inside each corner."""
+    arriving, leaving, legs, reach = _rounding(points, closed, scale)
     entries, exits = points - reach * arriving, points + reach * leaving
     controls, lengths = np.empty((3, 2 * len(points) - 1, 3)), np.empty(2 * len(points) - 1)
     controls[:, ::2], lengths[::2] = (entries, points, exits), 2 * reach[:, 0]

@@ -23,7 +23,7 @@ def _text(metavar: str, meaning: str) -> Any:
 
 def score(
     scenario: Annotated[str, Argument(help="What was flown: a name from `ffmpcc scenarios`, or a scenario file.")],
-    logs: Annotated[list[Path], Argument(help="One file with a drone column, or a file for each drone.")],
+    logs: Annotated[list[Path], Argument(help="One file with all the drones, or a file for each drone.")],
     columns: Annotated[str | None, _text("A,B,...", "Name or pick the columns, such as t,drone,x,y,z.")] = None,
     decimal: Annotated[str | None, _text("MARK", "The decimal mark, where the numbers do not show it.")] = None,
     drones: Annotated[str | None, _text("A,B,...", "The ids or files' names, in the order of the lanes.")] = None,

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files.tracks.logs import Track
-from ..numerics.compiling import Array
+from ..numerics.compiling import Array, Indices, Mask
 from ..numerics.layout import CONTROL_PERIOD
 from ..scenario.scenario import Scenario
 
 NO_WAIT = 0.2  # seconds: a team that sets off this soon after its log begins set off when it began
 SLOW, QUIET, STILL = 0.1, 0.01, 0.005  # of the speed with which it leaves the start
+STATIONS = 8  # steps along the course up to the commit distance
+LEG_SAMPLES = 400
 
 
 class Visit(NamedTuple):
@@ -35,26 +37,71 @@ def team_at(tracks: Sequence[Track], times: Array) -> Array:
     )
 
 
-def find_visit(scenario: Scenario, tracks: Sequence[Track]) -> Visit | None:
-    """The first from which the team flies along the course, or else the longest. None if it never is at the start."""
-    course, stamps = scenario.course, np.concatenate([track.times for track in tracks])
+def commit_distance(scenario: Scenario) -> float:
+    """How far along the centre path a team has plainly set off, in metres.
+
+    It is at most a third of the first leg, which ends where the course stops leading away from its start. So it
+    shrinks with the course, and a team that cuts the first turn still gets there.
+    """
+    course, most = scenario.course, 4 * start_radius(scenario)
+    taus = np.linspace(0, min(course.length, 3 * most), LEG_SAMPLES)
+    distance = np.linalg.norm(course.places(taus) - course.places(0.0), axis=-1).mean(axis=1)
+    farthest = np.maximum.accumulate(distance)
+    turned_back = (distance < 0.75 * farthest) & (farthest > farthest[-1] / 8)  # jitter at the start is no leg
+    reach = farthest[turned_back.argmax() if turned_back.any() else -1]
+    return float(taus[np.argmax(distance >= 0.95 * reach)] / 0.95 / 3)
+
+
+def find_visits(scenario: Scenario, tracks: Sequence[Track]) -> list[Visit]:
+    """The stays at the start at which the flight may begin, the likeliest first, if the team is ever there.
+
+    The likeliest is the first from which the team flies along the course. An earlier departure, from farther off but
+    within the corridor, comes next. If the team never flies along the course, the longest stay is the only one.
+    """
+    course, rules, stamps = scenario.course, scenario.rules, np.concatenate([track.times for track in tracks])
     times = np.unique(np.round(stamps / CONTROL_PERIOD)) * CONTROL_PERIOD
     team = team_at(tracks, times)
     distance = np.linalg.norm(team - course.places(0.0), axis=-1).max(axis=1)
-    if not distance.min() <= scenario.rules.corridor:
+    if not distance.min() <= rules.corridor:
+        return []
+    radius, commit = max(start_radius(scenario), distance.min() + rules.arrival_radius), commit_distance(scenario)
+    station, apart = _nearest_station(team, course.places(np.linspace(0, 3 * commit, 3 * STATIONS + 1)))
+    under_way, behind = (station >= STATIONS) & (apart < rules.corridor), station <= STATIONS // 4
+
+    def visit(came: int, left: int) -> Visit:
+        gone = np.linalg.norm(team[left:] - team[left], axis=-1).max(axis=1) > min(radius, commit) / 3
+        return Visit(times[came], times[left], times[left + (gone.argmax() if gone.any() else len(gone) - 1)])
+
+    near, wide = (_stay_before(behind & (distance <= most), under_way) for most in (radius, rules.corridor))
+    if near and wide and wide[1] < near[0] and under_way[wide[1] : near[0]].any():
+        return [visit(*near), visit(*wide)]
+    if found := near or wide:
+        return [visit(*found)]
+    return [visit(*max(_runs(distance <= radius).tolist(), key=lambda run: times[run[1]] - times[run[0]]))]
+
+
+def _nearest_station(team: Array, stations: Array) -> tuple[Indices, Array]:
+    """For each sample, the index of the (drones, 3) station that the team is nearest to, and its mean distance."""
+    nearest, least = np.zeros(len(team), np.int64), np.full(len(team), np.inf)
+    for index, places in enumerate(stations):
+        apart = np.linalg.norm(team - places, axis=-1).mean(axis=1)
+        nearest[apart < least], least = index, np.minimum(least, apart)
+    return nearest, least
+
+
+def _runs(holds: Mask) -> Indices:
+    """The first and the last index of each run of true values, as (runs, 2)."""
+    edges = np.flatnonzero(np.diff(holds, prepend=False, append=False))
+    return np.column_stack([edges[::2], edges[1::2] - 1])
+
+
+def _stay_before(at_start: Mask, under_way: Mask) -> tuple[int, int] | None:
+    """The first and the last sample of the last stay at the start before the team first gets under way from there."""
+    onward = under_way & np.logical_or.accumulate(at_start)
+    if not onward.any():
         return None
-    radius = max(start_radius(scenario), distance.min() + scenario.rules.arrival_radius)
-    edges = np.flatnonzero(np.diff(distance <= radius, prepend=False, append=False)).reshape(-1, 2)
-    ahead = course.places(np.linspace(0, min(course.length / 2, 4 * radius), 9))
-    came, left = max(edges, key=lambda edge: times[edge[1] - 1] - times[edge[0]])
-    for edge, back in zip(edges, [*edges[1:, 0], len(times)], strict=True):
-        out = team[edge[1] : back]
-        apart = np.array([np.linalg.norm(out - places, axis=-1).mean(axis=1) for places in ahead])
-        if ((apart.argmin(axis=0) == len(ahead) - 1) & (apart[-1] < scenario.rules.corridor)).any():
-            came, left = edge
-            break
-    gone = np.linalg.norm(team[left - 1 :] - team[left - 1], axis=-1).max(axis=1) > radius / 3
-    return Visit(times[came], times[left - 1], times[left - 1 + (gone.argmax() if gone.any() else len(gone) - 1)])
+    came, left = _runs(at_start[: onward.argmax()])[-1]
+    return int(came), int(left)
 
 
 def moment_of_departure(times: Array, team: Array, starts: Array, came: float) -> float:

@@ -1,5 +1,6 @@
 """The flight within a log, as the referee sees it."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,7 +30,17 @@ class Logged(NamedTuple):
     missing: InputError | None  # if a gap hides the start or the end
 
 
-def flight_in(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed: int = 0) -> Logged:
+def flight_in(scenario: Scenario, tracks: Sequence[Track], visits: Sequence[Visit], seed: int = 0) -> Logged:
+    """The flight from the first of the visits, or from the next if the team arrives only from that one."""
+    flown = _flight_from(scenario, tracks, visits[0], seed)
+    for visit in () if flown.recording.metrics["success"] else visits[1:]:
+        with contextlib.suppress(InputError):
+            if (earlier := _flight_from(scenario, tracks, visit, seed)).recording.metrics["success"]:
+                return earlier
+    return flown
+
+
+def _flight_from(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed: int) -> Logged:
     spans = [_unbroken(track, visit.left) for track in tracks]
     begin = max(min(span[0] for span in spans), *(span[0] - interval_of(span) for span in spans))
     end = min(
@@ -41,14 +52,22 @@ def flight_in(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed: i
     curves = _curves(tracks, spans, early, away + 2 * MARGIN)
     start = moment_of_departure(times, _team(curves, times), scenario.course.places(0.0), visit.came)
 
-    times = _grid(start, min(end, start + time_limit(scenario) + 2 * CONTROL_PERIOD))
-    known, last = max(2, int(np.sum(times <= min(span[-1] for span in spans) + 1e-6))), times[-1]
-    for _ in range(2):  # the second time, what follows the flight has no say in how much it is smoothed
-        curves = _curves(tracks, spans, start - MARGIN, last + MARGIN)
-        team = _team(curves, times[times <= last + MARGIN])
-        clutter = one_flight(scenario, seed, starts=team[0])
-        metrics, standings = judge_positions(scenario, team, CONTROL_PERIOD, known, clutter)
-        last = times[len(standings) - 1]
+    # Most flights end within the default time limit, and then the rest of a long log needs no curve.
+    judged, horizon = _without_default_limit(scenario, end - start), time_limit(scenario)
+    while True:
+        times = _grid(start, min(end, start + horizon + 2 * CONTROL_PERIOD))
+        known, last = max(2, int(np.sum(times <= min(span[-1] for span in spans) + 1e-6))), times[-1]
+        for _ in range(2):  # the second time, what follows the flight has no say in how much it is smoothed
+            curves = _curves(tracks, spans, start - MARGIN, last + MARGIN)
+            team = _team(curves, times[times <= last + MARGIN])
+            clutter = one_flight(scenario, seed, starts=team[0])
+            metrics, standings = judge_positions(judged, team, CONTROL_PERIOD, known, clutter)
+            last = times[len(standings) - 1]
+            if unfinished := metrics["outcome"] == "flying" and start + horizon + 2 * CONTROL_PERIOD < end:
+                break
+        if not unfinished:
+            break
+        horizon *= 4
 
     times, shape = times[: len(standings)], standings.shape
     bridged = np.stack([_bridged(span, times) for span in spans], axis=1)
@@ -76,6 +95,14 @@ def flight_in(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed: i
     )
     missing = _missing(tracks, spans, start, metrics["outcome"] == "flying")
     return Logged(recording, start, max(curve.noise for curve in curves), missing)
+
+
+def _without_default_limit(scenario: Scenario, duration: float) -> Scenario:
+    """The scenario with a time limit beyond the log's `duration`, unless it states one."""
+    if scenario.rules.time_limit is not None:
+        return scenario
+    rules = scenario.rules.model_copy(update={"time_limit": max(time_limit(scenario), duration + 1)})
+    return scenario.model_copy(update={"rules": rules})
 
 
 def _grid(first: float, last: float) -> Array:
@@ -147,6 +174,8 @@ def _attitudes(track: Track, times: Array) -> Array:
 
     found = np.full((len(times), 4), np.nan)
     if track.attitudes is not None and (valid := np.isfinite(track.attitudes[:, 0])).sum() > 1:
+        first, last = np.searchsorted(track.times[valid], [times[0] - SHORT_GAP, times[-1] + SHORT_GAP])
+        valid = np.flatnonzero(valid)[max(first - FEWEST_SAMPLES, 0) : last + FEWEST_SAMPLES]
         stamps = track.times[valid]
         between = Slerp(stamps, Rotation.from_quat(track.attitudes[valid], scalar_first=True))
         found[:] = between(times.clip(stamps[0], stamps[-1])).as_quat(canonical=True, scalar_first=True)

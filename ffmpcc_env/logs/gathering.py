@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files.errors import InputError, unknown
 from ..files.tables import printable
-from ..files.tracks.logs import Track, read_log
+from ..files.tracks.logs import Track, check_log_size, read_log
 from ..files.tracks.stamps import SECONDS
 from ..numerics.compiling import Array, Mask
 from ..world.smoothing import FEWEST_SAMPLES, LONGEST_INTERVAL, SHORT_GAP, interval_of
@@ -23,6 +23,9 @@ SPIKE_WINDOW = 7  # samples, of which fewer than half may be wild
 
 def gather(logs: Sequence[Any], drones: int, options: LogOptions) -> list[Track]:
     """Named, and in the order of the lanes. Each has only rows with a time and a position, sorted by time."""
+    for log in logs:  # before any is read
+        if isinstance(log, str | os.PathLike):
+            check_log_size(Path(log))
     read = (track for index, log in enumerate(logs) for track in _read(log, index, options))
     tracks = [track._replace(name=printable(track.name)) for track in read]
     for names in ([each.name for each in tracks], [Path(each.file).stem for each in tracks], _places(tracks)):
@@ -36,7 +39,7 @@ def gather(logs: Sequence[Any], drones: int, options: LogOptions) -> list[Track]
             raise InputError(f"--drones has an {unknown('drone', name, names[:50])}")
     chosen = list(dict.fromkeys(options.drones or names))
     if len(chosen) != drones:
-        fix = "Give a file for each drone, or one with a `drone` column"
+        fix = "Give a file for each drone, or one with a `drone` column or with titles such as cf1_x and cf2_x"
         raise InputError(
             f"the log has {len(chosen)} drone{'s' * (len(chosen) != 1)} ({', '.join(chosen)[:200]}), and the scenario "
             f"has {drones}. {fix if len(named) < drones else 'Choose with --drones'}, or give the scenario that was "

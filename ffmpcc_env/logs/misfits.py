@@ -14,9 +14,9 @@ from ..numerics.layout import POSITION
 from ..scenario.loading import load_scenario, scenario_names
 from ..scenario.scenario import Scenario
 from ..world.smoothing import SHORT_GAP, longest_gap
-from .departure import find_visit, start_radius, team_at
+from .departure import find_visits, start_radius, team_at
 from .flight import Logged, flight_in
-from .guessing import SCALES, Guess, Traces, best_guess, stations
+from .guessing import SCALES, Guess, Traces, good_guesses, stations
 from .options import LogOptions
 from .placing import moved_on_the_globe
 
@@ -49,7 +49,8 @@ def never_at_the_start(case: Case) -> InputError:
     if traces.misfit(stations(scenario)[-STATIONS_AT_THE_END:])[0] < scenario.rules.arrival_radius / 2:
         return _misfit(case, f"{fact} It follows the course later on, so it may begin too late. Give the whole log.")
     for share in (1.0, 0.25):  # the flight may have failed, too
-        if (guess := best_guess(scenario, case.raw, share, radius * share**0.5)) and (fix := _fix(case, guess)):
+        guesses = _alike(good_guesses(scenario, case.raw, share, radius * share**0.5))
+        if guesses and (fix := _fix(case, _best_flown(case, guesses))):
             return _misfit(case, f"{fact} {fix}")
     return _misfit(
         case,
@@ -68,13 +69,54 @@ def check_fit(case: Case, flown: Logged) -> None:
     if _errors(flown).max() > radius and (other := _other_scenario(case, flown)):
         raise _misfit(case, f"{fact} {other}{AS_IS}")
     as_given = Traces([track.points for track in case.tracks], 4 * radius).misfit(stations(scenario))[0]
-    if as_given < radius / 3 or not (guess := best_guess(scenario, case.raw, 1.0, min(radius, as_given / 3))):
+    if as_given < radius / 3 or not (guesses := good_guesses(scenario, case.raw, 1.0, min(radius, as_given / 3))):
         return
-    guessed = guess.team(team_at(case.raw, np.array([flown.start]))[0], min(track.unnamed for track in case.raw))
-    starts, team = scenario.course.places(0.0), recording.state[0, :, POSITION]
-    then, now = (np.linalg.norm(each - starts, axis=1).mean() for each in (guessed, team))
-    if then <= now + radius / 10 and (fix := _fix(case, guess)):
+
+    def from_the_start(team: Array) -> float:
+        return float(np.linalg.norm(team - scenario.course.places(0.0), axis=1).mean())
+
+    team = recording.state[0, :, POSITION]
+    now, then = from_the_start(team), from_the_start(team_at(guesses[0].place(case.raw), np.array([flown.start]))[0])
+    if then <= now + radius / 10 and (fix := _fix(case, guesses[0])):
         raise _misfit(case, f"{fact} {fix}{AS_IS}")
+    # The team may only have taken off at the start, and flown from there to the start of a course that lies elsewhere.
+    for guess in _alike(guesses):
+        if (there := _arrival_with(case, guess)) and _errors(there).mean() < _errors(flown).mean() / 3:
+            elsewhere = np.linalg.norm((team_at(case.tracks, np.array([there.start]))[0] - team).mean(axis=0)[:2])
+            begins = from_the_start(there.recording.state[0, :, POSITION]) <= now + radius / 2
+            if begins and elsewhere > start_radius(scenario) and (fix := _fix(case, guess)):
+                raise _misfit(case, f"{fact} {fix}{AS_IS}")
+
+
+def _alike(guesses: Sequence[Guess]) -> list[Guess]:
+    """Those with the frame and the scale of the first. On a symmetric course they differ in where the flight begins."""
+    return [each for each in guesses if (each.frame, each.scale) == (guesses[0].frame, guesses[0].scale)]
+
+
+def _best_flown(case: Case, guesses: Sequence[Guess]) -> Guess:
+    """The first with which the team arrives about as well as with any, or else the first."""
+    if len(guesses) == 1:
+        return guesses[0]
+    flights = (_arrival_with(case, guess) for guess in guesses)
+    errors = np.array([_errors(flown).mean() if flown else np.inf for flown in flights])
+    return guesses[int(np.argmax(errors <= 1.5 * errors.min() + case.scenario.rules.arrival_radius / 5))]
+
+
+def _arrival_with(case: Case, guess: Guess) -> Logged | None:
+    """The flight as the guess places it, if the team then arrives."""
+    return _arrival(case.scenario, guess.place(case.raw))
+
+
+def _arrival(scenario: Scenario, tracks: Sequence[Track]) -> Logged | None:
+    """The flight on the scenario's course without its obstacles, if the team arrives."""
+    if not (visits := find_visits(scenario, tracks)):
+        return None
+    try:
+        clear = scenario.replace(obstacles=(), formation=scenario.formation) if scenario.obstacles else scenario
+        flown = flight_in(clear, tracks, visits)
+    except InputError:
+        return None
+    return flown if flown.recording.metrics["success"] else None
 
 
 def clocks_apart(case: Case, least: float = CLOCKS_APART) -> str | None:
@@ -113,20 +155,17 @@ def _other_scenario(case: Case, flown: Logged | None) -> str | None:
     """One that ships and on which the team arrives: with far smaller errors, and not before the worst of them."""
     for name in scenario_names():
         other = load_scenario(name)
-        if other.formation.team_size != len(case.tracks) or (visit := find_visit(other, case.tracks)) is None:
+        if other.formation.team_size != len(case.tracks):
             continue
         radius = other.rules.arrival_radius
         if Traces([track.points for track in case.tracks], 4 * radius).misfit(stations(other))[0] > radius:
             continue
-        try:
-            clear = other.replace(obstacles=(), formation=other.formation) if other.obstacles else other
-            there = flight_in(clear, case.tracks, visit)
-        except InputError:
+        if not (there := _arrival(other, case.tracks)):
             continue
         worst = flown.start + flown.recording.time[_errors(flown).argmax()] if flown else -np.inf
         most = _errors(flown).mean() / 3 if flown else 2 * radius
         lasts = there.start + there.recording.time[-1] > worst - SHORT_GAP
-        if there.recording.metrics["success"] and lasts and _errors(there).mean() < most:
+        if lasts and _errors(there).mean() < most:
             return f"It follows another course, that of {name}. Give that scenario."
     return None
 
@@ -134,7 +173,7 @@ def _other_scenario(case: Case, flown: Logged | None) -> str | None:
 def _fix(case: Case, guess: Guess) -> str | None:
     """The options that make the guess. None if it needs none, and none were given."""
     options, causes, flags = case.options, [], []
-    if guess.frame != "enu":
+    if guess.frame != case.raw[0].frame:
         causes.append("another frame")
         flags.append(f"--frame {guess.frame}")
     if guess.scale != 1:

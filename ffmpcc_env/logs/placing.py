@@ -11,7 +11,8 @@ from ..files.tracks.logs import Track
 from ..numerics.compiling import Array
 from .options import LogOptions
 
-BODY_AXES = {"enu": np.eye(3), "ned": np.diag([1.0, -1.0, -1.0])}  # with ned, the body is forward, right and down
+# From forward, left and up to the logged body's axes: forward, right and down with ned; forward, up and right with eus.
+BODY_AXES = {"enu": np.eye(3), "ned": np.diag([1.0, -1.0, -1.0]), "eus": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])}
 
 
 def frame_matrix(frame: str, unnamed: int) -> Array | None:
@@ -62,8 +63,9 @@ def placed(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
     origins = np.array([(0, 0, 0)] if tracks[0].degrees or not options.origin else options.origin, float)
     if len(origins) not in (1, len(tracks)):
         raise InputError(f"--origin is given {len(origins)} times for {len(tracks)} drones. Give one, or one for each.")
-    frame, turn, moved = options.frame or "enu", yaw_matrix(options.yaw), []
+    turn, moved = yaw_matrix(options.yaw), []
     for track, origin in zip(tracks, np.broadcast_to(origins, (len(tracks), 3)), strict=True):
+        frame = options.frame or track.frame
         if (matrix := frame_matrix(frame, track.unnamed)) is None:
             raise InputError(f"{track.file}: has a column that is named for the height, so --frame {frame} is wrong.")
         points = (options.scale * track.points @ matrix.T - origin) @ turn.T
@@ -72,7 +74,7 @@ def placed(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
 
 
 def _turned(attitudes: Array | None, world: Array, frame: str) -> Array | None:
-    """NaN where it is no unit quaternion. In other frames than enu and ned, the body's axes are not known."""
+    """NaN where it is no unit quaternion. In other frames than enu, ned and eus, the body's axes are not known."""
     from scipy.spatial.transform import Rotation
 
     if attitudes is None or frame not in BODY_AXES:

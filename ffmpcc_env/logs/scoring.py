@@ -17,7 +17,7 @@ from ..recording.recording import Recording
 from ..scenario.loading import ScenarioLike, load_scenario
 from ..world.metrics import check_forest_seed, too_fast
 from ..world.smoothing import interval_of
-from .departure import find_visit
+from .departure import find_visits
 from .flight import Logged, flight_in
 from .gathering import gather, on_one_clock, without_glitches
 from .misfits import AS_IS, Case, check_fit, clocks_apart, never_at_the_start
@@ -25,6 +25,7 @@ from .options import LogOptions
 from .placing import in_metres, placed
 
 LOW_RATE = 5.0  # Hz
+MOST_LISTED = 3  # drones of one file whose columns are named
 
 
 class Scored(NamedTuple):
@@ -56,7 +57,7 @@ def score_log(
 
     Args:
         scenario: what was flown: a name, a path or a `Scenario`.
-        logs: one file with a drone column; or for each drone a file, or an array with rows of time, x, y and z.
+        logs: one file with all the drones; or for each drone a file, or an array with rows of time, x, y and z.
         columns: names or picks the columns. By default they are found from the header.
         decimal: the decimal mark, "." or ",". By default it is found from the numbers.
         drones: the ids, or else the files' names without suffix, in the order of the lanes. By default the files are
@@ -94,17 +95,17 @@ def scored_log(scenario: ScenarioLike, logs: Any, **given: Any) -> Scored:
     cleaned = [without_glitches(each, loaded.vehicle_of(at).max_speed) for at, each in enumerate(placed(raw, options))]
     case = Case(loaded, raw, [track for track, _ in cleaned], zero, options)
 
-    if (visit := find_visit(loaded, case.tracks)) is None:
+    if not (visits := find_visits(loaded, case.tracks)):
         raise never_at_the_start(case)
     try:
-        flown = flight_in(loaded, case.tracks, visit, options.seed or 0)
+        flown = flight_in(loaded, case.tracks, visits, options.seed or 0)
     except InputError as error:
         raise (never_at_the_start(case) if clocks_apart(case) else error) from None
     if not options.as_is:
         check_fit(case, flown)
     if flown.missing:
         raise flown.missing
-    if visit.left == visit.away and flown.recording.metrics["outcome"] == "flying":
+    if visits[0].left == visits[0].away and flown.recording.metrics["outcome"] == "flying":
         raise InputError("the team never leaves the start in this log. Give the one that holds the flight.")
     if (speeding := too_fast(loaded, flown.recording.metrics)) and not options.as_is:
         raise InputError(
@@ -119,7 +120,9 @@ def scored_log(scenario: ScenarioLike, logs: Any, **given: Any) -> Scored:
 
 def _notes(case: Case, flown: Logged, glitches: int) -> Iterator[str]:
     for file, track in {track.file: track for track in case.tracks}.items():
-        yield f"Read {file}: {track.how}; times in {track.unit}, at {1 / interval_of(track.times):.3g} Hz."
+        hows = list(dict.fromkeys(each.how for each in case.tracks if each.file == file))
+        how = "; ".join(hows[:MOST_LISTED]) + "; and so on" * (len(hows) > MOST_LISTED)
+        yield f"Read {file}: {how}; times in {track.unit}, at {1 / interval_of(track.times):.3g} Hz."
     if any(track.name != agent_name(drone) for drone, track in enumerate(case.tracks)):
         yield f"In the order of the lanes: {', '.join(track.name for track in case.tracks)}."
     end, last = flown.start + flown.recording.time[-1], min(track.times[-1] for track in case.tracks)
@@ -143,7 +146,8 @@ def _doubts(case: Case, flown: Logged) -> Iterator[str]:
     if metrics["outcome"] == "flying":
         yield (
             f"The log ends before the flight does, {np.mean(recording.progress[-1] / course.lane_lengths):.0%} of the "
-            "way along the course. It may be cut short, or be of another course."
+            f"way along the course. A drone has not come within {radius:.2g} m of its lane's end, so all the rest of "
+            "the log is counted, with any landing. It may be cut short, or be of another course."
         )
     speeds = np.linalg.norm(recording.state[0, :, VELOCITY], axis=-1)
     if speeds.mean() > 0.25 * metrics["max_speed"]:

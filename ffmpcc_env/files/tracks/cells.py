@@ -13,10 +13,12 @@ MAX_LINES = 200_000
 MAX_COLUMNS = 200
 MAX_CELLS = 1_200_000
 TOO_MANY_CELLS = f"has more cells than the limit of {MAX_CELLS:,}. Keep only the columns of the path."
+BLANK = ' \t,;|"'  # a line of nothing but these is empty
 HEADER_LINES = 1000  # the most lines that a header is looked for in
 SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 COMMENT = re.compile(r"\s*(?!#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))(#|%|//)+")  # a spreadsheet's error is none
 NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+LIST = "\ue000"  # stands before each entry of a cell that held a list, once `lists.py` has packed it
 _QUOTED = re.compile(r'^ *(?:#|%|//).*|(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])', re.MULTILINE)  # or a comment
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 
@@ -62,7 +64,7 @@ def split_line(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _records(text: str) -> Iterator[tuple[int, str]]:
+def records(text: str) -> Iterator[tuple[int, str]]:
     """The lines with their numbers. Those that a quoted cell spans count as one, which has the number of the first."""
     lines = text.split("\n")
     if any(line.count('"') % 2 for line in lines):
@@ -75,21 +77,26 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
         number += 1 + line.count("\0")
 
 
-def _without_remark(line: str) -> str:
+def without_remark(line: str) -> str:
     if '"' in line and " # " in line:
         return line[: len(re.sub(r'"[^"]*"', lambda cell: "0" * len(cell[0]), line).partition(" # ")[0])]
     return line.partition(" # ")[0]
 
 
-def split_table(text: str, most_rows: int) -> Cells:
+def respelled(text: str) -> str:
+    """With ASCII for the typographic minus, spaces and apostrophe."""
+    return text if text.isascii() else text.translate(_SPELLINGS)
+
+
+def split_table(text: str, most_rows: int, most_columns: int = MAX_COLUMNS) -> Cells:
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more lines than the limit of {MAX_LINES:,}. Keep every n-th point.")
-    numbered = [(number, line) for number, line in _records(text.translate(_SPELLINGS)) if line.strip(' \t,;|"')]
+    numbered = [(number, line) for number, line in records(respelled(text)) if line.strip(BLANK)]
     if len(numbered) > most_rows + 1000:
         raise InputError(f"has {len(numbered):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
     for number, line in numbered:
-        if len(line) > 50 * MAX_COLUMNS:
-            raise InputError(f"line {number} is longer than the limit of {50 * MAX_COLUMNS:,} characters.")
+        if len(line) > 50 * most_columns:
+            raise InputError(f"line {number} is longer than the limit of {50 * most_columns:,} characters.")
     separator = _separator([line for _, line in numbered])
     if sum(len(line.split(separator)) for _, line in numbered) > MAX_CELLS:
         raise InputError(TOO_MANY_CELLS)
@@ -98,9 +105,11 @@ def split_table(text: str, most_rows: int) -> Cells:
     titled = 0  # the number of columns in the header, once one has been seen
     for number, line in numbered:
         comment = COMMENT.match(line)
-        cells = split_line(line[comment.end() :] if comment else _without_remark(line), separator)
-        if len(cells) > MAX_COLUMNS:
-            raise InputError(f"line {number} has more columns than the limit of {MAX_COLUMNS}. Keep those of the path.")
+        cells = split_line(line[comment.end() :] if comment else without_remark(line), separator)
+        if len(cells) > most_columns:
+            raise InputError(
+                f"line {number} has more columns than the limit of {most_columns}. Keep those of the path."
+            )
         if not comment and (rows or _is_data(cells, titled)):
             rows.append(Line(number, cells))
         elif not rows:
@@ -117,6 +126,8 @@ def split_table(text: str, most_rows: int) -> Cells:
 
 def _is_data(cells: list[str], titled: int) -> bool:
     """A row with a slip in it counts too, so that it is reported and not passed over as a title."""
+    if len(cells) > 1 and any(cell.startswith(LIST) for cell in cells):
+        return len(cells) > 2 or not re.fullmatch(r"[A-Za-z_ ]{5,}[:=]?", cells[0])  # not as in "origin: [0, 0, 1]"
     numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
     if 1 < len(cells) <= titled and numbers >= (1 if len(cells) == titled else 2):
         return True

@@ -30,20 +30,29 @@ def with_units(axes: Axes, values: Array) -> Axes:
 
 def known_rows(rows: Sequence[Line], header: Sequence[str], places: Sequence[int]) -> list[Line]:
     """Without those in which PX4 says that it has no position: by a flag, or by NaN."""
-    flags = [(header.index(flag), least) for flag, least in FLAGS.items() if flag in header]
+    flags = flag_columns(header)
 
     def known(cells: list[str]) -> bool:
         cells = cells + [""] * (len(header) - len(cells))
         unset = any(cells[place].lower() == "nan" for place in places)
-        return not unset and not any(_is_below(cells[place], least) for place, least in flags)
+        return not unset and not any(is_below(cells[place], least) for place, least in flags)
 
     kept = [row for row in rows if known(row.cells)]
     if not kept:
-        named = "".join(f", or {header[place]} is below {least}" for place, least in flags)
-        raise InputError(f"is a PX4 log with no valid position: in every row it is NaN{named}. Use another topic.")
+        raise no_position(header)
     return kept
 
 
-def _is_below(flag: str, least: int) -> bool:
+def flag_columns(header: Sequence[str]) -> list[tuple[int, int]]:
+    """The place of each flag in the header, with its least value in a row whose position is known."""
+    return [(header.index(flag), least) for flag, least in FLAGS.items() if flag in header]
+
+
+def no_position(header: Sequence[str]) -> InputError:
+    named = "".join(f", or {header[place]} is below {least}" for place, least in flag_columns(header))
+    return InputError(f"is a PX4 log with no valid position: in every row it is NaN{named}. Use another topic.")
+
+
+def is_below(flag: str, least: int) -> bool:
     """Also once a spreadsheet has made it 0.0 or FALSE."""
     return flag.lower() == "false" or flag.replace(",", ".").partition(".")[0] in map(str, range(least))

@@ -48,7 +48,16 @@ def read_clock_times(cells: Sequence[tuple[int, str | None]]) -> Array:
 
     A date in another form, which could have the day or the month first, is not used.
     """
-    times = np.array([np.nan if cell is None else _seconds(cell, line) for line, cell in cells])
+    return past_midnight(clock_times(cells))
+
+
+def clock_times(cells: Sequence[tuple[int, str | None]]) -> Array:
+    """`read_clock_times` for a part of a log, in which a time of day starts again from 0 at midnight."""
+    return np.array([np.nan if cell is None else _seconds(cell, line) for line, cell in cells], float)
+
+
+def past_midnight(times: Array) -> Array:
+    """Add a day, in place, to the times of day that come after midnight."""
     known = times[np.isfinite(times)]
     if known.size and known.max() < DAY and np.ptp(known) > DAY / 2:  # over midnight
         times[times < DAY / 2] += DAY

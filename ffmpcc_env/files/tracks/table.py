@@ -1,6 +1,6 @@
 """Paths from text tables: of points, or of polynomial pieces."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -69,14 +69,14 @@ def read_table(
     return Reading(points, "; ".join(how), axes.frame)
 
 
-def find_header(table: Cells) -> list[str] | None:
+def find_header(table: Cells, is_header: Callable[[Sequence[str]], bool] = names_a_position) -> list[str] | None:
     """The nearest line above the rows that names x, whatever titles and comments stand around it."""
     width = len(table.rows[0].cells)
     for line in reversed(table.above[-HEADER_LINES:]):
         cells = line.cells if len(line.cells) >= width else split_line(" ".join(line.cells), None)
         labels = [index for index, cell in enumerate(cells[:-width]) if cell.endswith((":", "#"))]  # as in "format:"
         cells = [cell.rstrip(",;") for cell in cells[labels[-1] + 1 if labels else 0 :]]
-        if len(cells) >= width and names_a_position(cells):
+        if len(cells) >= width and is_header(cells):
             below = [other for other in table.above if other.number > line.number and len(other.cells) == len(cells)]
             if below and any(unit.strip("[]()").lower() in UNITS for unit in below[0].cells):  # a row of units
                 units = (f"[{unit.strip('[]()')}]" for unit in below[0].cells)

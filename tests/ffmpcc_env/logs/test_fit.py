@@ -83,7 +83,7 @@ def test_a_flight_that_starts_right_and_fails_is_that_failure(drill, outcome, dr
         rows[:, 3] = np.where(rows[:, 0] > 0, 10 + 0.3 * (drone == 1), rows[:, 3])  # it does not land
         ramp = (1 - np.cos(np.pi * np.clip((rows[:, :1] - onset) / 2, 0, 1))) / 2
         rows[:, 1:] += ramp * (drift or [0, -rows[0, 2], 0])
-    assert score_log(drill.scenario, logs).metrics["outcome"] == outcome
+    assert score_log(drill.scenario.replace(rules={"time_limit": 40}), logs).metrics["outcome"] == outcome
 
 
 def test_the_number_of_drones_must_be_the_scenarios(drill):

@@ -165,3 +165,33 @@ def test_a_table_that_is_no_log_says_what_it_lacks(drill, table, header, line, m
 def test_bad_options_are_refused(drill, options, message):
     with pytest.raises(InputError, match=message):
         score_log(drill.scenario, drill.logs(), **options)
+
+
+def test_yaw_turns_a_log_in_degrees_that_is_placed_at_the_start(make_drill, drill, tmp_path):
+    """The course starts away from its zero, so the yaw also decides where on the globe that zero is."""
+    shifted = make_drill(drill.scenario.replace(path={"type": "waypoints", "points": [[30, 10, 10], [90, 10, 10]]}))
+    clockwise = Rotation.from_euler("z", -0.7)
+    rows = [
+        [t, drone, *degrees(*clockwise.apply(point)[:2]), point[2]]
+        for drone, log in enumerate(shifted.logs())
+        for t, *point in log
+    ]
+    np.savetxt(tmp_path / "log.csv", rows, "%.10f", ",", header="t,id,lat,lon,alt")
+    shifted.check(score_log(shifted.scenario, tmp_path / "log.csv", yaw=0.7, origin=HOME))
+    with pytest.warns(UserWarning, match="in degrees"):
+        shifted.check(score_log(shifted.scenario, tmp_path / "log.csv", yaw=0.7))
+
+
+@pytest.mark.parametrize(
+    ("frame", "line"),
+    [  # each flies south, faces south, and has its nose 0.2 rad down
+        ("enu", lambda x, y, z: (y, -x, z, *Rotation.from_euler("ZY", [-np.pi / 2, 0.2]).as_quat())),
+        ("ned", lambda x, y, z: (-x, y, -z, *Rotation.from_euler("ZY", [np.pi, -0.2]).as_quat())),
+        ("eus", lambda x, y, z: (y, z, x, *Rotation.from_euler("YZ", [-np.pi / 2, -0.2]).as_quat())),
+    ],
+)
+def test_yaw_turns_the_attitudes_with_the_positions(drill, files, frame, line):
+    logs = files("t,x,y,z,qx,qy,qz,qw", lambda t, *point: ",".join(map(str, [t, *line(*point)])))
+    recording = score_log(drill.scenario, logs, frame=frame, yaw=np.pi / 2)
+    drill.check(recording)
+    assert recording.state[50, 0, 3:7] == pytest.approx([np.cos(0.1), 0, np.sin(0.1), 0])

@@ -98,6 +98,7 @@ def numba_kernels():
     for policy in ("ffmpcc", "ffmpcc_adaptive", "ffmpcc_learned", "pmm_nmpc", "ppo"):
         ffmpcc_agents.fly(ffmpcc_agents.make(policy), "line_triangle", conditions="field")
     ffmpcc_agents.fly("geometric", "line_triangle", conditions="harsh")
+    ffmpcc_agents.fly("geometric", "line_triangle", conditions={"air": {"downwash": 1, "downwash_model": "momentum"}})
     ffmpcc_agents.fly("geometric", "line_triangle", simulator="rotorpy")
     ffmpcc_env.vector_env("forest_window", flat=True).reset(seed=0)
     trunk = {"type": "cylinder", "position": [30, 0], "radius": 0.5}  # on a lane, so that a way round is searched for

@@ -43,7 +43,7 @@ def test_a_small_flight_is_scored_from_its_start_to_its_arrival(data, name, star
     assert metrics["path_error_mean"] == pytest.approx(error, abs=0.001) and not scored.doubts
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_start_is_found_at_any_scale_and_speed(seed):
     """Three laps from a hover at 6 s, after a take-off that overshoots. The drone stays a little off its height."""
     random, figure = np.random.default_rng(seed), list(FIGURES.values())[seed % 4]

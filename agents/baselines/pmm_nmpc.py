@@ -51,7 +51,7 @@ class TrackingOptions(MpcOptions):
     waypoint_spacing: Positive = 10.0
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def team_trajectory(
     course: Course, vehicles: tuple[Vehicle, ...], thrust_share: float, waypoint_spacing: float
 ) -> Array:

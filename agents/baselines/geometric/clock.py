@@ -38,6 +38,10 @@ class Pilot(Record):
     """What one drone was told, and what it remembers."""
 
     agility: float = field("1")
+    position_gain: float = field("1/s²")
+    velocity_gain: float = field("1/s")
+    tilt_gain: float = field("1/s")
+    rate_gain: float = field("1/s")
     size: float = field("1")  # the factor on the potential field's lengths
     radius: float = field("m")
     sensing_range: float = field("m")

@@ -37,15 +37,14 @@ from ffmpcc_env.internal import (
 from .clock import Aim, Pilot
 from .schedule import MOTOR_LAG
 
-POSITION_GAIN, VELOCITY_GAIN, TILT_GAIN = 14.0, 6.0, 11.0
-RATE_GAINS = (20.0, 20.0, 2.0)
+YAW_RATE_GAIN = 2.0  # 1/s
 ONBOARD_GAIN = 3.0  # 1/s: that of the velocity loop on board
 LEAST_THRUST = 0.3  # of the weight
 UNKNOWN = (math.nan,) * 4
 
 
 @subroutine
-def _thrust_and_rates(own: Own, vehicle: VehicleRecord, wanted: Vector, jerk: Vector, agility: float) -> Four:
+def _thrust_and_rates(own: Own, vehicle: VehicleRecord, wanted: Vector, jerk: Vector, tilt_gain: float) -> Four:
     """For a `wanted` acceleration, which changes by `jerk`."""
     attitude, limit = normalise(attitude_of(own.state)), own.thrust_limit
     drag = to_world(attitude, times(vector(vehicle.drag), to_body(attitude, velocity_of(own.state))))
@@ -56,16 +55,17 @@ def _thrust_and_rates(own: Own, vehicle: VehicleRecord, wanted: Vector, jerk: Ve
 
     # Turn the thrust axis towards that force, and along with it as it turns.
     least, most = LEAST_THRUST * vehicle.mass * GRAVITY, vehicle.max_rates
-    turn = add_scaled(scale(force, agility * TILT_GAIN), to_body(attitude, jerk), vehicle.mass)
+    turn = add_scaled(scale(force, tilt_gain), to_body(attitude, jerk), vehicle.mass)
     turn = scale(turn, 1 / max(norm(force), least))
     return clip(force[2], least, limit), clip(-turn[1], -most[0], most[0]), clip(turn[0], -most[1], most[1]), 0.0
 
 
 @subroutine
-def _rotor_thrusts(vehicle: VehicleRecord, control: Four, rates: Vector) -> Four:
+def _rotor_thrusts(vehicle: VehicleRecord, control: Four, rates: Vector, gain: float) -> Four:
     """The rate loop, and the paper's thrust equation inverted."""
     error = subtract((control[1], control[2], control[3]), rates)
-    torque, lever = times(vector(vehicle.inertia), times(RATE_GAINS, error)), vehicle.arm_length / math.sqrt(2.0)
+    torque = times(vector(vehicle.inertia), times((gain, gain, YAW_RATE_GAIN), error))
+    lever = vehicle.arm_length / math.sqrt(2.0)
     mean, roll, pitch = control[0] / 4, torque[0] / (4 * lever), torque[1] / (4 * lever)
     yaw = torque[2] / (4 * vehicle.torque_coefficient)
     return mean + roll - pitch + yaw, mean - roll - pitch - yaw, mean - roll + pitch + yaw, mean + roll + pitch - yaw
@@ -83,15 +83,16 @@ def _lead(pilot: Pilot, lag: float, wanted: Four, last_command: Four, period: fl
 
 @subroutine
 def _control(own: Own, aim: Aim, pilot: Pilot, vehicle: VehicleRecord, mode: int, period: float) -> Four:
-    wanted = add_scaled(vector(aim.acceleration), vector(aim.error), pilot.agility * pilot.agility * POSITION_GAIN)
-    wanted = add_scaled(wanted, vector(aim.slip), pilot.agility * VELOCITY_GAIN)
+    agility = pilot.agility
+    wanted = add_scaled(vector(aim.acceleration), vector(aim.error), agility * agility * pilot.position_gain)
+    wanted = add_scaled(wanted, vector(aim.slip), agility * pilot.velocity_gain)
     if mode == Control.VELOCITY:
         x, y, z = add_scaled(velocity_of(own.state), wanted, 1 / ONBOARD_GAIN)
         return x, y, z, 0.0
-    control = _thrust_and_rates(own, vehicle, wanted, vector(aim.jerk), pilot.agility)
+    control = _thrust_and_rates(own, vehicle, wanted, vector(aim.jerk), agility * pilot.tilt_gain)
     if mode == Control.RATES:
         return control
-    thrusts = _rotor_thrusts(vehicle, control, rates_of(own.state))
+    thrusts = _rotor_thrusts(vehicle, control, rates_of(own.state), pilot.rate_gain)
     return _lead(pilot, vehicle.motor_time_constant, thrusts, four(own.control), period)
 
 

@@ -9,8 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from ffmpcc_env import Briefing, Course, Vehicle
 from ffmpcc_env.internal import GRAVITY, Array, clip, size_factor, subroutine
 
-THRUST_SHARE = 0.5  # of the spare horizontal acceleration that the schedule uses
-MOST_ACCELERATION = 20.0  # m/s², however strong the rotors: it takes a tilt of 64°
+MOST_ACCELERATION = 40.0  # m/s² of spare acceleration count, however strong the rotors. Half of it takes a tilt of 64°.
 
 # What the gains need of a vehicle. For one that has less, `agility` lowers them.
 MOTOR_LAG = 0.05  # s
@@ -36,11 +35,11 @@ def agility(vehicle: Vehicle) -> float:
     return float(min(1.0, min(vehicle.max_rates[:2]) / TILT_RATE, acceleration ** (1 / 2), jerk ** (1 / 3)))
 
 
-def _ability(vehicle: Vehicle) -> tuple[float, float, float]:
+def _ability(vehicle: Vehicle, thrust_share: float) -> tuple[float, float, float]:
     """The speed, the acceleration and the agility that a schedule may ask of a vehicle."""
     spare = np.sqrt((vehicle.thrust_limit / vehicle.mass) ** 2 - GRAVITY**2)
     speed = min(vehicle.max_speed, 0.4 * spare * vehicle.mass / max(*vehicle.drag, 1e-9))
-    return speed, min(THRUST_SHARE * float(spare), agility(vehicle) * MOST_ACCELERATION), agility(vehicle)
+    return speed, thrust_share * min(float(spare), agility(vehicle) * MOST_ACCELERATION), agility(vehicle)
 
 
 class Terms(NamedTuple):
@@ -53,9 +52,9 @@ class Terms(NamedTuple):
     corner: float  # m
 
 
-def terms_of(briefing: Briefing) -> Terms:
+def terms_of(briefing: Briefing, thrust_share: float) -> Terms:
     vehicles = briefing.vehicles or [briefing.vehicle]
-    speed, acceleration, least = np.min([_ability(each) for each in vehicles], axis=0)
+    speed, acceleration, least = np.min([_ability(each, thrust_share) for each in vehicles], axis=0)
     return Terms(briefing.course, speed, acceleration, ROUNDING / least, CORNER * size_factor(vehicles))
 
 

@@ -89,8 +89,16 @@ def test_the_geometric_controller_answers_nan_with_nan_and_then_goes_on():
     assert np.isfinite(list(policy.act(observations).values())).all()
 
 
-def test_the_geometric_controller_takes_no_options():
-    with pytest.raises(InputError, match="takes no options, but was given: threads"):
+def test_each_option_of_the_geometric_controller_is_used_or_warned_of(make_scenario):
+    def cost(control="rotors", **options):
+        return fly(make("geometric", **options), make_scenario(conditions="paper"), control=control).metrics["cost"]
+
+    defaults = dict(make("geometric").options)
+    costs = [cost(**{name: 0.7 * value}) for name, value in defaults.items()]
+    assert len({*costs, cost()}) == len(defaults) + 1
+    with pytest.warns(UserWarning, match="rate_gain is ignored: in rates control"):
+        assert cost("rates", rate_gain=5) == cost("rates")
+    with pytest.raises(InputError, match="threads"):
         make("geometric", threads=1)
 
 

@@ -1,0 +1,163 @@
+"""Search the control mode and the settings of each policy on the leaderboard, all with the same budget.
+
+    python benchmarks/leaderboard_settings.py [POLICY]... [--checkpoints results/leaderboard-settings] [--workers N]
+
+The results for the policies that ship go into agents/benchmark/leaderboard/settings.yaml. Any other is only printed.
+The same command resumes. docs/leaderboard.md describes the method.
+"""
+
+import argparse
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from filelock import FileLock
+
+import ffmpcc_agents
+from ffmpcc_agents.baselines.geometric.policy import UNUSED_GAINS
+from ffmpcc_agents.benchmark.identity import code_fingerprint, fingerprint
+from ffmpcc_agents.benchmark.leaderboard import tuning
+from ffmpcc_agents.benchmark.leaderboard.parts import PARTS
+from ffmpcc_agents.benchmark.leaderboard.tuning import Choice
+from ffmpcc_agents.benchmark.trials import Entrant
+from ffmpcc_agents.benchmark.workers import Map, workers_for
+from ffmpcc_env.internal import dump_yaml, parse_yaml, read_text, write_text
+
+CANDIDATES = 48  # that each policy may fly on the screening flights
+FIRST_STEP, LAST_STEP = 2.0, 1.05  # factors by which a setting is changed
+LEAST_GAIN = 0.001  # the fraction by which a change must lower the objective
+FINAL_SEED, FINAL_FLIGHTS, FINAL_FLIGHTS_IN_ROTORPY = 11_016, 18, 3
+
+# The options that are searched beside the gains, each with its upper limit. The safety margins are not among them, nor
+# are the options that would turn one policy into another.
+OPTIONS = {
+    "thrust_share": 1.0,
+    "waypoint_spacing": math.inf,
+    "max_progress_acceleration": math.inf,
+    "tilt_gain": math.inf,
+    "rate_gain": math.inf,
+    "velocity_gain": math.inf,
+    "position_gain": math.inf,
+}
+
+
+def default_settings(entrant: Entrant) -> dict[str, float]:
+    """The values that a search starts from. A gain of zero switches its term off, and stays."""
+    policy = entrant.make()
+    options = dict(getattr(policy, "options", {}))
+    gains = {name: gain for name, gain in getattr(policy, "gains", {}).items() if gain}
+    return {name: options[name] for name in OPTIONS if name in options} | gains
+
+
+def in_mode(control: str, settings: Mapping[str, float]) -> Choice:
+    """The choice without the settings that this mode does not use."""
+    return Choice(control, {name: value for name, value in settings.items() if name not in UNUSED_GAINS[control]})
+
+
+def coordinate_search(
+    evaluate: Callable[[Choice], float], modes: Sequence[str], defaults: Mapping[str, float]
+) -> tuple[list[Choice], int]:
+    """Return the best settings in the best mode and in the next best, and the number of candidates that were flown.
+
+    Each round tries every mode, and then multiplies or divides each setting for as long as that helps. A setting that
+    did not move takes smaller steps from then on.
+    """
+    values: dict[str, float] = {}
+
+    def value(choice: Choice) -> float:
+        key = fingerprint(choice)
+        if key not in values and len(values) < CANDIDATES:
+            values[key] = evaluate(choice)
+        return values.get(key, math.inf)
+
+    settings: dict[str, float] = {}
+    steps, ranked = dict.fromkeys(defaults, FIRST_STEP), list(modes)
+    while True:
+        ranked.sort(key=lambda mode: value(in_mode(mode, settings)))
+        control = ranked[0]
+        names = [name for name in in_mode(control, defaults).settings if steps[name] >= LAST_STEP]
+        if not names or len(values) >= CANDIDATES:
+            return [in_mode(mode, settings) for mode in ranked[:2]], len(values)
+        for name in names:
+            start = settings
+            for factor in (1 / steps[name], steps[name]):
+                while True:
+                    moved = min(
+                        float(f"{settings.get(name, defaults[name]) * factor:.3g}"), OPTIONS.get(name, math.inf)
+                    )
+                    trial = settings | {name: moved}
+                    if value(in_mode(control, trial)) >= (1 - LEAST_GAIN) * value(in_mode(control, settings)):
+                        break
+                    settings = trial
+                if settings is not start:
+                    break
+            else:
+                steps[name] = math.sqrt(steps[name])
+
+
+def final_flights() -> tuning.Flights:
+    """More flights of every part than the screening has, on other tuning seeds, and in the part's own simulator."""
+    return {
+        name: tuning.sample_of(
+            part,
+            FINAL_FLIGHTS_IN_ROTORPY if part.simulator else FINAL_FLIGHTS,
+            FINAL_SEED + FINAL_FLIGHTS * index,
+            simulator=True,
+        )
+        for index, (name, part) in enumerate(PARTS.items())
+    }
+
+
+def search(entrant: Entrant, checkpoints: Path, run: Map) -> dict[str, object]:
+    """Search on the screening flights. Then the final flights choose between what was found and the defaults."""
+    stages = {"screening": tuning.screening_flights(), "final": final_flights()}
+
+    def evaluate(choice: Choice, stage: str = "screening") -> float:
+        file = checkpoints / f"{fingerprint([entrant.identity, choice, stage, code_fingerprint()])}.json"
+        if not file.exists():
+            changed = entrant
+            for name, value in choice.settings.items():
+                changed = changed.with_value(name, value)
+            write_text(file, json.dumps(tuning.mean_costs(changed, choice.control, stages[stage], run)))
+        objective = tuning.objective(json.loads(read_text(file)))
+        print(f"{entrant.label} {stage} {objective:.3f} {choice.control} {dict(choice.settings)}", flush=True)
+        return objective
+
+    modes = tuning.control_modes_of(entrant)
+    found, candidates = coordinate_search(evaluate, modes, default_settings(entrant))
+    best = min([*(Choice(each.control, {}) for each in found), *found], key=lambda each: evaluate(each, "final"))
+    return {
+        "control": best.control,
+        "settings": dict(best.settings),
+        "candidates": candidates,
+        "objective": round(evaluate(best, "final"), 2),
+        "objective_of_defaults": round(evaluate(Choice(modes[0], {}), "final"), 2),
+    }
+
+
+def keep(name: str, result: dict[str, object], checkpoints: Path) -> None:
+    """Write one policy's result into the settings file. Searches of other policies may run at the same time."""
+    with FileLock(checkpoints / ".lock"):
+        table = parse_yaml(read_text(tuning.SETTINGS_FILE)) | {name: result}
+        ordered = {each: table[each] for each in ffmpcc_agents.policy_names() if each in table}
+        header = "# Written by benchmarks/leaderboard_settings.py.\n"
+        write_text(tuning.SETTINGS_FILE, header + dump_yaml(ordered), overwrite=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("policies", nargs="*", default=ffmpcc_agents.policy_names())
+    parser.add_argument("--checkpoints", type=Path, default=Path("results/leaderboard-settings"))
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
+    with workers_for(arguments.workers, None) as run:
+        for name in arguments.policies:
+            result = search(Entrant.parse(name), arguments.checkpoints, run)
+            print(name, result)
+            if name in ffmpcc_agents.policy_names():
+                keep(name, result, arguments.checkpoints)
+
+
+if __name__ == "__main__":
+    main()

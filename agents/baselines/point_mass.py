@@ -54,8 +54,9 @@ def plan_minimum_time(
     legs = np.linalg.norm(np.diff(points, axis=0), axis=1)
     each = int(np.clip(120 // len(legs), 4, 30))  # pieces on each leg
     pieces = each * len(legs)
-    durations, position = ca.SX.sym("durations", len(legs)), ca.SX.sym("position", 3, pieces + 1)
-    velocity, thrust = ca.SX.sym("velocity", 3, pieces + 1), ca.SX.sym("thrust", 3, pieces)  # thrust / max_thrust
+    # With matrix symbols, CasADi derives a problem of many legs some twenty times as fast as with scalar ones.
+    durations, position = ca.MX.sym("durations", len(legs)), ca.MX.sym("position", 3, pieces + 1)
+    velocity, thrust = ca.MX.sym("velocity", 3, pieces + 1), ca.MX.sym("thrust", 3, pieces)  # thrust / max_thrust
     down = ca.repmat(ca.DM([0, 0, -gravity]), 1, pieces)
     steps = ca.repmat(ca.kron(durations.T, ca.DM.ones(1, each)) / each, 3, 1)
     reached = _coast(position[:, :-1], velocity[:, :-1], max_thrust * thrust + down, steps, drag)

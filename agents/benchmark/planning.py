@@ -12,22 +12,24 @@ from ffmpcc_env.internal import (
     CONTROL_RATE,
     Conditions,
     ConditionsLike,
+    ForceHook,
+    Forces,
     ScenarioLike,
     SimulatorLike,
     World,
     bridge_to,
     checked_seed,
     period_of,
-    unknown,
 )
 
-from ..flying.choices import VehicleLike, nested, with_changes, with_vehicle
+from ..flying.choices import VehicleLike, with_changes, with_vehicle
 from ..flying.flight import control_in
 from ..flying.registry import Copies, find, is_policy, policy_names, refuse_network
 from ..learned.rates import warn_of_rate
 from .identity import code_fingerprint
 from .suites import PAPER_SCENARIOS, Suite, suite_named
-from .trials import Entrant, Trial, Venue
+from .sweeps import Grid, SweepLike
+from .trials import Entrant, Trial, Venue, label_key
 
 OWN_CONDITIONS = "own"  # the label of a scenario's own conditions, unless they are a preset
 
@@ -109,7 +111,7 @@ def _within_suite(suite: str | Suite | None, by_label: dict[str | None, Any]) ->
 
 
 def _refuse_repeats(kind: str, names: Iterable[Any]) -> None:
-    counts = Counter(map(repr, names))
+    counts = Counter(map(label_key, names))
     if not counts:
         raise InputError(f"there is nothing to fly: give at least one {kind}.")
     name, count = counts.most_common(1)[0]
@@ -123,31 +125,34 @@ def plan_trials(
     conditions: Any,
     seeds: int | Iterable[int],
     control: str | None,
-    sweep: tuple[str, Sequence[Any]] | None,
+    sweep: SweepLike | None,
     control_rate: float = CONTROL_RATE,
     *,
     suite: str | Suite | None = None,
     vehicle: VehicleLike | None = None,
     simulator: SimulatorLike | None = None,
+    forces: Forces | None = None,
 ) -> list[Trial]:
     """Every combination. What is wrong with the request is raised here, and not recorded as failed flights."""
     entrants, period = entrants_of(policies), period_of(control_rate)
     seed_list = [checked_seed(seed) for seed in (range(seeds) if isinstance(seeds, int) else seeds)]
     _refuse_repeats("seed", seed_list)
     rows = _rows(scenarios, suite, seed_list)
-    swept, values = sweep or ("", [None])
-    for kind, names in (
-        ("policy", [each.label for each in entrants]),
-        ("scenario", [row[0].name for row in rows]),
-        ("sweep value", values),
-    ):
-        _refuse_repeats(kind, names)
-    of_conditions = swept.partition(".")[0] in Conditions.model_fields
-    takers = _takers(swept, entrants) if sweep and not of_conditions else []
+    _refuse_repeats("policy", [each.label for each in entrants])
+    _refuse_repeats("scenario", [row[0].name for row in rows])
+    grid, by_label = Grid.of(sweep, entrants), _within_suite(suite, _conditions_by_label(conditions))
+    for values in grid.axes.values():
+        _refuse_repeats("sweep value", values)
+    if vehicle is not None and "vehicle" in grid.vehicle_fields:
+        raise InputError("the vehicle is both given and swept. Keep one, or sweep a field, such as vehicle.mass.")
+    named = [*(each.label for each in entrants), *by_label, vehicle]
+    grid.warn_of_replaced(each for each in named if isinstance(each, str))
+    if forces is not None:
+        ForceHook(forces, batched=False)  # refuses what is not a function
 
     venue = None if simulator is None else Venue.of(simulator)
     physics = venue.make() if venue else None
-    bridge = bridge_to(physics, control or "velocity")  # every simulator can be flown in that
+    bridge = bridge_to(physics, control or "velocity", pushed=forces is not None)  # every simulator has that mode
     vehicle_label = vehicle if isinstance(vehicle, str | None) else "custom"
     trial = functools.partial(
         Trial,
@@ -156,21 +161,21 @@ def plan_trials(
         control_rate=float(control_rate),
         vehicle=vehicle_label,
         venue=venue,
+        forces=forces,
     )
     originals = {id(scenario): scenario for row in rows for scenario in row}
     fitted = {key: with_vehicle(scenario, vehicle) for key, scenario in originals.items()}
 
     trials: list[Trial] = []
-    for label, chosen in _within_suite(suite, _conditions_by_label(conditions)).items():
+    for label, chosen in by_label.items():
         labels = {key: label or _own_label(scenario) for key, scenario in fitted.items()}
-        for value in values:
-            flown = {key: load_scenario(scenario, chosen) for key, scenario in fitted.items()}
-            if of_conditions:
-                flown = {key: load_scenario(scenario, nested({swept: value})) for key, scenario in flown.items()}
+        for point in grid.points():
+            flown = {key: grid.scenario_at(point, scenario, chosen) for key, scenario in fitted.items()}
             if bridge:
-                flown = {key: bridge.adapt(scenario) for key, scenario in flown.items()}
-            for entrant in entrants:
-                entrant = entrant.with_value(swept, value) if entrant in takers else entrant
+                for key, asked in list(flown.items()):
+                    flown[key] = bridge.adapt(asked)
+                    grid.refuse_undone(asked, flown[key], bridge.name)
+            for entrant, value in filter(None, (grid.entrant_at(point, each) for each in entrants)):
                 _check(entrant, control, period, physics)
                 trials += [
                     trial(entrant, flown[key], labels[key], value, seed=seed)
@@ -180,18 +185,6 @@ def plan_trials(
     for scenario in fitted.values():
         World([scenario], control or "rotors", control_rate=control_rate)
     return trials
-
-
-def _takers(name: str, entrants: list[Entrant]) -> list[Entrant]:
-    """The entrants that a swept gain or option applies to. The others fly unchanged beside them."""
-    choices = {
-        entrant.label: [*entrant.gain_names, *getattr(find(entrant.policy), "option_names", ())] for entrant in entrants
-    }
-    takers = [entrant for entrant in entrants if name in choices[entrant.label] or name in entrant.options]
-    if not takers:
-        known = [choice for each in choices.values() for choice in each]
-        raise unknown("gain, option or condition", name, dict.fromkeys([*known, *Conditions.model_fields]))
-    return takers
 
 
 def _check(entrant: Entrant, control: str | None, period: float, simulator: Simulator | None) -> None:

@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 
 from ffmpcc_env.internal.drawing import MARKERS, colour, new_figure, plain
 
-from .statistics import ALL, PLACES, Row, overall
+from .statistics import ALL, PLACES, Row, overall, repeat_unswept
+from .sweeps import NOT_SWEPT, SEPARATOR, point_of
 
 AXES = {
     "completion_time": "completion time (s)",
@@ -34,8 +35,17 @@ def _column(rows: list[Row], name: str) -> np.typing.NDArray[np.float64]:
     return np.array([row.get(name) for row in rows], float)
 
 
-def plot_sweep(summary: list[Row], swept: str) -> Figure:
-    rows = overall(summary)
+def _along_first_axis(row: Row, sweep: str) -> Row:
+    """The row with the first axis as its `sweep`, and the other axes in the name of its line."""
+    (axis, value), *others = point_of(row["sweep"], sweep).items()
+    names = [row["policy"] + (f" (has no {axis})" if value == NOT_SWEPT else "")]
+    names += [f"{name}={each}" for name, each in others if each != NOT_SWEPT]
+    return row | {"policy": ", ".join(names), "sweep": value}
+
+
+def plot_sweep(summary: list[Row], sweep: str) -> Figure:
+    rows = repeat_unswept([_along_first_axis(row, sweep) for row in overall(summary)])
+    swept = sweep.partition(SEPARATOR)[0]
     values = list({repr(row["sweep"]): row["sweep"] for row in rows}.values())
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
     figure, axes = new_figure(2, 2, (7.0, 5.0), sharex=True)

@@ -9,6 +9,7 @@ from ffmpcc_env.internal import SCORE_VERSION, PathLike, Table, number, refuse_t
 
 from .statistics import PLACES, Row, compare, summarise
 from .store import FORMAT_VERSION, Store
+from .sweeps import SEPARATOR, point_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,8 @@ class Results:
 
     Attributes:
         trials: a dictionary for each flight, with its labels and its figures.
-        sweep: the name of what was swept, or None.
+        sweep: the name of what was swept, or None. The names of several axes have commas between them, and each
+            trial's `sweep` is then a table of their values.
         missing: how many trials of a loaded benchmark have not been flown yet.
         score: the version of the score that every `cost` is in: 2, or 1 for a benchmark that was stored with that.
     """
@@ -83,7 +85,7 @@ class Results:
         return [row | {"score": self.score} for row in compare(self.trials, baseline or labels[0])]
 
     def plot(self) -> "Figure":
-        """The figures against what was swept; without a sweep, time against formation error."""
+        """The figures against the sweep's first axis. Without a sweep, time against formation error."""
         from .plots import plot_sweep, plot_trade_off
 
         return plot_sweep(self.summary(), self.sweep) if self.sweep else plot_trade_off(self.summary())
@@ -107,14 +109,14 @@ class Results:
             "paired": paired,
         }
         texts = {
-            "trials.csv": to_csv(
+            "trials.csv": self._csv(
                 [{key: value for key, value in trial.items() if key != "solve_time_histogram"} for trial in self.trials]
             ),
-            "summary.csv": to_csv(summary),
+            "summary.csv": self._csv(summary),
             "summary.json": json.dumps(data, indent=1),
             "summary.md": "\n".join(table.markdown() for table in tables),
             "summary.tex": "\n".join(table.latex() for table in tables),
-        } | ({"paired.csv": to_csv(paired)} if paired else {})
+        } | ({"paired.csv": self._csv(paired)} if paired else {})
         for name in () if overwrite else (*texts, "summary.png", "summary.pdf"):
             refuse_to_overwrite(Path(folder, name))
         for name, text in texts.items():
@@ -129,16 +131,28 @@ class Results:
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._tables())
 
+    def _csv(self, rows: list[Row]) -> str:
+        """With several axes, each has a column, such as `sweep.radio.loss`, in place of `sweep`."""
+
+        def cells(key: str, value: Any) -> Row:
+            if key == "sweep" and SEPARATOR in (self.sweep or ""):
+                return {f"sweep.{name}": each for name, each in value.items()}
+            return {key: value}
+
+        return to_csv([{name: cell for pair in row.items() for name, cell in cells(*pair).items()} for row in rows])
+
     def _label_names(self, *, scenario: bool = True) -> list[str]:
-        setting = ["conditions", *self._places, *(["sweep"] if self.sweep else [])]
-        return ["policy", *(["scenario"] if scenario else []), *setting]
+        return ["policy", *(["scenario"] if scenario else []), "conditions", *self._places]
 
     def _label_titles(self, *, scenario: bool = True) -> list[str]:
-        return [self.sweep or "" if name == "sweep" else name for name in self._label_names(scenario=scenario)]
+        return [*self._label_names(scenario=scenario), *(self.sweep.split(SEPARATOR) if self.sweep else ())]
 
     def _labels(self, row: dict[str, Any], *, scenario: bool = True) -> list[str]:
         """The cells that name a row of the summary."""
-        return [str(row.get(name, "default")) for name in self._label_names(scenario=scenario)]
+        names = [
+            row.get(name, "none" if name == "forces" else "default") for name in self._label_names(scenario=scenario)
+        ]
+        return [str(each) for each in (*names, *point_of(row["sweep"], self.sweep).values())]
 
     def _figure_titles(self) -> list[str]:
         return [f"{title} (score {self.score})" if name == "cost" else title for name, (title, _) in FIGURES.items()]

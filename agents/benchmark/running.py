@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, PathLike, ScenarioLike, SimulatorLike
+from ffmpcc_env.internal import CONTROL_RATE, Forces, PathLike, ScenarioLike, SimulatorLike
 
 from ..flying.choices import VehicleLike
 from ..flying.registry import find
@@ -14,6 +14,7 @@ from .planning import plan_trials
 from .progress import progress_bar
 from .results import Results
 from .store import Store
+from .sweeps import SweepLike, name_of
 from .trials import Trial, run_trial
 from .workers import workers_for
 
@@ -29,7 +30,8 @@ def bench(
     seeds: int | Iterable[int] = 20,
     control: str | None = None,
     control_rate: float = CONTROL_RATE,
-    sweep: tuple[str, Sequence[Any]] | None = None,
+    forces: Forces | None = None,
+    sweep: SweepLike | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -52,7 +54,11 @@ def bench(
         seeds: how many, from 0, or which; 20 by default.
         control: "rotors", "rates" or "velocity". By default each policy's own choice.
         control_rate: actions a second (Hz), from 10 to 200; 50 by default.
-        sweep: a gain, an option or a condition, and its values: `("radio.loss", [0, 0.5])`. By default none.
+        forces: a function that gets the `Truth` before every step, and returns the (drones, 3) forces (N, world
+            frame), as for `fly`. By default there is none.
+        sweep: a gain, an option, a condition or a field of the vehicle, and its values: `("radio.loss", [0, 0.5])`.
+            A table gives several axes, and every combination is flown: `{"formation": [35, 580], "vehicle.mass":
+            [1.2, 1.5]}`. By default none.
         out: a folder that keeps each trial as it ends, and then the tables. The same call resumes. By default
             nothing is stored.
         workers: processes; by default one for each core.
@@ -70,8 +76,9 @@ def bench(
         suite=suite,
         vehicle=vehicle,
         simulator=simulator,
+        forces=forces,
     )
-    return run_trials(trials, sweep[0] if sweep else None, out, workers, cluster, "Flying" if progress else None)
+    return run_trials(trials, name_of(sweep), out, workers, cluster, "Flying" if progress else None)
 
 
 def run_trials(
@@ -84,12 +91,16 @@ def run_trials(
 ) -> Results:
     store = None if out is None else Store(Path(out))
     code = [find(trial.entrant.policy) for trial in trials]
+    code += [] if trials[0].forces is None else [trials[0].forces]
     if venue := trials[0].venue:
         code.append(venue.code)
         if venue.real_time and (cluster or (workers or 1) > 1):
             raise InputError(f"{venue.name} flies in real time, one flight after another. Give no workers or cluster.")
         workers = 1 if venue.real_time else workers
-    with workers_for(workers, cluster, set(code)) as run, store.opened_for(trials, sweep) if store else nullcontext():
+    with (
+        workers_for(workers, cluster, {id(each): each for each in code}.values()) as run,
+        store.opened_for(trials, sweep) if store else nullcontext(),
+    ):
         rows = {index: row for index, trial in enumerate(trials) if store and (row := store.get(trial.key))}
         waiting = [index for index in range(len(trials)) if index not in rows]
         with progress_bar(title, len(trials)) as show:

@@ -1,5 +1,6 @@
 """Means with 95% intervals over seeds, and differences between policies on the same seeds."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -7,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .trials import TIME_BINS
+from .sweeps import NOT_SWEPT
+from .trials import TIME_BINS, label_key
 
 Row = dict[str, Any]
 ALL = "(all)"  # the scenario of a row that is the mean over the scenarios
-PLACES = ("vehicle", "simulator")  # labels that a trial has only if they were chosen
+PLACES = ("vehicle", "simulator", "forces")  # labels that a trial has only if they were chosen
 SETTING = (*PLACES, "conditions", "sweep")  # what policies must share in order to be compared
 MEANS = ("completion_time", "sfte", "mapde", "path_error_mean", "cost", "shape_error")
 LEAST = ("min_separation", "min_clearance")  # over all the flights of a row
@@ -60,7 +62,7 @@ def percentile(histogram: Counter[str], percent: float) -> float | None:
 
 
 def _key(row: Row, keys: Iterable[str]) -> tuple[str, ...]:
-    return tuple(repr(row.get(key)) for key in keys)
+    return tuple(label_key(row.get(key)) for key in keys)
 
 
 def _grouped(trials: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
@@ -124,8 +126,27 @@ def overall(summary: list[Row]) -> list[Row]:
     return list({_key(row, ("policy", *SETTING)): row for row in summary}.values())
 
 
+def repeat_unswept(rows: list[Row]) -> list[Row]:
+    """Repeat each row of a policy that an axis does not apply to, once for every value of that axis."""
+
+    def values(labels: Iterable[Any], own: Any) -> list[Any]:
+        swept = {label_key(each): each for each in labels if each != NOT_SWEPT} if own == NOT_SWEPT else {}
+        return list(swept.values()) or [own]
+
+    labels = list({label_key(row["sweep"]): row["sweep"] for row in rows}.values())
+    tables, repeated = [each for each in labels if isinstance(each, dict)], []
+    for row in rows:
+        if isinstance(own := row["sweep"], dict):
+            axes = [values((each[name] for each in tables if name in each), own[name]) for name in own]
+            repeated += [row | {"sweep": dict(zip(own, point, strict=True))} for point in itertools.product(*axes)]
+        else:
+            repeated += [row | {"sweep": value} for value in values(labels, own)]
+    return repeated
+
+
 def compare(trials: list[Row], baseline: str) -> list[Row]:
     """Each other policy minus the baseline, over the seeds on which both have the figure."""
+    trials = repeat_unswept(trials)
     base = _grouped((trial for trial in trials if trial["policy"] == baseline), *SETTING, "scenario")
     rows = []
     for labels, scenarios in _cells([trial for trial in trials if trial["policy"] != baseline]):

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import json
 import traceback
 from collections import Counter
 from collections.abc import Mapping
@@ -17,6 +18,8 @@ from ffmpcc_env.internal import (
     SCORE_VERSION,
     UNFLOWN_COST,
     Array,
+    ForceHook,
+    Forces,
     SimulatorLike,
     find_simulator,
     make_simulator,
@@ -26,11 +29,19 @@ from ffmpcc_env.internal import (
 
 from ..flying.choices import assignments
 from ..flying.flight import fly
-from ..flying.registry import PolicyName, find, make
+from ..flying.registry import Copies, PolicyName, find, make
 from ..solvers.interface import SolverUnavailable
 from .identity import code_fingerprint, fingerprint, identity_of
 
 TIME_BINS = 50  # for each factor of ten, in the histograms of solve times
+
+
+def label_key(value: Any) -> str:
+    """Text that is equal for equal labels, whether they are fresh or were read from a file, where a tuple is a list."""
+    try:
+        return json.dumps(value, default=repr, ensure_ascii=False)
+    except TypeError:  # a table whose keys are not text
+        return repr(value)
 
 
 def _fresh(option: Any) -> Any:
@@ -67,7 +78,9 @@ class Entrant:
     @functools.cached_property
     def gain_names(self) -> tuple[str, ...]:
         """Empty unless it is an MPC agent. Those that its `extend` adds come last."""
-        own = tuple(getattr(find(self.policy), "default_gains", ()))
+        if isinstance(factory := find(self.policy), Copies):
+            return tuple(factory.policy.gains) if hasattr(factory.policy, "default_gains") else ()
+        own = tuple(getattr(factory, "default_gains", ()))
         if not own or self.options.get("extend") is None:
             return own
         return tuple(make(self.policy, extend=self.options["extend"], solver="casadi").gains)  # it compiles nothing
@@ -79,6 +92,8 @@ class Entrant:
         """
         from ..mpc.gains import load_gains
 
+        if isinstance(factory := find(self.policy), Copies):
+            return self._made_with(factory, name, value)
         if name == "extend" and self.gain_names:
             entrant = Entrant(self.label, self.policy, {**self.options, name: _hook(value)})
             for early in [each for each in self.options if each in entrant.gain_names]:  # named before `extend` was
@@ -94,10 +109,28 @@ class Entrant:
             }
         return Entrant(self.label, self.policy, {**self.options, name: value})
 
+    def _made_with(self, factory: Copies, name: str, value: Any) -> "Entrant":
+        """A policy that was given as an object is copied. Its gains can still be changed, but its options cannot."""
+        from ..mpc.gains import with_changes
+
+        if not self.gain_names or name not in ("gains", *self.gain_names):
+            raise InputError(
+                f"{self.label} is a policy that is already made, and takes no options, so its {name} cannot be "
+                "changed. Give its name or its class in place of the object."
+            )
+        policy = copy.deepcopy(factory.policy)
+        policy.gains = with_changes(policy.gains, value if name == "gains" else {name: value})
+        return Entrant(self.label, Copies(policy, vars(factory).get("__module__")))
+
+    @property
+    def is_made(self) -> bool:
+        """Whether the policy was given as an object, and not as a name, a class or a function."""
+        return isinstance(find(self.policy), Copies)
+
     def make(self) -> Any:
         """Trials run side by side, so each keeps to one thread, and none sees what another left in an option."""
         options = {name: _fresh(value) for name, value in self.options.items()}
-        return make(self.policy, **({"threads": 1} if self.gain_names else {}) | options)
+        return make(self.policy, **({"threads": 1} if self.gain_names and not self.is_made else {}) | options)
 
     @functools.cached_property
     def identity(self) -> Any:
@@ -142,26 +175,36 @@ class Trial:
     entrant: Entrant
     scenario: Scenario
     conditions: str  # the label of the scenario's conditions
-    sweep: Any  # the value of what is swept, or None
+    sweep: Any  # the value of what is swept, a table of values if there are several axes, or None
     control: str | None
     seed: int
     code: str  # the fingerprint of the code that is to fly it
     control_rate: float  # Hz
     vehicle: str | None = None  # the label of one that replaces the scenario's
     venue: Venue | None = None
+    forces: Forces | None = None
 
     @property
     def labels(self) -> dict[str, Any]:
         names = {"policy": self.entrant.label, "scenario": self.scenario.name, "conditions": self.conditions}
         names |= {"vehicle": self.vehicle} if self.vehicle else {}
         names |= {"simulator": self.venue.name} if self.venue else {}
+        if self.forces is not None:
+            names["forces"] = getattr(self.forces, "__name__", type(self.forces).__name__)
         return {**names, "sweep": self.sweep, "seed": self.seed, "control_rate": self.control_rate}
 
     @functools.cached_property
     def key(self) -> str:
         """A hash of everything that the result depends on."""
         parts = [self.labels, self.entrant.identity, scenario_key(self.scenario), self.control, self.code]
-        return fingerprint(parts + ([self.venue.identity] if self.venue else []))
+        parts += [self.venue.identity] if self.venue else []
+        parts += [] if self.forces is None else [identity_of(self.forces)]
+        try:
+            return fingerprint(parts)
+        except TypeError:
+            raise InputError(
+                f"the swept value {self.sweep!r} cannot be stored. Sweep plain data, or give no `out`."
+            ) from None
 
 
 @functools.lru_cache(maxsize=64)
@@ -194,10 +237,13 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             control=trial.control,
             seed=trial.seed,
             control_rate=trial.control_rate,
+            forces=_fresh(trial.forces),
         )
     except SolverUnavailable:
         raise
     except (Exception, SystemExit) as error:
+        if any(frame.f_code is ForceHook.__call__.__code__ for frame, _ in traceback.walk_tb(error.__traceback__)):
+            raise  # a fault of the user's forces must not count against the policy
         place = traceback.extract_tb(error.__traceback__)[-1]
         reason = f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
         row = {"success": False, "outcome": "error", "error": reason[:1000], "cost": FAILURE_COST + UNFLOWN_COST}

@@ -16,6 +16,7 @@ from ..benchmark.leaderboard.parts import PARTS
 from ..benchmark.planning import plan_trials
 from ..benchmark.running import run_trials
 from ..benchmark.suites import SUITES
+from ..benchmark.sweeps import name_of
 from .flying import ControlRate
 from .options import (
     CONDITIONS_HELP,
@@ -41,11 +42,16 @@ def resumable(folder: Path) -> Iterator[None]:
         raise Exit(130) from None
 
 
-def _sweep(text: str) -> tuple[str, list[Any]]:
-    name, _, values = text.partition("=")
-    if not (name and values):
-        raise InputError(f"--sweep takes NAME=VALUE,VALUE,..., as in radio.loss=0,0.3,0.6, but got '{text}'.")
-    return name.strip(), parse_yaml(f"[{values}]")
+def _sweep(texts: list[str]) -> dict[str, list[Any]]:
+    axes = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.partition("="))
+        if not (name and values):
+            raise InputError(f"--sweep takes NAME=VALUE,VALUE,..., as in radio.loss=0,0.3,0.6, but got '{text}'.")
+        if name in axes:
+            raise InputError(f"--sweep names {name} twice. Give all its values at once, with commas between them.")
+        axes[name] = parse_yaml(f"[{values}]")
+    return axes
 
 
 def bench(
@@ -59,7 +65,11 @@ def bench(
     simulator: Simulator = None,
     seeds: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Seeds 0 to N - 1.")] = 20,
     sweep: Annotated[
-        str | None, Option(metavar="NAME=A,B,...", help="A gain, an option or a condition, and its values.")
+        list[str] | None,
+        Option(
+            metavar="NAME=A,B,...",
+            help="A gain, an option, a condition or a field of the vehicle, and its values. Repeat it for a grid.",
+        ),
     ] = None,
     solver: Solver = None,
     control: Control = None,
@@ -73,7 +83,7 @@ def bench(
     cluster: Cluster = None,
 ) -> None:
     """Fly policies × scenarios × conditions × seeds, and tabulate. The same command resumes."""
-    swept = _sweep(sweep) if sweep else None
+    swept = _sweep(sweep or [])
     trials = plan_trials(
         entrants(policy or ["ffmpcc"], solver, gain, gains),
         scenarios or None,
@@ -88,7 +98,7 @@ def bench(
     )
     folder = out or Path("results", f"bench-{fingerprint([trial.key for trial in trials])[:10]}")
     with resumable(folder):
-        results = run_trials(trials, swept[0] if swept else None, folder, workers, cluster, "Flying")
+        results = run_trials(trials, name_of(swept), folder, workers, cluster, "Flying")
     print(f"{results}Saved in {folder}")
 
 

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,7 +55,12 @@ def entrants(policies: list[str], solver: str | None, gain: list[str] | None, ga
         if name not in names:
             raise unknown("gain", name, names)
         chosen = [each.with_value(name, value) if name in each.gain_names else each for each in chosen]
+    for each in chosen:
+        if solver and each.gain_names and each.is_made:
+            warnings.warn(f"--solver is ignored for {each.label}, which is already made.", stacklevel=2)
     return [
-        each.with_value("solver", solver) if solver and each.gain_names and "solver" not in each.options else each
+        each.with_value("solver", solver)
+        if solver and each.gain_names and not each.is_made and "solver" not in each.options
+        else each
         for each in chosen
     ]

@@ -11,6 +11,7 @@ from ..envs.actions import Actions, action_parts, numbers, read_team_actions, re
 from ..envs.common import check_control
 from ..envs.flat import LIMIT, LOOK_AHEAD, NEIGHBOUR_SIZE, OWN_PARTS, OWN_SIZE, Floats, flatten, to_actions, to_control
 from ..envs.flat_obstacles import OBSTACLES_SIZE, add_listed
+from ..envs.forces import ForceHook, Forces
 from ..envs.infos import SAFETY_KEYS
 from ..envs.loans import Loan, copy_policy, take_back, warn_of_sharing
 from ..envs.observations import (
@@ -197,6 +198,8 @@ __all__ = [
     "Drone",
     "FlatView",
     "Floats",
+    "ForceHook",
+    "Forces",
     "FormationVectorEnv",
     "Four",
     "Indices",

@@ -1,0 +1,162 @@
+"""Sweeps: the axes of a benchmark's grid, and what each value changes in a scenario or a policy."""
+
+import inspect
+import itertools
+import operator
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import InputError, Scenario, Vehicle, load_scenario
+from ffmpcc_env.internal import Conditions, ConditionsLike, unknown
+
+from ..flying.choices import nested, with_vehicle
+from ..flying.registry import Copies, find
+from .trials import Entrant
+
+NOT_SWEPT = "(not swept)"  # stands for the value in the rows of a policy that has no such gain or option
+SEPARATOR = ","  # between the names of several axes
+
+SweepLike = tuple[str, Sequence[Any]] | Mapping[str, Sequence[Any]]
+Point = dict[str, Any]  # a value for each axis
+
+
+def axes_of(sweep: SweepLike | None) -> dict[str, list[Any]]:
+    """The values of each axis, from a pair of a name and its values, or from a table of them."""
+    if not sweep:
+        return {}
+    is_pair = isinstance(sweep, tuple | list) and len(sweep) == 2
+    if not (is_pair or isinstance(sweep, Mapping)):
+        raise InputError('a sweep is a name with its values, as in ("radio.loss", [0, 0.5]), or a table of them.')
+    axes = {}
+    for name, values in sweep.items() if isinstance(sweep, Mapping) else [sweep]:
+        if not isinstance(name, str) or SEPARATOR in name:
+            raise InputError(f"{name!r} cannot be swept. Give one name for each axis, as in {{'lag': [100, 200]}}.")
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+            raise InputError(f"the sweep of {name} needs a list of values, but has {values!r}.")
+        axes[name] = [each.tolist() if isinstance(each, np.generic | np.ndarray) else each for each in values]
+    return axes
+
+
+def name_of(sweep: SweepLike | None) -> str | None:
+    """The name that results carry: that of the axis, or those of all the axes with commas between them."""
+    return SEPARATOR.join(sweep) or None if isinstance(sweep, Mapping) else sweep[0] if sweep else None
+
+
+def point_of(label: Any, name: str | None) -> Point:
+    """The value of each axis, from a row's `sweep` and the sweep's name."""
+    return {} if not name else dict(label) if SEPARATOR in name else {name: label}
+
+
+def _is_condition(name: str) -> bool:
+    return name.partition(".")[0] in Conditions.model_fields
+
+
+def _settings_of(entrant: Entrant) -> list[str]:
+    """The gains and the options that a policy is known to have."""
+    factory = find(entrant.policy)
+    if isinstance(factory, Copies):
+        return [*entrant.gain_names, *getattr(factory.policy, "option_names", ())]
+    try:
+        parameters = list(inspect.signature(factory).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    named = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    return [*entrant.gain_names, *getattr(factory, "option_names", ()), *named, *entrant.options]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every combination of the axes' values.
+
+    Attributes:
+        axes: the values of each, by the name that the user gave.
+        vehicle_fields: for each axis of the vehicle, its field, or "" if its values are whole vehicles.
+        policy_axes: for each axis of the policies, the labels of those that have that gain or option.
+    """
+
+    axes: dict[str, list[Any]]
+    vehicle_fields: dict[str, str]
+    policy_axes: dict[str, set[str]]
+
+    @classmethod
+    def of(cls, sweep: SweepLike | None, entrants: Sequence[Entrant]) -> "Grid":
+        """Decide what each axis changes: a condition, or else a policy's gain or option, or else the vehicle."""
+        grid = cls(axes_of(sweep), {}, {})
+        names = [name for name in grid.axes if not _is_condition(name)]
+        settings = {each.label: _settings_of(each) for each in entrants} if names else {}
+        for name in names:
+            field = "" if name == "vehicle" else name.removeprefix("vehicle.")
+            if labels := {label for label, known in settings.items() if name in known}:
+                grid.policy_axes[name] = labels
+            elif field in ("", *Vehicle.model_fields) and field not in grid.vehicle_fields.values():
+                grid.vehicle_fields[name] = field
+            elif field in Vehicle.model_fields:
+                raise InputError(f"the vehicle's {field} is swept twice. Keep one of the axes.")
+            else:
+                fields = (f"vehicle.{each}" for each in Vehicle.model_fields)
+                known = dict.fromkeys([*itertools.chain(*settings.values()), *Conditions.model_fields, *fields])
+                raise unknown("gain, option, condition or vehicle field", name, known)
+        for name, labels in grid.policy_axes.items():
+            if others := [label for label in settings if label not in labels]:
+                warnings.warn(
+                    f"the sweep of {name} does not apply to {', '.join(others)}, which has no such gain or option. It "
+                    f"flies unchanged, and its rows say {NOT_SWEPT}.",
+                    stacklevel=4,
+                )
+        return grid
+
+    def points(self) -> list[Point]:
+        """The last axis changes fastest. Without any axis there is one empty point."""
+        return [dict(zip(self.axes, values, strict=True)) for values in itertools.product(*self.axes.values())]
+
+    def warn_of_replaced(self, labels: Iterable[str]) -> None:
+        """Warn of each label, such as "ffmpcc,lag=100", that states a value which the sweep replaces."""
+        for label, name in itertools.product(labels, self.axes):
+            stated = [part.partition("=")[0].strip() for part in label.split(",") if "=" in part]
+            if self.vehicle_fields.get(name, name) in stated:
+                warnings.warn(f"the sweep of {name} replaces the value that is given in '{label}'.", stacklevel=4)
+
+    def scenario_at(self, point: Point, scenario: Scenario, conditions: ConditionsLike | None) -> Scenario:
+        """The scenario with the point's vehicle, under the conditions, and with the point's changes to those."""
+        changes = {field: point[name] for name, field in self.vehicle_fields.items()}
+        if "" in changes:
+            scenario = with_vehicle(scenario, changes.pop(""))
+        scenario = load_scenario(with_vehicle(scenario, changes or None), conditions)
+        swept = {name: value for name, value in point.items() if _is_condition(name)}
+        return load_scenario(scenario, nested(swept)) if swept else scenario
+
+    def entrant_at(self, point: Point, entrant: Entrant) -> tuple[Entrant, Any] | None:
+        """The entrant with the point's gains and options, and the `sweep` of its rows.
+
+        It flies at only the first value of an axis that does not apply to it. At the others this returns None.
+        """
+        label = dict(point)
+        for name, labels in self.policy_axes.items():
+            if entrant.label in labels:
+                entrant = entrant.with_value(name, point[name])
+            elif point[name] is self.axes[name][0]:
+                label[name] = NOT_SWEPT
+            else:
+                return None
+        return entrant, label if len(label) > 1 else next(iter(label.values()), None)
+
+    def refuse_undone(self, asked: Scenario, flown: Scenario, simulator: str) -> None:
+        """Raise if a simulator would fly another value than a swept one."""
+        values: list[Any]
+        for name in self.axes:
+            if field := self.vehicle_fields.get(name):
+                values = [
+                    [getattr(vehicle, field) for vehicle in each.vehicles or [each.vehicle]] for each in (asked, flown)
+                ]
+            elif _is_condition(name):
+                values = [operator.attrgetter(name.lower())(each.conditions) for each in (asked, flown)]
+            else:
+                continue
+            if values[0] != values[1]:
+                raise InputError(
+                    f"the simulator {simulator} cannot fly these values of {name}, so they cannot be swept."
+                )

@@ -116,9 +116,7 @@ def search(entrant: Entrant, checkpoints: Path, run: Map) -> dict[str, object]:
     def evaluate(choice: Choice, stage: str = "screening") -> float:
         file = checkpoints / f"{fingerprint([entrant.identity, choice, stage, code_fingerprint()])}.json"
         if not file.exists():
-            changed = entrant
-            for name, value in choice.settings.items():
-                changed = changed.with_value(name, value)
+            changed = tuning.with_settings(entrant, choice.settings)
             write_text(file, json.dumps(tuning.mean_costs(changed, choice.control, stages[stage], run)))
         objective = tuning.objective(json.loads(read_text(file)))
         print(f"{entrant.label} {stage} {objective:.3f} {choice.control} {dict(choice.settings)}", flush=True)

@@ -1,5 +1,6 @@
 """Trials flown side by side. They have the figures of `run_trial`, without those of time and of the radio."""
 
+from collections.abc import Container
 from typing import Any
 
 from ffmpcc_env.internal import SCORE_VERSION
@@ -12,17 +13,19 @@ from .trials import Entrant, Trial, checked_simulator, run_trial
 DRONES, DRONES_IN_A_SIMULATOR = 400, 18
 
 
-def _flies_batches(entrant: Entrant) -> bool:
+def flies_batches(entrant: Entrant) -> bool:
+    """Whether a policy can fly many flights at once. A batch calls `decide`, so it would skip a user's own `act`."""
     try:
-        return isinstance(entrant.make(), BatchPolicy)
+        policy = entrant.make()
+        return isinstance(policy, BatchPolicy) and policy.act.__module__.startswith("ffmpcc_agents.")
     except (Exception, SystemExit):  # its trials will say what it raised
         return False
 
 
-def batches_of(trials: list[Trial]) -> list[list[Trial]]:
-    """Each trial is in one batch. It is alone there if its policy can fly only one world."""
+def batches_of(trials: list[Trial], alone: Container[str] = ()) -> list[list[Trial]]:
+    """Put each trial in one batch. It is alone there if its policy flies no batches, or is labelled in `alone`."""
     entrants = {id(trial.entrant): trial.entrant for trial in trials}
-    able = {key: _flies_batches(entrant) for key, entrant in entrants.items()}
+    able = {key: entrant.label not in alone and flies_batches(entrant) for key, entrant in entrants.items()}
     groups: dict[Any, list[Trial]] = {}
     for trial in trials:
         setting = id(trial.entrant), id(trial.venue), trial.control, trial.control_rate, trial.conditions

@@ -117,6 +117,10 @@ def leaderboard(
     seeds: Annotated[
         int | None, Option(min=1, max=100_000, metavar="N", help="Seeds 0 to N - 1. By default each part has its own.")
     ] = None,
+    defaults: Annotated[
+        bool,
+        Option("--defaults", help="Fly every policy with its default settings and in its first control mode, untuned."),
+    ] = False,
     out: Annotated[Path, Option(metavar="DIR")] = Path("results/leaderboard"),
     workers: Workers = None,
 ) -> None:
@@ -125,7 +129,7 @@ def leaderboard(
     from ..benchmark.leaderboard.running import fly_leaderboard
 
     with resumable(out):
-        standings = fly_leaderboard(policy or [], suite or [], seeds, out, workers)
+        standings = fly_leaderboard(policy or [], suite or [], seeds, out, workers, tuned=not defaults)
     print("\n".join(table.text() for _, table in summary_of(standings)) + f"Every figure is in {out / PAGE}")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,21 @@ from ...learned.policies import Stored, load_weights
 from ..identity import code_fingerprint, fingerprint
 from ..store import read_json
 from ..trials import Entrant
+from .tuning import Choice
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds each entry's control mode and settings, and the test for centralisation
 BASELINE = "ffmpcc"
 POLICIES, ENTRY = "policies", "entry.json"
 TRAINING = ("steps", "seconds", "processor_seconds", "threads")  # of a weights file's `about`
 
-Entry = dict[str, Any]  # `policy`, `identity`, `code` and `training`, and `step` once that has been timed
+# An entry has `policy`, `identity`, `code`, `training`, `tuned`, `control` and `settings`. `centralised` holds the
+# experiment's answer for each part that it has been run in, and `step` is added once that has been timed.
+Entry = dict[str, Any]
+
+
+def bypasses_radio(entry: Entry) -> bool:
+    """Whether the entry was found to be centralised in any part."""
+    return any(entry["centralised"].values())
 
 
 def folder_of(root: Path, label: str) -> Path:
@@ -34,7 +43,9 @@ def load_entries(root: Path) -> dict[str, Entry]:
     for path in sorted(root.glob(f"{POLICIES}/*/{ENTRY}")):
         entry = read_json(path)
         check_format(entry, "leaderboard entry", FORMAT_VERSION, path)
-        if not {"policy", "identity", "code", "training"} <= set(entry):
+        if entry["version"] == 1:  # it flew with its defaults, in its first mode, and was not tested
+            entry |= {"tuned": False, "control": None, "settings": {}, "centralised": {}}
+        if not {"policy", "identity", "code", "training", "tuned", "control", "settings", "centralised"} <= set(entry):
             raise InputError(f"{path}: is damaged. Delete its folder, and that policy is flown again.")
         if path.parent != folder_of(root, str(entry["policy"])):
             raise InputError(f"{path.parent}: has been renamed. Call it {folder_of(root, str(entry['policy'])).name}.")
@@ -52,13 +63,21 @@ def _training_of(entrant: Entrant) -> dict[str, float]:
     return {name: about[name] for name in TRAINING if isinstance(about.get(name), int | float)}
 
 
-def enter(root: Path, entrants: list[Entrant]) -> dict[str, Entry]:
-    """The entries of these policies, which join those that are there. A refusal changes nothing."""
+def enter(root: Path, entrants: list[Entrant], tuned: bool, choose: Callable[[Entrant], Choice]) -> dict[str, Entry]:
+    """The entries of these policies, which join those that are there. A refusal changes nothing.
+
+    `choose` gives the control mode and the settings of each policy that is new.
+    """
     stored = load_entries(root)
     if any(entry["code"] != code_fingerprint() for entry in stored.values()):
         raise InputError(
             f"{root}: holds flights made with another version of ffmpcc or its libraries, which are never mixed with "
             "new ones. Choose another folder."
+        )
+    if any(entry["tuned"] != tuned for entry in stored.values()):
+        raise InputError(
+            f"{root}: was flown {'with' if tuned else 'without'} --defaults, and all its entries are treated alike. "
+            f"{'Add' if tuned else 'Leave out'} --defaults, or choose another folder."
         )
     for each in entrants:
         if each.label in stored and stored[each.label]["identity"] != fingerprint(each.identity):
@@ -68,6 +87,7 @@ def enter(root: Path, entrants: list[Entrant]) -> dict[str, Entry]:
             )
     for each in entrants:
         if each.label not in stored:
+            choice = choose(each)
             stored[each.label] = {
                 "format": "ffmpcc leaderboard entry",
                 "version": FORMAT_VERSION,
@@ -75,6 +95,10 @@ def enter(root: Path, entrants: list[Entrant]) -> dict[str, Entry]:
                 "identity": fingerprint(each.identity),
                 "code": code_fingerprint(),
                 "training": _training_of(each),
+                "tuned": tuned,
+                "control": choice.control,
+                "settings": dict(choice.settings),
+                "centralised": {},
             }
             save_entry(root, stored[each.label])
     return {each.label: stored[each.label] for each in entrants}

@@ -10,16 +10,20 @@ from ffmpcc_env.internal import Table, number, to_csv, write_text
 from ...baselines.named import SHIPPED
 from ..results import FIGURES, arrived_cell, figure_cells
 from ..statistics import Row
-from .entries import BASELINE, FORMAT_VERSION, TRAINING
+from .entries import BASELINE, FORMAT_VERSION, TRAINING, Entry, bypasses_radio
 from .parts import PARTS
 from .standings import Standings
 
 PAGE, DATA = "leaderboard.md", "leaderboard.json"
 HEADER = {"format": "ffmpcc leaderboard", "version": FORMAT_VERSION}
 METHOD = (
-    "Means ± 95% intervals over seeds from 0, with each policy in its own control mode. Time, SFTE and MAPDE are over "
-    "the flights that arrived, and have a dash if a scenario has none; the cost is over all. The last two columns are "
-    f"paired with {BASELINE}'s flights of the same scenario and seed, the time where both arrived."
+    "Means ± 95% intervals over seeds from 0. Time, SFTE and MAPDE are over the flights that arrived, and have a dash "
+    f"if a scenario has none; the cost is over all. The last two columns are paired with {BASELINE}'s flights of the "
+    "same scenario and seed, the time where both arrived."
+)
+CENTRALISED = (
+    "These entries bypass the radio: a drone's action changed when only other drones' observations did. They solve an "
+    "easier problem, so they are ranked apart."
 )
 VERDICTS = {
     "beats": f"beats {BASELINE} in",
@@ -36,11 +40,18 @@ def _ranked(standings: Standings) -> list[str]:
     return list(dict.fromkeys(row["policy"] for row in standings.rows))
 
 
+def _shown(row: Row) -> str:
+    """The policy's label, marked if it is centralised."""
+    return f"{row['policy']} (centralised)" if row["centralised"] else str(row["policy"])
+
+
 def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _overview(standings: Standings) -> Table:
+def _overview(standings: Standings) -> list[Section]:
+    """The table of the decentralised entries, and that of the centralised ones if there are any."""
+
     def cell(row: Row | None) -> str:
         if row is None:
             return number(None)
@@ -49,7 +60,11 @@ def _overview(standings: Standings) -> Table:
 
     rows = {(row["policy"], row["part"]): row for row in standings.rows}
     parts = list(dict.fromkeys(row["part"] for row in standings.rows))
-    cells = [[label, *(cell(rows.get((label, part))) for part in parts)] for label in _ranked(standings)]
+    cells: dict[bool, list[list[str]]] = {False: [], True: []}
+    for label in _ranked(standings):
+        cells[bypasses_radio(standings.entries[label])].append(
+            [label, *(cell(rows.get((label, part))) for part in parts)]
+        )
     notes = [
         f"The mean cost (score {standings.rows[0]['score']}); lower is better. In brackets, the flights that arrived, "
         "unless all did."
@@ -60,22 +75,47 @@ def _overview(standings: Standings) -> Table:
     if uneven := [name for name in parts if len({row["seeds"] for row in standings.rows if row["part"] == name}) > 1]:
         notes.append(f"In {_listed(uneven)}, not all have flown the same seeds, so compare the paired figures.")
     notes += [f"Unfinished: {count} flights of {label} are left out." for label, count in standings.missing.items()]
-    return Table(["policy", *parts], cells, " ".join(notes))
+    sections = [("Overview", Table(["policy", *parts], cells[False], " ".join(notes)))]
+    return sections + [("Centralised", Table(["policy", *parts], cells[True], CENTRALISED))] * bool(cells[True])
 
 
-def _sentences(label: str, rows: list[Row]) -> list[str]:
+def _radio_cell(entry: Entry) -> str:
+    found = {
+        answer: [part for part in PARTS if entry["centralised"].get(part, "") is answer] for answer in (True, False)
+    }
+    if found[True]:
+        return f"no, as seen in {_listed(found[True])}"
+    untested = [part for part in PARTS if entry["centralised"].get(part, "") is None]
+    return "not tested" if not found[False] else f"yes; not tested in {_listed(untested)}" if untested else "yes"
+
+
+def _entries_table(standings: Standings) -> Table:
+    cells = []
+    for label in _ranked(standings):
+        entry = standings.entries[label]
+        settings = ",".join(f"{name}={value:g}" for name, value in entry["settings"].items())
+        cells.append([label, entry["control"] or "its first", settings or "none", _radio_cell(entry)])
+    caption = (
+        "Each entry flies every part with one control mode and one set of settings, which were chosen on other seeds."
+        if any(entry["tuned"] for entry in standings.entries.values())
+        else "Each entry flies in its first control mode, with its default settings."
+    )
+    return Table(["policy", "control", "changes to its defaults", "decentralised"], cells, caption)
+
+
+def _sentences(rows: list[Row]) -> list[str]:
     found = {each: [row["part"] for row in rows if row["verdict"] == each] for each in VERDICTS}
     clauses = [f"{words} {_listed(found[each])}" for each, words in VERDICTS.items() if found[each]]
     if not found["beats"] and len(found[None]) < len(rows):
         clauses.insert(0, f"beats {BASELINE} nowhere")
-    return [f"{label} {clause}." for clause in clauses]
+    return [f"{_shown(rows[0])} {clause}." for clause in clauses]
 
 
 def verdicts(standings: Standings) -> list[str]:
     """On each learned policy, and each of a user's."""
     judged = [label for label in _ranked(standings) if label not in SHIPPED]
     rows = {label: [row for row in standings.rows if row["policy"] == label] for label in judged}
-    return [sentence for label in judged for sentence in _sentences(label, rows[label])]
+    return [sentence for label in judged for sentence in _sentences(rows[label])]
 
 
 def _compute(standings: Standings) -> list[Row]:
@@ -84,6 +124,8 @@ def _compute(standings: Standings) -> list[Row]:
         entry = standings.entries[label]
         step = entry.get("step") or {}
         row = {"policy": label} | {f"step_{name}": step.get(name) for name in ("seconds", "over_baseline", "batched")}
+        ratio = step.get("over_baseline")
+        row["step_baseline_seconds"] = step["seconds"] / ratio if ratio else None
         rows.append(row | {f"training_{name}": entry["training"].get(name) for name in TRAINING})
     return rows
 
@@ -96,7 +138,8 @@ def _compute_table(rows: list[Row]) -> Table:
         [
             row["policy"],
             scaled(row["step_seconds"], 1e6, 1) + " (one team, no batch)" * (row["step_batched"] is False),
-            number(row["step_over_baseline"], 3),
+            scaled(row["step_baseline_seconds"], 1e6, 1),
+            number(row["step_over_baseline"], 2),
             scaled(row["training_seconds"], 1 / 60),
             scaled(row["training_processor_seconds"], 1 / 60),
             number(row["training_threads"], 0),
@@ -105,17 +148,18 @@ def _compute_table(rows: list[Row]) -> Table:
     ]
     caption = (
         "A step is one drone's, in processor time, in a batch of 189 drones on the nine under paper conditions. Each "
-        f"policy takes turns with {BASELINE}, and the ratio is within those turns. The training is as the weights file "
-        "gives it, on the machine that made the file."
+        f"policy takes turns with {BASELINE}, whose time in those turns stands beside its own. The training is as the "
+        "weights file gives it, on the machine that made the file."
     )
-    step, training = ["step (µs)", f"over {BASELINE}'s"], ["training (min)", "processor time (min)", "threads"]
+    step = ["step (µs)", f"{BASELINE}'s beside it (µs)", "ratio"]
+    training = ["training (min)", "processor time (min)", "threads"]
     return Table(["policy", *step, *training], cells, caption)
 
 
 def _part_table(name: str, rows: list[Row]) -> Table:
     cells = [
         [
-            row["policy"],
+            _shown(row),
             arrived_cell(row),
             f"{math.floor(100 * row['success_low'] + 1e-9)} to {math.ceil(100 * row['success_high'] - 1e-9)}",
             *figure_cells(row),
@@ -133,7 +177,7 @@ def _part_table(name: str, rows: list[Row]) -> Table:
 
 
 def summary_of(standings: Standings) -> list[Section]:
-    sections = [("Overview", _overview(standings))]
+    sections = [*_overview(standings), ("Entries", _entries_table(standings))]
     if sentences := verdicts(standings):
         caption = (
             "By the cost, seed by seed. Two cannot be told apart where the 95% interval of their difference holds "
@@ -155,6 +199,8 @@ def save_page(standings: Standings, root: Path) -> None:
         text.append(f"### {name}\n\n{table.markdown()}")
     data: dict[str, Any] = {**HEADER, "versions": standings.versions, "baseline": BASELINE, "rows": standings.rows}
     data |= {"compute": _compute(standings), "verdicts": verdicts(standings), "missing": standings.missing}
+    shown = ("tuned", "control", "settings", "centralised")
+    data["entries"] = {label: {key: entry[key] for key in shown} for label, entry in standings.entries.items()}
     files = {
         PAGE: "\n".join(text),
         "leaderboard.csv": to_csv(standings.rows),

@@ -11,6 +11,7 @@ from ..suites import CLUTTER, FORESTS, SUITES, Suite
 
 LATE = "sensing_delay=0.04"
 ROTORPY_SEEDS = 5  # each takes half a minute for each policy
+FOREST_SEEDS = {"forest_50": 72, "forest_5": 200}  # more than the usual 36, where failures are common
 
 
 class Part(NamedTuple):
@@ -32,9 +33,9 @@ def _team_of_8(seed: int) -> Scenario:
 
 
 def _forest(name: str) -> Part:
-    """A seed is one flight here, and nine in the paper's suite. The middle forest is the one that is quoted."""
+    """A seed is one flight here, and nine in the paper's suite."""
     about = f"Generated courses for 3 to 8 drones with one trunk in {FORESTS[name]} m², under paper conditions."
-    return Part("clutter", about, Suite((), "paper", {name: CLUTTER[name]}), 72 if name == "forest_50" else 36)
+    return Part("clutter", about, Suite((), "paper", {name: CLUTTER[name]}), FOREST_SEEDS.get(name, 36))
 
 
 PARTS = {

@@ -1,5 +1,6 @@
 """Flying the leaderboard."""
 
+import dataclasses
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +15,13 @@ from ..progress import progress_bar
 from ..store import MANIFEST, Store, claimed, read_json
 from ..trials import Entrant, Trial
 from ..workers import Map, workers_for
-from .entries import BASELINE, FORMAT_VERSION, enter, folder_of, save_entry
+from .centralisation import is_centralised
+from .entries import BASELINE, FORMAT_VERSION, Entry, bypasses_radio, enter, folder_of, save_entry
 from .page import DATA, HEADER, save_page
 from .parts import Part, parts_of
 from .standings import Standings, standings_in
 from .timing import time_step
+from .tuning import Choice, best_control, control_modes_of, searched_choice, with_settings
 
 Plan = dict[tuple[str, str], list[Trial]]  # by policy and part
 
@@ -34,7 +37,18 @@ def _plan(entrants: list[Entrant], named: Sequence[str], parts: dict[str, Part],
     return plan
 
 
-def _fly(plan: Plan, root: Path, run: Map) -> None:
+def _test_for_centralisation(plan: Plan, entries: dict[str, Entry], root: Path, run: Map) -> None:
+    """Run the experiment on the first flight of each part that an entry has not been tested in."""
+    waiting = [(label, name) for label, name in plan if name not in entries[label]["centralised"]]
+    with progress_bar("Testing the use of the radio" if waiting else None, len(waiting)) as show:
+        for done, (index, found) in enumerate(run(is_centralised, [plan[key][0] for key in waiting]), 1):
+            label, name = waiting[index]
+            entries[label]["centralised"][name] = found
+            save_entry(root, entries[label])
+            show(done)
+
+
+def _fly(plan: Plan, entries: dict[str, Entry], root: Path, run: Map) -> None:
     stores: dict[str, Store] = {}  # by a trial's key
     for (label, name), trials in plan.items():
         store, keys = Store(folder_of(root, label) / name), [trial.key for trial in trials]
@@ -44,7 +58,9 @@ def _fly(plan: Plan, root: Path, run: Map) -> None:
                 pass
         stores |= dict.fromkeys(keys, store)
     waiting = [trial for trials in plan.values() for trial in trials if stores[trial.key].get(trial.key) is None]
-    batches, done = batches_of(waiting), len(stores) - len(waiting)
+    # In a batch, a policy that mixes its drones' observations would mix those of different flights too.
+    batches = batches_of(waiting, alone={label for label, entry in entries.items() if bypasses_radio(entry)})
+    done = len(stores) - len(waiting)
     with progress_bar("Flying", len(stores)) as show:
         show(done)
         for index, rows in run(run_batch, batches):
@@ -54,22 +70,48 @@ def _fly(plan: Plan, root: Path, run: Map) -> None:
 
 
 def fly_leaderboard(
-    policies: Sequence[str], suites: Sequence[str], seeds: int | None, root: Path, workers: int | None
+    policies: Sequence[str],
+    suites: Sequence[str],
+    seeds: int | None,
+    root: Path,
+    workers: int | None,
+    *,
+    tuned: bool = True,
 ) -> Standings:
-    """Add to a folder what it lacks of this request, and tabulate all that it then holds."""
+    """Add to a folder what it lacks of this request, and tabulate all that it then holds.
+
+    Unless `tuned`, every policy flies with its default settings and in its first control mode.
+    """
     named = list(policies) or policy_names()
-    entrants = entrants_of(named if BASELINE in named else [BASELINE, *named])
-    plan = _plan(entrants, named, parts_of(suites), seeds)
+    given = entrants_of(named if BASELINE in named else [BASELINE, *named])
+    searched = {each.label: choice for each in given if tuned and (choice := searched_choice(each))}
+    entrants = {
+        each.label: with_settings(each, searched[each.label].settings) if each.label in searched else each
+        for each in given
+    }
+    plan = _plan(list(entrants.values()), named, parts_of(suites), seeds)
     with workers_for(workers, None) as run, claimed(root, DATA):
         if (root / DATA).exists():
             check_format(read_json(root / DATA), "leaderboard", FORMAT_VERSION, root / DATA)
         else:
             write_text(root / DATA, json.dumps(HEADER))
-        entries = enter(root, entrants)
-        _fly(plan, root, run)
-        for each in entrants:
-            if "step" not in entries[each.label]:
-                save_entry(root, entries[each.label] | {"step": time_step(each, Entrant.parse(BASELINE))})
+
+        def choose(entrant: Entrant) -> Choice:
+            if entrant.label in searched:
+                return searched[entrant.label]
+            return Choice(best_control(entrant, run) if tuned else control_modes_of(entrant)[0], {})
+
+        entries = enter(root, list(entrants.values()), tuned, choose)
+        plan = {
+            (label, name): [dataclasses.replace(trial, control=entries[label]["control"]) for trial in trials]
+            for (label, name), trials in plan.items()
+        }
+        _test_for_centralisation(plan, entries, root, run)
+        _fly(plan, entries, root, run)
+        for label, entry in entries.items():
+            if "step" not in entry:
+                sides = [(entrants[each], entries[each]["control"]) for each in (label, BASELINE)]
+                save_entry(root, entry | {"step": time_step(*sides)})
         standings = standings_in(root)
         save_page(standings, root)
     return standings

@@ -9,7 +9,7 @@ from ffmpcc_env import InputError
 from ..identity import fingerprint
 from ..statistics import Row, compare, overall, ratio_interval, summarise
 from ..store import MANIFEST, Store
-from .entries import BASELINE, Entry, folder_of, load_entries
+from .entries import BASELINE, Entry, bypasses_radio, folder_of, load_entries
 from .parts import PARTS
 
 FIGURES = ("completion_time", "sfte", "mapde", "cost")
@@ -19,7 +19,7 @@ COMPARED = ("paired_flights", "time_ratio", "time_ratio_ci", "cost_difference", 
 
 class Standings(NamedTuple):
     entries: dict[str, Entry]
-    rows: list[Row]  # one for each part and policy, by part and then by cost
+    rows: list[Row]  # one for each part and policy, by part and then by cost, with the centralised entries last
     missing: dict[str, int]  # by policy, the trials that were asked for and are not counted
     errors: dict[str, str]  # by policy, the first that it raised
     versions: dict[str, str]
@@ -71,6 +71,11 @@ def standings_in(root: Path) -> Standings:
                     standings.errors.setdefault(label, trial["error"])
         if len(made_with) > 1:
             raise InputError(f"{root}: {name} was flown with several versions of the code. Choose another folder.")
-        rows = [{"part": name} | _row(trials, flown.get(BASELINE, [])) for trials in flown.values() if trials]
-        standings.rows.extend(sorted(rows, key=lambda row: row["cost"]))
+        rows: list[Row] = [
+            {"part": name} | _row(trials, flown.get(BASELINE, [])) for trials in flown.values() if trials
+        ]
+        for row in rows:
+            entry = standings.entries[row["policy"]]
+            row |= {"control": entry["control"], "centralised": bypasses_radio(entry)}
+        standings.rows.extend(sorted(rows, key=lambda row: (row["centralised"], row["cost"])))
     return standings

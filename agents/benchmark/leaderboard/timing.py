@@ -11,7 +11,8 @@ from ffmpcc_env import load_scenario, parallel_env
 from ffmpcc_env.internal import World
 
 from ...policy.batch import BatchPolicy
-from ...policy.stepping import default_control, seen_in, step_with
+from ...policy.stepping import seen_in, step_with
+from ..batches import flies_batches
 from ..suites import PAPER_SCENARIOS
 from ..trials import Entrant
 
@@ -21,8 +22,8 @@ ROUNDS, ROUND = 15, 10  # steps in a round, in which a learned tuner sets its ga
 Steps = Iterator[tuple[float, int]]  # the seconds in the policy, and the drones that it acted for
 
 
-def _in_a_batch(policy: BatchPolicy) -> Steps:
-    world = World([load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS, default_control(policy))
+def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
+    world = World([load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS, control)
     world.reset(seeds=range(len(world)))
     policy.reset(world.briefings)
     while world.flying.any():
@@ -34,8 +35,8 @@ def _in_a_batch(policy: BatchPolicy) -> Steps:
         step_with(world, seen, *decided)
 
 
-def _in_one_team(policy: Any) -> Steps:
-    env = parallel_env(load_scenario("sine_triangle", "paper"), control=default_control(policy))
+def _in_one_team(policy: Any, control: str) -> Steps:
+    env = parallel_env(load_scenario("sine_triangle", "paper"), control=control)
     policy.reset(env.briefing)
     observations, _ = env.reset(seed=0)
     while env.agents:
@@ -45,14 +46,15 @@ def _in_one_team(policy: Any) -> Steps:
         observations, *_ = env.step(actions)
 
 
-def time_step(entrant: Entrant, baseline: Entrant) -> dict[str, Any] | None:
+def time_step(entrant: tuple[Entrant, str], baseline: tuple[Entrant, str]) -> dict[str, Any] | None:
     """One drone's step in `seconds`, and `over_baseline`. None if the policy raises, or fails at once.
 
-    The two take turns, so that a busy machine slows both. Their first round holds the compiling and is not counted.
+    Each of the two comes with its control mode. They take turns, so that a busy machine slows both. Their first round
+    holds the compiling and is not counted.
     """
     try:
-        policies = [entrant.make()] + ([] if entrant.label == baseline.label else [baseline.make()])
-        flights = [_in_a_batch(each) if isinstance(each, BatchPolicy) else _in_one_team(each) for each in policies]
+        sides = [entrant] if entrant[0].label == baseline[0].label else [entrant, baseline]
+        flights = [(_in_a_batch if flies_batches(each) else _in_one_team)(each.make(), mode) for each, mode in sides]
         rounds = [[list(itertools.islice(flight, ROUND)) for flight in flights] for _ in range(ROUNDS)]
     except (Exception, SystemExit):  # its trials say what it raised
         return None
@@ -62,4 +64,4 @@ def time_step(entrant: Entrant, baseline: Entrant) -> dict[str, Any] | None:
     sums = [np.concatenate(side).sum(axis=0) for side in zip(*counted, strict=True)]
     own, other = (float(seconds / drones) for seconds, drones in (sums[0], sums[-1]))
     ratio = own / other if other else None  # Windows counts processor time in ticks of 16 ms
-    return {"seconds": own, "over_baseline": ratio, "batched": isinstance(policies[0], BatchPolicy)}
+    return {"seconds": own, "over_baseline": ratio, "batched": flies_batches(entrant[0])}

@@ -5,7 +5,6 @@ policy keeps its settings, and its control mode is chosen when it enters.
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,19 +34,20 @@ class Choice(NamedTuple):
     settings: Mapping[str, float]
 
 
-@functools.cache
-def searched_choices() -> dict[str, Choice]:
-    """What the search found for each policy that ships, by name."""
-    table = parse_yaml(read_text(SETTINGS_FILE))
-    return {name: Choice(row["control"], row["settings"]) for name, row in table.items()}
+def searched_choice(entrant: Entrant) -> Choice | None:
+    """What the search found, if the policy is one that ships. A setting that the entrant gives itself is left out."""
+    row = parse_yaml(read_text(SETTINGS_FILE)).get(entrant.policy)
+    if row is None:
+        return None
+    own = {*entrant.options, *entrant.options.get("gains", {})}
+    return Choice(row["control"], {name: value for name, value in row["settings"].items() if name not in own})
 
 
 def with_settings(entrant: Entrant, settings: Mapping[str, Any]) -> Entrant:
-    """The entrant with these gains and options, except where it has a value of its own."""
-    changed = Entrant(entrant.label, entrant.policy)
-    for name, value in (*settings.items(), *entrant.options.items()):
-        changed = changed.with_value(name, value)
-    return changed
+    """The entrant with these gains and options changed."""
+    for name, value in settings.items():
+        entrant = entrant.with_value(name, value)
+    return entrant
 
 
 def sample_of(part: Part, count: int, first_seed: int, offset: int = 0, *, simulator: bool = False) -> list[Trial]:

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ffmpcc_agents import Results, fly, from_flat
+from ffmpcc_agents import Results, fly, from_flat, make
 from ffmpcc_agents.benchmark import batches
-from ffmpcc_agents.benchmark.leaderboard import entries, page, parts, running, standings, timing
+from ffmpcc_agents.benchmark.leaderboard import centralisation, entries, page, parts, running, standings, timing, tuning
 from ffmpcc_agents.benchmark.leaderboard.page import verdicts
 from ffmpcc_agents.benchmark.leaderboard.standings import Standings, verdict
 from ffmpcc_agents.benchmark.planning import plan_trials
@@ -18,6 +18,10 @@ from ffmpcc_agents.benchmark.statistics import ratio_interval
 from ffmpcc_agents.benchmark.suites import SUITES, Suite
 from ffmpcc_agents.benchmark.trials import Entrant, run_trial
 
+SETTINGS = """
+ffmpcc: {control: rotors, settings: {}}
+geometric: {control: rates, settings: {thrust_share: 0.25}}
+"""
 OWN = """
 class Straight:
     control_modes = ("velocity",)
@@ -29,6 +33,13 @@ class Straight:
 class Broken(Straight):
     def act(self, observations):
         return 1 / 0
+
+class AnyMode(Straight):
+    control_modes = ("rotors", "velocity", "rates")
+
+class Peeking(Straight):
+    def act(self, observations):
+        return {agent: [5 + 0.01 * observations["drone_0"]["progress"], 0, 0, 0] for agent in observations}
 """
 
 
@@ -42,9 +53,12 @@ def board(cli, lines, monkeypatch):
     """The command, with two short parts in place of the real ones. Returns its output, and the rows of its table."""
     short = Suite(generated={each.name: lambda seed, each=each: each for each in lines})
     few = {"short": parts.Part("own", "", short, 3), "other": parts.Part("rotorpy", "", short, 1, simulator="rotorpy")}
-    for module in (parts, page, standings):
+    for module in (parts, page, standings, tuning):
         monkeypatch.setattr(module, "PARTS", few)
     monkeypatch.setitem(sys.modules, "rotorpy", None)
+    monkeypatch.setattr(tuning, "SETTINGS_FILE", Path("settings.yaml"))
+    monkeypatch.setattr(centralisation, "LONGEST_FLIGHT", 0.1)
+    Path("settings.yaml").write_text(SETTINGS)
     monkeypatch.setattr(timing, "SEEDS", 1)
     monkeypatch.setattr(timing, "ROUNDS", 2)
     monkeypatch.setattr(timing, "ROUND", 2)
@@ -124,6 +138,54 @@ def test_a_users_policy_joins_and_is_never_mixed_with_a_changed_one(board, monke
     assert "another version of ffmpcc" in board("--policy", "ffmpcc", status=2)
 
 
+def test_an_entry_flies_in_the_mode_and_with_the_settings_that_the_table_shows(board, lines):
+    def cost(policy, control):
+        return pytest.approx(np.mean([fly(policy, line, control=control).metrics["cost"] for line in lines]))
+
+    Path("modes.py").write_text(OWN)
+    request = "--policy", "geometric", "--policy", "modes:AnyMode", "--seeds", 1
+    rows = board(*request)[1]
+    assert rows["geometric"]["cost"] == cost(make("geometric", thrust_share=0.25), "rates")
+    assert rows["modes:AnyMode"]["cost"] == cost("modes:AnyMode", "velocity")
+    text = Path("board/leaderboard.md").read_text(encoding="utf-8")
+    assert "| geometric | rates | thrust_share=0.25 | yes |" in text
+    assert "| modes:AnyMode | velocity | none | yes |" in text
+
+    assert "Leave out --defaults" in board(*request, "--defaults", status=2)
+    rows = board(*request, "--defaults", out="untuned")[1]
+    assert rows["geometric"]["cost"] == cost("geometric", "rotors")
+    assert rows["modes:AnyMode"]["cost"] == cost("modes:AnyMode", "rotors")
+
+
+def test_an_entry_that_bypasses_the_radio_is_ranked_apart(board):
+    Path("peek.py").write_text(OWN)
+    rows = board("--policy", "peek:Peeking", "--policy", "peek:Broken")[1]
+    assert rows["peek:Peeking"]["cost"] < rows["peek:Broken"]["cost"]
+    ranking = [(label, row["centralised"]) for label, row in rows.items()]
+    assert ranking == [("ffmpcc", False), ("peek:Broken", False), ("peek:Peeking", True)]
+    text = Path("board/leaderboard.md").read_text(encoding="utf-8")
+    overview, apart = text.split("## ")[1:3]
+    assert ("Peeking" in overview, "Peeking" in apart, "ffmpcc" in apart) == (False, True, False)
+    for said in ("| no, as seen in short |", "| not tested |", "peek:Peeking (centralised) loses to ffmpcc"):
+        assert said in text
+
+
+def test_the_ratios_of_the_compute_table_follow_from_its_times(board, monkeypatch):
+    steps = iter([{"seconds": 70e-6, "over_baseline": 1.0}, {"seconds": 6e-6, "over_baseline": 0.1}])
+    monkeypatch.setattr(running, "time_step", lambda *_: next(steps))
+    board("--policy", "ppo", "--seeds", 1)
+    assert "| ppo | 6.0 | 60.0 | 0.10 |" in Path("board/leaderboard.md").read_text(encoding="utf-8")
+
+
+def test_a_subclass_that_has_its_own_act_is_not_flown_in_a_batch(lines):
+    class Idle(type(make("geometric"))):
+        def act(self, observations):
+            return dict.fromkeys(observations, np.zeros(4))
+
+    trials = plan_trials(Idle, lines[0], None, 2, None, None)
+    assert [row["success"] for batch in batches.batches_of(trials) for row in batches.run_batch(batch)] == [False] * 2
+
+
 def test_a_bad_request_is_refused_and_leaves_nothing(board):
     assert "Did you mean 'short'" in board("--suite", "shrot", status=2)
     assert "Did you mean 'ppo'" in board("--policy", "pppo", status=2)
@@ -163,7 +225,7 @@ def test_a_step_is_timed_for_one_drone_and_beside_the_baselines(monkeypatch):
             now[0] += seconds * len(observations)
             return np.zeros((len(observations), 4))
 
-        return Entrant(label, lambda: from_flat(network, "velocity"))
+        return Entrant(label, lambda: from_flat(network, "velocity")), "velocity"
 
     monkeypatch.setattr(timing, "time", type("Clock", (), {"process_time": lambda: now[0]}))
     monkeypatch.setattr(timing, "ROUNDS", 2)
@@ -185,7 +247,10 @@ def test_the_interval_of_a_ratio_covers_the_true_one_19_times_in_20():
 
 def test_the_sentences_say_where_a_policy_beats_ties_and_loses():
     differences = {"a": (-2, 1), "b": (-2, 3), "c": (2, 1), "d": (-3, 1), "e": (0, 0)}
-    rows = [{"policy": "mine", "part": part, "verdict": verdict(*each)} for part, each in differences.items()]
+    rows = [
+        {"policy": "mine", "part": part, "verdict": verdict(*each), "centralised": False}
+        for part, each in differences.items()
+    ]
     assert verdicts(Standings({}, [*rows, {"policy": "mpcc"}], {}, {}, {})) == [
         "mine beats ffmpcc in a and d.",
         "mine cannot be told from ffmpcc in b and e.",

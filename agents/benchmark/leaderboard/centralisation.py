@@ -1,0 +1,140 @@
+"""An experiment that finds out whether a policy bypasses the radio.
+
+A decentralised policy computes each drone's action from that drone's observations alone. The experiment records the
+observations of a flight, and then shows them to the policy again while some drones' are replaced with those of another
+flight. If the action of a drone whose own observations were kept changes, the policy is centralised.
+"""
+
+import contextlib
+import copy
+import itertools
+import random
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ffmpcc_env import Briefing, parallel_env
+from ffmpcc_env.internal import PLAN_POINTS, Array, action_parts
+
+from ..trials import Trial
+
+LONGEST_FLIGHT = 15.0  # seconds that are recorded
+LAG = 0.5  # seconds by which the other flight is behind, so that the replaced drones are clearly elsewhere
+ROUNDING = 1e-6  # actions that differ by less than this, as a root mean square, are the same
+REPLAYS = 4  # of each kind, for a policy whose actions are random
+
+Observations = list[dict[str, Any]]  # by step, and then by agent
+
+
+@contextlib.contextmanager
+def _same_random_numbers() -> Iterator[None]:
+    """Seed the global generators, so that a policy which draws from them repeats itself, and restore them after."""
+    torch = sys.modules.get("torch")
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
+        random.seed(0)
+        np.random.seed(0)  # noqa: NPY002
+        if torch:
+            torch.default_generator.manual_seed(0)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])  # noqa: NPY002
+
+
+def _record(trial: Trial, seed: int) -> tuple[Briefing, Observations]:
+    """Fly until the flight ends or the policy raises, and return what the drones observed."""
+    with contextlib.closing(parallel_env(trial.scenario, control=trial.control or "rotors")) as env:
+        observations, _ = env.reset(seed=seed)
+        recorded: Observations = []
+        with contextlib.suppress(Exception, SystemExit), _same_random_numbers():
+            policy = trial.entrant.make()
+            policy.reset(env.briefing)
+            while env.agents and len(recorded) * env.briefing.control_period < LONGEST_FLIGHT:
+                recorded.append(observations)
+                observations = env.step(policy.act(_copied(observations)))[0]
+        return env.briefing, recorded
+
+
+def _copied(observations: Any) -> Any:
+    """A policy may write into what it is given. This is several times as quick as `copy.deepcopy`."""
+    if isinstance(observations, dict):
+        return {key: _copied(value) for key, value in observations.items()}
+    return copy.copy(observations)
+
+
+def _as_numbers(action: Any) -> Array:
+    """The control, the plan and the broadcast request of one action, in one row."""
+    control, plan, broadcast = action_parts(action, "the policy")
+    parts = control, np.zeros((PLAN_POINTS, 3)) if plan is None else plan, -1 if broadcast is None else broadcast
+    row = np.concatenate([np.ravel(np.asarray(each, float)) for each in parts])
+    return np.where(np.isfinite(row), row, 0.0)
+
+
+def _replay(trial: Trial, briefing: Briefing, observations: Observations) -> Array:
+    """The (steps, drones, numbers) actions of a new instance of the policy, up to the step at which it raises."""
+    steps = []
+    with contextlib.suppress(Exception, SystemExit), _same_random_numbers():
+        policy = trial.entrant.make()
+        policy.reset(briefing)
+        for step in observations:
+            actions = policy.act(_copied(step))
+            steps.append(np.array([_as_numbers(actions[agent]) for agent in step]))
+    return np.array(steps)
+
+
+def _groups(drones: int) -> list[list[int]]:
+    """Groups of drones such that, for any two drones, some group has the first and lacks the second."""
+    if drones <= 4:
+        return [[drone] for drone in range(drones)]
+    bits = range((drones - 1).bit_length())
+    return [[drone for drone in range(drones) if drone >> bit & 1 == value] for bit in bits for value in (0, 1)]
+
+
+def _spliced(own: Observations, other: Observations, kept: list[int], lag: int) -> Observations:
+    """The kept drones observe what they did in their own flight, and the rest what they did earlier in the other."""
+    spliced = []
+    for index, step in enumerate(own):
+        earlier = other[min(max(index - lag, 0), len(other) - 1)]
+        spliced.append(
+            {
+                agent: observation if drone in kept else earlier[agent] | {"time": observation["time"]}
+                for drone, (agent, observation) in enumerate(step.items())
+            }
+        )
+    return spliced
+
+
+def _distance(first: Array, second: Array) -> Array:
+    """For each drone, the root mean square of the difference between its actions in two replays."""
+    steps = min(len(first), len(second))
+    return np.asarray(np.sqrt(np.mean((first[:steps] - second[:steps]) ** 2, axis=(0, 2))))
+
+
+def is_centralised(trial: Trial) -> bool | None:
+    """Whether a drone's action depends on another drone's observations, in this trial's scenario and our physics.
+
+    The answer is None if the policy raises too soon to tell. A policy with random numbers of its own is replayed
+    several times. It counts as centralised only if the replacement changes an action by twice as much as chance does.
+    """
+    (briefing, own), (_, other) = (_record(trial, seed) for seed in (trial.seed, trial.seed + 1))
+    unchanged = [_replay(trial, briefing, own) for _ in range(2)]
+    if min(len(other), *map(len, unchanged)) < 2:
+        return None
+    is_random = _distance(*unchanged).max() > ROUNDING
+    unchanged += [_replay(trial, briefing, own) for _ in range(REPLAYS - 2 if is_random else 0)]
+    answer: bool | None = False
+    for kept in _groups(briefing.course.drones):
+        spliced = _spliced(own, other, kept, round(LAG / briefing.control_period))
+        changed = [_replay(trial, briefing, spliced) for _ in range(REPLAYS if is_random else 1)]
+        if min(map(len, [*unchanged, *changed])) < 2:
+            answer = None
+            continue
+        chance = np.max([_distance(*pair) for pair in itertools.combinations(unchanged, 2)], axis=0)
+        effect = np.min([_distance(*pair) for pair in itertools.product(unchanged, changed)], axis=0)
+        if (effect > 2 * chance + ROUNDING)[kept].any():
+            return True
+    return answer

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock
 
 import ffmpcc_agents
@@ -29,17 +30,18 @@ FIRST_STEP, LAST_STEP = 2.0, 1.05  # factors by which a setting is changed
 LEAST_GAIN = 0.001  # the fraction by which a change must lower the objective
 FINAL_SEED, FINAL_FLIGHTS, FINAL_FLIGHTS_IN_ROTORPY = 11_016, 18, 3
 
-# The options that are searched beside the gains, each with its upper limit. The safety margins are not among them, nor
-# are the options that would turn one policy into another.
-OPTIONS = {
-    "thrust_share": 1.0,
-    "waypoint_spacing": math.inf,
-    "max_progress_acceleration": math.inf,
-    "tilt_gain": math.inf,
-    "rate_gain": math.inf,
-    "velocity_gain": math.inf,
-    "position_gain": math.inf,
-}
+# The options that are searched beside the gains. The safety margins are not among them, nor are the options that would
+# turn one policy into another.
+OPTIONS = (
+    "thrust_share",
+    "waypoint_spacing",
+    "max_progress_acceleration",
+    "tilt_gain",
+    "rate_gain",
+    "velocity_gain",
+    "position_gain",
+)
+LIMITS = {"thrust_share": (0.01, 1.0), "waypoint_spacing": (1.0, math.inf)}  # closer waypoints take too long to plan
 
 
 def default_settings(entrant: Entrant) -> dict[str, float]:
@@ -83,10 +85,8 @@ def coordinate_search(
             start = settings
             for factor in (1 / steps[name], steps[name]):
                 while True:
-                    moved = min(
-                        float(f"{settings.get(name, defaults[name]) * factor:.3g}"), OPTIONS.get(name, math.inf)
-                    )
-                    trial = settings | {name: moved}
+                    moved = float(f"{settings.get(name, defaults[name]) * factor:.3g}")
+                    trial = settings | {name: float(np.clip(moved, *LIMITS.get(name, (0, math.inf))))}
                     if value(in_mode(control, trial)) >= (1 - LEAST_GAIN) * value(in_mode(control, settings)):
                         break
                     settings = trial

@@ -61,7 +61,8 @@ def fly(
         control_rate: actions a second (Hz), from 10 to 200; 50 by default.
         forces: a function that gets the `Truth` before every step, and returns the (drones, 3) forces (N, world
             frame). By default there is none.
-        states: the (drones, 13) states to start from, in SI units. By default the team hovers at the start.
+        states: the (drones, 13) states to start from, in SI units, or (drones, 17) with the rotor thrusts. By default
+            the team hovers at the start.
         seed: the same seed gives the same flight; 0 by default.
         on_step: is told the fraction of the course flown, after every step. By default nothing is.
     """

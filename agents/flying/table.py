@@ -30,4 +30,5 @@ def metrics_table(recording: Recording) -> Table:
         for name, (title, factor, digits) in _SHOWN.items()
     ]
     outcome = metrics["outcome"] + (f" (in {recording.simulator})" if recording.simulator else "")
+    outcome += "" if recording.forces is None else ", with external forces"
     return Table([recording.scenario.name, recording.policy], [["outcome", outcome], *rows])

@@ -109,7 +109,8 @@ def plot_flight(recording: Recording) -> Picture:
     axes = figure.subplot_mosaic("TT;ab;cd" + ";ee" * among, height_ratios=[2.6, 1, 1] + [1] * among)
     draw_flight(axes["T"], recording)
     outcome = recording.metrics["outcome"].replace("_", " ")
-    axes["T"].set_title(plain(f"{recording.scenario.name}: {outcome} at {recording.time[-1]:.2f} s"))
+    forces = "" if recording.forces is None else ", with external forces"
+    axes["T"].set_title(plain(f"{recording.scenario.name}: {outcome} at {recording.time[-1]:.2f} s{forces}"))
     series = {
         "a": ("speed (m/s)", np.linalg.norm(recording.state[..., VELOCITY], axis=-1)),
         "b": ("collective thrust (N)", recording.thrusts.sum(axis=-1)),

@@ -17,7 +17,7 @@ from filelock import FileLock
 
 import ffmpcc_agents
 from ffmpcc_agents.baselines.geometric.policy import UNUSED_GAINS
-from ffmpcc_agents.benchmark.identity import code_fingerprint, fingerprint
+from ffmpcc_agents.benchmark.identity import fingerprint
 from ffmpcc_agents.benchmark.leaderboard import tuning
 from ffmpcc_agents.benchmark.leaderboard.parts import PARTS
 from ffmpcc_agents.benchmark.leaderboard.tuning import Choice
@@ -47,7 +47,7 @@ LIMITS = {"thrust_share": (0.01, 1.0), "waypoint_spacing": (1.0, math.inf)}  # c
 def default_settings(entrant: Entrant) -> dict[str, float]:
     """The values that a search starts from. A gain of zero switches its term off, and stays."""
     policy = entrant.make()
-    options = dict(getattr(policy, "options", {}))
+    options = {} if entrant.is_made else dict(getattr(policy, "options", {}))
     gains = {name: gain for name, gain in getattr(policy, "gains", {}).items() if gain}
     return {name: options[name] for name in OPTIONS if name in options} | gains
 
@@ -112,9 +112,10 @@ def final_flights() -> tuning.Flights:
 def search(entrant: Entrant, checkpoints: Path, run: Map) -> dict[str, object]:
     """Search on the screening flights. Then the final flights choose between what was found and the defaults."""
     stages = {"screening": tuning.screening_flights(), "final": final_flights()}
+    keys = {stage: [trial.key for part in flights.values() for trial in part] for stage, flights in stages.items()}
 
     def evaluate(choice: Choice, stage: str = "screening") -> float:
-        file = checkpoints / f"{fingerprint([entrant.identity, choice, stage, code_fingerprint()])}.json"
+        file = checkpoints / f"{fingerprint([entrant.identity, choice, keys[stage]])}.json"
         if not file.exists():
             changed = tuning.with_settings(entrant, choice.settings)
             write_text(file, json.dumps(tuning.mean_costs(changed, choice.control, stages[stage], run)))

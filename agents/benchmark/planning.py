@@ -175,6 +175,8 @@ def plan_trials(
                 for key, asked in list(flown.items()):
                     flown[key] = bridge.adapt(asked)
                     grid.refuse_undone(asked, flown[key], bridge.name)
+            for scenario in flown.values() if grid.vehicle_fields else ():
+                World([scenario], control or "rotors", control_rate=control_rate)
             for entrant, value in filter(None, (grid.entrant_at(point, each) for each in entrants)):
                 _check(entrant, control, period, physics)
                 trials += [
@@ -182,7 +184,7 @@ def plan_trials(
                     for row in rows
                     for key, seed in zip(map(id, row), seed_list, strict=True)
                 ]
-    for scenario in fitted.values():
+    for scenario in () if grid.vehicle_fields else fitted.values():
         World([scenario], control or "rotors", control_rate=control_rate)
     return trials
 

@@ -1,13 +1,14 @@
 """A benchmark's results, and their tables."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ffmpcc_env import InputError
 from ffmpcc_env.internal import SCORE_VERSION, PathLike, Table, number, refuse_to_overwrite, to_csv, unknown, write_text
 
-from .statistics import PLACES, Row, compare, summarise
+from .statistics import PLACES, Row, compare, count_repeats, summarise
 from .store import FORMAT_VERSION, Store
 from .sweeps import SEPARATOR, point_of
 
@@ -51,6 +52,12 @@ class Results:
             raise InputError(
                 f"these trials have their costs in score {scores[0]} and in score {scores[1]}, which cannot be "
                 "compared. Fly the older ones again."
+            )
+        if repeats := count_repeats(self.trials):
+            warnings.warn(
+                f"{repeats} trials have the same labels and seed as an earlier one, and replace it in the means. Give "
+                "each benchmark's policies labels of their own.",
+                stacklevel=2,
             )
         self.score: int = scores[0]
         self._places = [name for name in PLACES if any(name in trial for trial in trials)]

@@ -72,6 +72,11 @@ def _grouped(trials: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Ro
     return groups
 
 
+def count_repeats(trials: list[Row]) -> int:
+    """The number of trials that no label or seed tells from an earlier one."""
+    return len(trials) - len(_grouped(trials, *SETTING, "policy", "scenario", "seed"))
+
+
 def _cells(trials: list[Row]) -> list[tuple[Row, list[list[Row]]]]:
     """The labels of each row of a table, and its trials by scenario."""
     cells = []

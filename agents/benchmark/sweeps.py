@@ -84,18 +84,21 @@ class Grid:
 
     @classmethod
     def of(cls, sweep: SweepLike | None, entrants: Sequence[Entrant]) -> "Grid":
-        """Decide what each axis changes: a condition, or else a policy's gain or option, or else the vehicle."""
+        """Decide what each axis changes: a condition, or else a policy's gain or option, or else the vehicle.
+
+        A vehicle's field needs its prefix, as in "vehicle.max_speed", so that no option is ever mistaken for one.
+        """
         grid = cls(axes_of(sweep), {}, {})
         names = [name for name in grid.axes if not _is_condition(name)]
         settings = {each.label: _settings_of(each) for each in entrants} if names else {}
-        for name in names:
-            field = "" if name == "vehicle" else name.removeprefix("vehicle.")
+        for name in sorted(names, key=lambda name: name != "gains"):  # a single gain is laid over a table of them
+            prefix, _, field = name.partition(".")
             if labels := {label for label, known in settings.items() if name in known}:
                 grid.policy_axes[name] = labels
-            elif field in ("", *Vehicle.model_fields) and field not in grid.vehicle_fields.values():
+            elif prefix == "vehicle" and field in ("", *Vehicle.model_fields):
                 grid.vehicle_fields[name] = field
-            elif field in Vehicle.model_fields:
-                raise InputError(f"the vehicle's {field} is swept twice. Keep one of the axes.")
+            elif name in Vehicle.model_fields:
+                raise InputError(f"no policy has a gain or an option {name}. For the vehicle's, sweep vehicle.{name}.")
             else:
                 fields = (f"vehicle.{each}" for each in Vehicle.model_fields)
                 known = dict.fromkeys([*itertools.chain(*settings.values()), *Conditions.model_fields, *fields])

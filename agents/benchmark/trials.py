@@ -104,7 +104,7 @@ class Entrant:
             name, value = "gains", {name: value}
         if name == "gains" and self.gain_names and value is not None:
             value = {
-                **self.options.get("gains", {}),
+                **(self.options.get("gains") or {}),
                 **(value if isinstance(value, Mapping) else load_gains(str(value))),
             }
         return Entrant(self.label, self.policy, {**self.options, name: value})

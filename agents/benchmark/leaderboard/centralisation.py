@@ -7,11 +7,12 @@ flight. If the action of a drone whose own observations were kept changes, the p
 
 import contextlib
 import copy
+import functools
 import itertools
 import random
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,16 +29,23 @@ REPLAYS = 4  # of each kind, for a policy whose actions are random
 Observations = list[dict[str, Any]]  # by step, and then by agent
 
 
+class Replay(NamedTuple):
+    """What a policy did when it was shown recorded observations."""
+
+    actions: Array  # (steps, drones, numbers), up to the step at which it raised
+    next_draws: list[float]  # of the global random generators, which shows how far it advanced them
+
+
 @contextlib.contextmanager
-def _same_random_numbers() -> Iterator[None]:
+def _seeded(seed: int) -> Iterator[None]:
     """Seed the global generators, so that a policy which draws from them repeats itself, and restore them after."""
     torch = sys.modules.get("torch")
     states = random.getstate(), np.random.get_state()  # noqa: NPY002
     with torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
-        random.seed(0)
-        np.random.seed(0)  # noqa: NPY002
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
         if torch:
-            torch.default_generator.manual_seed(0)
+            torch.default_generator.manual_seed(seed)
         try:
             yield
         finally:
@@ -50,7 +58,7 @@ def _record(trial: Trial, seed: int) -> tuple[Briefing, Observations]:
     with contextlib.closing(parallel_env(trial.scenario, control=trial.control or "rotors")) as env:
         observations, _ = env.reset(seed=seed)
         recorded: Observations = []
-        with contextlib.suppress(Exception, SystemExit), _same_random_numbers():
+        with contextlib.suppress(Exception, SystemExit), _seeded(seed):
             policy = trial.entrant.make()
             policy.reset(env.briefing)
             while env.agents and len(recorded) * env.briefing.control_period < LONGEST_FLIGHT:
@@ -74,16 +82,18 @@ def _as_numbers(action: Any) -> Array:
     return np.where(np.isfinite(row), row, 0.0)
 
 
-def _replay(trial: Trial, briefing: Briefing, observations: Observations) -> Array:
-    """The (steps, drones, numbers) actions of a new instance of the policy, up to the step at which it raises."""
-    steps = []
-    with contextlib.suppress(Exception, SystemExit), _same_random_numbers():
-        policy = trial.entrant.make()
-        policy.reset(briefing)
-        for step in observations:
-            actions = policy.act(_copied(step))
-            steps.append(np.array([_as_numbers(actions[agent]) for agent in step]))
-    return np.array(steps)
+def _replay(trial: Trial, briefing: Briefing, observations: Observations, seed: int) -> Replay:
+    """Show the observations to a new instance of the policy."""
+    steps, torch = [], sys.modules.get("torch")
+    with _seeded(seed):
+        with contextlib.suppress(Exception, SystemExit):
+            policy = trial.entrant.make()
+            policy.reset(briefing)
+            for step in observations:
+                actions = policy.act(_copied(step))
+                steps.append(np.array([_as_numbers(actions[agent]) for agent in step]))
+        draws = [random.random(), np.random.random(), float(torch.rand(())) if torch else 0.0]  # noqa: NPY002
+    return Replay(np.array(steps), draws)
 
 
 def _groups(drones: int) -> list[list[int]]:
@@ -108,29 +118,38 @@ def _spliced(own: Observations, other: Observations, kept: list[int], lag: int) 
     return spliced
 
 
-def _distance(first: Array, second: Array) -> Array:
+def _distance(first: Replay, second: Replay) -> Array:
     """For each drone, the root mean square of the difference between its actions in two replays."""
-    steps = min(len(first), len(second))
-    return np.asarray(np.sqrt(np.mean((first[:steps] - second[:steps]) ** 2, axis=(0, 2))))
+    steps = min(len(first.actions), len(second.actions))
+    return np.asarray(np.sqrt(np.mean((first.actions[:steps] - second.actions[:steps]) ** 2, axis=(0, 2))))
+
+
+def _is_too_short(*replays: Replay) -> bool:
+    return min(len(each.actions) for each in replays) < 2
 
 
 def is_centralised(trial: Trial) -> bool | None:
     """Whether a drone's action depends on another drone's observations, in this trial's scenario and our physics.
 
-    The answer is None if the policy raises too soon to tell. A policy with random numbers of its own is replayed
-    several times. It counts as centralised only if the replacement changes an action by twice as much as chance does.
+    The answer is None if the policy raises too soon to tell. A policy whose random numbers cannot be made to repeat is
+    replayed several times, and is centralised only if the replacement changes an action twice as much as chance does.
     """
     (briefing, own), (_, other) = (_record(trial, seed) for seed in (trial.seed, trial.seed + 1))
-    unchanged = [_replay(trial, briefing, own) for _ in range(2)]
-    if min(len(other), *map(len, unchanged)) < 2:
+    replay = functools.partial(_replay, trial, briefing)
+    first, again = replay(own, 0), replay(own, 0)
+    if not other or _is_too_short(first, again):
         return None
-    is_random = _distance(*unchanged).max() > ROUNDING
-    unchanged += [_replay(trial, briefing, own) for _ in range(REPLAYS - 2 if is_random else 0)]
+    repeats_itself = _distance(first, again).max() <= ROUNDING
+    with_other_seeds = functools.cache(lambda: [replay(own, seed) for seed in range(1, REPLAYS)])
     answer: bool | None = False
     for kept in _groups(briefing.course.drones):
         spliced = _spliced(own, other, kept, round(LAG / briefing.control_period))
-        changed = [_replay(trial, briefing, spliced) for _ in range(REPLAYS if is_random else 1)]
-        if min(map(len, [*unchanged, *changed])) < 2:
+        unchanged, changed = [first, again], [replay(spliced, 0)]
+        # If the replaced drones drew more or fewer random numbers, the kept ones got other numbers too.
+        if not repeats_itself or changed[0].next_draws != first.next_draws:
+            unchanged = [first, *with_other_seeds()]
+            changed = [replay(spliced, REPLAYS + seed) for seed in range(REPLAYS)]
+        if _is_too_short(*unchanged, *changed):
             answer = None
             continue
         chance = np.max([_distance(*pair) for pair in itertools.combinations(unchanged, 2)], axis=0)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +63,16 @@ def _training_of(entrant: Entrant) -> dict[str, float]:
     return {name: about[name] for name in TRAINING if isinstance(about.get(name), int | float)}
 
 
-def enter(root: Path, entrants: list[Entrant], tuned: bool, choose: Callable[[Entrant], Choice]) -> dict[str, Entry]:
+def enter(
+    root: Path,
+    entrants: list[Entrant],
+    tuned: bool,
+    searched: Mapping[str, Choice],
+    choose_control: Callable[[Entrant], str],
+) -> dict[str, Entry]:
     """The entries of these policies, which join those that are there. A refusal changes nothing.
 
-    `choose` gives the control mode and the settings of each policy that is new.
+    `searched` holds what the search found, by label. For any other new policy, `choose_control` gives the mode.
     """
     stored = load_entries(root)
     if any(entry["code"] != code_fingerprint() for entry in stored.values()):
@@ -80,14 +86,17 @@ def enter(root: Path, entrants: list[Entrant], tuned: bool, choose: Callable[[En
             f"{'Add' if tuned else 'Leave out'} --defaults, or choose another folder."
         )
     for each in entrants:
-        if each.label in stored and stored[each.label]["identity"] != fingerprint(each.identity):
+        if (old := stored.get(each.label)) is None:
+            continue
+        control = searched[each.label].control if each.label in searched else old["control"]
+        if (old["identity"], old["control"]) != (fingerprint(each.identity), control):
             raise InputError(
                 f"{each.label} has changed since it was flown. Delete {folder_of(root, each.label)} to fly it anew "
                 "beside the others, or choose another folder."
             )
     for each in entrants:
         if each.label not in stored:
-            choice = choose(each)
+            choice = searched.get(each.label) or Choice(choose_control(each), {})
             stored[each.label] = {
                 "format": "ffmpcc leaderboard entry",
                 "version": FORMAT_VERSION,

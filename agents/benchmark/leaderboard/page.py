@@ -123,7 +123,8 @@ def _compute(standings: Standings) -> list[Row]:
     for label in _ranked(standings):
         entry = standings.entries[label]
         step = entry.get("step") or {}
-        row = {"policy": label} | {f"step_{name}": step.get(name) for name in ("seconds", "over_baseline", "batched")}
+        row: Row = {"policy": label, "centralised": bypasses_radio(entry)}
+        row |= {f"step_{name}": step.get(name) for name in ("seconds", "over_baseline", "batched")}
         ratio = step.get("over_baseline")
         row["step_baseline_seconds"] = step["seconds"] / ratio if ratio else None
         rows.append(row | {f"training_{name}": entry["training"].get(name) for name in TRAINING})
@@ -136,7 +137,7 @@ def _compute_table(rows: list[Row]) -> Table:
 
     cells = [
         [
-            row["policy"],
+            _shown(row),
             scaled(row["step_seconds"], 1e6, 1) + " (one team, no batch)" * (row["step_batched"] is False),
             scaled(row["step_baseline_seconds"], 1e6, 1),
             number(row["step_over_baseline"], 2),

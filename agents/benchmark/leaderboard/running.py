@@ -21,7 +21,7 @@ from .page import DATA, HEADER, save_page
 from .parts import Part, parts_of
 from .standings import Standings, standings_in
 from .timing import time_step
-from .tuning import Choice, best_control, control_modes_of, searched_choice, with_settings
+from .tuning import best_control, control_modes_of, searched_choice, with_settings
 
 Plan = dict[tuple[str, str], list[Trial]]  # by policy and part
 
@@ -96,12 +96,10 @@ def fly_leaderboard(
         else:
             write_text(root / DATA, json.dumps(HEADER))
 
-        def choose(entrant: Entrant) -> Choice:
-            if entrant.label in searched:
-                return searched[entrant.label]
-            return Choice(best_control(entrant, run) if tuned else control_modes_of(entrant)[0], {})
+        def choose_control(entrant: Entrant) -> str:
+            return best_control(entrant, run) if tuned else control_modes_of(entrant)[0]
 
-        entries = enter(root, list(entrants.values()), tuned, choose)
+        entries = enter(root, list(entrants.values()), tuned, searched, choose_control)
         plan = {
             (label, name): [dataclasses.replace(trial, control=entries[label]["control"]) for trial in trials]
             for (label, name), trials in plan.items()

@@ -39,7 +39,7 @@ def searched_choice(entrant: Entrant) -> Choice | None:
     row = parse_yaml(read_text(SETTINGS_FILE)).get(entrant.policy)
     if row is None:
         return None
-    own = {*entrant.options, *entrant.options.get("gains", {})}
+    own = {*entrant.options, *(entrant.options.get("gains") or {})}
     return Choice(row["control"], {name: value for name, value in row["settings"].items() if name not in own})
 
 

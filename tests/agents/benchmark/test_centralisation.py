@@ -85,6 +85,13 @@ class FaintLeakUnderGlobalNoise(GlobalNoise):
         return super().action(agent, observations) + 0.001 * observations["drone_2"]["progress"]
 
 
+class DrawsMoreWhenSlow(GlobalNoise):
+    def action(self, agent, observations):
+        if observations[agent]["progress"] < 0.05:
+            np.random.random()  # noqa: NPY002
+        return super().action(agent, observations)
+
+
 class OwnNoise(Honest):
     instances = 0
 
@@ -111,6 +118,7 @@ class Broken(Honest):
     [
         (Honest, False),
         (GlobalNoise, False),
+        (DrawsMoreWhenSlow, False),
         (OwnNoise, False),
         (LeaksThroughThePlan, True),
         (LeaksLate, True),

@@ -151,6 +151,8 @@ def test_an_entry_flies_in_the_mode_and_with_the_settings_that_the_table_shows(b
     assert "| geometric | rates | thrust_share=0.25 | yes |" in text
     assert "| modes:AnyMode | velocity | none | yes |" in text
 
+    Path("settings.yaml").write_text(SETTINGS.replace("control: rates", "control: velocity"))
+    assert "geometric has changed since it was flown" in board(*request, status=2)
     assert "Leave out --defaults" in board(*request, "--defaults", status=2)
     rows = board(*request, "--defaults", out="untuned")[1]
     assert rows["geometric"]["cost"] == cost("geometric", "rotors")

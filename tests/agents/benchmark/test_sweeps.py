@@ -86,11 +86,19 @@ def test_a_table_flies_every_combination_and_is_stored_whole(short, tmp_path):
 def test_whole_vehicles_and_their_fields_are_swept_together_on_the_command_line(short, cli):
     save_scenario(short, "short.yaml")
     flags = ["--policy", "geometric", "--seeds", 1, "--workers", 1, "--out", "out"]
-    assert cli("bench", "short.yaml", "--sweep", "max_speed=2", "--sweep", "vehicle=x500,hummingbird", *flags)[0] == 0
+    assert (
+        cli("bench", "short.yaml", "--sweep", "vehicle.max_speed=2", "--sweep", "vehicle=x500,hummingbird", *flags)[0]
+        == 0
+    )
     for row in json.loads(Path("out/summary.json").read_text())["summary"]:
         vehicle = f"{row['sweep']['vehicle']},max_speed=2"
         assert row["cost"] == fly("geometric", "short.yaml", vehicle=vehicle).metrics["cost"]
     assert "names lag twice" in cli("bench", "--sweep", "lag=1", "--sweep", "lag=2")[2]
+
+
+def test_a_swept_gain_is_laid_over_a_swept_table_of_gains(short):
+    (row,) = bench("ffmpcc", short, sweep={"formation": [1], "gains": [{"formation": 9, "lag": 50}]}, **QUIET).trials
+    assert row["cost"] == fly(make("ffmpcc", gains={"formation": 1, "lag": 50}), short).metrics["cost"]
 
 
 def test_a_label_that_states_the_swept_value_is_warned_of(short):
@@ -104,19 +112,23 @@ def test_a_label_that_states_the_swept_value_is_warned_of(short):
         ({"policies": ["ffmpcc", make("ffmpcc")], "sweep": ("estimator", [False])}, "already made"),
         ({"sweep": {"vehicle.mas": [1]}}, "Did you mean 'vehicle.mass'"),
         ({"sweep": {"vehicle.mass": [100]}}, "too weak to hover"),
-        ({"sweep": {"vehicle.mass": [1], "mass": [2]}}, "swept twice"),
+        ({"sweep": {"mass": [2]}}, "sweep vehicle.mass"),
+        ({"sweep": {"vehicle": ["crazyflie", "x500"]}, "scenarios": "indoor_figure_eight"}, "indoor_figure_eight"),
         ({"sweep": {"vehicle": ["x500"]}, "vehicle": "paper"}, "both given and swept"),
         ({"sweep": {"lag": 100}}, "needs a list of values"),
         ({"sweep": {"lag": [1], "contour": []}}, "at least one sweep value"),
         ({"sweep": "lag"}, "a name with its values"),
-        ({"sweep": {"drag": [(0.1, 0.5, 0.5)]}, "simulator": "rotorpy"}, "cannot fly these values of drag"),
+        (
+            {"sweep": {"vehicle.drag": [(0.1, 0.5, 0.5)]}, "simulator": "rotorpy"},
+            "cannot fly these values of vehicle.drag",
+        ),
         ({"forces": [0, 0, 1]}, "forces must be a function"),
         ({"forces": push, "simulator": Unpushed}, "takes no forces"),
     ],
 )
 def test_what_cannot_be_flown_as_labelled_is_refused(short, arguments, complaint, tmp_path):
     with pytest.raises(InputError, match=complaint):
-        bench(scenarios=short, **arguments, out=tmp_path / "out", **QUIET)
+        bench(**{"scenarios": short} | arguments, out=tmp_path / "out", **QUIET)
     assert not (tmp_path / "out").exists()
 
 
@@ -125,6 +137,8 @@ def test_forces_act_in_every_trial_and_are_never_mixed_with_other_flights(short,
     free = bench("geometric", short, **QUIET)
     assert pushed.trials[0]["cost"] == fly("geometric", short, forces=push).metrics["cost"] != free.trials[0]["cost"]
     assert [row.get("forces") for row in Results(pushed.trials + free.trials).summary()] == ["push", None]
+    with pytest.warns(UserWarning, match="1 trials have the same labels and seed"):
+        Results(pushed.trials + pushed.trials)
 
     def other(truth):
         return -push(truth)

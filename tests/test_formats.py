@@ -196,6 +196,17 @@ def test_a_leaderboard(second):
     for row, then in zip(standings.rows, stored["rows"], strict=True):
         assert {name: row[name] for name in then} == pytest.approx(then)
     assert standings.entries["ppo"]["step"]["seconds"] == stored["compute"][1]["step_seconds"]
+    assert (standings.entries["ppo"]["tuned"], standings.rows[1]["centralised"]) == (False, False)
+
+
+def test_a_leaderboard_of_version_2_keeps_its_entries_settings(data):
+    folder = data / "formats" / "3" / "leaderboard"
+    standings, stored = standings_in(folder), json.loads((folder / "leaderboard.json").read_text())
+    for row, then in zip(standings.rows, stored["rows"], strict=True):
+        assert {name: row[name] for name in then} == pytest.approx(then)
+    entry = standings.entries["geometric"]
+    assert (entry["control"], entry["settings"]["thrust_share"]) == ("rates", 0.211)
+    assert entry["centralised"] == {"teams_8": False}
 
 
 @pytest.mark.parametrize(("name", "harsh", "forest"), [("neural", 4.565, 4.853), ("adaptive", 4.025, 3.782)])

@@ -140,7 +140,7 @@ def _compute_table(rows: list[Row]) -> Table:
             _shown(row),
             scaled(row["step_seconds"], 1e6, 1) + " (one team, no batch)" * (row["step_batched"] is False),
             scaled(row["step_baseline_seconds"], 1e6, 1),
-            number(row["step_over_baseline"], 2),
+            number(row["step_over_baseline"], 3),
             scaled(row["training_seconds"], 1 / 60),
             scaled(row["training_processor_seconds"], 1 / 60),
             number(row["training_threads"], 0),

@@ -176,7 +176,7 @@ def test_the_ratios_of_the_compute_table_follow_from_its_times(board, monkeypatc
     steps = iter([{"seconds": 70e-6, "over_baseline": 1.0}, {"seconds": 6e-6, "over_baseline": 0.1}])
     monkeypatch.setattr(running, "time_step", lambda *_: next(steps))
     board("--policy", "ppo", "--seeds", 1)
-    assert "| ppo | 6.0 | 60.0 | 0.10 |" in Path("board/leaderboard.md").read_text(encoding="utf-8")
+    assert "| ppo | 6.0 | 60.0 | 0.100 |" in Path("board/leaderboard.md").read_text(encoding="utf-8")
 
 
 def test_a_subclass_that_has_its_own_act_is_not_flown_in_a_batch(lines):

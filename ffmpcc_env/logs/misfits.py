@@ -21,6 +21,7 @@ from .options import LogOptions
 from .placing import moved_on_the_globe
 
 CLOCKS_APART = 1.0  # seconds between the drones' departures
+LEAST_ABSENCE = 0.5  # seconds that a drone must stay away from the start to have left it
 STATIONS_AT_THE_END = 8
 AS_IS = " If the log is right as it is, add --as-is."
 
@@ -124,7 +125,11 @@ def clocks_apart(case: Case, least: float = CLOCKS_APART) -> str | None:
     left = []
     for track, start in zip(case.tracks, case.scenario.course.places(0.0), strict=True):
         near = np.linalg.norm(track.points - start, axis=1) <= start_radius(case.scenario)
-        if not (leaving := np.flatnonzero(near[:-1] & ~near[1:])).size:
+        # Noise can carry a drone that is still arriving across the edge and back, so it must stay away for a while.
+        inside = np.flatnonzero(near)
+        stays_away = np.diff(track.times[inside], append=np.inf) > LEAST_ABSENCE
+        leaving = inside[stays_away & np.append(~near[1:], False)[inside]]
+        if not leaving.size:
             return None
         if track.times[leaving[0] + 1] - track.times[leaving[0]] > longest_gap(track.times):
             return None

@@ -102,6 +102,15 @@ def test_clocks_that_differ_are_found(drill):
     drill.check(score_log(drill.scenario, logs, clock_offsets=[0, -40, 3]), seconds=0.041)
 
 
+@pytest.mark.filterwarnings("error")
+def test_noise_at_the_edge_of_the_start_is_not_taken_for_a_departure(drill):
+    logs = drill.logs(-8, 12, rate=50)
+    distance = np.linalg.norm(logs[2][:, 1:] - drill.scenario.course.places(0.0)[2], axis=1)
+    entering = np.argmax(distance < 2 * drill.scenario.rules.arrival_radius)
+    logs[2][entering + 1, 3] = logs[2][entering - 1, 3]  # one sample of the climb falls outside again
+    drill.check(score_log(drill.scenario, logs), seconds=0.061)
+
+
 @pytest.mark.parametrize(
     ("first", "last", "factor", "message"),
     [(2.5, None, 1, "may begin too late"), (-1.9, 0, 1, "never leaves the start"), (0, None, 0.2, "would have flown")],

@@ -12,8 +12,8 @@ from .flying.environments import gain_tuning_env, residual_env
 from .flying.flight import fly
 from .flying.layer import mpc_layer
 from .flying.registry import make, policy_names
-from .learned.bridge import from_flat, from_sb3, sb3_env
-from .policy.batch import Policy
+from .integrations.adapters import from_flat, from_sb3, sb3_env
+from .policy.interface import Policy
 from .policy.team import DronePolicy
 from .solvers.interface import SolverUnavailable
 

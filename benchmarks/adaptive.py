@@ -14,10 +14,10 @@ from measuring import machine, show
 
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.learned.adaptive.policy import Adaptive
+from ffmpcc_agents.learned.adaptive.policy import AdaptiveFfMpcc
 from ffmpcc_agents.learned.adaptive.settings import INPUTS, OUTPUTS
+from ffmpcc_agents.training.loop import train
 from ffmpcc_agents.training.recipes import RECIPES
-from ffmpcc_agents.training.training import train
 
 TESTS = {
     "harsh": (nine("harsh"), 100),  # the nine share a seed's drift and delays, so it takes many
@@ -83,10 +83,10 @@ def against_tune() -> None:
     show(["", "processor time (s)", *TESTS], rows, "Against `tune`")
 
 
-def without(rows: Sequence[str], outputs: Sequence[str]) -> Adaptive:
+def without(rows: Sequence[str], outputs: Sequence[str]) -> AdaptiveFfMpcc:
     linear_map = adaptive()().linear_map
     linear_map[np.ix_([ROWS.index(name) for name in rows], [OUTPUTS.index(name) for name in outputs])] = 0
-    return Adaptive(linear_map, threads=1)
+    return AdaptiveFfMpcc(linear_map, threads=1)
 
 
 def ablation() -> None:

@@ -15,7 +15,8 @@ from measuring import show
 
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_env.internal.drawing import MARKERS, colour, new_figure
+from ffmpcc_env.drawing.figures import MARKERS, new_figure
+from ffmpcc_env.drawing.scene import colour
 
 CONDITIONS, SEEDS, PPO_STEPS = ("paper", "field"), 3, 480_000
 IMAGE = Path(__file__).parents[1] / "docs" / "images" / "adaptive-compute.png"

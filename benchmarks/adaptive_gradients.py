@@ -18,8 +18,8 @@ from adaptive_runs import trained
 from scipy.spatial.transform import Rotation
 
 import ffmpcc_agents
-from ffmpcc_agents.training.adaptive import course
-from ffmpcc_agents.training.learner import Recipe, Round, Run, perceptron
+from ffmpcc_agents.training.adaptive import training_scenario
+from ffmpcc_agents.training.learner import Recipe, TrainingSettings, UpdateResult, make_torch_mlp
 from ffmpcc_agents.training.recipes import RECIPES
 from ffmpcc_env import Scenario, Vehicle, vector_env
 
@@ -58,7 +58,7 @@ class Pilot(torch.nn.Module):
     def __init__(self, parts: Sequence[str], smoothing: float = 0.0) -> None:
         super().__init__()
         self.parts, self.layer = parts, ffmpcc_agents.mpc_layer("ffmpcc", threads=1, smoothing=smoothing)
-        self.network = perceptron([6, 32, 3] if "force" in parts else [6, 9])
+        self.network = make_torch_mlp([6, 32, 3] if "force" in parts else [6, 9])
         for values in self.network[-1].parameters():
             torch.nn.init.zeros_(values)
 
@@ -163,8 +163,11 @@ def hindsight(
 class LayerLearner:
     """A round flies scenarios of like length to their end, and then goes once through a sample of their steps."""
 
-    def __init__(self, parts: Sequence[str], conditions: Sequence[str], run: Run) -> None:
-        pool = [course(run.seed, index, conditions[index % len(conditions)]) for index in range(8 * run.scenarios)]
+    def __init__(self, parts: Sequence[str], conditions: Sequence[str], run: TrainingSettings) -> None:
+        pool = [
+            training_scenario(run.seed, index, conditions[index % len(conditions)])
+            for index in range(8 * run.scenarios)
+        ]
         pool.sort(key=lambda each: each.course.lane_lengths.max())
         self._batches, self._seed = (
             [pool[at : at + run.scenarios] for at in range(0, len(pool), run.scenarios)],
@@ -178,7 +181,7 @@ class LayerLearner:
         self._random = np.random.default_rng([self._seed, steps])
         self._turns = itertools.cycle(self._random.permutation(len(self._batches)))
 
-    def update(self, done: float) -> Round:
+    def update(self, done: float) -> UpdateResult:
         pilot, scenarios, supervised = self.module, self._batches[next(self._turns)], "force" in self.module.parts
         metrics, truths, kept = pilot.fly(
             scenarios, self._random.integers(10**6, 2**31, len(scenarios)).tolist(), self._random
@@ -206,7 +209,7 @@ class LayerLearner:
             torch.nn.utils.clip_grad_norm_(pilot.parameters(), 0.05)
             self.optimiser.step()
         flights = [{"cost": each["cost"], "sfte": each["sfte"]} for each in metrics]
-        return Round(len(truths) * flown[1][0].size, flights)
+        return UpdateResult(len(truths) * flown[1][0].size, flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
         np.savez(path, **{name: values.numpy() for name, values in self.module.state_dict().items()})

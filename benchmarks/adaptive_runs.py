@@ -13,22 +13,22 @@ import numpy as np
 
 from ffmpcc_agents.benchmark.statistics import mean_interval
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS, forest_course
-from ffmpcc_agents.benchmark.trials import Entrant
+from ffmpcc_agents.benchmark.trials import PolicyEntry
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.mpc.gains import load_gains
-from ffmpcc_agents.training.adaptive import course
-from ffmpcc_agents.training.curriculum import training_scenarios
+from ffmpcc_agents.training.adaptive import training_scenario
+from ffmpcc_agents.training.loop import train
 from ffmpcc_agents.training.recipes import RECIPES
-from ffmpcc_agents.training.search import ROUND, tune
-from ffmpcc_agents.training.training import train
+from ffmpcc_agents.training.scenarios import training_scenarios
+from ffmpcc_agents.training.search import CANDIDATES_PER_BATCH, tune
 from ffmpcc_env import Scenario, load_scenario
-from ffmpcc_env.internal import write_text
+from ffmpcc_env.files.storage import write_text
 
 FOLDER = Path("results/adaptive-study")
 SNAPSHOTS = (0.08, 0.2, 0.5, 1.0)  # parts of a training, after which its weights are kept
 SEARCHES: dict[str, Callable[[], list[Scenario]]] = {  # as many as `ffmpcc tune` flies, and the last are its own
-    "harsh": lambda: [course(0, index, "harsh") for index in range(24)],
-    "forest": lambda: [course(0, index, "paper", 50) for index in range(24)],
+    "harsh": lambda: [training_scenario(0, index, "harsh") for index in range(24)],
+    "forest": lambda: [training_scenario(0, index, "paper", 50) for index in range(24)],
     "paper and field": lambda: training_scenarios(24, 0),
 }
 KEYS = ("success", "cost", "sfte", "completion_time", "path_error_mean", "min_clearance")
@@ -67,7 +67,7 @@ def searched(kind: str) -> list[tuple[float, dict[str, float]]]:
     rounds, scenarios = _load(index := folder / "rounds.json") or [], None
     while not rounds or rounds[-1][0] < budget:
         start, scenarios = time.process_time(), scenarios or SEARCHES[kind]()
-        tune(Entrant.parse("ffmpcc"), scenarios, ROUND * (len(rounds) + 1), 0, folder, 1, None)
+        tune(PolicyEntry.parse("ffmpcc"), scenarios, CANDIDATES_PER_BATCH * (len(rounds) + 1), 0, folder, 1, None)
         seconds = (rounds[-1][0] if rounds else 0.0) + time.process_time() - start
         rounds.append((seconds, load_gains(folder / "gains.yaml")))
         _store(index, rounds)

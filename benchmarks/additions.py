@@ -12,13 +12,14 @@ import numpy as np
 from measuring import show
 
 import ffmpcc_agents
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.policy.batch import BatchPolicy, Seen
+from ffmpcc_agents.policy.batch import BatchPolicy
+from ffmpcc_agents.policy.observations import ObservationBatch
 from ffmpcc_env import generate_scenario, load_scenario
-from ffmpcc_env.files.tables import number
-from ffmpcc_env.numerics.compiling import Array
-from ffmpcc_env.numerics.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.schema import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
+from ffmpcc_env.files.tables import format_number
 
 TIME_LIMIT = 40  # seconds: over twice what any of these flights needs
 POLICIES = ("ffmpcc", "ffmpcc_paper")
@@ -52,7 +53,7 @@ class OnePlanDropped(BatchPolicy):
     def _start(self, rows: int) -> None:
         self._policy.reset(self._briefings)
 
-    def decide(self, seen: Seen) -> tuple[Array, Array]:
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
         (controls, plans), dropped = self._policy.decide(seen), seen.rows % self._team == 1
         state = seen.own["state"][dropped, None]
         plans[dropped] = state[..., POSITION] + state[..., VELOCITY] * PLAN_STEP * np.arange(PLAN_POINTS)[:, None]
@@ -83,10 +84,12 @@ def compared(before: list[Any], after: list[Any]) -> list[str]:
         return [
             f"{arrived.sum()}/{len(flights)}",
             *(
-                number(float(np.mean([flights[index][name] for index in counted])) if len(counted) else None, digits)
+                format_number(
+                    float(np.mean([flights[index][name] for index in counted])) if len(counted) else None, digits
+                )
                 for name, digits in FIGURES.items()
             ),
-            number(min(each["min_separation"] for each in flights), 2),
+            format_number(min(each["min_separation"] for each in flights), 2),
         ]
 
     return [f"{old} → {new}" for old, new in zip(cells(before, after), cells(after, before), strict=True)]

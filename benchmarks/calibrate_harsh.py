@@ -14,10 +14,10 @@ from scipy.spatial.transform import Rotation
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
-from ffmpcc_agents.policy.stepping import seen_in, step_with
-from ffmpcc_env.numerics.layout import ATTITUDE, GRAVITY, VELOCITY
-from ffmpcc_env.scenario.presets import PRESETS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
+from ffmpcc_agents.policy.batch import observe_batch, step_with
+from ffmpcc_env.core.schema import ATTITUDE, GRAVITY, VELOCITY
+from ffmpcc_env.scenario.conditions import PRESETS
 from ffmpcc_env.world.world import World
 
 SEEDS = range(100, 104)
@@ -33,7 +33,7 @@ def samples(aerodynamics: dict[str, Any], seeds: Sequence[int]) -> tuple[np.ndar
     policy.reset(world.briefings)
     steps = []
     while (flying := world.flying).any():
-        before, seen = world.drones[flying], seen_in(world)
+        before, seen = world.drones[flying], observe_batch(world)
         step_with(world, seen, *policy.decide(seen))
         steps.append([before.ravel(), world.drones[flying].ravel()])
     ends = np.concatenate(steps, axis=1)

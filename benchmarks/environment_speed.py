@@ -10,8 +10,8 @@ from measuring import machine, medians, one_core, seconds, show
 
 import ffmpcc_env
 from ffmpcc_env.files.storage import cache_directory
-from ffmpcc_env.vehicle.motion import substeps_of
-from ffmpcc_env.world.physics import move
+from ffmpcc_env.vehicle.dynamics import substeps_of
+from ffmpcc_env.world.physics.motion import move
 from ffmpcc_env.world.world import World
 
 WORLDS, CRAZYFLOW_SUBSTEPS = 1024, 10
@@ -40,7 +40,7 @@ def physics() -> float:
     world.reset(seeds=range(WORLDS))
     controls = np.random.default_rng(0).uniform(2.9, 3.0, (WORLDS, 3, 4))
     arguments = (np.arange(WORLDS), world.period, world.flights, world.nominals, world.ranges, 0, controls)
-    arguments += (np.empty((0, 0, 3)), world.bodies, world.drones, world.history)
+    arguments += (np.empty((0, 0, 3)), world.bodies, world.drones, world.control_history)
     return seconds(lambda: [move(*arguments) for _ in range(100)]) / (
         100 * controls[..., 0].size * substeps_of(world.period)
     )

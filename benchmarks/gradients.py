@@ -10,7 +10,7 @@ from measuring import in_turns, machine, one_core, ratio, seconds, show
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.solvers.interface import FLIGHT_TOLERANCE
 
 WORLDS = 64

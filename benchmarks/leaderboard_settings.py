@@ -17,13 +17,14 @@ from filelock import FileLock
 
 import ffmpcc_agents
 from ffmpcc_agents.baselines.geometric.policy import UNUSED_GAINS
-from ffmpcc_agents.benchmark.identity import fingerprint
+from ffmpcc_agents.benchmark.fingerprints import fingerprint
 from ffmpcc_agents.benchmark.leaderboard import tuning
 from ffmpcc_agents.benchmark.leaderboard.parts import PARTS
-from ffmpcc_agents.benchmark.leaderboard.tuning import Choice
-from ffmpcc_agents.benchmark.trials import Entrant
-from ffmpcc_agents.benchmark.workers import Map, workers_for
-from ffmpcc_env.internal import dump_yaml, parse_yaml, read_text, write_text
+from ffmpcc_agents.benchmark.leaderboard.tuning import Configuration
+from ffmpcc_agents.benchmark.trials import PolicyEntry
+from ffmpcc_agents.benchmark.workers import ParallelMap, worker_pool
+from ffmpcc_env.files.safe_yaml import dump_yaml, parse_yaml
+from ffmpcc_env.files.storage import read_text, write_text
 
 CANDIDATES = 48  # that each policy may fly on the screening flights
 FIRST_STEP, LAST_STEP = 2.0, 1.05  # factors by which a setting is changed
@@ -44,22 +45,24 @@ OPTIONS = (
 LIMITS = {"thrust_share": (0.01, 1.0), "waypoint_spacing": (1.0, math.inf)}  # closer waypoints take too long to plan
 
 
-def default_settings(entrant: Entrant) -> dict[str, float]:
+def default_settings(entry: PolicyEntry) -> dict[str, float]:
     """The values that a search starts from. A gain of zero switches its term off, and stays."""
-    policy = entrant.make()
-    options = {} if entrant.is_made else dict(getattr(policy, "options", {}))
+    policy = entry.make()
+    options = {} if entry.is_made else dict(getattr(policy, "options", {}))
     gains = {name: gain for name, gain in getattr(policy, "gains", {}).items() if gain}
     return {name: options[name] for name in OPTIONS if name in options} | gains
 
 
-def in_mode(control: str, settings: Mapping[str, float]) -> Choice:
+def in_mode(control: str, settings: Mapping[str, float]) -> Configuration:
     """The choice without the settings that this mode does not use."""
-    return Choice(control, {name: value for name, value in settings.items() if name not in UNUSED_GAINS[control]})
+    return Configuration(
+        control, {name: value for name, value in settings.items() if name not in UNUSED_GAINS[control]}
+    )
 
 
 def coordinate_search(
-    evaluate: Callable[[Choice], float], modes: Sequence[str], defaults: Mapping[str, float]
-) -> tuple[list[Choice], int]:
+    evaluate: Callable[[Configuration], float], modes: Sequence[str], defaults: Mapping[str, float]
+) -> tuple[list[Configuration], int]:
     """Return the best settings in the best mode and in the next best, and the number of candidates that were flown.
 
     Each round tries every mode, and then multiplies or divides each setting for as long as that helps. A setting that
@@ -67,7 +70,7 @@ def coordinate_search(
     """
     values: dict[str, float] = {}
 
-    def value(choice: Choice) -> float:
+    def value(choice: Configuration) -> float:
         key = fingerprint(choice)
         if key not in values and len(values) < CANDIDATES:
             values[key] = evaluate(choice)
@@ -109,29 +112,29 @@ def final_flights() -> tuning.Flights:
     }
 
 
-def search(entrant: Entrant, checkpoints: Path, run: Map) -> dict[str, object]:
+def search(entry: PolicyEntry, checkpoints: Path, run: ParallelMap) -> dict[str, object]:
     """Search on the screening flights. Then the final flights choose between what was found and the defaults."""
     stages = {"screening": tuning.screening_flights(), "final": final_flights()}
     keys = {stage: [trial.key for part in flights.values() for trial in part] for stage, flights in stages.items()}
 
-    def evaluate(choice: Choice, stage: str = "screening") -> float:
-        file = checkpoints / f"{fingerprint([entrant.identity, choice, keys[stage]])}.json"
+    def evaluate(choice: Configuration, stage: str = "screening") -> float:
+        file = checkpoints / f"{fingerprint([entry.identity, choice, keys[stage]])}.json"
         if not file.exists():
-            changed = tuning.with_settings(entrant, choice.settings)
+            changed = tuning.with_settings(entry, choice.settings)
             write_text(file, json.dumps(tuning.mean_costs(changed, choice.control, stages[stage], run)))
         objective = tuning.objective(json.loads(read_text(file)))
-        print(f"{entrant.label} {stage} {objective:.3f} {choice.control} {dict(choice.settings)}", flush=True)
+        print(f"{entry.label} {stage} {objective:.3f} {choice.control} {dict(choice.settings)}", flush=True)
         return objective
 
-    modes = tuning.control_modes_of(entrant)
-    found, candidates = coordinate_search(evaluate, modes, default_settings(entrant))
-    best = min([*(Choice(each.control, {}) for each in found), *found], key=lambda each: evaluate(each, "final"))
+    modes = tuning.control_modes_of(entry)
+    found, candidates = coordinate_search(evaluate, modes, default_settings(entry))
+    best = min([*(Configuration(each.control, {}) for each in found), *found], key=lambda each: evaluate(each, "final"))
     return {
         "control": best.control,
         "settings": dict(best.settings),
         "candidates": candidates,
         "objective": round(evaluate(best, "final"), 2),
-        "objective_of_defaults": round(evaluate(Choice(modes[0], {}), "final"), 2),
+        "objective_of_defaults": round(evaluate(Configuration(modes[0], {}), "final"), 2),
     }
 
 
@@ -150,9 +153,9 @@ def main() -> None:
     parser.add_argument("--checkpoints", type=Path, default=Path("results/leaderboard-settings"))
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    with workers_for(arguments.workers, None) as run:
+    with worker_pool(arguments.workers, None) as run:
         for name in arguments.policies:
-            result = search(Entrant.parse(name), arguments.checkpoints, run)
+            result = search(PolicyEntry.parse(name), arguments.checkpoints, run)
             print(name, result)
             if name in ffmpcc_agents.policy_names():
                 keep(name, result, arguments.checkpoints)

@@ -8,7 +8,7 @@ from measuring import show
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 
 RATES = [  # the control rate, the stages, the stage time and the control mode
     *((rate, 20, 0.05, "rotors") for rate in (50, 10, 25, 100, 200)),

@@ -8,7 +8,7 @@ from measuring import machine, medians, one_core, seconds, show
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.solvers.interface import Batch, Result, Solver
 
 WORLDS, STEPS = 64, 300

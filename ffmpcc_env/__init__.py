@@ -9,8 +9,8 @@ import gymnasium
 import pettingzoo
 
 from .course.course import Course
-from .envs.aec import env
 from .envs.parallel import FormationEnv as parallel_env
+from .envs.parallel import env
 from .envs.vector import FormationVectorEnv as vector_env
 from .files.errors import InputError
 from .logs.scoring import score_log
@@ -20,10 +20,10 @@ from .scenario.generator import generate_scenario
 from .scenario.loading import load_scenario, save_scenario, scenario_names
 from .scenario.scenario import Scenario
 from .simulators.interface import Simulator
-from .vehicle.motion import rollout
 from .vehicle.parameters import Vehicle
-from .world.metrics import measure
-from .world.truth import Truth
+from .vehicle.rollout import rollout
+from .world.offline import measure
+from .world.records import Truth
 
 __all__ = [
     "Briefing",

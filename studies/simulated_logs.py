@@ -1,7 +1,7 @@
 """Measure how a log's rate, gaps, waiting time and noise change the metrics that `score_log` computes from it.
 
-FF-MPCC flies the paper's nine scenarios under `paper` and `field` conditions. Each flight is turned into several kinds of
-log and scored. The table gives the largest difference from the flight's own metrics among the 18 flights.
+FF-MPCC flies the nine scenarios of the paper under `paper` and `field` conditions. Each flight is turned into several
+kinds of log and scored. The table gives the largest difference from the true metrics among the 18 flights.
 """
 
 import warnings

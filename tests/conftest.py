@@ -6,7 +6,7 @@ import pytest
 
 import ffmpcc_env
 from ffmpcc_agents.cli import main
-from ffmpcc_env.numerics import compiling
+from ffmpcc_env import compiler
 
 DATA = Path(__file__).parent / "data"
 SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
@@ -21,7 +21,7 @@ def pytest_collection_modifyitems(items):
 def no_slow_compiling():
     """A kernel that the lean compiler cannot take would still run, and only make the first flight late."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling, "_report", pytest.fail)
+        patch.setattr(compiler, "_report", pytest.fail)
         yield
 
 

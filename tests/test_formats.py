@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import Results, demonstrations, fly, make
-from ffmpcc_agents.benchmark.leaderboard.standings import standings_in
-from ffmpcc_agents.learned.network import Network
-from ffmpcc_agents.training import training
+from ffmpcc_agents.benchmark.leaderboard.standings import load_standings
+from ffmpcc_agents.learned.network import Actor
+from ffmpcc_agents.training import loop
 from ffmpcc_env import InputError, Recording, load_scenario, measure, parallel_env, save_scenario
-from ffmpcc_env.files.archive import load_archive, save_archive
-from ffmpcc_env.world.tables import shortest_time
+from ffmpcc_env.files.storage import load_archive, save_archive
+from ffmpcc_env.world.parameters import shortest_time
 
 
 @pytest.fixture
@@ -97,7 +97,7 @@ def test_gains_of_version_1(first):
 
 def test_weights_of_version_1(first):
     assert make(str(first / "weights.npz")).control_modes == ("rates",)
-    np.testing.assert_allclose(Network.load(first / "weights.npz")(np.full((1, 52), 3.0)), np.tanh(52 / 64 - 0.5))
+    np.testing.assert_allclose(Actor.load(first / "weights.npz")(np.full((1, 52), 3.0)), np.tanh(52 / 64 - 0.5))
 
 
 def test_a_tuner_of_version_1_still_sees_what_it_was_trained_on(first):
@@ -120,10 +120,10 @@ def test_demonstrations_of_version_1_have_the_columns_of_today(first):
 
 
 def test_a_training_of_version_1_resumes(first, cli, monkeypatch):
-    saved, save = [], training.save_checkpoint
-    monkeypatch.setattr(training, "CHECKPOINT_PERIOD", 0)
+    saved, save = [], loop.save_checkpoint
+    monkeypatch.setattr(loop, "CHECKPOINT_PERIOD", 0)
     monkeypatch.setattr(
-        training, "save_checkpoint", lambda kept, path: (saved.append(kept.state["steps"]), save(kept, path))
+        loop, "save_checkpoint", lambda kept, path: (saved.append(kept.state["steps"]), save(kept, path))
     )
     shutil.copytree(first / "training", "old")
     assert cli("train", "tuner", "--scenarios", 2, "--steps", 864, "--threads", 1, "--out", "old")[0] == 0
@@ -131,7 +131,7 @@ def test_a_training_of_version_1_resumes(first, cli, monkeypatch):
     counts = [max(each[name] for name in each if name.endswith(".step")) for each in (stopped, ended)]
     assert counts[1] == 3 * counts[0]
     assert saved == [576, 864]
-    assert Network.load("old/policy.npz").about["processor_seconds"] is None  # that of its start is not known
+    assert Actor.load("old/policy.npz").about["processor_seconds"] is None  # that of its start is not known
 
 
 def test_a_search_of_version_1_resumes(first, cli):
@@ -186,11 +186,11 @@ def test_a_search_and_a_training_of_version_2_resume(first, second, cli):
     assert ("(score 2)" in out, "3 trials" in out) == (True, True)
     status, _, said = cli("train", "tuner", "--scenarios", 2, "--steps", 576, "--threads", 1, "--out", "training")
     assert (status, "score 1" in said) == (0, False)
-    assert Network.load("training/policy.npz").about["steps"] == 576
+    assert Actor.load("training/policy.npz").about["steps"] == 576
 
 
 def test_a_leaderboard(second):
-    standings = standings_in(second / "leaderboard")
+    standings = load_standings(second / "leaderboard")
     stored = json.loads((second / "leaderboard" / "leaderboard.json").read_text())
     assert [(row["policy"], row["arrived"]) for row in standings.rows] == [("ffmpcc", 2), ("ppo", 2)]
     for row, then in zip(standings.rows, stored["rows"], strict=True):
@@ -201,7 +201,7 @@ def test_a_leaderboard(second):
 
 def test_a_leaderboard_of_version_2_keeps_its_entries_settings(data):
     folder = data / "formats" / "3" / "leaderboard"
-    standings, stored = standings_in(folder), json.loads((folder / "leaderboard.json").read_text())
+    standings, stored = load_standings(folder), json.loads((folder / "leaderboard.json").read_text())
     for row, then in zip(standings.rows, stored["rows"], strict=True):
         assert {name: row[name] for name in then} == pytest.approx(then)
     entry = standings.entries["geometric"]

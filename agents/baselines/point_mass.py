@@ -7,7 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ffmpcc_env.internal import GRAVITY, Array
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.schema import GRAVITY
 
 MARGIN = 1 - 1e-6  # keeps IPOPT's tolerance inside the limits
 

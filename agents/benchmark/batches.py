@@ -3,20 +3,20 @@
 from collections.abc import Container
 from typing import Any
 
-from ffmpcc_env.internal import SCORE_VERSION
+from ffmpcc_env.world.evaluation.score import SCORE_VERSION
 
 from ..flying.flight import fly_many
 from ..policy.batch import BatchPolicy
-from .trials import Entrant, Trial, checked_simulator, run_trial
+from .trials import PolicyEntry, Trial, checked_simulator, run_trial
 
 # Drones in a batch, which then takes some ten seconds. A kill loses no more, and the workers end together.
 DRONES, DRONES_IN_A_SIMULATOR = 400, 18
 
 
-def flies_batches(entrant: Entrant) -> bool:
+def flies_batches(entry: PolicyEntry) -> bool:
     """Whether a policy can fly many flights at once. A batch calls `decide`, so it would skip a user's own `act`."""
     try:
-        policy = entrant.make()
+        policy = entry.make()
         return isinstance(policy, BatchPolicy) and policy.act.__module__.startswith("ffmpcc_agents.")
     except (Exception, SystemExit):  # its trials will say what it raised
         return False
@@ -24,15 +24,15 @@ def flies_batches(entrant: Entrant) -> bool:
 
 def batches_of(trials: list[Trial], alone: Container[str] = ()) -> list[list[Trial]]:
     """Put each trial in one batch. It is alone there if its policy flies no batches, or is labelled in `alone`."""
-    entrants = {id(trial.entrant): trial.entrant for trial in trials}
-    able = {key: entrant.label not in alone and flies_batches(entrant) for key, entrant in entrants.items()}
+    entrants = {id(trial.entry): trial.entry for trial in trials}
+    able = {key: entry.label not in alone and flies_batches(entry) for key, entry in entrants.items()}
     groups: dict[Any, list[Trial]] = {}
     for trial in trials:
-        setting = id(trial.entrant), id(trial.venue), trial.control, trial.control_rate, trial.conditions
+        setting = id(trial.entry), id(trial.venue), trial.control, trial.control_rate, trial.conditions
         groups.setdefault((*setting, trial.scenario.formation.team_size), []).append(trial)
     batches = []
-    for (entrant, *_, team), group in groups.items():
-        size = max(1, (DRONES_IN_A_SIMULATOR if group[0].venue else DRONES) // team) if able[entrant] else 1
+    for (entry, *_, team), group in groups.items():
+        size = max(1, (DRONES_IN_A_SIMULATOR if group[0].venue else DRONES) // team) if able[entry] else 1
         batches += [group[first : first + size] for first in range(0, len(group), size)]
     return batches
 
@@ -44,7 +44,7 @@ def run_batch(trials: list[Trial]) -> list[dict[str, Any]]:
         simulator = checked_simulator(first)
         scenarios, seeds = [trial.scenario for trial in trials], [trial.seed for trial in trials]
         try:
-            policy = first.entrant.make()
+            policy = first.entry.make()
             flights = fly_many(policy, scenarios, seeds, first.control, first.control_rate, simulator)
         except (Exception, SystemExit):
             pass

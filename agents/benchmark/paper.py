@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import Scenario, load_scenario
-from ffmpcc_env.internal import Table, number, refuse_to_overwrite, write_text
-from ffmpcc_env.internal.drawing import save_figure
+from ffmpcc_env.drawing.figures import save_figure
+from ffmpcc_env.files.storage import refuse_to_overwrite, write_text
+from ffmpcc_env.files.tables import Table, format_number
 
 from ..flying.flight import fly
 from ..mpc.gains import CONTOURING_GAINS, PAPER_GAINS
@@ -42,7 +43,7 @@ LATENCIES = (0.0, 0.02, 0.04, 0.06, 0.08, 0.1)  # seconds
 SWEEP_TIME_LIMIT = 30.0  # seconds: over twice the flight's normal time. A team that has stalled counts as broken.
 
 
-def published() -> dict[str, dict[str, float]]:
+def published_table() -> dict[str, dict[str, float]]:
     """The paper's Table I, by scenario, with the mean over the nine."""
     with Path(__file__).with_name("table1.csv").open(encoding="utf-8") as file:
         table = {row.pop("scenario"): {key: float(value) for key, value in row.items()} for row in csv.DictReader(file)}
@@ -54,19 +55,21 @@ def published() -> dict[str, dict[str, float]]:
 def _cells(row: Row) -> list[str]:
     return [
         arrived_cell(row),
-        *(number(row[name], digits, row[f"{name}_ci"]) for name, (_, _, digits) in COLUMNS.items()),
+        *(format_number(row[name], digits, row[f"{name}_ci"]) for name, (_, _, digits) in COLUMNS.items()),
     ]
 
 
 def _cut(ours: float | None, baseline: float | None) -> str:
-    return number(None) if ours is None or not baseline else f"{100 * (1 - ours / baseline):.0f}%"
+    return format_number(None) if ours is None or not baseline else f"{100 * (1 - ours / baseline):.0f}%"
 
 
 def beside_the_paper(summary: list[Row]) -> Table:
-    paper, rows = published(), []
+    paper, rows = published_table(), []
     for row in summary:
         method = METHODS[row["policy"]]
-        theirs = [number(paper[row["scenario"]][f"{method}_{key}"], digits) for key, _, digits in COLUMNS.values()]
+        theirs = [
+            format_number(paper[row["scenario"]][f"{method}_{key}"], digits) for key, _, digits in COLUMNS.values()
+        ]
         arrived, *ours = _cells(row)
         rows.append(
             [
@@ -85,7 +88,7 @@ def beside_the_paper(summary: list[Row]) -> Table:
 
 
 def _gain_table(summary: list[Row]) -> Table:
-    paper, means = published()[ALL], {row["policy"]: row for row in summary if row["scenario"] == ALL}
+    paper, means = published_table()[ALL], {row["policy"]: row for row in summary if row["scenario"] == ALL}
     rows = [
         [
             title,

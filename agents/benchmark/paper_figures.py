@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ffmpcc_env import Recording
-from ffmpcc_env.internal import POSITION
-from ffmpcc_env.internal.drawing import MARKERS, colour, draw_flight, new_figure
+from ffmpcc_env.core.schema import POSITION
+from ffmpcc_env.drawing.figures import MARKERS, draw_flight, new_figure
+from ffmpcc_env.drawing.scene import colour
 
 from ..baselines.pmm_nmpc import TrackingOptions, team_trajectory
 

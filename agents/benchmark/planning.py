@@ -8,54 +8,49 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ffmpcc_env import InputError, Scenario, Simulator, load_scenario
-from ffmpcc_env.internal import (
-    CONTROL_RATE,
-    Conditions,
-    ConditionsLike,
-    ForceHook,
-    Forces,
-    ScenarioLike,
-    SimulatorLike,
-    World,
-    bridge_to,
-    checked_seed,
-    period_of,
-)
+from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.envs.actions import ForceHook, Forces
+from ffmpcc_env.scenario.conditions import Conditions, ConditionsLike
+from ffmpcc_env.scenario.loading import ScenarioLike
+from ffmpcc_env.simulators.bridge import make_bridge
+from ffmpcc_env.simulators.registry import SimulatorLike
+from ffmpcc_env.world.parameters import checked_seed, period_of
+from ffmpcc_env.world.world import World
 
-from ..flying.choices import VehicleLike, with_changes, with_vehicle
 from ..flying.flight import control_in
+from ..flying.overrides import VehicleLike, parse_overrides, with_vehicle
 from ..flying.registry import Copies, find, is_policy, policy_names, refuse_network
-from ..learned.rates import warn_of_rate
-from .identity import code_fingerprint
+from ..learned.compatibility import warn_if_rate_differs
+from .fingerprints import code_fingerprint
 from .suites import PAPER_SCENARIOS, Suite, suite_named
 from .sweeps import Grid, SweepLike
-from .trials import Entrant, Trial, Venue, label_key
+from .trials import PolicyEntry, Trial, Venue, label_key
 
 OWN_CONDITIONS = "own"  # the label of a scenario's own conditions, unless they are a preset
 
 
-def entrants_of(policies: Any) -> list[Entrant]:
+def entrants_of(policies: Any) -> list[PolicyEntry]:
     """From a policy, a list of them, or a table of them by label. Each is a name, a class, or (either, options)."""
     if isinstance(policies, Mapping):
         return [dataclasses.replace(_entrant(policy), label=str(label)) for label, policy in policies.items()]
     return [_entrant(policy) for policy in (policies if isinstance(policies, list | tuple) else [policies])]
 
 
-def _entrant(policy: Any) -> Entrant:
-    if isinstance(policy, Entrant):
+def _entrant(policy: Any) -> PolicyEntry:
+    if isinstance(policy, PolicyEntry):
         return policy
     if isinstance(policy, str):
-        return Entrant.parse(policy)
+        return PolicyEntry.parse(policy)
     if isinstance(policy, tuple) and len(policy) == 2 and isinstance(policy[1], Mapping):
-        entrant = _entrant(policy[0])
+        entry = _entrant(policy[0])
         for name, value in policy[1].items():
-            entrant = entrant.with_value(name, value)
-        return entrant
+            entry = entry.with_value(name, value)
+        return entry
     if is_policy(policy):
-        return Entrant(type(policy).__name__, Copies(policy))
+        return PolicyEntry(type(policy).__name__, Copies(policy))
     refuse_network(policy, f"the {type(policy).__name__}")
     if callable(policy):
-        return Entrant(getattr(policy, "__name__", "policy"), policy)
+        return PolicyEntry(getattr(policy, "__name__", "policy"), policy)
     raise InputError(
         f"a policy is a name, a class or an object with reset() and act(), but this is a {type(policy).__name__}."
     )
@@ -67,11 +62,11 @@ def _conditions_by_label(conditions: Any) -> dict[str | None, ConditionsLike | N
     if isinstance(conditions, Mapping):
         if {"base", *Conditions.model_fields} & set(conditions):
             return {"custom": conditions}
-        return {str(label): with_changes(each) for label, each in conditions.items()}
+        return {str(label): parse_overrides(each) for label, each in conditions.items()}
     names = [conditions] if isinstance(conditions, str) else list(conditions)
     if not all(isinstance(name, str) for name in names):
         raise InputError("give conditions as names, or by label, as in {'lossy': {'radio': {'loss': 0.5}}}.")
-    return {name: with_changes(name) for name in names}
+    return {name: parse_overrides(name) for name in names}
 
 
 def _own_label(scenario: Scenario) -> str:
@@ -152,7 +147,7 @@ def plan_trials(
 
     venue = None if simulator is None else Venue.of(simulator)
     physics = venue.make() if venue else None
-    bridge = bridge_to(physics, control or "velocity", pushed=forces is not None)  # every simulator has that mode
+    bridge = make_bridge(physics, control or "velocity", pushed=forces is not None)  # every simulator has that mode
     vehicle_label = vehicle if isinstance(vehicle, str | None) else "custom"
     trial = functools.partial(
         Trial,
@@ -177,10 +172,10 @@ def plan_trials(
                     grid.refuse_undone(asked, flown[key], bridge.name)
             for scenario in flown.values() if grid.vehicle_fields else ():
                 World([scenario], control or "rotors", control_rate=control_rate)
-            for entrant, value in filter(None, (grid.entrant_at(point, each) for each in entrants)):
-                _check(entrant, control, period, physics)
+            for entry, value in filter(None, (grid.entrant_at(point, each) for each in entrants)):
+                _check(entry, control, period, physics)
                 trials += [
-                    trial(entrant, flown[key], labels[key], value, seed=seed)
+                    trial(entry, flown[key], labels[key], value, seed=seed)
                     for row in rows
                     for key, seed in zip(map(id, row), seed_list, strict=True)
                 ]
@@ -189,14 +184,14 @@ def plan_trials(
     return trials
 
 
-def _check(entrant: Entrant, control: str | None, period: float, simulator: Simulator | None) -> None:
+def _check(entry: PolicyEntry, control: str | None, period: float, simulator: Simulator | None) -> None:
     """A user's own code is first run in its trials, where it may raise."""
-    if isinstance(entrant.policy, str) and (entrant.policy in policy_names() or entrant.policy.endswith(".npz")):
-        policy = entrant.make()
-        warn_of_rate(policy, period)
+    if isinstance(entry.policy, str) and (entry.policy in policy_names() or entry.policy.endswith(".npz")):
+        policy = entry.make()
+        warn_if_rate_differs(policy, period)
         modes = getattr(policy, "control_modes", None)
-        bridge_to(simulator, control or control_in(simulator, policy))
+        make_bridge(simulator, control or control_in(simulator, policy))
         if modes and control and control not in modes:
-            raise InputError(f"{entrant.label} flies in {' or '.join(modes)} control, not in {control} control.")
-    elif isinstance(factory := find(entrant.policy), Copies):
-        warn_of_rate(factory.policy, period)
+            raise InputError(f"{entry.label} flies in {' or '.join(modes)} control, not in {control} control.")
+    elif isinstance(factory := find(entry.policy), Copies):
+        warn_if_rate_differs(factory.policy, period)

@@ -3,9 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ffmpcc_env.internal.drawing import MARKERS, colour, new_figure, plain
+from ffmpcc_env.drawing.figures import MARKERS, escape_label, new_figure
+from ffmpcc_env.drawing.scene import colour
 
-from .statistics import ALL, PLACES, Row, overall, repeat_unswept
+from .statistics import ALL, PLACES, Row, overall_rows, repeat_unswept
 from .sweeps import NOT_SWEPT, SEPARATOR, point_of
 
 AXES = {
@@ -27,7 +28,7 @@ def _series(rows: list[Row]) -> dict[str, list[Row]]:
     series: dict[str, list[Row]] = {}
     for row in rows:
         names = [row["policy"], *([row["conditions"]] if several else []), *filter(None, map(row.get, PLACES))]
-        series.setdefault(plain(", ".join(names)), []).append(row)
+        series.setdefault(escape_label(", ".join(names)), []).append(row)
     return series
 
 
@@ -44,7 +45,7 @@ def _along_first_axis(row: Row, sweep: str) -> Row:
 
 
 def plot_sweep(summary: list[Row], sweep: str) -> Figure:
-    rows = repeat_unswept([_along_first_axis(row, sweep) for row in overall(summary)])
+    rows = repeat_unswept([_along_first_axis(row, sweep) for row in overall_rows(summary)])
     swept = sweep.partition(SEPARATOR)[0]
     values = list({repr(row["sweep"]): row["sweep"] for row in rows}.values())
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
@@ -52,7 +53,7 @@ def plot_sweep(summary: list[Row], sweep: str) -> Figure:
     for axis, (name, title) in zip(axes.flat, AXES.items(), strict=True):
         for index, (label, series) in enumerate(_series(rows).items()):
             series = sorted(series, key=lambda row: row["sweep"]) if numeric else series
-            x = [row["sweep"] if numeric else plain(row["sweep"]) for row in series]
+            x = [row["sweep"] if numeric else escape_label(row["sweep"]) for row in series]
             y, spread = _column(series, name), _column(series, f"{name}_ci")
             if name == "success_rate":
                 spread = np.abs([_column(series, "success_low") - y, _column(series, "success_high") - y])
@@ -71,14 +72,14 @@ def plot_sweep(summary: list[Row], sweep: str) -> Figure:
     if positive and max(positive) > 30 * min(positive):
         axes[0, 0].set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(positive))), linscale=0.7)
     for axis in axes[1]:
-        axis.set_xlabel(plain(swept) + (f" ({UNITS[swept]})" if swept in UNITS else ""))
+        axis.set_xlabel(escape_label(swept) + (f" ({UNITS[swept]})" if swept in UNITS else ""))
     axes[1, 1].set_ylim(-0.05, 1.05)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
 def plot_trade_off(summary: list[Row]) -> Figure:
-    rows = overall(summary)
+    rows = overall_rows(summary)
     figure, axes = new_figure(1, 1, (7.0, 4.0))
     axis = axes[0, 0]
     for index, (label, (row,)) in enumerate(_series(rows).items()):

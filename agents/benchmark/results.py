@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import SCORE_VERSION, PathLike, Table, number, refuse_to_overwrite, to_csv, unknown, write_text
+from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.files.storage import PathLike, refuse_to_overwrite, write_text
+from ffmpcc_env.files.tables import Table, format_number, to_csv
+from ffmpcc_env.world.evaluation.score import SCORE_VERSION
 
 from .statistics import PLACES, Row, compare, count_repeats, summarise
 from .store import FORMAT_VERSION, Store
@@ -15,11 +18,16 @@ from .sweeps import SEPARATOR, point_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FIGURES = {"completion_time": ("time (s)", 2), "sfte": ("SFTE (m)", 3), "mapde": ("MAPDE (m)", 3), "cost": ("cost", 2)}
+METRIC_COLUMNS = {
+    "completion_time": ("time (s)", 2),
+    "sfte": ("SFTE (m)", 3),
+    "mapde": ("MAPDE (m)", 3),
+    "cost": ("cost", 2),
+}
 
 
-def figure_cells(row: Row, sign: str = "") -> list[str]:
-    return [number(row[name], digits, row[f"{name}_ci"], sign) for name, (_, digits) in FIGURES.items()]
+def metric_cells(row: Row, sign: str = "") -> list[str]:
+    return [format_number(row[name], digits, row[f"{name}_ci"], sign) for name, (_, digits) in METRIC_COLUMNS.items()]
 
 
 def arrived_cell(row: Row) -> str:
@@ -27,7 +35,7 @@ def arrived_cell(row: Row) -> str:
 
 
 def milliseconds(seconds: float | None) -> str:
-    return number(None if seconds is None else 1000 * seconds, 2)
+    return format_number(None if seconds is None else 1000 * seconds, 2)
 
 
 class Results:
@@ -88,7 +96,7 @@ class Results:
         """
         labels = list(dict.fromkeys(trial["policy"] for trial in self.trials))
         if baseline is not None and baseline not in labels:
-            raise unknown("policy", baseline, labels)
+            raise unknown_name("policy", baseline, labels)
         return [row | {"score": self.score} for row in compare(self.trials, baseline or labels[0])]
 
     def plot(self) -> "Figure":
@@ -104,7 +112,7 @@ class Results:
             folder: where to write them. It is made if need be.
             overwrite: replace files that are there already. By default that is an error.
         """
-        from ffmpcc_env.internal.drawing import save_figure
+        from ffmpcc_env.drawing.figures import save_figure
 
         summary, paired, tables = self.summary(), self.paired(), self._tables()
         data = {
@@ -162,7 +170,9 @@ class Results:
         return [str(each) for each in (*names, *point_of(row["sweep"], self.sweep).values())]
 
     def _figure_titles(self) -> list[str]:
-        return [f"{title} (score {self.score})" if name == "cost" else title for name, (title, _) in FIGURES.items()]
+        return [
+            f"{title} (score {self.score})" if name == "cost" else title for name, (title, _) in METRIC_COLUMNS.items()
+        ]
 
     def _tables(self) -> list[Table]:
         labels = self._label_titles()
@@ -171,9 +181,9 @@ class Results:
             [
                 *self._labels(row),
                 arrived_cell(row),
-                *figure_cells(row),
+                *metric_cells(row),
                 " / ".join(milliseconds(row[f"solve_time_p{percent}"]) for percent in (50, 95, 99)),
-                number(None if row["bytes_broadcast"] is None else row["bytes_broadcast"] / 1000, 0),
+                format_number(None if row["bytes_broadcast"] is None else row["bytes_broadcast"] / 1000, 0),
             ]
             for row in self.summary()
         ]
@@ -181,7 +191,7 @@ class Results:
         caption += f" Unfinished: {self.missing} trials have not been flown." if self.missing else ""
         tables = [Table([*labels, "arrived", *figures, "solve p50/95/99 (ms)", "sent (kB)"], rows, caption)]
         if paired := self.paired():
-            rows = [[*self._labels(row), str(row["pairs"]), *figure_cells(row, "+")] for row in paired]
+            rows = [[*self._labels(row), str(row["pairs"]), *metric_cells(row, "+")] for row in paired]
             tables.append(
                 Table([*labels, "pairs", *figures], rows, f"Differences from {paired[0]['baseline']}, seed by seed.")
             )

@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, Forces, PathLike, ScenarioLike, SimulatorLike
+from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.envs.actions import Forces
+from ffmpcc_env.files.storage import PathLike
+from ffmpcc_env.scenario.loading import ScenarioLike
+from ffmpcc_env.simulators.registry import SimulatorLike
 
-from ..flying.choices import VehicleLike
+from ..flying.overrides import VehicleLike
 from ..flying.registry import find
 from .planning import plan_trials
-from .progress import progress_bar
 from .results import Results
 from .store import Store
 from .sweeps import SweepLike, name_of
 from .trials import Trial, run_trial
-from .workers import workers_for
+from .workers import progress_bar, worker_pool
 
 
 def bench(
@@ -90,7 +93,7 @@ def run_trials(
     title: str | None,
 ) -> Results:
     store = None if out is None else Store(Path(out))
-    code = [find(trial.entrant.policy) for trial in trials]
+    code = [find(trial.entry.policy) for trial in trials]
     code += [] if trials[0].forces is None else [trials[0].forces]
     if venue := trials[0].venue:
         code.append(venue.code)
@@ -98,7 +101,7 @@ def run_trials(
             raise InputError(f"{venue.name} flies in real time, one flight after another. Give no workers or cluster.")
         workers = 1 if venue.real_time else workers
     with (
-        workers_for(workers, cluster, {id(each): each for each in code}.values()) as run,
+        worker_pool(workers, cluster, {id(each): each for each in code}.values()) as run,
         store.opened_for(trials, sweep) if store else nullcontext(),
     ):
         rows = {index: row for index, trial in enumerate(trials) if store and (row := store.get(trial.key))}

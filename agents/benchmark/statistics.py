@@ -126,7 +126,7 @@ def summarise(trials: list[Row]) -> list[Row]:
     return rows
 
 
-def overall(summary: list[Row]) -> list[Row]:
+def overall_rows(summary: list[Row]) -> list[Row]:
     """The rows that are means over the scenarios, or those of the only scenario."""
     return list({_key(row, ("policy", *SETTING)): row for row in summary}.values())
 

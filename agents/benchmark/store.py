@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import check_format, distinct, locked, say_once, scenario_table, versions, write_text
+from ffmpcc_env.core.ragged import unique_by_identity
+from ffmpcc_env.files.cache import locked, print_once
+from ffmpcc_env.files.storage import check_format, package_versions, write_text
+from ffmpcc_env.scenario.loading import scenario_to_dict
 
 from .trials import Trial
 
@@ -23,7 +26,7 @@ def read_json(path: Path) -> Any:
 
 
 @contextmanager
-def claimed(folder: Path, marker: str) -> Iterator[None]:
+def claim_folder(folder: Path, marker: str) -> Iterator[None]:
     """Hold a folder for one run. It must be new, empty, or one that such a run has left its `marker` in."""
     if folder.is_file() or (
         folder.exists()
@@ -38,7 +41,7 @@ def claimed(folder: Path, marker: str) -> Iterator[None]:
         except TimeoutError:
             raise InputError(f"{folder}: another run is using this folder.") from None
         if reason:
-            say_once(f"The output folder cannot be locked ({reason}). Make sure that no other run uses it.")
+            print_once(f"The output folder cannot be locked ({reason}). Make sure that no other run uses it.")
         yield
 
 
@@ -58,7 +61,7 @@ class Store:
     @contextmanager
     def opened_for(self, trials: list[Trial], sweep: str | None) -> Iterator[None]:
         """Claim the folder. It may hold some of these trials already, but no others."""
-        with claimed(self.folder, MANIFEST):
+        with claim_folder(self.folder, MANIFEST):
             keys = [trial.key for trial in trials]
             if (self.folder / MANIFEST).exists():
                 old = self.manifest()
@@ -75,16 +78,18 @@ class Store:
             manifest = {
                 "format": "ffmpcc benchmark",
                 "version": FORMAT_VERSION,
-                "versions": versions(),
+                "versions": package_versions(),
                 "code": trials[0].code,
                 "sweep": sweep,
                 "control": trials[0].control,
-                "policies": {trial.entrant.label: trial.entrant.identity for trial in trials},
-                "scenarios": [scenario_table(each) for each in distinct([trial.scenario for trial in trials])[0]],
+                "policies": {trial.entry.label: trial.entry.identity for trial in trials},
+                "scenarios": [
+                    scenario_to_dict(each) for each in unique_by_identity([trial.scenario for trial in trials])[0]
+                ],
                 "trials": keys,
             }
             if venue := trials[0].venue:
-                manifest |= {"simulator": venue.name, "versions": {**versions(), **venue.versions}}
+                manifest |= {"simulator": venue.name, "versions": {**package_versions(), **venue.versions}}
             write_text(self.folder / MANIFEST, json.dumps(manifest), overwrite=True)
             yield
 

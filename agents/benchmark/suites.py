@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ffmpcc_env import Scenario, generate_scenario, load_scenario, scenario_names
-from ffmpcc_env.internal import unknown
+from ffmpcc_env.files.errors import unknown_name
 
 PAPER_SCENARIOS = tuple(
     f"{path}_{formation}"
@@ -68,5 +68,5 @@ def suite_named(name: str | Suite) -> Suite:
     if isinstance(name, Suite):
         return name
     if not (isinstance(name, str) and name in SUITES):
-        raise unknown("suite", name, SUITES)
+        raise unknown_name("suite", name, SUITES)
     return SUITES[name]

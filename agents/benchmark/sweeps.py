@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError, Scenario, Vehicle, load_scenario
-from ffmpcc_env.internal import Conditions, ConditionsLike, unknown
+from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.scenario.conditions import Conditions, ConditionsLike
 
-from ..flying.choices import nested, with_vehicle
+from ..flying.overrides import nested, with_vehicle
 from ..flying.registry import Copies, find
-from .trials import Entrant
+from .trials import PolicyEntry
 
 NOT_SWEPT = "(not swept)"  # stands for the value in the rows of a policy that has no such gain or option
 SEPARATOR = ","  # between the names of several axes
@@ -55,17 +56,17 @@ def _is_condition(name: str) -> bool:
     return name.partition(".")[0] in Conditions.model_fields
 
 
-def _settings_of(entrant: Entrant) -> list[str]:
+def _settings_of(entry: PolicyEntry) -> list[str]:
     """The gains and the options that a policy is known to have."""
-    factory = find(entrant.policy)
+    factory = find(entry.policy)
     if isinstance(factory, Copies):
-        return [*entrant.gain_names, *getattr(factory.policy, "option_names", ())]
+        return [*entry.gain_names, *getattr(factory.policy, "option_names", ())]
     try:
         parameters = list(inspect.signature(factory).parameters.values())
     except (TypeError, ValueError):
         parameters = []
     named = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
-    return [*entrant.gain_names, *getattr(factory, "option_names", ()), *named, *entrant.options]
+    return [*entry.gain_names, *getattr(factory, "option_names", ()), *named, *entry.options]
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Grid:
     policy_axes: dict[str, set[str]]
 
     @classmethod
-    def of(cls, sweep: SweepLike | None, entrants: Sequence[Entrant]) -> "Grid":
+    def of(cls, sweep: SweepLike | None, entrants: Sequence[PolicyEntry]) -> "Grid":
         """Decide what each axis changes: a condition, or else a policy's gain or option, or else the vehicle.
 
         A vehicle's field needs its prefix, as in "vehicle.max_speed", so that no option is ever mistaken for one.
@@ -102,7 +103,7 @@ class Grid:
             else:
                 fields = (f"vehicle.{each}" for each in Vehicle.model_fields)
                 known = dict.fromkeys([*itertools.chain(*settings.values()), *Conditions.model_fields, *fields])
-                raise unknown("gain, option, condition or vehicle field", name, known)
+                raise unknown_name("gain, option, condition or vehicle field", name, known)
         for name, labels in grid.policy_axes.items():
             if others := [label for label in settings if label not in labels]:
                 warnings.warn(
@@ -132,20 +133,20 @@ class Grid:
         swept = {name: value for name, value in point.items() if _is_condition(name)}
         return load_scenario(scenario, nested(swept)) if swept else scenario
 
-    def entrant_at(self, point: Point, entrant: Entrant) -> tuple[Entrant, Any] | None:
+    def entrant_at(self, point: Point, entry: PolicyEntry) -> tuple[PolicyEntry, Any] | None:
         """The entrant with the point's gains and options, and the `sweep` of its rows.
 
         It flies at only the first value of an axis that does not apply to it. At the others this returns None.
         """
         label = dict(point)
         for name, labels in self.policy_axes.items():
-            if entrant.label in labels:
-                entrant = entrant.with_value(name, point[name])
+            if entry.label in labels:
+                entry = entry.with_value(name, point[name])
             elif point[name] is self.axes[name][0]:
                 label[name] = NOT_SWEPT
             else:
                 return None
-        return entrant, label if len(label) > 1 else next(iter(label.values()), None)
+        return entry, label if len(label) > 1 else next(iter(label.values()), None)
 
     def refuse_undone(self, asked: Scenario, flown: Scenario, simulator: str) -> None:
         """Raise if a simulator would fly another value than a swept one."""

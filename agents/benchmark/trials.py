@@ -13,25 +13,17 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError, Recording, Scenario, Simulator
-from ffmpcc_env.internal import (
-    FAILURE_COST,
-    SCORE_VERSION,
-    UNFLOWN_COST,
-    Array,
-    ForceHook,
-    Forces,
-    SimulatorLike,
-    find_simulator,
-    make_simulator,
-    scenario_table,
-    versions_of,
-)
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.envs.actions import ForceHook, Forces
+from ffmpcc_env.scenario.loading import scenario_to_dict
+from ffmpcc_env.simulators.registry import SimulatorLike, find_simulator, make_simulator, simulator_versions
+from ffmpcc_env.world.evaluation.score import FAILURE_COST, SCORE_VERSION, UNFLOWN_COST
 
-from ..flying.choices import assignments
 from ..flying.flight import fly
+from ..flying.overrides import assignments
 from ..flying.registry import Copies, PolicyName, find, make
 from ..solvers.interface import SolverUnavailable
-from .identity import code_fingerprint, fingerprint, identity_of
+from .fingerprints import code_fingerprint, fingerprint, identity_of
 
 TIME_BINS = 50  # for each factor of ten, in the histograms of solve times
 
@@ -59,7 +51,7 @@ def _hook(extend: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Entrant:
+class PolicyEntry:
     """A policy with its options, under the label that tables show."""
 
     label: str
@@ -67,13 +59,13 @@ class Entrant:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def parse(cls, text: str) -> "Entrant":
+    def parse(cls, text: str) -> "PolicyEntry":
         """From "name" or "name,option=value,...". A gain may stand as an option."""
         name, *pairs = text.split(",")
-        entrant = cls(text, name.strip())
+        entry = cls(text, name.strip())
         for option, value in assignments(pairs, "ffmpcc,estimator=false").items():
-            entrant = entrant.with_value(option, value)
-        return entrant
+            entry = entry.with_value(option, value)
+        return entry
 
     @functools.cached_property
     def gain_names(self) -> tuple[str, ...]:
@@ -85,7 +77,7 @@ class Entrant:
             return own
         return tuple(make(self.policy, extend=self.options["extend"], solver="casadi").gains)  # it compiles nothing
 
-    def with_value(self, name: str, value: Any) -> "Entrant":
+    def with_value(self, name: str, value: Any) -> "PolicyEntry":
         """With a gain or an option changed.
 
         A gains file is read now and "module:function" is imported, so that their content is part of the entrant.
@@ -95,11 +87,11 @@ class Entrant:
         if isinstance(factory := find(self.policy), Copies):
             return self._made_with(factory, name, value)
         if name == "extend" and self.gain_names:
-            entrant = Entrant(self.label, self.policy, {**self.options, name: _hook(value)})
-            for early in [each for each in self.options if each in entrant.gain_names]:  # named before `extend` was
-                rest = {key: each for key, each in entrant.options.items() if key != early}
-                entrant = Entrant(self.label, self.policy, rest).with_value(early, self.options[early])
-            return entrant
+            entry = PolicyEntry(self.label, self.policy, {**self.options, name: _hook(value)})
+            for early in [each for each in self.options if each in entry.gain_names]:  # named before `extend` was
+                rest = {key: each for key, each in entry.options.items() if key != early}
+                entry = PolicyEntry(self.label, self.policy, rest).with_value(early, self.options[early])
+            return entry
         if name in self.gain_names:
             name, value = "gains", {name: value}
         if name == "gains" and self.gain_names and value is not None:
@@ -107,9 +99,9 @@ class Entrant:
                 **(self.options.get("gains") or {}),
                 **(value if isinstance(value, Mapping) else load_gains(str(value))),
             }
-        return Entrant(self.label, self.policy, {**self.options, name: value})
+        return PolicyEntry(self.label, self.policy, {**self.options, name: value})
 
-    def _made_with(self, factory: Copies, name: str, value: Any) -> "Entrant":
+    def _made_with(self, factory: Copies, name: str, value: Any) -> "PolicyEntry":
         """A policy that was given as an object is copied. Its gains can still be changed, but its options cannot."""
         from ..mpc.gains import with_changes
 
@@ -120,7 +112,7 @@ class Entrant:
             )
         policy = copy.deepcopy(factory.policy)
         policy.gains = with_changes(policy.gains, value if name == "gains" else {name: value})
-        return Entrant(self.label, Copies(policy, vars(factory).get("__module__")))
+        return PolicyEntry(self.label, Copies(policy, vars(factory).get("__module__")))
 
     @property
     def is_made(self) -> bool:
@@ -151,7 +143,10 @@ class Venue:
         found = find_simulator(given)
         simulator = make_simulator(found)
         return cls(
-            simulator if simulator.real_time else found, simulator.name, simulator.real_time, versions_of(simulator)
+            simulator if simulator.real_time else found,
+            simulator.name,
+            simulator.real_time,
+            simulator_versions(simulator),
         )
 
     def make(self) -> Simulator:
@@ -172,7 +167,7 @@ class Venue:
 
 @dataclass(frozen=True)
 class Trial:
-    entrant: Entrant
+    entry: PolicyEntry
     scenario: Scenario
     conditions: str  # the label of the scenario's conditions
     sweep: Any  # the value of what is swept, a table of values if there are several axes, or None
@@ -186,7 +181,7 @@ class Trial:
 
     @property
     def labels(self) -> dict[str, Any]:
-        names = {"policy": self.entrant.label, "scenario": self.scenario.name, "conditions": self.conditions}
+        names = {"policy": self.entry.label, "scenario": self.scenario.name, "conditions": self.conditions}
         names |= {"vehicle": self.vehicle} if self.vehicle else {}
         names |= {"simulator": self.venue.name} if self.venue else {}
         if self.forces is not None:
@@ -196,7 +191,7 @@ class Trial:
     @functools.cached_property
     def key(self) -> str:
         """A hash of everything that the result depends on."""
-        parts = [self.labels, self.entrant.identity, scenario_key(self.scenario), self.control, self.code]
+        parts = [self.labels, self.entry.identity, scenario_key(self.scenario), self.control, self.code]
         parts += [self.venue.identity] if self.venue else []
         parts += [] if self.forces is None else [identity_of(self.forces)]
         try:
@@ -209,7 +204,7 @@ class Trial:
 
 @functools.lru_cache(maxsize=64)
 def scenario_key(scenario: Scenario) -> str:
-    return fingerprint(scenario_table(scenario))
+    return fingerprint(scenario_to_dict(scenario))
 
 
 def checked_simulator(trial: Trial) -> Simulator | None:
@@ -218,9 +213,9 @@ def checked_simulator(trial: Trial) -> Simulator | None:
         raise InputError(
             "a worker has another version of ffmpcc or of its libraries. Install the same ones everywhere."
         )
-    find(trial.entrant.policy)  # a worker that cannot import the policy says nothing about the policy
+    find(trial.entry.policy)  # a worker that cannot import the policy says nothing about the policy
     simulator = trial.venue.make() if trial.venue else None
-    if trial.venue and simulator and versions_of(simulator) != trial.venue.versions:
+    if trial.venue and simulator and simulator_versions(simulator) != trial.venue.versions:
         raise InputError(f"a worker has another version of {trial.venue.name}. Install the same one everywhere.")
     return simulator
 
@@ -229,7 +224,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     """The trial's row. If the policy raises, that is its outcome."""
     simulator = checked_simulator(trial)
     try:
-        policy = trial.entrant.make()
+        policy = trial.entry.make()
         recording = fly(
             policy,
             trial.scenario,

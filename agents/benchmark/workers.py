@@ -10,12 +10,13 @@ from types import ModuleType
 from typing import Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import available_cores
+from ffmpcc_env.core.threads import available_cores
+from ffmpcc_env.files.tables import encodable
 
 from .sources import source_digests
 
 # Calls a function on each job, and yields (the job's index, the result) as each one ends.
-Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
+ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 
 
 def _numbered(work: Callable[[Any], Any], index: int, job: Any) -> tuple[int, Any]:
@@ -23,7 +24,7 @@ def _numbered(work: Callable[[Any], Any], index: int, job: Any) -> tuple[int, An
 
 
 @contextmanager
-def workers_for(count: int | None, cluster: str | None, code: Iterable[Any] = ()) -> Iterator[Map]:
+def worker_pool(count: int | None, cluster: str | None, code: Iterable[Any] = ()) -> Iterator[ParallelMap]:
     """`code` holds classes and functions whose files a cluster's workers may lack."""
     if count is not None and count < 1:
         raise InputError(f"workers must be at least 1, but is {count}.")
@@ -80,3 +81,22 @@ def _on_cores(
     with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=15, initializer=_nothing, initargs=token):
         parallel = Parallel(min(count, len(jobs)), return_as="generator_unordered", batch_size=1, max_nbytes=None)
         yield from parallel(delayed(_numbered)(work, index, job) for index, job in enumerate(jobs))
+
+
+# The progress bar. It goes to standard error, which leaves standard output to results.
+
+
+@contextmanager
+def progress_bar(title: str | None, total: float) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes how much is done. With no title, nothing is shown."""
+    if title is None:
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False, refresh_per_second=5) as bar:
+        task = bar.add_task(escape(encodable(title, sys.stderr)), total=total)
+        yield lambda done: bar.update(task, completed=done)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import spell_out_on_standard_streams
+from ffmpcc_env.files.tables import spell_out_on_standard_streams
 
 from ..solvers.interface import SolverUnavailable
 from . import benchmarking, flying, learning, reporting, scenarios, scoring

@@ -9,9 +9,10 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, parse_yaml
+from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.files.safe_yaml import parse_yaml
 
-from ..benchmark.identity import fingerprint
+from ..benchmark.fingerprints import fingerprint
 from ..benchmark.leaderboard.parts import PARTS
 from ..benchmark.planning import plan_trials
 from ..benchmark.running import run_trials

@@ -13,14 +13,14 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import load_scenario
-from ffmpcc_env.internal import CONTROL_RATE, printable
+from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.files.tables import printable
 
-from ..benchmark.progress import progress_bar
-from ..flying.choices import with_changes, with_vehicle
+from ..benchmark.workers import progress_bar
 from ..flying.flight import fly
-from ..flying.folder import check_free, save_flight
+from ..flying.outputs import check_free, metrics_table, save_flight
+from ..flying.overrides import parse_overrides, with_vehicle
 from ..flying.registry import make
-from ..flying.table import metrics_table
 from .options import (
     CONDITIONS_HELP,
     POLICY_HELP,
@@ -73,12 +73,12 @@ def run(
     as_json: Annotated[bool, Option("--json", help="Print the metrics as one JSON object, and nothing else.")] = False,
 ) -> None:
     """Fly one scenario and print its metrics."""
-    loaded = load_scenario(with_vehicle(load_scenario(scenario), vehicle), with_changes(conditions))
+    loaded = load_scenario(with_vehicle(load_scenario(scenario), vehicle), parse_overrides(conditions))
     if out:
         check_free(out, overwrite)
     with _output_to_stderr():
-        (entrant,) = entrants([policy], solver, gain, gains)
-        pilot = make(entrant.policy, **entrant.options)
+        (entry,) = entrants([policy], solver, gain, gains)
+        pilot = make(entry.policy, **entry.options)
         with progress_bar(None if as_json else printable(loaded.name), 1.0) as show:
             flown = fly(
                 pilot, loaded, simulator=simulator, control=control, control_rate=control_rate, seed=seed, on_step=show
@@ -101,11 +101,11 @@ def setup_acados(
     wheel: Annotated[Path | None, Option(metavar="FILE", help="The pinned wheel, if you have it already.")] = None,
 ) -> None:
     """Make the acados solver available. No other command downloads anything."""
-    from ..mpc.contouring_problem import contouring_problem
+    from ..mpc.additions.problem import full_problem
     from ..solvers import make_solver
     from ..solvers.acados.installation import set_up
 
     installation = set_up(wheel)
     print(f"Using {installation.origin}.", flush=True)
-    make_solver("acados", contouring_problem())
+    make_solver("acados", full_problem())
     print("acados is ready: fly with --solver acados.")

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from ffmpcc_env import load_scenario
 
-from ..learned.bridge import require_rl
+from ..integrations.adapters import require_rl_extra
 from .benchmarking import resumable
 from .options import Cluster, Gain, Gains, Solver, Workers, entrants
 
@@ -35,9 +35,9 @@ def tune(
     cluster: Cluster = None,
 ) -> None:
     """Search for the constant gains of least cost. The same command resumes, and more trials go on from there."""
-    require_rl("optuna")
+    require_rl_extra("optuna")
     from ..training import search
-    from ..training.curriculum import training_scenarios
+    from ..training.scenarios import training_scenarios
 
     flown = [load_scenario(name) for name in scenarios] if scenarios else training_scenarios(TUNING_SCENARIOS, seed)
     with resumable(out):
@@ -52,7 +52,7 @@ def train(
     steps: Annotated[
         int | None, Option(min=1, metavar="N", help="Steps of one drone. By default as for the shipped one.")
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="A short training, of under five minutes on one core.")] = False,
+    quick: Annotated[bool, Option("--quick", help="A short loop, of under five minutes on one core.")] = False,
     scenarios: Annotated[
         int | None, Option(min=1, max=10_000, metavar="N", help="Generated scenarios, flown side by side.")
     ] = None,
@@ -61,12 +61,12 @@ def train(
     out: Annotated[Path | None, Option(metavar="DIR", help="By default results/TASK.")] = None,
 ) -> None:
     """Train a policy on generated scenarios. The same command resumes."""
-    require_rl("torch", "tensorboard")
-    from ..training import training
+    require_rl_extra("torch", "tensorboard")
+    from ..training import loop
 
     folder = out or Path("results", task)
     with resumable(folder):
-        origin = training.train(task, folder, seed, steps, scenarios, threads, quick=quick)
+        origin = loop.train(task, folder, seed, steps, scenarios, threads, quick=quick)
     print(
         f"Trained for {origin['steps']:,} steps in {origin['seconds']} s. Fly it with --policy {folder / 'policy.npz'}"
     )

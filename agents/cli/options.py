@@ -7,10 +7,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import NAMED_VEHICLES, SIMULATORS
+from ffmpcc_env.simulators.registry import SIMULATORS
+from ffmpcc_env.vehicle.parameters import NAMED_VEHICLES
 
-from ..benchmark.trials import Entrant
-from ..flying.choices import assignments
+from ..benchmark.trials import PolicyEntry
+from ..flying.overrides import assignments
 from ..flying.registry import policy_names
 
 POLICY_HELP = f"{', '.join(policy_names())}; NAME,OPTION=VALUE,...; a .npz of weights; or your own as module:Name."
@@ -40,20 +41,20 @@ Workers = Annotated[int | None, Option(min=1, metavar="N", help="Processes. By d
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
 
 
-def entrants(policies: list[str], solver: str | None, gain: list[str] | None, gains: Path | None) -> list[Entrant]:
+def entrants(policies: list[str], solver: str | None, gain: list[str] | None, gains: Path | None) -> list[PolicyEntry]:
     """Each solver or gain goes to the policies that have it, and at least one must."""
-    from ffmpcc_env.internal import unknown
+    from ffmpcc_env.files.errors import unknown_name
 
     from ..mpc.gains import load_gains
 
-    chosen = [Entrant.parse(text) for text in policies]
+    chosen = [PolicyEntry.parse(text) for text in policies]
     changes: dict[str, Any] = (load_gains(gains) if gains else {}) | assignments(gain or [], "--gain formation=100")
-    names = dict.fromkeys(name for entrant in chosen for name in entrant.gain_names)
+    names = dict.fromkeys(name for entry in chosen for name in entry.gain_names)
     if (solver or changes) and not names:
         raise InputError(f"--solver and --gain are for the MPC policies, and not for {', '.join(policies)}.")
     for name, value in changes.items():
         if name not in names:
-            raise unknown("gain", name, names)
+            raise unknown_name("gain", name, names)
         chosen = [each.with_value(name, value) if name in each.gain_names else each for each in chosen]
     for each in chosen:
         if solver and each.gain_names and each.is_made:

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ffmpcc_env import InputError, Recording
-from ffmpcc_env.internal import write_text
+from ffmpcc_env.files.storage import write_text
 
 from ..benchmark.results import Results
 from ..benchmark.store import MANIFEST

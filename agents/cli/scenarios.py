@@ -9,19 +9,13 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import InputError, Scenario, load_scenario, save_scenario
-from ffmpcc_env.internal import (
-    Kind,
-    Table,
-    atomic,
-    hazards,
-    obstacle_hazards,
-    obstacles_of,
-    printable,
-    refuse_to_overwrite,
-    shipped_outlines,
-    size_of,
-    write_text,
-)
+from ffmpcc_env.course.validation import course_diagnostics
+from ffmpcc_env.files.storage import atomic_write, refuse_to_overwrite, write_text
+from ffmpcc_env.files.tables import Table, printable
+from ffmpcc_env.obstacles.solids import Kind
+from ffmpcc_env.scenario.loading import shipped_without_obstacles
+from ffmpcc_env.scenario.scenario import obstacle_diagnostics, size_factor_of
+from ffmpcc_env.world.obstacles import obstacles_of
 
 from .options import Overwrite
 
@@ -30,7 +24,7 @@ MOST_WARNINGS = 12
 
 def scenarios() -> None:
     """List the scenarios that ship."""
-    loaded = shipped_outlines()
+    loaded = shipped_without_obstacles()
     rows = [[each.name, str(each.course.drones), f"{each.course.length:.1f}", each.description] for each in loaded]
     print(Table(["name", "drones", "length (m)", "description"], rows).text(), end="")
 
@@ -72,7 +66,7 @@ def check(
         raise InputError(f"{figure}: a figure's name must end in .png, .pdf or .svg.")
     if save is not None and not overwrite:
         refuse_to_overwrite(save)
-    with atomic(figure, overwrite=overwrite) as draft:
+    with atomic_write(figure, overwrite=overwrite) as draft:
         loaded.plot().savefig(draft, dpi=150)
 
     course = loaded.course
@@ -90,11 +84,14 @@ def check(
     if save is not None:
         save_scenario(loaded, save, overwrite=overwrite)
         print(f"Wrote {save}.")
-    found = [*obstacle_hazards(loaded), *hazards(course, loaded.rules.collision_distance, size_of(loaded))]
-    found.sort(key=lambda hazard: not hazard.fatal)
-    for hazard in found[:MOST_WARNINGS]:
-        print(f"{'Cannot be flown' if hazard.fatal else 'Warning'}: {hazard.message}")
+    found = [
+        *obstacle_diagnostics(loaded),
+        *course_diagnostics(course, loaded.rules.collision_distance, size_factor_of(loaded)),
+    ]
+    found.sort(key=lambda diagnostic: not diagnostic.fatal)
+    for diagnostic in found[:MOST_WARNINGS]:
+        print(f"{'Cannot be flown' if diagnostic.fatal else 'Warning'}: {diagnostic.message}")
     if len(found) > MOST_WARNINGS:
         print(f"And {len(found) - MOST_WARNINGS} more warnings.")
     print(f"Drew {figure}." if found else f"No hazards. Drew {figure}.")
-    raise Exit(2 if any(hazard.fatal for hazard in found) else 0)
+    raise Exit(2 if any(diagnostic.fatal for diagnostic in found) else 0)

@@ -8,10 +8,14 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from ffmpcc_env import InputError, Recording
-from ffmpcc_env.internal import FILE_NAME, Table, dump_yaml, printable, scenario_table, scored_log, write_text
+from ffmpcc_env.files.safe_yaml import dump_yaml
+from ffmpcc_env.files.storage import write_text
+from ffmpcc_env.files.tables import Table, printable
+from ffmpcc_env.logs.scoring import score_log_with_notes
+from ffmpcc_env.recording.recording import RECORDING_FILE
+from ffmpcc_env.scenario.loading import scenario_to_dict
 
-from ..flying.folder import FILES, check_free
-from ..flying.table import metrics_table
+from ..flying.outputs import FILES, check_free, metrics_table
 from .options import Overwrite
 
 FORMAT_VERSION = 1
@@ -51,7 +55,7 @@ def score(
     options |= {"time_unit": time_unit, "clock_offsets": _listed(clock_offsets), "frame": frame, "scale": scale}
     options |= {"origin": [_listed(each) for each in origin] if origin else None, "yaw": yaw, "as_is": as_is}
     options |= {} if seed is None else {"seed": seed}
-    recording, notes, doubts = scored_log(scenario, logs, **options)
+    recording, notes, doubts = score_log_with_notes(scenario, logs, **options)
     if out:
         about = {"logs": list(map(str, logs)), "options": options, "notes": notes, "warnings": doubts}
         _save(recording, out, about, overwrite)
@@ -72,7 +76,7 @@ def _listed(text: str | None) -> list[str] | None:
 
 def _save(recording: Recording, folder: Path, about: dict[str, Any], overwrite: bool) -> None:
     """The files of `ffmpcc run --out`, but with no seed, control or policy."""
-    from ffmpcc_env.internal.drawing import save_figure
+    from ffmpcc_env.drawing.figures import save_figure
 
     from ..report.flights import flights_page
 
@@ -80,10 +84,10 @@ def _save(recording: Recording, folder: Path, about: dict[str, Any], overwrite: 
     texts = {
         "metrics.json": json.dumps(recording.metrics, indent=1),
         "run.json": json.dumps(run, indent=1),
-        "scenario.yaml": dump_yaml(scenario_table(recording.scenario)),
+        "scenario.yaml": dump_yaml(scenario_to_dict(recording.scenario)),
         "report.html": flights_page([recording]),
     }
-    recording.save(folder / FILE_NAME, overwrite=overwrite)
+    recording.save(folder / RECORDING_FILE, overwrite=overwrite)
     recording.to_csv(folder / "trajectory.csv", overwrite=overwrite)
     save_figure(recording.plot(), folder / "flight", overwrite=overwrite)
     for name, text in texts.items():

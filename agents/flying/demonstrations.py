@@ -9,15 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import (
-    CONTROL_PERIOD,
-    Actions,
-    PathLike,
-    refuse_to_overwrite,
-    save_archive,
-    versions,
-    world_and_view,
-)
+from ffmpcc_env.core.schema import CONTROL_PERIOD
+from ffmpcc_env.envs.actions import Actions
+from ffmpcc_env.envs.vector import world_and_view
+from ffmpcc_env.files.storage import PathLike, package_versions, refuse_to_overwrite, save_archive
 
 from .environments import residual_env
 
@@ -88,9 +83,9 @@ def demonstrations(
     arrays["arrived"], arrays["truncated"] = outcomes == "arrived", arrays["terminated"] & (outcomes == "time_limit")
     arrays["terminated"] &= ~arrays["truncated"]
     if out is not None:
-        header = {"control": env.briefings[0].control, "seed": seed, "noise": noise, "versions": versions()}
+        header = {"control": env.briefings[0].control, "seed": seed, "noise": noise, "versions": package_versions()}
         header |= {} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period}
-        header |= {"obstacles": True} if world.clutter else {}  # then the observations end with their entries
+        header |= {"obstacles": True} if world.obstacle_tables else {}  # then the observations end with their entries
         header |= {"forces": True} if world.forces else {}  # then the actions alone do not explain the motion
         save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite)
     return arrays

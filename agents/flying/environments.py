@@ -3,11 +3,12 @@
 from typing import Any
 
 from ffmpcc_env import InputError, parallel_env, vector_env
-from ffmpcc_env.internal import SingleAgentEnv, unknown
+from ffmpcc_env.envs.single import SingleAgentEnv
+from ffmpcc_env.files.errors import unknown_name
 
 from ..baselines.named import SHIPPED
-from ..learned.views import GainView, ResidualView, Underneath
-from ..policy.stepping import default_control
+from ..integrations.base_policy_views import BasePolicyView, GainTuningView, ResidualView
+from ..policy.batch import default_control
 from .registry import checked_policy, make
 
 APIS: dict[str, Any] = {"pettingzoo": parallel_env, "gymnasium": SingleAgentEnv, "vector": vector_env}
@@ -19,9 +20,9 @@ def _made(policy: Any) -> tuple[Any, str | None]:
     return make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy), name
 
 
-def _environment(view: Underneath, scenario: Any, api: str, options: dict[str, Any]) -> Any:
+def _environment(view: BasePolicyView, scenario: Any, api: str, options: dict[str, Any]) -> Any:
     if api not in APIS:
-        raise unknown("api", api, APIS)
+        raise unknown_name("api", api, APIS)
     if "flat" in options:
         raise InputError("an environment with a policy underneath has spaces of its own. Leave out `flat`.")
     return APIS[api](scenario, flat=view, **{"control": default_control(view.policy)} | options)
@@ -42,7 +43,7 @@ def gain_tuning_env(
         hold: the control periods that one step lasts; 1 by default.
         **options: those of that environment, except `flat`.
     """
-    return _environment(GainView(*_made(policy), hold), scenario, api, options)
+    return _environment(GainTuningView(*_made(policy), hold), scenario, api, options)
 
 
 def residual_env(

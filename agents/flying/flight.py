@@ -11,25 +11,20 @@ from numpy.typing import ArrayLike
 
 import ffmpcc_env
 from ffmpcc_env import InputError, Recording, Scenario, Simulator, Truth, load_scenario
-from ffmpcc_env.internal import (
-    CONTROL_RATE,
-    Array,
-    ConditionsLike,
-    Metrics,
-    ScenarioLike,
-    SimulatorLike,
-    World,
-    bridge_to,
-    check_control,
-    make_simulator,
-    mode_for,
-    take_back,
-)
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.schema import CONTROL_RATE, Metrics
+from ffmpcc_env.envs.actions import check_control
+from ffmpcc_env.envs.shared_policy import reclaim_policy
+from ffmpcc_env.scenario.conditions import ConditionsLike
+from ffmpcc_env.scenario.loading import ScenarioLike
+from ffmpcc_env.simulators.bridge import make_bridge
+from ffmpcc_env.simulators.registry import SimulatorLike, accepted_mode, make_simulator
+from ffmpcc_env.world.world import World
 
-from ..learned.rates import warn_of_rate
-from ..policy.batch import BatchPolicy, Policy
-from ..policy.stepping import default_control, seen_in, step_with
-from .choices import VehicleLike, with_changes, with_vehicle
+from ..learned.compatibility import warn_if_rate_differs
+from ..policy.batch import BatchPolicy, default_control, observe_batch, step_with
+from ..policy.interface import Policy
+from .overrides import VehicleLike, parse_overrides, with_vehicle
 from .registry import checked_policy, make
 
 
@@ -68,11 +63,11 @@ def fly(
     """
     pilot = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
     physics = None if simulator is None else make_simulator(simulator)
-    loaded = load_scenario(with_vehicle(load_scenario(scenario), vehicle), with_changes(conditions))
+    loaded = load_scenario(with_vehicle(load_scenario(scenario), vehicle), parse_overrides(conditions))
     settings: Any = {"control": control or control_in(physics, pilot), "control_rate": control_rate, "record": True}
     with contextlib.closing(ffmpcc_env.parallel_env(loaded, forces=forces, simulator=physics, **settings)) as env:
-        warn_of_rate(pilot, env.briefing.control_period)
-        take_back(pilot)
+        warn_if_rate_differs(pilot, env.briefing.control_period)
+        reclaim_policy(pilot)
         _compile(pilot, ffmpcc_env.parallel_env(env.scenario, **settings), seed)
         pilot.reset(env.briefing)
         check_control(pilot, env.briefing.control)
@@ -85,7 +80,7 @@ def control_in(simulator: Simulator | None, policy: object) -> str:
     """The first of a policy's control modes that the simulator can be flown in."""
     modes = getattr(policy, "control_modes", ())
     return next(
-        (mode for mode in modes if simulator and mode_for(simulator, mode) is not None), default_control(policy)
+        (mode for mode in modes if simulator and accepted_mode(simulator, mode) is not None), default_control(policy)
     )
 
 
@@ -146,7 +141,7 @@ def fly_many(
     # A network's observations must be as wide as they would be in a flight by itself.
     sizes = [(each.formation.team_size, each.neighbours.limit, bool(each.obstacles)) for each in scenarios]
     for size in dict.fromkeys(sizes):
-        chosen, bridge = [index for index, each in enumerate(sizes) if each == size], bridge_to(simulator, control)
+        chosen, bridge = [index for index, each in enumerate(sizes) if each == size], make_bridge(simulator, control)
         with contextlib.closing(bridge) if bridge else contextlib.nullcontext():
             world = World([scenarios[index] for index in chosen], control, control_rate=control_rate, physics=bridge)
             if bridge:
@@ -161,7 +156,7 @@ def _fly_out(policy: BatchPolicy, world: World) -> None:
     """Neither the policy nor the world computes for a flight that has ended."""
     policy.reset(world.briefings)
     while world.flying.any():
-        seen = seen_in(world)
+        seen = observe_batch(world)
         controls, plans = policy.decide(seen)
         if not (np.isfinite(controls).all() and (plans is None or np.isfinite(plans).all())):
             raise InputError("the policy gave NaN or infinity in a control or a plan.")

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import NonNegative, Positive, Settings
+from ffmpcc_env.files.settings import NonNegative, Positive, Settings
 
 from ..baselines.named import MPC_NAMES
-from ..learned.bridge import require_rl
+from ..integrations.adapters import require_rl_extra
 from ..solvers.interface import FLIGHT_TOLERANCE
 from .registry import make
 
 if TYPE_CHECKING:
-    from ..learned.mpc_module import MpcLayer
+    from ..integrations.mpc_layer.module import MpcLayer
 
 
 class _Accuracy(Settings):
@@ -33,8 +33,8 @@ def mpc_layer(
             gradient changes gradually where one becomes active. 0 keeps the limits exactly.
         **options: those of the policy.
     """
-    require_rl("torch")
-    from ..learned.mpc_module import MpcLayer
+    require_rl_extra("torch")
+    from ..integrations.mpc_layer.module import MpcLayer
     from ..mpc.gradients.step import DifferentiableStep
 
     accuracy = _Accuracy(tolerance=tolerance, smoothing=smoothing)

@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import expect_kernels, unknown
+from ffmpcc_env.compiler.ahead import expect_kernels
+from ffmpcc_env.files.errors import unknown_name
 
 from ..baselines.named import SHIPPED, shipped
-from ..learned.foreign import is_network
-from ..policy.made import MadePolicy
+from ..learned.external_model import is_network
+from ..policy.interface import MadePolicy
 from ..policy.team import DronePolicy, Team
 
 if TYPE_CHECKING:
     from ..mpc.ffmpcc import FfMpcc
-    from ..mpc.receding import RecedingHorizon
+    from ..mpc.runtime.receding import RecedingHorizon
 
 TRAINED = ("ffmpcc_adaptive", "ffmpcc_learned", "neural", "ppo")
 WEIGHTS = Path(__file__).parents[1] / "learned" / "weights"
@@ -69,13 +70,15 @@ def find(name: PolicyName) -> Callable[..., Any]:
     if name in CONTOURING:
         expect_kernels(CONTOURING_KERNELS)
     if name in TRAINED or str(name).endswith(".npz"):
-        from ..learned.policies import Stored
+        from ..learned.policies import StoredPolicyFactory
 
-        return Stored(WEIGHTS / f"{name}.npz" if name in TRAINED else name)
+        return StoredPolicyFactory(WEIGHTS / f"{name}.npz" if name in TRAINED else name)
     if name in SHIPPED:
         return shipped(name)
     if ":" not in str(name):
-        raise InputError(f"{unknown('policy', name, policy_names())} Or give module:Name, or a .npz file of weights.")
+        raise InputError(
+            f"{unknown_name('policy', name, policy_names())} Or give module:Name, or a .npz file of weights."
+        )
     module_name, _, attribute = name.partition(":")
     module_name = module_name.removesuffix(".py")
     if not all(part.isidentifier() for part in module_name.split(".")):

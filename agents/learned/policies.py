@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, Array, PathLike, load_archive, period_of, to_actions, to_control
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.envs.flat import to_actions, to_control
+from ffmpcc_env.files.storage import PathLike, load_archive
+from ffmpcc_env.world.parameters import period_of
 
 from ..baselines.named import MPC_NAMES, shipped
-from ..policy.batch import BatchPolicy, Seen
-from .inputs import fitted
-from .network import Network
-from .perceptron import FORMAT_VERSION, Weights
-from .rates import warn_of_rate
-from .views import add_residual
+from ..policy.batch import BatchPolicy
+from ..policy.observations import ObservationBatch
+from .compatibility import select_inputs, warn_if_rate_differs
+from .network import FORMAT_VERSION, Actor, NetworkSet
 
 # For each task of a version 2 file, the module that has its `SIZES` and `policy_of(weights, **options)`.
 MODULES = {"adaptive": ".adaptive.policy", "neural": ".neural.policy"}
 
 
-def _rate_of(network: Network) -> float:
+def _rate_of(network: Actor) -> float:
     rate = network.about.get("control_rate", CONTROL_RATE)
     period_of(rate)
     return float(rate)
@@ -30,7 +32,7 @@ def _rate_of(network: Network) -> float:
 class NetworkPolicy(BatchPolicy):
     """From the flat observation to the control. It broadcasts no plan, so the radio sends a constant-velocity one."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Actor) -> None:
         if network.sizes[1] != 4:
             raise InputError(f"a control has 4 entries, but this network has {network.sizes[1]} outputs.")
         self.network, self.control_modes = network, (str(network.about.get("control")),)
@@ -40,20 +42,20 @@ class NetworkPolicy(BatchPolicy):
         return _rate_of(self.network)
 
     def _start(self, rows: int) -> None:
-        warn_of_rate(self, self._period)
+        warn_if_rate_differs(self, self._period)
 
     def describe(self) -> dict[str, Any]:
         return self.network.about
 
-    def decide(self, seen: Seen) -> tuple[Array, Array | None]:
-        actions = self.network(fitted(self.flat(seen), self.network.sizes[0]))
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
+        actions = self.network(select_inputs(self.flat(seen), self.network.sizes[0]))
         return to_control(actions[:, None], self._ranges.reshape(-1, 1)[seen.rows])[:, 0], None
 
 
 class ResidualPolicy(NetworkPolicy):
     """Another policy's control, with the network's action added."""
 
-    def __init__(self, network: Network, base: BatchPolicy) -> None:
+    def __init__(self, network: Actor, base: BatchPolicy) -> None:
         super().__init__(network)
         self._base = base
 
@@ -61,10 +63,10 @@ class ResidualPolicy(NetworkPolicy):
         super()._start(rows)
         self._base.reset(self._current)
 
-    def decide(self, seen: Seen) -> tuple[Array, Array | None]:
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
         (controls, plans), ranges = self._base.decide(self._base.follow(seen)), self._ranges.reshape(-1, 1)[seen.rows]
         proposed = to_actions(controls[:, None], ranges).clip(-1, 1)
-        flat = fitted(self.flat(seen), self.network.sizes[0], more=4)
+        flat = select_inputs(self.flat(seen), self.network.sizes[0], more=4)
         observations = np.concatenate([flat, proposed[:, 0]], axis=1, dtype=np.float32)
         residuals = float(self.network.about.get("scale", 0)) * self.network(observations)
         return add_residual(controls[:, None], proposed, residuals[:, None], ranges)[:, 0], plans
@@ -73,12 +75,12 @@ class ResidualPolicy(NetworkPolicy):
 class NetworkTuner:
     """A tuner for all the drones at once. It sets the gains every `hold` steps, as it did in training."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Actor) -> None:
         self.schedule, self.hold = network, max(1, int(network.about.get("hold", 1)))
         self.training_rate = _rate_of(network)
 
 
-def policy_of(network: Network, **options: Any) -> Any:
+def policy_of(network: Actor, **options: Any) -> Any:
     """`options` go to the policy underneath, if there is one."""
     about = network.about
     if about["task"] == "controller":
@@ -94,7 +96,7 @@ def policy_of(network: Network, **options: Any) -> Any:
     if about["task"] == "residual":
         return ResidualPolicy(network, shipped(about["base"])(**options))
     from ..mpc.gains import with_changes
-    from ..mpc.tuning import FEATURES
+    from ..mpc.runtime.tuning import FEATURES
 
     if "tuner" in options:
         raise InputError("this policy's network is its tuner. To fly another, give tuner= to ffmpcc itself.")
@@ -109,13 +111,13 @@ def policy_of(network: Network, **options: Any) -> Any:
     return base(gains=gains, tuner=NetworkTuner(network), **options)
 
 
-def load_weights(path: PathLike) -> Network | Weights:
+def load_weights(path: PathLike) -> Actor | NetworkSet:
     """Of either version. Only the module of the file's own task is imported."""
     header, _ = load_archive(path, "weights", FORMAT_VERSION)
     if header["version"] == 1:
-        return Network.load(path)
+        return Actor.load(path)
     task = header["about"].get("task") if isinstance(header.get("about"), dict) else None
-    return Weights.load(path, {name: _module(name).SIZES for name in MODULES if name == task})
+    return NetworkSet.load(path, {name: _module(name).SIZES for name in MODULES if name == task})
 
 
 def _module(task: str) -> Any:
@@ -124,12 +126,12 @@ def _module(task: str) -> Any:
 
 def load_policy(path: PathLike, **options: Any) -> Any:
     weights = load_weights(path)
-    if isinstance(weights, Network):
+    if isinstance(weights, Actor):
         return policy_of(weights, **options)
     return _module(weights.about["task"]).policy_of(weights, **options)
 
 
-class Stored:
+class StoredPolicyFactory:
     """Makes the policy in a weights file. To the benchmark it looks like the class of the policy underneath."""
 
     def __init__(self, path: PathLike) -> None:
@@ -142,3 +144,8 @@ class Stored:
 
     def __call__(self, **options: Any) -> Any:
         return load_policy(self.path, **options)
+
+
+def add_residual(controls: Array, proposed: Array, residuals: Array, ranges: Any) -> Array:
+    """A residual of zero leaves a control as it is, to the last bit."""
+    return np.where(residuals == 0, controls, to_control(proposed + residuals, ranges))

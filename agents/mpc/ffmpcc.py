@@ -7,34 +7,28 @@ import numpy as np
 from pydantic import Field
 
 from ffmpcc_env import Briefing, Vehicle
-from ffmpcc_env.internal import (
-    Array,
-    Indices,
-    Mask,
-    NonNegative,
-    Positive,
-    Records,
-    Shelf,
-    closest_pass,
-    distinct,
-    fleet,
-    size_factor,
-)
+from ffmpcc_env.compiler import Array, Indices, Mask
+from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.course.validation import closest_approach
+from ffmpcc_env.files.settings import NonNegative, Positive
+from ffmpcc_env.scenario.briefing import nominal_vehicles
+from ffmpcc_env.vehicle.parameters import size_factor
 
-from ..policy.batch import Seen
-from .contouring_problem import contouring_problem
-from .contouring_stages import OPTIONS, errors, prepare
-from .formation_fit import Heading
+from ..policy.observations import ObservationBatch
+from .additions.inferred_plans import lacks_plans, with_inferred_plans
+from .additions.problem import FullConstants, FullStage, full_problem
+from .additions.speed_profile import Timetables, make_timetables
+from .additions.stages import OPTIONS, errors, prepare
+from .additions.team_pace import Paces, make_paces
+from .formation import Heading
 from .gains import CONTOURING_GAINS, PAPER_GAINS
-from .inferred_plans import lacks_plans, with_inferred_plans
-from .layout import PROGRESS, ContouringConstants, ContouringStage
+from .model import PROGRESS
+from .obstacles.avoidance import LOOKOUT, Detours, avoid, make_detours
 from .obstacles.detour import make_search
 from .obstacles.offsets import BANDWIDTH, stacked_responses
-from .obstacles.stages import LOOKOUT, Detours, avoid, make_detours
-from .options import Latency, MpcOptions
-from .receding import RecedingHorizon
-from .team_pace import Paces, make_paces
-from .timetable import Timetables, make_timetables
+from .runtime.options import Latency, MpcOptions
+from .runtime.receding import RecedingHorizon
 
 STALE_AFTER = 0.7  # seconds: the age at which a neighbour's message counts half
 COLLISION_WEIGHT = 5000.0
@@ -84,7 +78,7 @@ class FfMpcc(RecedingHorizon):
     """The paper's controller with our additions. Each drone solves its own problem, against its neighbours' plans."""
 
     default_gains = CONTOURING_GAINS
-    problem = staticmethod(contouring_problem)
+    problem = staticmethod(full_problem)
     option_names = tuple(ContouringOptions.model_fields)
     options: ContouringOptions
     _option_table = ContouringOptions
@@ -94,7 +88,7 @@ class FfMpcc(RecedingHorizon):
         super().__init__(self._option_table, options)
 
     def diagnostics(self) -> dict[str, Array]:
-        lag, contour = errors(self._atlas, self._plans.states)
+        lag, contour = errors(self._course_tables, self._plans.states)
         return super().diagnostics() | {"lag_error": lag, "contour_error": contour}
 
     def _start(self, rows: int) -> None:
@@ -107,21 +101,21 @@ class FfMpcc(RecedingHorizon):
         }
         self._record = np.array([tuple(values[name] for name in OPTIONS.names or ())], OPTIONS)[0]
         self._paces = make_paces(self._briefings)
-        self._timetables: Shelf[Briefing] | None = None  # most teams never need them
+        self._timetables: RaggedArray[Briefing] | None = None  # most teams never need them
         self._detours: Detours | None = None  # nor these
         self._lookouts = np.array([(each.drone_radius, each.sensing_range) for each in self._briefings], LOOKOUT)
-        briefings, places = distinct(self._briefings)
+        briefings, places = unique_by_identity(self._briefings)
         self._clearances = np.array([self._clearance(each) for each in briefings])[places]
 
     def _clearance(self, briefing: Briefing) -> float:
         """A shape that is tighter than the option is what the user asked for."""
-        clearance, vehicles = self.options.clearance, fleet(briefing)
+        clearance, vehicles = self.options.clearance, nominal_vehicles(briefing)
         if clearance and "clearance" not in self.options.model_fields_set:
             clearance = clearance * size_factor(vehicles) + max(0.0, *(each.span - Vehicle().span for each in vehicles))
-        return min(clearance, 0.9 * closest_pass(briefing.course, between_keyframes=False)[0])
+        return min(clearance, 0.9 * closest_approach(briefing.course, between_keyframes=False)[0])
 
-    def _rebrief(self, world: int) -> None:
-        super()._rebrief(world)
+    def _change_briefing(self, world: int) -> None:
+        super()._change_briefing(world)
         briefing = self._briefings[world]
         self._paces.put(world, briefing)
         self._clearances[world] = self._clearance(briefing)
@@ -129,21 +123,21 @@ class FfMpcc(RecedingHorizon):
         if self._timetables:
             self._timetables.put(world, briefing)
 
-    def decide(self, seen: Seen) -> tuple[Array, Array]:
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
         if seen.obstacles.size and not self._detours:  # here, before the threads start
             self._detours = make_detours(len(self._gains))
         return super().decide(seen)
 
-    def _pose(self, seen: Seen, states: Array) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
+    def _pose(self, seen: ObservationBatch, states: Array) -> tuple[Records[FullStage], Records[FullConstants]]:
         if self.options.infer_plans and lacks_plans(seen.inbox):
             self._timetables = self._timetables or make_timetables(self._briefings)
             timetables = Timetables(self._timetables.rows, self._timetables.spans)
-            seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._atlas, timetables))
+            seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._course_tables, timetables))
         gains, paces = self._own_gains(seen.rows), Paces(self._paces.rows, self._paces.spans)
-        rows, own, atlas, beliefs = seen.rows, seen.own, self._atlas, self._beliefs
-        posed = prepare(rows, own, seen.inbox, atlas, paces, beliefs, states, gains, self._clearances, self._record)
+        rows, own, courses, beliefs = seen.rows, seen.own, self._course_tables, self._estimates
+        posed = prepare(rows, own, seen.inbox, courses, paces, beliefs, states, gains, self._clearances, self._record)
         if self._detours and seen.obstacles.size and self.options.obstacle_margin is not None:
-            given = rows, own, seen.obstacles, atlas, self._lookouts, beliefs, states, *posed, self.options.stage_time
+            given = rows, own, seen.obstacles, courses, self._lookouts, beliefs, states, *posed, self.options.stage_time
             margins, levels = self._swerves(rows, self.options.obstacle_margin)
             avoid(*given, self._detours, make_search(), stacked_responses(self._bandwidths), margins, levels)
         return posed

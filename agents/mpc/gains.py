@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import PathLike, check_format, dump_yaml, parse_yaml, read_text, unknown, write_text
+from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.files.safe_yaml import dump_yaml, parse_yaml
+from ffmpcc_env.files.storage import PathLike, check_format, read_text, write_text
 
 CONTOURING_GAINS = {
     "lag": 240.0,
@@ -42,7 +44,7 @@ def with_changes(defaults: Mapping[str, float], changes: Mapping[str, Any] | Pat
     gains = dict(defaults)
     for name, value in (changes or {}).items():
         if name not in defaults:
-            raise unknown("gain", name, defaults)
+            raise unknown_name("gain", name, defaults)
         try:
             gains[name] = math.nan if isinstance(value, bool) else float(value)
         except (TypeError, ValueError):

@@ -2,88 +2,29 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
 from ffmpcc_env import Briefing, InputError
-from ffmpcc_env.internal import (
-    MESSAGE,
-    MESSAGE_KEYS,
-    OBSTACLE,
-    OBSTACLE_KEYS,
-    OBSTACLES_SIZE,
-    OWN,
-    OWN_KEYS,
-    Array,
-    Atlas,
-    Control,
-    Courses,
-    Floats,
-    Indices,
-    Message,
-    Obstacle,
-    Own,
-    Records,
-    add_listed,
-    control_ranges,
-    distinct,
-    flatten,
-    fleet,
-    take_back,
-    unknown,
-    vehicle_records,
-)
+from ffmpcc_env.compiler import Array, Mask
+from ffmpcc_env.core.ragged import unique_by_identity
+from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION, PLAN_POINTS
+from ffmpcc_env.course.tables import CourseStore, CourseTables
+from ffmpcc_env.envs.flat import OBSTACLES_SIZE, Floats, add_listed_obstacles, flatten
+from ffmpcc_env.envs.observations import MESSAGE_KEYS, OBSTACLE_KEYS, OWN_KEYS, obstacles_in_sight
+from ffmpcc_env.envs.shared_policy import reclaim_policy
+from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.obstacles.solids import OBSTACLE
+from ffmpcc_env.scenario.briefing import nominal_vehicles
+from ffmpcc_env.vehicle.onboard import Control, control_ranges
+from ffmpcc_env.vehicle.parameters import vehicle_records
+from ffmpcc_env.world.world import World
 
-from .checks import as_briefings, check_batch, check_observations
-from .following import BriefingWatch
+from .interface import BriefingWatch, as_briefings, check_batch, check_observations
+from .observations import ObservationBatch
 
 _OWN_VALUES = operator.itemgetter(*OWN_KEYS)
-
-
-class Policy(Protocol):
-    """Anything with these two methods can fly."""
-
-    def reset(self, briefing: Briefing) -> None:
-        """Prepare for a flight.
-
-        Args:
-            briefing: `env.briefing`: the course, the nominal vehicle and the control mode.
-        """
-
-    def act(self, observations: Mapping[str, Any]) -> Mapping[str, Any]:
-        """An action for each agent that has an observation.
-
-        Args:
-            observations: by agent, as `env.step` returns them.
-        """
-
-
-class Seen(NamedTuple):
-    """The observations of some drones, a row each."""
-
-    rows: Indices  # world × drones + drone
-    own: Records[Own]  # (rows,)
-    inbox: Records[Message]  # (rows, slots)
-    obstacles: Records[Obstacle]  # (rows, 64), the nearest first; (rows, 0) in an environment that has none
-
-    @property
-    def any_fresh(self) -> bool:
-        """Whether a drone is at the start of its flight."""
-        return 0.0 in self.own["time"].tolist()
-
-    @property
-    def place(self) -> slice | Indices:
-        """The rows as an index. A slice is much the quicker."""
-        rows = self.rows.tolist()
-        return slice(rows[0], rows[-1] + 1) if rows and rows == list(range(rows[0], rows[-1] + 1)) else self.rows
-
-    def take(self, chosen: Any) -> "Seen":
-        """Some of the rows, by a slice, their indices or a mask."""
-        if isinstance(chosen, slice):
-            return Seen(self.rows[chosen], self.own[chosen], self.inbox[chosen], self.obstacles[chosen])
-        indices = np.arange(len(self.rows))[chosen]
-        return Seen(*(part.take(indices, axis=0) for part in self))  # indexing would copy records field by field
 
 
 class BatchPolicy:
@@ -105,7 +46,7 @@ class BatchPolicy:
             raise InputError(
                 f"this policy flies in {' or '.join(self.control_modes)} control, not in {control} control."
             )
-        take_back(self)
+        reclaim_policy(self)
         if self._setting_names is None:
             self._setting_names = tuple(vars(self))
         alike: dict[Briefing, Briefing] = {}  # worlds with one scenario share one object, and so what is made from it
@@ -113,10 +54,12 @@ class BatchPolicy:
         self._team = briefings[0].course.drones
         self._numbers = {agent: drone for drone, agent in enumerate(briefings[0].agents)}
         self._watch, self._period = BriefingWatch(briefing), briefings[0].control_period
-        self._courses = Courses([each.course for each in briefings])
-        fleets, rows = distinct(self._briefings)
-        self._nominals = np.array([vehicle_records(fleet(each)) for each in fleets])[rows]  # (worlds, drones)
-        self._ranges = np.array([control_ranges(self._mode, fleet(each)) for each in fleets])[rows]
+        self._courses = CourseStore([each.course for each in briefings])
+        fleets, rows = unique_by_identity(self._briefings)
+        self._nominals = np.array([vehicle_records(nominal_vehicles(each)) for each in fleets])[
+            rows
+        ]  # (worlds, drones)
+        self._ranges = np.array([control_ranges(self._mode, nominal_vehicles(each)) for each in fleets])[rows]
         self._start(len(briefings) * self._team)
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
@@ -132,7 +75,7 @@ class BatchPolicy:
             for row, agent in enumerate(observations)
         }
 
-    def read(self, observations: Mapping[str, Any]) -> tuple[Seen | None, tuple[int, ...]]:
+    def read(self, observations: Mapping[str, Any]) -> tuple[ObservationBatch | None, tuple[int, ...]]:
         """The observations as rows for `decide`, if there are any, and the shape that those rows had."""
         if not self._team:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
@@ -145,26 +88,26 @@ class BatchPolicy:
             return self.follow(self._from_arrays(observations)), (len(self._briefings), self._team)
         return self.follow(self._from_agents(observations)) if observations else None, (len(observations),)
 
-    def follow(self, seen: Seen) -> Seen:
+    def follow(self, seen: ObservationBatch) -> ObservationBatch:
         """Take up the briefing of each world that has been given another. Call it before `decide` or `flat`."""
         for world, briefing in self._watch.changes():
             self._briefings[world] = briefing
             self._courses.put(world, briefing.course)
-            self._nominals[world] = vehicle_records(fleet(briefing))
-            self._ranges[world] = control_ranges(self._mode, fleet(briefing))
-            self._rebrief(world)
+            self._nominals[world] = vehicle_records(nominal_vehicles(briefing))
+            self._ranges[world] = control_ranges(self._mode, nominal_vehicles(briefing))
+            self._change_briefing(world)
         return seen
 
-    def decide(self, seen: Seen) -> tuple[Array, Array | None]:
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
         """The (rows, 4) controls, and the (rows, points, 3) plans if there are any."""
         raise NotImplementedError
 
-    def flat(self, seen: Seen) -> Floats:
+    def flat(self, seen: ObservationBatch) -> Floats:
         """The flat observations, as the environment would give them."""
         room = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
-        flat = flatten(seen.rows, seen.own, seen.inbox, self._atlas, self._ranges, room)
+        flat = flatten(seen.rows, seen.own, seen.inbox, self._course_tables, self._ranges, room)
         if room:
-            add_listed(flat, seen.own, seen.obstacles)
+            add_listed_obstacles(flat, seen.own, seen.obstacles)
         return flat
 
     def settings(self) -> dict[str, Any]:
@@ -178,35 +121,38 @@ class BatchPolicy:
         return self._watch.given
 
     @property
-    def _atlas(self) -> Atlas:
-        return self._courses.atlas
+    def _course_tables(self) -> CourseTables:
+        return self._courses.courses
 
-    def _rebrief(self, world: int) -> None:
+    def _change_briefing(self, world: int) -> None:
         """Bring up to date what was made from one world's briefing."""
 
     def _start(self, rows: int) -> None:
         """Make the memory for this many rows."""
 
-    def _from_agents(self, observations: Mapping[str, Any]) -> Seen:
+    def _from_agents(self, observations: Mapping[str, Any]) -> ObservationBatch:
         for agent in observations:
             if agent not in self._numbers:
-                raise unknown("agent", agent, self._numbers)
+                raise unknown_name("agent", agent, self._numbers)
         each = list(observations.values())
         heard = [one["neighbours"] for one in each]
-        own, inbox = np.array(list(map(_OWN_VALUES, each)), OWN), np.empty((len(each), len(heard[0]["id"])), MESSAGE)
+        own, inbox = (
+            np.array(list(map(_OWN_VALUES, each)), OWN_OBSERVATION),
+            np.empty((len(each), len(heard[0]["id"])), MESSAGE),
+        )
         for key in MESSAGE_KEYS:
             inbox[key] = [one[key] for one in heard]
         obstacles = np.empty((len(each), slots := _slots(each[0])), OBSTACLE)
         for key in OBSTACLE_KEYS if slots else ():
             obstacles[key] = [one["obstacles"][key] for one in each]
-        seen = Seen(np.array([self._numbers[agent] for agent in observations]), own, inbox, obstacles)
+        seen = ObservationBatch(np.array([self._numbers[agent] for agent in observations]), own, inbox, obstacles)
         ids = inbox["id"].tolist()  # for so few, Python is quicker than NumPy
         return seen if ids[0] and min(map(min, ids)) >= 0 and max(map(max, ids)) < self._team else self._checked(seen)
 
-    def _from_arrays(self, observations: Mapping[str, Any]) -> Seen:
+    def _from_arrays(self, observations: Mapping[str, Any]) -> ObservationBatch:
         shape = np.shape(observations["neighbours"]["id"])
         check_batch(shape[:-1], (len(self._briefings), self._team))
-        own, inbox = np.empty(shape[:-1], OWN), np.empty(shape, MESSAGE)
+        own, inbox = np.empty(shape[:-1], OWN_OBSERVATION), np.empty(shape, MESSAGE)
         for key in OWN_KEYS:
             own[key] = observations[key]
         for key in MESSAGE_KEYS:
@@ -214,9 +160,11 @@ class BatchPolicy:
         obstacles = np.empty((own.size, _slots(observations)), OBSTACLE)
         for key in OBSTACLE_KEYS if obstacles.size else ():
             obstacles.reshape(*own.shape, -1)[key] = observations["obstacles"][key]
-        return self._checked(Seen(np.arange(own.size), own.reshape(-1), inbox.reshape(own.size, shape[-1]), obstacles))
+        return self._checked(
+            ObservationBatch(np.arange(own.size), own.reshape(-1), inbox.reshape(own.size, shape[-1]), obstacles)
+        )
 
-    def _checked(self, seen: Seen) -> Seen:
+    def _checked(self, seen: ObservationBatch) -> ObservationBatch:
         """Compiled code uses the ids as indices."""
         ids = seen.inbox["id"]
         strange = ids.view(np.uint64) >= self._team  # negative ones too, which empty slots have
@@ -231,3 +179,29 @@ def _slots(observation: Mapping[str, Any]) -> int:
 
 def _action(control: Array, plan: Array | None) -> dict[str, Any]:
     return {"control": control} if plan is None else {"control": control, "plan": plan}
+
+
+# Between a batch policy and the world that it flies in.
+
+
+def default_control(policy: object) -> str:
+    return str(getattr(policy, "control_modes", ("rotors",))[0])
+
+
+def observe_batch(world: World, chosen: Mask | None = None) -> ObservationBatch:
+    """The observations in some worlds, by default those that are still flying."""
+    rows = np.flatnonzero(np.repeat(world.flying if chosen is None else chosen, world.team))
+    inbox = world.channels.inbox.reshape(world.own.size, world.slots)
+    return ObservationBatch(
+        rows, world.own.reshape(-1).take(rows), inbox.take(rows, axis=0), obstacles_in_sight(world, rows)
+    )
+
+
+def step_with(world: World, seen: ObservationBatch, controls: Array, plans: Array | None) -> Array:
+    """Step the world with what a policy decided for `seen`."""
+    shape = world.own.shape
+    all_controls, all_plans = np.zeros((*shape, 4)), np.empty((*shape, PLAN_POINTS, 3))
+    all_controls.reshape(-1, 4)[seen.rows] = controls
+    if plans is not None:
+        all_plans.reshape(-1, PLAN_POINTS, 3)[seen.rows] = plans
+    return world.step(all_controls, all_plans, np.full(shape, plans is not None))

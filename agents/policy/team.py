@@ -7,23 +7,15 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import Briefing
-from ffmpcc_env.internal import (
-    ON_SCHEDULE,
-    PLAN_POINTS,
-    PLAN_STEP,
-    POSITION,
-    VELOCITY,
-    Array,
-    action_parts,
-    numbers,
-    pick,
-    read_wishes,
-    take_back,
-    unknown,
-)
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.schema import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
+from ffmpcc_env.envs.actions import action_parts, checked_numbers, read_broadcast_requests
+from ffmpcc_env.envs.observations import index_observation
+from ffmpcc_env.envs.shared_policy import reclaim_policy
+from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.world.radio.messages import ON_SCHEDULE
 
-from .checks import as_briefings, check_batch, check_observations
-from .following import BriefingWatch
+from .interface import BriefingWatch, as_briefings, check_batch, check_observations
 
 
 def coasting_plans(states: Array) -> Array:
@@ -67,7 +59,7 @@ class Team:
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         briefings = as_briefings(briefing)
-        take_back(self)
+        reclaim_policy(self)
         self._watch, self._briefings = BriefingWatch(briefing), briefings
         self._under_way: set[str] = set()  # the agents of a single world that have acted since take-off
         self._worlds = [{agent: self._member() for agent in each.agents} for each in briefings]
@@ -97,7 +89,7 @@ class Team:
         if "state" not in observations:
             for agent in observations:
                 if agent not in self._worlds[0]:
-                    raise unknown("agent", agent, self._worlds[0])
+                    raise unknown_name("agent", agent, self._worlds[0])
             for agent, seen in observations.items():
                 if seen["time"] > 0:
                     self._under_way.add(agent)
@@ -108,17 +100,19 @@ class Team:
             return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
         check_batch(np.shape(observations["state"])[:-1], (len(self._worlds), len(self._worlds[0])))
         plans = coasting_plans(observations["state"])
-        controls, wishes = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
+        controls, broadcast_requests = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
         for world, team in enumerate(self._worlds):
             for drone, (agent, member) in enumerate(team.items()):
-                seen = pick(observations, (world, drone))
+                seen = index_observation(observations, (world, drone))
                 if seen["time"] == 0 and world not in changed:  # the world has reset by itself
                     self._brief(member, world, drone)
                 owner = f"{agent} of world {world}"
                 control, plan, wish = action_parts(member.act(seen), owner)
-                controls[world, drone] = numbers(control, (4,), owner, "control")
+                controls[world, drone] = checked_numbers(control, (4,), owner, "control")
                 if plan is not None:
-                    plans[world, drone] = numbers(plan, (PLAN_POINTS, 3), owner, "plan")
+                    plans[world, drone] = checked_numbers(plan, (PLAN_POINTS, 3), owner, "plan")
                 if wish is not None:
-                    wishes[world, drone] = read_wishes(wish, (), owner)
-        return {"control": controls, "plan": plans} | ({"broadcast": wishes} if (wishes != ON_SCHEDULE).any() else {})
+                    broadcast_requests[world, drone] = read_broadcast_requests(wish, (), owner)
+        return {"control": controls, "plan": plans} | (
+            {"broadcast": broadcast_requests} if (broadcast_requests != ON_SCHEDULE).any() else {}
+        )

@@ -1,22 +1,22 @@
 """The report of a benchmark: the leaderboard, and the trade-off of time against error."""
 
-from ffmpcc_env.internal import Table
-from ffmpcc_env.internal.drawing import colour
+from ffmpcc_env.drawing.scene import colour
+from ffmpcc_env.files.tables import Table
 
-from ..benchmark.results import FIGURES, Results, arrived_cell, figure_cells, milliseconds
-from ..benchmark.statistics import overall
+from ..benchmark.results import METRIC_COLUMNS, Results, arrived_cell, metric_cells, milliseconds
+from ..benchmark.statistics import overall_rows
 from .page import chart_text, page
 
 
 def leaderboard(results: Results) -> Table:
     """The means over the scenarios, by conditions and then by cost."""
-    rows = overall(results.summary())
+    rows = overall_rows(results.summary())
     order = list(dict.fromkeys(row["conditions"] for row in rows))
     cells = [
         [
             *results._labels(row, scenario=False),
             arrived_cell(row),
-            *figure_cells(row),
+            *metric_cells(row),
             milliseconds(row["compute_time"]),
         ]
         for row in sorted(rows, key=lambda row: (order.index(row["conditions"]), row["cost"]))
@@ -38,8 +38,10 @@ def benchmark_page(results: Results, title: str) -> str:
                 "mode": "markers",
                 "marker": {"color": colour(index), "size": 10, "symbol": index % 8},
             }
-            for index, row in enumerate(overall(results.summary()))
+            for index, row in enumerate(overall_rows(results.summary()))
         ]
-        charts.append({"x": "mean completion time (s)", "y": f"mean {FIGURES[name][0]}", "log": True, "traces": traces})
+        charts.append(
+            {"x": "mean completion time (s)", "y": f"mean {METRIC_COLUMNS[name][0]}", "log": True, "traces": traces}
+        )
     body = f"<h2>Leaderboard</h2>{leaderboard(results).html()}<details><summary>Every scenario</summary>"
     return page(title, f"{body}{results._repr_html_()}</details>", {"charts": charts}, ("charts.js",))

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ffmpcc_env.internal import unknown
+from ffmpcc_env.files.errors import unknown_name
 
 from .interface import FLIGHT_TOLERANCE, Solver
 
@@ -27,4 +27,4 @@ def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERAN
         from .casadi_solver import CasadiSolver
 
         return CasadiSolver(problem, tolerance)
-    raise unknown("solver", name, SOLVERS)
+    raise unknown_name("solver", name, SOLVERS)

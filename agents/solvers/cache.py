@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ffmpcc_env.internal import content_hash, load_entry, locked, replace_file, store_entry, writable_entry
+from ffmpcc_env.files.cache import content_hash, load_entry, locked, replace_file, store_entry, writable_entry
 
 CHECKSUMS = "checksums.json"
 PATIENCE = 300.0  # seconds to wait for another process's build, as that process may have been stopped

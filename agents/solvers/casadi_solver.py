@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from casadi import MX, SX
 
-from ffmpcc_env.internal import Array
+from ffmpcc_env.compiler import Array
 
 from .interface import MAX_ITERATIONS, Batch, Result, Status, check_shapes
 from .problem import Problem, general_rows, split_rows

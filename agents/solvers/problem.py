@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from casadi import SX
 
-from ffmpcc_env.internal import Array
+from ffmpcc_env.compiler import Array
 
 from .interface import Batch
 
@@ -63,7 +63,7 @@ class Margins(NamedTuple):
     jacobian: SX
 
 
-def symbols(layout: np.dtype[np.void]) -> tuple[SX, Any]:
+def record_symbols(layout: np.dtype[np.void]) -> tuple[SX, Any]:
     """A symbol for each number of a record of floats: as one vector, and by field name."""
     fields = {name: SX.sym(name, layout[name].itemsize // 8) for name in layout.names or ()}
     return ca.vertcat(*fields.values()), SimpleNamespace(**fields)
@@ -142,7 +142,7 @@ class Problem:
         outputs += [*self.state_limits, *self.input_limits, *self.state_margins, *self.input_margins]
         return hashlib.sha256(ca.Function("problem", self.arguments, outputs).serialize().encode()).hexdigest()[:20]
 
-    def places_of(self, symbols: SX) -> tuple[int, ...]:
+    def indices_of(self, symbols: SX) -> tuple[int, ...]:
         """Where each stands among the state, the parameters and the constants, end to end."""
         known = [entry.element_hash() for entry in ca.vertcat(self.state, self.parameters, self.constants).nonzeros()]
         return tuple(known.index(entry.element_hash()) for entry in symbols.nonzeros())

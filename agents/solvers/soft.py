@@ -12,11 +12,10 @@ import casadi as ca
 import numpy as np
 from casadi import SX
 
-from ffmpcc_env.internal import Array
+from ffmpcc_env.compiler import Array
 
-from .interface import Batch, Result, Solver
+from .interface import Batch, Result, Solver, retry_failed
 from .problem import Limit, Problem
-from .retry import solved_again
 
 # At each stage, of being outside a limit by a distance of 1 in the variables. Far outside, a solver may fail at the
 # first price, and the next is tried.
@@ -26,7 +25,7 @@ SLACK_DAMPING = 1e-4
 FARTHEST = 100.0  # the most that a distance counts as, for where a limit's gradient vanishes
 
 
-def softened(problem: Problem, limits: Sequence[Limit]) -> Problem:
+def with_soft_limits(problem: Problem, limits: Sequence[Limit]) -> Problem:
     """The problem with these limits too. Its further states and inputs come last, and their guess must be zero.
 
     Its last constant is the price. A margin is divided by the length of its gradient, so it makes no difference in
@@ -64,7 +63,7 @@ class SoftSolver:
     def solve(self, batch: Batch) -> Result:
         result = self._solve(batch, PRICES[0])
         for price in PRICES[1:]:
-            result = solved_again(batch, result, functools.partial(self._solve, price=price))
+            result = retry_failed(batch, result, functools.partial(self._solve, price=price))
         return result
 
     def _solve(self, batch: Batch, price: float) -> Result:

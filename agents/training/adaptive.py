@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from ffmpcc_env import Scenario, Vehicle, generate_scenario, vector_env
 
-from ..learned.adaptive.policy import SHAPE, Adaptive, weights_of
+from ..learned.adaptive.policy import MAP_SHAPE, AdaptiveFfMpcc, weights_of
 from ..learned.adaptive.settings import INPUTS, OUTPUTS
-from .learner import Flight, Round, Run
+from .learner import FlightSummary, TrainingSettings, UpdateResult
 
 Array = NDArray[np.float64]
 
@@ -47,7 +47,7 @@ SPREADS = {
 SPREAD = np.array([[SPREADS[name].get(output, 0.0) for output in OUTPUTS] for name in (*INPUTS, "bias")])
 
 
-def course(seed: int, index: int, conditions: str, area: float | None = None) -> Scenario:
+def training_scenario(seed: int, index: int, conditions: str, area: float | None = None) -> Scenario:
     """A generated scenario, a third of them medium and the rest hard. A flight that dawdles is cut short."""
     scenario = generate_scenario(FIRST_SEED * (seed + 1) + index, "hard" if index % 3 else "medium", TEAM)
     limit = 6 + 3 * float(scenario.course.lane_lengths.max()) / Vehicle().max_speed
@@ -65,16 +65,16 @@ def loss(metrics: Mapping[str, Any]) -> float:
 class Pair(NamedTuple):
     change: Array  # of the first twin's map, in standard deviations
     difference: float  # its loss less the second's
-    flights: list[Flight]
+    flights: list[FlightSummary]
 
 
-class Twins:
+class AntitheticPairs:
     """Worlds 2i and 2i + 1 are a pair. When both have ended, they start together on another scenario of the pool."""
 
     def __init__(self, pool: list[Scenario], pairs: int, threads: int) -> None:
-        self.env, self._policy = vector_env(pool, 2 * pairs), Adaptive(np.zeros(SHAPE), threads=threads)
+        self.env, self._policy = vector_env(pool, 2 * pairs), AdaptiveFfMpcc(np.zeros(MAP_SHAPE), threads=threads)
         self._policy.patience = math.inf  # so that a map pays for its stalls
-        self._changes = np.zeros((pairs, *SHAPE))
+        self._changes = np.zeros((pairs, *MAP_SHAPE))
         self._ended: dict[int, Any] = {}  # by world, the metrics of a twin that waits for the other
         self._observations: Any = None
 
@@ -98,28 +98,36 @@ class Twins:
         return pairs
 
     def _begin(self, pairs: NDArray[np.bool_], linear_map: Array) -> None:
-        self._changes[pairs] = changes = self._random.normal(size=(pairs.sum(), *SHAPE))
-        opposite, worlds = np.stack([changes, -changes], axis=1).reshape(-1, *SHAPE), pairs.repeat(2)
+        self._changes[pairs] = changes = self._random.normal(size=(pairs.sum(), *MAP_SHAPE))
+        opposite, worlds = np.stack([changes, -changes], axis=1).reshape(-1, *MAP_SHAPE), pairs.repeat(2)
         self._policy.set_maps(worlds, linear_map + SPREAD * opposite)
         seeds = self._random.integers(FIRST_SEED, 2**31, len(pairs)).repeat(2).tolist()
         self._observations, _ = self.env.reset(seed=seeds, options={"reset_mask": worlds})
 
 
-class TwinLearner:
+class EvolutionStrategyLearner:
     """A quarter of the pairs fly in forests. They have an environment of their own, so the others need not look out."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: TrainingSettings) -> None:
         wooded = max(run.scenarios // 4, 1)
         clear = max(run.scenarios - wooded, 1)
         pools = (
-            [course(run.seed, index, IN_THE_OPEN[index % len(IN_THE_OPEN)]) for index in range(POOL * clear)],
             [
-                course(run.seed, POOL * clear + index, IN_FORESTS[index % len(IN_FORESTS)], AREAS[index // 4 % 3])
+                training_scenario(run.seed, index, IN_THE_OPEN[index % len(IN_THE_OPEN)])
+                for index in range(POOL * clear)
+            ],
+            [
+                training_scenario(
+                    run.seed, POOL * clear + index, IN_FORESTS[index % len(IN_FORESTS)], AREAS[index // 4 % 3]
+                )
                 for index in range(2 * POOL * wooded)
             ],
         )
-        self._seed, self._twins = run.seed, [Twins(pools[0], clear, run.threads), Twins(pools[1], wooded, run.threads)]
-        self._map = torch.nn.Parameter(torch.zeros(SHAPE, dtype=torch.float64))
+        self._seed, self._twins = (
+            run.seed,
+            [AntitheticPairs(pools[0], clear, run.threads), AntitheticPairs(pools[1], wooded, run.threads)],
+        )
+        self._map = torch.nn.Parameter(torch.zeros(MAP_SHAPE, dtype=torch.float64))
         self._usual = torch.tensor([0.05, 0.1])  # the size of a pair's difference, in each environment
         self.module = torch.nn.Module()
         self.module.register_parameter("map", self._map)
@@ -135,8 +143,8 @@ class TwinLearner:
         for twins in self._twins:
             twins.start(self.linear_map, random)
 
-    def update(self, done: float) -> Round:
-        linear_map, slope, flights = self.linear_map, np.zeros(SHAPE), []
+    def update(self, done: float) -> UpdateResult:
+        linear_map, slope, flights = self.linear_map, np.zeros(MAP_SHAPE), []
         for index, twins in enumerate(self._twins):
             for _ in range(STEPS):
                 for pair in twins.step(linear_map):
@@ -146,7 +154,7 @@ class TwinLearner:
                     flights += pair.flights
         self._map.grad = torch.from_numpy((1 - done) * SPREAD * slope)
         self.optimiser.step()
-        return Round(STEPS * TEAM * sum(twins.env.num_envs for twins in self._twins), flights)
+        return UpdateResult(STEPS * TEAM * sum(twins.env.num_envs for twins in self._twins), flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
         weights_of(self.linear_map, origin).save(path, overwrite=True)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch
 
-from ..learned.perceptron import Perceptron
+from ..learned.network import Mlp
 
-Flight = dict[str, float]  # "arrived", "sfte" and "cost"
+FlightSummary = dict[str, float]  # "arrived", "sfte" and "cost"
 
 
-class Run(NamedTuple):
+class TrainingSettings(NamedTuple):
     """One training, with its recipe's defaults filled in."""
 
     seed: int
@@ -23,9 +23,9 @@ class Run(NamedTuple):
     threads: int
 
 
-class Round(NamedTuple):
+class UpdateResult(NamedTuple):
     steps: int  # of one drone
-    flights: list[Flight]  # that ended
+    flights: list[FlightSummary]  # that ended
 
 
 class Learner(Protocol):
@@ -40,7 +40,7 @@ class Learner(Protocol):
     def start(self, steps: int) -> None:
         """Begin new flights, after this many steps of training: 0, or those of the checkpoint that was loaded."""
 
-    def update(self, done: float) -> Round:
+    def update(self, done: float) -> UpdateResult:
         """Fly a little and learn from it. `done` is the fraction of the training that lies behind."""
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
@@ -49,14 +49,14 @@ class Learner(Protocol):
 
 @dataclass(frozen=True)
 class Recipe:
-    learner: Callable[[Run], Learner]
+    learner: Callable[[TrainingSettings], Learner]
     steps: int
     quick_steps: int  # for `--quick`: under five minutes on one core
     scenarios: int
-    curves: tuple[str, ...]  # keys of a `Flight`
+    curves: tuple[str, ...]  # keys of a `FlightSummary`
 
 
-def ended_flights(infos: Mapping[str, Any]) -> list[Flight]:
+def ended_flights(infos: Mapping[str, Any]) -> list[FlightSummary]:
     """From the infos of a vector environment's step."""
     metrics: Any = infos.get("metrics")
     return [
@@ -65,15 +65,15 @@ def ended_flights(infos: Mapping[str, Any]) -> list[Flight]:
     ]
 
 
-def perceptron(sizes: Sequence[int]) -> torch.nn.Sequential:
-    """A `Perceptron` that learns, with layers from the number of its inputs to that of its outputs."""
+def make_torch_mlp(sizes: Sequence[int]) -> torch.nn.Sequential:
+    """A `Mlp` that learns, with layers from the number of its inputs to that of its outputs."""
     layers = [(torch.nn.Linear(*pair), torch.nn.Hardswish()) for pair in itertools.pairwise(sizes)]
     return torch.nn.Sequential(*list(itertools.chain(*layers))[:-1])
 
 
-def as_arrays(network: torch.nn.Module) -> Perceptron:
+def to_numpy_mlp(network: torch.nn.Module) -> Mlp:
     layers = [layer for layer in network.modules() if isinstance(layer, torch.nn.Linear)]
-    return Perceptron(
+    return Mlp(
         [layer.weight.detach().numpy().T.copy() for layer in layers],
         [layer.bias.detach().numpy().copy() for layer in layers],
     )

@@ -1,33 +1,33 @@
 """The tasks of `ffmpcc train`: each one's learner, and how long it trains."""
 
-from ..learned.bridge import require_rl
-from .learner import Learner, Recipe, Run
+from ..integrations.adapters import require_rl_extra
+from .learner import Learner, Recipe, TrainingSettings
 
 
-def _tuner(run: Run) -> Learner:
-    require_rl("stable_baselines3")
+def _tuner(run: TrainingSettings) -> Learner:
+    require_rl_extra("stable_baselines3")
     from . import ppo
 
     return ppo.PpoLearner(ppo.TUNER, run)
 
 
-def _controller(run: Run) -> Learner:
-    require_rl("stable_baselines3")
+def _controller(run: TrainingSettings) -> Learner:
+    require_rl_extra("stable_baselines3")
     from . import ppo
 
     return ppo.PpoLearner(ppo.CONTROLLER, run)
 
 
-def _neural(run: Run) -> Learner:
+def _neural(run: TrainingSettings) -> Learner:
     from .neural.learner import NeuralLearner
 
     return NeuralLearner(run)
 
 
-def _adaptive(run: Run) -> Learner:
-    from .adaptive import TwinLearner
+def _adaptive(run: TrainingSettings) -> Learner:
+    from .adaptive import EvolutionStrategyLearner
 
-    return TwinLearner(run)
+    return EvolutionStrategyLearner(run)
 
 
 RECIPES = {

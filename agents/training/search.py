@@ -12,23 +12,26 @@ from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend
 
 from ffmpcc_env import InputError, Scenario
-from ffmpcc_env.internal import Metrics, shortest_time
-from ffmpcc_env.internal.drawing import colour, new_figure, save_figure
+from ffmpcc_env.core.schema import Metrics
+from ffmpcc_env.drawing.figures import new_figure, save_figure
+from ffmpcc_env.drawing.scene import colour
+from ffmpcc_env.world.parameters import shortest_time
 
-from ..benchmark.identity import fingerprint, identity_of
-from ..benchmark.progress import progress_bar
-from ..benchmark.trials import Entrant, scenario_key
-from ..benchmark.workers import workers_for
+from ..benchmark.fingerprints import fingerprint, identity_of
+from ..benchmark.trials import PolicyEntry, scenario_key
+from ..benchmark.workers import progress_bar, worker_pool
 from ..flying.flight import fly_many
 from ..mpc.gains import MAX_GAIN, save_gains
-from ..mpc.tuning import GAIN_RANGE
-from .workspace import workspace
+from ..mpc.runtime.tuning import GAIN_RANGE
+from .run_folder import open_run_folder
 
-ROUND = 8  # candidates proposed together. It is fixed, so the result does not depend on the number of workers.
+CANDIDATES_PER_BATCH = (
+    8  # candidates proposed together. It is fixed, so the result does not depend on the number of workers.
+)
 
 
 class Candidate(NamedTuple):
-    entrant: Entrant
+    entry: PolicyEntry
     scenarios: list[Scenario]
     seed: int
     score: int
@@ -55,8 +58,8 @@ def _cost(metrics: Metrics, scenario: Scenario, score: int) -> float:
 
 def _evaluate(candidate: Candidate) -> dict[str, Any]:
     """Every candidate flies the same scenarios with the same seeds."""
-    entrant, scenarios, seed, score = candidate
-    flights = fly_many(entrant.make(), scenarios, range(seed * len(scenarios), (seed + 1) * len(scenarios)))
+    entry, scenarios, seed, score = candidate
+    flights = fly_many(entry.make(), scenarios, range(seed * len(scenarios), (seed + 1) * len(scenarios)))
     arrived = [each for each in flights if each["success"]]
     return {
         "cost": float(np.mean([_cost(*pair, score) for pair in zip(flights, scenarios, strict=True)])),
@@ -69,7 +72,7 @@ def _evaluate(candidate: Candidate) -> dict[str, Any]:
 def _propose(done: list[Any], ranges: dict[str, Any], base: dict[str, float], seed: int) -> list[dict[str, float]]:
     """The next round, from the whole rounds so far alone. The first holds the policy's own gains and some near them."""
     if not done:
-        steps = np.random.default_rng(seed).normal(0, 0.25, (ROUND, len(ranges))).clip(-1, 1)
+        steps = np.random.default_rng(seed).normal(0, 0.25, (CANDIDATES_PER_BATCH, len(ranges))).clip(-1, 1)
         steps[0] = 0
         return [
             {
@@ -80,15 +83,15 @@ def _propose(done: list[Any], ranges: dict[str, Any], base: dict[str, float], se
         ]
     sampler_seed = int(np.random.SeedSequence([seed, len(done)]).generate_state(1)[0])
     sampler = optuna.samplers.TPESampler(
-        seed=sampler_seed, n_startup_trials=ROUND, multivariate=True, constant_liar=True
+        seed=sampler_seed, n_startup_trials=CANDIDATES_PER_BATCH, multivariate=True, constant_liar=True
     )
     study = optuna.create_study(sampler=sampler)
     study.add_trials(done)
-    return [study.ask(ranges).params for _ in range(ROUND)]
+    return [study.ask(ranges).params for _ in range(CANDIDATES_PER_BATCH)]
 
 
 def tune(
-    entrant: Entrant,
+    entry: PolicyEntry,
     scenarios: list[Scenario],
     trials: int,
     seed: int,
@@ -97,35 +100,35 @@ def tune(
     cluster: str | None,
 ) -> Any:
     """Search within a factor of ten of the policy's gains. Writes the study, the best gains and the front."""
-    if not entrant.gain_names:
-        raise InputError(f"{entrant.label} has no gains to tune. Choose an MPC policy, such as ffmpcc.")
+    if not entry.gain_names:
+        raise InputError(f"{entry.label} has no gains to tune. Choose an MPC policy, such as ffmpcc.")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    base = entrant.make().gains
+    base = entry.make().gains
     ranges: dict[str, Any] = {
         name: optuna.distributions.FloatDistribution(gain / GAIN_RANGE, min(gain * GAIN_RANGE, MAX_GAIN), log=True)
         for name, gain in base.items()
         if gain
     }
     settings = {
-        "policy": entrant.label,
+        "policy": entry.label,
         "gains": base,
         "seed": seed,
         "scenario set": fingerprint(list(map(scenario_key, scenarios))),
     }
-    if entrant.options.get("extend") is not None:  # an edited function is another search
-        settings["extend"] = fingerprint(identity_of(entrant.options["extend"]))
+    if entry.options.get("extend") is not None:  # an edited function is another search
+        settings["extend"] = fingerprint(identity_of(entry.options["extend"]))
     with (
-        workspace(folder, "search", settings) as score,
-        workers_for(workers, cluster) as run,
+        open_run_folder(folder, "search", settings) as score,
+        worker_pool(workers, cluster) as run,
         progress_bar("Tuning", trials) as show,
     ):
         storage = JournalStorage(JournalFileBackend(str(folder / "study.journal"), _NoLock()))  # type: ignore[arg-type]
         study = optuna.create_study(storage=storage, study_name="gains", load_if_exists=True)
         while len(done := study.trials) < trials:
             show(len(done))
-            start, whole = time.perf_counter(), len(done) // ROUND * ROUND
+            start, whole = time.perf_counter(), len(done) // CANDIDATES_PER_BATCH * CANDIDATES_PER_BATCH
             proposals = _propose(done[:whole], ranges, base, seed)[len(done) - whole : trials - whole]
-            jobs = [Candidate(entrant.with_value("gains", gains), scenarios, seed, score) for gains in proposals]
+            jobs = [Candidate(entry.with_value("gains", gains), scenarios, seed, score) for gains in proposals]
             results = dict(run(_evaluate, jobs))
             seconds = (time.perf_counter() - start) / len(jobs)
             for index, gains in enumerate(proposals):
@@ -138,7 +141,7 @@ def tune(
         show(trials)
         best, done = study.best_trial, study.trials
         origin = {
-            "policy": entrant.label,
+            "policy": entry.label,
             "seed": seed,
             "trials": len(done),
             "scenarios": len(scenarios),

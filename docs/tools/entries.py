@@ -14,10 +14,9 @@ from pydantic import BaseModel
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.learned.mpc_module import MpcLayer
-from ffmpcc_agents.mpc.extension import MpcProblem
-from ffmpcc_agents.mpc.receding import RecedingHorizon
-from ffmpcc_agents.mpc.solution import Solution
+from ffmpcc_agents.integrations.mpc_layer.module import MpcLayer
+from ffmpcc_agents.mpc.runtime.extension import MpcProblem
+from ffmpcc_agents.mpc.runtime.receding import RecedingHorizon, Solution
 
 REQUIRED = inspect.Parameter.empty
 # Google's sections, and the list under the heading that Gymnasium's environments have.

@@ -6,12 +6,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compiler import Array
 from ..files.errors import InputError
-from ..files.tracks.frames import may_be_degrees
-from ..numerics.compiling import Array
+from ..files.path_formats.points import may_be_degrees
 from .formation import Formation
-from .heading import tangent_heading
-from .knots import LABEL, SLOPE, Curve, arc_length, evaluate, interpolate, make_knots
+from .knots import SLOPE, TAU, Curve, arc_length, evaluate, interpolate, make_knots
 from .paths import Path, Waypoints
 
 MIN_LENGTH, MAX_LENGTH = 1.0, 50_000.0  # metres of centre path
@@ -41,8 +40,8 @@ class Course:
         # The atlas and the hazards read these tables too. The underscore keeps them out of what users rely on.
         self._path, self._formation, self._laps = path, formation, path.laps
         self._centre, self.length = _centre_knots(path, self.drones)
-        self._frame_taus = self.length * np.array([frame.at for frame in formation.keyframes])
-        self._frame_offsets = formation.offsets()
+        self._keyframe_taus = self.length * np.array([frame.at for frame in formation.keyframes])
+        self._keyframe_offsets = formation.offsets()
         self._lanes, self.lane_lengths = self._make_lanes()
         self.lane_lengths.flags.writeable = False
 
@@ -119,7 +118,7 @@ class Course:
             tau: the distance along the centre path (m).
         """
         knots, length = self._lane(drone)
-        return np.asarray(np.interp(np.asarray(tau, float), knots[:, LABEL], np.linspace(0, length, len(knots))))
+        return np.asarray(np.interp(np.asarray(tau, float), knots[:, TAU], np.linspace(0, length, len(knots))))
 
     def _lane(self, drone: int) -> tuple[Array, float]:
         """The knots and the length."""
@@ -129,10 +128,10 @@ class Course:
             raise InputError(f"drone is {drone!r}. Give a drone's number, from 0 to {self.drones - 1}.") from None
 
     def _offset(self, drone: int, tau: Array) -> Array:
-        return interpolate(tau, self._frame_taus, self._frame_offsets[:, drone])
+        return interpolate(tau, self._keyframe_taus, self._keyframe_offsets[:, drone])
 
     def _make_lanes(self) -> tuple[list[Array], Array]:
-        taus = np.union1d(np.linspace(0, self.length, OVERSAMPLING * (len(self._centre) - 1) + 1), self._frame_taus)
+        taus = np.union1d(np.linspace(0, self.length, OVERSAMPLING * (len(self._centre) - 1) + 1), self._keyframe_taus)
         centre, heading = self.centre(taus), self.heading(taus)
         spacing = self.length / (len(self._centre) - 1)
         lanes, lengths = [], np.zeros(self.drones)
@@ -159,7 +158,7 @@ def build_course(path: Path, formation: Formation) -> Course:
 def _label(knots: Array, length: float, at: ArrayLike) -> Array:
     place = np.clip(np.asarray(at, float) / length, 0, 1) * (len(knots) - 1)
     index = np.minimum(place.astype(int), len(knots) - 2)
-    return np.asarray(knots[index, LABEL] + (place - index) * (knots[index + 1, LABEL] - knots[index, LABEL]))
+    return np.asarray(knots[index, TAU] + (place - index) * (knots[index + 1, TAU] - knots[index, TAU]))
 
 
 def _turned(offsets: Array, heading: Array) -> Array:
@@ -200,5 +199,29 @@ def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
     points = np.vstack([np.tile(lap[:-1], (path.laps, 1)), lap[-1:]])
     knots = make_knots(points, length, np.zeros(len(points)))
     tangent = path.heading == "tangent"
-    knots[:, LABEL] = tangent_heading(knots[:, SLOPE], length / (len(knots) - 1)) if tangent else path.heading
+    knots[:, TAU] = tangent_heading(knots[:, SLOPE], length / (len(knots) - 1)) if tangent else path.heading
     return knots, length
+
+
+# The formation's heading along the centre path.
+
+STEEPEST = 0.15  # a tangent with less of a horizontal part than this has no heading
+SHARPEST = 4.0  # rad/m; a faster turn is a corner
+MARGIN = 2.0  # metres on either side of a corner or a climb over which the formation turns
+
+
+def tangent_heading(slopes: Array, spacing: float) -> Array:
+    """The direction of the tangent at each knot, unwrapped.
+
+    Where the path climbs vertically or turns back on the spot, the tangent's heading is undefined or jumps, and the
+    lanes would jump with it. There the heading turns evenly from the last good value to the next.
+    """
+    index = np.arange(len(slopes))
+    defined = np.hypot(slopes[:, 0], slopes[:, 1]) > STEEPEST
+    if not defined.any():
+        return np.zeros(len(slopes))
+    heading = np.interp(index, index[defined], np.unwrap(np.arctan2(slopes[defined, 1], slopes[defined, 0])))
+    trouble = ~defined | (np.abs(np.gradient(heading, spacing)) > SHARPEST)
+    reach = max(1, min(round(MARGIN / spacing), len(slopes) // 10))
+    good = np.convolve(trouble, np.ones(2 * reach + 1), mode="same") == 0
+    return np.asarray(np.interp(index, index[good], heading[good]) if good.any() else heading)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..numerics.compiling import Array
+from ..compiler import Array
 
 SAME_POINT = 1e-6  # metres
 
@@ -13,7 +13,7 @@ Curve = Callable[[Array], Array]  # from (n,) fractions of one lap to (n, 3) poi
 Join = Literal["spline", "tight", "straight"]
 
 # A knot: a point, the derivative by arc length there, and a label (the heading on the centre path, τ on a lane).
-POINT, SLOPE, LABEL = slice(0, 3), slice(3, 6), 6
+POINT, SLOPE, TAU = slice(0, 3), slice(3, 6), 6
 
 
 def arc_length(points: Array) -> Array:

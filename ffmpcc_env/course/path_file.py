@@ -9,17 +9,24 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ..files.errors import InputError
+from ..files.path_formats.cells import MAX_COLUMNS
+from ..files.path_formats.gates import read_gates
+from ..files.path_formats.missions import read_plan, read_waypoints
+from ..files.path_formats.points import (
+    DEGREES_HINT,
+    ParsedPath,
+    looks_like_degrees,
+    looks_z_down,
+    may_be_degrees,
+    refuse_options,
+    require_wgs84,
+)
+from ..files.path_formats.safe_toml import parse_toml
+from ..files.path_formats.table import read_table
+from ..files.path_formats.unsupported import unsupported_format_message
 from ..files.safe_yaml import parse_yaml
 from ..files.settings import NonNegative, Number
-from ..files.text import read_text
-from ..files.tracks.cells import MAX_COLUMNS
-from ..files.tracks.frames import DEGREES, looks_like_degrees, looks_z_down, may_be_degrees
-from ..files.tracks.gates import read_gates
-from ..files.tracks.missions import read_plan, read_waypoints
-from ..files.tracks.reading import Reading, only_degrees, refuse_options
-from ..files.tracks.safe_toml import parse_toml
-from ..files.tracks.table import read_table
-from ..files.tracks.unread import unread_format
+from ..files.storage import read_text
 from .paths import FrameOption, JoinOption, Path, Waypoints
 
 Name = Annotated[str, Field(coerce_numbers_to_str=True)]
@@ -62,20 +69,20 @@ class PathFile(Path):
             text = read_text(path, any_code_page=True, if_too_large="Keep every n-th point, or fewer columns.")
             reading = self._parse(text, path.suffix.lower())
         except InputError as error:
-            raise InputError(f"{path}: {unread_format(path) or error}") from None
+            raise InputError(f"{path}: {unsupported_format_message(path) or error}") from None
         try:
             return self._waypoints(reading, path.name)
         except InputError as error:
             raise InputError(f"{path}: {str(error).removeprefix('Waypoints: ')}") from None
 
-    def _parse(self, text: str, suffix: str) -> Reading:
+    def _parse(self, text: str, suffix: str) -> ParsedPath:
         """By what the text starts with, or else by the file's suffix."""
         start = text.lstrip()[:100]
         if start.startswith("QGC WPL"):
             self._takes_no_option("a mission", vehicle=self.vehicle)
             return read_waypoints(text)
         if suffix == ".gpx" or re.match(r"<(\?xml|gpx|kml|html|!DOCTYPE)", start):
-            from ..files.tracks.gpx import read_gpx  # only this needs an XML parser
+            from ..files.path_formats.gpx import read_gpx  # only this needs an XML parser
 
             self._takes_no_option("GPX")
             return read_gpx(text, self.vehicle)
@@ -92,12 +99,12 @@ class PathFile(Path):
 
     def _takes_no_option(self, kind: str, **others: object) -> None:
         refuse_options(kind, columns=self.columns, decimal=self.decimal, **others)
-        only_degrees(kind, self.frame)
+        require_wgs84(kind, self.frame)
 
-    def _waypoints(self, reading: Reading, name: str) -> Waypoints:
+    def _waypoints(self, reading: ParsedPath, name: str) -> Waypoints:
         points, how, frame = reading
         if frame is None and looks_like_degrees(points, self.scale):
-            raise InputError(f"has an x and y that look like degrees. {DEGREES}")
+            raise InputError(f"has an x and y that look like degrees. {DEGREES_HINT}")
         if points.shape[1] == 2 and self.altitude is None:
             raise InputError(f"has no heights ({how}). Set path.altitude, in metres.")
         return Waypoints(

@@ -6,20 +6,19 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from ..compiler import Array
 from ..files.errors import InputError
-from ..files.settings import Count, NonNegative, Number, Positive, Settings, fold
-from ..files.tracks.frames import Frame, to_enu
-from ..files.tracks.points import MAX_POINTS, number_rows
-from ..numerics.compiling import Array
+from ..files.path_formats.points import MAX_POINTS, Frame, to_enu, validate_rows
+from ..files.settings import Count, NonNegative, Number, Positive, Settings, normalise_name
 from .knots import SAME_POINT, Curve, Join
 
-_ANY_CASE = BeforeValidator(lambda word: fold(word) if isinstance(word, str) else word)
+_ANY_CASE = BeforeValidator(lambda word: normalise_name(word) if isinstance(word, str) else word)
 JoinOption = Annotated[Join | None, _ANY_CASE]
 FrameOption = Annotated[Frame | None, _ANY_CASE]
 
 
 def _tangent_or_angle(value: Any) -> Any:
-    if isinstance(value, str) and fold(value) == "tangent":
+    if isinstance(value, str) and normalise_name(value) == "tangent":
         return "tangent"
     try:
         if not isinstance(value, bool) and abs(float(value)) <= 2 * math.pi + 0.01:
@@ -177,7 +176,7 @@ class Waypoints(Path):
 
     type: Literal["waypoints"] = "waypoints"
     points: Annotated[
-        tuple[tuple[float, ...], ...], BeforeValidator(lambda rows: number_rows(rows, (2, 3), MAX_POINTS, "point"))
+        tuple[tuple[float, ...], ...], BeforeValidator(lambda rows: validate_rows(rows, (2, 3), MAX_POINTS, "point"))
     ]
     altitude: Number | None = None
     closed: bool = False

@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.interpolate import BPoly, CubicSpline, PchipInterpolator
 from scipy.sparse.linalg import splu
 
+from ..compiler import Array
 from ..files.errors import InputError
-from ..files.tracks.points import thinned
-from ..numerics.compiling import Array
+from ..files.path_formats.points import thin_points
 from .knots import SAME_POINT, Curve, Join, arc_length
 
 ORDER = 3  # of the differences that smoothing penalises
@@ -113,7 +113,7 @@ def _smoothed(points: Array, closed: bool, noise: float) -> Array:
         else:
             high = middle
     # Where the vehicle stood still, what is left of the noise would give the path a direction.
-    kept = thinned(best, 4 * noise)
+    kept = thin_points(best, 4 * noise)
     if closed and np.linalg.norm(kept[-1] - kept[0]) < 2 * noise:
         kept = kept[:-1]
     if len(kept) < 2:

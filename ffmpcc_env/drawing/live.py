@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import Array
+from ..core.schema import POSITION, VELOCITY
 from ..files.errors import InputError
-from ..numerics.compiling import Array
-from ..numerics.layout import POSITION, VELOCITY
-from ..world.sample import sample
-from ..world.world import World
-from .obstacles import Hit, hits_in_step
-from .scene import TRAIL, Moment
+from ..world.world import World, sample
+from .scene import TRAIL, Hit, Moment, hits_in_step
 
 
 class LiveView:
@@ -39,12 +37,12 @@ class LiveView:
             self.render()
 
     def render(self) -> Any:
-        from .camera import Camera
+        from .rendering.renderer import Renderer
 
         world, index = self._world, self._index
         scenario, flight, trail = world.scenarios[index], world.flights[index], np.array(self._trail)
         if self._camera is None or (self._anew and (scenario.obstacles or scenario is not self._camera.scenario)):
-            self._camera = Camera(scenario, world.obstacles(index))
+            self._camera = Renderer(scenario, world.obstacles(index))
         self._anew, now, time = False, sample(world, index), float(flight["step"]) * world.period
         hits: tuple[Hit, ...] = ()
         if flight["obstacles"] and flight["min_clearance"] <= 0:

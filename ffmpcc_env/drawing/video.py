@@ -6,14 +6,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageColor
 
+from ..core.schema import POSITION
 from ..files.errors import InputError
-from ..files.storage import atomic
-from ..numerics.layout import POSITION
+from ..files.storage import atomic_write
 from ..recording.recording import Recording
-from .camera import Camera, Frame
-from .obstacles import hits_of
-from .palette import COLOURS, HIT, OPENING
-from .scene import TRAIL, Moment
+from .rendering.renderer import Frame, Renderer
+from .scene import COLOURS, HIT, OPENING, TRAIL, Moment, hits_of
 
 GIF_FRAME = 0.06  # seconds, or the nearest whole number of control periods
 MOST_GIF_FRAMES = 1500  # they are all held in memory
@@ -24,7 +22,7 @@ HOLD = 1.0  # seconds for which a hit stays in the picture
 
 def filming(recording: Recording, size: tuple[int, int]) -> Callable[[int], Frame]:
     """A function from a step to its frame."""
-    camera, time, hits = Camera(recording.scenario, recording.obstacles, size), recording.time, hits_of(recording)
+    camera, time, hits = Renderer(recording.scenario, recording.obstacles, size), recording.time, hits_of(recording)
 
     def frame(step: int) -> Frame:
         trail = recording.state[max(0, step + 1 - round(TRAIL / recording.control_period)) : step + 1, :, POSITION]
@@ -91,7 +89,7 @@ def save_video(recording: Recording, path: Path, size: tuple[int, int], overwrit
     stride = max(1, round(GIF_FRAME / period))
     if kind == ".gif" and len(recording.state) > stride * MOST_GIF_FRAMES:
         raise InputError(f"a GIF holds at most {stride * MOST_GIF_FRAMES * period:.0f} s. Use .mp4.")
-    with atomic(path, overwrite=overwrite) as draft:
+    with atomic_write(path, overwrite=overwrite) as draft:
         if kind == ".gif":
             _save_gif(recording, draft, size, stride, held)
         else:

@@ -1,15 +1,18 @@
 """Checking actions before the world sees them, so that a bad one changes nothing."""
 
 import functools
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.errors import InputError, unknown
-from ..numerics.compiling import Array, Indices, Mask, kernel
-from ..numerics.layout import LARGE, PLAN_POINTS, agent_name
-from ..world.radio import NOW, ON_SCHEDULE
+from ..compiler import Array, Indices, Mask, kernel
+from ..core.schema import LARGE, PLAN_POINTS, agent_name
+from ..files.errors import InputError, unknown_name
+from ..world.radio.messages import NOW, ON_SCHEDULE
+from ..world.records import Truth
+from ..world.world import World
 
 ACTION_KEYS = ("control", "plan", "broadcast")
 
@@ -20,10 +23,10 @@ class Actions(NamedTuple):
     controls: Array
     plans: Array | None = None
     planned: Mask | None = None  # who has a plan
-    wishes: Indices | None = None  # when to broadcast; None if all keep to the radio's schedule
+    broadcast_requests: Indices | None = None  # when to broadcast; None if all keep to the radio's schedule
 
 
-def numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
+def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -41,13 +44,13 @@ def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
         return action, None, None
     for key in action:
         if key not in ACTION_KEYS:
-            raise InputError(f"{owner}: {unknown('key in the action', key, ACTION_KEYS)}")
+            raise InputError(f"{owner}: {unknown_name('key in the action', key, ACTION_KEYS)}")
     if "control" not in action:
         raise InputError(f"{owner}: the action has no 'control'.")
     return action["control"], action.get("plan"), action.get("broadcast")
 
 
-def read_wishes(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
+def read_broadcast_requests(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -75,13 +78,13 @@ def _refuse_non_finite(values: Array, part: str) -> None:
         raise InputError(f"{owner}: the {part} holds NaN or infinity.")
 
 
-def _checked(controls: Array, plans: Array | None, planned: Mask | None, wishes: Indices | None) -> Actions:
+def _checked(controls: Array, plans: Array | None, planned: Mask | None, broadcast_requests: Indices | None) -> Actions:
     if _count_large(controls.ravel()):
         _refuse_non_finite(controls, "control")
     if plans is not None and _count_large(plans.ravel()):
         _refuse_non_finite(plans, "plan")
         plans = plans.clip(-LARGE, LARGE)
-    return Actions(controls, plans, planned, wishes)
+    return Actions(controls, plans, planned, broadcast_requests)
 
 
 def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions:
@@ -92,22 +95,22 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions
         )
     for agent in actions:
         if agent not in agents:
-            raise unknown("agent", agent, agents)
+            raise unknown_name("agent", agent, agents)
     team = len(agents)
-    controls, plans, planned, wishes = np.empty((1, team, size)), None, None, None
+    controls, plans, planned, broadcast_requests = np.empty((1, team, size)), None, None, None
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
         control, plan, wish = action_parts(actions[agent], agent)
-        controls[0, drone] = numbers(control, (size,), agent, "control")
+        controls[0, drone] = checked_numbers(control, (size,), agent, "control")
         if plan is not None:
             if plans is None or planned is None:
                 plans, planned = np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
-            plans[0, drone], planned[0, drone] = numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
+            plans[0, drone], planned[0, drone] = checked_numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
         if wish is not None:
-            wishes = np.full((1, team), ON_SCHEDULE) if wishes is None else wishes
-            wishes[0, drone] = read_wishes(wish, (), agent)
-    return _checked(controls, plans, planned, wishes)
+            broadcast_requests = np.full((1, team), ON_SCHEDULE) if broadcast_requests is None else broadcast_requests
+            broadcast_requests[0, drone] = read_broadcast_requests(wish, (), agent)
+    return _checked(controls, plans, planned, broadcast_requests)
 
 
 @functools.lru_cache(maxsize=16)
@@ -119,10 +122,43 @@ def _everyone(shape: tuple[int, int]) -> Mask:
 def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actions:
     """The same for all worlds, from arrays with (worlds, drones) in front."""
     control, plan, wish = action_parts(actions, "actions")
-    controls = np.ascontiguousarray(numbers(control, (*shape, size), "actions", "control"), float)
+    controls = np.ascontiguousarray(checked_numbers(control, (*shape, size), "actions", "control"), float)
     plans = planned = None
     if plan is not None:
         planned = _everyone(shape)
-        plans = np.ascontiguousarray(numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
-    wishes = None if wish is None else read_wishes(wish, shape, "actions")
-    return _checked(controls, plans, planned, wishes)
+        plans = np.ascontiguousarray(checked_numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
+    broadcast_requests = None if wish is None else read_broadcast_requests(wish, shape, "actions")
+    return _checked(controls, plans, planned, broadcast_requests)
+
+
+# A user's own forces on the drones.
+
+Forces = Callable[[Truth], Any]
+
+
+class ForceHook:
+    """Asks the user's function, with the truth as their environment gives it, and checks the answer."""
+
+    def __init__(self, function: Forces, batched: bool) -> None:
+        if not callable(function):
+            raise InputError(f"forces must be a function from the truth to newtons, but is {repr(function)[:60]}.")
+        self._function = function
+        self._worlds: int | slice = slice(None) if batched else 0
+
+    def __call__(self, world: World) -> Array:
+        truth, owner = world.truth(self._worlds), f"forces={getattr(self._function, '__name__', '...')}"
+        forces = checked_numbers(self._function(truth), truth.wind.shape, owner, "result")
+        if not (np.abs(forces) < LARGE).all():
+            raise InputError(f"{owner}: the result holds NaN, infinity or more than {LARGE:g} N.")
+        return np.array(forces, float, order="C").reshape(*world.own.shape, 3)
+
+
+def check_control(policy: Any, control: str) -> None:
+    """Warn if a policy names the control modes that it flies in, and this is not among them."""
+    modes = getattr(policy, "control_modes", None)
+    if modes and control not in modes:
+        warnings.warn(
+            f"the policy flies in {' or '.join(modes)} control, but its actions are taken as {control} control. "
+            f"Give control='{modes[0]}', or add '{control}' to its control_modes.",
+            stacklevel=3,
+        )

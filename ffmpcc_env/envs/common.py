@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import Array, Indices
+from ..core.schema import CONTROL_PERIOD
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Indices
-from ..numerics.layout import CONTROL_PERIOD
-from ..world.prepared import checked_seed
+from ..world.parameters import checked_seed
 from ..world.world import World
 from .actions import Actions
 from .views import View
@@ -113,14 +113,3 @@ def step_and_count(view: View, world: World, actions: Actions, after: Callable[[
 def about_control(world: World) -> dict[str, Any]:
     """The control mode, and the rate unless it is the default."""
     return {"control": world.control} | ({} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period})
-
-
-def check_control(policy: Any, control: str) -> None:
-    """Warn if a policy names the control modes that it flies in, and this is not among them."""
-    modes = getattr(policy, "control_modes", None)
-    if modes and control not in modes:
-        warnings.warn(
-            f"the policy flies in {' or '.join(modes)} control, but its actions are taken as {control} control. "
-            f"Give control='{modes[0]}', or add '{control}' to its control_modes.",
-            stacklevel=3,
-        )

@@ -10,22 +10,44 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..course.atlas import Atlas, frame_at, label_at, offset_at, on_chord, point_at, segment_at
-from ..numerics.blocks import Call
-from ..numerics.compiling import Array, Indices, kernel, subroutine
-from ..numerics.geometry import UP, ZERO, Vector, add, axes_of, clip, dot, four, put, scale, subtract, turn
-from ..numerics.layout import Message, Own
-from ..numerics.records import Records
-from ..numerics.wide import fetched, scratch, side_by_side, whole_scratch
+from ..compiler import Array, Indices, kernel, subroutine
+from ..compiler.simd import int_scratch, load_record, prefetch, scratch, vectorize
+from ..core.geometry import (
+    UP,
+    ZERO,
+    Quaternion,
+    Vector,
+    add,
+    clip,
+    dot,
+    put,
+    rotate_z,
+    rotation_columns,
+    scale,
+    subtract,
+    to_body,
+    vector,
+    vector4,
+)
+from ..core.records import Records
+from ..core.schema import Message, OwnObservation
+from ..core.threads import KernelCall
+from ..course.tables import CourseTables, keyframes_at, offset_at, point_at, point_on_chord, segment_at, tau_at
+from ..obstacles.layout import LayoutRecord
+from ..obstacles.solids import Kind, Obstacle, signed_distance
+from ..vehicle.dynamics import attitude_of, position_of, read_state
 from ..vehicle.onboard import ControlRange
-from ..vehicle.state import read_state
-from ..world.messages import present_motion
+from ..world.parameters import WorldParameters
+from ..world.radio.messages import present_motion
+from ..world.records import Flight
+from ..world.sensors.obstacles import NearList, first_in_sight, misplacement, noise_key, numbered
+from ..world.sensors.own_state import Sensor
 
 Floats = NDArray[np.float32]
 
 LOOK_AHEAD = (1.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # metres of lane
 AHEAD = np.array(LOOK_AHEAD)
-LIMIT = 10.0  # every entry is clipped to ± this
+FLAT_LIMIT = 10.0  # every entry is clipped to ± this
 SPEED_SCALE, SLIP_SCALE, RATE_SCALE, DISTANCE_SCALE, END_SCALE = 10.0, 3.0, 5.0, 10.0, 20.0
 
 _SIZES = {
@@ -69,10 +91,10 @@ def to_action(control: float, span: ControlRange, entry: int) -> float:
 
 
 @kernel
-@side_by_side(4)
+@vectorize(4)
 def _convert(world: int, given: Array, ranges: Records[ControlRange], are_actions: bool, converted: Array) -> None:
     for drone in range(given.shape[1]):
-        span, values = fetched(ranges[world, drone]), four(given[world, drone])
+        span, values = load_record(ranges[world, drone]), vector4(given[world, drone])
         if are_actions:
             entries = [span.hover[at] + value * _reach(span, at, value) for at, value in enumerate(values)]
         else:
@@ -92,7 +114,7 @@ def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
     return _converted(actions, ranges, True)
 
 
-def converting(actions: Array, ranges: Records[ControlRange], controls: Array, worlds: Indices) -> list[Call]:
+def converting(actions: Array, ranges: Records[ControlRange], controls: Array, worlds: Indices) -> list[KernelCall]:
     """The call that writes `to_control` for some worlds into `controls`."""
     return [partial(_convert, worlds, actions, ranges, True, controls)]
 
@@ -109,43 +131,43 @@ def _in_body(axes: tuple[Vector, Vector, Vector], a: Vector, unit: float = 1.0) 
 
 @subroutine
 def _write(row: Floats, first: int, entries: Sequence[float]) -> None:
-    put(row, first, [clip(entry, -LIMIT, LIMIT) for entry in entries])
+    put(row, first, [clip(entry, -FLAT_LIMIT, FLAT_LIMIT) for entry in entries])
 
 
 @kernel
-@side_by_side(4)
+@vectorize(4)
 def fill_rows(
     index: int,
     rows: Indices,
-    own: Records[Own],
+    own: Records[OwnObservation],
     inbox: Records[Message],
-    atlas: Atlas,
+    courses: CourseTables,
     ranges: Records[ControlRange],
     flat: Floats,
 ) -> None:
     """Write one row of what `flatten` returns, up to the obstacles. The entries stand in the order of `OWN_PARTS`."""
-    world, drone = divmod(rows[index], atlas.lanes.shape[1])
-    row, seen, span, knots = flat[index], fetched(own[index]), fetched(ranges[world, drone]), atlas.knots
-    lane, path = fetched(atlas.lanes[world, drone]), fetched(atlas.centres[world])
+    world, drone = divmod(rows[index], courses.lanes.shape[1])
+    row, seen, span, knots = flat[index], load_record(own[index]), load_record(ranges[world, drone]), courses.knots
+    lane, path = load_record(courses.lanes[world, drone]), load_record(courses.centres[world])
     position, attitude, velocity, rates = read_state(seen.state)
-    axes = axes_of(attitude)
-    here, tau = point_at(knots, lane, seen.progress)[0], label_at(knots, lane, seen.progress)
-    frame, heading = frame_at(atlas, world, tau), label_at(knots, path, tau)
+    axes = rotation_columns(attitude)
+    here, tau = point_at(knots, lane, seen.progress)[0], tau_at(knots, lane, seen.progress)
+    frame, heading = keyframes_at(courses, world, tau), tau_at(knots, path, tau)
 
     motion = (*_in_body(axes, velocity, SPEED_SCALE), *scale(rates, 1 / RATE_SCALE), *_in_body(axes, UP))
     actions = [to_action(control, span, entry) for entry, control in enumerate(seen.control)]
     _write(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
     ahead = scratch(REMAINING_AT - CHORDS_AT)  # the chords, and then the stretches
-    befores, fractions = whole_scratch(len(LOOK_AHEAD)), scratch(len(LOOK_AHEAD))
+    befores, fractions = int_scratch(len(LOOK_AHEAD)), scratch(len(LOOK_AHEAD))
     for sample in range(len(LOOK_AHEAD)):  # in a loop of its own, so that the next need not wait for its addresses
         befores[sample], fractions[sample] = segment_at(lane, seen.progress + AHEAD[sample])
     for sample in range(len(LOOK_AHEAD)):
-        there, label = on_chord(knots, befores[sample], fractions[sample])
+        there, label = point_on_chord(knots, befores[sample], fractions[sample])
         put(ahead, 3 * sample, _in_body(axes, subtract(there, here), AHEAD[sample]))
         ahead[3 * len(LOOK_AHEAD) + sample] = (label - tau) * (1 / AHEAD[sample]) - 1
     _write(row, CHORDS_AT, [ahead[entry] for entry in range(len(ahead))])
 
-    cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(atlas, frame, drone)
+    cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(courses, frame, drone)
     team_error, team_slip, team_age, heard = ZERO, ZERO, 0.0, 0.0
     for slot in range(inbox.shape[1]):
         message, entries = inbox[index, slot], UNHEARD
@@ -156,7 +178,7 @@ def fill_rows(
                 _in_body(axes, subtract(there, position)),
                 _in_body(axes, subtract(moving, velocity), SLIP_SCALE),
             )
-            wanted = turn(subtract(offset_at(atlas, frame, message.id), place), cosine, sine)
+            wanted = rotate_z(subtract(offset_at(courses, frame, message.id), place), cosine, sine)
             error = subtract(gap, _in_body(axes, wanted))
             entries = (1.0, age, *scale(gap, 1 / DISTANCE_SCALE), *error, *slip)
             team_error, team_slip, team_age, heard = (
@@ -177,9 +199,71 @@ def blank_rows(shape: tuple[int, ...], slots: int, room: int) -> Floats:
 
 
 def flatten(
-    rows: Indices, own: Records[Own], inbox: Records[Message], atlas: Atlas, ranges: Records[ControlRange], room: int
+    rows: Indices,
+    own: Records[OwnObservation],
+    inbox: Records[Message],
+    courses: CourseTables,
+    ranges: Records[ControlRange],
+    room: int,
 ) -> Floats:
     """The flat observation of each row, which is world × drones + drone; and then `room` zeros."""
     flat = blank_rows(rows.shape, inbox.shape[1], room)
-    fill_rows(np.arange(len(rows)), rows, own, inbox, atlas, ranges, flat)
+    fill_rows(np.arange(len(rows)), rows, own, inbox, courses, ranges, flat)
     return flat
+
+
+# The obstacles in a flat observation: the first few of the drone's `Dict` list, after all the other entries.
+
+SHOWN, ENTRIES = 10, 5  # obstacles, and for each: seen, the distance to its surface, the direction to that
+OBSTACLES_SIZE = SHOWN * ENTRIES
+LIKELY = 14  # of a near list are looked at in finding those
+
+
+@subroutine
+def _show(row: Floats, slot: int, obstacle: Obstacle, position: Vector, attitude: Quaternion) -> None:
+    distance, normal = signed_distance(obstacle, position)
+    first = len(row) - OBSTACLES_SIZE + ENTRIES * slot
+    row[first], row[first + 1] = 1.0, clip(distance * (1 / DISTANCE_SCALE), -FLAT_LIMIT, FLAT_LIMIT)
+    put(row, first + 2, to_body(attitude, scale(normal, -1.0)))
+
+
+@kernel
+def add_listed_obstacles(flat: Floats, own: Records[OwnObservation], obstacles: Records[Obstacle]) -> None:
+    """Fill the last entries of each row, which are zeros, from the (rows, slots) obstacles that its drone observes."""
+    for index in range(len(flat)):
+        position, attitude = position_of(own[index].state), attitude_of(own[index].state)
+        for slot in range(min(SHOWN, obstacles.shape[1])):
+            if obstacles[index, slot].kind != Kind.EMPTY:
+                _show(flat[index], slot, obstacles[index, slot], position, attitude)
+
+
+@kernel
+def add_in_sight(
+    worlds: Indices,
+    flat: Floats,
+    own: Records[OwnObservation],
+    flights: Records[Flight],
+    parameters: Records[WorldParameters],
+    sensors: Records[Sensor],
+    layout_records: Records[LayoutRecord],
+    trees: Records[Obstacle],
+    forests: Records[Obstacle],
+    known: Records[NearList],
+    near: Indices,
+) -> None:
+    """The same for some worlds of a (worlds, drones, entries) `flat`, without making their lists."""
+    shown, distances = np.empty(SHOWN, np.int64), np.empty(SHOWN)
+    for place in range(len(worlds)):
+        world, soon = worlds[place], worlds[min(place + 1, len(worlds) - 1)]
+        layout, noise = layout_records[world], parameters[world].position_noise
+        fixed, forest = trees[layout.first :], forests[world]
+        for drone in range(own.shape[1]):
+            coming, further = known[soon, drone], trees[layout_records[soon].first :]
+            for slot in range(min(coming.count, LIKELY) if coming.kept else 0):
+                prefetch(numbered(layout_records[soon], further, forests[soon], near[soon, drone, slot]))
+            sensor, key, state = sensors[world, drone], noise_key(flights[world], drone), own[world, drone].state
+            row, position, attitude = flat[world, drone], position_of(state), attitude_of(state)
+            point, kept = vector(sensor.position), known[world, drone]
+            for slot in range(first_in_sight(layout, fixed, forest, point, kept, near[world, drone], shown, distances)):
+                obstacle = numbered(layout, fixed, forest, shown[slot])
+                _show(row, slot, obstacle, subtract(position, misplacement(obstacle, sensor, key, noise)), attitude)

@@ -6,12 +6,12 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
-from ..files.errors import unknown
-from ..numerics.compiling import Array, Indices, Mask
-from ..numerics.layout import LARGE, Metrics
-from ..world.metrics import FIGURES, figures_of
-from ..world.reward import WANTED_CLEARANCE
-from ..world.tables import ARRIVED, OUTCOME_NAMES, Outcome
+from ..compiler import Array, Indices, Mask
+from ..core.schema import LARGE, Metrics
+from ..files.errors import unknown_name
+from ..world.evaluation.metrics import FIGURES, figures_of
+from ..world.evaluation.reward import WANTED_CLEARANCE
+from ..world.records import ARRIVED, OUTCOME_NAMES, Outcome
 from ..world.world import World
 
 Infos = dict[str, Any]
@@ -51,7 +51,7 @@ def metric_arrays(world: World, outcomes: Indices) -> Infos:
 
 def is_numeric(infos: object) -> bool:
     if infos not in ("nested", "numeric"):
-        raise unknown("form of infos", infos, ("nested", "numeric"))
+        raise unknown_name("form of infos", infos, ("nested", "numeric"))
     return infos == "numeric"
 
 
@@ -62,14 +62,14 @@ def least_gaps(world: World) -> Array:
     """
     gaps = np.full((2, len(world)), WANTED_CLEARANCE)
     np.fmin(world.flights["separation"], LARGE, out=gaps[0])  # that of a single drone is infinite
-    if world.clutter:
-        np.fmin(world.standings["clearance"].min(axis=1), WANTED_CLEARANCE, out=gaps[1])
+    if world.obstacle_tables:
+        np.fmin(world.drone_metrics["clearance"].min(axis=1), WANTED_CLEARANCE, out=gaps[1])
     return gaps
 
 
 def _constraint_costs(world: World, gaps: Array) -> Array:
     """Return 1 where the last step ended in a crash, or came within one collision distance of a hit, and else 0."""
-    margin, (separation, clearance) = world.setups["collision_distance"], gaps
+    margin, (separation, clearance) = world.parameters["collision_distance"], gaps
     too_near = (separation < 2 * margin) | (clearance < np.minimum(margin, WANTED_CLEARANCE))
     return np.asarray((too_near & (world.flights["step"] > 0)) | IS_CRASH[world.flights["outcome"]], float)
 

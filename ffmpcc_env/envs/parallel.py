@@ -6,28 +6,27 @@ from typing import Any
 
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
+from pettingzoo.utils.conversions import parallel_to_aec
 
+from ..compiler import Array, Indices
+from ..core.schema import CONTROL_RATE, Metrics
 from ..drawing.live import LiveView
-from ..files.errors import unknown
-from ..numerics.compiling import Array, Indices
-from ..numerics.layout import CONTROL_RATE, Metrics
+from ..files.errors import unknown_name
 from ..recording.recording import Recording
 from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
 from ..scenario.scenario import Scenario
-from ..simulators.bridge import bridge_to
-from ..simulators.named import SimulatorLike
-from ..world.reward import RewardWeightsLike
-from ..world.source import Scenarios
-from ..world.start import read_states
-from ..world.tables import OUTCOME_NAMES, TIME_LIMIT, Outcome
-from ..world.truth import Truth
+from ..simulators.bridge import make_bridge
+from ..simulators.registry import SimulatorLike
+from ..world.evaluation.reward import RewardWeightsLike
+from ..world.records import OUTCOME_NAMES, TIME_LIMIT, Outcome, Truth
+from ..world.reset import read_states
+from ..world.scenarios import Scenarios
 from ..world.world import World
 from . import observations
-from .actions import read_team_actions
+from .actions import ForceHook, Forces, read_team_actions
 from .common import Seeded, about_control, most_steps, read_options, step_and_count
 from .flat import Floats
-from .forces import ForceHook, Forces
 from .infos import by_drone, is_numeric, numeric_infos
 from .recorder import Recorder
 from .views import View, view_for
@@ -100,10 +99,10 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     ) -> None:
         self.metadata = dict(self.metadata)  # vectorisers write to it
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
-            raise unknown("render_mode", render_mode, self.metadata["render_modes"])
+            raise unknown_name("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._view = view = view_for(flat)
-        self._bridge = bridge_to(simulator, control, pushed=forces is not None)
+        self._bridge = make_bridge(simulator, control, pushed=forces is not None)
         self._world = world = World(
             scenario,
             control,
@@ -282,3 +281,16 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     def _observe(self) -> ByAgent:
         each = self._view.observe_each(self._world)
         return {agent: each[drone] for drone, agent in enumerate(self.possible_agents)}
+
+
+# The environment in PettingZoo's turn-by-turn form.
+
+
+def env(scenario: Scenarios = "sine_triangle", **options: Any) -> Any:
+    """`parallel_env` as an AEC environment: the agents act in turn, and the world steps after the last.
+
+    Args:
+        scenario: as for `parallel_env`; "sine_triangle" by default.
+        **options: those of `parallel_env`. Its `truth`, `metrics` and `briefing` are on `unwrapped`.
+    """
+    return parallel_to_aec(FormationEnv(scenario, **options))

@@ -4,18 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..files.archive import versions
-from ..numerics.compiling import Array
+from ..compiler import Array
+from ..files.storage import package_versions
 from ..recording.recording import Recording
-from ..simulators.bridge import Bridge
-from ..world.sample import sample
-from ..world.world import World
+from ..simulators.bridge import SimulatorBridge
+from ..world.world import World, sample
 
 
 class Recorder:
     """Collects the samples of the first world."""
 
-    def __init__(self, world: World, bridge: Bridge | None = None) -> None:
+    def __init__(self, world: World, bridge: SimulatorBridge | None = None) -> None:
         self._world, self._bridge = world, bridge
         self.clear()
 
@@ -42,7 +41,7 @@ class Recorder:
             int(flight["episode"]),
             world.metrics(0),
             **arrays,
-            versions=versions() | (self._bridge.versions if self._bridge else {}),
+            versions=package_versions() | (self._bridge.versions if self._bridge else {}),
             control_period=world.period,
             simulator=self._bridge.name if self._bridge else None,
             obstacles=world.obstacles(0),

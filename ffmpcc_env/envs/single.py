@@ -8,21 +8,21 @@ import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from ..core.schema import Metrics
 from ..files.errors import InputError
-from ..numerics.layout import Metrics
 from ..recording.recording import Recording
 from ..scenario.briefing import Briefing
 from ..scenario.scenario import Scenario
-from ..world.source import Scenarios
-from ..world.truth import Truth
+from ..world.records import Truth
+from ..world.scenarios import Scenarios
 from ..world.world import World
 from . import observations
-from .actions import numbers
-from .common import Seeded, check_control, read_options
+from .actions import check_control, checked_numbers
+from .common import Seeded, read_options
 from .flat import Floats, to_control
 from .infos import Infos
-from .loans import Loan
 from .parallel import FormationEnv
+from .shared_policy import SharedPolicyGuard
 from .vector import FormationVectorEnv
 from .views import FlatView
 
@@ -107,7 +107,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
             if drone is None:
                 raise InputError("with `teammates`, say which drone the learner flies, such as drone=0.")
             warnings.warn(f"`teammates` is ignored: {team.scenario.name} has only the learner's drone.", stacklevel=2)
-        self._teammates = Loan(teammates)
+        self._teammates = SharedPolicyGuard(teammates)
         self._seen: Mapping[str, Any] = {}
         self.observation_space, self.action_space = _spaces(self._view, team._world, len(self._own))
 
@@ -148,7 +148,9 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         """
         team = self._team
         own = [team.possible_agents[drone] for drone in self._own]
-        scaled = numbers(action, self.action_space.shape or (), "the learner", "action").reshape(1, len(own), -1)
+        scaled = checked_numbers(action, self.action_space.shape or (), "the learner", "action").reshape(
+            1, len(own), -1
+        )
         controls = scaled if team._view is self._view else to_control(scaled.astype(float), team._world.ranges)
         actions = dict(zip(own, controls[0], strict=True))
         if self._others and team.agents and np.isfinite(scaled).all():
@@ -211,7 +213,9 @@ class TeamVectorEnv(FormationVectorEnv):
 
     def step(self, actions: Any) -> Any:
         return super().step(
-            numbers(actions, (self.num_envs, 4 * self._world.team), "actions", "control").reshape(self.num_envs, -1, 4)
+            checked_numbers(actions, (self.num_envs, 4 * self._world.team), "actions", "control").reshape(
+                self.num_envs, -1, 4
+            )
         )
 
     def _observe(self) -> Any:

@@ -9,27 +9,25 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
+from ..compiler import Array, Indices, Mask
+from ..core.schema import CONTROL_RATE, Metrics
 from ..drawing.live import LiveView
-from ..files.errors import InputError, unknown
-from ..numerics.compiling import Array, Indices, Mask
-from ..numerics.layout import CONTROL_RATE, Metrics
+from ..files.errors import InputError, unknown_name
 from ..scenario.briefing import Briefing
 from ..scenario.conditions import ConditionsLike
 from ..scenario.scenario import Scenario
-from ..simulators.bridge import Bridge, bridge_to
-from ..simulators.named import SimulatorLike
-from ..world.prepared import checked_seed
-from ..world.reward import RewardWeightsLike, conclude
-from ..world.source import Scenarios
-from ..world.start import read_states
-from ..world.tables import OUTCOME_NAMES
-from ..world.truth import Truth
+from ..simulators.bridge import SimulatorBridge, make_bridge
+from ..simulators.registry import SimulatorLike
+from ..world.evaluation.reward import RewardWeightsLike, conclude
+from ..world.parameters import checked_seed
+from ..world.records import OUTCOME_NAMES, Truth
+from ..world.reset import read_states
+from ..world.scenarios import Scenarios
 from ..world.world import World
 from . import observations
-from .actions import read_batch_actions
+from .actions import ForceHook, Forces, read_batch_actions
 from .common import Seeded, about_control, checked_count, checked_threads, most_steps, read_options
 from .flat import Floats
-from .forces import ForceHook, Forces
 from .infos import Infos, is_numeric, metric_arrays, numeric_infos, with_masks
 from .views import View, view_for
 
@@ -69,7 +67,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         render_mode: "rgb_array" for a frame of each world. By default nothing is rendered.
     """
 
-    _bridge: Bridge | None = None  # Gymnasium may close one whose arguments were refused
+    _bridge: SimulatorBridge | None = None  # Gymnasium may close one whose arguments were refused
 
     def __init__(
         self,
@@ -92,9 +90,9 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         self._view = view = view_for(flat)
         self._numeric = is_numeric(infos)
         if render_mode not in (None, "rgb_array"):
-            raise unknown("render_mode", render_mode, ["rgb_array"])
+            raise unknown_name("render_mode", render_mode, ["rgb_array"])
         threads = checked_threads(threads, other_physics=simulator is not None)
-        self._bridge = bridge_to(simulator, control, pushed=forces is not None)
+        self._bridge = make_bridge(simulator, control, pushed=forces is not None)
         self._world = world = World(
             scenario,
             control,
@@ -114,7 +112,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         try:
             self._autoreset = AutoresetMode(autoreset_mode)
         except ValueError:
-            raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
+            raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.metadata = {
             "autoreset_mode": self._autoreset,
             "render_modes": ["rgb_array"],
@@ -280,5 +278,19 @@ def _split(batch: Any, chosen: Mask) -> NDArray[np.object_]:
     """Gymnasium wants the final observations as an array of objects."""
     rows = np.full(len(chosen), None, dtype=object)
     for world in np.flatnonzero(chosen):
-        rows[world] = observations.pick(batch, world)
+        rows[world] = observations.index_observation(batch, world)
     return rows
+
+
+# What `ffmpcc_agents` may know of an environment beyond its public face.
+
+TASK_ATTRIBUTE = "_about"  # what an environment's actions are for, as plain data. Another process can ask by name.
+
+
+def world_and_view(env: FormationVectorEnv) -> tuple[World, View]:
+    return env._world, env._view
+
+
+def stop_autoreset(env: FormationVectorEnv) -> None:
+    """From here on, the caller resets the worlds whose flights have ended."""
+    env._autoreset = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from ..compiler import Array, Mask
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Mask
-from ..world.sharing import threads_for
-from ..world.world import World
+from ..world.world import World, threads_for
 from . import observations
 from .actions import Actions
 from .flat import converting, flat_size, to_control
@@ -68,7 +67,7 @@ class FlatView(View):
     needs_briefing = False
 
     def observation_size(self, world: World) -> int:
-        return flat_size(world.slots) + observations.obstacle_entries(world)
+        return flat_size(world.slots) + observations.flat_obstacles_size(world)
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
         return observations.flat_box((*leading, self.observation_size(world)))

@@ -10,11 +10,11 @@ import stat
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from .storage import atomic, cache_directory
+from .storage import atomic_write, cache_directory
 
 Content = TypeVar("Content")
 PROBE_SIZE = 2**20  # bytes. A full disk still takes an empty file, so the probe is as large as a large kernel.
@@ -70,7 +70,7 @@ def store_entry(write: Callable[[Path], None], *names: str) -> Path | None:
                 raise
             write(entry := _spare_entry(f"{entry.parent} cannot be written ({error.strerror})", names))
         except OSError:
-            say_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
+            print_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
             return None
     return entry
 
@@ -79,12 +79,12 @@ def replace_file(path: Path, data: bytes) -> None:
     """Write a file of the cache atomically, whatever is in its place."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
-    with atomic(path, overwrite=True) as draft:
+    with atomic_write(path, overwrite=True) as draft:
         draft.write_bytes(data)
 
 
 @functools.cache
-def say_once(message: str) -> None:
+def print_once(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
@@ -105,9 +105,9 @@ def _spare_entry(reason: str, names: tuple[str, ...]) -> Path:
         folder = _private_folder(tempfile.gettempdir())
         folder.joinpath(*names).parent.mkdir(parents=True, exist_ok=True)
     except OSError:
-        say_once(f"{reason}, and there is no temporary folder. Set FFMPCC_CACHE to choose a folder.")
+        print_once(f"{reason}, and there is no temporary folder. Set FFMPCC_CACHE to choose a folder.")
         return Path(os.devnull, *names)
-    say_once(f"{reason}, so compiled code goes to {folder}. Set FFMPCC_CACHE to choose a folder.")
+    print_once(f"{reason}, so compiled code goes to {folder}. Set FFMPCC_CACHE to choose a folder.")
     return folder.joinpath(*names)
 
 
@@ -130,3 +130,36 @@ def _private_folder(temporary: str) -> Path:
     folder, owner = Path(tempfile.mkdtemp(prefix="ffmpcc-", dir=temporary)), os.getpid()
     atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return folder
+
+
+# Locks between processes, on disks that may have none.
+
+
+@contextlib.contextmanager
+def locked(path: Path, timeout: float = 0.0) -> Iterator[str | None]:
+    """Hold the lock file `path`, which the system releases when its process ends.
+
+    Raises TimeoutError if another still holds it after `timeout` seconds. Where the file cannot be locked, as on many
+    network disks, the block runs without the lock. It is given the reason, or None if it has the lock.
+    """
+    from filelock import FileLock, Timeout  # it is slow to import
+
+    with contextlib.ExitStack() as held:
+        reason = None
+        try:
+            _require_system_locks(path)
+            held.enter_context(FileLock(path).acquire(timeout=timeout))
+        except Timeout:
+            raise
+        except (OSError, NotImplementedError) as error:
+            reason = getattr(error, "strerror", None) or str(error)
+        yield reason
+
+
+def _require_system_locks(path: Path) -> None:
+    """Raise OSError if the disk has no locks. filelock would then use a marker file, which a killed process leaves."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with path.open("ab") as file:
+            fcntl.flock(file, fcntl.LOCK_UN)

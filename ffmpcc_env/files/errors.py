@@ -8,7 +8,7 @@ class InputError(ValueError):
     """A scenario, file, option or action is not valid. The message says where, what, and what to do."""
 
 
-def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is none of `choices`, with the nearest one."""
     valid = list(choices)
     shown = str(name)[:60]

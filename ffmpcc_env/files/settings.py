@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
-from .errors import InputError, unknown
+from .errors import InputError, unknown_name
 
 
 def _refuse_booleans(value: Any) -> Any:
@@ -25,7 +25,7 @@ Index = Annotated[int, Field(ge=0), BeforeValidator(_refuse_booleans)]
 VERSION_2 = "version 2"  # as in `Annotated[Positive, VERSION_2]`: a key that version 1 of the format does not have
 
 
-def describe(error: ValidationError) -> str:
+def describe_error(error: ValidationError) -> str:
     """The first of pydantic's complaints, as 'place: what is wrong'."""
     first = error.errors(include_url=False)[0]
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
@@ -58,7 +58,7 @@ class _ClearErrors(ModelMetaclass):
         try:
             return super().__call__(*args, **values)
         except ValidationError as error:
-            raise InputError(f"{cls.__name__}: {describe(error)}") from None
+            raise InputError(f"{cls.__name__}: {describe_error(error)}") from None
 
 
 class Settings(BaseModel, metaclass=_ClearErrors):
@@ -71,10 +71,10 @@ class Settings(BaseModel, metaclass=_ClearErrors):
     def _check_keys(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
-        folded = fold_keys(values)
+        folded = normalise_keys(values)
         for key in folded:
             if key not in cls.model_fields:
-                raise unknown("key", key, cls.model_fields)
+                raise unknown_name("key", key, cls.model_fields)
         return folded
 
     def replace(self, **changes: Any) -> Self:
@@ -95,40 +95,42 @@ def _newer_defaults(kind: type[Settings]) -> dict[str, Any]:
     return {name: info.get_default(call_default_factory=True) for name, info in fields if VERSION_2 in info.metadata}
 
 
-def newer_keys(settings: Settings, place: tuple[str | int, ...] = ()) -> Iterator[tuple[tuple[str | int, ...], bool]]:
+def version_2_keys(
+    settings: Settings, place: tuple[str | int, ...] = ()
+) -> Iterator[tuple[tuple[str | int, ...], bool]]:
     """The place of each `VERSION_2` key, at any depth, and whether it is used: whether it differs from its default."""
     defaults = _newer_defaults(type(settings))
     for name, value in vars(settings).items():
         if name in defaults:
             yield (*place, name), value != defaults[name]
         elif isinstance(type(value), _ClearErrors):  # Settings; asking an abstract class is slow
-            yield from newer_keys(value, (*place, name))
+            yield from version_2_keys(value, (*place, name))
         elif isinstance(value, tuple) and value and isinstance(type(value[0]), _ClearErrors):
             for index, each in enumerate(value):
-                yield from newer_keys(each, (*place, name, index))
+                yield from version_2_keys(each, (*place, name, index))
 
 
-def fold(word: object) -> str:
+def normalise_name(word: object) -> str:
     """A key or a name as it is compared: without regard to letter case or padding."""
     return str(word).strip().lower()
 
 
-def fold_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
+def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
     folded: dict[str, Any] = {}
     for key, value in values.items():
-        if fold(key) in folded:
-            raise InputError(f"the key '{fold(key)}' is given twice. Keep one.")
-        folded[fold(key)] = value
+        if normalise_name(key) in folded:
+            raise InputError(f"the key '{normalise_name(key)}' is given twice. Keep one.")
+        folded[normalise_name(key)] = value
     return folded
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[Any, Any]) -> dict[str, Any]:
     """`base` with `changes` laid over it, table by table. A table that names its `type` or `base` starts afresh."""
     merged = dict(base)
-    for key, value in fold_keys(changes).items():
+    for key, value in normalise_keys(changes).items():
         old = merged.get(key)
         old = old._values() if isinstance(old, Settings) else old
-        partial = isinstance(value, Mapping) and not {"type", "base"} & set(fold_keys(value))
+        partial = isinstance(value, Mapping) and not {"type", "base"} & set(normalise_keys(value))
         merged[key] = merge(old, value) if partial and isinstance(old, Mapping) else value
     return merged
 
@@ -139,10 +141,10 @@ def expand_base(given: Any, named: Mapping[str, Mapping[str, Any]], kind: str, d
         given = {"base": given}
     if not isinstance(given, Mapping):
         return given
-    changes = fold_keys(given)
-    base = fold(changes.pop("base", default))
+    changes = normalise_keys(given)
+    base = normalise_name(changes.pop("base", default))
     if base not in named:
-        raise unknown(kind, base, named)
+        raise unknown_name(kind, base, named)
     return merge(named[base], changes)
 
 
@@ -153,10 +155,10 @@ def choose_variant(values: Any, variants: Mapping[str, type[Variant]], info: Val
     """Validate a table as the variant that its `type` key names."""
     if isinstance(values, tuple(variants.values())):
         return cast(Variant, values)
-    table = fold_keys(values) if isinstance(values, Mapping) else {}
+    table = normalise_keys(values) if isinstance(values, Mapping) else {}
     if "type" not in table:
         raise InputError(f"must be a table with a `type`, one of: {', '.join(variants)}.")
-    name = fold(table["type"])
+    name = normalise_name(table["type"])
     if name not in variants:
-        raise unknown("type", name, variants)
+        raise unknown_name("type", name, variants)
     return variants[name].model_validate({**table, "type": name}, context=info.context)

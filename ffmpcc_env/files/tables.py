@@ -1,5 +1,6 @@
 """Tables of text for the terminal, Markdown, LaTeX and HTML, and rows of data as CSV. A cell is never markup."""
 
+import codecs
 import csv
 import html
 import io
@@ -7,9 +8,7 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-from .terminal import encodable
+from typing import Any, TextIO
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$", "–": "--"}  # noqa: RUF001
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
@@ -94,8 +93,38 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     return out.getvalue()
 
 
-def number(value: Any, digits: int = 3, interval: float | None = None, sign: str = "") -> str:
+def format_number(value: Any, digits: int = 3, interval: float | None = None, sign: str = "") -> str:
     """A cell: a number with its interval, or a dash for none."""
     if value is None:
         return "–"  # noqa: RUF001
     return f"{value:{sign}.{digits}f}" + ("" if interval is None else f" ± {interval:.{digits}f}")
+
+
+# Text for streams that know only some characters, as on Windows when the output goes to a file or a pipe.
+
+_SPELLED = {"±": "+/-", "×": "x", "²": "^2", "³": "^3", "°": " deg", "≤": "<=", "≥": ">=", "\N{EN DASH}": "-", "−": "-"}
+_SPELLED |= {"σ": "sigma", "τ": "tau", "θ": "theta", "π": "pi"}
+_HANDLER = "ffmpcc.spell"
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    signs = error.object[error.start : error.end]
+    return "".join(_SPELLED.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
+
+
+codecs.register_error(_HANDLER, _spell)
+
+
+def encodable(text: str, stream: TextIO | None) -> str:
+    """With each character that the stream cannot take spelled out, or else as its escape."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, _HANDLER).decode(encoding)
+
+
+def spell_out_on_standard_streams() -> None:
+    """Make all that this process prints `encodable`. That is for a command to do, and not for a library."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..files.tracks.logs import Track
-from ..numerics.compiling import Array, Indices, Mask
-from ..numerics.layout import CONTROL_PERIOD
+from ..compiler import Array, Indices, Mask
+from ..core.schema import CONTROL_PERIOD
 from ..scenario.scenario import Scenario
+from .formats.reader import Track
 
 NO_WAIT = 0.2  # seconds: a team that sets off this soon after its log begins set off when it began
 SLOW, QUIET, STILL = 0.1, 0.01, 0.005  # of the speed with which it leaves the start

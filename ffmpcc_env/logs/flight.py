@@ -6,18 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compiler import Array, Mask
+from ..core.schema import ATTITUDE, CONTROL_PERIOD, PLAN_POINTS, POSITION, STATE_SIZE, VELOCITY
 from ..files.errors import InputError
-from ..files.tracks.logs import Track
-from ..numerics.compiling import Array, Mask
-from ..numerics.layout import ATTITUDE, CONTROL_PERIOD, PLAN_POINTS, POSITION, STATE_SIZE, VELOCITY
 from ..obstacles.solids import no_obstacles
 from ..recording.recording import Recording
 from ..scenario.scenario import Scenario
-from ..world.clutter import one_flight
-from ..world.metrics import judge_positions
-from ..world.smoothing import FEWEST_SAMPLES, SHORT_GAP, Curve, fit_curve, interval_of, longest_gap, overhang
-from ..world.tables import time_limit
+from ..world.evaluation.smoothing import (
+    FEWEST_SAMPLES,
+    SHORT_GAP,
+    SmoothCurve,
+    fit_curve,
+    longest_extrapolation,
+    longest_gap,
+    sample_interval,
+)
+from ..world.obstacles import flight_obstacle_tables
+from ..world.offline import evaluate_positions
+from ..world.parameters import time_limit
 from .departure import NO_WAIT, Visit, moment_of_departure
+from .formats.reader import Track
 
 LOOK_BACK = 20.0  # seconds before the team leaves the start, in which it may have set off
 MARGIN = 0.5  # seconds of the log on either side of the flight that steady its curve
@@ -42,10 +50,10 @@ def flight_in(scenario: Scenario, tracks: Sequence[Track], visits: Sequence[Visi
 
 def _flight_from(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed: int) -> Logged:
     spans = [_unbroken(track, visit.left) for track in tracks]
-    begin = max(min(span[0] for span in spans), *(span[0] - interval_of(span) for span in spans))
+    begin = max(min(span[0] for span in spans), *(span[0] - sample_interval(span) for span in spans))
     end = min(
-        max(span[-1] + overhang(span) for span in spans),
-        *(span[-1] + max(overhang(span), SHORT_GAP / 2) for span in spans),
+        max(span[-1] + longest_extrapolation(span) for span in spans),
+        *(span[-1] + max(longest_extrapolation(span), SHORT_GAP / 2) for span in spans),
     )
     early, away = max(begin, visit.came - 2, visit.left - LOOK_BACK), min(visit.away, end)
     times = _grid(early, away)
@@ -60,16 +68,16 @@ def _flight_from(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed
         for _ in range(2):  # the second time, what follows the flight has no say in how much it is smoothed
             curves = _curves(tracks, spans, start - MARGIN, last + MARGIN)
             team = _team(curves, times[times <= last + MARGIN])
-            clutter = one_flight(scenario, seed, starts=team[0])
-            metrics, standings = judge_positions(judged, team, CONTROL_PERIOD, known, clutter)
-            last = times[len(standings) - 1]
+            obstacle_tables = flight_obstacle_tables(scenario, seed, starts=team[0])
+            metrics, drone_metrics = evaluate_positions(judged, team, CONTROL_PERIOD, known, obstacle_tables)
+            last = times[len(drone_metrics) - 1]
             if unfinished := metrics["outcome"] == "flying" and start + horizon + 2 * CONTROL_PERIOD < end:
                 break
         if not unfinished:
             break
         horizon *= 4
 
-    times, shape = times[: len(standings)], standings.shape
+    times, shape = times[: len(drone_metrics)], drone_metrics.shape
     bridged = np.stack([_bridged(span, times) for span in spans], axis=1)
     state = np.full((*shape, STATE_SIZE), np.nan)
     state[..., POSITION] = team[: len(times)]
@@ -83,14 +91,14 @@ def _flight_from(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed
         metrics=metrics,
         state=state,
         thrusts=np.full((*shape, 4), np.nan),
-        progress=standings["progress"].copy(),
-        path_error=standings["path_error"].copy(),
-        formation_error=standings["formation_error"].copy(),
+        progress=drone_metrics["progress"].copy(),
+        path_error=drone_metrics["path_error"].copy(),
+        formation_error=drone_metrics["formation_error"].copy(),
         thrust_limit=np.full(shape, np.nan),
         message_age=np.full(shape, np.nan),
         plan=np.full((*shape, PLAN_POINTS, 3), np.nan),
         channels={"bridged": bridged.astype(float)},
-        obstacles=clutter.obstacles(0) if clutter else no_obstacles(),
+        obstacles=obstacle_tables.obstacles(0) if obstacle_tables else no_obstacles(),
         simulator="a log",
     )
     missing = _missing(tracks, spans, start, metrics["outcome"] == "flying")
@@ -109,11 +117,11 @@ def _grid(first: float, last: float) -> Array:
     return first + CONTROL_PERIOD * np.arange(max(2, int((last - first) / CONTROL_PERIOD + 1e-6) + 1), dtype=float)
 
 
-def _team(curves: Sequence[Curve], times: Array) -> Array:
+def _team(curves: Sequence[SmoothCurve], times: Array) -> Array:
     return np.stack([curve.at(times) for curve in curves], axis=1)
 
 
-def _curves(tracks: Sequence[Track], spans: Sequence[Array], first: float, last: float) -> list[Curve]:
+def _curves(tracks: Sequence[Track], spans: Sequence[Array], first: float, last: float) -> list[SmoothCurve]:
     """Each through its span's samples between the two times, and a few more where those are too few."""
     curves = []
     for track, span in zip(tracks, spans, strict=True):
@@ -127,7 +135,10 @@ def _unbroken(track: Track, moment: float) -> Array:
     """The times of the samples about the moment, as far as they have no long gap."""
     most = longest_gap(track.times)
     for span in np.split(track.times, np.flatnonzero(np.diff(track.times) > most) + 1):
-        if span[0] - interval_of(track.times) <= moment <= span[-1] + CONTROL_PERIOD and len(span) >= FEWEST_SAMPLES:
+        if (
+            span[0] - sample_interval(track.times) <= moment <= span[-1] + CONTROL_PERIOD
+            and len(span) >= FEWEST_SAMPLES
+        ):
             return span
     before, after = track.times[track.times <= moment], track.times[track.times > moment]
     if before.size and after.size and after[0] - before[-1] <= most:
@@ -138,9 +149,9 @@ def _unbroken(track: Track, moment: float) -> Array:
 def _missing(tracks: Sequence[Track], spans: Sequence[Array], start: float, unfinished: bool) -> InputError | None:
     earliest, latest = min(track.times[0] for track in tracks), max(track.times[-1] for track in tracks)
     for track, span in zip(tracks, spans, strict=True):
-        if start <= span[0] and span[0] > earliest + max(NO_WAIT, 1.5 * interval_of(span)):
+        if start <= span[0] and span[0] > earliest + max(NO_WAIT, 1.5 * sample_interval(span)):
             before = track.times[track.times < span[0]]
-            if before.size or np.linalg.norm(track.points[1] - track.points[0]) > 0.5 * interval_of(span):  # moving
+            if before.size or np.linalg.norm(track.points[1] - track.points[0]) > 0.5 * sample_interval(span):  # moving
                 return _gap(track, before[-1] if before.size else None, span[0], "when the team sets off")
     track, span = min(zip(tracks, spans, strict=True), key=lambda pair: pair[1][-1])
     if unfinished and latest > span[-1] + longest_gap(track.times):
@@ -164,7 +175,7 @@ def _bridged(stamps: Array, times: Array) -> Mask:
     """Which times lie outside the samples, or where some are missing."""
     after = np.searchsorted(stamps, times).clip(1, len(stamps) - 1)
     inside = (times > stamps[after - 1] + 1e-6) & (times < stamps[after] - 1e-6)
-    wide = stamps[after] - stamps[after - 1] > max(1.9 * interval_of(stamps), 2 * CONTROL_PERIOD) + 1e-6
+    wide = stamps[after] - stamps[after - 1] > max(1.9 * sample_interval(stamps), 2 * CONTROL_PERIOD) + 1e-6
     return np.asarray((inside & wide) | (times < stamps[0] - 1e-6) | (times > stamps[-1] + 1e-6))
 
 

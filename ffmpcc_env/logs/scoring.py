@@ -10,19 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.schema import CONTROL_PERIOD, POSITION, VELOCITY, agent_name
 from ..files.errors import InputError
 from ..files.storage import PathLike
-from ..numerics.layout import CONTROL_PERIOD, POSITION, VELOCITY, agent_name
 from ..recording.recording import Recording
 from ..scenario.loading import ScenarioLike, load_scenario
-from ..world.metrics import check_forest_seed, too_fast
-from ..world.smoothing import interval_of
+from ..world.evaluation.smoothing import sample_interval
+from ..world.offline import check_forest_seed, speed_warning
 from .departure import find_visits
 from .flight import Logged, flight_in
-from .gathering import gather, on_one_clock, without_glitches
-from .misfits import AS_IS, Case, check_fit, clocks_apart, never_at_the_start
-from .options import LogOptions
-from .placing import in_metres, placed
+from .preprocessing import LogOptions, gather, in_metres, on_one_clock, placed, without_glitches
+from .validation import AS_IS, Case, check_fit, clocks_apart, never_at_the_start
 
 LOW_RATE = 5.0  # Hz
 MOST_LISTED = 3  # drones of one file whose columns are named
@@ -74,13 +72,13 @@ def score_log(
     """
     given: dict[str, Any] = {"columns": columns, "decimal": decimal, "drones": drones, "time_unit": time_unit}
     given |= {"clock_offsets": clock_offsets, "frame": frame, "scale": scale, "origin": origin, "yaw": yaw}
-    scored = scored_log(scenario, logs, **given, as_is=as_is, seed=seed)
+    scored = score_log_with_notes(scenario, logs, **given, as_is=as_is, seed=seed)
     for doubt in scored.doubts:
         warnings.warn(doubt, stacklevel=2)
     return scored.recording
 
 
-def scored_log(scenario: ScenarioLike, logs: Any, **given: Any) -> Scored:
+def score_log_with_notes(scenario: ScenarioLike, logs: Any, **given: Any) -> Scored:
     """`score_log`, with all that there is to say of it."""
     given = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in given.items()}
     if isinstance(origin := given.get("origin"), Sequence) and origin and np.isscalar(origin[0]):
@@ -107,7 +105,7 @@ def scored_log(scenario: ScenarioLike, logs: Any, **given: Any) -> Scored:
         raise flown.missing
     if visits[0].left == visits[0].away and flown.recording.metrics["outcome"] == "flying":
         raise InputError("the team never leaves the start in this log. Give the one that holds the flight.")
-    if (speeding := too_fast(loaded, flown.recording.metrics)) and not options.as_is:
+    if (speeding := speed_warning(loaded, flown.recording.metrics)) and not options.as_is:
         raise InputError(
             f"{speeding} The log's times were taken as {raw[0].unit}: check them (--time-unit), the positions for "
             f"jumps, and the scenario's vehicle.{AS_IS}"
@@ -122,7 +120,7 @@ def _notes(case: Case, flown: Logged, glitches: int) -> Iterator[str]:
     for file, track in {track.file: track for track in case.tracks}.items():
         hows = list(dict.fromkeys(each.how for each in case.tracks if each.file == file))
         how = "; ".join(hows[:MOST_LISTED]) + "; and so on" * (len(hows) > MOST_LISTED)
-        yield f"Read {file}: {how}; times in {track.unit}, at {1 / interval_of(track.times):.3g} Hz."
+        yield f"Read {file}: {how}; times in {track.unit}, at {1 / sample_interval(track.times):.3g} Hz."
     if any(track.name != agent_name(drone) for drone, track in enumerate(case.tracks)):
         yield f"In the order of the lanes: {', '.join(track.name for track in case.tracks)}."
     end, last = flown.start + flown.recording.time[-1], min(track.times[-1] for track in case.tracks)
@@ -154,7 +152,7 @@ def _doubts(case: Case, flown: Logged) -> Iterator[str]:
         yield f"The team is at {speeds.mean():.1f} m/s at the start already, so its time is not that from rest."
     if clocks := clocks_apart(case):
         yield f"The drones do not leave the start together. {clocks}"
-    if (rate := min(1 / interval_of(track.times) for track in case.tracks)) < 0.99 * LOW_RATE:
+    if (rate := min(1 / sample_interval(track.times) for track in case.tracks)) < 0.99 * LOW_RATE:
         yield f"At {rate:.2g} Hz the errors depend on the curve between the samples. Log at 10 Hz or more."
     if flown.noise > max(metrics["path_error_mean"] / 2, 1e-3):
         yield (

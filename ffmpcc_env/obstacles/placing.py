@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compiler import Array, Indices
+from ..core.geometry import Vector
+from ..core.records import Records
 from ..course.course import Course
-from ..course.knots import LABEL, POINT, SLOPE
+from ..course.knots import POINT, SLOPE, TAU
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Indices
-from ..numerics.geometry import Vector
-from ..numerics.records import Records
 from .settings import Box, Cylinder, ObstacleSettings, Sphere, Window
 from .solids import OBSTACLE, Kind, Obstacle
 
@@ -36,18 +36,18 @@ class Opening(NamedTuple):
     tau: float  # where the centre path is nearest (m)
 
 
-class Placed(NamedTuple):
+class PlacedObstacles(NamedTuple):
     """The obstacles that are the same in every flight."""
 
     obstacles: Records[Obstacle]  # read-only, in the order of their ids
     entries: Indices  # for each, its place in the scenario's `obstacles`
     openings: tuple[Opening, ...]
 
-    def mapped(self) -> "Placed":
+    def mapped(self) -> "PlacedObstacles":
         chosen = self.obstacles["mapped"] == 1
         obstacles = self.obstacles[chosen]
         obstacles.flags.writeable = False
-        return Placed(obstacles, self.entries[chosen], tuple(each for each in self.openings if each.mapped))
+        return PlacedObstacles(obstacles, self.entries[chosen], tuple(each for each in self.openings if each.mapped))
 
 
 def ceiling(course: Course, corridor: float) -> float:
@@ -55,7 +55,7 @@ def ceiling(course: Course, corridor: float) -> float:
     return max(float(lane[:, POINT][:, 2].max()) for lane in course._lanes) + (1 + BEYOND) * corridor
 
 
-def place(entries: Sequence[ObstacleSettings], course: Course, corridor: float) -> Placed:
+def place(entries: Sequence[ObstacleSettings], course: Course, corridor: float) -> PlacedObstacles:
     """Only the outer edges of walls, and the cylinders without a height, depend on the course's formation."""
     if (windows := sum(isinstance(entry, Window) for entry in entries)) > MOST_WINDOWS:
         raise InputError(f"obstacles: has {windows:,} windows, and the limit is {MOST_WINDOWS:,}. Keep fewer.")
@@ -78,7 +78,7 @@ def place(entries: Sequence[ObstacleSettings], course: Course, corridor: float) 
             owners.append(index)
     obstacles = np.array(rows, OBSTACLE)
     obstacles.flags.writeable = False
-    return Placed(obstacles, np.array(owners, np.int64), tuple(openings))
+    return PlacedObstacles(obstacles, np.array(owners, np.int64), tuple(openings))
 
 
 def _opening(index: int, window: Window, course: Course) -> Opening:
@@ -116,7 +116,7 @@ def _wall(opening: Opening, course: Course, corridor: float) -> list[Solid]:
     knots, (first, last) = np.concatenate(course._lanes), _passage(opening, course)
     points = in_frame(opening, knots[:, POINT])
     near = np.abs(points[:, 0]) < reach
-    passing = (first - 1e-6 <= knots[near, LABEL]) & (knots[near, LABEL] <= last + 1e-6)
+    passing = (first - 1e-6 <= knots[near, TAU]) & (knots[near, TAU] <= last + 1e-6)
     centres, radii = points[near, 1:], np.sqrt(reach**2 - points[near, :1] ** 2)  # of the corridor's cuts
     x, y, z = opening.position
     side, top, frame = opening.width / 2, opening.height / 2, BEYOND * reach

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, SerializeAsAny, ValidationInfo, model_validator
 
 from ..files.errors import InputError
-from ..files.settings import NonNegative, Number, Positive, Settings, choose_variant, fold_keys
+from ..files.settings import NonNegative, Number, Positive, Settings, choose_variant, normalise_keys
 from .solids import MAX_OBSTACLES
 
 
@@ -94,8 +94,10 @@ class Forest(ObstacleSettings):
     @model_validator(mode="before")
     @classmethod
     def _one_radius_is_a_range(cls, values: Any) -> Any:
-        if isinstance(values, Mapping) and isinstance(radius := fold_keys(values).get("radius"), int | float | str):
-            return {**fold_keys(values), "radius": (radius, radius)}
+        if isinstance(values, Mapping) and isinstance(
+            radius := normalise_keys(values).get("radius"), int | float | str
+        ):
+            return {**normalise_keys(values), "radius": (radius, radius)}
         return values
 
     @model_validator(mode="after")

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..numerics.compiling import Array, subroutine
-from ..numerics.geometry import UP, Vector, add_scaled, dot, lerp, norm, scale, subtract, turn, unit, vector
-from ..numerics.records import Record, Records, dtype_of, field
+from ..compiler import Array, subroutine
+from ..core.geometry import UP, Vector, add_scaled, dot, lerp, norm, rotate_z, scale, subtract, unit, vector
+from ..core.records import Record, Records, dtype_of, field
 
 MAX_OBSTACLES = 100_000  # in one flight
 OBSTACLE_SLOTS = 64  # in an observation
@@ -43,15 +43,15 @@ def no_obstacles() -> Records[Obstacle]:
 
 @subroutine
 def outline(obstacle: Obstacle, point: Vector) -> tuple[float, Vector]:
-    """`surface` as seen from above: the level distance from the obstacle's outline, and the level normal."""
+    """`signed_distance` as seen from above: the level distance from the obstacle's outline, and the level normal."""
     gap = (point[0] - obstacle.position[0], point[1] - obstacle.position[1], 0.0)
     if obstacle.kind != Kind.BOX:
         return norm(gap) - obstacle.size[0], unit(gap, (1.0, 0.0, 0.0))
     cosine, sine = math.cos(obstacle.yaw), math.sin(obstacle.yaw)
-    x, y, _ = turn(gap, cosine, -sine)
+    x, y, _ = rotate_z(gap, cosine, -sine)
     ahead, aside = (math.copysign(1.0, x), 0.0, 0.0), (0.0, math.copysign(1.0, y), 0.0)
     distance, normal = _corner(abs(x) - obstacle.size[0], ahead, abs(y) - obstacle.size[1], aside)
-    return distance, turn(normal, cosine, sine)
+    return distance, rotate_z(normal, cosine, sine)
 
 
 @subroutine
@@ -64,7 +64,7 @@ def _corner(first: float, first_normal: Vector, second: float, second_normal: Ve
 
 
 @subroutine
-def surface(obstacle: Obstacle, point: Vector) -> tuple[float, Vector]:
+def signed_distance(obstacle: Obstacle, point: Vector) -> tuple[float, Vector]:
     """The distance from a point to the obstacle's surface, negative inside, and the outward unit normal there.
 
     An empty slot is infinitely far away.
@@ -87,7 +87,7 @@ def swept_distance(obstacle: Obstacle, start: Vector, end: Vector) -> float:
     along, low, high, least = subtract(end, start), 0.0, 1.0, math.inf
     for trial in range(2 + HALVINGS):
         fraction = float(trial) if trial < 2 else (low + high) / 2
-        distance, normal = surface(obstacle, lerp(start, end, fraction))
+        distance, normal = signed_distance(obstacle, lerp(start, end, fraction))
         least = min(least, distance)
         low, high = (fraction, high) if dot(normal, along) < 0 else (low, fraction)
         if low == high:

@@ -8,23 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..files.archive import load_archive, save_archive, versions
+from ..compiler import Array
+from ..core.records import Records
+from ..core.schema import CONTROL_PERIOD, PLAN_POINTS, STATE_NAMES, STATE_SIZE, Metrics, agent_name
 from ..files.errors import InputError
-from ..files.storage import PathLike, atomic
-from ..numerics.compiling import Array
-from ..numerics.layout import CONTROL_PERIOD, PLAN_POINTS, STATE_NAMES, STATE_SIZE, Metrics, agent_name
-from ..numerics.records import Records
+from ..files.storage import PathLike, atomic_write, load_archive, package_versions, save_archive
 from ..obstacles.solids import OBSTACLE, Kind, Obstacle, no_obstacles
-from ..scenario.loading import scenario_table
+from ..scenario.loading import scenario_to_dict
 from ..scenario.scenario import Scenario
 
 if TYPE_CHECKING:
-    from ..drawing.style import Picture
+    from ..drawing.figures import Picture
 
 # A file is written in the earliest version that holds it. Version 2 adds the control period, the simulator and
 # obstacles, and version 3 a scenario of that version. The controls and forces need none: earlier releases skip them.
 FORMAT_VERSION = 3
-FILE_NAME = "recording.npz"
+RECORDING_FILE = "recording.npz"
 
 # The shape of each array after (samples, drones).
 _SHAPES = {
@@ -88,7 +87,7 @@ class Recording:
     plan: Array
     policy: str = ""
     channels: dict[str, Array] = field(default_factory=dict)
-    versions: dict[str, str] = field(default_factory=versions)
+    versions: dict[str, str] = field(default_factory=package_versions)
     control_period: float = CONTROL_PERIOD
     simulator: str | None = None
     obstacles: Records[Obstacle] = field(default_factory=no_obstacles)
@@ -129,7 +128,7 @@ class Recording:
             if (series := self._optional(name)) is not None:
                 arrays[name] = series
         arrays |= {f"channel.{name}": values for name, values in self.channels.items()}
-        header["scenario"] = scenario_table(self.scenario)
+        header["scenario"] = scenario_to_dict(self.scenario)
         if self.scenario.obstacles:
             arrays |= {f"obstacle.{name}": self.obstacles[name] for name in OBSTACLE.names or ()}
         newer = self.control_period != CONTROL_PERIOD or self.simulator is not None or self.scenario.obstacles
@@ -146,9 +145,9 @@ class Recording:
         Args:
             path: the file or the folder.
         """
-        file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        file = Path(path) / RECORDING_FILE if Path(path).is_dir() else Path(path)
         if Path(path).is_dir() and not file.exists():
-            raise InputError(f"{path}: holds no {FILE_NAME}. Give a folder that `ffmpcc run --out` wrote.")
+            raise InputError(f"{path}: holds no {RECORDING_FILE}. Give a folder that `ffmpcc run --out` wrote.")
         header, arrays = load_archive(file, "recording", FORMAT_VERSION)
         try:
             scenario = Scenario(**header["scenario"])
@@ -205,7 +204,7 @@ class Recording:
         if (forces := self._optional("forces")) is not None:
             values, names = np.concatenate([values, forces], axis=-1), [*names, "fx", "fy", "fz"]
         digits = 2 if round(self.control_period, 2) == self.control_period else 6
-        with atomic(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        with atomic_write(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(["time", "agent", *names])
             for time, team in zip(self.time, values, strict=True):

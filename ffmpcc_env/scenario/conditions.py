@@ -6,10 +6,19 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from ..core.schema import CONTROL_PERIOD
 from ..files.errors import InputError
-from ..files.settings import VERSION_2, Fraction, NonNegative, Positive, Settings, fold, fold_keys
-from ..numerics.layout import CONTROL_PERIOD
-from ..vehicle.motion import MAX_ACTUATION_DELAY, MAX_DELAY_SPREAD, MAX_SENSING_DELAY
+from ..files.settings import (
+    VERSION_2,
+    Fraction,
+    NonNegative,
+    Positive,
+    Settings,
+    expand_base,
+    normalise_keys,
+    normalise_name,
+)
+from ..vehicle.onboard import MAX_ACTUATION_DELAY, MAX_DELAY_SPREAD, MAX_SENSING_DELAY
 
 Delay = Annotated[NonNegative, Field(le=5.0)]
 Spread = Annotated[NonNegative, Field(le=0.9)]
@@ -51,8 +60,8 @@ class Radio(Settings):
     @model_validator(mode="before")
     @classmethod
     def _one_delay_is_a_range(cls, values: Any) -> Any:
-        if isinstance(values, Mapping) and isinstance(delay := fold_keys(values).get("delay"), int | float | str):
-            return {**fold_keys(values), "delay": (delay, delay)}
+        if isinstance(values, Mapping) and isinstance(delay := normalise_keys(values).get("delay"), int | float | str):
+            return {**normalise_keys(values), "delay": (delay, delay)}
         return values
 
     @model_validator(mode="after")
@@ -112,7 +121,7 @@ class Air(Settings):
     gust_time: Positive = 1.0
     downwash: NonNegative = 0.0
     gust_correlation: Annotated[Fraction, VERSION_2] = 0.0
-    downwash_model: Annotated[Literal["drag", "momentum"], BeforeValidator(fold)] = "drag"  # needs version 3
+    downwash_model: Annotated[Literal["drag", "momentum"], BeforeValidator(normalise_name)] = "drag"  # needs version 3
 
 
 class Aerodynamics(Settings):
@@ -198,3 +207,46 @@ class Conditions(Settings):
 
 
 ConditionsLike = str | Mapping[str, Any] | Conditions
+
+
+# The conditions that have a name. `docs/conditions.md` gives the sources of their numbers.
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "ideal": {
+        "radio": {"rate": 1 / CONTROL_PERIOD, "delay": 0.0},
+        "noise": {"position": 0.0, "velocity": 0.0, "attitude": 0.0, "rates": 0.0},
+        "start_offset": 0.0,
+    },
+    "paper": {},
+    "field": {
+        "radio": {"delay": (0.02, 0.1), "loss": 0.2},
+        "noise": {"position": 0.04, "velocity": 0.1, "attitude": math.radians(1.0), "rates": 0.04},
+        "start_offset": 0.3,
+        "air": {"wind": 4.0, "gust": 1.5, "downwash": 1.0},
+        "mismatch": {"mass": 0.1, "inertia": 0.2, "drag": 0.3, "motor_lag": 0.3},
+        "actuation_delay": 0.01,
+    },
+}
+PRESETS["harsh"] = PRESETS["field"] | {
+    "sensing_delay": 0.03,
+    "actuation_delay": 0.02,
+    "delay_spread": 0.01,
+    "drift": {"position": 0.05, "attitude": math.radians(1.0)},
+    "clock_offset": 0.003,
+    "battery_sag": 0.1,
+    "aerodynamics": {
+        "quadratic_drag": (0.28, 0.28, 0.56),  # the Hummingbird's, in RotorPy 3.0
+        "rotor_speed_lag": True,
+        # The rest is fitted to real flights: see benchmarks/calibrate_harsh.py.
+        "hover_drag": (0.575, 0.615, 0.59),
+        "rotor_drag": 0.7,
+        "inflow": 0.7,
+        "translational_lift": 0.23,
+        "buffeting": (0.0265, 0.021, 0.043),
+    },
+}
+
+
+def expand_preset(conditions: Any) -> Any:
+    """Turn a name, or a table of changes with an optional `base`, into a table for `Conditions`."""
+    return expand_base(conditions, PRESETS, "conditions")

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..course.formation import MAX_DRONES
-from ..course.hazards import closest_pass, lowest_point
-from ..course.shapes import SHAPES, named_shape, pair_distances
-from ..files.errors import InputError, unknown
+from ..course.formation import MAX_DRONES, SHAPES, named_shape, pair_distances
+from ..course.validation import closest_approach, lowest_point
+from ..files.errors import InputError, unknown_name
 from .scenario import Scenario
 
 
@@ -37,7 +36,7 @@ def generate_scenario(seed: int, difficulty: str = "medium", drones: int | None 
         drones: the number of drones, from 1 to 64. By default it is drawn from 2 to 12.
     """
     if difficulty not in DIFFICULTIES:
-        raise unknown("difficulty", difficulty, DIFFICULTIES)
+        raise unknown_name("difficulty", difficulty, DIFFICULTIES)
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"a seed is a whole number from 0 up, but this is {seed!r}.")
     if drones is not None and drones not in range(1, MAX_DRONES + 1):
@@ -50,7 +49,7 @@ def generate_scenario(seed: int, difficulty: str = "medium", drones: int | None 
         keyframes = _keyframes(random, team, int(random.integers(1, most_frames + 1)), spacing)
         formation = {"drones": team, "assign": True, "keyframes": keyframes}
         scenario = Scenario(name=f"{difficulty}_{seed}", path=path, formation=formation)
-        if closest_pass(scenario.course, between_keyframes=True)[0] >= LEAST_GAP:
+        if closest_approach(scenario.course, between_keyframes=True)[0] >= LEAST_GAP:
             break
     shortfall = LEAST_HEIGHT - lowest_point(scenario.course)[0]
     return scenario.replace(path={"altitude": 10.0 + round(shortfall, 1)}) if shortfall > 0 else scenario

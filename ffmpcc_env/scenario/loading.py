@@ -10,15 +10,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ..files.errors import InputError, unknown
+from ..files.errors import InputError, unknown_name
 from ..files.safe_yaml import dump_yaml, parse_yaml
-from ..files.settings import describe, fold_keys, merge, newer_keys
-from ..files.storage import PathLike, write_text
-from ..files.text import MAX_FILE_BYTES, read_text
+from ..files.settings import describe_error, merge, normalise_keys, version_2_keys
+from ..files.storage import MAX_FILE_BYTES, PathLike, read_text, write_text
 from ..obstacles.solids import MAX_OBSTACLES
 from .conditions import ConditionsLike
-from .obstacles import layout_of
-from .scenario import Scenario
+from .scenario import Scenario, layout_of
 
 ScenarioLike = PathLike | Scenario
 
@@ -36,7 +34,7 @@ def scenario_names() -> list[str]:
     return list(_shipped())
 
 
-def shipped_outlines() -> list[Scenario]:
+def shipped_without_obstacles() -> list[Scenario]:
     """The scenarios that ship, without their obstacles: enough for a list, and made without compiling anything."""
     bare = {"obstacles": (), "formation": {"adapt": False}}
     return [Scenario(name=name, **merge(parse_yaml(read_text(path)), bare)) for name, path in _shipped().items()]
@@ -55,7 +53,7 @@ def load_scenario(scenario: ScenarioLike, conditions: ConditionsLike | None = No
     elif isinstance(scenario, str | os.PathLike):
         path = Path(scenario)
         if isinstance(scenario, str) and not (path.suffix or len(path.parts) > 1 or path.is_file()):
-            raise InputError(f"{unknown('scenario', scenario, _shipped())} Or give the path of a scenario file.")
+            raise InputError(f"{unknown_name('scenario', scenario, _shipped())} Or give the path of a scenario file.")
         scenario = _load_file(path)
     elif not isinstance(scenario, Scenario):
         hint = " Make one with Scenario(**table)." if isinstance(scenario, Mapping) else ""
@@ -80,7 +78,7 @@ def _load_file(path: Path) -> Scenario:
         if not isinstance(table, Mapping):
             raise InputError("is not a scenario: that is a YAML table with the keys `path` and `formation`.")
         scenario = Scenario.model_validate(
-            {"name": path.stem[:200], **fold_keys(table)}, context={"folder": path.parent}
+            {"name": path.stem[:200], **normalise_keys(table)}, context={"folder": path.parent}
         )
         _ = scenario.course, layout_of(scenario)  # what cannot be built is this file's error too
     except (ValidationError, InputError) as error:
@@ -89,15 +87,15 @@ def _load_file(path: Path) -> Scenario:
                 f"{path}: is a path file, not a scenario. Write one with `ffmpcc new`, and give it "
                 f"`path: {{type: file, file: {path.name}}}`."
             ) from None
-        raise InputError(f"{path}: {describe(error) if isinstance(error, ValidationError) else error}") from None
+        raise InputError(f"{path}: {describe_error(error) if isinstance(error, ValidationError) else error}") from None
     return scenario
 
 
-def scenario_table(scenario: Scenario) -> dict[str, Any]:
+def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """A scenario as plain data, with no reference to another file and every default of version 1 written out."""
     table = scenario.model_dump(mode="json", exclude_none=True)
     table["path"]["altitude"] = scenario.path.altitude
-    for (*parents, key), used in newer_keys(scenario):
+    for (*parents, key), used in version_2_keys(scenario):
         if not used:
             inner: Any = table
             for parent in parents:
@@ -118,4 +116,4 @@ def save_scenario(scenario: ScenarioLike, path: PathLike, *, overwrite: bool = F
         path: the YAML file to write.
         overwrite: replace a file that is there; False by default.
     """
-    write_text(path, dump_yaml(scenario_table(load_scenario(scenario))), overwrite=overwrite)
+    write_text(path, dump_yaml(scenario_to_dict(load_scenario(scenario))), overwrite=overwrite)

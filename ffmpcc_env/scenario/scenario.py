@@ -12,6 +12,7 @@ from ..course.course import Course, build_course
 from ..course.formation import MAX_DRONES, Formation
 from ..course.path_file import PathFile
 from ..course.paths import Circle, FigureEight, Line, Path, Sine, Spiral, Waypoints
+from ..course.validation import Diagnostic
 from ..files.errors import InputError
 from ..files.settings import (
     VERSION_2,
@@ -20,24 +21,23 @@ from ..files.settings import (
     Positive,
     Settings,
     choose_variant,
-    fold,
-    fold_keys,
-    newer_keys,
+    normalise_keys,
+    normalise_name,
+    version_2_keys,
 )
-from ..obstacles.ground import check_forest
-from ..obstacles.placing import Placed, place
+from ..obstacles.adaptation.search import adapted
+from ..obstacles.layout import ObstacleLayout, build_layout, check_forest
+from ..obstacles.placing import PlacedObstacles, place
 from ..obstacles.settings import Forest, Obstacles
 from ..obstacles.solids import SENSING_RANGE
-from ..vehicle.named import expand_vehicle
-from ..vehicle.parameters import Vehicle, size_factor
-from .adapting import adapted
-from .conditions import Conditions
+from ..obstacles.validation import layout_diagnostics
+from ..vehicle.parameters import Vehicle, expand_vehicle, size_factor
+from .conditions import Conditions, expand_preset
 from .events import EVENTS, Event, ThrustCap
-from .presets import expand_preset
-from .sizing import SHRINKING, as_stated, factors, fitted
+from .scaling import SHRINKING, as_stated, factors, fitted
 
 if TYPE_CHECKING:
-    from ..drawing.style import Picture
+    from ..drawing.figures import Picture
 
 FORMAT_VERSION = 3
 MAX_EVENTS = 1000
@@ -162,7 +162,7 @@ class Scenario(Settings):
     def _known_version(cls, values: Any) -> Any:
         """Comes before all else: a newer file's other keys would only give misleading errors."""
         for key, version in values.items() if isinstance(values, Mapping) else ():
-            numbered = fold(key) == "version" and str(version).replace(".", "", 1).isdecimal()
+            numbered = normalise_name(key) == "version" and str(version).replace(".", "", 1).isdecimal()
             if numbered and float(version) > FORMAT_VERSION:
                 raise InputError(
                     f"is in format version {version}, and this ffmpcc reads up to {FORMAT_VERSION}. Upgrade ffmpcc."
@@ -184,7 +184,7 @@ class Scenario(Settings):
     def _earliest_version(self) -> Self:
         """So a scenario that uses no newer key keeps its fingerprint, and opens in the releases before that key."""
         newer = self.vehicles or (isinstance(self.path, Waypoints) and (self.path.curve or self.path.frame))
-        version = 2 if newer or any(used for _, used in newer_keys(self)) else 1
+        version = 2 if newer or any(used for _, used in version_2_keys(self)) else 1
         object.__setattr__(self, "version", version if self.conditions.air.downwash_model == "drag" else 3)
         return self
 
@@ -217,7 +217,7 @@ class Scenario(Settings):
     def _suit_the_vehicles(cls, values: Any, validate: Callable[[Any], Self]) -> Self:
         scenario = validate(values)
         if isinstance(values, Mapping):
-            given, kept = fold_keys(values), {}
+            given, kept = normalise_keys(values), {}
             for part in SHRINKING:
                 stated, by_key = as_stated(given.get(part, {})), factors(part, scenario.vehicles or [scenario.vehicle])
                 object.__setattr__(scenario, part, fitted(getattr(scenario, part), stated, by_key))
@@ -247,7 +247,7 @@ class Scenario(Settings):
         return self
 
 
-def mapped_obstacles(scenario: Scenario, course: Course | None = None) -> Placed:
+def mapped_obstacles(scenario: Scenario, course: Course | None = None) -> PlacedObstacles:
     """The records of what is mapped, and the openings of the mapped windows.
 
     A wall reaches beyond the corridors of a `course`, by default the scenario's. Its opening depends on the path alone.
@@ -255,6 +255,30 @@ def mapped_obstacles(scenario: Scenario, course: Course | None = None) -> Placed
     return place(scenario.obstacles, course or scenario.course, scenario.rules.corridor).mapped()
 
 
-def size_of(scenario: Scenario) -> float:
+def size_factor_of(scenario: Scenario) -> float:
     """The factor, at most 1, on lengths that suit the paper's vehicle."""
     return size_factor(scenario.vehicles or [scenario.vehicle])
+
+
+# A scenario's obstacles, on its course, and what is wrong with them.
+
+
+def layout_of(scenario: Scenario) -> ObstacleLayout | None:
+    """None without obstacles."""
+    if not scenario.obstacles:
+        return None
+    rules = scenario.rules
+    limits = (rules.corridor, rules.arrival_radius, rules.collision_distance, scenario.sensing_range)
+    return build_layout(scenario.obstacles, scenario.course, *limits)
+
+
+def has_forest(scenario: Scenario) -> bool:
+    return any(isinstance(each, Forest) and each.density > 0 for each in scenario.obstacles)
+
+
+def obstacle_diagnostics(scenario: Scenario) -> tuple[Diagnostic, ...]:
+    if layout := layout_of(scenario):
+        return (*layout_diagnostics(layout), *vars(scenario).get("_adapt_warnings", ()))
+    if scenario.sensing_range != SENSING_RANGE:
+        return (Diagnostic(False, "sensing_range has no effect without obstacles. Remove it, or add some."),)
+    return ()

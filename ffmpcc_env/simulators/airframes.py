@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..vehicle.named import expand_vehicle
-from ..vehicle.parameters import RATE_DAMPING, Vehicle
+from ..vehicle.parameters import RATE_DAMPING, Vehicle, expand_vehicle
 
 Facts = Mapping[str, Any]  # of an airframe, by the keys of `Vehicle`
 LIMITS = {"max_rates", "max_speed", "max_collective_thrust", "span"}  # which no simulator reads

@@ -3,39 +3,44 @@
 import copy
 import dataclasses
 import math
+import warnings
 import weakref
 from typing import Any
 
 import numpy as np
 
+from ..compiler import Array, Indices, kernel
+from ..core.geometry import hadamard4, put, vector
+from ..core.records import Records
+from ..core.schema import ATTITUDE, LARGE, RATES, STATE_SIZE, agent_name
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Indices
-from ..numerics.layout import ATTITUDE, LARGE, RATES, STATE_SIZE, agent_name
+from ..scenario.conditions import Aerodynamics, Air, Mismatch
+from ..scenario.events import Gust, ThrustCap
 from ..scenario.scenario import Scenario
-from ..vehicle.onboard import Control
-from ..world.detailed_physics import thrust_left
-from ..world.own_physics import Tables
-from .adapting import adapted
-from .commands import fill_commands
-from .named import SimulatorLike, find_simulator, make_simulator, mode_for, versions_of
+from ..vehicle.dynamics import Drone, read_state
+from ..vehicle.onboard import Control, delayed_control, rotor_command, velocity_loop
+from ..vehicle.parameters import Vehicle, VehicleRecord
+from ..world.physics.motion import PhysicsState, battery_thrust_fraction
+from .interface import Simulator
+from .registry import SimulatorLike, accepted_mode, find_simulator, make_simulator, simulator_versions
 
 MISMATCH = {"mass": "mass", "inertia": "inertia", "drag": "drag", "motor_lag": "motor_time_constant"}
 
 # By a simulator's id, the bridge that reset it last. A user may give one object to several environments.
-_last_reset: "weakref.WeakValueDictionary[int, Bridge]" = weakref.WeakValueDictionary()
+_last_reset: "weakref.WeakValueDictionary[int, SimulatorBridge]" = weakref.WeakValueDictionary()
 
 
-def bridge_to(simulator: SimulatorLike | None, control: str, *, pushed: bool = False) -> "Bridge | None":
+def make_bridge(simulator: SimulatorLike | None, control: str, *, pushed: bool = False) -> "SimulatorBridge | None":
     """None stands for our own physics. `pushed` is whether the user gives forces."""
-    return None if simulator is None else Bridge(simulator, control, pushed)
+    return None if simulator is None else SimulatorBridge(simulator, control, pushed)
 
 
-class Bridge:
+class SimulatorBridge:
     def __init__(self, given: SimulatorLike, control: str, pushed: bool) -> None:
         self._given = find_simulator(given)
         self._simulators = [first := make_simulator(self._given)]
-        self.name, self.versions = first.name, versions_of(first)
-        if (taken := mode_for(first, control)) is None:
+        self.name, self.versions = first.name, simulator_versions(first)
+        if (taken := accepted_mode(first, control)) is None:
             raise InputError(
                 f"the simulator {self.name} takes {' or '.join(first.control_modes)} control, which {control} control "
                 f"cannot be turned into. Fly in {first.control_modes[0]} control."
@@ -62,7 +67,7 @@ class Bridge:
     def adapt(self, scenario: Scenario) -> Scenario:
         return adapted(scenario, self._simulators[0], self._taken)
 
-    def reset(self, world: Tables, chosen: Indices) -> None:
+    def reset(self, world: PhysicsState, chosen: Indices) -> None:
         for index in chosen.tolist():
             simulator, drones = self._simulators[index], world.drones[index]
             self._commands(world, index, 0, 1)  # compiled before the clock of a real flight runs
@@ -71,7 +76,7 @@ class Bridge:
             _last_reset[id(simulator)], seed = self, int(world.flights["key"][index]) % 2**32
             self._take(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")
 
-    def move(self, world: Tables, chosen: Indices, controls: Array, forces: Array) -> None:
+    def move(self, world: PhysicsState, chosen: Indices, controls: Array, forces: Array) -> None:
         for index in chosen.tolist():
             simulator, drones, ranges = self._simulators[index], world.drones[index], world.ranges[index]
             if _last_reset.get(id(simulator), self) is not self:
@@ -81,7 +86,9 @@ class Bridge:
                 )
             world.flights["step"][index] += 1
             drones["control"] = np.clip(controls[index], ranges["lowest"], ranges["highest"])
-            world.history[index, :, world.flights["step"][index] % world.history.shape[2]] = drones["control"]
+            world.control_history[index, :, world.flights["step"][index] % world.control_history.shape[2]] = drones[
+                "control"
+            ]
             effects = {"wind": drones["wind"], "forces": forces[index] if forces.size else np.zeros((len(drones), 3))}
             self._fly(world, index, {name: value for name, value in effects.items() if name in simulator.effects})
 
@@ -90,7 +97,7 @@ class Bridge:
             if _last_reset.get(id(simulator), self) is self:
                 simulator.close()
 
-    def _fly(self, world: Tables, index: int, effects: dict[str, Array]) -> None:
+    def _fly(self, world: PhysicsState, index: int, effects: dict[str, Array]) -> None:
         """One control period. Where no loop of ours reads the state, parts with the same commands are one step."""
         simulator, drones, lags = (
             self._simulators[index],
@@ -114,10 +121,15 @@ class Bridge:
             self._take(drones, answer, "step")
             drones["angular_acceleration"] = (drones["state"][:, RATES] - rates) / duration
 
-    def _commands(self, world: Tables, index: int, part: int, parts: int) -> Array:
+    def _commands(self, world: PhysicsState, index: int, part: int, parts: int) -> Array:
         step, commands = int(world.flights["step"][index]), np.empty((world.drones.shape[1], 4))
-        left = thrust_left(float(world.setups["battery_sag"][index]), (step - 0.5) * world.period)
-        team = world.nominals[index], world.drones[index], world.history[index], step % world.history.shape[2]
+        left = battery_thrust_fraction(float(world.parameters["battery_sag"][index]), (step - 0.5) * world.period)
+        team = (
+            world.nominals[index],
+            world.drones[index],
+            world.control_history[index],
+            step % world.control_history.shape[2],
+        )
         fill_commands(*team, int(world.mode), int(self._taken), world.period, part, parts, left, commands)
         return commands
 
@@ -148,9 +160,93 @@ class Bridge:
             drones["thrusts"] = values[:, STATE_SIZE:].clip(0)  # the wake of a rotor that pulls down is not modelled
 
 
-def _mismatch(world: Tables, index: int) -> dict[str, Array]:
+def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
     pairs = {key: (world.bodies[index][name], world.nominals[index][name]) for key, name in MISMATCH.items()}
     return {
         key: np.divide(true, nominal, out=np.ones(true.shape), where=nominal > 0)
         for key, (true, nominal) in pairs.items()
     }
+
+
+# A scenario as a simulator flies it: with its airframes, and without what it cannot do.
+
+
+def adapted(scenario: Scenario, simulator: Simulator, taken: Control) -> Scenario:
+    """What is left out is warned of and removed, so that a recording holds what was flown. `taken` is its mode."""
+    conditions, changes, has_thrust = (
+        scenario.conditions,
+        _with_airframes(scenario, simulator),
+        taken != Control.VELOCITY,
+    )
+    off: dict[str, Any] = {"aerodynamics": Aerodynamics()}
+    off |= {"air": _air_taken(conditions.air, simulator)}
+    off |= {} if "mismatch" in simulator.effects else {"mismatch": Mismatch()}
+    off |= {} if has_thrust else {"battery_sag": 0.0}
+    off = {key: value for key, value in off.items() if getattr(conditions, key) != value}
+    impossible = (*([] if "wind" in simulator.effects else [Gust]), *([] if has_thrust else [ThrustCap]))
+    dropped = dict.fromkeys(event.type for event in scenario.events if isinstance(event, impossible))
+    if off or dropped:
+        only_wakes = {"air": "air.downwash"} if "wind" in simulator.effects else {}
+        what = ", ".join(
+            [*(f"conditions.{only_wakes.get(key, key)}" for key in off), *(f"{kind} events" for kind in dropped)]
+        )
+        warnings.warn(
+            f"the simulator {simulator.name} cannot take {what}, and flies with its own physics alone there. "
+            "Switch them off to be rid of this warning.",
+            stacklevel=2,
+        )
+        changes |= {"conditions": off, "events": [each for each in scenario.events if not isinstance(each, impossible)]}
+    return scenario.replace(**changes) if changes else scenario
+
+
+def _air_taken(air: Air, simulator: Simulator) -> Air:
+    """Return the part of the air that the simulator can take. The downwash reaches it as wind or as forces."""
+    taken = air if "wind" in simulator.effects else Air()
+    if air.downwash_model == "drag":
+        return taken
+    wakes = air if "forces" in simulator.effects else Air()
+    return taken.replace(downwash=wakes.downwash, downwash_model=wakes.downwash_model)
+
+
+def _with_airframes(scenario: Scenario, simulator: Simulator) -> dict[str, Any]:
+    asked = scenario.vehicles or (scenario.vehicle,)
+    try:
+        described = tuple(map(simulator.describe, asked))
+    except InputError as error:
+        raise InputError(f"{scenario.name}: {error}") from None
+    if not all(isinstance(each, Vehicle) for each in described):
+        raise InputError(f"the simulator {simulator.name}: describe must return a Vehicle.")
+    if described == asked:
+        return {}
+    return {"vehicles": described} if scenario.vehicles else {"vehicle": described[0]}
+
+
+# From a team's controls to what its simulator is given: the delay, our onboard loops, the limits and the battery.
+
+
+@kernel
+def fill_commands(
+    nominals: Records[VehicleRecord],
+    drones: Records[Drone],
+    history: Array,
+    newest: int,
+    mode: int,
+    taken: int,
+    period: float,
+    part: int,
+    parts: int,
+    thrust_left: float,
+    commands: Array,
+) -> None:
+    """For one of the equal `parts` of a control period. The controls are in `mode`, and the commands in `taken`."""
+    for index in range(len(drones)):
+        drone, nominal, state = drones[index], nominals[index], read_state(drones[index].state)
+        control = delayed_control(history[index], newest, drone.actuation_delay * parts / period - part, parts)
+        if taken == Control.ROTORS:
+            control = rotor_command(drone, nominal, mode, control, state, vector(drone.angular_acceleration))
+            control = hadamard4(control, (thrust_left, thrust_left, thrust_left, thrust_left))
+        elif taken == Control.RATES:
+            if mode == Control.VELOCITY:
+                control = velocity_loop(nominal, control, state, drone.thrust_limit)
+            control = (thrust_left * min(control[0], drone.thrust_limit), control[1], control[2], control[3])
+        put(commands[index], 0, control)

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import Array, Indices
+from ..core.schema import ATTITUDE, GRAVITY, POSITION, RATES, VELOCITY
 from ..files.errors import InputError
-from ..numerics.compiling import Array, Indices
-from ..numerics.layout import ATTITUDE, GRAVITY, POSITION, RATES, VELOCITY
-from ..scenario.briefing import Briefing, fleet
+from ..scenario.briefing import Briefing, nominal_vehicles
 from ..vehicle.parameters import Vehicle
 from .airframes import Facts, airframe_of, bandwidth_of, described
 from .interface import EFFECTS, Simulator
@@ -155,7 +155,7 @@ class Crazyflow(Simulator):
         return described(vehicle, _facts(_airframe(vehicle)))
 
     def reset(self, briefing: Briefing, states: Array, seed: int, **effects: Any) -> Array:
-        names = np.array([_airframe(vehicle) for vehicle in fleet(briefing)])
+        names = np.array([_airframe(vehicle) for vehicle in nominal_vehicles(briefing)])
         self._groups = [
             _Group(name, np.flatnonzero(names == name), briefing.control, states, effects["mismatch"])
             for name in dict.fromkeys(names.tolist())

@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..numerics.compiling import Array
-from ..numerics.layout import PHYSICS_STEP
+from ..compiler import Array
+from ..core.schema import PHYSICS_STEP
 from ..scenario.briefing import Briefing
 from ..vehicle.parameters import Vehicle
 

@@ -9,9 +9,9 @@ from rotorpy.vehicles import crazyflie_params, crazyfliebrushless_params, hummin
 from rotorpy.vehicles.multirotor import Multirotor
 from scipy.integrate import OdeSolver
 
-from ..numerics.compiling import Array
-from ..numerics.layout import ATTITUDE, GRAVITY, POSITION, RATES, VELOCITY
-from ..scenario.briefing import Briefing, fleet
+from ..compiler import Array
+from ..core.schema import ATTITUDE, GRAVITY, POSITION, RATES, VELOCITY
+from ..scenario.briefing import Briefing, nominal_vehicles
 from ..vehicle.parameters import Vehicle
 from .airframes import Facts, airframe_of, bandwidth_of, described, gain_for
 from .interface import EFFECTS, Simulator
@@ -132,7 +132,7 @@ class RotorPy(Simulator):
     def reset(self, briefing: Briefing, states: Array, seed: int, **effects: Any) -> Array:
         self._in_rates = briefing.control == "rates"
         self._drones, self._states = [], []
-        for index, (vehicle, state) in enumerate(zip(fleet(briefing), states, strict=True)):
+        for index, (vehicle, state) in enumerate(zip(nominal_vehicles(briefing), states, strict=True)):
             nominal = airframe_for(vehicle)
             airframe = _mismatched(nominal, **{key: each[index] for key, each in effects["mismatch"].items()})
             drone = Multirotor(

@@ -10,29 +10,31 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..files.errors import unknown
-from ..numerics.compiling import Array, subroutine
-from ..numerics.geometry import (
+from ..compiler import Array, subroutine
+from ..core.geometry import (
     UP,
-    Four,
     Vector,
+    Vector4,
     add,
     add_scaled,
-    add_scaled_four,
+    add_scaled4,
     clip,
     cross,
+    hadamard,
+    lerp4,
     norm,
     scale,
     subtract,
-    times,
     to_body,
     unit,
     vector,
+    vector4,
 )
-from ..numerics.layout import GRAVITY
-from ..numerics.records import Record, Records, dtype_of, field
+from ..core.records import Record, Records, dtype_of, field
+from ..core.schema import GRAVITY
+from ..files.errors import unknown_name
+from .dynamics import Drone, State, limit_thrusts
 from .parameters import Vehicle, VehicleRecord
-from .state import State
 
 
 class Control(IntEnum):
@@ -46,7 +48,7 @@ class Control(IntEnum):
     def named(cls, name: str) -> "Control":
         modes = {mode.name.lower(): mode for mode in cls}
         if name not in modes:
-            raise unknown("control", name, modes)
+            raise unknown_name("control", name, modes)
         return modes[name]
 
 
@@ -59,12 +61,12 @@ class ControlRange(Record):
     thrust_limit: float = field("N")
 
 
-RANGE = dtype_of(ControlRange)
+CONTROL_RANGE = dtype_of(ControlRange)
 
 
 def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[ControlRange]:
     """For each vehicle: the lowest control, the one that hovers, and the highest."""
-    ranges = np.zeros(len(vehicles), RANGE)
+    ranges = np.zeros(len(vehicles), CONTROL_RANGE)
     for index, vehicle in enumerate(vehicles):
         idle, limit, rates = vehicle.min_rotor_thrust, vehicle.thrust_limit, np.array(vehicle.max_rates)
         if mode == Control.ROTORS:
@@ -78,7 +80,7 @@ def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[Contro
 
 
 @subroutine
-def allocate(vehicle: VehicleRecord, collective: float, torque: Vector) -> Four:
+def allocate(vehicle: VehicleRecord, collective: float, torque: Vector) -> Vector4:
     """Rotor thrusts for a collective thrust and a torque. Yaw gets only the room that roll and pitch leave."""
     per_torque = 1 / (4 * vehicle.arm_length * math.sqrt(0.5))
     mean, roll, pitch = collective / 4, torque[0] * per_torque, torque[1] * per_torque
@@ -86,21 +88,21 @@ def allocate(vehicle: VehicleRecord, collective: float, torque: Vector) -> Four:
     room = max(0.0, min(mean - tilt - vehicle.min_rotor_thrust, vehicle.max_rotor_thrust - mean - tilt))
     yaw = clip(torque[2] * (1 / (4 * vehicle.torque_coefficient)), -room, room)
     level = (mean + roll - pitch, mean - roll - pitch, mean - roll + pitch, mean + roll + pitch)
-    return add_scaled_four(level, (1.0, -1.0, 1.0, -1.0), yaw)
+    return add_scaled4(level, (1.0, -1.0, 1.0, -1.0), yaw)
 
 
 @subroutine
-def rate_loop(vehicle: VehicleRecord, control: Four, rates: Vector, angular_acceleration: Vector) -> Four:
+def rate_loop(vehicle: VehicleRecord, control: Vector4, rates: Vector, angular_acceleration: Vector) -> Vector4:
     """Rotor commands for a collective thrust and body rates."""
     proportional, derivative = vehicle.rate_gain, vehicle.rate_derivative_gain
     error = subtract((control[1], control[2], control[3]), rates)
     wanted = add_scaled(scale(error, proportional), angular_acceleration, -derivative)
     inertia = vector(vehicle.inertia)
-    return allocate(vehicle, control[0], add(times(inertia, wanted), cross(rates, times(inertia, rates))))
+    return allocate(vehicle, control[0], add(hadamard(inertia, wanted), cross(rates, hadamard(inertia, rates))))
 
 
 @subroutine
-def velocity_loop(vehicle: VehicleRecord, control: Four, state: State, collective_limit: float) -> Four:
+def velocity_loop(vehicle: VehicleRecord, control: Vector4, state: State, collective_limit: float) -> Vector4:
     """Collective thrust and body rates for a world velocity and a yaw rate. Height comes before speed."""
     _, attitude, velocity, _ = state
     error = subtract((control[0], control[1], control[2]), velocity)
@@ -119,3 +121,39 @@ def velocity_loop(vehicle: VehicleRecord, control: Four, state: State, collectiv
         clip(vehicle.tilt_gain * axis[1], -vehicle.max_rates[1], vehicle.max_rates[1]),
         control[3],
     )
+
+
+MAX_ACTUATION_DELAY, MAX_SENSING_DELAY, MAX_DELAY_SPREAD = 0.1, 0.2, 0.04  # s
+
+
+def control_history_length(period: float) -> int:
+    """How many controls of a drone may be under way."""
+    return math.ceil((MAX_ACTUATION_DELAY + MAX_DELAY_SPREAD) / period - 1e-9) + 2
+
+
+@subroutine
+def delayed_control(history: Array, newest: int, lateness: float, substeps: int) -> Vector4:
+    """The mean of the controls that act during a physics step.
+
+    `history` is a ring of controls, and its row `newest` takes effect `lateness` physics steps after this one starts.
+    """
+    age = math.ceil(lateness / substeps - 1e-9)
+    if age <= 0:
+        return vector4(history[newest])
+    newer_share = max(0.0, 1 - (lateness - (age - 1) * substeps))
+    older = (newest - age) % len(history)
+    return lerp4(vector4(history[older]), vector4(history[(older + 1) % len(history)]), newer_share)
+
+
+@subroutine
+def rotor_command(
+    drone: Drone, nominal: VehicleRecord, mode: int, control: Vector4, state: State, turning: Vector
+) -> Vector4:
+    """What the flight controller, which knows the nominal vehicle only, asks of the rotors for one physics step."""
+    if mode == Control.VELOCITY:
+        control = velocity_loop(nominal, control, state, drone.thrust_limit)
+    if mode != Control.ROTORS:
+        _, _, _, rates = state
+        control = (min(control[0], drone.thrust_limit), control[1], control[2], control[3])
+        control = rate_loop(nominal, control, rates, turning)
+    return limit_thrusts(nominal, control, drone.thrust_limit)

@@ -2,6 +2,6 @@
 
 from pathlib import Path
 
-from ..numerics.ahead import expect_kernels
+from ..compiler.ahead import expect_kernels
 
 expect_kernels(Path(__file__).with_name("first_flight.txt"))

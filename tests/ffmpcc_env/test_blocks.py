@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import pytest
 
-from ffmpcc_env.numerics.blocks import in_blocks
-from ffmpcc_env.numerics.layout import MESSAGE
-from ffmpcc_env.numerics.pages import PAGE, zeros_together
+from ffmpcc_env.core.records import PAGE, contiguous_zeros
+from ffmpcc_env.core.schema import MESSAGE
+from ffmpcc_env.core.threads import run_in_blocks
 
 
 @numba.njit(nogil=True)
@@ -35,7 +35,7 @@ def test_each_item_goes_once_through_each_kernel_in_order_whatever_the_types(blo
     worlds = np.random.default_rng(block).permutation(50)[:43]
     for kind in (np.float64, np.int32, np.float64):  # the same kernels, at other addresses
         values, pairs, chores = np.arange(50, dtype=kind), np.zeros(100, kind), []
-        in_blocks(calls_for(worlds, values, pairs), 43, block, threads, partial(chores.append, "done"))
+        run_in_blocks(calls_for(worlds, values, pairs), 43, block, threads, partial(chores.append, "done"))
         chosen = np.isin(np.arange(50), worlds)
         assert (values == np.arange(50) + 10 * chosen).all()
         assert (pairs == np.repeat(values * chosen, 2)).all()
@@ -44,13 +44,13 @@ def test_each_item_goes_once_through_each_kernel_in_order_whatever_the_types(blo
 
 def test_a_kernels_error_is_raised():
     with pytest.raises(ValueError, match="a negative value"):
-        in_blocks(calls_for(np.arange(20), 18.0 - np.arange(20), np.zeros(40)), 20, 4, 2)
+        run_in_blocks(calls_for(np.arange(20), 18.0 - np.arange(20), np.zeros(40)), 20, 4, 2)
 
 
 @pytest.mark.parametrize("count", [1, 4000])
 def test_tables_that_lie_together_are_zeros_and_do_not_overlap(count):
     wanted = [((count, 3), np.dtype(bool)), ((count, 0), MESSAGE), ((count,), MESSAGE), ((count, 2), np.dtype(float))]
-    tables = zeros_together(*wanted)
+    tables = contiguous_zeros(*wanted)
     assert [(table.shape, table.dtype) for table in tables] == wanted
     for table in tables:
         assert table.flags.aligned and not any(table.tobytes())

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
-from ffmpcc_env.numerics import compiling, lean
-from ffmpcc_env.numerics.compiling import kernel, subroutine
+from ffmpcc_env import compiler
+from ffmpcc_env.compiler import kernel, lean, subroutine
 
 
 @pytest.fixture(autouse=True)
@@ -93,7 +93,7 @@ def test_other_numba_code_compiles_as_ever_and_can_call_a_subroutine():
 
 def test_plain_numba_takes_over_if_its_internals_are_not_as_expected(monkeypatch):
     said = []
-    monkeypatch.setattr(compiling, "_report", said.append)
+    monkeypatch.setattr(compiler, "_report", said.append)
     monkeypatch.delattr(lean.llvm, "create_new_module_pass_manager")
     assert kernel(lambda values: ends(values, weight=2.0))(np.arange(4)) == 6.0
     assert said == ["AttributeError"]

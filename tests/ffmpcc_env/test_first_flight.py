@@ -20,11 +20,11 @@ import pytest
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.flying.registry import CONTOURING_KERNELS
+from ffmpcc_env.compiler import ahead
+from ffmpcc_env.compiler.signatures import read_line, write_line
+from ffmpcc_env.core.schema import OWN_OBSERVATION
 from ffmpcc_env.files import sources
-from ffmpcc_env.numerics import ahead
-from ffmpcc_env.numerics.layout import OWN
-from ffmpcc_env.numerics.signatures import read_line, write_line
-from ffmpcc_env.world.radio import make_channels
+from ffmpcc_env.world.radio.channel import make_channels
 
 LISTS = {
     "ffmpcc_env": Path(ffmpcc_env.__file__).parent / "world" / "first_flight.txt",
@@ -54,8 +54,18 @@ def test_the_lists_name_the_kernels_that_a_flight_calls():
 def test_a_line_gives_back_the_types_that_numba_finds():
     fixed = np.zeros((2, 3), np.float32)
     fixed.flags.writeable = False
-    values = (1, 0.5, True, None, (1, (2.0, 3.0)), fixed, np.zeros((3, 3)).T, np.zeros(4, bool)[::2], np.zeros(2, OWN))
-    signature = tuple(map(numba.typeof, (*values, np.zeros(1, OWN)[0], make_channels(1, 1, 2, 1))))
+    values = (
+        1,
+        0.5,
+        True,
+        None,
+        (1, (2.0, 3.0)),
+        fixed,
+        np.zeros((3, 3)).T,
+        np.zeros(4, bool)[::2],
+        np.zeros(2, OWN_OBSERVATION),
+    )
+    signature = tuple(map(numba.typeof, (*values, np.zeros(1, OWN_OBSERVATION)[0], make_channels(1, 1, 2, 1))))
     assert read_line(write_line(make_channels, signature)) == (make_channels, signature)
 
 
@@ -64,7 +74,7 @@ def toy(tmp_path, monkeypatch):
     """A module of three kernels that this process expects to call, on a machine with one core."""
     (tmp_path / "trio").mkdir()
     (tmp_path / "trio/__init__.py").write_text(
-        "from ffmpcc_env.numerics.compiling import kernel\n"
+        "from ffmpcc_env.compiler import kernel\n"
         + "".join(f"@kernel\ndef {name}(x):\n    return x * 0.1 + {i}\n" for i, name in enumerate(NAMES))
     )
     listing = tmp_path / "list.txt"

@@ -21,17 +21,17 @@ from numba.core.codegen import JITCPUCodegen
 
 import ffmpcc_agents
 import ffmpcc_env
+from ffmpcc_env.compiler.interrupts import interrupts_deferred
 from ffmpcc_env.files import cache, sources
-from ffmpcc_env.numerics.interrupts import interrupts_deferred
 
 FILES = {
     "__init__": "from .constants import LIMIT\nfrom .drawing import COLOUR\n",
     "constants": "LIMIT = 50\n",
     "drawing": "COLOUR = 'red'\n",
-    "parts": "from ffmpcc_env.numerics.compiling import subroutine\n"
+    "parts": "from ffmpcc_env.compiler import subroutine\n"
     "from . import (\n    LIMIT as MOST,  # (passed on)\n)\n"
     "@subroutine\ndef most():\n    return MOST\n",
-    "loop": "from ffmpcc_env.numerics.compiling import kernel\nfrom .parts import most\n"
+    "loop": "from ffmpcc_env.compiler import kernel\nfrom .parts import most\n"
     "@kernel\ndef count(start):\n    return start + most()\n",
 }
 
@@ -43,7 +43,7 @@ def forget():
         sources.reachable,
         sources._file,
         sources._scan,
-        cache.say_once,
+        cache.print_once,
         cache._probe,
         cache._private_folder,
     ):
@@ -300,4 +300,4 @@ def test_our_kernels_reach_their_constants_and_neither_drawing_nor_the_command_l
     for module in with_kernels:
         assert not [name for name in sources.reachable(module) if ".drawing" in name or ".cli" in name], module
     assert "ffmpcc_agents.solvers.interface" in sources.reachable("ffmpcc_agents.solvers.simd.solver")
-    assert "ffmpcc_env.numerics.layout" in sources.reachable("ffmpcc_agents.mpc.horizon")
+    assert "ffmpcc_env.core.schema" in sources.reachable("ffmpcc_agents.mpc.runtime.warm_start")

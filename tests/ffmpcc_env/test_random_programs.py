@@ -16,7 +16,7 @@ import numba
 import numpy as np
 import pytest
 
-from ffmpcc_env.numerics.wide import side_by_side
+from ffmpcc_env.compiler.simd import vectorize
 
 WORLDS, SLOTS = 37, 5
 ROW = np.dtype([("count", np.int64), ("level", float), ("point", float, 3)], align=True)
@@ -188,7 +188,7 @@ def check(seed, folder):
             expected[world] = left
             worlds.append(world)
     assert writer.is_doubtful or len(worlds) == WORLDS - 2, file
-    compiled = numba.njit(error_model="numpy")(side_by_side((4, 1, 8, 2)[seed % 4])(program))
+    compiled = numba.njit(error_model="numpy")(vectorize((4, 1, 8, 2)[seed % 4])(program))
     try:
         compiled(np.array(worlds, np.int64), shared, rows, wholes, reals, results)
     except SyntaxError as refusal:

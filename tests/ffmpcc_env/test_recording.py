@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import demonstrations, fly, gain_tuning_env
-from ffmpcc_agents.flying.folder import save_flight
+from ffmpcc_agents.flying.outputs import save_flight
 from ffmpcc_agents.report.flights import flights_page
 from ffmpcc_env import InputError, Recording, measure, parallel_env, score_log
-from ffmpcc_env.files.archive import load_archive, save_archive
-from ffmpcc_env.files.storage import atomic
+from ffmpcc_env.files.storage import atomic_write, load_archive, save_archive
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +94,7 @@ def test_a_control_is_recorded_at_the_sample_that_it_follows_after_clipping(make
 
 def test_whatever_shows_a_flight_says_that_forces_acted(flight, pushed, tmp_path, monkeypatch):
     monkeypatch.setattr(Recording, "plot", lambda recording: None)  # the figures take seconds
-    monkeypatch.setattr("ffmpcc_env.internal.drawing.save_figure", lambda *arguments, overwrite: None)
+    monkeypatch.setattr("ffmpcc_env.drawing.figures.save_figure", lambda *arguments, overwrite: None)
     for recording, acted in ((flight, False), (pushed, True)):
         page, folder = flights_page([recording]), tmp_path / str(acted)
         save_flight(recording, folder, None, page)
@@ -150,7 +149,7 @@ def test_a_file_that_is_no_recording_is_refused(tmp_path, arrays, complaint):
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     (tmp_path / "result").write_text("old")
-    with pytest.raises(OSError, match="disk full"), atomic(tmp_path / "result", overwrite=True) as draft:
+    with pytest.raises(OSError, match="disk full"), atomic_write(tmp_path / "result", overwrite=True) as draft:
         draft.write_text("half of the n")
         raise OSError("disk full")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("result", "old")]

@@ -9,14 +9,14 @@ import numba
 import numpy as np
 import pytest
 
-from ffmpcc_env.numerics.geometry import add_scaled, four, norm, put, vector
-from ffmpcc_env.numerics.wide import anywhere, fetched, scratch, side_by_side, whole_scratch
+from ffmpcc_env.compiler.simd import any_world, int_scratch, load_record, scratch, vectorize
+from ffmpcc_env.core.geometry import add_scaled, norm, put, vector, vector4
 
 ROW = np.dtype([("point", float, 3), ("count", np.int64), ("link", np.int64), ("total", float)], align=True)
 
 
 def compiled(function, width):
-    return numba.njit(error_model="numpy")(side_by_side(width)(function))
+    return numba.njit(error_model="numpy")(vectorize(width)(function))
 
 
 def halvings(value):
@@ -32,7 +32,7 @@ def wander(world, rows, table, shown):
     """Every kind of statement, with the worlds at odds about each."""
     kept = scratch(3)
     for index in range(rows.shape[1]):
-        row, before = rows[world, index], fetched(rows[world, index])
+        row, before = rows[world, index], load_record(rows[world, index])
         put(kept, 0, vector(before.point))
         if before.count % 3 == 0:
             continue
@@ -45,10 +45,10 @@ def wander(world, rows, table, shown):
         for repeat in range(1, abs(row.count)):
             total += repeat if repeat != 2 else norm(vector(kept)) + kept[1]
         left = float(halvings(abs(40 * row.total)))
-        while anywhere(left > 0):
+        while any_world(left > 0):
             total, left = total + max(left, 0.0), left - 1
         row.total = total
-        put(shown[world, index], 0, [min(entry, total) for entry in (*four(table[1]), *vector(row.point))])
+        put(shown[world, index], 0, [min(entry, total) for entry in (*vector4(table[1]), *vector(row.point))])
 
 
 @pytest.mark.parametrize("width", [1, 4, 8])
@@ -195,7 +195,7 @@ def test_a_world_that_an_if_excludes_reads_nothing_beyond_an_array(body, tmp_pat
 
 
 def reads_counts(world, rows, results):
-    results[world] = fetched(rows[world]).counts[1]
+    results[world] = load_record(rows[world]).counts[1]
 
 
 def test_a_fetched_record_keeps_the_types_of_its_fields_or_is_refused():
@@ -221,7 +221,7 @@ def test_a_function_is_not_mistaken_for_another_of_its_name_and_a_closure_is_ref
 
 
 def divide(world, rows, results):
-    row, kept = rows[world], whole_scratch(2)
+    row, kept = rows[world], int_scratch(2)
     kept[0], kept[1] = divmod(int(row.total), row.count)
     results[world, 0], results[world, 1] = kept[0], kept[1]
 

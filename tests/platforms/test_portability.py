@@ -15,10 +15,10 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_agents.benchmark.progress import progress_bar
+from ffmpcc_agents.benchmark.workers import progress_bar
 from ffmpcc_agents.cli import app, main
 from ffmpcc_env.files import storage
-from ffmpcc_env.files.archive import save_archive
+from ffmpcc_env.files.storage import save_archive
 from ffmpcc_env.files.tables import Table
 
 ROOT = Path(__file__).parents[2]
@@ -101,10 +101,10 @@ def test_a_rename_follows_the_rules_of_windows(tmp_path, monkeypatch):
     monkeypatch.setattr(storage, "PATIENCE", 1.0)
     storage.write_text(tmp_path / "held open", "text")
     (tmp_path / "empty").mkdir()
-    with storage.atomic(tmp_path / "empty") as draft:
+    with storage.atomic_write(tmp_path / "empty") as draft:
         storage.write_text(draft / "file", "text")
     assert (tmp_path / "held open").read_bytes() == (tmp_path / "empty/file").read_bytes() == b"text"
-    with pytest.raises(OSError, match="not empty"), storage.atomic(tmp_path / "empty", overwrite=True) as draft:
+    with pytest.raises(OSError, match="not empty"), storage.atomic_write(tmp_path / "empty", overwrite=True) as draft:
         draft.mkdir()
     assert (tmp_path / "empty/file").exists()
 

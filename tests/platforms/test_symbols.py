@@ -141,9 +141,9 @@ def portable(module):
 
 def objects():
     """(platform, what, object file)"""
-    from ffmpcc_agents.baselines.tracking_problem import tracking_problem
-    from ffmpcc_agents.mpc.contouring_problem import contouring_problem
-    from ffmpcc_agents.solvers.simd.program import kernels_of
+    from ffmpcc_agents.baselines.pmm_nmpc import tracking_problem
+    from ffmpcc_agents.mpc.additions.problem import full_problem
+    from ffmpcc_agents.solvers.simd.solver import kernels_of
 
     for name, original in numba_kernels():
         for platform, target in all_targets():
@@ -154,8 +154,8 @@ def objects():
                     function.linkage = "external"  # Numba's copy for linking lets LLVM drop what nothing calls
             yield platform, name, machine.emit_object(module)
     for problem, number, wanted in (
-        (contouring_problem, "float", ()),
-        (contouring_problem, "float", (0, 30, 60)),
+        (full_problem, "float", ()),
+        (full_problem, "float", (0, 30, 60)),
         (tracking_problem, "double", ()),
     ):
         kernels, method, _ = kernels_of(problem(), number, wanted)

@@ -1,5 +1,6 @@
-"""The geometric controller, for all the drones of a batch. `examples/cascade.py` is a simpler one for one drone."""
+"""The cascade: a loop on position, one on attitude, and one on the body rates."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -8,15 +9,120 @@ import numpy as np
 from pydantic import Field
 
 from ffmpcc_env import Briefing
-from ffmpcc_env.internal import Array, Positive, Records, Settings, Shelf, distinct
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
+from ffmpcc_env.core.geometry import (
+    UP,
+    Vector,
+    Vector4,
+    add,
+    add_scaled,
+    clip,
+    hadamard,
+    lerp4,
+    norm,
+    put,
+    scale,
+    subtract,
+    to_body,
+    to_world,
+    unit_quaternion,
+    vector,
+    vector4,
+)
+from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.core.schema import GRAVITY, OwnObservation
+from ffmpcc_env.files.settings import Positive, Settings
+from ffmpcc_env.vehicle.dynamics import attitude_of, rates_of, velocity_of
+from ffmpcc_env.vehicle.onboard import Control
+from ffmpcc_env.vehicle.parameters import VehicleRecord
 
-from ...policy.batch import BatchPolicy, Seen
+from ...policy.batch import BatchPolicy
+from ...policy.observations import ObservationBatch
 from ...policy.team import coasting_plans
-from .clock import AIM, PILOT, Pilot, read_schedules
-from .loops import steer
-from .potential_field import SPAN, avoid, make_axes
-from .schedule import Terms, agility, make_schedule, terms_of
-from .ways import make_way
+from .potential_field import SPAN, avoid, make_axes, make_way
+from .reference import AIM, MOTOR_LAG, PILOT, Aim, Pilot, Terms, agility, make_schedule, read_schedules, terms_of
+
+YAW_RATE_GAIN = 2.0  # 1/s
+ONBOARD_GAIN = 3.0  # 1/s: that of the velocity loop on board
+LEAST_THRUST = 0.3  # of the weight
+UNKNOWN = (math.nan,) * 4
+
+
+@subroutine
+def _thrust_and_rates(
+    own: OwnObservation, vehicle: VehicleRecord, wanted: Vector, jerk: Vector, tilt_gain: float
+) -> Vector4:
+    """For a `wanted` acceleration, which changes by `jerk`."""
+    attitude, limit = unit_quaternion(attitude_of(own.state)), own.thrust_limit
+    drag = to_world(attitude, hadamard(vector(vehicle.drag), to_body(attitude, velocity_of(own.state))))
+    x, y, z = add(scale(add_scaled(wanted, UP, GRAVITY), vehicle.mass), drag)
+    room = math.sqrt(max(limit * limit - z * z, 1e-9))  # height comes before speed
+    kept = room / max(room, math.sqrt(x * x + y * y))
+    force = to_body(attitude, (kept * x, kept * y, z))
+
+    # Turn the thrust axis towards that force, and along with it as it turns.
+    least, most = LEAST_THRUST * vehicle.mass * GRAVITY, vehicle.max_rates
+    turn = add_scaled(scale(force, tilt_gain), to_body(attitude, jerk), vehicle.mass)
+    turn = scale(turn, 1 / max(norm(force), least))
+    return clip(force[2], least, limit), clip(-turn[1], -most[0], most[0]), clip(turn[0], -most[1], most[1]), 0.0
+
+
+@subroutine
+def _rotor_thrusts(vehicle: VehicleRecord, control: Vector4, rates: Vector, gain: float) -> Vector4:
+    """The rate loop, and the paper's thrust equation inverted."""
+    error = subtract((control[1], control[2], control[3]), rates)
+    torque = hadamard(vector(vehicle.inertia), hadamard((gain, gain, YAW_RATE_GAIN), error))
+    lever = vehicle.arm_length / math.sqrt(2.0)
+    mean, roll, pitch = control[0] / 4, torque[0] / (4 * lever), torque[1] / (4 * lever)
+    yaw = torque[2] / (4 * vehicle.torque_coefficient)
+    return mean + roll - pitch + yaw, mean - roll - pitch - yaw, mean - roll + pitch + yaw, mean + roll + pitch - yaw
+
+
+@subroutine
+def _lead(pilot: Pilot, lag: float, wanted: Vector4, last_command: Vector4, period: float) -> Vector4:
+    """The rotor commands under which slow motors follow `wanted` with a lag of only `MOTOR_LAG`."""
+    if lag <= MOTOR_LAG:
+        return wanted
+    slow, quick = -math.expm1(-period / lag), -math.expm1(-period / MOTOR_LAG)  # of the way, in a step
+    put(pilot.thrusts, 0, lerp4(vector4(pilot.thrusts), last_command, slow))
+    return lerp4(vector4(pilot.thrusts), wanted, quick / slow)
+
+
+@subroutine
+def _control(own: OwnObservation, aim: Aim, pilot: Pilot, vehicle: VehicleRecord, mode: int, period: float) -> Vector4:
+    agility = pilot.agility
+    wanted = add_scaled(vector(aim.acceleration), vector(aim.error), agility * agility * pilot.position_gain)
+    wanted = add_scaled(wanted, vector(aim.slip), agility * pilot.velocity_gain)
+    if mode == Control.VELOCITY:
+        x, y, z = add_scaled(velocity_of(own.state), wanted, 1 / ONBOARD_GAIN)
+        return x, y, z, 0.0
+    control = _thrust_and_rates(own, vehicle, wanted, vector(aim.jerk), agility * pilot.tilt_gain)
+    if mode == Control.RATES:
+        return control
+    thrusts = _rotor_thrusts(vehicle, control, rates_of(own.state), pilot.rate_gain)
+    return _lead(pilot, vehicle.motor_time_constant, thrusts, vector4(own.control), period)
+
+
+@kernel
+def steer(
+    rows: Indices,
+    own: Records[OwnObservation],
+    aims: Records[Aim],
+    pilots: Records[Pilot],
+    vehicles: Records[VehicleRecord],
+    mode: int,
+    period: float,
+    controls: Array,
+) -> None:
+    """Fill in the `controls`. That for an observation which is not finite is NaN, and the environment refuses it."""
+    for index in range(len(rows)):
+        row, aim = rows[index], aims[index]
+        control = _control(own[index], aim, pilots[row], vehicles[row], mode, period) if aim.known else UNKNOWN
+        put(controls[index], 0, control)
+
+
+# The geometric controller, for all the drones of a batch. `examples/cascade.py` is a simpler one for one drone.
 
 
 class GeometricOptions(Settings):
@@ -80,15 +186,15 @@ class Geometric(BatchPolicy):
         control = self._briefings[0].control
         for gain in sorted(self.options.model_fields_set.intersection(UNUSED_GAINS[control])):
             warnings.warn(f"{gain} is ignored: in {control} control, that loop runs on board.", stacklevel=3)
-        briefings, places = distinct(self._briefings)
+        briefings, places = unique_by_identity(self._briefings)
         self._briefed = np.array([_pilots(each, self.options) for each in briefings])[places].ravel()
         self._pilots = self._briefed.copy()
         terms = [terms_of(each, self.options.thrust_share) for each in briefings]
         self._terms = [terms[place] for place in places]
-        self._schedules = Shelf(make_schedule, self._terms)
-        self._axes: Shelf[Terms] | None = None  # only among obstacles
+        self._schedules = RaggedArray(make_schedule, self._terms)
+        self._axes: RaggedArray[Terms] | None = None  # only among obstacles
 
-    def _rebrief(self, world: int) -> None:
+    def _change_briefing(self, world: int) -> None:
         briefing = self._briefings[world]
         self._briefed[world * self._team : (world + 1) * self._team] = _pilots(briefing, self.options)
         self._terms[world] = terms = terms_of(briefing, self.options.thrust_share)
@@ -96,13 +202,13 @@ class Geometric(BatchPolicy):
         if self._axes:
             self._axes.put(world, terms)
 
-    def decide(self, seen: Seen) -> tuple[Array, None]:
+    def decide(self, seen: ObservationBatch) -> tuple[Array, None]:
         rows, own, inbox, obstacles = seen
         aims, controls = np.empty(len(rows), AIM), np.empty((len(rows), 4))
         schedules, pilots, period = (self._schedules.rows, self._schedules.spans), self._pilots, self._period
-        read_schedules(rows, own, inbox, self._atlas, *schedules, self._briefed, pilots, period, aims)
+        read_schedules(rows, own, inbox, self._course_tables, *schedules, self._briefed, pilots, period, aims)
         if obstacles.size:
-            self._axes = axes = self._axes or Shelf(make_axes, self._terms)
+            self._axes = axes = self._axes or RaggedArray(make_axes, self._terms)
             way = make_way(obstacles.shape[1], inbox.shape[1])
             avoid(rows, own, inbox, obstacles, *schedules, axes.rows, axes.spans, pilots, period, aims, way)
         steer(rows, own, aims, pilots, self._nominals.ravel(), int(self._mode), period, controls)

@@ -17,7 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import Briefing, parallel_env
-from ffmpcc_env.internal import PLAN_POINTS, Array, action_parts
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.schema import PLAN_POINTS
+from ffmpcc_env.envs.actions import action_parts
 
 from ..trials import Trial
 
@@ -59,7 +61,7 @@ def _record(trial: Trial, seed: int) -> tuple[Briefing, Observations]:
         observations, _ = env.reset(seed=seed)
         recorded: Observations = []
         with contextlib.suppress(Exception, SystemExit), _seeded(seed):
-            policy = trial.entrant.make()
+            policy = trial.entry.make()
             policy.reset(env.briefing)
             while env.agents and len(recorded) * env.briefing.control_period < LONGEST_FLIGHT:
                 recorded.append(observations)
@@ -87,7 +89,7 @@ def _replay(trial: Trial, briefing: Briefing, observations: Observations, seed: 
     steps, torch = [], sys.modules.get("torch")
     with _seeded(seed):
         with contextlib.suppress(Exception, SystemExit):
-            policy = trial.entrant.make()
+            policy = trial.entry.make()
             policy.reset(briefing)
             for step in observations:
                 actions = policy.act(_copied(step))

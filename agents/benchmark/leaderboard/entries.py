@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import check_format, write_text
+from ffmpcc_env.files.storage import check_format, write_text
 
 from ...flying.registry import find
-from ...learned.policies import Stored, load_weights
-from ..identity import code_fingerprint, fingerprint
+from ...learned.policies import StoredPolicyFactory, load_weights
+from ..fingerprints import code_fingerprint, fingerprint
 from ..store import read_json
-from ..trials import Entrant
-from .tuning import Choice
+from ..trials import PolicyEntry
+from .tuning import Configuration
 
 FORMAT_VERSION = 2  # adds each entry's control mode and settings, and the test for centralisation
 BASELINE = "ffmpcc"
@@ -26,9 +26,9 @@ TRAINING = ("steps", "seconds", "processor_seconds", "threads")  # of a weights 
 Entry = dict[str, Any]
 
 
-def bypasses_radio(entry: Entry) -> bool:
+def bypasses_radio(record: Entry) -> bool:
     """Whether the entry was found to be centralised in any part."""
-    return any(entry["centralised"].values())
+    return any(record["centralised"].values())
 
 
 def folder_of(root: Path, label: str) -> Path:
@@ -41,46 +41,46 @@ def load_entries(root: Path) -> dict[str, Entry]:
     """By label."""
     entries = {}
     for path in sorted(root.glob(f"{POLICIES}/*/{ENTRY}")):
-        entry = read_json(path)
-        check_format(entry, "leaderboard entry", FORMAT_VERSION, path)
-        if entry["version"] == 1:  # it flew with its defaults, in its first mode, and was not tested
-            entry |= {"tuned": False, "control": None, "settings": {}, "centralised": {}}
-        if not {"policy", "identity", "code", "training", "tuned", "control", "settings", "centralised"} <= set(entry):
+        record = read_json(path)
+        check_format(record, "leaderboard entry", FORMAT_VERSION, path)
+        if record["version"] == 1:  # it flew with its defaults, in its first mode, and was not tested
+            record |= {"tuned": False, "control": None, "settings": {}, "centralised": {}}
+        if not {"policy", "identity", "code", "training", "tuned", "control", "settings", "centralised"} <= set(record):
             raise InputError(f"{path}: is damaged. Delete its folder, and that policy is flown again.")
-        if path.parent != folder_of(root, str(entry["policy"])):
-            raise InputError(f"{path.parent}: has been renamed. Call it {folder_of(root, str(entry['policy'])).name}.")
-        entries[entry["policy"]] = entry
+        if path.parent != folder_of(root, str(record["policy"])):
+            raise InputError(f"{path.parent}: has been renamed. Call it {folder_of(root, str(record['policy'])).name}.")
+        entries[record["policy"]] = record
     return entries
 
 
-def save_entry(root: Path, entry: Entry) -> None:
-    write_text(folder_of(root, entry["policy"]) / ENTRY, json.dumps(entry, indent=1), overwrite=True)
+def save_entry(root: Path, record: Entry) -> None:
+    write_text(folder_of(root, record["policy"]) / ENTRY, json.dumps(record, indent=1), overwrite=True)
 
 
-def _training_of(entrant: Entrant) -> dict[str, float]:
-    factory = find(entrant.policy)
-    about = load_weights(factory.path).about if isinstance(factory, Stored) else {}
+def _training_of(entry: PolicyEntry) -> dict[str, float]:
+    factory = find(entry.policy)
+    about = load_weights(factory.path).about if isinstance(factory, StoredPolicyFactory) else {}
     return {name: about[name] for name in TRAINING if isinstance(about.get(name), int | float)}
 
 
 def enter(
     root: Path,
-    entrants: list[Entrant],
+    entrants: list[PolicyEntry],
     tuned: bool,
-    searched: Mapping[str, Choice],
-    choose_control: Callable[[Entrant], str],
+    searched: Mapping[str, Configuration],
+    choose_control: Callable[[PolicyEntry], str],
 ) -> dict[str, Entry]:
     """The entries of these policies, which join those that are there. A refusal changes nothing.
 
     `searched` holds what the search found, by label. For any other new policy, `choose_control` gives the mode.
     """
     stored = load_entries(root)
-    if any(entry["code"] != code_fingerprint() for entry in stored.values()):
+    if any(record["code"] != code_fingerprint() for record in stored.values()):
         raise InputError(
             f"{root}: holds flights made with another version of ffmpcc or its libraries, which are never mixed with "
             "new ones. Choose another folder."
         )
-    if any(entry["tuned"] != tuned for entry in stored.values()):
+    if any(record["tuned"] != tuned for record in stored.values()):
         raise InputError(
             f"{root}: was flown {'with' if tuned else 'without'} --defaults, and all its entries are treated alike. "
             f"{'Add' if tuned else 'Leave out'} --defaults, or choose another folder."
@@ -96,7 +96,7 @@ def enter(
             )
     for each in entrants:
         if each.label not in stored:
-            choice = searched.get(each.label) or Choice(choose_control(each), {})
+            choice = searched.get(each.label) or Configuration(choose_control(each), {})
             stored[each.label] = {
                 "format": "ffmpcc leaderboard entry",
                 "version": FORMAT_VERSION,

@@ -5,10 +5,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ffmpcc_env.internal import Table, number, to_csv, write_text
+from ffmpcc_env.files.storage import write_text
+from ffmpcc_env.files.tables import Table, format_number, to_csv
 
 from ...baselines.named import SHIPPED
-from ..results import FIGURES, arrived_cell, figure_cells
+from ..results import METRIC_COLUMNS, arrived_cell, metric_cells
 from ..statistics import Row
 from .entries import BASELINE, FORMAT_VERSION, TRAINING, Entry, bypasses_radio
 from .parts import PARTS
@@ -54,9 +55,9 @@ def _overview(standings: Standings) -> list[Section]:
 
     def cell(row: Row | None) -> str:
         if row is None:
-            return number(None)
+            return format_number(None)
         share = f" ({100 * row['arrived'] // row['flights']}%)" if row["arrived"] < row["flights"] else ""
-        return number(row["cost"], 2 if row["cost"] < 10 else 1) + share
+        return format_number(row["cost"], 2 if row["cost"] < 10 else 1) + share
 
     rows = {(row["policy"], row["part"]): row for row in standings.rows}
     parts = list(dict.fromkeys(row["part"] for row in standings.rows))
@@ -79,25 +80,25 @@ def _overview(standings: Standings) -> list[Section]:
     return sections + [("Centralised", Table(["policy", *parts], cells[True], CENTRALISED))] * bool(cells[True])
 
 
-def _radio_cell(entry: Entry) -> str:
+def _radio_cell(record: Entry) -> str:
     found = {
-        answer: [part for part in PARTS if entry["centralised"].get(part, "") is answer] for answer in (True, False)
+        answer: [part for part in PARTS if record["centralised"].get(part, "") is answer] for answer in (True, False)
     }
     if found[True]:
         return f"no, as seen in {_listed(found[True])}"
-    untested = [part for part in PARTS if entry["centralised"].get(part, "") is None]
+    untested = [part for part in PARTS if record["centralised"].get(part, "") is None]
     return "not tested" if not found[False] else f"yes; not tested in {_listed(untested)}" if untested else "yes"
 
 
 def _entries_table(standings: Standings) -> Table:
     cells = []
     for label in _ranked(standings):
-        entry = standings.entries[label]
-        settings = ",".join(f"{name}={value:g}" for name, value in entry["settings"].items())
-        cells.append([label, entry["control"] or "its first", settings or "none", _radio_cell(entry)])
+        record = standings.entries[label]
+        settings = ",".join(f"{name}={value:g}" for name, value in record["settings"].items())
+        cells.append([label, record["control"] or "its first", settings or "none", _radio_cell(record)])
     caption = (
         "Each entry flies every part with one control mode and one set of settings, which were chosen on other seeds."
-        if any(entry["tuned"] for entry in standings.entries.values())
+        if any(record["tuned"] for record in standings.entries.values())
         else "Each entry flies in its first control mode, with its default settings."
     )
     return Table(["policy", "control", "changes to its defaults", "decentralised"], cells, caption)
@@ -121,29 +122,29 @@ def verdicts(standings: Standings) -> list[str]:
 def _compute(standings: Standings) -> list[Row]:
     rows = []
     for label in _ranked(standings):
-        entry = standings.entries[label]
-        step = entry.get("step") or {}
-        row: Row = {"policy": label, "centralised": bypasses_radio(entry)}
+        record = standings.entries[label]
+        step = record.get("step") or {}
+        row: Row = {"policy": label, "centralised": bypasses_radio(record)}
         row |= {f"step_{name}": step.get(name) for name in ("seconds", "over_baseline", "batched")}
         ratio = step.get("over_baseline")
         row["step_baseline_seconds"] = step["seconds"] / ratio if ratio else None
-        rows.append(row | {f"training_{name}": entry["training"].get(name) for name in TRAINING})
+        rows.append(row | {f"training_{name}": record["training"].get(name) for name in TRAINING})
     return rows
 
 
 def _compute_table(rows: list[Row]) -> Table:
     def scaled(value: float | None, factor: float, digits: int = 0) -> str:
-        return number(None if value is None else value * factor, digits)
+        return format_number(None if value is None else value * factor, digits)
 
     cells = [
         [
             _shown(row),
             scaled(row["step_seconds"], 1e6, 1) + " (one team, no batch)" * (row["step_batched"] is False),
             scaled(row["step_baseline_seconds"], 1e6, 1),
-            number(row["step_over_baseline"], 3),
+            format_number(row["step_over_baseline"], 3),
             scaled(row["training_seconds"], 1 / 60),
             scaled(row["training_processor_seconds"], 1 / 60),
-            number(row["training_threads"], 0),
+            format_number(row["training_threads"], 0),
         ]
         for row in rows
     ]
@@ -163,9 +164,9 @@ def _part_table(name: str, rows: list[Row]) -> Table:
             _shown(row),
             arrived_cell(row),
             f"{math.floor(100 * row['success_low'] + 1e-9)} to {math.ceil(100 * row['success_high'] - 1e-9)}",
-            *figure_cells(row),
-            number(row["time_ratio"], 3, row["time_ratio_ci"]),
-            number(row["cost_difference"], 2, row["cost_difference_ci"], "+"),
+            *metric_cells(row),
+            format_number(row["time_ratio"], 3, row["time_ratio_ci"]),
+            format_number(row["cost_difference"], 2, row["cost_difference_ci"], "+"),
         ]
         for row in rows
     ]
@@ -173,7 +174,7 @@ def _part_table(name: str, rows: list[Row]) -> Table:
     usual = max(seeds.values(), key=list(seeds.values()).count)
     others = "".join(f"; {count} for {label}" for label, count in seeds.items() if count != usual)
     paired = [f"time over {BASELINE}'s", f"cost less {BASELINE}'s"]
-    header = ["policy", "arrived", "interval (%)", *(title for title, _ in FIGURES.values()), *paired]
+    header = ["policy", "arrived", "interval (%)", *(title for title, _ in METRIC_COLUMNS.values()), *paired]
     return Table(header, cells, f"{PARTS[name].about} Seeds: {usual}{others}.")
 
 
@@ -201,7 +202,7 @@ def save_page(standings: Standings, root: Path) -> None:
     data: dict[str, Any] = {**HEADER, "versions": standings.versions, "baseline": BASELINE, "rows": standings.rows}
     data |= {"compute": _compute(standings), "verdicts": verdicts(standings), "missing": standings.missing}
     shown = ("tuned", "control", "settings", "centralised")
-    data["entries"] = {label: {key: entry[key] for key in shown} for label, entry in standings.entries.items()}
+    data["entries"] = {label: {key: record[key] for key in shown} for label, record in standings.entries.items()}
     files = {
         PAGE: "\n".join(text),
         "leaderboard.csv": to_csv(standings.rows),

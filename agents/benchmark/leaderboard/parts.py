@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ffmpcc_env import Scenario, generate_scenario
-from ffmpcc_env.internal import unknown
+from ffmpcc_env.files.errors import unknown_name
 
 from ..suites import CLUTTER, FORESTS, SUITES, Suite
 
@@ -83,7 +83,7 @@ def parts_of(names: Sequence[str]) -> dict[str, Part]:
     known = dict.fromkeys([*(part.suite for part in PARTS.values()), *PARTS])
     for name in names:
         if name not in known:
-            raise unknown("suite", name, known)
+            raise unknown_name("suite", name, known)
     return {
         name: part for name, part in PARTS.items() if ({name, part.suite} & set(names) if names else part.is_installed)
     }

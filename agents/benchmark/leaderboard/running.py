@@ -6,38 +6,37 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ffmpcc_env.internal import check_format, write_text
+from ffmpcc_env.files.storage import check_format, write_text
 
 from ...flying.registry import policy_names
 from ..batches import batches_of, run_batch
 from ..planning import entrants_of, plan_trials
-from ..progress import progress_bar
-from ..store import MANIFEST, Store, claimed, read_json
-from ..trials import Entrant, Trial
-from ..workers import Map, workers_for
+from ..store import MANIFEST, Store, claim_folder, read_json
+from ..trials import PolicyEntry, Trial
+from ..workers import ParallelMap, progress_bar, worker_pool
 from .centralisation import is_centralised
 from .entries import BASELINE, FORMAT_VERSION, Entry, bypasses_radio, enter, folder_of, save_entry
 from .page import DATA, HEADER, save_page
 from .parts import Part, parts_of
-from .standings import Standings, standings_in
+from .standings import Standings, load_standings
 from .timing import time_step
 from .tuning import best_control, control_modes_of, searched_choice, with_settings
 
 Plan = dict[tuple[str, str], list[Trial]]  # by policy and part
 
 
-def _plan(entrants: list[Entrant], named: Sequence[str], parts: dict[str, Part], seeds: int | None) -> Plan:
+def _plan(entrants: list[PolicyEntry], named: Sequence[str], parts: dict[str, Part], seeds: int | None) -> Plan:
     """A baseline that was not asked for flies no more than its usual seeds."""
     plan: Plan = {(each.label, name): [] for each in entrants for name in parts}
     for name, part in parts.items():
         where: Any = {"suite": part.flown, "vehicle": part.vehicle, "simulator": part.simulator}
         for trial in plan_trials(entrants, None, part.conditions, seeds or part.seeds, None, None, **where):
-            if trial.entrant.label in named or trial.seed < part.seeds:
-                plan[trial.entrant.label, name].append(trial)
+            if trial.entry.label in named or trial.seed < part.seeds:
+                plan[trial.entry.label, name].append(trial)
     return plan
 
 
-def _test_for_centralisation(plan: Plan, entries: dict[str, Entry], root: Path, run: Map) -> None:
+def _test_for_centralisation(plan: Plan, entries: dict[str, Entry], root: Path, run: ParallelMap) -> None:
     """Run the experiment on the first flight of each part that an entry has not been tested in."""
     waiting = [(label, name) for label, name in plan if name not in entries[label]["centralised"]]
     with progress_bar("Testing the use of the radio" if waiting else None, len(waiting)) as show:
@@ -48,7 +47,7 @@ def _test_for_centralisation(plan: Plan, entries: dict[str, Entry], root: Path, 
             show(done)
 
 
-def _fly(plan: Plan, entries: dict[str, Entry], root: Path, run: Map) -> None:
+def _fly(plan: Plan, entries: dict[str, Entry], root: Path, run: ParallelMap) -> None:
     stores: dict[str, Store] = {}  # by a trial's key
     for (label, name), trials in plan.items():
         store, keys = Store(folder_of(root, label) / name), [trial.key for trial in trials]
@@ -59,7 +58,7 @@ def _fly(plan: Plan, entries: dict[str, Entry], root: Path, run: Map) -> None:
         stores |= dict.fromkeys(keys, store)
     waiting = [trial for trials in plan.values() for trial in trials if stores[trial.key].get(trial.key) is None]
     # In a batch, a policy that mixes its drones' observations would mix those of different flights too.
-    batches = batches_of(waiting, alone={label for label, entry in entries.items() if bypasses_radio(entry)})
+    batches = batches_of(waiting, alone={label for label, record in entries.items() if bypasses_radio(record)})
     done = len(stores) - len(waiting)
     with progress_bar("Flying", len(stores)) as show:
         show(done)
@@ -90,14 +89,14 @@ def fly_leaderboard(
         for each in given
     }
     plan = _plan(list(entrants.values()), named, parts_of(suites), seeds)
-    with workers_for(workers, None) as run, claimed(root, DATA):
+    with worker_pool(workers, None) as run, claim_folder(root, DATA):
         if (root / DATA).exists():
             check_format(read_json(root / DATA), "leaderboard", FORMAT_VERSION, root / DATA)
         else:
             write_text(root / DATA, json.dumps(HEADER))
 
-        def choose_control(entrant: Entrant) -> str:
-            return best_control(entrant, run) if tuned else control_modes_of(entrant)[0]
+        def choose_control(entry: PolicyEntry) -> str:
+            return best_control(entry, run) if tuned else control_modes_of(entry)[0]
 
         entries = enter(root, list(entrants.values()), tuned, searched, choose_control)
         plan = {
@@ -106,10 +105,10 @@ def fly_leaderboard(
         }
         _test_for_centralisation(plan, entries, root, run)
         _fly(plan, entries, root, run)
-        for label, entry in entries.items():
-            if "step" not in entry:
+        for label, record in entries.items():
+            if "step" not in record:
                 sides = [(entrants[each], entries[each]["control"]) for each in (label, BASELINE)]
-                save_entry(root, entry | {"step": time_step(*sides)})
-        standings = standings_in(root)
+                save_entry(root, record | {"step": time_step(*sides)})
+        standings = load_standings(root)
         save_page(standings, root)
     return standings

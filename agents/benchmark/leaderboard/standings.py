@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from ffmpcc_env import InputError
 
-from ..identity import fingerprint
-from ..statistics import Row, compare, overall, ratio_interval, summarise
+from ..fingerprints import fingerprint
+from ..statistics import Row, compare, overall_rows, ratio_interval, summarise
 from ..store import MANIFEST, Store
 from .entries import BASELINE, Entry, bypasses_radio, folder_of, load_entries
 from .parts import PARTS
@@ -39,19 +39,19 @@ def _whole_seeds(trials: list[Row], scenarios: int) -> list[Row]:
 
 
 def _row(trials: list[Row], baseline: list[Row]) -> Row:
-    (summary,), seeds = overall(summarise(trials)), {trial["seed"] for trial in trials}
+    (summary,), seeds = overall_rows(summarise(trials)), {trial["seed"] for trial in trials}
     row = {"policy": summary["policy"], "seeds": len(seeds)} | {name: summary[name] for name in COUNTS}
     row |= {key: summary[key] for name in FIGURES for key in (name, f"{name}_ci")}
     shared = [trial for trial in baseline if trial["seed"] in seeds]
     compared: tuple[Any, ...] = (None,) * len(COMPARED)
     if shared and row["policy"] != BASELINE:
-        (paired,) = overall(compare(trials + shared, BASELINE))
+        (paired,) = overall_rows(compare(trials + shared, BASELINE))
         cost = paired["cost"], paired["cost_ci"]
         compared = (len(shared), *ratio_interval(trials, shared, "completion_time"), *cost, verdict(*cost))
     return row | dict(zip(COMPARED, compared, strict=True)) | {"score": trials[0]["score"]}
 
 
-def standings_in(root: Path) -> Standings:
+def load_standings(root: Path) -> Standings:
     standings = Standings(load_entries(root), [], {}, {}, {})
     for name, part in PARTS.items():
         flown, made_with = {}, set()
@@ -75,7 +75,7 @@ def standings_in(root: Path) -> Standings:
             {"part": name} | _row(trials, flown.get(BASELINE, [])) for trials in flown.values() if trials
         ]
         for row in rows:
-            entry = standings.entries[row["policy"]]
-            row |= {"control": entry["control"], "centralised": bypasses_radio(entry)}
+            record = standings.entries[row["policy"]]
+            row |= {"control": record["control"], "centralised": bypasses_radio(record)}
         standings.rows.extend(sorted(rows, key=lambda row: (row["centralised"], row["cost"])))
     return standings

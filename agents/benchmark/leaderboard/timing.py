@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import load_scenario, parallel_env
-from ffmpcc_env.internal import World
+from ffmpcc_env.world.world import World
 
-from ...policy.batch import BatchPolicy
-from ...policy.stepping import seen_in, step_with
+from ...policy.batch import BatchPolicy, observe_batch, step_with
 from ..batches import flies_batches
 from ..suites import PAPER_SCENARIOS
-from ..trials import Entrant
+from ..trials import PolicyEntry
 
 SEEDS = 7  # of each of the nine: 189 drones
 ROUNDS, ROUND = 15, 10  # steps in a round, in which a learned tuner sets its gains once
@@ -27,7 +26,7 @@ def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
     world.reset(seeds=range(len(world)))
     policy.reset(world.briefings)
     while world.flying.any():
-        seen, start = seen_in(world), time.process_time()
+        seen, start = observe_batch(world), time.process_time()
         decided = policy.decide(seen)
         yield time.process_time() - start, len(seen.rows)
         if not np.isfinite(decided[0]).all():
@@ -46,14 +45,14 @@ def _in_one_team(policy: Any, control: str) -> Steps:
         observations, *_ = env.step(actions)
 
 
-def time_step(entrant: tuple[Entrant, str], baseline: tuple[Entrant, str]) -> dict[str, Any] | None:
+def time_step(entry: tuple[PolicyEntry, str], baseline: tuple[PolicyEntry, str]) -> dict[str, Any] | None:
     """One drone's step in `seconds`, and `over_baseline`. None if the policy raises, or fails at once.
 
     Each of the two comes with its control mode. They take turns, so that a busy machine slows both. Their first round
     holds the compiling and is not counted.
     """
     try:
-        sides = [entrant] if entrant[0].label == baseline[0].label else [entrant, baseline]
+        sides = [entry] if entry[0].label == baseline[0].label else [entry, baseline]
         flights = [(_in_a_batch if flies_batches(each) else _in_one_team)(each.make(), mode) for each, mode in sides]
         rounds = [[list(itertools.islice(flight, ROUND)) for flight in flights] for _ in range(ROUNDS)]
     except (Exception, SystemExit):  # its trials say what it raised
@@ -64,4 +63,4 @@ def time_step(entrant: tuple[Entrant, str], baseline: tuple[Entrant, str]) -> di
     sums = [np.concatenate(side).sum(axis=0) for side in zip(*counted, strict=True)]
     own, other = (float(seconds / drones) for seconds, drones in (sums[0], sums[-1]))
     ratio = own / other if other else None  # Windows counts processor time in ticks of 16 ms
-    return {"seconds": own, "over_baseline": ratio, "batched": flies_batches(entrant[0])}
+    return {"seconds": own, "over_baseline": ratio, "batched": flies_batches(entry[0])}

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.internal import parse_yaml, read_text
+from ffmpcc_env.files.safe_yaml import parse_yaml
+from ffmpcc_env.files.storage import read_text
 
 from ..batches import batches_of, run_batch
 from ..planning import plan_trials
-from ..trials import Entrant, Trial
-from ..workers import Map
+from ..trials import PolicyEntry, Trial
+from ..workers import ParallelMap
 from .parts import PARTS, Part
 
 SETTINGS_FILE = Path(__file__).with_name("settings.yaml")
@@ -27,27 +28,27 @@ NOT_SCREENED = ("forest_5",)  # in so few flights, whether a policy arrives ther
 Flights = dict[str, list[Trial]]  # by part
 
 
-class Choice(NamedTuple):
+class Configuration(NamedTuple):
     """A control mode, and the gains and options that differ from the policy's defaults."""
 
     control: str
     settings: Mapping[str, float]
 
 
-def searched_choice(entrant: Entrant) -> Choice | None:
+def searched_choice(entry: PolicyEntry) -> Configuration | None:
     """What the search found, if the policy is one that ships. A setting that the entrant gives itself is left out."""
-    row = parse_yaml(read_text(SETTINGS_FILE)).get(entrant.policy)
+    row = parse_yaml(read_text(SETTINGS_FILE)).get(entry.policy)
     if row is None:
         return None
-    own = {*entrant.options, *(entrant.options.get("gains") or {})}
-    return Choice(row["control"], {name: value for name, value in row["settings"].items() if name not in own})
+    own = {*entry.options, *(entry.options.get("gains") or {})}
+    return Configuration(row["control"], {name: value for name, value in row["settings"].items() if name not in own})
 
 
-def with_settings(entrant: Entrant, settings: Mapping[str, Any]) -> Entrant:
+def with_settings(entry: PolicyEntry, settings: Mapping[str, Any]) -> PolicyEntry:
     """The entrant with these gains and options changed."""
     for name, value in settings.items():
-        entrant = entrant.with_value(name, value)
-    return entrant
+        entry = entry.with_value(name, value)
+    return entry
 
 
 def sample_of(part: Part, count: int, first_seed: int, offset: int = 0, *, simulator: bool = False) -> list[Trial]:
@@ -72,12 +73,12 @@ def screening_flights() -> Flights:
     }
 
 
-def mean_costs(entrant: Entrant, control: str, flights: Flights, run: Map) -> dict[str, float]:
+def mean_costs(entry: PolicyEntry, control: str, flights: Flights, run: ParallelMap) -> dict[str, float]:
     """Fly the flights, and return the mean cost in each part."""
     parts, trials = {}, []
     for name, planned in flights.items():
         for trial in planned:  # one label for all the conditions lets the parts share batches
-            trials.append(dataclasses.replace(trial, entrant=entrant, control=control, conditions="tuning"))
+            trials.append(dataclasses.replace(trial, entry=entry, control=control, conditions="tuning"))
             parts[id(trials[-1])] = name
     batches = batches_of(trials)
     costs: dict[str, list[float]] = {name: [] for name in flights}
@@ -92,18 +93,18 @@ def objective(costs: Mapping[str, float]) -> float:
     return float(np.exp(np.mean(np.log(list(costs.values())))))
 
 
-def control_modes_of(entrant: Entrant) -> Sequence[str]:
+def control_modes_of(entry: PolicyEntry) -> Sequence[str]:
     """The modes that a policy can fly in, with its default first."""
     try:
-        return tuple(getattr(entrant.make(), "control_modes", ("rotors",)))
+        return tuple(getattr(entry.make(), "control_modes", ("rotors",)))
     except (Exception, SystemExit):  # its trials will say what it raised
         return ("rotors",)
 
 
-def best_control(entrant: Entrant, run: Map) -> str:
+def best_control(entry: PolicyEntry, run: ParallelMap) -> str:
     """The mode with the least objective on the screening flights. Of equals, it is the earliest."""
-    modes = control_modes_of(entrant)
+    modes = control_modes_of(entry)
     if len(modes) == 1:
         return modes[0]
     flights = screening_flights()
-    return min(modes, key=lambda mode: objective(mean_costs(entrant, mode, flights, run)))
+    return min(modes, key=lambda mode: objective(mean_costs(entry, mode, flights, run)))

@@ -10,29 +10,14 @@ which no other does, and a drone that hears any other plan stops shifting for th
 
 import math
 
-from ffmpcc_env.internal import (
-    PLAN_STEP,
-    Array,
-    Drone,
-    Indices,
-    Mask,
-    Message,
-    Own,
-    Records,
-    add_scaled,
-    dot,
-    kernel,
-    norm,
-    position_of,
-    put,
-    subroutine,
-    subtract,
-    vector,
-    velocity_of,
-)
+from ffmpcc_env.compiler import Array, Indices, Mask, kernel, subroutine
+from ffmpcc_env.core.geometry import add_scaled, dot, norm, put, subtract, vector
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.core.schema import PLAN_STEP, Message, OwnObservation
+from ffmpcc_env.vehicle.dynamics import Drone, position_of, velocity_of
 
-from ...mpc.commands import position_at
-from ...mpc.estimator import Timing
+from ...mpc.estimation.estimator import Timing
+from ...mpc.runtime.commands import position_at
 
 LEAST_SHIFT = 1e-4  # s, so that a shift shows even before the latency is known
 MOVING, ON_THE_LINE = 1.0, 1e-4  # m/s, below which a message shows nothing, and m
@@ -50,7 +35,7 @@ def _is_unshifted(message: Message) -> bool:
 @kernel
 def shift_inbox(
     rows: Indices,
-    own: Records[Own],
+    own: Records[OwnObservation],
     inbox: Records[Message],
     timings: Records[Timing],
     shares: Array,
@@ -72,7 +57,7 @@ def shift_inbox(
 @kernel
 def shift_plans(
     rows: Indices,
-    own: Records[Own],
+    own: Records[OwnObservation],
     observed: Records[Drone],
     timings: Records[Timing],
     states: Array,

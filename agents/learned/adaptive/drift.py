@@ -6,26 +6,11 @@ has lately come between the two is drift. The drift that was there at take-off c
 
 import math
 
-from ffmpcc_env.internal import (
-    ZERO,
-    Array,
-    Indices,
-    Own,
-    Record,
-    Records,
-    add,
-    add_scaled,
-    dtype_of,
-    field,
-    kernel,
-    lerp,
-    norm,
-    position_of,
-    put,
-    subtract,
-    vector,
-    velocity_of,
-)
+from ffmpcc_env.compiler import Array, Indices, kernel
+from ffmpcc_env.core.geometry import ZERO, add, add_scaled, lerp, norm, put, subtract, vector
+from ffmpcc_env.core.records import Record, Records, dtype_of, field
+from ffmpcc_env.core.schema import OwnObservation
+from ffmpcc_env.vehicle.dynamics import position_of, velocity_of
 
 QUICK, SLOW = 0.3, 5.0  # s: the gap's mean over the first is free of noise, and that over the second is its base
 FARTHEST = 0.05  # metres that a position is moved at most, for it may be the velocity that is wrong
@@ -47,7 +32,7 @@ RECKONING = dtype_of(Reckoning)
 
 @kernel
 def remove_drift(
-    rows: Indices, own: Records[Own], reckonings: Records[Reckoning], shares: Array, period: float
+    rows: Indices, own: Records[OwnObservation], reckonings: Records[Reckoning], shares: Array, period: float
 ) -> None:
     """Move each observed position. After a step that was missed or is not finite, the reckoning starts again."""
     for index in range(len(rows)):

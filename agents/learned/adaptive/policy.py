@@ -6,31 +6,47 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, VELOCITY, Array, Indices, Mask, Records
+from ffmpcc_env.compiler import Array, Indices, Mask
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.core.schema import CONTROL_RATE, VELOCITY
 
+from ...mpc.additions.problem import FullConstants, FullStage
 from ...mpc.ffmpcc import FfMpcc
-from ...mpc.layout import ContouringConstants, ContouringStage
 from ...mpc.obstacles.offsets import BANDWIDTH
-from ...policy.batch import Seen
-from ..perceptron import Perceptron, Weights
-from ..rates import warn_of_rate
+from ...policy.observations import ObservationBatch
+from ..compatibility import warn_if_rate_differs
+from ..network import Mlp, NetworkSet
 from .clock import shift_inbox, shift_plans
 from .drift import RECKONING, remove_drift
-from .problem import GAINS, SCALED_STAGE, scaled_problem
-from .settings import CLOCK, DRIFT, HIGHEST, INPUTS, JITTER, LOWEST, MARGIN, OUTPUTS, SWERVE, set_drones, set_stages
+from .settings import (
+    CLOCK,
+    DRIFT,
+    GAINS,
+    HIGHEST,
+    INPUTS,
+    JITTER,
+    LOWEST,
+    MARGIN,
+    OUTPUTS,
+    SCALED_STAGE,
+    SWERVE,
+    scaled_problem,
+    set_drones,
+    set_stages,
+)
 
 SIZES = {"map": (len(INPUTS), len(OUTPUTS))}
-SHAPE = (len(INPUTS) + 1, len(OUTPUTS))  # of a map: a row for each input, and then the bias
+MAP_SHAPE = (len(INPUTS) + 1, len(OUTPUTS))  # of a map: a row for each input, and then the bias
 STILL, UNDER_WAY = 0.05, 0.2  # of the speed cap: below the first a stall is counted, and above the second it is over
 SWERVE_STEP = 0.05  # between the logarithms of the bandwidths that have a table
 SWERVES = range(round(LOWEST[SWERVE] / SWERVE_STEP), round(HIGHEST[SWERVE] / SWERVE_STEP) + 1)
 
 
-class Adaptive(FfMpcc):
+class AdaptiveFfMpcc(FfMpcc):
     """FF-MPCC, whose settings a linear map chooses for each drone, step and stage. `settings.py` lists them.
 
     Args:
-        linear_map: of the shape `SHAPE`.
+        linear_map: of the shape `MAP_SHAPE`.
         **options: FF-MPCC's.
 
     Attributes:
@@ -46,7 +62,7 @@ class Adaptive(FfMpcc):
         super().__init__(**options)
         if not self.options.estimator:
             raise InputError("ffmpcc_adaptive reads its estimator. Leave out `estimator`, or fly ffmpcc without one.")
-        self.linear_map = np.array(linear_map, float).reshape(SHAPE)
+        self.linear_map = np.array(linear_map, float).reshape(MAP_SHAPE)
 
     def set_maps(self, worlds: Mask, maps: Array) -> None:
         """Let some worlds fly a map of their own, until the next `reset`."""
@@ -60,14 +76,14 @@ class Adaptive(FfMpcc):
 
     def _start(self, rows: int) -> None:
         super()._start(rows)
-        warn_of_rate(self, self._period)
+        warn_if_rate_differs(self, self._period)
         self._maps = np.tile(self.linear_map, (len(self._briefings), 1, 1))
         self._sums, self._settings = np.zeros((rows, len(OUTPUTS))), np.zeros((rows, len(OUTPUTS)))
         self._jitters, self._reckonings = np.zeros(rows, JITTER), np.zeros(rows, RECKONING)
         self._mixed, self._shifts, self._stalls = np.zeros(rows, bool), np.zeros(rows), np.zeros(rows)
 
-    def _decide(self, seen: Seen) -> tuple[Array, Array]:
-        rows, own, beliefs, step = seen.rows, seen.own.copy(), self._beliefs, self.options.stage_time
+    def _decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
+        rows, own, beliefs, step = seen.rows, seen.own.copy(), self._estimates, self.options.stage_time
         remove_drift(rows, own, self._reckonings, self._settings[rows, DRIFT], self._period)
         pace = np.linalg.norm(own["state"][:, VELOCITY], axis=1) / beliefs.nominals["max_speed"][rows]
         stalls = self._stalls[rows] + self._period * (pace < STILL)
@@ -76,12 +92,12 @@ class Adaptive(FfMpcc):
         shift_plans(rows, seen.own, beliefs.observed, beliefs.timings, self._plans.states, step, self._shifts, plans)
         return controls, plans
 
-    def _pose(self, seen: Seen, states: Array) -> tuple[Records[ContouringStage], Records[ContouringConstants]]:
+    def _pose(self, seen: ObservationBatch, states: Array) -> tuple[Records[FullStage], Records[FullConstants]]:
         rows, own, inbox, beliefs, maps, sums = (
             seen.rows,
             seen.own,
             seen.inbox.copy(),
-            self._beliefs,
+            self._estimates,
             self._maps,
             self._sums,
         )
@@ -102,13 +118,13 @@ class Adaptive(FfMpcc):
         return margin * factors, levels - SWERVES.start
 
 
-def weights_of(linear_map: Array, about: Mapping[str, Any]) -> Weights:
+def weights_of(linear_map: Array, about: Mapping[str, Any]) -> NetworkSet:
     values = np.asarray(linear_map, np.float32)
-    return Weights({"map": Perceptron([values[:-1]], [values[-1]])}, {"task": "adaptive", **about})
+    return NetworkSet({"map": Mlp([values[:-1]], [values[-1]])}, {"task": "adaptive", **about})
 
 
-def policy_of(weights: Weights, /, **options: Any) -> Adaptive:
+def policy_of(weights: NetworkSet, /, **options: Any) -> AdaptiveFfMpcc:
     layers, biases = weights.parts["map"]
     if len(layers) != 1:
         raise InputError(f"the map of an adaptive policy is linear, but these weights have {len(layers)} layers.")
-    return Adaptive(np.vstack([*layers, *biases]), **options)
+    return AdaptiveFfMpcc(np.vstack([*layers, *biases]), **options)

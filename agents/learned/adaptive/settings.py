@@ -1,39 +1,56 @@
-"""What the map reads and what it sets. It is linear, and all zeros leave FF-MPCC as it is.
+"""FF-MPCC's problem with gains for each stage. They are parameters, so every solver takes them."""
 
-The meaning and the scale of each input and output are part of the weights' format.
-"""
-
+import dataclasses
 import math
 
+import casadi as ca
 import numpy as np
+from casadi import SX
 
-from ffmpcc_env.internal import (
-    GRAVITY,
-    Array,
-    Drone,
-    Indices,
-    Kind,
-    Obstacle,
-    Own,
-    Record,
-    Records,
-    clip,
-    dtype_of,
-    field,
-    kernel,
-    lerp,
-    norm,
-    put,
-    subroutine,
-    subtract,
-    vector,
-)
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
+from ffmpcc_env.core.geometry import clip, lerp, norm, put, subtract, vector
+from ffmpcc_env.core.records import Record, Records, dtype_of, field
+from ffmpcc_env.core.schema import GRAVITY, OwnObservation
+from ffmpcc_env.obstacles.solids import Kind, Obstacle
+from ffmpcc_env.vehicle.dynamics import Drone
 
+from ...mpc.additions.problem import FullConstants, FullStage, full_problem
+from ...mpc.estimation.motion_filter import DISTURBANCE, THRUST_FACTOR, MotionFilter
 from ...mpc.gains import CONTOURING_GAINS
-from ...mpc.kalman import DISTURBANCE, THRUST_FACTOR, Filter
-from ...mpc.layout import FIRST_THRUST, HOVER_THRUST, PLAN_TIME, PROGRESS_SPEED, ContouringConstants
-from ...mpc.obstacles.caution import CROWD, RESERVE_FROM
-from .problem import GAINS, ScaledStage
+from ...mpc.model import FIRST_THRUST, HOVER_THRUST, PLAN_TIME, PROGRESS_SPEED, STEP
+from ...mpc.obstacles.avoidance import CROWD, RESERVE_FROM
+from ...solvers.problem import Problem, Square
+
+GAINS = len(CONTOURING_GAINS)
+
+
+class ScaledStage(FullStage):
+    """FF-MPCC's parameters at one stage, and a factor on each gain."""
+
+    factors: Array = field("1", GAINS)
+
+
+SCALED_STAGE = dtype_of(ScaledStage)
+
+
+def scaled_problem(step: SX | float = STEP) -> Problem:
+    plain, factors = full_problem(step), SX.sym("factors", GAINS)
+    gains = ca.vertcat(*(each for each in plain.constants.nonzeros() if each.name().startswith("gains_")))
+
+    def scaled(term: SX | float) -> SX:
+        return ca.substitute(SX(term), gains, gains * factors)
+
+    return dataclasses.replace(
+        plain,
+        parameters=ca.vertcat(plain.parameters, factors),
+        squares=[Square(scaled(weight), residual) for weight, residual in plain.squares],
+        linear_cost=scaled(plain.linear_cost),
+    )
+
+
+# What the map reads and what it sets. It is linear, and all zeros leave FF-MPCC as it is.
+#
+# The meaning and the scale of each input and output are part of the weights' format.
 
 INPUTS = (
     "take_off",  # 2 at first, fading within a second
@@ -75,7 +92,7 @@ JITTER = dtype_of(Jitter)
 
 
 @subroutine
-def _roughness(jitter: Jitter, kalman: Filter, period: float) -> float:
+def _roughness(jitter: Jitter, kalman: MotionFilter, period: float) -> float:
     disturbance = vector(kalman.mean, DISTURBANCE)
     if kalman.samples <= 1 or not math.isfinite(jitter.size):  # the filter has started afresh
         put(jitter.recent, 0, disturbance)
@@ -90,9 +107,9 @@ def _roughness(jitter: Jitter, kalman: Filter, period: float) -> float:
 @kernel
 def set_drones(
     rows: Indices,
-    own: Records[Own],
+    own: Records[OwnObservation],
     obstacles: Records[Obstacle],
-    filters: Records[Filter],
+    filters: Records[MotionFilter],
     jitters: Records[Jitter],
     maps: Array,
     period: float,
@@ -139,7 +156,7 @@ def set_stages(
     rows: Indices,
     drones: Records[Drone],
     states: Array,
-    constants: Records[ContouringConstants],
+    constants: Records[FullConstants],
     maps: Array,
     sums: Array,
     step: float,

@@ -5,50 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from ffmpcc_env.internal import (
-    GRAVITY,
-    PLAN_POINTS,
-    PLAN_STEP,
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
+from ffmpcc_env.core.geometry import (
     UP,
     ZERO,
-    Array,
-    Control,
-    ControlRange,
-    Floats,
-    Four,
-    Indices,
-    Records,
     Vector,
+    Vector4,
     add,
     add_scaled,
-    add_scaled_four,
-    allocate,
-    attitude_of,
-    clip_four,
+    add_scaled4,
+    clip4,
     cross,
     dot,
-    four,
-    inverse,
-    kernel,
+    hadamard,
+    hadamard4,
     lerp,
-    limit_thrusts,
     put,
-    rates_of,
+    reciprocal,
     scale,
-    subroutine,
     subtract,
-    times,
-    times_four,
     to_body,
     vector,
+    vector4,
 )
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.core.schema import GRAVITY, PLAN_POINTS, PLAN_STEP
+from ffmpcc_env.envs.flat import Floats
+from ffmpcc_env.vehicle.dynamics import attitude_of, limit_thrusts, rates_of
+from ffmpcc_env.vehicle.onboard import Control, ControlRange, allocate
 
-from ...mpc.controls import scaling
-from ...mpc.estimator import Beliefs
-from ...mpc.rotation import angular_acceleration
+from ...mpc.estimation.actuation import angular_acceleration, force_scaling
+from ...mpc.estimation.estimator import EstimatorState
+from .course_table import PLACE, Route, lane_at
+from .memory import Pilot, errors_of, from_path
 from .networks import KNOTS, Outputs
-from .pilots import Pilot, errors_of, from_path
-from .routes import PLACE, Route, lane_at
 
 # What an output of 1 means.
 PACE_UNIT = 0.6  # of the spare acceleration
@@ -90,21 +80,23 @@ def _thrust_and_tilting(pilot: Pilot, outputs: Floats) -> tuple[float, Vector]:
 
 
 @subroutine
-def _control(thrust: float, tilting: Vector, beliefs: Beliefs, row: int, mode: int, period: float) -> Four:
+def _control(thrust: float, tilting: Vector, beliefs: EstimatorState, row: int, mode: int, period: float) -> Vector4:
     """The control under which the drone turns as the nominal rate loop would turn it, whatever loop it has."""
     drone, body, nominal, timing = beliefs.drones[row], beliefs.bodies[row], beliefs.nominals[row], beliefs.timings[row]
     roll, pitch, _ = to_body(attitude_of(drone.state), tilting)
-    turning = angular_acceleration(body, four(drone.thrusts))
+    turning = angular_acceleration(body, vector4(drone.thrusts))
     rates = add_scaled(rates_of(drone.state), turning, period / 2)
     push = add_scaled(
         scale(subtract((roll, pitch, 0.0), rates), nominal.rate_gain), turning, -nominal.rate_derivative_gain
     )
     if mode == Control.ROTORS:
         inertia = vector(body.inertia)
-        rotors = allocate(body, thrust * body.mass, add(times(inertia, push), cross(rates, times(inertia, rates))))
-        return limit_thrusts(body, add_scaled_four(rotors, four(timing.trim), -1.0), drone.thrust_limit)
-    push = add(push, times(vector(timing.derivative_gains), turning))
-    roll, pitch, _ = add(rates, times(push, inverse(vector(timing.gains))))
+        rotors = allocate(
+            body, thrust * body.mass, add(hadamard(inertia, push), cross(rates, hadamard(inertia, rates)))
+        )
+        return limit_thrusts(body, add_scaled4(rotors, vector4(timing.trim), -1.0), drone.thrust_limit)
+    push = add(push, hadamard(vector(timing.derivative_gains), turning))
+    roll, pitch, _ = add(rates, hadamard(push, reciprocal(vector(timing.gains))))
     return thrust * body.mass, roll, pitch, 0.0
 
 
@@ -144,20 +136,20 @@ def _command(
     controls: Array,
     plans: Array,
 ) -> None:
-    beliefs, (paces, wishes, forecasts) = Beliefs(*arrays), outputs
+    beliefs, (paces, wishes, forecasts) = EstimatorState(*arrays), outputs
     for index in range(len(rows)):
         row = rows[index]
         pilot, span = pilots[row], ranges[row]
         pilot.wish = PACE_UNIT * pilot.spare * paces[index, 0]
         thrust, tilting = _thrust_and_tilting(pilot, wishes[index])
-        control = times_four(
-            _control(thrust, tilting, beliefs, row, mode, period), scaling(1 / beliefs.scales[row], mode)
+        control = hadamard4(
+            _control(thrust, tilting, beliefs, row, mode, period), force_scaling(1 / beliefs.scales[row], mode)
         )
         _plan(plans[index], pilot, Route(table, pilot.first, pilot.last, pilot.last / pilot.length), forecasts[index])
         if math.isfinite(control[0] + control[1] + control[2] + control[3] + plans[index, PLAN_POINTS - 1, 0]):
-            put(controls[index], 0, clip_four(control, four(span.lowest), four(span.highest)))
+            put(controls[index], 0, clip4(control, vector4(span.lowest), vector4(span.highest)))
         else:  # it has had no finite observation yet
-            put(controls[index], 0, four(span.hover))
+            put(controls[index], 0, vector4(span.hover))
             for point in range(PLAN_POINTS):
                 put(plans[index, point], 0, ZERO)
 
@@ -165,7 +157,7 @@ def _command(
 def command(
     rows: Indices,
     outputs: Outputs,
-    beliefs: Beliefs,
+    beliefs: EstimatorState,
     pilots: Records[Pilot],
     table: Array,
     ranges: Records[ControlRange],

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ffmpcc_env.internal import Array, Floats, Record, dtype_of, field, kernel
+from ffmpcc_env.compiler import Array, kernel
+from ffmpcc_env.core.records import Record, dtype_of, field
+from ffmpcc_env.envs.flat import Floats
 
 BENDS = (0.0, 0.08, 0.18, 0.3, 0.48, 0.75)  # seconds ahead: the edges of the stretches of its own lane
 STRETCHES = (0.0, 0.08, 0.18, 0.32, 0.5, 0.72, 1.0, 1.35, 1.8)  # the same for the team's

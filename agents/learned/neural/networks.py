@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.internal import Array, Floats, Indices, kernel
+from ffmpcc_env.compiler import Array, Indices, kernel
+from ffmpcc_env.envs.flat import Floats
 
-from ..perceptron import Perceptron
+from ..network import Mlp
+from .encounters import Threats
+from .features import Neighbours
 from .inputs import NEIGHBOUR_SCALES, OWN_INPUTS, OWN_SCALES, THREAT_INPUTS, THREAT_SCALES, columns, scaled
-from .neighbours import Neighbours
-from .threats import Threats
 
 OWN = columns(OWN_INPUTS)
 ERRORS, FOR_PILOT, FOR_PACE = slice(OWN["slip"].stop), slice(OWN["use"].start), slice(OWN["speed"].start, None)
@@ -72,7 +73,7 @@ def _pool_threats(pooled: Floats, outputs: Floats, inputs: Array, owners: Indice
                 sums[FEARS + 3 * push + axis] += outputs[entry, FEARS + push] * inputs[entry, NORMAL + axis]
 
 
-def run_networks(parts: Mapping[str, Perceptron], senses: Senses) -> Outputs:
+def run_networks(parts: Mapping[str, Mlp], senses: Senses) -> Outputs:
     (_, messages, threats), own = senses, scaled(senses.own, OWN_SCALES)
     pooled, heard = np.zeros((len(own), POOLED), np.float32), scaled(messages.inputs, NEIGHBOUR_SCALES)
     _pool_messages(pooled, parts["neighbour"](heard), heard, messages.owners, messages.shares)

@@ -5,25 +5,28 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import CONTROL_RATE, Array, Floats, Shelf, distinct
+from ffmpcc_env.compiler import Array
+from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
+from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.envs.flat import Floats
 
-from ...mpc import estimator
-from ...mpc.response import first_hypotheses
-from ...policy.batch import BatchPolicy, Seen
-from ..perceptron import Weights
-from ..rates import warn_of_rate
+from ...mpc.estimation import estimator
+from ...mpc.estimation.identification import initial_hypotheses
+from ...policy.batch import BatchPolicy
+from ...policy.observations import ObservationBatch
+from ..compatibility import warn_if_rate_differs
+from ..network import NetworkSet
 from .commands import command
-from .neighbours import neighbour_inputs
+from .course_table import key_of, make_table
+from .encounters import threat_inputs
+from .features import neighbour_inputs, own_inputs, pace_slopes
+from .memory import briefed, update_pilots
 from .networks import SIZES, Senses, run_networks
-from .own import own_inputs, pace_slopes
-from .pilots import briefed, update_pilots
-from .routes import key_of, make_table
-from .threats import threat_inputs
 
-__all__ = ["SIZES", "Neural", "policy_of"]
+__all__ = ["SIZES", "NeuralPolicy", "policy_of"]
 
 
-class Neural(BatchPolicy):
+class NeuralPolicy(BatchPolicy):
     """FF-MPCC's estimator, and then networks in place of its formation fit, its detours and its solver.
 
     Attributes:
@@ -35,7 +38,7 @@ class Neural(BatchPolicy):
     control_modes = ("rates", "rotors")
     training_rate = CONTROL_RATE
 
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: NetworkSet) -> None:
         self.weights = weights
 
     def describe(self) -> dict[str, Any]:
@@ -45,26 +48,26 @@ class Neural(BatchPolicy):
         return {"latency": self.pilots["latency"].copy()}
 
     def _start(self, rows: int) -> None:
-        warn_of_rate(self, self._period)
-        briefings, places = distinct(self._briefings)
+        warn_if_rate_differs(self, self._period)
+        briefings, places = unique_by_identity(self._briefings)
         self._briefed = np.array([briefed(each) for each in briefings])[places].ravel()
         self.pilots = np.zeros_like(self._briefed)
         keys = [key_of(each) for each in briefings]
-        self._tables = Shelf(make_table, [keys[place] for place in places])
-        self._first = first_hypotheses(None, True, self._mode)
-        self._beliefs = estimator.make_beliefs(self._nominals, len(self._first), self._period)
+        self._tables = RaggedArray(make_table, [keys[place] for place in places])
+        self._first = initial_hypotheses(None, True, self._mode)
+        self._beliefs = estimator.make_estimator_state(self._nominals, len(self._first), self._period)
 
-    def _rebrief(self, world: int) -> None:
+    def _change_briefing(self, world: int) -> None:
         rows, briefing = slice(world * self._team, (world + 1) * self._team), self._briefings[world]
         self._beliefs.nominals[rows], self._beliefs.scales[rows] = estimator.scaled_vehicles(self._nominals[world])
         self._briefed[rows] = briefed(briefing)
         self._tables.put(world, key_of(briefing))
 
-    def decide(self, seen: Seen) -> tuple[Array, Array]:
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
         (rows, own, inbox, obstacles), mode, period = seen, int(self._mode), self._period
         beliefs, pilots, table = self._beliefs, self.pilots, self._tables.rows
         estimator.estimate(rows, own, mode, period, True, self._first, beliefs)
-        course = self._atlas, table, self._tables.spans
+        course = self._course_tables, table, self._tables.spans
         update_pilots(rows, own, obstacles, tuple(beliefs), *course, self._briefed, pilots, period)
         self.senses = Senses(
             own_inputs(rows, pilots, table),
@@ -79,7 +82,7 @@ class Neural(BatchPolicy):
         return pace_slopes(self.pilots, self._tables.rows, self.senses.own)
 
 
-def policy_of(weights: Weights, **options: Any) -> Neural:
+def policy_of(weights: NetworkSet, **options: Any) -> NeuralPolicy:
     if options:
         raise InputError(f"neural takes no options, but was given: {', '.join(options)}.")
-    return Neural(weights)
+    return NeuralPolicy(weights)

@@ -2,45 +2,38 @@
 
 import numpy as np
 
-from ffmpcc_env.internal import (
-    ATTITUDE,
-    PLAN_STEP,
-    POSITION_AT,
-    VELOCITY_AT,
-    Array,
-    ControlRange,
-    Four,
-    Records,
-    clip_four,
-    four,
-    kernel,
-    subroutine,
-    times_four,
-)
+from ffmpcc_env.compiler import Array, kernel, subroutine
+from ffmpcc_env.core.geometry import Vector4, clip4, hadamard4, vector4
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.core.schema import ATTITUDE, PLAN_STEP
+from ffmpcc_env.vehicle.dynamics import POSITION_AT, VELOCITY_AT
+from ffmpcc_env.vehicle.onboard import ControlRange
 
-from ..commands import follow
-from ..controls import scaling
-from ..estimator import Beliefs
-from ..horizon import LONGEST_TURN, steps_in
-from ..layout import FIRST_THRUST
+from ..estimation.actuation import force_scaling
+from ..estimation.estimator import EstimatorState
+from ..model import FIRST_THRUST
+from ..runtime.commands import follow
+from ..runtime.warm_start import LONGEST_TURN, steps_in
 
 NUDGE = 1e-6  # N and rad/s
 
 
 @subroutine
 def _control(
-    plan: Array, beliefs: Beliefs, row: int, span: ControlRange, mode: int, period: float, step: float
-) -> Four:
+    plan: Array, beliefs: EstimatorState, row: int, span: ControlRange, mode: int, period: float, step: float
+) -> Vector4:
     drone, body, nominal = beliefs.drones[row], beliefs.bodies[row], beliefs.nominals[row]
     control = follow(plan, drone, body, nominal, beliefs.timings[row], mode, period, step)
-    return clip_four(times_four(control, scaling(1 / beliefs.scales[row], mode)), four(span.lowest), four(span.highest))
+    return clip4(
+        hadamard4(control, force_scaling(1 / beliefs.scales[row], mode)), vector4(span.lowest), vector4(span.highest)
+    )
 
 
 @kernel
 def through_controls(
     by_controls: Array,
     states: Array,
-    beliefs: Beliefs,
+    beliefs: EstimatorState,
     ranges: Records[ControlRange],
     mode: int,
     period: float,

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import Briefing
-from ffmpcc_env.internal import Array, Indices, Mask, in_parallel
+from ffmpcc_env.compiler import Array, Indices, Mask
+from ffmpcc_env.core.threads import run_in_parallel
 
-from ...policy.batch import Seen
+from ...policy.observations import ObservationBatch
 from ...solvers.interface import Batch, Gradient, Result, Solver, Status
-from .. import commands, horizon
-from ..receding import GROUP, RecedingHorizon
-from .inputs import Inputs
-from .known_force import KnownForces
+from ..runtime import commands, warm_start
+from ..runtime.receding import GROUP, RecedingHorizon
+from .inputs import Inputs, KnownForces
 from .outputs import Shortening, through_controls, through_plans
 from .stored import Setting, Storage
 
@@ -64,7 +64,7 @@ class DifferentiableStep:
         self.policy.reset(briefing)
         self._known = None
 
-    def take(self, seen: Seen, values: Array, with_gradient: bool) -> Outcome:
+    def take(self, seen: ObservationBatch, values: Array, with_gradient: bool) -> Outcome:
         """The policy's next step."""
         policy, parts, steps = self.policy, [], np.empty((len(seen.rows), self.storage.size))
         order = np.argsort(seen.rows)
@@ -100,12 +100,12 @@ class DifferentiableStep:
         def solve(some: slice) -> tuple[_Part, Array, Array]:
             places, batch = np.arange(count)[some], self.storage.problems(steps[some])
             part = self._solve(self._solvers[with_gradient], places, batch, values[some], beliefs.scales[some])
-            plans = horizon.Plans(np.empty_like(batch.states), np.empty_like(batch.inputs), np.full(len(places), -1))
+            plans = warm_start.Plans(np.empty_like(batch.states), np.empty_like(batch.inputs), np.full(len(places), -1))
             own = type(beliefs)(*(each[some] for each in beliefs))
             given = batch.states, batch.inputs, part.result.status, own, plans, mode, period
             return part, *commands.commit(places - places[0], *given, self.policy.options.stage_time, ranges[some])
 
-        parts, controls, plans = zip(*in_parallel(solve, count, self.policy.threads, GROUP), strict=True)
+        parts, controls, plans = zip(*run_in_parallel(solve, count, self.policy.threads, GROUP), strict=True)
         kept = setting if with_gradient else None
         return self._outcome(np.concatenate(controls), np.concatenate(plans), steps, list(parts), kept)
 
@@ -113,7 +113,7 @@ class DifferentiableStep:
         guess = batch.states.copy(), batch.inputs.copy()
         result = solver.solve(self.inputs.applied(batch, values, scales))
         shortening = Shortening(batch.states, guess[0])
-        horizon.limit_step(batch.states, batch.inputs, *guess)
+        warm_start.limit_step(batch.states, batch.inputs, *guess)
         return _Part(places, batch._replace(constants=batch.constants.copy()), result, shortening)
 
     def _outcome(
@@ -133,7 +133,7 @@ class DifferentiableStep:
                     found = self._pull_back(part, setting, by_controls, by_plans)
                     whole.values[part.places], whole.failed[part.places] = found
 
-            in_parallel(fill, len(parts), self.policy.threads, 1)
+            run_in_parallel(fill, len(parts), self.policy.threads, 1)
             return whole
 
         return Outcome(controls, plans, failed, steps, pull_back if setting else None)

@@ -7,11 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import DRONE, RANGE, VEHICLE, Array, ControlRange, Indices, Records, dtype_of
+from ffmpcc_env.compiler import Array, Indices
+from ffmpcc_env.core.records import Records, dtype_of
+from ffmpcc_env.vehicle.dynamics import DRONE
+from ffmpcc_env.vehicle.onboard import CONTROL_RANGE, ControlRange
+from ffmpcc_env.vehicle.parameters import VEHICLE
 
 from ...solvers.interface import Batch
 from ...solvers.problem import Problem
-from ..estimator import Beliefs, Timing, make_beliefs
+from ..estimation.estimator import EstimatorState, Timing, make_estimator_state
 
 _RECORDS = {"observed": DRONE, "drones": DRONE, "bodies": VEHICLE, "nominals": VEHICLE, "timings": dtype_of(Timing)}
 
@@ -19,7 +23,7 @@ _RECORDS = {"observed": DRONE, "drones": DRONE, "bodies": VEHICLE, "nominals": V
 class Setting(NamedTuple):
     """What turns some rows' plans into controls."""
 
-    beliefs: Beliefs  # without the filters
+    beliefs: EstimatorState  # without the filters
     ranges: Records[ControlRange]  # (rows, 1)
     mode: int
     period: float
@@ -30,14 +34,14 @@ class Storage:
 
     def __init__(self, problem: Problem, stage_time: float) -> None:
         (nx, nu, parameters, constants), stages = problem.sizes, problem.stages
-        shapes = {"mark": (), "mode": (), "period": (), "scales": (), "ranges": (RANGE.itemsize // 8,)}
+        shapes = {"mark": (), "mode": (), "period": (), "scales": (), "ranges": (CONTROL_RANGE.itemsize // 8,)}
         shapes |= {name: (record.itemsize // 8,) for name, record in _RECORDS.items()}
         shapes |= {"states": (stages + 1, nx), "inputs": (stages, nu), "parameters": (stages + 1, parameters)}
         shapes |= {"constants": (constants,)}
         self._layout = np.dtype([(name, float, shape) for name, shape in shapes.items()])
         self.size = sum(map(math.prod, shapes.values()))
         self._mark = zlib.crc32(repr((shapes, _RECORDS, problem.fingerprint, stage_time)).encode()) % 2**24
-        self._empty = make_beliefs(np.zeros((0, 0), VEHICLE), 0, 1.0)
+        self._empty = make_estimator_state(np.zeros((0, 0), VEHICLE), 0, 1.0)
 
     def store_problems(self, steps: Array, places: Indices, batch: Batch) -> None:
         rows = steps.view(self._layout)[:, 0]
@@ -72,4 +76,6 @@ class Storage:
         rows = steps.view(self._layout)[:, 0]
         records: dict[str, Any] = {name: rows[name].copy().view(record)[:, 0] for name, record in _RECORDS.items()}
         beliefs = self._empty._replace(scales=rows["scales"].copy(), **records)
-        return Setting(beliefs, rows["ranges"].copy().view(RANGE), int(rows["mode"][0]), float(rows["period"][0]))
+        return Setting(
+            beliefs, rows["ranges"].copy().view(CONTROL_RANGE), int(rows["mode"][0]), float(rows["period"][0])
+        )

@@ -10,21 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.internal import (
-    ZERO,
-    Array,
-    Record,
-    Records,
-    Vector,
-    add_scaled,
-    dot,
-    dtype_of,
-    field,
-    lerp,
-    put,
-    subroutine,
-    vector,
-)
+from ffmpcc_env.compiler import Array, subroutine
+from ffmpcc_env.core.geometry import ZERO, Vector, add_scaled, dot, lerp, put, vector
+from ffmpcc_env.core.records import Record, Records, dtype_of, field
 
 TICK, TICKS = 0.05, 36  # seconds between the samples of an offset, and how many follow the first
 BANDWIDTH = 4.0  # ω, in rad/s: a swerve of 1 m takes an acceleration of about ω² / 2

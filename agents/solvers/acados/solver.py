@@ -1,15 +1,161 @@
-"""Calling the compiled acados solver."""
+"""Keeping acados' libraries apart from every other in the process.
+
+CasADi has an HPIPM of its own under the same name, and Linux gives a name to the library that was loaded first. BLASFEO
+exports the names of BLAS, so loaded for all to see, it takes the calls of PyTorch and others, and crashes them.
+"""
 
 import ctypes
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
 import weakref
+from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
+from ffmpcc_env.files.sources import read_source, source_hash
+
+from ..cache import cached_build
 from ..interface import MAX_ITERATIONS, Batch, Result, SolverUnavailable, check_shapes
-from ..problem import Problem
-from .building import compiled_library
-from .installation import find
-from .linking import load
+from ..problem import Problem, general_rows
+from ..simd.target import host
+from .generate import FAR
+from .installation import LIBRARY_SUFFIX, Installation, find
+
+_BUNDLED = re.compile(r"lib(acados|hpipm|blasfeo|qpOASES_e|osqp|qdldl|daqp)\.(so[.\d]*|dylib)")
+_PREFIX = "ffm"  # as long as "lib", so that nothing moves in a file
+
+
+def bundled_libraries(acados: Installation) -> list[Path]:
+    return sorted(path for path in (acados.root / "lib").iterdir() if _BUNDLED.fullmatch(path.name))
+
+
+def link_flags(acados: Installation, folder: Path) -> list[str]:
+    """For a library in `folder`. On Linux, acados' own are first copied there, under names that nothing else has."""
+    original = acados.root / "lib"
+    if sys.platform == "darwin":  # there each symbol names its library, and a changed copy would lose its signature
+        return [f"-L{original}", f"-Wl,-rpath,{original}", "-lacados", "-lm"]
+    renamed = {path: _PREFIX + path.name.removeprefix("lib") for path in bundled_libraries(acados)}
+    for path, name in renamed.items():
+        code = path.read_bytes()
+        for other, new in renamed.items():
+            code = code.replace(f"{other.name}\0".encode(), f"{new}\0".encode())
+        (folder / name).write_bytes(code)
+    search = ["-Wl,--disable-new-dtags", "-Wl,-rpath,$ORIGIN", f"-Wl,-rpath,{original}"]  # for its dependencies too
+    return [*search, str(folder / renamed[acados.library("acados")]), "-lm"]
+
+
+def load(library: Path, acados: Installation) -> ctypes.CDLL:
+    """Its symbols stay its own, and it takes them before those of any other."""
+    if sys.platform == "darwin":
+        ca.has_conic("hpipm")  # loaded first, CasADi's keep to each other
+        for name in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
+            if acados.library(name).exists():
+                ctypes.CDLL(str(acados.library(name)), ctypes.RTLD_LOCAL)
+    return ctypes.CDLL(str(library), ctypes.RTLD_LOCAL | getattr(os, "RTLD_DEEPBIND", 0))
+
+
+# Generating and compiling the acados solver for a problem, once.
+
+HERE = Path(__file__).parent
+LIBRARY = f"solver{LIBRARY_SUFFIX}"
+
+
+def compiled_library(problem: Problem, acados: Installation) -> Path:
+    content: list[str | bytes] = [problem.fingerprint, str(problem.stages)]
+    content += [source_hash(__name__), read_source(HERE / "driver.c")]
+    content += [ca.__version__, str(acados.root), *(path.read_bytes() for path in bundled_libraries(acados))]
+    content += [*host(), *platform.libc_ver(), os.environ.get("CC", "")]  # which may hold -march=native
+    folder = cached_build("acados", content, lambda: _build(problem, acados)).folder
+    if folder is None:
+        raise SolverUnavailable("acados needs a folder for its code. Set FFMPCC_CACHE to one that can be written.")
+    return folder / LIBRARY
+
+
+def signature_flags(header: str) -> list[str]:
+    """How this version's ocp_nlp_interface.h declares the functions that changed between 0.2 and 0.5."""
+    setter, getter = (re.findall(rf"\b{name}\(([^)]*)\)", header)[0] for name in ("ocp_nlp_out_set", "ocp_nlp_get"))
+    return [
+        f"-DSETTERS_TAKE_IN_AND_OUT={int('ocp_nlp_in' in setter)}",
+        f"-DGETTER_TAKES_CONFIG={int('ocp_nlp_config' in getter)}",
+    ]
+
+
+def _save(problem: Problem, path: Path) -> None:
+    low, value, high = (ca.vertcat(*pair) for pair in zip(problem.state_limits, problem.input_limits, strict=True))
+    outputs = [
+        problem.next_state,
+        problem.cost,
+        problem.hessian,
+        problem.state_limits.value,
+        problem.input_limits.value,
+    ]
+    # acados bounds the linear part alone, and 0.2 has no one-sided bounds.
+    shift = ca.substitute(value, problem.variables, ca.SX.zeros(problem.variables.numel()))
+    outputs += [ca.fmax(low, value - FAR) - shift, ca.fmin(high, value + FAR) - shift]
+    outputs += [*problem.state_margins, *problem.input_margins]
+    arguments = [problem.state, problem.input, ca.vertcat(problem.parameters, problem.constants)]
+    ca.Function("problem", arguments, outputs, {"cse": True}).save(str(path))
+
+
+def _run(step: str, command: list[str], folder: Path, environment: dict[str, str]) -> None:
+    run = subprocess.run(
+        command,
+        cwd=folder,
+        env=os.environ | environment,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+    )
+    if run.returncode:
+        raise SolverUnavailable(f"{step} for acados failed:\n{(run.stdout + run.stderr)[-2000:]}")
+
+
+def _build(problem: Problem, acados: Installation) -> dict[str, bytes]:
+    """The solver's library, and those that it loads from its own folder."""
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    if not shutil.which(compiler[0]):
+        raise SolverUnavailable(f"acados needs a C compiler, and `{compiler[0]}` was not found. Choose another solver.")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder, target = Path(temporary), Path(temporary, "built")
+        target.mkdir()
+        _save(problem, folder / "problem.casadi")
+        (folder / "t_renderer").symlink_to(acados.renderer)  # acados_template puts this path into a shell unquoted
+        environment = {
+            "ACADOS_SOURCE_DIR": str(acados.root),
+            "ACADOS_PYTHON_INTERFACE_PATH": str(acados.templates),
+            "TERA_PATH": str(folder / "t_renderer"),
+            "PYTHONPATH": os.pathsep.join(
+                [str(acados.templates.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+            ),
+        }
+        script = [sys.executable, "-P", "-m", f"{__package__}.generate", str(problem.stages), str(MAX_ITERATIONS)]
+        _run("Generating code", script, folder, environment)
+
+        code, include = folder / "c_generated_code", acados.root / "include"
+        sources = [HERE / "driver.c", folder / "bounds.c", code / "acados_solver_ffmpcc.c", *code.glob("ffmpcc_*/*.c")]
+        headers = [code, include, include / "acados", include / "blasfeo/include", include / "hpipm/include"]
+        command = [*compiler, "-O2", "-fPIC", "-shared", "-o", str(target / LIBRARY), *map(str, sources)]
+        command += [f"-I{path}" for path in headers]
+        command += signature_flags((include / "acados_c/ocp_nlp_interface.h").read_text("utf-8", "replace"))
+        command += [f"-DN_CONSTANTS={problem.constants.numel()}"]
+        on_state, on_input = problem.state_margins.value.numel(), problem.input_margins.value.numel()
+        command += [f"-DSTATE_ROWS={len(general_rows(problem.state_limits.value, problem.state)) + on_state}"]
+        command += [f"-DLINEARISED_ROWS={on_state + on_input}"]
+        command += link_flags(acados, target)
+        _run("Compiling", command, folder, {})
+        return {path.name: path.read_bytes() for path in target.iterdir() if path.is_file()}
+
+
+# Calling the compiled acados solver.
 
 
 class AcadosSolver:

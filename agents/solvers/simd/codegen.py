@@ -13,8 +13,7 @@ import casadi as ca
 import llvmlite.binding as llvm
 from casadi import SX
 
-from .graph import MULTIPLY_ADD, count_uses, graph
-from .instructions import Writer
+from .instructions import MULTIPLY_ADD, Writer, count_uses, graph
 from .target import Target, host
 
 Assignments = Sequence[tuple[SX, SX]]

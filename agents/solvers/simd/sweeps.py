@@ -8,7 +8,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ffmpcc_env.internal import Array, Indices, Record, dtype_of, field, kernel, subroutine, take_one
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
+from ffmpcc_env.core.records import Record, dtype_of, field
+from ffmpcc_env.core.threads import fetch_and_increment
 
 from ..interface import Status
 
@@ -156,7 +158,7 @@ def solve(
     space = Workspace(*memory)  # Numba is slow to find the type of a named tuple
     nx, found, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
     while True:
-        first = take_one(taken, 0) * width
+        first = fetch_and_increment(taken, 0) * width
         if first >= len(states):
             return
         vector = min(first // width, len(space.stages) - 1)

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.linalg import cross, vecdot
 
 from ...learned.neural import commands
+from ...learned.neural.memory import PACE_LAG
 from ...learned.neural.networks import OWN
-from ...learned.neural.pilots import PACE_LAG
 
 PERIOD = 0.02  # seconds
 UP = torch.tensor([0.0, 0.0, 9.81])  # m/s²: what holds a drone up

@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from ...learned.perceptron import Weights
-from ..curriculum import FIRST_SEED
-from ..learner import Round, Run
-from .courses import draw_scenarios
-from .flying import Group, fly_on
+from ...learned.network import NetworkSet
+from ..learner import TrainingSettings, UpdateResult
+from ..scenarios import FIRST_SEED
 from .losses import flight_loss, plan_loss
 from .networks import Networks
 from .replay import replay
+from .rollout import Group, fly_on
+from .scenarios import draw_scenarios
 
 # The drones in a team, whether they fly among obstacles, and their share of the worlds.
 GROUPS = ((3, False, 0.46), (8, False, 0.07), (4, True, 0.35), (7, True, 0.12))
@@ -25,7 +25,7 @@ LEARNING_RATE = 2.5e-3  # at first; it falls to a hundredth
 
 
 class NeuralLearner:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: TrainingSettings) -> None:
         self._run, self._networks = run, Networks()
         self.module: torch.nn.Module = self._networks
         self.optimiser: torch.optim.Optimizer = torch.optim.Adam(
@@ -42,7 +42,7 @@ class NeuralLearner:
             scenarios = draw_scenarios(first, count, team, among_obstacles)
             self._groups.append(Group(scenarios, worlds, weights, first + steps))
 
-    def update(self, done: float) -> Round:
+    def update(self, done: float) -> UpdateResult:
         grown, weights = min(1.0, done / GROWN), self._weights()
         for group in self._groups:
             group.policy.weights = weights
@@ -59,10 +59,10 @@ class NeuralLearner:
         norms = [torch.nn.utils.clip_grad_norm_(part.parameters(), 1.0) for part in self._networks.parts.values()]
         if all(map(math.isfinite, norms)):
             self.optimiser.step()
-        return Round(flown.tau.numel(), flights)
+        return UpdateResult(flown.tau.numel(), flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
         self._weights(**origin).save(path, overwrite=True)
 
-    def _weights(self, **about: Any) -> Weights:
-        return Weights(self._networks.arrays(), {"task": "neural", **about})
+    def _weights(self, **about: Any) -> NetworkSet:
+        return NetworkSet(self._networks.arrays(), {"task": "neural", **about})

@@ -9,9 +9,9 @@ from torch.nn.functional import smooth_l1_loss, softplus
 from ...learned.neural.commands import PACE_UNIT, faded
 from ...learned.neural.networks import KNOTS, OWN
 from .dynamics import PERIOD
-from .flying import Step
 from .networks import Networks
 from .replay import THREAT, Replay
+from .rollout import Step
 
 ERROR_UNIT = 0.1  # metres that cost as much as the time for which they last, as in the score
 BLUR = 0.015  # metres within which an error's size is rounded off

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from ...learned.network import Mlp
 from ...learned.neural import networks as layout
 from ...learned.neural.inputs import BOUND, NEIGHBOUR_SCALES, OWN_SCALES, THREAT_SCALES
-from ...learned.perceptron import Perceptron
-from ..learner import as_arrays, perceptron
-from .flying import Step
+from ..learner import make_torch_mlp, to_numpy_mlp
+from .rollout import Step
 
 HIDDEN = {"neighbour": (24,), "threat": (32, 24), "pace": (64, 48), "pilot": (128, 96), "planner": (48,)}
 OWN, NEIGHBOUR, THREAT = (
@@ -25,7 +25,7 @@ class Networks(torch.nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.parts = torch.nn.ModuleDict(
-            {name: perceptron([inputs, *HIDDEN[name], outputs]) for name, (inputs, outputs) in layout.SIZES.items()}
+            {name: make_torch_mlp([inputs, *HIDDEN[name], outputs]) for name, (inputs, outputs) in layout.SIZES.items()}
         )
         for name, part in self.parts.items():
             *hidden, last = (layer for layer in part.modules() if isinstance(layer, torch.nn.Linear))
@@ -52,5 +52,5 @@ class Networks(torch.nn.Module):
         with torch.no_grad():
             return pace, pilot, torch.cat([own, pooled, pace, pilot], 1)
 
-    def arrays(self) -> dict[str, Perceptron]:
-        return {name: as_arrays(part) for name, part in self.parts.items()}
+    def arrays(self) -> dict[str, Mlp]:
+        return {name: to_numpy_mlp(part) for name, part in self.parts.items()}

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...learned.neural.encounters import REACTION, carried
 from ...learned.neural.inputs import NEIGHBOUR_INPUTS, THREAT_INPUTS, columns
+from ...learned.neural.memory import SHORT_LANE
 from ...learned.neural.networks import ERRORS, OWN
-from ...learned.neural.pilots import SHORT_LANE
-from ...learned.neural.threats import REACTION, carried
 from . import dynamics
-from .flying import Step
 from .networks import Networks
+from .rollout import Step
 
 MESSAGE, THREAT = columns(NEIGHBOUR_INPUTS), columns(THREAT_INPUTS)
 MOTION = ("offset", "velocity", "axis", "tilting", "turning")  # the model's vectors; any position serves it

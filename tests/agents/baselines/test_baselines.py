@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.baselines.geometric.schedule import agility
+from ffmpcc_agents.baselines.geometric.reference import agility
 from ffmpcc_agents.baselines.point_mass import plan_minimum_time
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_env import InputError, Scenario, Vehicle, load_scenario, parallel_env
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "cascade.py"

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ffmpcc_agents import bench, fly, make
-from ffmpcc_agents.benchmark.identity import identity_of
+from ffmpcc_agents.benchmark.fingerprints import identity_of
 from ffmpcc_env import InputError
 
 CELL = """

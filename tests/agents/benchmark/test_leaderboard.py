@@ -16,7 +16,7 @@ from ffmpcc_agents.benchmark.leaderboard.standings import Standings, verdict
 from ffmpcc_agents.benchmark.planning import plan_trials
 from ffmpcc_agents.benchmark.statistics import ratio_interval
 from ffmpcc_agents.benchmark.suites import SUITES, Suite
-from ffmpcc_agents.benchmark.trials import Entrant, run_trial
+from ffmpcc_agents.benchmark.trials import PolicyEntry, run_trial
 
 SETTINGS = """
 ffmpcc: {control: rotors, settings: {}}
@@ -222,16 +222,16 @@ def test_a_batch_in_which_the_policy_raises_is_flown_again_one_by_one(lines):
 def test_a_step_is_timed_for_one_drone_and_beside_the_baselines(monkeypatch):
     now = [0.0]
 
-    def entrant(label, seconds):
+    def entry(label, seconds):
         def network(observations):
             now[0] += seconds * len(observations)
             return np.zeros((len(observations), 4))
 
-        return Entrant(label, lambda: from_flat(network, "velocity")), "velocity"
+        return PolicyEntry(label, lambda: from_flat(network, "velocity")), "velocity"
 
     monkeypatch.setattr(timing, "time", type("Clock", (), {"process_time": lambda: now[0]}))
     monkeypatch.setattr(timing, "ROUNDS", 2)
-    assert timing.time_step(entrant("a", 2), entrant("b", 8)) == {"seconds": 2, "over_baseline": 0.25, "batched": True}
+    assert timing.time_step(entry("a", 2), entry("b", 8)) == {"seconds": 2, "over_baseline": 0.25, "batched": True}
 
 
 def test_the_interval_of_a_ratio_covers_the_true_one_19_times_in_20():

@@ -47,7 +47,7 @@ def test_a_benchmark_flies_at_its_rate_and_mixes_no_other_in(short, tmp_path):
 
 def test_the_default_rate_is_no_part_of_a_key(short):
     (trial,) = plan_trials("geometric", short, None, 1, None, None, 50.0)
-    assert "control_rate" not in json.dumps(trial.entrant.identity)
+    assert "control_rate" not in json.dumps(trial.entry.identity)
 
 
 def test_a_benchmark_warns_of_a_trained_policys_rate_before_it_flies(short):

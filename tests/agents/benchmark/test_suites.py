@@ -9,7 +9,7 @@ import pytest
 from ffmpcc_agents import Results, bench, fly
 from ffmpcc_agents.benchmark import suites
 from ffmpcc_agents.benchmark.planning import plan_trials
-from ffmpcc_agents.flying.choices import with_changes
+from ffmpcc_agents.flying.overrides import parse_overrides
 from ffmpcc_env import InputError, Recording, Simulator, load_scenario, save_scenario
 
 QUIET = {"workers": 1, "progress": False}
@@ -83,11 +83,14 @@ def test_generated_scenarios_fly_one_seed_each_under_one_label(short, monkeypatc
 
 def test_changes_follow_a_name_or_stand_alone():
     table = {"radio": {"delay": [0.1, 0.2], "loss": 0.5}, "sensing_delay": 0.04}
-    assert with_changes("field,radio.delay=[0.1,0.2],sensing_delay=0.04,radio.loss=0.5") == {"base": "field", **table}
-    assert with_changes("sensing_delay=0.04") == {"sensing_delay": 0.04}
+    assert parse_overrides("field,radio.delay=[0.1,0.2],sensing_delay=0.04,radio.loss=0.5") == {
+        "base": "field",
+        **table,
+    }
+    assert parse_overrides("sensing_delay=0.04") == {"sensing_delay": 0.04}
     for text, message in (("paper,field", "not NAME=VALUE"), ("radio=1,radio.loss=0", "both whole and")):
         with pytest.raises(InputError, match=message):
-            with_changes(text)
+            parse_overrides(text)
 
 
 def test_a_vehicle_replaces_a_whole_teams_and_changes_alone_are_laid_over_each(short):

@@ -8,7 +8,7 @@ import pytest
 from ffmpcc_agents import make, policy_names
 from ffmpcc_agents.benchmark.leaderboard import tuning
 from ffmpcc_agents.benchmark.leaderboard.parts import PARTS
-from ffmpcc_agents.benchmark.trials import Entrant
+from ffmpcc_agents.benchmark.trials import PolicyEntry
 from ffmpcc_env import load_scenario
 
 
@@ -45,15 +45,15 @@ def test_no_tuning_flight_has_a_seed_of_the_leaderboard_or_of_the_other_stage(sc
 
 @pytest.mark.parametrize("name", policy_names())
 def test_every_policy_that_ships_enters_with_what_its_search_found(name):
-    choice = tuning.searched_choice(Entrant.parse(name))
-    policy = tuning.with_settings(Entrant.parse(name), choice.settings).make()
+    choice = tuning.searched_choice(PolicyEntry.parse(name))
+    policy = tuning.with_settings(PolicyEntry.parse(name), choice.settings).make()
     assert choice.control in policy.control_modes
     flown = dict(getattr(policy, "options", {})) | getattr(policy, "gains", {})
     assert choice.settings.items() <= flown.items()
 
 
 def test_an_ablation_starts_from_the_searched_settings_and_changes_one_thing():
-    whole, ablation = (Entrant.parse(text) for text in ("pmm_nmpc", "pmm_nmpc,thrust_share=0.5"))
+    whole, ablation = (PolicyEntry.parse(text) for text in ("pmm_nmpc", "pmm_nmpc,thrust_share=0.5"))
     options = [
         tuning.with_settings(each, tuning.searched_choice(each).settings).make().describe()
         for each in (whole, ablation)

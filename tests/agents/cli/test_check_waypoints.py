@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import load_scenario, measure
-from ffmpcc_env.internal import hazards, size_of
+from ffmpcc_env.course.validation import course_diagnostics
+from ffmpcc_env.scenario.scenario import size_factor_of
 
 
 def rounding(scenario):
-    found = hazards(scenario.course, scenario.rules.collision_distance, size_of(scenario))
+    found = course_diagnostics(scenario.course, scenario.rules.collision_distance, size_factor_of(scenario))
     return [each.message for each in found if "rounds the corners" in each.message]
 
 

@@ -8,20 +8,20 @@ import pytest
 from ffmpcc_agents import fly, make
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.learned.adaptive import drift
-from ffmpcc_agents.learned.adaptive.policy import SHAPE, Adaptive
+from ffmpcc_agents.learned.adaptive.policy import MAP_SHAPE, AdaptiveFfMpcc
 from ffmpcc_agents.learned.adaptive.settings import INPUTS, OUTPUTS
-from ffmpcc_agents.learned.perceptron import Perceptron, Weights
+from ffmpcc_agents.learned.network import Mlp, NetworkSet
 from ffmpcc_env import InputError, Scenario, Vehicle, generate_scenario, load_scenario, parallel_env, vector_env
-from ffmpcc_env.internal import OWN
+from ffmpcc_env.core.schema import OWN_OBSERVATION
 
 LINE = load_scenario("line_triangle")
 TRUNK = LINE.replace(obstacles=[{"type": "cylinder", "position": [30, 0.1], "radius": 0.3}], conditions="ideal")
 
 
 def adaptive(row="bias", options=(), **outputs):
-    linear_map = np.zeros(SHAPE)
+    linear_map = np.zeros(MAP_SHAPE)
     linear_map[(*INPUTS, "bias").index(row), [OUTPUTS.index(name) for name in outputs]] = list(outputs.values())
-    return Adaptive(linear_map, **dict(options))
+    return AdaptiveFfMpcc(linear_map, **dict(options))
 
 
 def steps(policy, scenario, count, **settings):
@@ -121,7 +121,7 @@ def test_clocks_are_shifted_only_if_the_whole_team_shifts_them(teammate, plans):
 
 def corrections(errors, share=0.5):
     """How the measured positions of a drone that speeds up along x are moved, if they have these errors."""
-    reckonings, own, moved = np.zeros(1, drift.RECKONING), np.zeros(1, OWN), []
+    reckonings, own, moved = np.zeros(1, drift.RECKONING), np.zeros(1, OWN_OBSERVATION), []
     for step, error in enumerate(errors):
         own["time"] = time = 0.02 * step
         own["state"][0, [0, 7]] = 100 + time**2 + error, 2 * time
@@ -196,8 +196,8 @@ def test_what_it_cannot_use_is_refused_or_warned_of(tmp_path):
         make("ffmpcc_adaptive", estimator=False)
     with pytest.warns(UserWarning, match="trained at 50 Hz"):
         make("ffmpcc_adaptive").reset(parallel_env(LINE, control_rate=25).briefing)
-    deep = Perceptron([np.zeros((len(INPUTS), 2)), np.zeros((2, len(OUTPUTS)))], [np.zeros(2), np.zeros(len(OUTPUTS))])
-    Weights({"map": deep}, {"task": "adaptive"}).save(tmp_path / "deep.npz")
+    deep = Mlp([np.zeros((len(INPUTS), 2)), np.zeros((2, len(OUTPUTS)))], [np.zeros(2), np.zeros(len(OUTPUTS))])
+    NetworkSet({"map": deep}, {"task": "adaptive"}).save(tmp_path / "deep.npz")
     with pytest.raises(InputError, match="is linear"):
         make(str(tmp_path / "deep.npz"))
 

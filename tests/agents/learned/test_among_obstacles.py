@@ -4,12 +4,12 @@ import pytest
 import ffmpcc_env
 from ffmpcc_agents import DronePolicy, demonstrations, fly, from_flat, from_sb3, make, residual_env, sb3_env
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.learned.network import Network
+from ffmpcc_agents.learned.network import Actor
 from ffmpcc_agents.learned.policies import policy_of
-from ffmpcc_agents.learned.views import OwnView
-from ffmpcc_agents.policy.stepping import seen_in
+from ffmpcc_agents.policy.batch import observe_batch
+from ffmpcc_agents.training.ppo import OwnView
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import World
+from ffmpcc_env.world.world import World
 
 BALL = {"type": "sphere", "position": [8, 9, 10], "radius": 1}
 
@@ -31,7 +31,7 @@ def flat_at_start(scenario, seed=0, flat=True):
 def linear(inputs, **about):
     weights = np.random.default_rng(0).normal(0, 0.02, (inputs, 4))
     about = {"task": "controller", "control": "rates"} | about
-    return Network([weights], [np.zeros(4)], ["none"], np.zeros(inputs), np.ones(inputs), 1e9, about)
+    return Actor([weights], [np.zeros(4)], ["none"], np.zeros(inputs), np.ones(inputs), 1e9, about)
 
 
 def first_controls(policy, scenario):
@@ -61,7 +61,7 @@ def test_a_batch_has_64_slots_among_obstacles_and_otherwise_none(plain, forest):
     for scenarios, slots in (([plain, plain], 0), ([plain, forest], 64)):
         world = World(scenarios, "rates")
         world.reset(seeds=[0, 0])
-        seen = seen_in(world)
+        seen = observe_batch(world)
         assert (seen.obstacles.shape, seen.take([4]).obstacles.shape) == ((6, slots), (1, slots))
     assert seen.obstacles["kind"].any(axis=1).tolist() == [False] * 3 + [True] * 3
 

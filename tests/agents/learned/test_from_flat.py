@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ffmpcc_agents import bench, fly, from_flat, from_sb3, make, residual_env, sb3_env
-from ffmpcc_agents.benchmark.identity import identity_of
+from ffmpcc_agents.benchmark.fingerprints import identity_of
 from ffmpcc_env import InputError, parallel_env, vector_env
 
 torch.set_num_threads(1)

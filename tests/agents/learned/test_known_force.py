@@ -48,7 +48,7 @@ def test_the_estimator_predicts_with_a_known_force_and_does_not_find_it_again(de
     for step, env in enumerate(flight(layer, switched, 70, conditions={"base": "ideal", "sensing_delay": delay})):
         if step > 15:
             np.testing.assert_allclose(policy.solution().states[..., 0, 7:10], env.truth().states[..., 7:10], atol=0.01)
-            assert np.abs(policy._beliefs.filters["mean"][:, 6:9]).max() < 0.1  # the force gives 3.5 m/s²
+            assert np.abs(policy._estimates.filters["mean"][:, 6:9]).max() < 0.1  # the force gives 3.5 m/s²
 
 
 def test_a_force_for_each_stage_is_averaged_over_the_control_period():
@@ -59,7 +59,7 @@ def test_a_force_for_each_stage_is_averaged_over_the_control_period():
     layer.reset(env.briefings)
     controls = layer(seen, force=force)[0]
     layer(env.step({"control": controls.numpy()})[0])
-    np.testing.assert_allclose(layer._step.policy._beliefs.filters["force_before"], [[1.5, 0, 0]] * 3)
+    np.testing.assert_allclose(layer._step.policy._estimates.filters["force_before"], [[1.5, 0, 0]] * 3)
 
 
 def test_a_force_is_copied_with_the_layer_and_forgotten_when_a_flight_starts():

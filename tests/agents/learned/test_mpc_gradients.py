@@ -6,7 +6,7 @@ import torch
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.mpc.gradients import step
-from ffmpcc_agents.mpc.horizon import limit_step
+from ffmpcc_agents.mpc.runtime.warm_start import limit_step
 
 
 def test_a_clipped_control_has_no_gradient_by_each_drones_own_limits():

@@ -6,20 +6,20 @@ import pytest
 import torch
 
 from ffmpcc_agents import make
-from ffmpcc_agents.benchmark.trials import Entrant
+from ffmpcc_agents.benchmark.trials import PolicyEntry
 from ffmpcc_agents.learned import policies
-from ffmpcc_agents.learned.perceptron import Weights
-from ffmpcc_agents.training.learner import as_arrays, perceptron
+from ffmpcc_agents.learned.network import NetworkSet
+from ffmpcc_agents.training.learner import make_torch_mlp, to_numpy_mlp
 from ffmpcc_env import InputError
-from ffmpcc_env.files.archive import load_archive, save_archive
+from ffmpcc_env.files.storage import load_archive, save_archive
 
 TASKS = {"toy": {"body": (7, 3), "head": (3, 2)}}
 
 
 def toy_weights(seed=0):
     torch.manual_seed(seed)
-    parts = {"body": as_arrays(perceptron([7, 9, 3])), "head": as_arrays(perceptron([3, 2]))}
-    return Weights(parts, {"task": "toy", "seed": seed})
+    parts = {"body": to_numpy_mlp(make_torch_mlp([7, 9, 3])), "head": to_numpy_mlp(make_torch_mlp([3, 2]))}
+    return NetworkSet(parts, {"task": "toy", "seed": seed})
 
 
 @pytest.fixture
@@ -31,20 +31,20 @@ def file(tmp_path):
 @pytest.mark.parametrize("sizes", [(1, 1), (3, 5, 2), (4, 8, 8, 4), (37, 66, 19, 7)])
 def test_it_computes_what_torch_does(sizes):
     torch.manual_seed(0)
-    network, inputs = perceptron(sizes), 8 * torch.randn(3, 5, sizes[0])  # to both sides of the hard swish's bends
-    np.testing.assert_allclose(as_arrays(network)(inputs.numpy()), network(inputs).detach(), atol=1e-5)
+    network, inputs = make_torch_mlp(sizes), 8 * torch.randn(3, 5, sizes[0])  # to both sides of the hard swish's bends
+    np.testing.assert_allclose(to_numpy_mlp(network)(inputs.numpy()), network(inputs).detach(), atol=1e-5)
 
 
 def test_a_row_does_not_depend_on_its_batch_to_the_bit():
     torch.manual_seed(0)
-    network, inputs = as_arrays(perceptron([37, 66, 19, 7])), torch.randn(11, 37).numpy()
+    network, inputs = to_numpy_mlp(make_torch_mlp([37, 66, 19, 7])), torch.randn(11, 37).numpy()
     alone = np.array([network(row) for row in inputs])
     for rows in (slice(None), slice(1, None), slice(3, 6), slice(None, None, -1), slice(0, 0)):
         np.testing.assert_array_equal(network(inputs[rows]), alone[rows])
 
 
 def test_a_file_gives_back_what_was_saved_and_is_not_overwritten_unasked(file):
-    np.testing.assert_equal(tuple(Weights.load(file, TASKS)), tuple(toy_weights()))
+    np.testing.assert_equal(tuple(NetworkSet.load(file, TASKS)), tuple(toy_weights()))
     with pytest.raises(InputError, match="already exists"):
         toy_weights(1).save(file)
 
@@ -87,11 +87,11 @@ def toy_task(monkeypatch):
 
 def test_a_file_makes_the_policy_of_its_task_and_the_benchmark_knows_it_by_its_content(file, toy_task):
     assert make(str(file), speed=3).options == {"speed": 3}
-    before = Entrant.parse(str(file)).identity
-    assert Entrant.parse(str(file)).identity == before
+    before = PolicyEntry.parse(str(file)).identity
+    assert PolicyEntry.parse(str(file)).identity == before
     toy_weights(1).save(file, overwrite=True)
     assert make(str(file)).seed == 1
-    assert Entrant.parse(str(file)).identity != before
+    assert PolicyEntry.parse(str(file)).identity != before
 
 
 def test_a_file_of_a_later_version_asks_for_an_upgrade(tmp_path):

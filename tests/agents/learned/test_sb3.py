@@ -12,7 +12,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from ffmpcc_agents import bench, fly, from_sb3, gain_tuning_env, make, residual_env, sb3_env
-from ffmpcc_agents.learned.network import Network
+from ffmpcc_agents.learned.network import Actor
 from ffmpcc_env import InputError, vector_env
 
 torch.set_num_threads(1)
@@ -70,7 +70,7 @@ def test_a_stored_model_flies_as_the_torch_one_does(make_scenario, algorithm, ta
     from_sb3(model, tmp_path / "mine.npz")
     observations = np.random.default_rng(0).normal(size=(20, *env.observation_space.shape)).astype(np.float32)
     expected = model.predict(env.normalize_obs(observations), deterministic=True)[0]
-    np.testing.assert_allclose(Network.load(tmp_path / "mine.npz")(observations), expected, atol=1e-5)
+    np.testing.assert_allclose(Actor.load(tmp_path / "mine.npz")(observations), expected, atol=1e-5)
 
     env.training = False
     env.seed(2)
@@ -82,7 +82,7 @@ def test_a_stored_model_flies_as_the_torch_one_does(make_scenario, algorithm, ta
 
 
 def network(**about):
-    return Network(
+    return Actor(
         [np.zeros((28, 7))], [np.zeros(7)], ["none"], np.zeros(28), np.ones(28), 10.0, {"task": "tuner", **about}
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.flying.registry import TRAINED, WEIGHTS
 from ffmpcc_agents.learned.policies import load_weights

@@ -12,12 +12,13 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from ffmpcc_agents import make
-from ffmpcc_agents.mpc import kalman, rotation
-from ffmpcc_agents.mpc.estimator import make_beliefs
-from ffmpcc_agents.mpc.layout import HOVER_THRUST
-from ffmpcc_agents.mpc.prediction import predict
+from ffmpcc_agents.mpc.estimation import actuation, motion_filter
+from ffmpcc_agents.mpc.estimation.estimator import make_estimator_state, predict
+from ffmpcc_agents.mpc.model import HOVER_THRUST
 from ffmpcc_env import Vehicle, load_scenario, vector_env
-from ffmpcc_env.internal import GRAVITY, Control, vehicle_records
+from ffmpcc_env.core.schema import GRAVITY
+from ffmpcc_env.vehicle.onboard import Control
+from ffmpcc_env.vehicle.parameters import vehicle_records
 
 PUSH = np.array([0.0, 3.0, 0.0])  # N
 
@@ -50,7 +51,7 @@ def test_the_time_between_two_plans_follows_the_estimate_of_the_latency():
     policy, starts, elapsed = make("ffmpcc"), [], []
     for _, seen in flight(policy, 20, conditions={"actuation_delay": 0.07}):
         starts.append(seen["time"][0] + policy.diagnostics()["latency"])
-        elapsed.append(policy._beliefs.timings["elapsed"].copy())
+        elapsed.append(policy._estimates.timings["elapsed"].copy())
     between = np.diff(starts, axis=0)
     assert between.max() > 0.03
     np.testing.assert_allclose(elapsed[1:], between.clip(min=0), atol=1e-9)
@@ -59,11 +60,11 @@ def test_the_time_between_two_plans_follows_the_estimate_of_the_latency():
 def test_an_observation_that_is_not_finite_is_bridged_by_the_model():
     policy = make("ffmpcc", latency=0)
     *_, (env, seen) = flight(policy, 40, forces=lambda truth: 0 * truth.wind + PUSH)
-    found = policy._beliefs.filters["mean"][:, kalman.DISTURBANCE :].copy()
+    found = policy._estimates.filters["mean"][:, motion_filter.DISTURBANCE :].copy()
     seen = env.step({"control": seen["control"]})[0]
     policy.act(seen | {"state": np.full_like(seen["state"], np.nan)})
     np.testing.assert_allclose(policy.solution().states[..., 0, :3], env.truth().states[..., :3], atol=0.01)
-    np.testing.assert_array_equal(policy._beliefs.filters["mean"][:, kalman.DISTURBANCE :], found)
+    np.testing.assert_array_equal(policy._estimates.filters["mean"][:, motion_filter.DISTURBANCE :], found)
 
 
 def test_a_plan_keeps_thrust_to_turn_with_and_heeds_the_observed_limit():
@@ -72,7 +73,7 @@ def test_a_plan_keeps_thrust_to_turn_with_and_heeds_the_observed_limit():
     policy, weight = make("ffmpcc"), 0.6 * GRAVITY
     ((_, seen),) = flight(policy, 1, load_scenario("line_triangle").replace(vehicle=vehicle))
     policy.act(seen | {"thrust_limit": np.array([[16.0, 9.0, 12.0]])})
-    limits = policy._beliefs.drones["thrust_limit"] / policy._beliefs.scales
+    limits = policy._estimates.drones["thrust_limit"] / policy._estimates.scales
     np.testing.assert_allclose(limits, [weight + 0.75 * (16 - weight), 9, 12])
 
 
@@ -93,29 +94,29 @@ def torque(vehicle, thrusts):
 def test_a_torque_from_outside_becomes_rotor_thrusts_that_the_plan_starts_with():
     policy = make("ffmpcc", latency=0)
     *_, (env, seen) = flight(policy, 10)
-    policy._beliefs.hypotheses["mean"][..., rotation.BIAS : rotation.BIAS + 3] = 5.0, -3.0, 1.0
+    policy._estimates.hypotheses["mean"][..., actuation.BIAS : actuation.BIAS + 3] = 5.0, -3.0, 1.0
     policy.act(env.step({"control": seen["control"]})[0])
-    beliefs = policy._beliefs
+    beliefs = policy._estimates
     body, response = beliefs.bodies.view(np.recarray)[0], beliefs.hypotheses["mean"][0, 0]
     rates, more = beliefs.drones["state"][0, 10:], beliefs.drones["thrusts"][0] - beliefs.observed["thrusts"][0]
-    outside = response[rotation.BIAS : rotation.BIAS + 3] - response[rotation.SPIN_DRAG] * rates
+    outside = response[actuation.BIAS : actuation.BIAS + 3] - response[actuation.SPIN_DRAG] * rates
     assert outside[0] > 1
     np.testing.assert_allclose(torque(body, more) / body.inertia, outside)
     # The rotors themselves are believed to give the torque that the gyroscope has shown, and not the model's.
-    nominal, shown = beliefs.nominals.view(np.recarray)[0], response[rotation.PUSH : rotation.PUSH + 3]
+    nominal, shown = beliefs.nominals.view(np.recarray)[0], response[actuation.PUSH : actuation.PUSH + 3]
     np.testing.assert_allclose(torque(nominal, beliefs.observed["thrusts"][0]) / nominal.inertia, shown, atol=1e-9)
 
 
 def test_a_known_force_accelerates_the_mass_that_was_found():
     policy = make("ffmpcc", latency=0.04)
     *_, (env, seen) = flight(policy, 2)
-    seen, beliefs = env.step({"control": seen["control"]})[0], policy._beliefs
-    beliefs.filters["mean"][:, kalman.THRUST_FACTOR] = 0.6
+    seen, beliefs = env.step({"control": seen["control"]})[0], policy._estimates
+    beliefs.filters["mean"][:, motion_filter.THRUST_FACTOR] = 0.6
     unpushed = copy.deepcopy(policy)
     beliefs.filters["force_ahead"] = PUSH
     for each in (policy, unpushed):
         each.act(seen)
-    gained = (beliefs.drones["state"] - unpushed._beliefs.drones["state"])[:, 7:10]
+    gained = (beliefs.drones["state"] - unpushed._estimates.drones["state"])[:, 7:10]
     np.testing.assert_allclose(beliefs.bodies["mass"], Vehicle().mass / 0.6, rtol=0.05)
     np.testing.assert_allclose(gained, 0.04 * PUSH / beliefs.bodies["mass"][:, None], atol=0.002)
 
@@ -123,7 +124,7 @@ def test_a_known_force_accelerates_the_mass_that_was_found():
 @pytest.fixture
 def moving():
     """The records of a drone in fast, turning flight: its state, its filter and its vehicle."""
-    beliefs = make_beliefs(vehicle_records([Vehicle(drag=(0.3, 0.5, 0.8))])[None], 1, 0.02)
+    beliefs = make_estimator_state(vehicle_records([Vehicle(drag=(0.3, 0.5, 0.8))])[None], 1, 0.02)
     drone, filtered, nominal = (
         SimpleNamespace(**{name: records[name][0] for name in records.dtype.names})
         for records in (beliefs.drones, beliefs.filters, beliefs.nominals)
@@ -153,7 +154,7 @@ def test_a_correction_is_the_extended_kalman_filters(moving, samples, period, ga
     attitude = turned(state[3:7]) * Rotation.from_rotvec((seen[10:] - state[10:]) * period / 2)
     error = np.array([0.02, -0.01, 0.015])
     seen[3:7] = sign * wxyz(attitude * Rotation.from_rotvec(error))
-    kalman.correct(drone, filtered, nominal, wxyz(before), np.split(seen, [3, 7, 10]), period)
+    motion_filter.correct(drone, filtered, nominal, wxyz(before), np.split(seen, [3, 7, 10]), period)
 
     attitude = attitude * Rotation.from_rotvec(gain * error)
     assert (attitude.inv() * turned(drone.state[3:7])).magnitude() < 1e-6
@@ -162,8 +163,8 @@ def test_a_correction_is_the_extended_kalman_filters(moving, samples, period, ga
     model, effect = np.eye(14), np.vstack([period**2 / 2 * np.eye(3), period * np.eye(3)])
     model[:3, 3:6], model[:6, 6:] = period * np.eye(3), effect @ np.column_stack([np.eye(3), *slopes])
     mean[:6] = np.r_[state[:3], state[7:10]] + effect @ mean[6:9]
-    covariance = model @ covariance @ model.T + np.diag(kalman.DRIFT**2 * period)
-    noise = np.diag(np.repeat([kalman.POSITION_NOISE, kalman.VELOCITY_NOISE], 3) ** 2)
+    covariance = model @ covariance @ model.T + np.diag(motion_filter.DRIFT**2 * period)
+    noise = np.diag(np.repeat([motion_filter.POSITION_NOISE, motion_filter.VELOCITY_NOISE], 3) ** 2)
     weights = covariance[:, :6] @ np.linalg.inv(covariance[:6, :6] + noise)
     mean += weights @ (np.r_[seen[:3], seen[7:10]] - mean[:6])
     np.testing.assert_allclose(filtered.mean, mean, atol=1e-5)
@@ -174,14 +175,14 @@ def test_a_correction_is_the_extended_kalman_filters(moving, samples, period, ga
 def test_the_vehicle_that_was_found_accelerates_as_the_filters_factors_say(moving):
     drone, filtered, nominal = moving
     given, factors = (turned(drone.state[3:7]), drone.state[7:10], 21.0), np.array([0.8, 1.2, 0.7, 1.5, 0.0])
-    expected, filtered.mean[kalman.THRUST_FACTOR :] = acceleration(nominal, *given, factors), factors
-    kalman.apply_filter(filtered, nominal)
+    expected, filtered.mean[motion_filter.THRUST_FACTOR :] = acceleration(nominal, *given, factors), factors
+    motion_filter.apply_filter(filtered, nominal)
     np.testing.assert_allclose(acceleration(nominal, *given, np.array([1, 1, 1, 1, 0])), expected)
 
 
 def test_a_prediction_follows_the_equations_of_motion_under_each_control_in_turn(moving):
-    (drone, _, body), pull, response = moving, np.array([1.0, -2.0, 0.5]), np.zeros(rotation.SIZE)
-    response[rotation.BIAS : rotation.BIAS + 3], response[rotation.SPIN_DRAG] = (4, -3, 2), 1.5
+    (drone, _, body), pull, response = moving, np.array([1.0, -2.0, 0.5]), np.zeros(actuation.SIZE)
+    response[actuation.BIAS : actuation.BIAS + 3], response[actuation.SPIN_DRAG] = (4, -3, 2), 1.5
     history = np.array([[9.0] * 4, [5, 5.5, 6, 5], [6, 5, 5, 6], [4, 4.5, 5, 4], [0.0] * 4])  # the latest first
 
     def derivative(_, x, command):
@@ -202,6 +203,6 @@ def test_a_prediction_follows_the_equations_of_motion_under_each_control_in_turn
 
 def test_a_prediction_keeps_to_the_rotors_limits(moving):
     drone, _, body = moving
-    history, response = np.full((20, 4), 1e3), np.zeros(rotation.SIZE)
+    history, response = np.full((20, 4), 1e3), np.zeros(actuation.SIZE)
     predict(drone, body, body, Control.ROTORS.value, history, 0.02, 0.3, 0.3, response, None, 0.0, (0.0, 0.0, 0.0))
     np.testing.assert_allclose(drone.thrusts, min(body.max_rotor_thrust, drone.thrust_limit / 4), rtol=0.01)

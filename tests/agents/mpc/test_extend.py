@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import bench, fly, gain_tuning_env, make
-from ffmpcc_agents.benchmark.trials import Entrant
+from ffmpcc_agents.benchmark.trials import PolicyEntry
 from ffmpcc_agents.solvers import SOLVERS
 from ffmpcc_env import InputError, load_scenario, parallel_env, rollout, vector_env
 
@@ -95,7 +95,7 @@ def test_the_command_line_names_a_hook_and_its_gain_in_any_order(cli, mine):
 def test_tune_searches_a_new_weight_and_an_edited_hook_is_another_entrant(mine, make_scenario):
     from ffmpcc_agents.training.search import tune
 
-    tune(Entrant.parse(mine), [make_scenario()], 2, 0, Path("search"), 1, None)
+    tune(PolicyEntry.parse(mine), [make_scenario()], 2, 0, Path("search"), 1, None)
     assert '"speed"' in Path("search/study.journal").read_text()
     assert "speed" in make("ffmpcc", extend=gentle, gains="search/gains.yaml").gains
 
@@ -103,7 +103,7 @@ def test_tune_searches_a_new_weight_and_an_edited_hook_is_another_entrant(mine, 
         problem.add_cost("speed", weight=0.01, residual=2 * problem.velocity)
 
     with pytest.raises(InputError, match="another extend"):
-        tune(Entrant(mine, "ffmpcc", {"extend": other}), [make_scenario()], 2, 0, Path("search"), 1, None)
+        tune(PolicyEntry(mine, "ffmpcc", {"extend": other}), [make_scenario()], 2, 0, Path("search"), 1, None)
 
 
 def test_parameters_are_in_real_newtons_for_each_world_and_drone(make_scenario):
@@ -119,7 +119,7 @@ def test_a_parameter_changes_in_flight_stage_by_stage_and_in_that_policy_alone(m
     policy = make("ffmpcc", extend=limited)
     observations = stepped(policy, parallel_env("line_triangle"), 40)[1]
     twin = copy.deepcopy(policy)
-    monkeypatch.setattr("ffmpcc_agents.mpc.receding.make_solver", None)
+    monkeypatch.setattr("ffmpcc_agents.mpc.runtime.receding.make_solver", None)
     most = np.full((21, 3), 30.0)
     most[15:, 0] = 6
     policy.set_parameter("most_velocity", most, per_stage=True)
@@ -136,7 +136,7 @@ def test_a_hook_is_called_once_and_a_pickle_goes_on_identically(mine):
     calls = []
     stepped(make("ffmpcc", extend=lambda problem: calls.append(gentle(problem))), parallel_env("line_triangle"), 2)
     assert len(calls) == 1
-    policy = Entrant.parse(mine).make()
+    policy = PolicyEntry.parse(mine).make()
     observations = stepped(policy, parallel_env("line_triangle"), 5)[1]
     twin = pickle.loads(pickle.dumps(policy))
     np.testing.assert_equal(policy.act(observations), twin.act(observations))

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.benchmark.paper import published
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.paper import published_table
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.policy.stepping import seen_in, step_with
+from ffmpcc_agents.policy.batch import observe_batch, step_with
 from ffmpcc_agents.solvers import SOLVERS
 from ffmpcc_env import InputError, generate_scenario, load_scenario, parallel_env, vector_env
 from ffmpcc_env.world.world import World
@@ -22,7 +22,7 @@ def nine():
 
 def test_the_nine_scenarios_are_flown_at_least_as_well_as_in_the_paper(nine):
     for name, metrics in nine.items():
-        paper = published()[name]
+        paper = published_table()[name]
         assert (metrics["outcome"], metrics["solver_failures"]) == ("arrived", 0)
         assert metrics["sfte"] <= paper["ffmpcc_sfte"]
         assert metrics["mapde"] <= paper["ffmpcc_mapde"]
@@ -171,9 +171,9 @@ def test_the_estimator_finds_each_vehicles_mass_and_cuts_the_error():
     world.reset(seeds=range(4))
     policy.reset(world.briefings)
     while world.flying.any():
-        seen = seen_in(world)
+        seen = observe_batch(world)
         step_with(world, seen, *policy.decide(seen))
-    np.testing.assert_allclose(policy._beliefs.bodies["mass"], world.bodies["mass"].ravel(), rtol=0.04)
+    np.testing.assert_allclose(policy._estimates.bodies["mass"], world.bodies["mass"].ravel(), rtol=0.04)
     without = fly_many(make("ffmpcc", estimator=False), [scenario] * 4, range(4))
     assert np.mean([world.metrics(i)["mapde"] for i in range(4)]) < 0.85 * np.mean([each["mapde"] for each in without])
 

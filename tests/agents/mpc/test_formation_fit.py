@@ -2,20 +2,22 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from ffmpcc_agents.mpc.contouring_stages import MEMBER
-from ffmpcc_agents.mpc.formation_fit import Heading, formation_target
+from ffmpcc_agents.mpc.formation import Heading, formation_target
+from ffmpcc_agents.mpc.model import MEMBER
 from ffmpcc_env import load_scenario
-from ffmpcc_env.course.atlas import Atlas, make_atlas
-from ffmpcc_env.numerics.layout import MESSAGE
-from ffmpcc_env.world.messages import planned_motion
+from ffmpcc_env.core.schema import MESSAGE
+from ffmpcc_env.course.tables import CourseTables, make_course_tables
+from ffmpcc_env.world.radio.messages import planned_motion
 
 
 def target(course, tau, positions, rule, prior=0.0, ids=None):
     """The subroutines run as plain Python on record arrays."""
-    atlas = Atlas(*(part.view(np.recarray) if part.dtype.names else part for part in make_atlas([course])))
+    courses = CourseTables(
+        *(part.view(np.recarray) if part.dtype.names else part for part in make_course_tables([course]))
+    )
     members = np.zeros(len(positions), MEMBER).view(np.recarray)
     members.id, members.trust = ids or range(len(positions)), 1
-    return formation_target(atlas, 0, tau, members, len(members), positions, rule, prior)
+    return formation_target(courses, 0, tau, members, len(members), positions, rule, prior)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import DronePolicy, make
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.mpc.inferred_plans import lacks_plans, with_inferred_plans
-from ffmpcc_agents.mpc.timetable import Timetables, make_timetables
-from ffmpcc_agents.policy.stepping import seen_in
+from ffmpcc_agents.mpc.additions.inferred_plans import lacks_plans, with_inferred_plans
+from ffmpcc_agents.mpc.additions.speed_profile import Timetables, make_timetables
+from ffmpcc_agents.policy.batch import observe_batch
 from ffmpcc_env import load_scenario, parallel_env, vector_env
-from ffmpcc_env.numerics.layout import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
+from ffmpcc_env.core.schema import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
 from ffmpcc_env.world.world import World
 
 
@@ -21,7 +21,7 @@ def flight(scenarios, planned, **options):
     policy.reset(world.briefings)
     controls, plans = np.zeros((*world.own.shape, 4)), np.zeros((*world.own.shape, PLAN_POINTS, 3))
     while world.flying.any():
-        seen = seen_in(world)
+        seen = observe_batch(world)
         controls.reshape(-1, 4)[seen.rows], plans.reshape(-1, PLAN_POINTS, 3)[seen.rows] = policy.decide(seen)
         world.step(controls, plans, np.array(planned, bool))
         yield world
@@ -84,8 +84,8 @@ def test_exactly_the_missing_plans_are_replaced_and_by_ones_that_start_as_the_se
     timetables = None
     for world in flight([scenario] * 2, [[1, 0, 1], [1, 1, 1]]):
         timetables = timetables or make_timetables(world.briefings)
-        rows, _, inbox, _ = seen_in(world, np.ones(2, bool))
-        inferred = with_inferred_plans(rows, inbox, world.atlas, Timetables(timetables.rows, timetables.spans))
+        rows, _, inbox, _ = observe_batch(world, np.ones(2, bool))
+        inferred = with_inferred_plans(rows, inbox, world.courses, Timetables(timetables.rows, timetables.spans))
         missing = (inbox["id"] == 1) & (inbox["heard"] == 1) & (rows < 3)[:, None]
         np.testing.assert_array_equal((inferred["plan"] != inbox["plan"]).any(axis=(2, 3)), missing)
         assert (lacks_plans(inbox[:3]), lacks_plans(inbox[3:])) == (missing.any(), False)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.mpc.controls import given_at
+from ffmpcc_agents.mpc.estimation.actuation import given_at
 from ffmpcc_env import InputError, Vehicle, load_scenario, parallel_env, vector_env
 
 
@@ -62,8 +62,8 @@ def test_slower_motors_and_more_inertia_than_briefed_are_found():
     env = vector_env([load_scenario("spiral_triangle_line", {"sensing_delay": 0.03}).replace(vehicle=true)])
     policy, briefed = make("ffmpcc"), [dataclasses.replace(env.briefings[0], vehicle=Vehicle())]
     assert flown(env, policy, briefed)[0][0]["sfte"] < 0.05
-    np.testing.assert_allclose(policy._beliefs.bodies["motor_time_constant"], 0.075, rtol=0.2)
-    np.testing.assert_allclose(policy._beliefs.bodies["inertia"], [true.inertia] * 3, rtol=0.15)
+    np.testing.assert_allclose(policy._estimates.bodies["motor_time_constant"], 0.075, rtol=0.2)
+    np.testing.assert_allclose(policy._estimates.bodies["inertia"], [true.inertia] * 3, rtol=0.15)
 
 
 def test_a_slower_rate_loop_than_briefed_is_found():
@@ -71,7 +71,9 @@ def test_a_slower_rate_loop_than_briefed_is_found():
     env = vector_env([scenario], control="rates")
     policy, briefed = make("ffmpcc"), [dataclasses.replace(env.briefings[0], vehicle=Vehicle())]
     assert flown(env, policy, briefed)[0][0]["sfte"] < 0.06
-    np.testing.assert_allclose(policy._beliefs.timings["gains"][:, :2], 0.05 * 17**2, rtol=0.35)  # briefed: 0.05 × 30²
+    np.testing.assert_allclose(
+        policy._estimates.timings["gains"][:, :2], 0.05 * 17**2, rtol=0.35
+    )  # briefed: 0.05 × 30²
 
 
 def test_harsh_conditions_are_flown():

@@ -13,7 +13,7 @@ from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.mpc.obstacles import detour, offsets
 from ffmpcc_agents.mpc.obstacles.offsets import TICK, TICKS
 from ffmpcc_env import Scenario, parallel_env
-from ffmpcc_env.internal import Kind
+from ffmpcc_env.obstacles.solids import Kind
 
 TRUNK = {"type": "cylinder", "position": [40, 0], "radius": 0.5}
 

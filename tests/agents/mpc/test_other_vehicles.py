@@ -9,7 +9,7 @@ import pytest
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_env import load_scenario
-from ffmpcc_env.scenario.presets import PRESETS
+from ffmpcc_env.scenario.conditions import PRESETS
 
 BENCHMARKS = Path(__file__).parents[3] / "benchmarks"
 INDOOR = ("indoor_circuit", "indoor_figure_eight", "indoor_spiral")

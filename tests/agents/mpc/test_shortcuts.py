@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from ffmpcc_agents.mpc import kalman, response
-from ffmpcc_agents.mpc.covariance import measure
-from ffmpcc_agents.mpc.lookups import cos_sin, progress_near
-from ffmpcc_agents.policy.batch import Seen
+from ffmpcc_agents.mpc.estimation import identification, motion_filter
+from ffmpcc_agents.mpc.estimation.covariance import measure
+from ffmpcc_agents.mpc.runtime.trigonometry import cos_sin, progress_near
+from ffmpcc_agents.policy.observations import ObservationBatch
 from ffmpcc_env import load_scenario
-from ffmpcc_env.internal import MESSAGE, OBSTACLE, OWN, make_atlas
+from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION
+from ffmpcc_env.course.tables import make_course_tables
+from ffmpcc_env.obstacles.solids import OBSTACLE
 
 
 def covariance_of(random, size):
@@ -34,10 +36,10 @@ def test_three_measurements_one_by_one_are_kalmans_joint_update(first):
 
 def test_the_response_filter_spreads_its_covariance_by_the_linearised_model():
     random = np.random.default_rng(0)
-    covariance, model = covariance_of(random, response.SIZE), np.eye(response.SIZE)
-    model[:6] = random.normal(size=(6, response.SIZE))
+    covariance, model = covariance_of(random, identification.SIZE), np.eye(identification.SIZE)
+    model[:6] = random.normal(size=(6, identification.SIZE))
     expected = model @ covariance @ model.T
-    response._spread(covariance, model[:6].T)
+    identification._spread(covariance, model[:6].T)
     np.testing.assert_allclose(covariance, expected, atol=1e-10)
 
 
@@ -50,8 +52,8 @@ def test_the_motion_filter_spreads_its_covariance_as_under_a_constant_accelerati
         period**2 / 2 * acceleration,
         period * acceleration,
     )
-    expected = model @ covariance @ model.T + np.diag(kalman.DRIFT**2 * period)
-    kalman._spread(covariance, sensitivities, period)
+    expected = model @ covariance @ model.T + np.diag(motion_filter.DRIFT**2 * period)
+    motion_filter._spread(covariance, sensitivities, period)
     np.testing.assert_allclose(covariance, expected, atol=1e-10)
 
 
@@ -62,17 +64,19 @@ def test_the_table_of_the_circle_gives_the_cosine_and_the_sine():
 
 def test_the_progress_at_a_tau_is_found_from_near_and_from_far():
     course, random = load_scenario("sine_triangle_line").course, np.random.default_rng(0)
-    atlas = make_atlas([course])
-    lane = atlas.lanes.view(np.recarray)[0, 1]
+    courses = make_course_tables([course])
+    lane = courses.lanes.view(np.recarray)[0, 1]
     for tau in [-1, 0, course.length, course.length + 1, *random.uniform(0, course.length, 50)]:
         progress = course.progress(1, tau)
         for near in (progress, progress + 0.3, progress - 40, np.nan):
-            assert progress_near(atlas.knots, lane, tau, near) == pytest.approx(progress, rel=0, abs=1e-9)
+            assert progress_near(courses.knots, lane, tau, near) == pytest.approx(progress, rel=0, abs=1e-9)
 
 
 @pytest.mark.parametrize("chosen", [slice(1, 4, 2), [1, 3], np.array([False, True, False, True])])
 def test_rows_are_taken_by_a_slice_by_indices_or_by_a_mask(chosen):
-    seen = Seen(np.arange(4) + 10, np.zeros(4, OWN), np.zeros((4, 2), MESSAGE), np.zeros((4, 0), OBSTACLE))
+    seen = ObservationBatch(
+        np.arange(4) + 10, np.zeros(4, OWN_OBSERVATION), np.zeros((4, 2), MESSAGE), np.zeros((4, 0), OBSTACLE)
+    )
     seen.own["time"], seen.inbox["age"] = np.arange(4), np.arange(8).reshape(4, 2)
     rows, own, inbox, obstacles = seen.take(chosen)
     assert (rows.tolist(), own["time"].tolist(), inbox["age"].tolist()) == ([11, 13], [1, 3], [[2, 3], [6, 7]])

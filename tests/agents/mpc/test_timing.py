@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from ffmpcc_agents import make
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_env import InputError, parallel_env, vector_env
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.benchmark.paper import published
-from ffmpcc_agents.benchmark.planning import PAPER_SCENARIOS
+from ffmpcc_agents.benchmark.paper import published_table
+from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.mpc.gains import CONTOURING_GAINS
 from ffmpcc_env import load_scenario
@@ -51,7 +51,7 @@ def test_the_formation_term_alone_cuts_the_errors_as_in_the_paper(name):
 def test_the_papers_controller_meets_table_one():
     flights = fly_many(make("ffmpcc_paper"), [load_scenario(name) for name in PAPER_SCENARIOS], [0] * 9)
     for name, metrics in zip(PAPER_SCENARIOS, flights, strict=True):
-        paper = published()[name]
+        paper = published_table()[name]
         assert metrics["outcome"] == "arrived"
         assert metrics["sfte"] <= paper["ffmpcc_sfte"]
         assert metrics["mapde"] <= paper["ffmpcc_mapde"]

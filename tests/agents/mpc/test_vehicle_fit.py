@@ -8,10 +8,10 @@ import pytest
 
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.mpc.estimator import scaled_vehicles
-from ffmpcc_agents.mpc.speed_profile import speed_profile
-from ffmpcc_agents.mpc.thrust_floor import drag_can_cancel_thrust
-from ffmpcc_agents.mpc.turning import body_rate_factor
+from ffmpcc_agents.mpc.additions.body_rate_scaling import body_rate_factor
+from ffmpcc_agents.mpc.additions.speed_profile import speed_profile
+from ffmpcc_agents.mpc.additions.thrust_floor import drag_can_cancel_thrust
+from ffmpcc_agents.mpc.estimation.estimator import scaled_vehicles
 from ffmpcc_env import Scenario, Vehicle, generate_scenario, load_scenario, parallel_env
 from ffmpcc_env.vehicle.parameters import vehicle_records
 

@@ -4,14 +4,13 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ffmpcc_agents.mpc.contouring_problem import contouring_problem
-from ffmpcc_agents.mpc.layout import CONTOURING_STAGE
+from ffmpcc_agents.mpc.additions.problem import FULL_STAGE, full_problem
 from ffmpcc_agents.solvers.interface import Batch
 from ffmpcc_agents.solvers.problem import Limit, Problem, Square
 from ffmpcc_agents.solvers.simd.solver import SimdSolver
-from ffmpcc_agents.solvers.soft import SoftSolver, softened
+from ffmpcc_agents.solvers.soft import SoftSolver, with_soft_limits
 
-FLIGHT = contouring_problem()
+FLIGHT = full_problem()
 
 
 def everything(problem):
@@ -83,7 +82,7 @@ def test_gradients_match_central_differences_on_problems_from_flights_with_activ
     batch = recorded(slice(60))
     seeds, solved = random_seeds(batch), copied(batch)
     gradient, failed = tight.solve(solved).pull_back(*seeds)
-    limits, planned = solved.parameters.view(CONTOURING_STAGE)[:, 1:, 0], solved.states[:, 1:]
+    limits, planned = solved.parameters.view(FULL_STAGE)[:, 1:, 0], solved.states[:, 1:]
     for margin in (
         limits["max_collective_thrust"] - planned[..., 13:17].sum(axis=-1),
         limits["max_progress_speed"] - planned[..., 18],
@@ -107,7 +106,9 @@ def test_a_cost_and_curved_soft_limits_of_ones_own_have_gradients():
     following = x + 0.25 * ca.vertcat(x[2:], u - given[0] * ca.sin(x[2:]))
     squares = [Square(1.0, x[:2] - goal), Square(0.1, u), Square(given[1], ca.tanh(x[0] * x[3]))]
     plain = Problem(8, x, u, goal, given, following, squares, ca.SX(0), [Limit(-3.0, u, 3.0)], 0.5)
-    problem = softened(plain, [Limit(None, ca.sumsqr(x[2:]), given[2] ** 2), Limit(None, ca.dot(x[2:], u), 2.5)])
+    problem = with_soft_limits(
+        plain, [Limit(None, ca.sumsqr(x[2:]), given[2] ** 2), Limit(None, ca.dot(x[2:], u), 2.5)]
+    )
     solver = SoftSolver(SimdSolver(problem, 1e-9, gradient_by=everything(plain)), problem)
     batch = Batch(np.zeros((2, 9, 4)), np.zeros((2, 8, 2)), np.tile([6.0, 3], (2, 9, 1)), np.tile([0.3, 2, 2], (2, 1)))
     batch.states[1, :, 2:] = 2.5  # so fast that the limit cannot be kept

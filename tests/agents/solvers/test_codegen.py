@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents.solvers.simd.codegen import ROWS, Block, Library, Memory, compile_kernels
-from ffmpcc_agents.solvers.simd.program import aligned_zeros
+from ffmpcc_agents.solvers.simd.solver import aligned_zeros
 
 
 def run(blocks, memory, stage_values, width, number="double"):

@@ -15,9 +15,9 @@ import pytest
 from ffmpcc_agents import SolverUnavailable
 from ffmpcc_agents.solvers import cache
 from ffmpcc_agents.solvers.acados import installation
-from ffmpcc_agents.solvers.acados.building import signature_flags
+from ffmpcc_agents.solvers.acados.solver import signature_flags
 from ffmpcc_agents.solvers.cache import cached_build
-from ffmpcc_env.internal import cache_entry, locked
+from ffmpcc_env.files.cache import cache_entry, locked
 
 
 @pytest.fixture

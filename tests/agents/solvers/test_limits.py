@@ -9,7 +9,7 @@ import pytest
 from ffmpcc_agents.solvers import SOLVERS, make_solver
 from ffmpcc_agents.solvers.interface import Batch
 from ffmpcc_agents.solvers.problem import Limit, Problem, Square
-from ffmpcc_agents.solvers.soft import SoftSolver, softened
+from ffmpcc_agents.solvers.soft import SoftSolver, with_soft_limits
 
 STAGES, STEP, GOAL = 8, 0.25, np.array([6.0, 3.0])
 x, u, goal, top = ca.SX.sym("x", 4), ca.SX.sym("u", 2), ca.SX.sym("goal", 2), ca.SX.sym("top")
@@ -26,7 +26,7 @@ FREE = Problem(
     3.0,
 )
 SPEED, POWER = Limit(None, ca.sumsqr(x[2:]), top**2), Limit(-1.0, ca.dot(x[2:], u), 2.5)
-HARD, SOFT = dataclasses.replace(FREE, limits=[*FREE.limits, SPEED, POWER]), softened(FREE, [SPEED, POWER])
+HARD, SOFT = dataclasses.replace(FREE, limits=[*FREE.limits, SPEED, POWER]), with_soft_limits(FREE, [SPEED, POWER])
 
 
 def start(speed=0.0, stages=STAGES):
@@ -68,7 +68,7 @@ def test_limits_that_are_curved_or_mixed_give_the_optimum_of_ipopt(name, soft, o
 @pytest.mark.parametrize("name", SOLVERS)
 def test_from_outside_a_hard_limit_is_infeasible_and_a_soft_one_is_regained(name):
     assert make_solver(name, HARD).solve(start(speed=5)).status.all()
-    problem = softened(FREE, [SPEED])
+    problem = with_soft_limits(FREE, [SPEED])
     batch = iterated(SoftSolver(make_solver(name, problem), problem), start(speed=5))
     fastest_braking = np.maximum(5 - 3 * 2**0.5 * STEP * np.arange(STAGES + 1), 2)
     np.testing.assert_allclose(np.linalg.norm(batch.states[0, :, 2:], axis=1)[:5], fastest_braking[:5], atol=0.01)
@@ -77,7 +77,7 @@ def test_from_outside_a_hard_limit_is_infeasible_and_a_soft_one_is_regained(name
 def test_the_units_of_a_soft_limit_make_no_difference():
     found = []
     for factor in (1e-6, 1e6):
-        problem = softened(FREE, [Limit(None, factor * SPEED.value, factor * SPEED.high)])
+        problem = with_soft_limits(FREE, [Limit(None, factor * SPEED.value, factor * SPEED.high)])
         found.append(iterated(SoftSolver(make_solver("casadi", problem), problem), start(speed=5)).states)
     np.testing.assert_allclose(*found, atol=1e-6)
 
@@ -85,7 +85,7 @@ def test_the_units_of_a_soft_limit_make_no_difference():
 def test_simd_compiles_nothing_for_another_number_of_stages(monkeypatch):
     assert dataclasses.replace(HARD, stages=31).fingerprint == HARD.fingerprint
     make_solver("simd", HARD).solve(start())
-    monkeypatch.setattr("ffmpcc_agents.solvers.simd.program.compile_kernels", None)
+    monkeypatch.setattr("ffmpcc_agents.solvers.simd.solver.compile_kernels", None)
     stages = 31
     problem, ours, theirs = dataclasses.replace(HARD, stages=stages), start(stages=stages), start(stages=stages)
     for name, batch in (("simd", ours), ("casadi", theirs)):

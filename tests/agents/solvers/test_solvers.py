@@ -4,15 +4,14 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ffmpcc_agents.mpc.contouring_problem import contouring_problem
-from ffmpcc_agents.mpc.layout import CONTOURING_CONSTANTS, CONTOURING_STAGE
+from ffmpcc_agents.mpc.additions.problem import FULL_CONSTANTS, FULL_STAGE, full_problem
 from ffmpcc_agents.solvers import SOLVERS, make_solver
 from ffmpcc_agents.solvers.interface import Batch, Status
 from ffmpcc_agents.solvers.problem import Limit, Square
 from ffmpcc_agents.solvers.simd.solver import SimdSolver
-from ffmpcc_env.internal import in_parallel
+from ffmpcc_env.core.threads import run_in_parallel
 
-PROBLEM = contouring_problem()
+PROBLEM = full_problem()
 
 
 def solved(name, batch, tolerance=1e-9, problem=PROBLEM):
@@ -27,13 +26,13 @@ def test_simd_agrees_with_acados_on_problems_from_flights(recorded):
     assert both.sum() >= 1100
     np.testing.assert_allclose(ours.states[both], theirs.states[both], atol=1e-4)
     np.testing.assert_allclose(ours.inputs[both], theirs.inputs[both], atol=2e-3)
-    stages, planned = ours.parameters.view(CONTOURING_STAGE)[:, 1:, 0], ours.states[:, 1:]
+    stages, planned = ours.parameters.view(FULL_STAGE)[:, 1:, 0], ours.states[:, 1:]
     margins = {
         "collective": stages["max_collective_thrust"] - planned[..., 13:17].sum(axis=-1),
         "rotor": planned[..., 13:17] - 0.5,
         "rates": stages["max_rates"] - np.abs(planned[..., 10:13]),
         "speed": stages["max_progress_speed"] - planned[..., 18],
-        "progress acceleration": ours.constants.view(CONTOURING_CONSTANTS)["max_progress_acceleration"]
+        "progress acceleration": ours.constants.view(FULL_CONSTANTS)["max_progress_acceleration"]
         - np.abs(ours.inputs[..., 0]),
     }
     for name, margin in margins.items():
@@ -112,7 +111,7 @@ def test_an_answer_does_not_depend_on_its_company_or_its_thread(recorded, single
     solver, order = SimdSolver(PROBLEM, 1e-3, single=single), np.random.default_rng(0).permutation(61)
     together, shuffled, alone = recorded(slice(61)), recorded(order), recorded([17])
     assert not solver.solve(together).status.any()
-    in_parallel(lambda rows: solver.solve(Batch(*(array[rows] for array in shuffled))), 61, threads=3, group=5)
+    run_in_parallel(lambda rows: solver.solve(Batch(*(array[rows] for array in shuffled))), 61, threads=3, group=5)
     solver.solve(alone)  # in floats, by a narrower program
     np.testing.assert_array_equal(shuffled.states, together.states[order])
     np.testing.assert_array_equal(alone.states[0], together.states[17])
@@ -132,7 +131,7 @@ def test_a_thread_that_has_finished_helps_another_and_changes_no_answer(recorded
     for edge in (24, 600, 1180):
         batch, parts = recorded(), (slice(edge), slice(edge, None))
         shares = [Batch(*(array[rows] for array in batch)) for rows in parts]
-        found = in_parallel(lambda part, shares=shares: solver.solve(shares[part.start]).iterations.copy(), 2, 2, 1)
+        found = run_in_parallel(lambda part, shares=shares: solver.solve(shares[part.start]).iterations.copy(), 2, 2, 1)
         np.testing.assert_array_equal(np.concatenate(found), expected)
         np.testing.assert_array_equal(batch.states, alone.states)
 
@@ -141,7 +140,7 @@ def test_floats_are_as_near_to_the_exact_answer_as_doubles_even_far_from_the_ori
     exact, errors = solved("simd", recorded()), []
     for single in (False, True):
         batch = recorded()
-        stages = batch.parameters.view(CONTOURING_STAGE)[..., 0]
+        stages = batch.parameters.view(FULL_STAGE)[..., 0]
         for places in (batch.states, stages["point"], stages["target"]):
             places[..., 0] += 1e5
         stages["clear_offsets"] += 1e5 * stages["clear_normals"][..., ::3]
@@ -154,7 +153,7 @@ def test_floats_are_as_near_to_the_exact_answer_as_doubles_even_far_from_the_ori
 def test_what_floats_cannot_solve_is_solved_in_doubles(recorded):
     def with_a_huge_gain():
         batch = recorded(slice(9))
-        batch.constants.view(CONTOURING_CONSTANTS)["gains"][::2, 0, :3] *= 1e5
+        batch.constants.view(FULL_CONSTANTS)["gains"][::2, 0, :3] *= 1e5
         return batch
 
     floats, doubles, solver = with_a_huge_gain(), with_a_huge_gain(), SimdSolver(PROBLEM, 1e-3, single=True)

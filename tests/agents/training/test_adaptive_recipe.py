@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import make
-from ffmpcc_agents.learned.adaptive.policy import SHAPE
+from ffmpcc_agents.learned.adaptive.policy import MAP_SHAPE
 from ffmpcc_agents.learned.adaptive.settings import OUTPUTS
-from ffmpcc_agents.training import adaptive, training
+from ffmpcc_agents.training import adaptive, loop
 from ffmpcc_env import load_scenario
 
 PROGRESS = OUTPUTS.index("progress")
@@ -18,7 +18,7 @@ def short(seed, index, conditions, area=None):
 
 
 def pairs(linear_map, count):
-    twins, found = adaptive.Twins([short(0, index, "harsh", 20) for index in range(6)], 2, 1), []
+    twins, found = adaptive.AntitheticPairs([short(0, index, "harsh", 20) for index in range(6)], 2, 1), []
     twins.start(linear_map, np.random.default_rng(0))
     while len(found) < count:
         found += twins.step(linear_map)
@@ -26,18 +26,18 @@ def pairs(linear_map, count):
 
 
 def test_twins_differ_by_their_maps_alone(monkeypatch):
-    monkeypatch.setattr(adaptive, "SPREAD", np.zeros(SHAPE))
-    found = pairs(np.zeros(SHAPE), 4)
+    monkeypatch.setattr(adaptive, "SPREAD", np.zeros(MAP_SHAPE))
+    found = pairs(np.zeros(MAP_SHAPE), 4)
     assert [each.difference for each in found] == [0.0] * 4
     assert len({each.flights[0]["cost"] for each in found}) == 4
 
 
 def test_a_dawdling_map_learns_to_hurry(monkeypatch):
-    spread = np.zeros(SHAPE)
+    spread = np.zeros(MAP_SHAPE)
     spread[-1, PROGRESS] = 0.3
     monkeypatch.setattr(adaptive, "SPREAD", spread)
-    monkeypatch.setattr(adaptive, "course", short)
-    learner = adaptive.TwinLearner(training.Run(seed=0, steps=1, scenarios=2, threads=1))
+    monkeypatch.setattr(adaptive, "training_scenario", short)
+    learner = adaptive.EvolutionStrategyLearner(loop.Run(seed=0, steps=1, scenarios=2, threads=1))
     learner.module.map.data[-1, PROGRESS] = -0.7
     learner.start(0)
     rounds = [learner.update(0.0) for _ in range(8)]
@@ -54,7 +54,7 @@ def test_a_near_miss_costs_more_than_a_wide_berth_and_less_than_a_hit():
 
 
 def test_it_resumes_and_its_file_flies_the_map_that_it_learned(monkeypatch, tmp_path):
-    monkeypatch.setattr(adaptive, "course", short)
+    monkeypatch.setattr(adaptive, "training_scenario", short)
     maps = []
 
     def note(learner, state):
@@ -63,8 +63,8 @@ def test_it_resumes_and_its_file_flies_the_map_that_it_learned(monkeypatch, tmp_
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        training.train("adaptive", tmp_path, steps=2100, scenarios=2, threads=1, on_update=note)
-    training.train("adaptive", tmp_path, steps=2100, scenarios=2, threads=1, on_update=note)
+        loop.train("adaptive", tmp_path, steps=2100, scenarios=2, threads=1, on_update=note)
+    loop.train("adaptive", tmp_path, steps=2100, scenarios=2, threads=1, on_update=note)
     assert len(maps) == 7
     assert maps[4].any()
     assert (maps[5] == maps[4]).all()  # no flight ends in the first round after a start
@@ -72,5 +72,5 @@ def test_it_resumes_and_its_file_flies_the_map_that_it_learned(monkeypatch, tmp_
 
 
 def test_no_two_seeds_share_a_course_and_none_is_kept_for_testing():
-    names = {adaptive.course(seed, index, "paper").name for seed in (0, 1) for index in (0, 1)}
+    names = {adaptive.training_scenario(seed, index, "paper").name for seed in (0, 1) for index in (0, 1)}
     assert names == {"medium_1000000", "hard_1000001", "medium_2000000", "hard_2000001"}

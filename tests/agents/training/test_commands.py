@@ -5,11 +5,11 @@ import distributed
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.learned.network import Network
+from ffmpcc_agents.learned.network import Actor
 from ffmpcc_agents.mpc.gains import load_gains
-from ffmpcc_agents.training import search, training
+from ffmpcc_agents.training import loop, search
 from ffmpcc_env import save_scenario
-from ffmpcc_env.files.archive import load_archive
+from ffmpcc_env.files.storage import load_archive
 
 
 def test_tuning_resumes_to_the_same_gains_and_they_fly_at_their_cost(cli, make_scenario):
@@ -44,7 +44,7 @@ def test_the_front_holds_the_points_that_none_beats():
 @pytest.mark.parametrize(("task", "steps"), [("tuner", 864), ("controller", 432)])
 def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatch, task, steps):
     arguments = ("train", task, "--scenarios", 2, "--steps", steps, "--threads", 1)
-    saved, save = [], training.save_checkpoint
+    saved, save = [], loop.save_checkpoint
 
     def stop_once(checkpoint, path):
         save(checkpoint, path)
@@ -52,8 +52,8 @@ def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatc
         if len(saved) == 1:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(training, "CHECKPOINT_PERIOD", 0)
-    monkeypatch.setattr(training, "save_checkpoint", stop_once)
+    monkeypatch.setattr(loop, "CHECKPOINT_PERIOD", 0)
+    monkeypatch.setattr(loop, "save_checkpoint", stop_once)
     assert cli(*arguments)[0] == 130
     folder = Path("results", task)
     stopped = load_archive(folder / "checkpoint.npz", "checkpoint", 1)[1]
@@ -63,7 +63,7 @@ def test_training_resumes_from_its_checkpoint_and_gives_a_policy(cli, monkeypatc
     counts = [max(values for name, values in each.items() if name.endswith(".step")) for each in (stopped, ended)]
     assert counts[1] == 3 * counts[0]  # the optimiser went on from where it was
     assert (
-        Network.load(folder / "policy.npz").about["command"]
+        Actor.load(folder / "policy.npz").about["command"]
         == f"ffmpcc train {task} --seed 0 --steps {steps} --scenarios 2 --threads 1"
     )
     assert any(b"train/value_loss" in path.read_bytes() for path in folder.glob("tensorboard/events*"))

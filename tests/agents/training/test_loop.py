@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from ffmpcc_agents.learned.perceptron import Weights
-from ffmpcc_agents.training import training
-from ffmpcc_agents.training.curves import smoothed
-from ffmpcc_agents.training.learner import Recipe, Round, as_arrays, perceptron
+from ffmpcc_agents.learned.network import NetworkSet
+from ffmpcc_agents.training import loop
+from ffmpcc_agents.training.learner import Recipe, UpdateResult, make_torch_mlp, to_numpy_mlp
+from ffmpcc_agents.training.loop import smoothed
 from ffmpcc_agents.training.recipes import RECIPES
 from ffmpcc_env import InputError
-from ffmpcc_env.files.archive import load_archive
+from ffmpcc_env.files.storage import load_archive
 
 
 class Toy:
@@ -19,7 +19,7 @@ class Toy:
     mishap = None  # is called in the middle of an update
 
     def __init__(self, run):
-        self.module = perceptron([2, 3, 1])
+        self.module = make_torch_mlp([2, 3, 1])
         self.optimiser = torch.optim.Adam(self.module.parameters())
 
     def start(self, steps):
@@ -32,20 +32,20 @@ class Toy:
         self.optimiser.step()
         if self.mishap:
             self.mishap()
-        return Round(10, [{"cost": self.updates}])
+        return UpdateResult(10, [{"cost": self.updates}])
 
     def save(self, path, origin):
-        Weights({"net": as_arrays(self.module)}, {"task": "toy", **origin}).save(path, overwrite=True)
+        NetworkSet({"net": to_numpy_mlp(self.module)}, {"task": "toy", **origin}).save(path, overwrite=True)
 
 
 @pytest.fixture(autouse=True)
 def toy(monkeypatch):
     monkeypatch.setitem(RECIPES, "toy", Recipe(Toy, steps=200, quick_steps=30, scenarios=1, curves=("cost",)))
-    monkeypatch.setattr(training, "save_figure", lambda *_, **__: None)
+    monkeypatch.setattr(loop, "save_figure", lambda *_, **__: None)
 
 
 def stored(folder):
-    return Weights.load(f"{folder}/policy.npz", {"toy": {"net": (2, 1)}})
+    return NetworkSet.load(f"{folder}/policy.npz", {"toy": {"net": (2, 1)}})
 
 
 def test_ctrl_c_in_the_middle_of_an_update_keeps_the_one_before_and_resumes_to_the_same_weights(cli, monkeypatch):
@@ -65,7 +65,7 @@ def test_ctrl_c_in_the_middle_of_an_update_keeps_the_one_before_and_resumes_to_t
 def test_a_training_that_diverges_says_so_and_keeps_its_last_sound_weights(tmp_path, monkeypatch):
     monkeypatch.setattr(Toy, "mishap", lambda self: self.updates == 3 and self.module[0].bias.data.fill_(np.nan))
     with pytest.raises(InputError, match="diverged: after 30 steps"):
-        training.train("toy", tmp_path)
+        loop.train("toy", tmp_path)
     header, arrays = load_archive(tmp_path / "checkpoint.npz", "checkpoint", 1)
     assert (header["state"]["steps"], all(np.isfinite(each).all() for each in arrays.values())) == (20, True)
 
@@ -79,10 +79,10 @@ def test_checkpoints_go_by_time_and_the_callbacks_time_is_not_counted(tmp_path, 
     class Clock:
         perf_counter, process_time = (lambda: now[0]), (lambda: 2 * now[0])
 
-    monkeypatch.setattr(training, "time", Clock)
+    monkeypatch.setattr(loop, "time", Clock)
     monkeypatch.setattr(Toy, "mishap", lambda self: wait(1.5))
-    monkeypatch.setattr(training, "save_checkpoint", lambda kept, path: saved.append(kept.state["steps"]))
-    origin = training.train(
+    monkeypatch.setattr(loop, "save_checkpoint", lambda kept, path: saved.append(kept.state["steps"]))
+    origin = loop.train(
         "toy", tmp_path, threads=1, on_update=lambda learner, state: (seen.append(state["steps"]), wait(100))
     )
     assert (saved, seen) == ([70, 140, 200], list(range(10, 201, 10)))
@@ -92,8 +92,8 @@ def test_checkpoints_go_by_time_and_the_callbacks_time_is_not_counted(tmp_path, 
 
 
 def test_short_rounds_are_merged_and_no_flight_is_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "MOST_POINTS", 3)
-    training.train("toy", tmp_path)
+    monkeypatch.setattr(loop, "MOST_POINTS", 3)
+    loop.train("toy", tmp_path)
     curve = csv.DictReader((tmp_path / "curve.csv").read_text().splitlines())
     points = [(int(point["steps"]), int(point["flights"]), float(point["cost"])) for point in curve]
     assert points == [(70, 7, 4), (140, 7, 11), (200, 6, 17.5)]

@@ -7,14 +7,14 @@ import pytest
 import torch
 
 from ffmpcc_agents import fly, make
+from ffmpcc_agents.learned.network import NetworkSet
 from ffmpcc_agents.learned.neural.networks import OWN, run_networks
-from ffmpcc_agents.learned.perceptron import Weights
-from ffmpcc_agents.training import training
-from ffmpcc_agents.training.neural.courses import draw_scenario, draw_scenarios
-from ffmpcc_agents.training.neural.flying import Group, fly_on
+from ffmpcc_agents.training import loop
 from ffmpcc_agents.training.neural.losses import ERROR_UNIT, MARGIN, _team_errors, flight_loss, plan_loss
 from ffmpcc_agents.training.neural.networks import Networks
 from ffmpcc_agents.training.neural.replay import THREAT, replay
+from ffmpcc_agents.training.neural.rollout import Group, fly_on
+from ffmpcc_agents.training.neural.scenarios import draw_scenario, draw_scenarios
 from ffmpcc_env import load_scenario
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -39,7 +39,7 @@ def networks():
 
 
 def group(networks, scenario, steps):
-    flown = Group([scenario], 1, Weights(networks.arrays(), {}), 0)
+    flown = Group([scenario], 1, NetworkSet(networks.arrays(), {}), 0)
     fly_on([flown], steps)
     return flown
 
@@ -76,7 +76,7 @@ def test_the_gradient_is_the_environments_own_by_finite_differences(networks, ma
     start = group(networks, make_scenario(path=path, vehicle=vehicle, obstacles=[trunk]), 75)
 
     def figures():
-        (flown := copy.deepcopy(start)).policy.weights = Weights(networks.arrays(), {})
+        (flown := copy.deepcopy(start)).policy.weights = NetworkSet(networks.arrays(), {})
         result = replay(networks, fly_on([flown], 25)[0])
         assert result.threats[-1, THREAT["time"]] > 0
         offsets = result.own[..., OWN["offset"]].mean((0, 1))
@@ -125,15 +125,15 @@ def test_its_scenarios_repeat_and_hold_every_vehicle_and_condition():
 
 
 def test_it_learns_to_set_off_from_nothing_and_resumes(cli, monkeypatch, make_scenario):
-    arguments, save = ("train", "neural", "--scenarios", 2, "--steps", 15_000, "--threads", 1), training.save_checkpoint
+    arguments, save = ("train", "neural", "--scenarios", 2, "--steps", 15_000, "--threads", 1), loop.save_checkpoint
 
     def stop(checkpoint, path):
         save(checkpoint, path)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(training, "CHECKPOINT_PERIOD", 0)
-        patch.setattr(training, "save_checkpoint", stop)
+        patch.setattr(loop, "CHECKPOINT_PERIOD", 0)
+        patch.setattr(loop, "save_checkpoint", stop)
         assert cli(*arguments)[0] == 130
     assert cli(*arguments)[0] == 0
     flight = fly("results/neural/policy.npz", make_scenario(rules={"time_limit": 2}))

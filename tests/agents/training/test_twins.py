@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, gain_tuning_env, make
-from ffmpcc_agents.training.twins import TwinVecEnv, twin_learner
+from ffmpcc_agents.training.ppo import AntitheticVecEnv, antithetic_ppo
 
 PROGRESS = 3  # its place among the gains
 
@@ -29,7 +29,7 @@ def returns(env, actions):
 
 
 def test_twins_that_act_alike_earn_nothing(pair):
-    total, infos = returns(TwinVecEnv(pair), np.full((6, 7), 0.2))
+    total, infos = returns(AntitheticVecEnv(pair), np.full((6, 7), 0.2))
     np.testing.assert_array_equal(total, 0)
     assert infos[0]["metrics"] == infos[3]["metrics"]
 
@@ -37,7 +37,7 @@ def test_twins_that_act_alike_earn_nothing(pair):
 def test_the_return_is_half_of_what_a_twin_saves_in_cost(pair, scenario):
     actions = np.zeros((6, 7))
     actions[:3, PROGRESS], actions[3:, PROGRESS] = 0.1, -0.1
-    total, infos = returns(TwinVecEnv(pair), actions)
+    total, infos = returns(AntitheticVecEnv(pair), actions)
 
     def cost(exponent):
         gains = {"progress": make("ffmpcc").gains["progress"] * 10**exponent}
@@ -49,7 +49,7 @@ def test_the_return_is_half_of_what_a_twin_saves_in_cost(pair, scenario):
 
 
 def test_a_team_explores_together_and_its_twin_the_opposite_way(pair):
-    model = twin_learner(pair, n_steps=2, batch_size=12, seed=0)
+    model = antithetic_ppo(pair, n_steps=2, batch_size=12, seed=0)
     observations = model.get_env().reset()
     noise = model.policy.get_distribution(model.policy.obs_to_tensor(observations)[0])
     noise = (noise.sample() - noise.mode()).detach().numpy()

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, load_scenario, parallel_env
-from ffmpcc_env.course.hazards import closest_pass, hazards
-from ffmpcc_env.course.shapes import SHAPES, named_shape, pair_distances
+from ffmpcc_env.course.formation import SHAPES, named_shape, pair_distances
+from ffmpcc_env.course.validation import closest_approach, course_diagnostics
 
 
 @pytest.mark.parametrize(("path", "length"), [("line", 60.0), ("spiral", 62.93), ("sine", 195.19)])
@@ -68,7 +68,7 @@ def test_assigned_slots_keep_lanes_apart(make_scenario, seed):
         for at, shape in enumerate(shapes)
     ]
     course = make_scenario(formation={"keyframes": frames, "assign": True}).course
-    assert closest_pass(course, between_keyframes=True)[0] >= 2**0.5 - 1e-9
+    assert closest_approach(course, between_keyframes=True)[0] >= 2**0.5 - 1e-9
 
 
 def test_a_fixed_heading_does_not_turn_the_shape(make_scenario):
@@ -118,7 +118,7 @@ def test_smoothing_recovers_a_noisy_circle(make_scenario, closed):
 
 
 def messages(scenario):
-    return " ".join(hazard.message for hazard in hazards(scenario.course, 0.4))
+    return " ".join(diagnostic.message for diagnostic in course_diagnostics(scenario.course, 0.4))
 
 
 def test_hazards_are_found_where_they_are():

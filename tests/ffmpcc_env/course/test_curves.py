@@ -8,7 +8,7 @@ import yaml
 
 from ffmpcc_agents import fly
 from ffmpcc_env import InputError, load_scenario, parallel_env
-from ffmpcc_env.course.hazards import hazards
+from ffmpcc_env.course.validation import course_diagnostics
 
 ALONE = {"keyframes": [{"offsets": [[0, 0, 0]]}]}
 # A race track with two gates one above the other.
@@ -41,7 +41,7 @@ def uneven_points(seed):
 
 
 def messages(scenario):
-    return " ".join(hazard.message for hazard in hazards(scenario.course, 0.4))
+    return " ".join(diagnostic.message for diagnostic in course_diagnostics(scenario.course, 0.4))
 
 
 def followed(scenario, message):
@@ -170,7 +170,7 @@ def test_the_advice_of_a_refusal_lifts_it(through, points, advice):
     scenario = through(points, {"keyframes": [{"shape": "triangle", "size": 3}]})
     message = refusal(scenario)
     assert re.search(advice, message)
-    assert not any(hazard.fatal for hazard in hazards(followed(scenario, message).course, 0.4))
+    assert not any(diagnostic.fatal for diagnostic in course_diagnostics(followed(scenario, message).course, 0.4))
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,9 @@ def test_the_advice_of_a_refusal_lifts_it(through, points, advice):
 )
 def test_the_advice_of_a_warning_ends_it(through, points, keys, warning):
     scenario = through(points, **keys)
-    (message,) = (hazard.message for hazard in hazards(scenario.course, 0.4) if warning in hazard.message)
+    (message,) = (
+        diagnostic.message for diagnostic in course_diagnostics(scenario.course, 0.4) if warning in diagnostic.message
+    )
     assert warning not in messages(followed(scenario, message))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from ffmpcc_env.course.squeezing import closest_between, squeezed
+from ffmpcc_env.obstacles.adaptation.passages import closest_between, squeezed
 
 
 @pytest.mark.parametrize("seed", range(20))

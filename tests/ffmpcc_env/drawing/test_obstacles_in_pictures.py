@@ -8,14 +8,13 @@ from PIL import Image, ImageColor
 
 from ffmpcc_agents import fly
 from ffmpcc_env import parallel_env
-from ffmpcc_env.drawing import scenery
-from ffmpcc_env.drawing.lens import Lens, Rig, axes
-from ffmpcc_env.drawing.obstacles import clearances, hits_of, nearest
-from ffmpcc_env.drawing.palette import BLOCK, HIT, OPENING, TRUNK, colour
+from ffmpcc_env.drawing.rendering import obstacles as scenery
+from ffmpcc_env.drawing.rendering.camera import Lens, Rig, axes
+from ffmpcc_env.drawing.scene import BLOCK, HIT, OPENING, TRUNK, clearances, colour, hits_of, nearest_obstacles
 from ffmpcc_env.drawing.video import filming
-from ffmpcc_env.internal import OBSTACLE, Kind, obstacles_of
-from ffmpcc_env.obstacles.passage import distances_along
-from ffmpcc_env.obstacles.tree import make_tree
+from ffmpcc_env.obstacles.bvh import make_tree, segment_distances
+from ffmpcc_env.obstacles.solids import OBSTACLE, Kind
+from ffmpcc_env.world.obstacles import obstacles_of
 
 LINE = {"type": "line", "length": 30, "altitude": 10}
 TRUNK_AHEAD = {"type": "cylinder", "position": [15, 2], "radius": 0.5}  # on the lane of drone_1
@@ -69,7 +68,7 @@ def test_each_pixel_shows_the_body_that_the_referee_meets_first_along_its_ray(ma
     rays = np.stack([x / lens.focal, np.ones_like(x), y / lens.focal], -1).reshape(-1, 3) @ axes(lens.yaw).T
     points = lens.eye + np.linspace(15, 33, 200)[:, None, None] * rays
     flat = points.reshape(-1, 3)
-    distances, ids = (each.reshape(200, -1) for each in distances_along(make_tree(obstacles), 3, flat, flat))
+    distances, ids = (each.reshape(200, -1) for each in segment_distances(make_tree(obstacles), 3, flat, flat))
     inside = distances <= 0
     first = np.where(inside.any(axis=0), ids[inside.argmax(axis=0), np.arange(len(rays))], -1).reshape(40, 64)
     for struck in range(3):
@@ -188,7 +187,7 @@ def test_of_very_many_obstacles_the_nearest_are_drawn(free):
     many["kind"], many["id"], many["size"] = Kind.SPHERE, np.arange(len(many)), 0.1
     many["position"] = np.random.default_rng(0).uniform([-50, -50, 0], [80, 50, 20], (len(many), 3))
     gaps = np.linalg.norm(many["position"][:, :2] - [3, 4], axis=1)
-    assert set(nearest(many, np.array([[3.0, 4, 0]]), 50)["id"]) == set(gaps.argsort()[:50])
+    assert set(nearest_obstacles(many, np.array([[3.0, 4, 0]]), 50)["id"]) == set(gaps.argsort()[:50])
     lens = Rig(free.scenario.course, 1.0, (64, 40), chasing=True).lens(np.array([[3.0, 4, 10]]), np.zeros(1))
     shown = scenery.Scenery(free.scenario, many, np.array([0, 0, 1.0])).around(lens)
     assert set(shown) == set(gaps.argsort()[: scenery.MOST_SHOWN])

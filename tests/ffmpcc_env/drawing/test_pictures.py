@@ -10,8 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from ffmpcc_agents import fly
 from ffmpcc_env import InputError, load_scenario, parallel_env
-from ffmpcc_env.drawing.palette import colour
-from ffmpcc_env.drawing.scene import body_axes, fitted_shape
+from ffmpcc_env.drawing.scene import body_axes, colour, fitted_shape
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 
 from ffmpcc_agents import make
 from ffmpcc_env import InputError, load_scenario, parallel_env, vector_env
-from ffmpcc_env.numerics.shelf import Shelf
+from ffmpcc_env.core.ragged import RaggedArray
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +91,10 @@ def test_the_scenario_of_a_reset_holds_for_that_flight_only(pool):
 
 
 def test_tables_that_no_world_uses_are_dropped():
-    shelf, random = Shelf(lambda key: np.full((1 + key % 7, 2), key), [0, 1, 1], kept=[2]), np.random.default_rng(0)
+    shelf, random = (
+        RaggedArray(lambda key: np.full((1 + key % 7, 2), key), [0, 1, 1], kept=[2]),
+        np.random.default_rng(0),
+    )
     keys = [0, 1, 1]
     for key in range(3, 2000):
         world = random.integers(3)

@@ -11,7 +11,7 @@ from gymnasium.wrappers.vector import DictInfoToList
 
 import ffmpcc_agents
 from ffmpcc_env import InputError, parallel_env, vector_env
-from ffmpcc_env.envs.observations import pick
+from ffmpcc_env.envs.observations import index_observation
 
 ID = "ffmpcc/Formation-v0"
 
@@ -33,7 +33,7 @@ def test_each_world_has_the_numbers_of_the_single_environment(flat):
         for world, single in enumerate(singles):
             if single.agents:
                 seen, earned, done, *_ = single.step(
-                    {agent: pick(actions, (world, drone)) for drone, agent in enumerate(single.agents)}
+                    {agent: index_observation(actions, (world, drone)) for drone, agent in enumerate(single.agents)}
                 )
                 np.testing.assert_allclose(infos["rewards"][world], list(earned.values()), rtol=1e-12)
                 assert (rewards[world], terminated[world]) == (
@@ -44,7 +44,7 @@ def test_each_world_has_the_numbers_of_the_single_environment(flat):
             else:
                 seen, ends = single.reset()[0], ends + 1
                 assert (rewards[world], terminated[world]) == (0, False)
-            np.testing.assert_equal(pick(observations, (world, 2)), seen["drone_2"])
+            np.testing.assert_equal(index_observation(observations, (world, 2)), seen["drone_2"])
     assert ends >= 4
 
 

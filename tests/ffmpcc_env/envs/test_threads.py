@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, load_scenario, vector_env
-from ffmpcc_env.numerics.threads import in_parallel
-from ffmpcc_env.world import sharing
+from ffmpcc_env.core.threads import run_in_parallel
+from ffmpcc_env.world import world
 
 WORLDS = 203  # enough for three threads, and no multiple of a register
 
@@ -41,7 +41,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
-    in_blocks, results = sharing.in_blocks, []
+    in_blocks, results = world.in_blocks, []
     for threads in (1, 2, 3) if case == "flat" else (1, 2):
         used = {1}
 
@@ -49,7 +49,7 @@ def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
             used.add(threads)
             in_blocks(calls, count, block, threads, chore)
 
-        monkeypatch.setattr(sharing, "in_blocks", noted)
+        monkeypatch.setattr(world, "in_blocks", noted)
         env = vector_env(num_envs=WORLDS, threads=threads, max_cycles=60, **CASES[case]())
         env.reset(seed=5)
         results.append(flown(env, 70))
@@ -92,8 +92,8 @@ def test_a_step_that_fails_in_a_reset_leaves_an_environment_that_goes_on():
 
 def test_an_error_in_another_thread_is_raised_here_and_the_thread_serves_on():
     with pytest.raises(ZeroDivisionError):
-        in_parallel(lambda part: 1 / (part.start - 8), 16, 2, 8)
-    assert in_parallel(lambda part: (part.start, part.stop), 20, 2, 8) == [(0, 8), (8, 24)]
+        run_in_parallel(lambda part: 1 / (part.start - 8), 16, 2, 8)
+    assert run_in_parallel(lambda part: (part.start, part.stop), 20, 2, 8) == [(0, 8), (8, 24)]
 
 
 @pytest.mark.parametrize("threads", [0, -1, 1.5, "2", None, True])

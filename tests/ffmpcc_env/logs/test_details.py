@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ffmpcc_env import score_log
-from ffmpcc_env.files.tracks.logs import read_log
+from ffmpcc_env.logs.formats.reader import read_log
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, score_log
-from ffmpcc_env.files import text
-from ffmpcc_env.files.tracks import logs
+from ffmpcc_env.files import storage
+from ffmpcc_env.logs.formats import reader
 
 ROWS = np.random.default_rng(0).uniform(1, 900, (3000, 4)).round(3)
 ROWS[:, 0] = np.arange(len(ROWS)) / 100
@@ -17,12 +17,12 @@ def blocks(monkeypatch):
     read = []
 
     def counted(path):
-        for block in text.read_blocks(path):
+        for block in storage.read_blocks(path):
             read.append(block)
             yield block
 
-    monkeypatch.setattr(text, "BLOCK_BYTES", 2048)
-    monkeypatch.setattr(logs, "read_blocks", counted)
+    monkeypatch.setattr(storage, "BLOCK_BYTES", 2048)
+    monkeypatch.setattr(reader, "read_blocks", counted)
     return read
 
 
@@ -39,7 +39,7 @@ def blocks(monkeypatch):
 def test_the_blocks_ends_make_no_difference(blocks, tmp_path, header, line, encoding):
     content = "\n".join([header, *(line.format(*row) for row in ROWS)])
     (tmp_path / "log.csv").write_bytes((content.replace(".", ",") if ";" in header else content).encode(encoding))
-    (track,) = logs.read_log(tmp_path / "log.csv", None, None, None)
+    (track,) = reader.read_log(tmp_path / "log.csv", None, None, None)
     assert len(blocks) > 20 and np.array_equal(np.column_stack([track.times, track.points]), ROWS)
 
 
@@ -48,7 +48,7 @@ def test_what_the_first_block_shows_holds_for_the_later_ones(blocks, tmp_path):
     rows = [f"23:59:{row / 10:04.1f};a;0,5;0,5;0,5" for row in range(600)]
     rows += [f"00:00:{row / 10:04.1f};{'ab'[row % 2]};1,250;1,250;1,250" for row in range(600)]
     (tmp_path / "log.csv").write_text("\n".join(["time;id;x;y;z", *rows]))
-    first, second = logs.read_log(tmp_path / "log.csv", None, None, None)
+    first, second = reader.read_log(tmp_path / "log.csv", None, None, None)
     assert (np.ptp(first.times), *first.points[-1], len(second.times)) == pytest.approx((119.8, 1.25, 1.25, 1.25, 300))
 
 
@@ -69,14 +69,14 @@ def test_a_bad_row_is_refused_without_reading_on(blocks, tmp_path, at, bad, mess
     lines[at] = bad
     (tmp_path / "log.csv").write_text("\n".join(lines))
     with pytest.raises(InputError, match=message):
-        logs.read_log(tmp_path / "log.csv", None, None, None)
+        reader.read_log(tmp_path / "log.csv", None, None, None)
     assert len(blocks) <= most
 
 
 def test_a_file_above_256_mib_is_refused_before_any_is_read(blocks, data, tmp_path):
     with (tmp_path / "large.csv").open("wb") as file:
         file.truncate(256 * 2**20)  # sparse
-        logs.check_log_size(tmp_path / "large.csv")
+        reader.check_log_size(tmp_path / "large.csv")
         file.truncate(256 * 2**20 + 1)
     with pytest.raises(InputError, match=r"large\.csv: is larger than the limit of 256 MiB"):
         score_log(data / "logs" / "pair.yaml", [data / "logs" / "pair_lists_a.csv", tmp_path / "large.csv"])
@@ -89,5 +89,5 @@ def test_a_log_may_be_larger_and_wider_than_a_path_file(drill, tmp_path):
     rows = np.column_stack([tracks[0][:, 0], *(each[:, 1:] for each in tracks)])
     lines = (",".join(map(str, row)) + padding for row in rows.tolist())
     (tmp_path / "log.csv").write_text("\n".join([header + "".join(f",c{n}" for n in range(300)), *lines]))
-    assert (tmp_path / "log.csv").stat().st_size > text.MAX_FILE_BYTES
+    assert (tmp_path / "log.csv").stat().st_size > storage.MAX_FILE_BYTES
     drill.check(score_log(drill.scenario, tmp_path / "log.csv"))

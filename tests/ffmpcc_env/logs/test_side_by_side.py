@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, score_log
-from ffmpcc_env.files.tracks.logs import read_log
+from ffmpcc_env.logs.formats.reader import read_log
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIMES = np.arange(6) / 4

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError, Scenario, score_log
-from ffmpcc_env.logs.scoring import scored_log
+from ffmpcc_env.logs.scoring import score_log_with_notes
 
 ALONE = {"keyframes": [{"offsets": [[0, 0, 0]]}]}
 FIGURES = {
@@ -37,7 +37,7 @@ def crazyflie_on(points):
     [("star", 3, 25.2, 0.014), ("shuttle", 2, 14, 0), ("small_eight", 2, 18.4, 0.028), ("slow_laps", 2, 30.8, 0)],
 )
 def test_a_small_flight_is_scored_from_its_start_to_its_arrival(data, name, start, duration, error):
-    scored = scored_log(data / "logs" / f"{name}.yaml", data / "logs" / f"{name}.csv")
+    scored = score_log_with_notes(data / "logs" / f"{name}.yaml", data / "logs" / f"{name}.csv")
     metrics = scored.recording.metrics
     assert (start_of(scored), metrics["completion_time"]) == pytest.approx((start, duration), abs=0.15)
     assert metrics["path_error_mean"] == pytest.approx(error, abs=0.001) and not scored.doubts
@@ -55,7 +55,7 @@ def test_the_start_is_found_at_any_scale_and_speed(seed):
     points[:, 2] *= (1 - np.cos(np.pi * np.clip(times / 3, 0, 1))) / 2 + 0.3 * np.exp(-(((times - 3) / 0.7) ** 2))
     points += random.normal(0, 2e-4, points.shape)
     scenario = crazyflie_on(level(*size * np.array(figure(np.linspace(0, 6 * np.pi, 361)))))
-    scored = scored_log(scenario, np.column_stack([times, points]))
+    scored = score_log_with_notes(scenario, np.column_stack([times, points]))
     # A shuttle's first centimetre takes a twentieth of its lap, and so its start is less sharp.
     assert start_of(scored) == pytest.approx(6, abs=0.03 * lap if figure is FIGURES["shuttle"] else 0.2)
     assert scored.recording.metrics["path_error_mean"] == pytest.approx(0.04, abs=0.002)
@@ -70,7 +70,7 @@ def test_a_drone_that_cuts_the_first_turn_short_starts_at_its_hover():
     flown = setpoints.copy()
     for step in range(1, len(times)):
         flown[step] = flown[step - 1] + 0.02 / 0.7 * (setpoints[step] - flown[step - 1])
-    scored = scored_log(crazyflie_on(setpoints[100:705:4]), np.column_stack([times, flown]), as_is=True)
+    scored = score_log_with_notes(crazyflie_on(setpoints[100:705:4]), np.column_stack([times, flown]), as_is=True)
     assert start_of(scored) == pytest.approx(2, abs=0.15)
 
 
@@ -81,7 +81,7 @@ def test_a_first_lap_that_begins_wide_of_the_start_is_not_passed_over():
     scenario = Scenario(
         path={"type": "circle", "radius": 1, "altitude": 1, "laps": 2}, formation=ALONE, vehicle="crazyflie"
     )
-    scored = scored_log(scenario, np.column_stack([times, points]))
+    scored = score_log_with_notes(scenario, np.column_stack([times, points]))
     assert scored.recording.metrics["success"] and start_of(scored) < 3.5
 
 

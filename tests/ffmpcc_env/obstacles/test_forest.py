@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import ffmpcc_env
-from ffmpcc_env.internal import obstacles_of
+from ffmpcc_env.world.obstacles import obstacles_of
 
 
 def forest(density, **more):

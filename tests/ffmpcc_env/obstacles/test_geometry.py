@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from ffmpcc_env.internal import OBSTACLE, mapped_obstacles, obstacles_of, surface
-from ffmpcc_env.obstacles.passage import distances_along
-from ffmpcc_env.obstacles.tree import make_tree
+from ffmpcc_env.obstacles.bvh import make_tree, segment_distances
+from ffmpcc_env.obstacles.solids import OBSTACLE, signed_distance
+from ffmpcc_env.scenario.scenario import mapped_obstacles
+from ffmpcc_env.world.obstacles import obstacles_of
 
 
 class Row:
@@ -14,7 +15,7 @@ class Row:
 
 
 def least(obstacles, starts, ends):
-    return distances_along(make_tree(obstacles), len(obstacles), np.array(starts, float), np.array(ends, float))
+    return segment_distances(make_tree(obstacles), len(obstacles), np.array(starts, float), np.array(ends, float))
 
 
 def test_each_kind_has_the_centre_and_the_half_extents_that_its_settings_say(course):
@@ -37,14 +38,14 @@ def test_the_surface_is_as_far_as_the_formulas_say_and_its_normal_is_the_gradien
     inside = 0
     for index, obstacle in enumerate(obstacles):
         for point in obstacle["position"] + obstacle["size"] * random.normal(size=(40, 3)):
-            distance, normal = surface(Row(obstacle), tuple(point))
+            distance, normal = signed_distance(Row(obstacle), tuple(point))
             around = distances(obstacles, [point + 1e-7 * np.eye(3), point - 1e-7 * np.eye(3)])[..., index]
             assert distance == pytest.approx(distances(obstacles, point)[index], abs=1e-12)
             np.testing.assert_allclose(normal, (around[0] - around[1]) / 2e-7, atol=1e-5)
             inside += distance < 0
-        assert np.linalg.norm(surface(Row(obstacle), tuple(obstacle["position"]))[1]) == pytest.approx(1)
+        assert np.linalg.norm(signed_distance(Row(obstacle), tuple(obstacle["position"]))[1]) == pytest.approx(1)
     assert 50 < inside < 400
-    assert surface(Row(np.zeros(1, OBSTACLE)[0]), (0.0, 0.0, 0.0))[0] == np.inf
+    assert signed_distance(Row(np.zeros(1, OBSTACLE)[0]), (0.0, 0.0, 0.0))[0] == np.inf
 
 
 @pytest.mark.parametrize("count", [1, 8, 9, 200])

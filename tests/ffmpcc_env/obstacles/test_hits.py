@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 import ffmpcc_env
 from ffmpcc_env import InputError, Recording, load_scenario, measure
-from ffmpcc_env.internal import obstacles_of
+from ffmpcc_env.world.obstacles import obstacles_of
 
 FOREST = {"type": "forest", "density": 0.05}
 

@@ -3,7 +3,8 @@ import pytest
 
 import ffmpcc_env
 from ffmpcc_env import InputError, Scenario, load_scenario, save_scenario
-from ffmpcc_env.internal import obstacle_hazards, scenario_table
+from ffmpcc_env.scenario.loading import scenario_to_dict
+from ffmpcc_env.scenario.scenario import obstacle_diagnostics
 
 BALL = {"type": "sphere", "position": [30, 0, 10], "radius": 1}
 
@@ -74,13 +75,13 @@ def test_a_course_that_no_drone_could_pass_is_refused(obstacles, message, course
     ],
 )
 def test_a_course_with_a_way_through_is_not_however_narrow(obstacles, course):
-    assert obstacle_hazards(course(*obstacles)) == ()
+    assert obstacle_diagnostics(course(*obstacles)) == ()
 
 
 def test_the_ground_is_no_way_under_a_wall(course):
     low = {"type": "line", "length": 60, "altitude": 2}
-    assert obstacle_hazards(course(wall(0, 11), path=low))[0].fatal
-    assert obstacle_hazards(course(wall(0, 11) | {"position": [30, 0, 10.5]}, path=low)) == ()
+    assert obstacle_diagnostics(course(wall(0, 11), path=low))[0].fatal
+    assert obstacle_diagnostics(course(wall(0, 11) | {"position": [30, 0, 10.5]}, path=low)) == ()
 
 
 def test_too_many_trunks_are_refused_before_any_is_drawn(course):
@@ -111,17 +112,17 @@ def test_check_counts_the_obstacles_and_says_what_is_wrong_with_them(course, cli
     assert (status, "Obstacles: 1 window, 2 spheres, a forest of about" in said, "1 mapped" in said) == (0, True, True)
     status, said = check(wall(0, 11))
     assert (status, "Cannot be flown: drone_0 cannot get past" in said) == (2, True)
-    assert "no drone can meet any" in obstacle_hazards(course(BALL | {"position": [30, 0, 0]}))[0].message
-    assert "sensing_range has no effect" in obstacle_hazards(course(sensing_range=10))[0].message
+    assert "no drone can meet any" in obstacle_diagnostics(course(BALL | {"position": [30, 0, 0]}))[0].message
+    assert "sensing_range has no effect" in obstacle_diagnostics(course(sensing_range=10))[0].message
 
 
 def test_only_a_scenario_with_obstacles_is_written_as_version_2(course, scatter, tmp_path):
-    plain = scenario_table(course())
+    plain = scenario_to_dict(course())
     assert (plain["version"], {"obstacles", "sensing_range"} & set(plain)) == (1, set())
     scenario = course(*scatter(3), window([4, 3]), {"type": "forest", "density": 0.02}, sensing_range=12)
     save_scenario(scenario, tmp_path / "mine.yaml")
     assert (scenario.version, load_scenario(tmp_path / "mine.yaml")) == (2, scenario)
-    assert Scenario(**scenario_table(scenario)).replace(obstacles=[], sensing_range=25) == course()
+    assert Scenario(**scenario_to_dict(scenario)).replace(obstacles=[], sensing_range=25) == course()
 
 
 def test_a_file_holds_more_obstacles_than_other_tables_up_to_their_own_limit(tmp_path):

@@ -8,7 +8,9 @@ from scipy.spatial.transform import Rotation
 
 import ffmpcc_env
 from ffmpcc_env import InputError
-from ffmpcc_env.internal import OBSTACLE, obstacles_of, pick
+from ffmpcc_env.envs.observations import index_observation
+from ffmpcc_env.obstacles.solids import OBSTACLE
+from ffmpcc_env.world.obstacles import obstacles_of
 
 FOREST = {"type": "forest", "density": 0.05}
 ASIDE = {"type": "sphere", "position": [5, 8, 10], "radius": 1}
@@ -139,7 +141,7 @@ def test_each_world_of_a_mixed_pool_sees_what_it_would_alone_and_a_copy_goes_on(
     for step in range(80):
         many = pickle.loads(pickle.dumps(many)) if step == 21 else copy.deepcopy(many) if step == 42 else many
         seen, expected = many.step(np.full((3, 1, 4), 0.3))[0], alone.step(np.full((1, 1, 4), 0.3))[0]
-        assert data_equivalence(pick(seen, 2), pick(expected, 0), exact=True)
+        assert data_equivalence(index_observation(seen, 2), index_observation(expected, 0), exact=True)
         flown.add(alone.scenario[0].obstacles)
         if not (flat or alone.scenario[0].obstacles):
             assert not expected["obstacles"]["kind"].any()

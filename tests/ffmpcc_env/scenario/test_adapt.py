@@ -8,7 +8,9 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from ffmpcc_env import InputError, Scenario, generate_scenario, load_scenario, save_scenario
-from ffmpcc_env.internal import Kind, mapped_obstacles, obstacle_hazards, scenario_table
+from ffmpcc_env.obstacles.solids import Kind
+from ffmpcc_env.scenario.loading import scenario_to_dict
+from ffmpcc_env.scenario.scenario import mapped_obstacles, obstacle_diagnostics
 
 TRIANGLE = [{"shape": "triangle", "size": 10}]
 LINE = {"type": "line", "length": 200}
@@ -59,7 +61,7 @@ def closest(scenario):
 
 
 def warnings(scenario):
-    return " ".join(hazard.message for hazard in obstacle_hazards(scenario))
+    return " ".join(diagnostic.message for diagnostic in obstacle_diagnostics(scenario))
 
 
 def test_a_shape_shrinks_as_a_whole_to_the_largest_size_that_fits_and_grows_again():
@@ -193,7 +195,7 @@ def test_a_saved_scenario_has_ordinary_key_frames_and_adapting_it_again_changes_
     save_scenario(scenario, tmp_path / "once.yaml")
     loaded = load_scenario(tmp_path / "once.yaml")
     assert loaded == scenario == loaded.replace(formation={"adapt": True})
-    assert "adapt" not in scenario_table(loaded)["formation"] and len(loaded.formation.keyframes) > 10
+    assert "adapt" not in scenario_to_dict(loaded)["formation"] and len(loaded.formation.keyframes) > 10
     save_scenario(loaded, tmp_path / "twice.yaml")
     assert (tmp_path / "twice.yaml").read_text() == (tmp_path / "once.yaml").read_text()
 

@@ -4,7 +4,7 @@ import pickle
 import pytest
 
 from ffmpcc_env import InputError, generate_scenario, load_scenario, save_scenario, scenario_names
-from ffmpcc_env.course.hazards import closest_pass, hazards
+from ffmpcc_env.course.validation import closest_approach, course_diagnostics
 
 CLEAN = """\
 version: 1
@@ -129,8 +129,8 @@ def test_generated_scenarios_are_seeded_varied_and_flyable(difficulty):
     assert len({scenario.path for scenario in scenarios}) == 15
     for scenario in scenarios:
         assert 2 <= scenario.course.drones <= 12
-        assert not any(hazard.fatal for hazard in hazards(scenario.course, 0.4))
-        assert closest_pass(scenario.course, between_keyframes=True)[0] >= 1.5
+        assert not any(diagnostic.fatal for diagnostic in course_diagnostics(scenario.course, 0.4))
+        assert closest_approach(scenario.course, between_keyframes=True)[0] >= 1.5
 
 
 def test_a_shipped_scenario_is_saved_by_its_name(tmp_path):

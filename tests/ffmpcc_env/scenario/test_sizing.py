@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from ffmpcc_env import InputError, Scenario, load_scenario, parallel_env, save_scenario, scenario_names
-from ffmpcc_env.course.hazards import hazards
-from ffmpcc_env.scenario.loading import scenario_table
-from ffmpcc_env.scenario.scenario import size_of
+from ffmpcc_env.course.validation import course_diagnostics
+from ffmpcc_env.scenario.loading import scenario_to_dict
+from ffmpcc_env.scenario.scenario import size_factor_of
 
 INDOOR = [name for name in scenario_names() if name.startswith("indoor_")]
 SMALL = 0.13 / 0.4
@@ -83,9 +83,9 @@ def test_a_saved_scenario_is_not_shrunk_twice(tmp_path, conditions):
 
 def test_a_scenario_without_the_newer_keys_has_the_table_of_version_1(data):
     file = data / "formats/1/scenario.yaml"
-    assert scenario_table(load_scenario(file)) == yaml.safe_load(file.read_text())
+    assert scenario_to_dict(load_scenario(file)) == yaml.safe_load(file.read_text())
     same = load_scenario(file, {"sensing_delay": 0, "drift": {"time": 10}}).replace(vehicle={"rate_bandwidth": 30})
-    assert scenario_table(same) == yaml.safe_load(file.read_text())
+    assert scenario_to_dict(same) == yaml.safe_load(file.read_text())
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_scenario_without_the_newer_keys_has_the_table_of_version_1(data):
 )
 def test_each_newer_key_makes_version_2_and_is_saved(changes):
     scenario = Scenario(**PARTS, **changes)
-    assert scenario.version == 2 and Scenario(**scenario_table(scenario)) == scenario
+    assert scenario.version == 2 and Scenario(**scenario_to_dict(scenario)) == scenario
 
 
 def test_the_indoor_scenarios_fit_a_room_and_have_no_hazard():
@@ -112,7 +112,7 @@ def test_the_indoor_scenarios_fit_a_room_and_have_no_hazard():
     for scenario in map(load_scenario, INDOOR):
         places = scenario.course.places(np.linspace(0, scenario.course.length, 1000)).reshape(-1, 3)
         assert (np.ptp(places[:, :2], axis=0) < [7, 5]).all() and 0.5 < places[:, 2].min() <= places[:, 2].max() < 2.5
-        assert not hazards(scenario.course, scenario.rules.collision_distance, size_of(scenario))
+        assert not course_diagnostics(scenario.course, scenario.rules.collision_distance, size_factor_of(scenario))
 
 
 def test_a_small_vehicle_may_fly_lower_and_closer():

@@ -6,7 +6,7 @@ import yaml
 
 from ffmpcc_agents import fly
 from ffmpcc_env import InputError, Recording, load_scenario, save_scenario
-from ffmpcc_env.scenario.loading import scenario_table
+from ffmpcc_env.scenario.loading import scenario_to_dict
 
 POINTS = [[0, 0, 1], [0, 0, 4], [9, 0, 4], [9, 0, 1]]
 
@@ -21,8 +21,8 @@ def test_a_scenario_of_version_2(data):
 def test_a_scenario_without_the_newer_keys_is_written_as_before(data):
     file = data / "formats/1/scenario.yaml"
     scenario = load_scenario(file)
-    assert scenario_table(scenario)["path"] == yaml.safe_load(file.read_text())["path"]
-    assert scenario_table(scenario.replace(version=2))["version"] == 1
+    assert scenario_to_dict(scenario)["path"] == yaml.safe_load(file.read_text())["path"]
+    assert scenario_to_dict(scenario.replace(version=2))["version"] == 1
 
 
 def test_waypoints_of_version_1_keep_their_spline(data):

@@ -13,7 +13,7 @@ import pytest
 
 from ffmpcc_agents import fly
 from ffmpcc_env import InputError, Recording, Simulator, parallel_env, rollout, vector_env
-from ffmpcc_env.files.archive import load_archive
+from ffmpcc_env.files.storage import load_archive
 
 NO_LAG = {"motor_time_constant": 0}  # so that the state is all that `rollout` needs
 

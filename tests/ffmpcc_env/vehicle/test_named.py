@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ffmpcc_env.vehicle.named import NAMED_VEHICLES
+from ffmpcc_env.vehicle.parameters import NAMED_VEHICLES
 from ffmpcc_env.world.world import World
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ffmpcc_env.world.chance import normal, uniform
+from ffmpcc_env.core.rng import normal, uniform
 
 
 @numba.njit

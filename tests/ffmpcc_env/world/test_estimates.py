@@ -42,7 +42,7 @@ def test_the_observed_state_is_that_of_the_delay_ago(delay):
         seen.append(np.append(late.own["state"][0, 1], late.own["progress"][0, 1]))
         for _ in range(4):
             step(fine, control)
-            truth.append(np.append(fine.drones["state"][0, 1], fine.standings["progress"][0, 1]))
+            truth.append(np.append(fine.drones["state"][0, 1], fine.drone_metrics["progress"][0, 1]))
     expected = np.array(truth)[np.maximum(4 * np.arange(1, 41) - round(delay * 200), 0)]
     assert late.flying.all() and expected[-1, 13] > 0.1 and np.abs(expected[:, 10:13]).max() > 2
     assert (np.abs(seen - expected).max(axis=0) < np.repeat([1e-6, 1e-5, 1e-4, 1e-3, 1e-4], [3, 4, 3, 3, 1])).all()

@@ -5,8 +5,8 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import generate_scenario, load_scenario, measure
-from ffmpcc_env.world.locating import locate
-from ffmpcc_env.world.referee import judge
+from ffmpcc_env.world.evaluation.progress import locate
+from ffmpcc_env.world.evaluation.referee import judge
 from ffmpcc_env.world.world import World
 
 ALONE = {"keyframes": [{"offsets": [[0, 0, 0]]}]}
@@ -17,10 +17,10 @@ def followed(scenario, track):
     world, rows = World([scenario], "rotors"), []
     for step, positions in enumerate(track):
         world.flights["step"], world.drones["state"][0, :, :3] = step, positions
-        sample, team = (np.arange(1), step == 0, world.flights), (world.drones, world.standings)
-        locate(*sample, world.atlas, *team)
-        judge(*sample, world.setups, world.atlas, world.nominals, *team, world.weights, np.empty((0, 0, 0)))
-        rows.append(world.standings[0].copy())
+        sample, team = (np.arange(1), step == 0, world.flights), (world.drones, world.drone_metrics)
+        locate(*sample, world.courses, *team)
+        judge(*sample, world.parameters, world.courses, world.nominals, *team, world.weights, np.empty((0, 0, 0)))
+        rows.append(world.drone_metrics[0].copy())
     return np.array(rows)
 
 
@@ -75,8 +75,8 @@ def test_an_error_of_centimetres_carries_no_drone_across_a_loop_of_its_lane(name
     taus = np.arange(0, course.length, 0.25)
     flown = np.array([course.progress(drone, taus) for drone in range(course.drones)]).T
     for _ in range(3):
-        standings = followed(scenario, course.places(taus) + random.normal(0, 0.03, (course.drones, 3)))
-        assert np.abs(standings["progress"] - flown).max() < 0.45
+        drone_metrics = followed(scenario, course.places(taus) + random.normal(0, 0.03, (course.drones, 3)))
+        assert np.abs(drone_metrics["progress"] - flown).max() < 0.45
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -84,10 +84,10 @@ def test_a_team_that_cuts_corners_is_followed_without_a_jump(seed):
     scenario = [load_scenario("sine_triangle"), generate_scenario(seed, "hard", 3)][seed > 0]
     course = scenario.course
     track = gaussian_filter1d(course.places(np.arange(-10, course.length + 20, 0.2)), 12, axis=0, mode="nearest")
-    standings = followed(scenario, track)
+    drone_metrics = followed(scenario, track)
     moved = np.linalg.norm(np.diff(track, axis=0), axis=-1)
-    assert (np.abs(np.diff(standings["progress"], axis=0)) <= 2 * moved + 1e-9).all()
-    np.testing.assert_allclose(standings["progress"][-1], course.lane_lengths, atol=0.01)
+    assert (np.abs(np.diff(drone_metrics["progress"], axis=0)) <= 2 * moved + 1e-9).all()
+    np.testing.assert_allclose(drone_metrics["progress"][-1], course.lane_lengths, atol=0.01)
 
 
 @pytest.mark.parametrize("off", [0.01, 0.5, 3.0])
@@ -109,5 +109,5 @@ def test_circling_the_middle_of_a_small_circle_is_not_flying_it(make_scenario):
 
 def test_each_drones_formation_error_is_the_mean_over_the_others():
     scenario = load_scenario("line_triangle")
-    standings = followed(scenario, [scenario.course.places(0.0) + [[0, 0, 0], [0, 0, 0.9], [0, 0, 0]]])
-    np.testing.assert_allclose(standings["formation_error"][0], [0.45, 0.9, 0.45])
+    drone_metrics = followed(scenario, [scenario.course.places(0.0) + [[0, 0, 0], [0, 0, 0.9], [0, 0, 0]]])
+    np.testing.assert_allclose(drone_metrics["formation_error"][0], [0.45, 0.9, 0.45])

@@ -3,7 +3,7 @@ import pytest
 
 from ffmpcc_env import parallel_env, vector_env
 from ffmpcc_env.envs.observations import observe_flat
-from ffmpcc_env.world.messages import BRIEF
+from ffmpcc_env.world.radio.messages import PLAN_OMITTED
 from ffmpcc_env.world.world import World
 
 
@@ -123,6 +123,6 @@ def test_plans_that_are_written_out_late_are_those_that_would_have_been_sent():
         whole.step(controls, *unused)
         assert (observe_flat(brief) == observe_flat(whole)).all()
         if step % 13 == 12:
-            assert (brief.brief_channels.inbox["heard"] == BRIEF).any()
+            assert (brief.brief_channels.inbox["heard"] == PLAN_OMITTED).any()
             assert brief.channels.inbox.tobytes() == whole.channels.inbox.tobytes()
             assert (brief.channels.outbox["plan"] == whole.channels.outbox["plan"]).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import parallel_env
-from ffmpcc_env.world.sensors import _small_rotation
+from ffmpcc_env.world.sensors.own_state import _small_rotation
 
 
 @pytest.fixture(scope="module")

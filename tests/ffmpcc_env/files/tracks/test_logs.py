@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import InputError
-from ffmpcc_env.course.hazards import hazards
+from ffmpcc_env.course.validation import course_diagnostics
 
 POINTS = [[0, 0, 5], [10.5, 2.25, 5], [20, -3.5, 6.5]]
 EUROC = "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z [], "
@@ -159,8 +159,8 @@ def test_what_cannot_be_read_is_refused_with_the_cause(read, name, content, opti
 def test_a_frame_that_was_given_is_not_doubted(read):
     for options in ({"frame": "ned"}, {"frame": "enu"}):
         content = "0,0,1\n9,0,4" if options["frame"] == "ned" else "0,0,-1\n9,0,-4"
-        (hazard,) = hazards(read(content, **options).course, 0.4)
-        assert "`altitude: 4.0`" in hazard.message
+        (diagnostic,) = course_diagnostics(read(content, **options).course, 0.4)
+        assert "`altitude: 4.0`" in diagnostic.message
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,110 @@
+"""Simulators by name."""
+
+import importlib
+import importlib.util
+import inspect
+import math
+import sys
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from ..files.errors import InputError, unknown_name
+from ..vehicle.onboard import Control
+from .interface import EFFECTS, Simulator
+
+SimulatorLike = str | Simulator | Callable[[], Simulator]
+
+# Each name is also that of its package, of its extra and of our module for it.
+SIMULATORS = {"rotorpy": "RotorPy", "crazyflow": "Crazyflow"}
+
+
+def find_simulator(given: Any) -> Simulator | Callable[[], Simulator]:
+    """The object, the class or the function behind a name."""
+    if isinstance(given, str):
+        given = _imported(given) if ":" in given else _shipped(given)
+    if not (isinstance(given, Simulator) or callable(given)):
+        raise _not_a_simulator(given)
+    return given  # type: ignore[no-any-return]
+
+
+def make_simulator(given: SimulatorLike) -> Simulator:
+    """An object stays itself."""
+    found = find_simulator(given)
+    if inspect.isabstract(found):
+        missing = " and ".join(sorted(getattr(found, "__abstractmethods__", ())))
+        raise InputError(f"the simulator {getattr(found, '__name__', '')} lacks {missing}. Define what it lacks.")
+    simulator = found if isinstance(found, Simulator) else found()
+    if not isinstance(simulator, Simulator):
+        raise _not_a_simulator(simulator)
+    _check(simulator)
+    return simulator
+
+
+def accepted_mode(simulator: Simulator, control: str) -> Control | None:
+    """The mode in which a simulator gets these controls: their own, or the next that our loops can make of them."""
+    wanted = Control.named(control)
+    return max((mode for mode in map(Control.named, simulator.control_modes) if mode <= wanted), default=None)
+
+
+def simulator_versions(simulator: Simulator) -> dict[str, str]:
+    try:
+        return {name: metadata.version(name) for name in simulator.packages}
+    except metadata.PackageNotFoundError as error:
+        raise InputError(f"the simulator {simulator.name}: {error.name}, of its packages, is not installed.") from None
+
+
+def _not_a_simulator(given: Any) -> InputError:
+    return InputError(
+        f"a simulator is one of {', '.join(SIMULATORS)}, or a subclass of ffmpcc_env.Simulator or an object of one, "
+        f"but this is a {type(given).__name__}."
+    )
+
+
+def _shipped(name: str) -> Any:
+    if name not in SIMULATORS:
+        raise InputError(f"{unknown_name('simulator', name, SIMULATORS)} Or give your own as module:Name.")
+    if importlib.util.find_spec(name) is None:
+        raise InputError(f'{SIMULATORS[name]} is not installed. In a checkout of ffmpcc, run: pip install ".[{name}]"')
+    return getattr(importlib.import_module(f".{name}", __package__), SIMULATORS[name])
+
+
+def _imported(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    module = module.removesuffix(".py")
+    if not all(part.isidentifier() for part in module.split(".")):
+        raise InputError(
+            f"{name}: give a simulator as module:Name, with the module in the working folder or installed."
+        )
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        found = importlib.import_module(module)
+    except (ImportError, SyntaxError) as error:
+        raise InputError(f"{name}: cannot import {module}: {error}.") from None
+    if not hasattr(found, attribute):
+        raise InputError(f"{name}: {getattr(found, '__file__', module)} has nothing called '{attribute}'.")
+    return getattr(found, attribute)
+
+
+def _check(simulator: Simulator) -> None:
+    if not (isinstance(simulator.name, str) and simulator.name):
+        raise InputError(f"the simulator {type(simulator).__name__}: its name must be text, and not empty.")
+    owner = f"the simulator {simulator.name}"
+    for attribute in ("control_modes", "effects", "packages"):
+        if not isinstance(getattr(simulator, attribute), tuple | list):
+            raise InputError(f"{owner}: {attribute} must be a tuple of names. One name needs a comma after it.")
+    modes = [mode.name.lower() for mode in Control]
+    for kind, names, known in (
+        ("control mode", simulator.control_modes, modes),
+        ("effect", simulator.effects, EFFECTS),
+    ):
+        for name in names:
+            if name not in known:
+                raise InputError(f"{owner}: {unknown_name(kind, name, known)}")
+    if not simulator.control_modes:
+        raise InputError(f"{owner}: control_modes is empty. Name at least one of {', '.join(modes)}.")
+    if not (isinstance(simulator.loop_period, int | float) and 1e-4 <= simulator.loop_period <= math.inf):
+        raise InputError(f"{owner}: loop_period must be 0.0001 s or more, but is {simulator.loop_period!r}.")
+    simulator_versions(simulator)

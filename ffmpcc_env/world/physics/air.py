@@ -1,0 +1,124 @@
+"""The air at each drone: steady wind, gusts and the others' downwash. It acts through the vehicle's drag."""
+
+import math
+
+from ...compiler import Array, kernel, subroutine
+from ...compiler.simd import scratch, vectorize
+from ...core.geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, unit, vector
+from ...core.records import Records
+from ...core.rng import Purpose, fill_normal, ornstein_uhlenbeck_step, stream
+from ...vehicle.aerodynamics import AIR_DENSITY
+from ...vehicle.dynamics import Drone, attitude_of, position_of, velocity_of
+from ...vehicle.parameters import VehicleRecord
+from ..parameters import EventRecord, WorldParameters, added_wind
+from ..records import Flight
+
+WAKE_SPREAD = 0.1  # metres of width for each metre downstream
+
+
+@subroutine
+def downwash(source: Drone, radius: float, position: Vector) -> Vector:
+    """The air velocity in a drone's wake: a Gaussian jet against its thrust, which slows as it widens.
+
+    It starts at the induced velocity of momentum theory, √(thrust / 2ρA), for a disc of the given radius.
+    """
+    axis = scale(to_world(attitude_of(source.state), UP), -1.0)
+    gap = subtract(position, position_of(source.state))
+    downstream = dot(gap, axis)
+    if downstream <= 0:
+        return ZERO
+    thrust = source.thrusts[0] + source.thrusts[1] + source.thrusts[2] + source.thrusts[3]
+    width = radius + WAKE_SPREAD * downstream
+    induced = math.sqrt(thrust / (2 * AIR_DENSITY * math.pi * radius**2))
+    return scale(axis, induced * radius / width * math.exp(-(dot(gap, gap) - downstream**2) / (2 * width**2)))
+
+
+@kernel
+@vectorize(4)
+def blow(
+    world: int,
+    flights: Records[Flight],
+    parameters: Records[WorldParameters],
+    events: Records[EventRecord],
+    nominals: Records[VehicleRecord],
+    drones: Records[Drone],
+) -> None:
+    """Set each drone's wind for the coming step. Gusts are an Ornstein-Uhlenbeck process for each drone."""
+    flight, setup, draws, shared = flights[world], parameters[world], scratch(3), ZERO
+    memory = math.exp(-setup.period / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
+    if setup.gust_correlation > 0:
+        fill_normal(stream(flight.key, Purpose.SHARED_GUST, flight.step, 0), draws)
+        shared = scale(vector(draws), math.sqrt(setup.gust_correlation))
+    for index in range(drones.shape[1]):
+        drone, gust = drones[world, index], ZERO
+        if setup.gust > 0:
+            fill_normal(stream(flight.key, Purpose.GUST, flight.step, index), draws)
+            kick = add_scaled(shared, vector(draws), math.sqrt(1 - setup.gust_correlation))
+            gust = ornstein_uhlenbeck_step(vector(drone.gust), kick, setup.gust, memory)
+        wind = add(add(vector(flight.wind), gust), added_wind(events[world], index, flight.step * setup.period))
+        if setup.downwash > 0:
+            for other in range(drones.shape[1]):
+                wake = downwash(drones[world, other], nominals[world, other].arm_length, position_of(drone.state))
+                wind = add_scaled(wind, wake, setup.downwash)
+        put(drone.gust, 0, gust)
+        put(drone.wind, 0, wind)
+
+
+# Downwash as a force: a drone takes up the part of another's wake's momentum that flows through it.
+#
+# A wake is a round turbulent jet, which carries the drone's thrust as its flow of momentum at every distance. Lengths are
+# in arm lengths and forces in thrusts, so the model suits any vehicle. `docs/conditions.md` has its sources and accuracy.
+
+SPREADING_RATE = 0.1  # metres of half-width for each metre downstream
+VIRTUAL_ORIGIN = 11.6  # arm lengths upstream of the drone, where the jet would have no width
+FLUX_VARIANCE = 1 / (4 * math.log(2))  # of a Gaussian jet's momentum flux, in squares of its velocity's half-width
+
+
+@subroutine
+def wake_direction(thrust: float, arm_length: float, down: Vector, oncoming: Vector) -> Vector:
+    """Return the unit vector along a wake: the induced velocity against the thrust, plus the oncoming air's velocity.
+
+    The induced velocity v is that of momentum theory in edgewise flight at the airspeed V: v² (V² + v²) = v_hover⁴.
+    """
+    hover_squared = thrust / (2 * AIR_DENSITY * math.pi * arm_length * arm_length)
+    half = dot(oncoming, oncoming) / 2
+    induced = math.sqrt(max(math.sqrt(half * half + hover_squared * hover_squared) - half, 0.0))
+    return unit(add_scaled(oncoming, down, induced), down)
+
+
+@subroutine
+def momentum_share(gap: Vector, direction: Vector, source_arm: float, own_arm: float) -> float:
+    """Return the fraction of a wake's momentum that flows through a drone which is `gap` (m) away from its source.
+
+    The drone is a Gaussian footprint with the area of the disc through its rotors, so the fraction is below 1.
+    """
+    downstream = dot(gap, direction)
+    if downstream <= 0:
+        return 0.0
+    half_width, footprint = SPREADING_RATE * (downstream + VIRTUAL_ORIGIN * source_arm), own_arm * own_arm / 2
+    variance = FLUX_VARIANCE * half_width * half_width + footprint
+    return footprint / variance * math.exp(-(dot(gap, gap) - downstream * downstream) / (2 * variance))
+
+
+@kernel
+@vectorize(4)
+def add_wake_forces(
+    world: int,
+    parameters: Records[WorldParameters],
+    nominals: Records[VehicleRecord],
+    drones: Records[Drone],
+    forces: Array,
+) -> None:
+    """Add the force of every wake in the coming step to the (worlds, drones, 3) `forces` (N). Call `air.blow` first."""
+    strength = parameters[world].wake_force
+    if strength > 0:
+        for index in range(drones.shape[1]):
+            source, arm_length = drones[world, index], nominals[world, index].arm_length
+            thrust = source.thrusts[0] + source.thrusts[1] + source.thrusts[2] + source.thrusts[3]
+            down = scale(to_world(attitude_of(source.state), UP), -1.0)
+            oncoming = subtract(vector(source.wind), velocity_of(source.state))
+            direction = wake_direction(thrust, arm_length, down, oncoming)
+            for other in range(drones.shape[1]):
+                gap = subtract(position_of(drones[world, other].state), position_of(source.state))
+                share = momentum_share(gap, direction, arm_length, nominals[world, other].arm_length)
+                put(forces[world, other], 0, add_scaled(vector(forces[world, other]), down, strength * share * thrust))

@@ -1,0 +1,1 @@
+"""TODO: describe this module."""

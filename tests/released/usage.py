@@ -1,6 +1,6 @@
-"""Runs a script, and notes which entries of `surface.json` it uses.
+"""Run a script, and note which entries of a release's `surface.json` it uses.
 
-Only the script is instrumented, so what the package does by itself never counts.
+Only the script is instrumented, so calls that the package makes internally never count.
 """
 
 import ast
@@ -12,9 +12,12 @@ import gymnasium
 import ffmpcc_agents
 import ffmpcc_env
 
+# Objects whose class has no public name are recognised by a member: the member, and the name in `surface.json`.
+RECOGNISED_BY = {"add_cost": "problem", "solved": "Solution", "replay": "layer", "act": "Policy"}
+
 
 def entries(surface):
-    """One line for each thing that a program could use."""
+    """Return a set with one string for each thing that a program could use, such as `fly(seed)` or `key sfte`."""
     found = {name for names in surface["names"].values() for name in names}
     for name, call in surface["calls"].items():
         found |= {f"{name}()", *(f"{name}({argument})" for argument in call["positional"] + call["keywords"])}
@@ -29,7 +32,10 @@ def entries(surface):
 
 
 class _Watched(ast.NodeTransformer):
-    """`f(x)` becomes `_call(f)(x)`, `a.b` becomes `getattr(a, "b")`, and `a["b"]` becomes `a[_key("b")]`."""
+    """Rewrites a script so that its calls, attribute reads and dictionary keys go through the hooks of `Usage`.
+
+    `f(x)` becomes `_call(f)(x)`, `a.b` becomes `getattr(a, "b")`, and `a["b"]` becomes `a[_key("b")]`.
+    """
 
     def visit_Call(self, node):
         self.generic_visit(node)
@@ -49,6 +55,8 @@ class _Watched(ast.NodeTransformer):
 
 
 class Usage:
+    """Runs a script, and collects what it uses as strings of the form that `entries` returns."""
+
     def __init__(self, surface):
         self.surface, self.used = surface, set()
         packages = {package.__name__: package for package in (ffmpcc_env, ffmpcc_agents)}
@@ -61,10 +69,12 @@ class Usage:
         return self.used
 
     def _owner(self, thing):
-        """The public class of an object or of a class. What `make` returns is a Policy without deriving from it."""
+        """Return the name under which `surface.json` lists the members of an object or a class, or None."""
         bases = (thing if isinstance(thing, type) else type(thing)).__mro__
         names = [name for name, cls in self.public.items() if cls in bases]
-        return names[0] if names else "Policy" if hasattr(thing, "act") else None
+        members = dir(thing)
+        names += [name for member, name in RECOGNISED_BY.items() if member in members]
+        return names[0] if names else None
 
     def _attribute(self, thing, name):
         package = thing is ffmpcc_env or thing is ffmpcc_agents
@@ -83,6 +93,9 @@ class Usage:
                 self._arguments(f"{self._owner(function.__self__)}.{function.__name__}", values, keywords)
             elif isinstance(function, types.FunctionType) and function.__name__ == "ffmpcc":
                 self._command(shlex.split(values[0]))
+            elif self._owner(function) == "layer":
+                self.used.add("layer.forward")
+                self._arguments("layer.forward", values, keywords)
             for name in (name for name, thing in self.public.items() if thing is function):
                 self._arguments(name, values, keywords)
             return function(*values, **keywords)
@@ -115,7 +128,7 @@ class Usage:
 
 
 def _values(table, prefix=""):
-    """Each value of a nested table, by its dotted key as `surface.py` writes it."""
+    """Yield each value of a nested table with its dotted key, in the form that `surface.py` writes."""
     prefix += f"{table['type']}." if "type" in table else ""
     for key, value in table.items():
         yield f"{prefix}{key}", value

@@ -1,1 +1,1 @@
-"""What users hand over and get back: text, YAML, archives, tables and path files, with the errors that they cause."""
+"""Reading and writing users' files: text, YAML, settings, archives, tables and path files, and the input error."""

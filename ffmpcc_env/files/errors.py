@@ -1,15 +1,21 @@
-"""The error that bad input raises, and the wording that such errors share."""
+"""The exception that invalid input raises, and a helper for the commonest error message."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A scenario, file, option or action is not valid. The message says where, what, and what to do."""
+    """Raised when a scenario, file, option or action is not valid.
+
+    The message says where the problem is, what is wrong, and how to fix it. This is a subclass of `ValueError`.
+    """
 
 
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """The error for a name that is none of `choices`, with the nearest one."""
+    """Return the error for a `name` that is not in `choices`. It suggests the closest choice and lists them all.
+
+    `kind` says what was being named, such as "policy" or "key".
+    """
     valid = list(choices)
     shown = str(name)[:60]
     nearest = difflib.get_close_matches(shown.lower(), valid, n=1, cutoff=0.5)

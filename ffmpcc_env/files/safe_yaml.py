@@ -1,4 +1,8 @@
-"""YAML that builds plain data only, within limits."""
+"""Safe reading and writing of YAML.
+
+The loader builds only plain data (dictionaries, lists, text and numbers), so a file cannot run code. Its size limits
+stop a small file from expanding until it fills the memory. Here and in error messages, a "table" is a mapping.
+"""
 
 import re
 from typing import Any
@@ -10,16 +14,19 @@ from .errors import InputError
 MAX_DEPTH = 20
 MAX_ALIASES = 1000
 MAX_TABLES = 3000
-MAX_ENTRIES = 50_000  # of one list or table
-MAX_VALUES = 250_000  # with aliases written out
-ENTRY_VALUES = 20  # that each entry of a long list may have, on top of those
+MAX_ENTRIES = 50_000  # in one list or table
+MAX_VALUES = 250_000  # in the whole file, counting each alias as a copy of the value that it names
+ENTRY_VALUES = 20  # extra values allowed for each entry of the `long_list` of `parse_yaml`
 
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NUMBER_TAGS = ("tag:yaml.org,2002:int", "tag:yaml.org,2002:float", "tag:yaml.org,2002:timestamp")
 
 
 class _Loader(_Base):  # type: ignore[misc]
-    """Reads numbers as YAML 1.2 does (`1e-3` is one, `010` is ten, `1:30` is not), and refuses a repeated key."""
+    """A safe loader that rejects duplicate keys and reads numbers by the rules of YAML 1.2.
+
+    Under those rules `1e-3` is a number, `010` is ten and `1:30` is text. PyYAML's own YAML 1.1 differs on all three.
+    """
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [entry for entry in entries if entry[0] not in _NUMBER_TAGS]
@@ -47,18 +54,21 @@ _Loader.add_constructor(_NUMBER_TAGS[0], lambda loader, node: int(loader.constru
 
 
 def _check_limits(text: str, long_list: tuple[str, int] | None) -> None:
-    """Walk the parser's events, so that nothing is built from a file that is too large or would grow without bound."""
+    """Raise InputError if the document exceeds a size limit.
+
+    Only the parser's events are read, so no data is built from a file that is too large or would grow without bound.
+    """
     values = aliases = tables = 0
-    sizes: dict[str, int] = {}
-    open_nodes: list[tuple[str | None, int]] = []
-    entries = [0]  # of each open node
+    sizes: dict[str, int] = {}  # the number of values under each anchor
+    open_nodes: list[tuple[str | None, int]] = []  # each unfinished list or table: its anchor, and `values` before it
+    entries = [0]  # the number of entries so far in each open node
     key, most_listed = long_list or (None, 0)
     in_long_list, listed = False, 0
     event: Any
     for event in yaml.parse(text, _Loader):
         kind = type(event)
         entries[-1] += isinstance(event, yaml.NodeEvent)
-        if len(open_nodes) == 1 and entries[-1] % 2:  # a key at the top
+        if len(open_nodes) == 1 and entries[-1] % 2:  # a top-level key
             in_long_list = kind is yaml.ScalarEvent and event.value.strip().lower() == key
         if in_long_list and len(open_nodes) == 2:
             listed += isinstance(event, yaml.NodeEvent)
@@ -94,7 +104,11 @@ def _check_limits(text: str, long_list: tuple[str, int] | None) -> None:
 
 
 def parse_yaml(text: str, long_list: tuple[str, int] | None = None) -> Any:
-    """`long_list` is a key at the top whose list of small tables may exceed the limits, and the most that it holds."""
+    """Parse YAML text into plain data. Raise InputError if it is not valid or exceeds a size limit.
+
+    `long_list` is `(key, maximum length)` for one top-level list of small tables, such as a scenario's obstacles, that
+    may be longer than the usual limits allow.
+    """
     try:
         _check_limits(text, long_list)
         return yaml.load(text, _Loader)
@@ -105,12 +119,13 @@ def parse_yaml(text: str, long_list: tuple[str, int] | None = None) -> Any:
         raise InputError(
             f"{line}is not valid YAML: {' '.join(filter(None, [error.context, error.problem]))}."
         ) from None
-    except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:  # a tag on the wrong value
+    # Raised for a tag that does not suit its value, such as `!!int abc`.
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:
         raise InputError(f"is not valid YAML: {str(error).splitlines()[0]}.") from None
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes text that the loader above would take for a number."""
+    """A safe dumper that quotes any text that `_Loader` would otherwise read back as a number."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [*yaml.SafeDumper.yaml_implicit_resolvers.get(first, []), *entries]
@@ -119,4 +134,5 @@ class _Dumper(yaml.SafeDumper):
 
 
 def dump_yaml(data: Any) -> str:
+    """Return plain data as YAML text, with the keys in their given order."""
     return yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)

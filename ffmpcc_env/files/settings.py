@@ -1,4 +1,7 @@
-"""The base of all settings: frozen, validated, and with errors that name the place and the fix."""
+"""The base class of all settings: frozen pydantic models whose errors say which key is wrong and how to fix it.
+
+A "table" is a mapping of keys to values, as it is written in a YAML file.
+"""
 
 import functools
 from collections.abc import Iterator, Mapping
@@ -10,6 +13,7 @@ from .errors import InputError, unknown_name
 
 
 def _refuse_booleans(value: Any) -> Any:
+    """Reject True and False, which pydantic would otherwise accept as the numbers 1 and 0."""
     if isinstance(value, bool):
         raise InputError(f"must be a number, not {str(value).lower()}.")
     return value
@@ -22,11 +26,12 @@ Fraction = Annotated[float, Field(ge=0, le=1), BeforeValidator(_refuse_booleans)
 Count = Annotated[int, Field(ge=1), BeforeValidator(_refuse_booleans)]
 Index = Annotated[int, Field(ge=0), BeforeValidator(_refuse_booleans)]
 
-VERSION_2 = "version 2"  # as in `Annotated[Positive, VERSION_2]`: a key that version 1 of the format does not have
+# Marks a key that version 1 of the scenario format does not have, as in `Annotated[Positive, VERSION_2]`.
+VERSION_2 = "version 2"
 
 
 def describe_error(error: ValidationError) -> str:
-    """The first of pydantic's complaints, as 'place: what is wrong'."""
+    """Return the first of pydantic's validation errors as one line, in the form "key.path: what is wrong"."""
     first = error.errors(include_url=False)[0]
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
     given = repr(first["input"])[:60]
@@ -51,8 +56,11 @@ else:
     ModelMetaclass = type(BaseModel)
 
 
-class _ClearErrors(ModelMetaclass):
-    """Makes `Vehicle(mass=-1)` raise an InputError. Nested validation does not pass through here."""
+class _InputErrorMeta(ModelMetaclass):
+    """A metaclass that makes a direct call such as `Vehicle(mass=-1)` raise InputError instead of ValidationError.
+
+    Pydantic builds nested models without calling the metaclass, so their errors keep the full path of keys.
+    """
 
     def __call__(cls, *args: Any, **values: Any) -> Any:
         try:
@@ -61,27 +69,29 @@ class _ClearErrors(ModelMetaclass):
             raise InputError(f"{cls.__name__}: {describe_error(error)}") from None
 
 
-class Settings(BaseModel, metaclass=_ClearErrors):
-    """A frozen table of settings. Keys may be written in any letter case."""
+class Settings(BaseModel, metaclass=_InputErrorMeta):
+    """An immutable, validated group of settings. Keys may be written in any letter case."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, values: Any) -> Any:
+        """Normalise the keys, and reject an unknown key with a suggestion of the closest valid one."""
         if not isinstance(values, Mapping):
             return values
-        folded = normalise_keys(values)
-        for key in folded:
+        normalised = normalise_keys(values)
+        for key in normalised:
             if key not in cls.model_fields:
                 raise unknown_name("key", key, cls.model_fields)
-        return folded
+        return normalised
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some values changed. A dictionary changes only the keys that it names.
+        """Return a validated copy with some values changed.
 
         Args:
-            **changes: new values, by key.
+            **changes: The new values, by key. A dictionary given for a nested group of settings changes only the keys
+                that it contains, unless it has a `type` or `base` key, in which case it replaces the whole group.
         """
         return type(self)(**merge(self._values(), changes))
 
@@ -90,7 +100,8 @@ class Settings(BaseModel, metaclass=_ClearErrors):
 
 
 @functools.cache
-def _newer_defaults(kind: type[Settings]) -> dict[str, Any]:
+def _version_2_defaults(kind: type[Settings]) -> dict[str, Any]:
+    """Return the default value of each field of a settings class that is marked `VERSION_2`."""
     fields = kind.model_fields.items()
     return {name: info.get_default(call_default_factory=True) for name, info in fields if VERSION_2 in info.metadata}
 
@@ -98,34 +109,39 @@ def _newer_defaults(kind: type[Settings]) -> dict[str, Any]:
 def version_2_keys(
     settings: Settings, place: tuple[str | int, ...] = ()
 ) -> Iterator[tuple[tuple[str | int, ...], bool]]:
-    """The place of each `VERSION_2` key, at any depth, and whether it is used: whether it differs from its default."""
-    defaults = _newer_defaults(type(settings))
+    """Yield `(key path, is used)` for each `VERSION_2` key at any depth. A key is used if it is not at its default."""
+    defaults = _version_2_defaults(type(settings))
     for name, value in vars(settings).items():
         if name in defaults:
             yield (*place, name), value != defaults[name]
-        elif isinstance(type(value), _ClearErrors):  # Settings; asking an abstract class is slow
+        # A fast test for Settings; `isinstance` with an abstract class is slow.
+        elif isinstance(type(value), _InputErrorMeta):
             yield from version_2_keys(value, (*place, name))
-        elif isinstance(value, tuple) and value and isinstance(type(value[0]), _ClearErrors):
+        elif isinstance(value, tuple) and value and isinstance(type(value[0]), _InputErrorMeta):
             for index, each in enumerate(value):
                 yield from version_2_keys(each, (*place, name, index))
 
 
 def normalise_name(word: object) -> str:
-    """A key or a name as it is compared: without regard to letter case or padding."""
+    """Return a key or name in the form used for comparison: lower case, without surrounding spaces."""
     return str(word).strip().lower()
 
 
 def normalise_keys(values: Mapping[Any, Any]) -> dict[str, Any]:
-    folded: dict[str, Any] = {}
+    """Return a copy of a mapping with normalised keys. Raise InputError if two keys become equal."""
+    normalised: dict[str, Any] = {}
     for key, value in values.items():
-        if normalise_name(key) in folded:
+        if normalise_name(key) in normalised:
             raise InputError(f"the key '{normalise_name(key)}' is given twice. Keep one.")
-        folded[normalise_name(key)] = value
-    return folded
+        normalised[normalise_name(key)] = value
+    return normalised
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[Any, Any]) -> dict[str, Any]:
-    """`base` with `changes` laid over it, table by table. A table that names its `type` or `base` starts afresh."""
+    """Return `base` updated recursively with `changes`.
+
+    A nested table in `changes` that has a `type` or `base` key replaces the old table instead of being merged into it.
+    """
     merged = dict(base)
     for key, value in normalise_keys(changes).items():
         old = merged.get(key)
@@ -136,7 +152,11 @@ def merge(base: Mapping[str, Any], changes: Mapping[Any, Any]) -> dict[str, Any]
 
 
 def expand_base(given: Any, named: Mapping[str, Mapping[str, Any]], kind: str, default: str = "paper") -> Any:
-    """A table from one of the `named` ones, given by its name or as the `base` of a table of changes."""
+    """Expand a preset's name, or a table of changes to a preset, into the full table of settings.
+
+    `named` holds the presets by name. A table chooses its preset with the key `base`, or else gets `default`. `kind`
+    names the presets in error messages. A value that is neither text nor a table is returned unchanged.
+    """
     if isinstance(given, str):
         given = {"base": given}
     if not isinstance(given, Mapping):
@@ -152,7 +172,7 @@ Variant = TypeVar("Variant", bound=Settings)
 
 
 def choose_variant(values: Any, variants: Mapping[str, type[Variant]], info: ValidationInfo) -> Variant:
-    """Validate a table as the variant that its `type` key names."""
+    """Validate a table as the settings class that its `type` key selects from `variants` (a tagged union)."""
     if isinstance(values, tuple(variants.values())):
         return cast(Variant, values)
     table = normalise_keys(values) if isinstance(values, Mapping) else {}

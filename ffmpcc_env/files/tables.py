@@ -1,4 +1,7 @@
-"""Tables of text for the terminal, Markdown, LaTeX and HTML, and rows of data as CSV. A cell is never markup."""
+"""Formatting of output: tables for the terminal, Markdown, LaTeX, HTML and CSV, and text for limited encodings.
+
+Cells are always escaped, so text from a user's file is never interpreted as markup.
+"""
 
 import codecs
 import csv
@@ -16,12 +19,14 @@ _LATEX |= {character: f"\\{character}" for character in "&%$#_{}"}
 
 
 def printable(text: object) -> str:
-    """On one line, and without the control characters that a terminal would obey."""
+    """Return `text` on one line, with control characters replaced by spaces so that a terminal cannot act on them."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table of text cells with a header row and an optional caption."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     caption: str = ""
@@ -30,7 +35,7 @@ class Table:
         return [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
 
     def text(self) -> str:
-        """In characters that standard output can take. A dash is a hyphen, which every encoding has."""
+        """Return the table as aligned plain text, using only characters that standard output can encode."""
 
         def plain(text: str) -> str:
             return encodable(printable(text).replace("\N{EN DASH}", "-"), sys.stdout)
@@ -46,8 +51,10 @@ class Table:
         )
 
     def markdown(self) -> str:
+        """Return the table as Markdown, followed by its caption."""
+
         def escaped(text: str) -> str:
-            # An underscore within a word is plain text already.
+            # An underscore inside a word is not Markdown emphasis, so it needs no escape.
             return re.sub(r"[\\`*\[\]<>|&~$!]|(?<![^\W_])_|_(?![^\W_])", lambda match: f"\\{match[0]}", text)
 
         lines = [f"| {' | '.join(map(escaped, row))} |" for row in self._cells()]
@@ -55,7 +62,7 @@ class Table:
         return "\n".join([lines[0], "|" + "---|" * len(self.header), *lines[1:], *caption]) + "\n"
 
     def latex(self) -> str:
-        """A `tabular` for the booktabs package."""
+        """Return the table as a LaTeX `tabular` for the booktabs package, with the caption as a comment."""
         lines = [
             " & ".join("".join(_LATEX.get(sign, sign) for sign in cell) for cell in row) + r" \\"
             for row in self._cells()
@@ -72,6 +79,7 @@ class Table:
         )
 
     def html(self) -> str:
+        """Return the table as HTML, followed by its caption."""
         header, *rows = ([html.escape(cell) for cell in row] for row in self._cells())
         body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
         head = "".join(f"<th>{cell}</th>" for cell in header)
@@ -79,7 +87,10 @@ class Table:
 
 
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Return rows of data as CSV text, with a column for every key that occurs.
+
+    Text that a spreadsheet would run as a formula is prefixed with an apostrophe.
+    """
     out = io.StringIO()
     writer = csv.DictWriter(out, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
@@ -94,20 +105,24 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def format_number(value: Any, digits: int = 3, interval: float | None = None, sign: str = "") -> str:
-    """A cell: a number with its interval, or a dash for none."""
+    """Format a number for a table cell, as "1.230" or "1.230 ± 0.040". None becomes a dash.
+
+    `interval` is the half-width of a confidence interval. `sign="+"` shows the sign of positive numbers too.
+    """
     if value is None:
         return "–"  # noqa: RUF001
     return f"{value:{sign}.{digits}f}" + ("" if interval is None else f" ± {interval:.{digits}f}")
 
 
-# Text for streams that know only some characters, as on Windows when the output goes to a file or a pipe.
-
+# Some streams cannot encode every character, as on Windows when output goes to a file or a pipe. These are the
+# ASCII replacements for the symbols that we print.
 _SPELLED = {"±": "+/-", "×": "x", "²": "^2", "³": "^3", "°": " deg", "≤": "<=", "≥": ">=", "\N{EN DASH}": "-", "−": "-"}
 _SPELLED |= {"σ": "sigma", "τ": "tau", "θ": "theta", "π": "pi"}
 _HANDLER = "ffmpcc.spell"
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
+    """Replace the characters that failed to encode with ASCII. This is an error handler for `codecs`."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     signs = error.object[error.start : error.end]
@@ -118,13 +133,16 @@ codecs.register_error(_HANDLER, _spell)
 
 
 def encodable(text: str, stream: TextIO | None) -> str:
-    """With each character that the stream cannot take spelled out, or else as its escape."""
+    """Return `text` with each character that `stream` cannot encode replaced by an ASCII form or an escape sequence."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return text.encode(encoding, _HANDLER).decode(encoding)
 
 
 def spell_out_on_standard_streams() -> None:
-    """Make all that this process prints `encodable`. That is for a command to do, and not for a library."""
+    """Make standard output and standard error replace characters as `encodable` does, instead of raising an error.
+
+    This affects the whole process, so only the command line calls it.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=_HANDLER)

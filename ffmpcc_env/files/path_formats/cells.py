@@ -1,4 +1,4 @@
-"""Splitting a text table into cells, and reading its numbers in whichever way they are written."""
+"""Splitting a text table into cells, and parsing its numbers with either decimal mark and with digit grouping."""
 
 import csv
 import math
@@ -13,29 +13,38 @@ MAX_LINES = 200_000
 MAX_COLUMNS = 200
 MAX_CELLS = 1_200_000
 TOO_MANY_CELLS = f"has more cells than the limit of {MAX_CELLS:,}. Keep only the columns of the path."
-BLANK = ' \t,;|"'  # a line of nothing but these is empty
-HEADER_LINES = 1000  # the most lines that a header is looked for in
+BLANK = ' \t,;|"'  # a line with only these characters counts as empty
+HEADER_LINES = 1000  # the number of lines that are searched for a header
 SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-COMMENT = re.compile(r"\s*(?!#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))(#|%|//)+")  # a spreadsheet's error is none
+# But not spreadsheet errors like #N/A.
+COMMENT = re.compile(r"\s*(?!#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))(#|%|//)+")
 NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
-LIST = "\ue000"  # stands before each entry of a cell that held a list, once `lists.py` has packed it
-_QUOTED = re.compile(r'^ *(?:#|%|//).*|(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])', re.MULTILINE)  # or a comment
+LIST_MARK = "\ue000"  # precedes each entry of a cell that held a list; see `pack_lists` in logs/formats/blocks.py
+# A comment line or a quoted cell, which may span lines.
+_QUOTED = re.compile(r'^ *(?:#|%|//).*|(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])', re.MULTILINE)
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 
 
 class Line(NamedTuple):
+    """The cells of one line of a file, with its line number (from 1)."""
+
     number: int
     cells: list[str]
 
 
 class Cells(NamedTuple):
+    """A text table split into its rows of data and the lines above them."""
+
     above: list[Line]  # titles, comments and the header
     rows: list[Line]
     separator: str | None  # None for runs of spaces
 
 
 def _separator(lines: list[str]) -> str | None:
-    """Judged by the last rows that are mostly digits, where no title or header misleads."""
+    """Detect the separator, or return None for runs of spaces.
+
+    Only the last lines that are mostly digits are examined, so that titles and headers cannot mislead.
+    """
     rows = [
         line
         for line in lines[-50:]
@@ -50,6 +59,7 @@ def _separator(lines: list[str]) -> str | None:
 
 
 def split_line(line: str, separator: str | None) -> list[str]:
+    """Split a line into stripped cells, respecting quotes. Empty cells at the end are dropped."""
     if separator is None:
         line = re.sub(r"(?<!\s)\s++([\[(])", r"\1", line)
         cells = re.findall(r'"[^"]*"(?!\S)|\S+', line) if '"' in line else []
@@ -65,7 +75,7 @@ def split_line(line: str, separator: str | None) -> list[str]:
 
 
 def records(text: str) -> Iterator[tuple[int, str]]:
-    """The lines with their numbers. Those that a quoted cell spans count as one, which has the number of the first."""
+    """Yield `(line number, line)`. Lines that one quoted cell spans are joined, and get the number of the first."""
     lines = text.split("\n")
     if any(line.count('"') % 2 for line in lines):
         if text.count('"') > 2 * MAX_CELLS:
@@ -77,21 +87,23 @@ def records(text: str) -> Iterator[tuple[int, str]]:
         number += 1 + line.count("\0")
 
 
-def without_remark(line: str) -> str:
+def strip_comment(line: str) -> str:
+    """Return the line without a trailing " # comment". A # inside quotes is kept."""
     if '"' in line and " # " in line:
         return line[: len(re.sub(r'"[^"]*"', lambda cell: "0" * len(cell[0]), line).partition(" # ")[0])]
     return line.partition(" # ")[0]
 
 
-def respelled(text: str) -> str:
-    """With ASCII for the typographic minus, spaces and apostrophe."""
+def ascii_punctuation(text: str) -> str:
+    """Return the text with typographic minus signs, spaces and apostrophes replaced by their ASCII forms."""
     return text if text.isascii() else text.translate(_SPELLINGS)
 
 
 def split_table(text: str, most_rows: int, most_columns: int = MAX_COLUMNS) -> Cells:
+    """Split text into rows of data and the lines above them. Raise InputError if it has no data or is too large."""
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more lines than the limit of {MAX_LINES:,}. Keep every n-th point.")
-    numbered = [(number, line) for number, line in records(respelled(text)) if line.strip(BLANK)]
+    numbered = [(number, line) for number, line in records(ascii_punctuation(text)) if line.strip(BLANK)]
     if len(numbered) > most_rows + 1000:
         raise InputError(f"has {len(numbered):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
     for number, line in numbered:
@@ -102,19 +114,19 @@ def split_table(text: str, most_rows: int, most_columns: int = MAX_COLUMNS) -> C
         raise InputError(TOO_MANY_CELLS)
     above: list[Line] = []
     rows: list[Line] = []
-    titled = 0  # the number of columns in the header, once one has been seen
+    header_width = 0  # the number of columns in the header, once one has been seen
     for number, line in numbered:
         comment = COMMENT.match(line)
-        cells = split_line(line[comment.end() :] if comment else without_remark(line), separator)
+        cells = split_line(line[comment.end() :] if comment else strip_comment(line), separator)
         if len(cells) > most_columns:
             raise InputError(
                 f"line {number} has more columns than the limit of {most_columns}. Keep those of the path."
             )
-        if not comment and (rows or _is_data(cells, titled)):
+        if not comment and (rows or _is_data(cells, header_width)):
             rows.append(Line(number, cells))
         elif not rows:
             above.append(Line(number, cells))
-            titled = len(cells) if len(above) <= HEADER_LINES and names_a_position(cells) else titled
+            header_width = len(cells) if len(above) <= HEADER_LINES and names_a_position(cells) else header_width
     if len(rows) > most_rows:
         raise InputError(f"has {len(rows):,} rows, and the limit is {most_rows:,}. Keep every n-th point.")
     if not rows:
@@ -124,18 +136,26 @@ def split_table(text: str, most_rows: int, most_columns: int = MAX_COLUMNS) -> C
     return Cells(above, rows, separator)
 
 
-def _is_data(cells: list[str], titled: int) -> bool:
-    """A row with a slip in it counts too, so that it is reported and not passed over as a title."""
-    if len(cells) > 1 and any(cell.startswith(LIST) for cell in cells):
-        return len(cells) > 2 or not re.fullmatch(r"[A-Za-z_ ]{5,}[:=]?", cells[0])  # not as in "origin: [0, 0, 1]"
+def _is_data(cells: list[str], header_width: int) -> bool:
+    """Return whether a line is the first row of data.
+
+    `header_width` is the header's number of columns, or 0 if no header was seen. A row with a typing mistake counts as
+    data too, so that it is reported instead of being skipped as a title.
+    """
+    if len(cells) > 1 and any(cell.startswith(LIST_MARK) for cell in cells):
+        # But not a line such as "origin: [0, 0, 1]".
+        return len(cells) > 2 or not re.fullmatch(r"[A-Za-z_ ]{5,}[:=]?", cells[0])
     numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
-    if 1 < len(cells) <= titled and numbers >= (1 if len(cells) == titled else 2):
+    if 1 < len(cells) <= header_width and numbers >= (1 if len(cells) == header_width else 2):
         return True
     return len(cells) > 1 and 2 * numbers >= len(cells) and (numbers > 1 or any(map(str.isdigit, cells[0][:2])))
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], separator: str | None) -> str:
-    """A point or a comma, from the (line, cell) pairs. 1,234 alone could be either, and then this raises."""
+    """Detect the decimal mark, "." or ",", from `(line number, cell)` pairs.
+
+    Raises InputError if the only evidence is a number such as 1,234, in which the mark could also group thousands.
+    """
     unsure: tuple[int, str] | None = None
     for number, cell in cells:
         if "." in cell and "," in cell:
@@ -163,6 +183,7 @@ _GROUPED = {
 
 
 def to_number(cell: str, mark: str, line: int) -> float:
+    """Parse a cell as a finite number with the decimal mark `mark`. `line` is the line number for the error message."""
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(rf"[^-+\d{mark}]", "", cell)
     if not (_PLAIN[mark].fullmatch(cell) and math.isfinite(value := float(cell.replace(",", ".")))):

@@ -1,4 +1,8 @@
-"""What the columns of a table of points mean."""
+"""Finding out what each column of a table means, and which columns hold the position.
+
+`read_title` gives a column a role (such as "x", "north" or "time") and a unit from its title. `find_axes` then chooses
+the position columns and the factors that convert them to east, north and up in metres.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError, unknown_name
 from ..settings import normalise_name
-from .points import MEANINGS, Array, Frame, from_degrees
+from .points import FRAME_NOTES, Array, Frame, geodetic_to_enu
 
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
 ANGLES = {"deg": 1.0, "rad": 180 / np.pi, "e7": 1e-7}
@@ -28,24 +32,27 @@ _ROLES = {
     "other": ("yaw", "heading", "width"),
 }
 ROLES = {word: role for role, words in _ROLES.items() for word in words}
-_ON_THE_GLOBE = {
+_GEODETIC_ROLES = {
     "latitude": r"lat(itude)?",
     "longitude": r"lon(g|gitude)?|lng",
     "above_home": r"rel(ative)?alt(itude)?|alt(itude)?(rel(ative)?|agl)|heightabovetakeoff",
     "above_sea": r"ele|alt(itude)?(a?msl|abovesealevel)?|elevation|height",
 }
-# TUM's tx, EuRoC's p_RS_R_x, ROS's field.pose.position.x and PX4's position[0].
+# Position titles in common log formats: TUM's tx, EuRoC's p_RS_R_x, ROS's field.pose.position.x and PX4's position[0].
 _LOGGED = re.compile(r"(?:t_?|p_[a-z]+_[a-z]+_|.*(?:position|translation)[._/])([xyz])|position\[([012])\]")
 
 
 class Column(NamedTuple):
+    """A column's title, with the role and the unit that the title implies."""
+
     title: str
-    role: str | None  # one of _ROLES or _ON_THE_GLOBE, a coefficient such as "x^2", "logged_x", or None
+    # A key of _ROLES or _GEODETIC_ROLES, a coefficient such as "x^2", "logged_x" (see _LOGGED), or None.
+    role: str | None
     unit: str | None
 
 
 def read_title(title: str) -> Column:
-    """From `x`, `X [mm]`, `x_m`, `pos_x`, `Easting (m)`, `latitude_deg` and the like."""
+    """Parse a column title such as `x`, `X [mm]`, `x_m`, `pos_x`, `Easting (m)` or `latitude_deg`."""
     name, unit = title.lower().strip()[:200], None
     if (bracketed := re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", name)) and not bracketed[2].isdigit():
         name, unit = bracketed[1], bracketed[2].strip()
@@ -59,48 +66,55 @@ def read_title(title: str) -> Column:
         role = f"logged_{logged[1] or 'xyz'[int(logged[2])]}"
     if not role and "ref" not in parts:
         bare = re.sub(r"^(field|gps|osd)", "", word)
-        role = next((role for role, pattern in _ON_THE_GLOBE.items() if re.fullmatch(pattern, bare)), None)
+        role = next((role for role, pattern in _GEODETIC_ROLES.items() if re.fullmatch(pattern, bare)), None)
     return Column(title, role, _UNIT_WORDS.get(unit or "", unit))
 
 
 def axis_names(frame: Frame | None) -> tuple[str, str, str]:
-    """What three coordinates are, where only their order is known."""
+    """Return the titles to assume for three coordinates of which only the order is known."""
     return ("lat", "lon", "alt") if frame == "wgs84" else ("x", "y", "z")
 
 
 def names_a_position(titles: Sequence[str]) -> bool:
+    """Return whether any of the titles names the first coordinate of a position."""
     return bool({"x", "east", "logged_x", "x^0", "latitude"} & {read_title(title).role for title in titles})
 
 
 def named_columns(given: Sequence[str], header: Sequence[str] | None, axes: Sequence[str]) -> list[Column]:
-    """The columns as `path.columns` has them. It picks from the header, or else names the columns from the first on."""
+    """Return the table's columns according to the user's option `path.columns`, which is `given`.
+
+    If all the given titles are in the header, they select columns. Otherwise they name the columns from the first on.
+    `axes` is the result of `axis_names`.
+    """
     columns = [read_title(title) for title in given]
     if not header:
         return columns
-    places = [_find(title, header) for title in given]
-    if None not in places:
+    indices = [_find_title(title, header) for title in given]
+    if None not in indices:
         return picked_columns(given, header, axes)
-    if any(place not in (None, index) for index, place in enumerate(places)) or not names_a_position(given):
-        raise InputError(f"path.columns has an {unknown_name('column', given[places.index(None)], header)}")
+    if any(column_index not in (None, index) for index, column_index in enumerate(indices)) or not names_a_position(
+        given
+    ):
+        raise InputError(f"path.columns has an {unknown_name('column', given[indices.index(None)], header)}")
     return columns + [Column(title, None, None) for title in header[len(given) :]]
 
 
 def picked_columns(given: Sequence[str], header: Sequence[str], axes: Sequence[str]) -> list[Column]:
-    """The header's columns, of which only the given ones and an id keep a role."""
+    """Return all the header's columns, with roles only for the `given` titles and for any id column."""
     known = [read_title(title) for title in header]
-    picked = {place: known[place] for title in given if (place := _find(title, header)) is not None}
+    picked = {index: known[index] for title in given if (index := _find_title(title, header)) is not None}
     if len(picked) < len(given):
         raise InputError("is asked for one column twice in path.columns. Name each once.")
     if len(picked) in (2, 3) and not {column.role for column in picked.values()} & {"time", "id", "other"}:
-        picked = {place: _as_axis(picked[place], axis) for place, axis in zip(picked, axes, strict=False)}
+        picked = {index: _as_axis(picked[index], axis) for index, axis in zip(picked, axes, strict=False)}
     return [
-        picked.get(place, column if column.role == "id" else column._replace(role=None))
-        for place, column in enumerate(known)
+        picked.get(index, column if column.role == "id" else column._replace(role=None))
+        for index, column in enumerate(known)
     ]
 
 
-def _find(title: str, header: Sequence[str]) -> int | None:
-    """A column by its title, with or without its unit in brackets."""
+def _find_title(title: str, header: Sequence[str]) -> int | None:
+    """Return the index of the column with this title, ignoring case and any unit in brackets, or None."""
     for titles in (header, [re.sub(r"[\[(].*", "", each) for each in header]):
         if found := [index for index, each in enumerate(titles) if normalise_name(each) == normalise_name(title)]:
             return found[0]
@@ -108,22 +122,23 @@ def _find(title: str, header: Sequence[str]) -> int | None:
 
 
 def _as_axis(column: Column, axis: str) -> Column:
-    """A picked column is the axis that its place in the list says, unless its name gives a direction."""
+    """Give a selected column the role of `axis`, unless its title already names a direction such as north."""
     directed = column.role in ("east", "north", "up", "down", "latitude", "longitude")
     role = "up" if column.role in ("above_home", "above_sea") else read_title(axis).role
     return column if directed else column._replace(role=role)
 
 
 def guess_titles(count: int, values: Callable[[int], Array], axes: Sequence[str]) -> list[str]:
-    """For a table with no header: a point, perhaps with a heading; or a time and a pose, if that is plainly so.
+    """Guess the titles of a table of `count` columns with no header, or raise InputError if they are ambiguous.
 
-    `values` gives so many of the first columns, and `axes` names the three coordinates.
+    The layouts recognised are a point, a point with a heading, and a time with a pose. `values(n)` returns the numbers
+    in the first n columns, and `axes` names the three coordinates.
     """
     if count in (2, 3):
         return list(axes[:count])
     if count == 4 and _ends_with_a_heading(values(4)):
         return [*axes, "heading"]
-    for before in (["t"], ["index", "t"]):  # TUM and EuRoC; UZH-FPV
+    for before in (["t"], ["index", "t"]):  # the layouts of the TUM and EuRoC data sets, and of UZH-FPV
         if count in (len(before) + 7, 17) and _are_poses(values(len(before) + 7)):
             return [*before, *axes, *[""] * (count - len(before) - 3)]
     hint = (
@@ -139,13 +154,16 @@ def guess_titles(count: int, values: Callable[[int], Array], axes: Sequence[str]
 
 
 def _are_poses(values: Array) -> bool:
-    """Each row ends in a time that does not fall, a position and a unit quaternion."""
+    """Return whether the last eight columns are a non-decreasing time, a position and a unit quaternion."""
     time, norms = values[:, -8], np.linalg.norm(values[:, -4:], axis=1)
     return bool((np.diff(time) >= 0).all() and time[-1] > time[0] and np.abs(norms - 1).max() < 0.01)
 
 
 def _ends_with_a_heading(values: Array) -> bool:
-    """It is constant or turns with the path, and the row is neither (t, x, y, z) nor (x, y, width, width)."""
+    """Return whether four columns are (x, y, z, heading), rather than (t, x, y, z) or (x, y, width, width).
+
+    A heading must be constant, or follow the direction of the path.
+    """
     first, third, last = values[:, 0], values[:, 2], values[:, 3]
     could_be_time = first[0] >= 0 and (np.diff(first) > 0).all() and last.min() > 0
     if np.ptp(last) == 0:
@@ -159,21 +177,23 @@ def _ends_with_a_heading(values: Array) -> bool:
     return bool(len(values) > 3 and agreement.real > 0.95 and not could_be_time)
 
 
-# Which columns hold the position, and how their numbers become east, north and up.
+# Choosing the position columns
 
 
 class Axes(NamedTuple):
-    places: list[int]  # of the columns for east, north and up; or for latitude, longitude and height
-    factors: list[float]
+    """The columns that hold a position, and how to convert their values."""
+
+    indices: list[int]  # column indices of east, north and up; or of latitude, longitude and height
+    factors: list[float]  # convert each column to metres or degrees; negative if the column points down
     frame: Frame | None
 
-    def say(self, titles: Sequence[str]) -> str:
-        """Which of the titles were used, and as what."""
-        used = [titles[place] for place in self.places]
-        return ", ".join(used[1::-1] + used[2:] if self.frame == "ned" else used) + MEANINGS.get(self.frame, "")
+    def describe(self, titles: Sequence[str]) -> str:
+        """Return a phrase for the user that says which of the `titles` were used, and in which frame."""
+        used = [titles[index] for index in self.indices]
+        return ", ".join(used[1::-1] + used[2:] if self.frame == "ned" else used) + FRAME_NOTES.get(self.frame, "")
 
     def points(self, values: Array) -> Array:
-        """From the values of those columns."""
+        """Convert the (n, 2) or (n, 3) values of the position columns to east, north and up (m)."""
         scaled = values * self.factors
         if self.frame != "wgs84":
             return scaled
@@ -183,62 +203,77 @@ class Axes(NamedTuple):
                 f"has a latitude of {scaled[np.abs(scaled[:, 0]).argmax(), 0]:.10g}. Say in path.columns what its "
                 f"columns are, such as {'[lat_e7, lon_e7, alt_mm]' if whole else '[lon, lat, alt]'}."
             )
-        return from_degrees(scaled, scaled[0])
+        return geodetic_to_enu(scaled, scaled[0])
 
 
 def find_axes(columns: Sequence[Column], frame: Frame | None) -> Axes:
-    """`frame` says what x, y and z mean. A column that is named for a direction has that direction."""
+    """Choose the position columns, or raise InputError if there are none or the choice is ambiguous.
+
+    `frame` says where x, y and z point. A column whose title names a direction, such as `north`, keeps that direction.
+    """
     roles = {column.role for column in columns}
     geodetic = {"latitude", "longitude"} <= roles
-    level = bool(roles & {"x", "east"} and roles & {"y", "north"})
-    if geodetic and (frame == "wgs84" or not (level or {"logged_x", "logged_y"} <= roles)):
+    cartesian = bool(roles & {"x", "east"} and roles & {"y", "north"})
+    if geodetic and (frame == "wgs84" or not (cartesian or {"logged_x", "logged_y"} <= roles)):
         if frame not in (None, "wgs84"):
             raise InputError(f"holds latitude and longitude, but path.frame is {frame}. Remove that option.")
-        return _on_the_globe(columns)
+        return _geodetic_axes(columns)
     if frame == "wgs84":
         raise InputError(
             f"has no column that is named for latitude and longitude ({_titles(columns)}), and their order varies. "
             "Name them in path.columns, such as [lat, lon, alt] or [lon, lat, alt]."
         )
-    if level:
-        found = [_place(columns, "x", "east"), _place(columns, "y", "north"), _height(columns, ("z", "up"), ("down",))]
+    if cartesian:
+        found = [
+            _column_with_role(columns, "x", "east"),
+            _column_with_role(columns, "y", "north"),
+            _height_column(columns, ("z", "up"), ("down",)),
+        ]
     elif {"logged_x", "logged_y"} <= roles:
-        found = [_place(columns, "logged_x"), _place(columns, "logged_y"), _height(columns, ("logged_z",), ("z", "up"))]
+        found = [
+            _column_with_role(columns, "logged_x"),
+            _column_with_role(columns, "logged_y"),
+            _height_column(columns, ("logged_z",), ("z", "up")),
+        ]
     else:
         raise InputError(
             f"has no x and y among its columns ({_titles(columns)}). Pick them by name in path.columns, in the order "
             "x, y, z."
         )
-    places = [place for place in found if place is not None]
-    used = [columns[place] for place in places]
+    indices = [index for index in found if index is not None]
+    used = [columns[index] for index in indices]
     units = {column.unit for column in used if column.unit}
     factors = [_factor(column, UNITS) for column in used]
     if len(units) == 1 and units != {"m"} and not all(column.unit for column in used):
         raise InputError(
             "gives a unit for some coordinates only. Name them all in path.columns, such as [x_mm, y_mm, z_m]."
         )
-    return _directed(used, places, factors, frame)
+    return _enu_axes(used, indices, factors, frame)
 
 
-def _directed(used: list[Column], places: list[int], factors: list[float], frame: Frame | None) -> Axes:
+def _enu_axes(used: list[Column], indices: list[int], factors: list[float], frame: Frame | None) -> Axes:
+    """Return the axes reordered and signed as east, north and up. NED swaps the first two and negates the third."""
     east, north, height = (*(column.role for column in used), None)[:3]
     if frame == "ned":
         if (east == "east") != (north == "north") or (east, height) == ("east", "up"):
             raise InputError(f"has the columns {_titles(used)}, which do not fit `frame: ned`. Remove that option.")
         if east != "east":
-            places[:2], factors[:2] = places[1::-1], factors[1::-1]
+            indices[:2], factors[:2] = indices[1::-1], factors[1::-1]
     if height == "down" or (frame == "ned" and height not in (None, "up")):
         factors[2] *= -1
-    return Axes(places, factors, frame)
+    return Axes(indices, factors, frame)
 
 
-def _on_the_globe(columns: Sequence[Column]) -> Axes:
-    height = _height(columns, ("above_home",), ("up", "above_sea"), ("z",))
-    places = [
-        place for place in (_place(columns, "latitude"), _place(columns, "longitude"), height) if place is not None
+def _geodetic_axes(columns: Sequence[Column]) -> Axes:
+    """Return the axes of a table of latitude and longitude. A height above home is preferred to other heights."""
+    height = _height_column(columns, ("above_home",), ("up", "above_sea"), ("z",))
+    indices = [
+        index
+        for index in (_column_with_role(columns, "latitude"), _column_with_role(columns, "longitude"), height)
+        if index is not None
     ]
-    factors = [_factor(columns[place], units) for place, units in zip(places, (ANGLES, ANGLES, UNITS), strict=False)]
-    return Axes(places, factors, "wgs84")
+    factors = [_factor(columns[index], units) for index, units in zip(indices, (ANGLES, ANGLES, UNITS), strict=False)]
+    return Axes(indices, factors, "wgs84")
 
 
 def _titles(columns: Sequence[Column]) -> str:
@@ -251,16 +286,20 @@ def _factor(column: Column, units: dict[str, float]) -> float:
     return units.get(column.unit or "", 1.0)
 
 
-def _height(columns: Sequence[Column], *choices: Sequence[str]) -> int | None:
-    return next((place for roles in choices if (place := _place(columns, *roles)) is not None), None)
+def _height_column(columns: Sequence[Column], *choices: Sequence[str]) -> int | None:
+    """Return the index of the height column, trying each group of roles in `choices` in turn, or None."""
+    return next((index for roles in choices if (index := _column_with_role(columns, *roles)) is not None), None)
 
 
-def _place(columns: Sequence[Column], *roles: str) -> int | None:
-    """The column with one of the roles. Of several, the one that is called just `z`, say, and not `ref_alt`."""
+def _column_with_role(columns: Sequence[Column], *roles: str) -> int | None:
+    """Return the index of the column that has one of `roles`, or None.
+
+    Among several, the one whose title is exactly the first role is preferred, so `z` is chosen over `ref_alt`.
+    """
     found = [index for index, column in enumerate(columns) if column.role in roles]
     if len(found) > 1:
         first = [index for index in found if columns[index].role == roles[0]]
-        exact = [index for index in first if _bare(columns[index]) == roles[0]]
+        exact = [index for index in first if _title_without_unit(columns[index]) == roles[0]]
         found = exact or (first if roles[0] == "z" and first else found)
     if len(found) > 1:
         raise InputError(
@@ -270,5 +309,6 @@ def _place(columns: Sequence[Column], *roles: str) -> int | None:
     return found[0] if found else None
 
 
-def _bare(column: Column) -> str:
+def _title_without_unit(column: Column) -> str:
+    """Return the column's normalised title without its unit."""
     return normalise_name(column.title.replace("(", "[").partition("[")[0]).removesuffix(f"_{column.unit}")

@@ -1,4 +1,4 @@
-"""Paths from YAML, JSON or TOML: lists of gates or waypoints, gates by name, or an array for each coordinate."""
+"""Reading a path from YAML, JSON or TOML: a list of gates or waypoints, named gates, or arrays of coordinates."""
 
 import functools
 import itertools
@@ -13,8 +13,9 @@ from ..errors import InputError, unknown_name
 from ..settings import normalise_keys, normalise_name
 from .cells import MAX_COLUMNS
 from .columns import UNITS, Axes, Column, axis_names, find_axes, names_a_position, picked_columns, read_title
-from .points import MAX_POINTS, MEANINGS, Frame, ParsedPath, validate_rows
+from .points import FRAME_NOTES, MAX_POINTS, Frame, ParsedPath, validate_rows
 
+# The keys that are recognised: for the list of points, the order of named gates, the start, the end and a position.
 LISTS = ("waypoints", "gates", "points")
 OTHER_LISTS = ("positions", "path", "trajectory", "track")
 ORDERS = ("orders", "order")
@@ -23,25 +24,28 @@ ENDS = ("end", "goal", "finish", "final", "endstate", "end_state", "end_position
 POSITIONS = ("position", "pos", "center", "centre", "xyz")
 NUMBERED = re.compile(r"(?:gate|waypoint|wp)[ _-]?(\d{1,9})")
 
-Entries = list[tuple[str, Any]]  # each with its place in the file
+Entries = list[tuple[str, Any]]  # (location in the file, such as "gates[2]"; the value there)
 Rows = tuple[tuple[float, ...], ...]
 
 
 def read_gates(data: Any, titles: Sequence[str] | None, frame: Frame | None) -> ParsedPath:
-    """The start, the listed positions and the end."""
+    """Read a path from parsed data: the start if there is one, the listed positions, and the end if there is one.
+
+    `titles` and `frame` are the user's options `path.columns` and `path.frame`.
+    """
     top = normalise_keys(data) if isinstance(data, Mapping) else {"points": data}
     table, place = _find_track(top, titles)
     table = {key: top[key] for key in (*STARTS, *ENDS, "units", "unit") if key in top} | table
-    if listed := _listed(table):
+    if listed := _listed_points(table):
         entries, noun, used = listed
         start, end = _one_of(table, STARTS), _one_of(table, ENDS)
         named = [*([(start, table[start])] if start else []), *entries, *([(end, table[end])] if end else [])]
         rows, axes = _from_entries(named, titles, frame)
         read, used = ", ".join(filter(None, [start, f"{len(entries)} {noun}", end])), [*used, start or "", end or ""]
-        read += MEANINGS.get(axes.frame, "")
+        read += FRAME_NOTES.get(axes.frame, "")
     else:
         rows, axes, used = _from_arrays(table, titles, frame)
-        read = f"{len(rows)} points from {axes.say(_arrays(table))}"
+        read = f"{len(rows)} points from {axes.describe(_array_keys(table))}"
     unit = str(table.get("units", table.get("unit", "m"))).lower()
     if unit not in UNITS:
         raise InputError(f"is in '{unit}'. Use one of: {', '.join(UNITS)}.")
@@ -54,10 +58,10 @@ def read_gates(data: Any, titles: Sequence[str] | None, frame: Frame | None) -> 
 
 
 def _find_track(top: dict[str, Any], titles: Sequence[str] | None) -> tuple[dict[str, Any], str]:
-    """The outermost table that holds points, and its place."""
+    """Search breadth-first for the outermost table that holds points. Return it with its dotted key path."""
     level = [(top, "")]
     while level:
-        found = [(table, place) for table, place in level if _listed(table) or _holds_arrays(table, titles)]
+        found = [(table, place) for table, place in level if _listed_points(table) or _holds_arrays(table, titles)]
         if len(found) > 1:
             raise InputError(
                 f"has points in both `{found[0][1]}` and `{found[1][1]}`. Keep those that are to be flown."
@@ -75,8 +79,8 @@ def _find_track(top: dict[str, Any], titles: Sequence[str] | None) -> tuple[dict
     )
 
 
-def _listed(table: Mapping[str, Any]) -> tuple[Entries, str, list[str]] | None:
-    """The entries in the order of flight, what they are called, and the keys that they came from."""
+def _listed_points(table: Mapping[str, Any]) -> tuple[Entries, str, list[str]] | None:
+    """Return the table's points in flight order, a noun for them, and the keys used. Return None if it lists none."""
     key = _one_of(table, LISTS) or _one_of(
         {name: each for name, each in table.items() if isinstance(each, list)}, OTHER_LISTS
     )
@@ -100,12 +104,14 @@ def _listed(table: Mapping[str, Any]) -> tuple[Entries, str, list[str]] | None:
     return None
 
 
-def _arrays(table: Mapping[Any, Any]) -> list[str]:
+def _array_keys(table: Mapping[Any, Any]) -> list[str]:
+    """Return the keys whose values are lists."""
     return [str(key) for key, value in table.items() if isinstance(value, list)][:MAX_COLUMNS]
 
 
 def _holds_arrays(table: Mapping[Any, Any], titles: Sequence[str] | None) -> bool:
-    return names_a_position(_arrays(table)) or bool(
+    """Return whether the table has one array for each coordinate, as in `{x: [...], y: [...]}`."""
+    return names_a_position(_array_keys(table)) or bool(
         titles and {normalise_name(title) for title in titles} <= set(table)
     )
 
@@ -113,10 +119,10 @@ def _holds_arrays(table: Mapping[Any, Any], titles: Sequence[str] | None) -> boo
 def _from_arrays(
     table: Mapping[str, Any], titles: Sequence[str] | None, frame: Frame | None
 ) -> tuple[Rows, Axes, list[str]]:
-    """With the keys that were used."""
-    keys = _arrays(table)
+    """Read a table with one array for each coordinate. Return the points, their axes and the keys used."""
+    keys = _array_keys(table)
     axes = find_axes(_columns(keys, titles, frame), frame)
-    used = [keys[place] for place in axes.places]
+    used = [keys[place] for place in axes.indices]
     if len({len(table[key]) for key in used}) > 1:
         sizes = ", ".join(f"{len(table[key])} in {key}" for key in used)
         raise InputError(f"has arrays of different lengths: {sizes}. Give each a number for every point.")
@@ -124,11 +130,15 @@ def _from_arrays(
 
 
 def _from_entries(entries: Entries, titles: Sequence[str] | None, frame: Frame | None) -> tuple[Rows, Axes]:
-    fitted = []  # the kinds of entry that `titles` was used for
+    """Read the position of each entry, which is a list or a table. Return the points and their common axes."""
+    fitted = []  # the layouts of entry to which `titles` applied
 
     @functools.cache
     def layout(keys: tuple[str, ...] | int) -> Axes:
-        """Of a table with these keys, or a list of this length. A start may have just x, y and z."""
+        """Return the axes of a table with these keys, or of a list of this length.
+
+        `titles` is ignored for an entry that it does not fit, such as a start that has only x, y and z.
+        """
         given = titles
         if titles and (keys >= len(titles) if isinstance(keys, int) else set(map(normalise_name, titles)) <= set(keys)):
             fitted.append(keys)
@@ -154,9 +164,10 @@ def _from_entries(entries: Entries, titles: Sequence[str] | None, frame: Frame |
             raise InputError(
                 f"{place} is {repr(entry)[:60]}, not [x, y, z]. If it holds more, name its entries in path.columns."
             )
-        return [entry[index] for index in axes.places], axes
+        return [entry[index] for index in axes.indices], axes
 
-    read = {place: position(place, entry) for place, entry in dict(entries).items()}  # a gate may be passed often
+    # A gate that is passed several times is read once.
+    read = {place: position(place, entry) for place, entry in dict(entries).items()}
     checked = _checked([read[place][0] for place, _ in entries])
     if titles and not fitted:
         warnings.warn(f"path.columns is ignored: no point has the {len(titles)} entries that it names.", stacklevel=2)
@@ -168,7 +179,7 @@ def _from_entries(entries: Entries, titles: Sequence[str] | None, frame: Frame |
 
 
 def _columns(keys: Sequence[str], titles: Sequence[str] | None, frame: Frame | None) -> list[Column]:
-    """Keys have no order, so `titles` can only pick from them."""
+    """Treat a table's keys as columns. Keys have no order, so `titles` can select them but cannot rename them."""
     for title in titles or ():
         if normalise_name(title) not in keys:
             raise InputError(f"path.columns has an {unknown_name('key', title, keys)}")
@@ -182,6 +193,7 @@ def _checked(rows: Sequence[Sequence[Any]]) -> Rows:
 
 
 def _one_of(table: Mapping[str, Any], names: Sequence[str]) -> str | None:
+    """Return the one key of `names` that the table has, or None. Raise InputError if it has several."""
     found = [name for name in names if table.get(name) is not None]
     if len(found) > 1:
         raise InputError(f"has both `{found[0]}` and `{found[1]}`. Keep the one that is to be flown.")

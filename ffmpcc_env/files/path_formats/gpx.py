@@ -1,4 +1,4 @@
-"""Paths from GPX: a track, or else a route, or else the waypoints."""
+"""Reading a path from a GPX file. Tracks are preferred to routes, and routes to loose waypoints."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,27 +11,29 @@ from defusedxml.expatreader import DefusedExpatParser
 
 from ..errors import InputError
 from ..safe_yaml import MAX_DEPTH, MAX_VALUES
-from .points import MAX_POINTS, MEANINGS, ParsedPath, from_degrees
+from .points import FRAME_NOTES, MAX_POINTS, ParsedPath, geodetic_to_enu
 
 KINDS = {"trk": "track", "rte": "route", "wpt": "list of waypoints"}
 POINTS = (["gpx", "trk", "trkseg", "trkpt"], ["gpx", "rte", "rtept"], ["gpx", "wpt"])
 
 
 @dataclass
-class _Line:
-    kind: str  # one of KINDS
+class _Polyline:
+    """One GPX track, route or list of waypoints. Each point is latitude, longitude and, if it is given, elevation."""
+
+    kind: str  # a key of KINDS
     name: str = ""
     points: list[list[float]] = field(default_factory=list)
     line_numbers: list[int] = field(default_factory=list)
-    times: dict[int, str] = field(default_factory=dict)  # as written, by the point's index
+    times: dict[int, str] = field(default_factory=dict)  # the text of each <time>, by the point's index
 
 
 class _Collector(ContentHandler):
-    """Takes the points as they are parsed, so that a file over a limit is left at once."""
+    """A SAX handler that collects points during parsing, so that parsing stops as soon as a limit is exceeded."""
 
     def __init__(self, parser: DefusedExpatParser) -> None:
         super().__init__()
-        self.lines = [_Line("wpt")]
+        self.lines = [_Polyline("wpt")]
         self._parser = parser
         self._open: list[str] = []
         self._text: list[str] = []
@@ -49,7 +51,7 @@ class _Collector(ContentHandler):
         if self._elements > MAX_VALUES:
             raise InputError(f"has more elements than the limit of {MAX_VALUES:,}. Keep every n-th point.")
         if self._open in (["gpx", "trk"], ["gpx", "rte"]):
-            self.lines.append(_Line(self._open[1]))
+            self.lines.append(_Polyline(self._open[1]))
         elif self._open in POINTS:
             self._points += 1
             if self._points > MAX_POINTS:
@@ -71,7 +73,8 @@ class _Collector(ContentHandler):
         elif tag == "name" and self._open in (["gpx", "trk"], ["gpx", "rte"]):
             self._line().name = text[:60]
 
-    def _line(self) -> _Line:
+    def _line(self) -> _Polyline:
+        """Return the polyline that the element being parsed belongs to."""
         return self.lines[0 if self._open[1] == "wpt" else -1]
 
     def _number(self, text: str, name: str) -> float:
@@ -85,8 +88,8 @@ class _Collector(ContentHandler):
         )
 
 
-def gpx_lines(text: str) -> tuple[list[_Line], list[str]]:
-    """The tracks, or else the routes, or else the waypoints; and the kinds that are passed over."""
+def gpx_lines(text: str) -> tuple[list[_Polyline], list[str]]:
+    """Parse GPX text. Return its polylines of the most preferred kind, and the names of the other kinds present."""
     parser = DefusedExpatParser(forbid_dtd=True)
     collector = _Collector(parser)
     parser.setContentHandler(collector)
@@ -104,19 +107,21 @@ def gpx_lines(text: str) -> tuple[list[_Line], list[str]]:
 
 
 def read_gpx(text: str, vehicle: str | None) -> ParsedPath:
-    """`vehicle` chooses one of several tracks, by its name or its number."""
+    """Read a path from GPX text. `vehicle` selects one of several tracks, by its name or its number (from 1)."""
     lines, others = gpx_lines(text)
     line = _choose(lines, vehicle)
     if len({len(point) for point in line.points}) > 1:
         number = next(number for number, point in zip(line.line_numbers, line.points, strict=True) if len(point) == 2)
         raise InputError(f"line {number}: this point has no <ele>, and others have. Give it one, or remove it.")
     points = np.array(line.points)
-    how = f"a {KINDS[line.kind]} of {len(points)} points{MEANINGS['wgs84']}"
+    description = f"a {KINDS[line.kind]} of {len(points)} points{FRAME_NOTES['wgs84']}"
     unused = ", ".join(f"<{kind}>" for kind in others)
-    return ParsedPath(from_degrees(points, points[0]), how + (f"; not used: {unused}" if unused else ""), "wgs84")
+    return ParsedPath(
+        geodetic_to_enu(points, points[0]), description + (f"; not used: {unused}" if unused else ""), "wgs84"
+    )
 
 
-def _choose(lines: list[_Line], vehicle: str | None) -> _Line:
+def _choose(lines: list[_Polyline], vehicle: str | None) -> _Polyline:
     if vehicle is None and len(lines) == 1:
         return lines[0]
     named = [line for line in lines if line.name == vehicle]

@@ -1,6 +1,6 @@
-"""Paths from MAVLink missions: QGroundControl's `.plan`, and the plain text of a `.waypoints` file.
+"""Reading a path from a MAVLink mission: a QGroundControl `.plan` file, or a plain-text `.waypoints` file.
 
-A flight here starts and ends in the air. So the path begins at the top of the take-off and ends above the landing.
+Simulated flights start and end in the air, so the path begins at the top of the take-off and ends above the landing.
 """
 
 import math
@@ -12,15 +12,15 @@ import numpy as np
 
 from ..errors import InputError
 from .cells import MAX_LINES
-from .points import MAX_POINTS, ParsedPath, from_degrees
+from .points import MAX_POINTS, ParsedPath, geodetic_to_enu
 
-# Numbers of MAVLink's MAV_CMD.
+# Command numbers, from MAVLink's MAV_CMD.
 WAYPOINT, LOITER_FOREVER, RETURN, JUMP = 16, 17, 20, 177
 LOITERS = (LOITER_FOREVER, 18, 19, 31)
-LANDINGS = (21, 85, 94)  # on the ground, of a VTOL, and to set down a payload
-GOALS = (WAYPOINT, 22, 82, 84, 192, *LOITERS)  # also the take-offs, a spline's waypoint, and "reposition"
-CLIMBS = (30, 113)
-UNREAD = {
+LANDINGS = (21, 85, 94)  # land, VTOL land, and place a payload
+GOALS = (WAYPOINT, 22, 82, 84, 192, *LOITERS)  # also take-offs, spline waypoints and "reposition"
+CLIMBS = (30, 113)  # commands that change only the altitude
+UNSUPPORTED_COMMANDS = {
     23: "a landing in a local frame",
     24: "a take-off in a local frame",
     25: "an order to follow a vehicle",
@@ -29,20 +29,23 @@ UNREAD = {
     36: "an arc",
     601: "a jump to a tag",
 }
-# Numbers of MAV_FRAME, by what the altitude is above.
+# Frame numbers, from MAV_FRAME, grouped by what the altitude is measured from.
 SEA, HOME, TERRAIN = (0, 5), (3, 6), (10, 11)
-MAX_STEPS = 4 * MAX_POINTS  # items passed, with the jumps written out
+MAX_STEPS = 4 * MAX_POINTS  # the limit on items executed, counting each repeat of a jump
 
 
 class Item(NamedTuple):
-    place: str  # in the file
-    number: float  # that a jump names it by
+    """One command of a mission."""
+
+    place: str  # its location in the file, for error messages
+    number: float  # the id by which a jump refers to this item
     command: float
     frame: float
-    parameters: Sequence[float]  # four of the command's own, then latitude, longitude and altitude; NaN if unset
+    parameters: Sequence[float]  # four command parameters, then latitude, longitude and altitude; NaN if unset
 
 
 def _numbers(values: Any, count: int, place: str) -> list[float]:
+    """Return a list of exactly `count` values as floats, with NaN for null. Otherwise raise InputError."""
     try:
         if isinstance(values, list) and len(values) == count:
             numbers = [math.nan if value is None else float(value) for value in values]
@@ -54,14 +57,16 @@ def _numbers(values: Any, count: int, place: str) -> list[float]:
 
 
 def read_plan(data: Mapping[str, Any]) -> ParsedPath:
+    """Read a path from the parsed JSON of a QGroundControl `.plan` file."""
     mission = data.get("mission")
     if not isinstance(mission, Mapping) or not isinstance(mission.get("items"), list):
         raise InputError("is a QGroundControl plan with no mission. Add waypoints, and save it again.")
     home = _numbers(mission.get("plannedHomePosition", [0, 0, 0]), 3, "mission.plannedHomePosition")
-    return _fly(list(_plan_items(mission["items"], "mission.items")), home)
+    return _trace_mission(list(_plan_items(mission["items"], "mission.items")), home)
 
 
 def _plan_items(entries: Sequence[Any], where: str) -> Iterator[Item]:
+    """Yield the items of a plan, with survey patterns expanded into their waypoints."""
     for index, entry in enumerate(entries):
         place = f"{where}[{index}]"
         if not isinstance(entry, Mapping):
@@ -77,7 +82,7 @@ def _plan_items(entries: Sequence[Any], where: str) -> Iterator[Item]:
             yield from _plan_items(items, f"{place}.Items")
             continue
         parameters, coordinate = entry.get("params"), entry.get("coordinate")
-        if isinstance(parameters, list) and isinstance(coordinate, list):  # as older plans have it
+        if isinstance(parameters, list) and isinstance(coordinate, list):  # older plans store the position separately
             parameters = parameters[:4] + coordinate
         head = [entry.get("doJumpId"), entry.get("command", ""), entry.get("frame", "")]
         number, command, frame = _numbers(head, 3, f"{place} (doJumpId, command, frame)")
@@ -85,7 +90,10 @@ def _plan_items(entries: Sequence[Any], where: str) -> Iterator[Item]:
 
 
 def read_waypoints(text: str) -> ParsedPath:
-    """After `QGC WPL 110`, each line is: index, current, frame, command, seven parameters, autocontinue."""
+    """Read a path from the text of a `.waypoints` file.
+
+    After the line `QGC WPL 110`, each line holds: index, current, frame, command, seven parameters, autocontinue.
+    """
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more lines than the limit of {MAX_LINES:,}.")
     lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.split("\n"), 1)]
@@ -105,12 +113,12 @@ def read_waypoints(text: str) -> ParsedPath:
         and first.command in (0, WAYPOINT)
         and (first.frame in SEA or not first.parameters[6])
     ):
-        return _fly(items[1:], first.parameters[4:])
-    return _fly(items, [0, 0, 0])
+        return _trace_mission(items[1:], first.parameters[4:])
+    return _trace_mission(items, [0, 0, 0])
 
 
-def _in_order(items: Sequence[Item]) -> Iterator[Item]:
-    """With each jump taken as often as it says, up to an item from which the vehicle does not go on."""
+def _execution_order(items: Sequence[Item]) -> Iterator[Item]:
+    """Yield the items in the order of execution, following jumps. A return or an endless loiter ends the mission."""
     index, places, jumps = 0, {item.number: index for index, item in enumerate(items)}, Counter[int]()
     for _ in range(MAX_STEPS):
         if index == len(items):
@@ -132,21 +140,25 @@ def _in_order(items: Sequence[Item]) -> Iterator[Item]:
 
 
 def _is_set(position: Sequence[float]) -> bool:
-    """An item says "where the vehicle is" by zeros or by NaN."""
+    """Return whether coordinates are given. In MAVLink, zeros or NaN mean "the vehicle's current position"."""
     return any(position) and not any(map(math.isnan, position))
 
 
-def _fly(items: Sequence[Item], home: Sequence[float]) -> ParsedPath:
+def _trace_mission(items: Sequence[Item], home: Sequence[float]) -> ParsedPath:
+    """Execute the mission, and return the positions that it visits in metres from home.
+
+    `home` is latitude, longitude and altitude above sea level, with zeros or NaN for what is unknown.
+    """
     base = list(home[:2]) if _is_set(home[:2]) else None
     ground = home[2] if _is_set(home[2:]) else 0.0
     position, height = base, None
-    datums: dict[bool, Item] = {}  # the first item with a height above sea level, and the first with a relative one
+    datums: dict[bool, Item] = {}  # the first item with an absolute (True) and with a relative (False) altitude
     points: list[list[float]] = []
     passed: dict[str, Item] = {}
-    for item in _in_order(items):
+    for item in _execution_order(items):
         passed[item.place] = item
-        if item.command in UNREAD:
-            what = UNREAD[int(item.command)]
+        if item.command in UNSUPPORTED_COMMANDS:
+            what = UNSUPPORTED_COMMANDS[int(item.command)]
             raise InputError(f"{item.place} is {what}, which is not read. Replace it with waypoints.")
         if item.command not in (*GOALS, *LANDINGS, *CLIMBS, RETURN):
             continue
@@ -169,7 +181,7 @@ def _fly(items: Sequence[Item], home: Sequence[float]) -> ParsedPath:
             )
     if len(points) < 2:
         raise InputError("is a mission with fewer than two waypoints that have a position and an altitude. Add some.")
-    unknown_ground = not _is_set(home[2:])  # a planner that does not know it writes null or 0
+    unknown_ground = not _is_set(home[2:])  # planners write null or 0 for an unknown altitude
     if unknown_ground and len(datums) == 2:
         raise InputError(
             f"{datums[True].place} has a height above sea level and {datums[False].place} a relative one, and the "
@@ -178,16 +190,18 @@ def _fly(items: Sequence[Item], home: Sequence[float]) -> ParsedPath:
     origin = [*(base or points[0][:2]), ground]
     if abs(origin[0]) > 90:
         raise InputError(f"has a latitude of {origin[0]:.10g}. Give the latitude and then the longitude, in degrees.")
-    how = f"{len(points)} waypoints, as metres from {'home' if base else 'the first'}, without take-off and landing"
+    description = (
+        f"{len(points)} waypoints, as metres from {'home' if base else 'the first'}, without take-off and landing"
+    )
     if unknown_ground and True in datums:
-        how += "; heights are above sea level, as the home's is unknown"
+        description += "; heights are above sea level, as the home's is unknown"
     return ParsedPath(
-        from_degrees(np.array(points), np.array(origin)), how + _notes(items, list(passed.values())), "wgs84"
+        geodetic_to_enu(np.array(points), np.array(origin)), description + _notes(items, list(passed.values())), "wgs84"
     )
 
 
 def _notes(items: Sequence[Item], passed: Sequence[Item]) -> str:
-    """What of the mission the path does not follow."""
+    """Return notes for the user on the parts of the mission that the path ignores or simplifies."""
     moving = (*GOALS, *LANDINGS, *CLIMBS, RETURN, JUMP)
     others = ", ".join(dict.fromkeys(f"{item.command:g}" for item in passed if item.command not in moving))
     unreached = sum(item.command != JUMP for item in items) - sum(item.command != JUMP for item in passed)

@@ -1,4 +1,4 @@
-"""TOML within the limits that YAML has."""
+"""Parsing TOML under the same size limits as YAML (see `safe_yaml`)."""
 
 import re
 import tomllib
@@ -8,7 +8,8 @@ from ..errors import InputError
 from ..safe_yaml import MAX_DEPTH, MAX_ENTRIES, MAX_TABLES, MAX_VALUES
 from .cells import MAX_LINES
 
-# A string or a comment. One that is never closed matches too, or the search would start again at each quote in it.
+# Matches a string or a comment. An unclosed string matches too, because otherwise the search would restart at each
+# quote inside it and take quadratic time.
 _TEXT = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|\'\'\'(?:[^\']++|\'(?!\'\'))*+\'{0,5}'
     r'|"(?:[^"\\\n]++|\\.)*+"?|\'[^\'\n]*+\'?|#[^\n]*+',
@@ -22,7 +23,10 @@ TOO_MANY_VALUES = f"has more values than the limit of {MAX_VALUES:,}."
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """The parser is slow and has no limits, so the text is first measured roughly."""
+    """Parse TOML text. Raise InputError if it is not valid or exceeds a size limit.
+
+    `tomllib` is slow and has no limits of its own, so the size is estimated from the text before it is parsed.
+    """
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more lines than the limit of {MAX_LINES:,}.")
     bare, strings = _TEXT.subn("", text, count=MAX_VALUES + 1)
@@ -43,6 +47,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _check_limits(data: Any) -> None:
+    """Check the limits exactly on the parsed data, one level of nesting at a time."""
     level, values, tables = [data], 0, 0
     for _ in range(MAX_DEPTH):
         values, tables = values + sum(map(len, level)), tables + sum(isinstance(node, dict) for node in level)

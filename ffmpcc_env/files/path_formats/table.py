@@ -1,4 +1,4 @@
-"""Paths from text tables: of points, or of polynomial pieces."""
+"""Reading a path from a text table, in which each row is a point or one piece of a piecewise polynomial."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,11 +17,16 @@ SAMPLES_PER_PIECE = 25
 def read_table(
     text: str, titles: Sequence[str] | None, vehicle: str | None, decimal: str | None, frame: Frame | None
 ) -> ParsedPath:
+    """Read a path from a table such as a CSV file.
+
+    `titles`, `vehicle`, `decimal` and `frame` are the user's options `path.columns`, `path.vehicle`, `path.decimal` and
+    `path.frame`.
+    """
     table = split_table(text, MAX_POINTS)
     rows, header = table.rows, find_header(table)
     width = len(header) if header else len(rows[0].cells)
     if titles and len(titles) >= len(rows[0].cells) and names_a_position(titles):
-        width, header = len(titles), None  # they replace it
+        width, header = len(titles), None  # the user's titles replace the header
     for row in rows:
         if len(row.cells) > width or (len(row.cells) < width and not (titles or header)):
             raise InputError(
@@ -54,20 +59,24 @@ def read_table(
     local, geodetic = axes.frame != "wgs84" and px4.is_local(logged), axes.frame == "wgs84" and px4.is_global(logged)
     if local or geodetic:
         axes = find_axes(columns, frame or "ned") if local else axes
-        count, rows = len(rows), px4.known_rows(rows, logged, axes.places)
+        count, rows = len(rows), px4.valid_rows(rows, logged, axes.indices)
         notes = [f"left out {count - len(rows)} rows in which PX4 has no position"] * (len(rows) < count)
-    values = numbers(axes.places)
+    values = numbers(axes.indices)
     points = (px4.with_units(axes, values) if geodetic else axes).points(values)
-    read = f"{len(rows)} points from {axes.say([column.title for column in columns])}"
+    read = f"{len(rows)} points from {axes.describe([column.title for column in columns])}"
     unused = ", ".join(
-        column.title for index, column in enumerate(columns) if index not in axes.places and column.title
+        column.title for index, column in enumerate(columns) if index not in axes.indices and column.title
     )
-    how = [read, *notes, *[f"not used: {unused}"] * bool(unused)]
-    return ParsedPath(points, "; ".join(how), axes.frame)
+    description = [read, *notes, *[f"not used: {unused}"] * bool(unused)]
+    return ParsedPath(points, "; ".join(description), axes.frame)
 
 
 def find_header(table: Cells, is_header: Callable[[Sequence[str]], bool] = names_a_position) -> list[str] | None:
-    """The nearest line above the rows that names x, whatever titles and comments stand around it."""
+    """Return the column titles, or None if the table has no header.
+
+    The header is the nearest line above the data that `is_header` accepts, or else the last line if it has the right
+    number of cells. If a row of units follows the header, each unit is appended to its title.
+    """
     width = len(table.rows[0].cells)
     for line in reversed(table.above[-HEADER_LINES:]):
         cells = line.cells if len(line.cells) >= width else split_line(" ".join(line.cells), None)
@@ -87,6 +96,7 @@ def find_header(table: Cells, is_header: Callable[[Sequence[str]], bool] = names
 
 
 def _one_vehicle(rows: list[Line], column: int | None, vehicle: str | None) -> list[Line]:
+    """Return the rows of the chosen `vehicle`. `column` is the index of the id column, or None if there is none."""
     if column is None:
         if vehicle is not None:
             raise InputError(
@@ -106,7 +116,11 @@ def _one_vehicle(rows: list[Line], column: int | None, vehicle: str | None) -> l
 
 
 def _sample_pieces(values: Array, roles: list[str], rows: list[Line]) -> Array:
-    """Each row is a duration and the coefficients of each axis, by rising power of the time since its start."""
+    """Sample a piecewise polynomial trajectory, and return its points as (n, 2) or (n, 3).
+
+    Each row of `values` is a piece's duration followed by its coefficients. `roles` names the coefficients: "x^2"
+    multiplies the square of the time since the start of the piece. `rows` gives line numbers for error messages.
+    """
     if len(rows) * SAMPLES_PER_PIECE >= MAX_POINTS:
         raise InputError(f"has {len(rows):,} pieces, and the limit is {MAX_POINTS // SAMPLES_PER_PIECE - 1:,}.")
     if values[:, 0].min() <= 0:
@@ -124,7 +138,8 @@ def _sample_pieces(values: Array, roles: list[str], rows: list[Line]) -> Array:
             f"line {rows[gaps.argmax() + 1].number}: this piece starts {gaps.max():.3g} m from the end of the last."
         )
     flat = np.vstack([points[:, :-1].reshape(-1, points.shape[2]), points[-1, -1]])
-    # Where a trajectory is at rest its samples bunch, and rounding in its coefficients would set their direction.
+    # Samples cluster where the trajectory is at rest, and there the direction between them is only rounding error. So
+    # they are thinned.
     least = size / 200
     kept = thin_points(flat, least)
     kept[-1] = flat[0] if np.linalg.norm(flat[-1] - flat[0]) < least else flat[-1]

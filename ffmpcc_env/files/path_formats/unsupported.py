@@ -1,4 +1,4 @@
-"""Formats that hold paths and are not read, so that the error can name them and the way to one that is."""
+"""Recognising file formats that cannot be read, so that the error can name the format and say how to convert it."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,8 @@ TO_GPX = "Convert it to GPX, for instance with GPSBabel"
 
 
 class Format(NamedTuple):
+    """An unsupported format: how to recognise it, and the advice to give."""
+
     name: str
     suffixes: str
     start: bytes | None  # a pattern that the file's first bytes match
@@ -39,7 +41,10 @@ FORMATS = (
 
 
 def unsupported_format_message(path: Path) -> str | None:
-    """For a file that could not be read: the message, if its name or its first bytes show one of these formats."""
+    """Return an error message if the file's suffix or first bytes show an unsupported format, or else None.
+
+    Call this only after reading has failed, because a file with a misleading suffix may still be readable.
+    """
     try:
         if not path.is_file():
             return None

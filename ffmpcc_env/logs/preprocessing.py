@@ -1,4 +1,7 @@
-"""What a user may say about a log."""
+"""Turning logs into one clean track for each drone: in lane order, in seconds on one clock, and in the course's frame.
+
+The steps are `load_tracks`, `to_metres`, `synchronise`, `to_course_frame` and `remove_outliers`, in that order.
+"""
 
 import itertools
 import os
@@ -12,7 +15,7 @@ from pydantic import Field, field_validator
 from ..compiler import Array, Mask
 from ..course.course import Course
 from ..files.errors import InputError, unknown_name
-from ..files.path_formats.points import from_degrees
+from ..files.path_formats.points import geodetic_to_enu
 from ..files.settings import Index, Number, Positive, Settings, normalise_name
 from ..files.tables import printable
 from ..world.evaluation.smoothing import FEWEST_SAMPLES, LONGEST_INTERVAL, SHORT_GAP, sample_interval
@@ -21,14 +24,15 @@ from .formats.timestamps import SECONDS
 
 Name = Annotated[str, Field(coerce_numbers_to_str=True)]
 
-# Where x, y and z point: east or west, north or south, up or down.
+# The names of all 48 axis conventions. The letters give the directions of x, y and z: east or west, north or south, up
+# or down.
 FRAMES = [
     "".join(letters) for axes in itertools.permutations(("ew", "ns", "ud")) for letters in itertools.product(*axes)
 ]
 
 
 class LogOptions(Settings):
-    """The arguments of `score_log`, checked."""
+    """The validated options of `score_log`, which describes them."""
 
     columns: tuple[Name, ...] | None = None
     decimal: Literal[".", ","] | None = None
@@ -37,7 +41,7 @@ class LogOptions(Settings):
     clock_offsets: tuple[Number, ...] | None = None
     frame: str | None = None
     scale: Positive = 1.0
-    origin: tuple[tuple[Number, Number, Number], ...] | None = None  # one, or one for each drone
+    origin: tuple[tuple[Number, Number, Number], ...] | None = None  # one for all drones, or one for each
     yaw: Number = 0.0
     as_is: bool = False
     seed: Index | None = None
@@ -50,22 +54,25 @@ class LogOptions(Settings):
         return frame and normalise_name(frame)
 
 
-# From files to one clean track for each drone: in order, in seconds on one clock, and without dropouts.
+# Reading and cleaning the tracks
 
-SHORTEST_INTERVAL = 4e-4  # seconds: the least between samples for which a unit is guessed
-FASTEST = 100.0  # m/s, which no team flies
-JUMP = 0.5  # metres that neither noise nor a rounded time stamp explains
-SPIKE_WINDOW = 7  # samples, of which fewer than half may be wild
+SHORTEST_INTERVAL = 4e-4  # the shortest sampling interval (s) that is plausible when guessing the time unit
+IMPLAUSIBLE_SPEED = 100.0  # a speed (m/s) that no team reaches
+JUMP = 0.5  # a jump in position (m) that is too large to be noise or a rounded time stamp
+SPIKE_WINDOW = 7  # the median filter's window, in samples; fewer than half of them may be outliers
 
 
-def gather(logs: Sequence[Any], drones: int, options: LogOptions) -> list[Track]:
-    """Named, and in the order of the lanes. Each has only rows with a time and a position, sorted by time."""
-    for log in logs:  # before any is read
+def load_tracks(logs: Sequence[Any], drones: int, options: LogOptions) -> list[Track]:
+    """Read the logs, and return a uniquely named track for each of the scenario's `drones`, in lane order.
+
+    Each log is a file or an array. The tracks keep only the rows that have a time and a position, sorted by time.
+    """
+    for log in logs:  # check all sizes before reading any file
         if isinstance(log, str | os.PathLike):
             check_log_size(Path(log))
     read = (track for index, log in enumerate(logs) for track in _read(log, index, options))
     tracks = [track._replace(name=printable(track.name)) for track in read]
-    for names in ([each.name for each in tracks], [Path(each.file).stem for each in tracks], _places(tracks)):
+    for names in ([each.name for each in tracks], [Path(each.file).stem for each in tracks], _names_from_paths(tracks)):
         if len(set(names) - {""}) == len(tracks):
             break
     else:
@@ -82,10 +89,11 @@ def gather(logs: Sequence[Any], drones: int, options: LogOptions) -> list[Track]
             f"has {drones}. {fix if len(named) < drones else 'Choose with --drones'}, or give the scenario that was "
             "flown."
         )
-    return [_known_rows(named[name]) for name in chosen]
+    return [_valid_rows(named[name]) for name in chosen]
 
 
-def _places(tracks: Sequence[Track]) -> list[str]:
+def _names_from_paths(tracks: Sequence[Track]) -> list[str]:
+    """Return a name for each track from its file's path, adding its id or number if the file holds several tracks."""
     files = [track.file for track in tracks]
     return [
         f"{each.file}:{each.name or files[:index].count(each.file) + 1}" if files.count(each.file) > 1 else each.file
@@ -94,6 +102,7 @@ def _places(tracks: Sequence[Track]) -> list[str]:
 
 
 def _read(log: Any, index: int, options: LogOptions) -> list[Track]:
+    """Return the tracks of one log: a file, or an array with rows of time, x, y and z."""
     if isinstance(log, str | os.PathLike):
         return read_log(Path(log), options.columns, options.decimal, options.frame)
     try:
@@ -110,13 +119,18 @@ def _read(log: Any, index: int, options: LogOptions) -> list[Track]:
     ]
 
 
-def _rows(track: Track, kept: Any) -> Track:
+def _select_rows(track: Track, kept: Any) -> Track:
+    """Return the track with only the rows that `kept`, a mask or an array of indices, selects."""
     attitudes = None if track.attitudes is None else track.attitudes[kept]
     return track._replace(times=track.times[kept], points=track.points[kept], attitudes=attitudes)
 
 
-def _known_rows(track: Track) -> Track:
-    """Trackers and receivers write zeros where they have no position."""
+def _valid_rows(track: Track) -> Track:
+    """Return the rows that have a time and a position, sorted by time.
+
+    Trackers and GPS receivers write zeros when they have no position. Such rows are dropped too, unless the track is in
+    metres and passes close to the origin.
+    """
     known = np.isfinite(track.times) & np.isfinite(track.points).all(axis=1)
     size = np.abs(track.points[:, : 2 if track.degrees else 3]).max(axis=1)
     if track.degrees or size[known & (size > 0)].min(initial=np.inf) > JUMP:
@@ -126,11 +140,14 @@ def _known_rows(track: Track) -> Track:
             f"{track.file}: has a position of {track.name} at fewer than {FEWEST_SAMPLES} different times. Give the "
             "whole log, with time stamps that are not rounded."
         )
-    return _rows(track, np.flatnonzero(known)[np.argsort(track.times[known], kind="stable")])
+    return _select_rows(track, np.flatnonzero(known)[np.argsort(track.times[known], kind="stable")])
 
 
-def on_one_clock(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
-    """With times in seconds from the first of all. The points are in metres by now, but for `options.scale`."""
+def synchronise(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
+    """Convert the times to seconds since the earliest sample of any track, and apply the clock offsets.
+
+    The points must already be in metres, apart from the factor `options.scale`.
+    """
     offsets = options.clock_offsets or (0.0,) * len(tracks)
     if len(offsets) != len(tracks):
         raise InputError(f"--clock-offsets has {len(offsets)} entries for {len(tracks)} drones. Give one for each.")
@@ -146,32 +163,37 @@ def on_one_clock(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
             )
         timed.append(track._replace(times=times, unit=unit))
     first = min(track.times[0] for track in timed)
-    return [_one_row_a_time(track._replace(times=track.times - first), options.scale) for track in timed]
+    return [_merge_equal_times(track._replace(times=track.times - first), options.scale) for track in timed]
 
 
 def _guess_unit(tracks: Sequence[Track], scale: float) -> str:
-    """The units are 1,000 times apart. The rate mostly leaves one; and the speed tells 1 Hz from 1 kHz."""
+    """Guess the unit of the time stamps of one file's tracks.
+
+    The units differ by factors of 1,000, so usually only one gives a plausible sampling rate. If two do, as with 1 Hz
+    and 1 kHz, the speed that they imply decides.
+    """
     stamps = np.unique(tracks[0].times)
     if stamps[0] in (0, 1) and (np.diff(stamps) == 1).all():
         raise InputError(
             f"{tracks[0].file}: its times count {stamps[0]:.0f}, {stamps[1]:.0f}, {stamps[2]:.0f}, as frames do. Give "
             "real times, or say what these are with --time-unit."
         )
-    interval, speed = sample_interval(stamps), scale * max(map(_pace, tracks))
+    interval, speed = sample_interval(stamps), scale * max(map(_typical_speed, tracks))
     units = [unit for unit, size in SECONDS.items() if SHORTEST_INTERVAL <= interval * size <= LONGEST_INTERVAL]
     if len(units) == 2:
-        return units[1] if speed / SECONDS[units[1]] < FASTEST else units[0]
+        return units[1] if speed / SECONDS[units[1]] < IMPLAUSIBLE_SPEED else units[0]
     return units[0] if units else "s"
 
 
-def _pace(track: Track) -> float:
-    """Metres for each unit of time, over the middle half of the way to the farthest point."""
+def _typical_speed(track: Track) -> float:
+    """Return the speed in the log's units, measured from 25% to 75% of the greatest distance from the first point."""
     away = np.maximum.accumulate(np.linalg.norm(track.points - track.points[0], axis=1))
     early, late = np.interp([0.25 * away[-1], 0.75 * away[-1]], away, track.times)
     return float(0.5 * away[-1] / (late - early)) if late > early else 0.0
 
 
-def _one_row_a_time(track: Track, scale: float) -> Track:
+def _merge_equal_times(track: Track, scale: float) -> Track:
+    """Average the rows that share a time stamp. Raise InputError if their positions are too far apart for one drone."""
     times, first, group = np.unique(track.times.round(6), return_index=True, return_inverse=True)
     means = np.add.reduceat(track.points, first) / np.bincount(group)[:, None]
     apart = scale * np.linalg.norm(track.points - means[group], axis=1)
@@ -180,51 +202,65 @@ def _one_row_a_time(track: Track, scale: float) -> Track:
             f"{track.file}: has {track.name} in places {2 * apart.max():.3g} m apart at one time. If these are several "
             "drones, name their column `drone`. If the time stamps are rounded, export them with all their digits."
         )
-    return _rows(track, first)._replace(times=times, points=means)
+    return _select_rows(track, first)._replace(times=times, points=means)
 
 
-def without_glitches(track: Track, cap: float) -> tuple[Track, int]:
-    """Without samples that no drone with this speed cap could have given, and their number."""
+def remove_outliers(track: Track, max_speed: float) -> tuple[Track, int]:
+    """Remove spikes that are impossible at `max_speed` (m/s), and stale repeats of an earlier position.
+
+    Returns the track and the number of samples removed.
+    """
     from scipy.ndimage import median_filter
 
     usual = median_filter(track.points, (SPIKE_WINDOW, 1), mode="nearest")
     steps = np.diff(track.times)
-    reach = JUMP + cap * np.maximum(np.append(steps, 0), np.append(0, steps))
-    wrong = (np.linalg.norm(track.points - usual, axis=1) > reach) | _held(track.times, track.points)
-    return (_rows(track, ~wrong), int(wrong.sum())) if np.sum(~wrong) >= FEWEST_SAMPLES else (track, 0)
+    reach = JUMP + max_speed * np.maximum(np.append(steps, 0), np.append(0, steps))
+    wrong = (np.linalg.norm(track.points - usual, axis=1) > reach) | _stale_rows(track.times, track.points)
+    return (_select_rows(track, ~wrong), int(wrong.sum())) if np.sum(~wrong) >= FEWEST_SAMPLES else (track, 0)
 
 
-def _held(times: Array, points: Array) -> Mask:
-    """The rows in which a logger repeats its last position while the drone flies on: it comes and goes by a jump."""
+def _stale_rows(times: Array, points: Array) -> Mask:
+    """Return a mask of the rows in which the logger repeats its last position while the drone keeps moving.
+
+    Such a run of rows is short, and begins and ends with a jump, unlike a real stop.
+    """
     moves = np.linalg.norm(np.diff(points, axis=0), axis=1)
     held, changes = np.zeros(len(times), bool), np.flatnonzero(moves)
-    sudden = moves > 0.01 + 20 * np.diff(times) ** 2  # more than from rest at 4 g
+    sudden = moves > 0.01 + 20 * np.diff(times) ** 2  # farther than a drone moves from rest at 4 g
     for index in np.flatnonzero(np.diff(changes) > 1):
         came, went = changes[index : index + 2]
         held[came + 2 : went + 1] = sudden[came] and sudden[went] and times[went] - times[came] <= 2 * SHORT_GAP
     return held
 
 
-# From a log's coordinates to the course's.
+# Transforming the tracks to the course's frame
 
-# From forward, left and up to the logged body's axes: forward, right and down with ned; forward, up and right with eus.
+# For each log frame, the rotation from our body axes (forward, left, up) to the logged body axes: forward, right, down
+# for "ned", and forward, up, right for "eus".
 BODY_AXES = {"enu": np.eye(3), "ned": np.diag([1.0, -1.0, -1.0]), "eus": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])}
 
 
-def frame_matrix(frame: str, unnamed: int) -> Array | None:
-    """It turns x, y and z into east, north and up. None, if the frame contradicts the axes that have a name."""
+def frame_matrix(frame: str, frame_axes: int) -> Array | None:
+    """Return the (3, 3) matrix that converts a log's x, y and z in `frame` to east, north and up.
+
+    Only the first `frame_axes` axes follow `frame` (see `Track`). The result is None if that contradicts the others.
+    """
     matrix = np.zeros((3, 3))
-    for column, letter in enumerate(frame[:unnamed] + "enu"[unnamed:]):
+    for column, letter in enumerate(frame[:frame_axes] + "enu"[frame_axes:]):
         matrix["ewnsud".index(letter) // 2, column] = 1 if letter in "enu" else -1
     return matrix if np.abs(matrix).sum(axis=1).all() else None
 
 
 def yaw_matrix(yaw: float) -> Array:
+    """Return the (3, 3) matrix of an anticlockwise rotation by `yaw` (rad) about the vertical axis."""
     return np.array([[np.cos(yaw), -np.sin(yaw), 0], [np.sin(yaw), np.cos(yaw), 0], [0, 0, 1]])
 
 
-def in_metres(tracks: Sequence[Track], course: Course, options: LogOptions) -> tuple[list[Track], Array | None]:
-    """Degrees become metres from the course's zero, whose latitude, longitude and height are returned too."""
+def to_metres(tracks: Sequence[Track], course: Course, options: LogOptions) -> tuple[list[Track], Array | None]:
+    """Convert tracks in degrees to metres from the course's origin. Tracks in metres are returned unchanged.
+
+    Also returns the latitude, longitude and height of the course's origin, or None if the tracks were in metres.
+    """
     if not any(track.degrees for track in tracks):
         return list(tracks), None
     if not all(track.degrees for track in tracks):
@@ -234,43 +270,50 @@ def in_metres(tracks: Sequence[Track], course: Course, options: LogOptions) -> t
 
     def metres(track: Track, zero: Array) -> Array:
         try:
-            return from_degrees(track.points, zero * [1, 1, 0] + track.points[0] * [0, 0, 1]) - zero * [0, 0, 1]
+            return geodetic_to_enu(track.points, zero * [1, 1, 0] + track.points[0] * [0, 0, 1]) - zero * [0, 0, 1]
         except InputError as error:
             check = " --origin is a latitude, a longitude and a height." * bool(options.origin)
             raise InputError(f"{track.file}: {str(error).replace(', or shorten the path', '')}{check}") from None
 
     if options.origin:
         zero = np.array(options.origin[0])
-    else:  # the team begins at the start, or below it
+    else:  # assume that the team's first position is at the start of the course, or directly below it
         zero = tracks[0].points[0] * [1, 1, 0]
         first = np.mean([metres(track, zero)[0] for track in tracks], axis=0)
-        zero = moved_on_the_globe(zero, (first - course.places(0.0).mean(axis=0) @ yaw_matrix(options.yaw)) * [1, 1, 0])
+        zero = offset_geodetic(zero, (first - course.places(0.0).mean(axis=0) @ yaw_matrix(options.yaw)) * [1, 1, 0])
     return [track._replace(points=metres(track, zero)) for track in tracks], zero
 
 
-def moved_on_the_globe(place: Array, by: Array) -> Array:
+def offset_geodetic(place: Array, by: Array) -> Array:
+    """Return the latitude, longitude and height of `place` after moving it `by` metres east, north and up."""
     from pymap3d import enu2geodetic
 
     return np.array([*enu2geodetic(by[0], by[1], 0.0, *place)[:2], place[2] + by[2]])
 
 
-def placed(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
-    """By the frame, the scale, the origin and the yaw, in that order."""
+def to_course_frame(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
+    """Transform the tracks to the course's frame by the options frame, scale, origin and yaw, in that order."""
     origins = np.array([(0, 0, 0)] if tracks[0].degrees or not options.origin else options.origin, float)
     if len(origins) not in (1, len(tracks)):
         raise InputError(f"--origin is given {len(origins)} times for {len(tracks)} drones. Give one, or one for each.")
     turn, moved = yaw_matrix(options.yaw), []
     for track, origin in zip(tracks, np.broadcast_to(origins, (len(tracks), 3)), strict=True):
         frame = options.frame or track.frame
-        if (matrix := frame_matrix(frame, track.unnamed)) is None:
+        if (matrix := frame_matrix(frame, track.frame_axes)) is None:
             raise InputError(f"{track.file}: has a column that is named for the height, so --frame {frame} is wrong.")
         points = (options.scale * track.points @ matrix.T - origin) @ turn.T
-        moved.append(track._replace(points=points, attitudes=_turned(track.attitudes, turn @ matrix, frame)))
+        moved.append(
+            track._replace(points=points, attitudes=_transform_attitudes(track.attitudes, turn @ matrix, frame))
+        )
     return moved
 
 
-def _turned(attitudes: Array | None, world: Array, frame: str) -> Array | None:
-    """NaN where it is no unit quaternion. In other frames than enu, ned and eus, the body's axes are not known."""
+def _transform_attitudes(attitudes: Array | None, world: Array, frame: str) -> Array | None:
+    """Convert logged (rows, 4) wxyz quaternions to our world and body frames. `world` rotates log axes to course axes.
+
+    Rows that are not unit quaternions become NaN. The result is None for frames other than enu, ned and eus, because
+    their body axes are unknown.
+    """
     from scipy.spatial.transform import Rotation
 
     if attitudes is None or frame not in BODY_AXES:

@@ -1,4 +1,8 @@
-"""Cells of a log that hold a list, such as "[0.0, 0.5, 1.0]", as Python, NumPy and pandas write them."""
+"""Splitting a log's table into cells one block of text at a time, so that time and memory grow linearly with its size.
+
+A cell may hold a list such as "[0.0, 0.5, 1.0]", as Python, NumPy and pandas write them. `pack_lists` rewrites such
+cells before the lines are split, and `Block` then presents each entry of the list as a column.
+"""
 
 import csv
 import itertools
@@ -12,26 +16,28 @@ from ...files.errors import InputError
 from ...files.path_formats.cells import (
     BLANK,
     COMMENT,
-    LIST,
+    LIST_MARK,
     SUMMARY,
     decimal_mark,
     records,
     split_line,
+    strip_comment,
     to_number,
-    without_remark,
 )
 from ...files.path_formats.points import Array
 
+# Cells that hold lists
+
 _NUMBERS = r"[-+.\d\s,;eEnNaAiIfFoul]*+"  # with the letters of nan, inf, None and null
 _FLAT = rf"(?:\[{_NUMBERS}\]|\({_NUMBERS}\))"
-# A whole cell: a list, or a list of lists. The index in a title such as position[0] is no cell.
+# Matches a whole cell that is a list or a list of lists, but not the index in a title such as position[0].
 _CELL = re.compile(rf'(?<![^\s,;|])("?)({_FLAT}|[\[(]\s*+(?:{_FLAT}[\s,;]*+)++[\])])\1(?![^\s,;|])')
 _WRAPPERS = re.compile(r"(?:np\.float\d\d|array|tensor)\(([^()]*?)(?:,\s*dtype=[\w.]+)?\)")
 _PUNCTUATION = str.maketrans("[](),;", "      ")
 
 
 def pack_lists(text: str) -> str:
-    """Rewrite each list as one cell without separators, in which `LIST` stands before each entry."""
+    """Rewrite each list as one cell that contains no separators, with the character `LIST_MARK` before each entry."""
     if "[" not in text and "(" not in text:
         return text
     if "np.float" in text or "array(" in text or "tensor(" in text:
@@ -40,15 +46,21 @@ def pack_lists(text: str) -> str:
 
 
 def _packed(cell: re.Match[str]) -> str:
+    """Return the packed form of one matched list. Its line breaks are kept, so that line numbers stay correct."""
     entries = cell[2].translate(_PUNCTUATION).split()
-    if len(entries) == 1 or (entries and cell[2].count(";") and cell[2].count(",")):  # a unit, or decimal commas
+    # Not a list, or a list with decimal commas.
+    if len(entries) == 1 or (entries and cell[2].count(";") and cell[2].count(",")):
         return cell[0]
-    packed = LIST + LIST.join(entries) if entries else '""'
+    packed = LIST_MARK + LIST_MARK.join(entries) if entries else '""'
     return f'"{packed}{chr(10) * breaks}"' if entries and (breaks := cell[2].count("\n")) else packed
 
 
 def entry_titles(title: str, entries: int) -> list[str]:
-    """The titles of a column's entries: `p_x`, `p_y` and `p_z` for a point, and numbered points for a team's."""
+    """Return a title for each entry of a column of lists.
+
+    A list of three called `p` becomes `p_x`, `p_y` and `p_z`. A whole team's positions become `0_x`, `0_y`, `0_z`,
+    `1_x` and so on. Any other list becomes `name[0]`, `name[1]` and so on.
+    """
     name, bracket, unit = re.match(r"([^\[(]*)([\[(]?)(.*)", title, re.DOTALL).groups()  # type: ignore[union-attr]
     name, unit = name.strip(), bracket + unit
     if entries == 1:
@@ -61,29 +73,31 @@ def entry_titles(title: str, entries: int) -> list[str]:
 
 
 def unpacked_titles(titles: Sequence[str], entries: Sequence[int]) -> list[str]:
+    """Return the header with each column of lists expanded by `entry_titles`."""
     return [each for title, count in zip(titles, entries, strict=True) for each in entry_titles(title, count)]
 
 
-# A log's table, read a block of text at a time so that time and memory are linear in its size.
+# Splitting blocks of text into cells
 
 MISSING = re.compile(r"|-+|[-+]?(nan(\(ind\))?|inf(inity)?)|#?n/?a|nat|null|none", re.IGNORECASE)
 
 
-class Shape(NamedTuple):
-    """How a table's lines become cells."""
+class Dialect(NamedTuple):
+    """How to split the lines of a table into cells."""
 
-    first: int  # the number of the line with the first row
+    first: int  # the line number of the first row of data
     separator: str | None  # None for runs of spaces
-    header: list[str] | None  # files that were joined repeat it
-    fewest: int  # cells in a row. With spaces for separators, nothing shows which cell a shorter row lacks.
-    entries: list[int]  # in each column's cells: more than 1 where they are lists
+    header: list[str] | None  # skipped if it occurs again, as it does in concatenated files
+    # A row with fewer cells counts as empty, because with spaces as separators we cannot tell which cell is missing.
+    min_cells: int
+    entries: list[int]  # the number of values in a cell of each column: more than 1 for lists
 
 
 class Block:
-    """Some rows of a table. A column of lists counts as one column for each entry."""
+    """Consecutive rows of a table, with their line numbers. A column of lists counts as one column for each entry."""
 
-    def __init__(self, lines: Sequence[int], rows: list[list[str]], shape: Shape) -> None:
-        width = len(shape.entries)
+    def __init__(self, lines: Sequence[int], rows: list[list[str]], dialect: Dialect) -> None:
+        width = len(dialect.entries)
         if set(map(len, rows)) - {width}:
             for index, row in enumerate(rows):
                 if (
@@ -92,53 +106,56 @@ class Block:
                 ):
                     raise InputError(f"line {lines[index]} has {count} columns, where {width} are expected. Mend it.")
                 if len(row) < width:
-                    rows[index] = [""] * width if len(row) < shape.fewest else row + [""] * (width - len(row))
+                    rows[index] = [""] * width if len(row) < dialect.min_cells else row + [""] * (width - len(row))
         if rows and SUMMARY.fullmatch(rows[-1][0].strip()):
             raise InputError(f"line {lines[-1]} is a row of totals, not a point. Remove it.")
-        self.lines, self._rows, self._shape = lines, rows, shape
-        self._places = [(place, entry) for place, count in enumerate(shape.entries) for entry in range(count)]
+        self.lines, self._rows, self._dialect = lines, rows, dialect
+        self._places = [
+            (column_index, entry) for column_index, count in enumerate(dialect.entries) for entry in range(count)
+        ]
         self._lists: dict[int, list[str]] = {}
 
     def cells(self, column: int) -> list[str]:
-        """A column's cells, which may have spaces around them."""
-        place, entry = self._places[column]
-        if (count := self._shape.entries[place]) == 1:
-            return [row[place] for row in self._rows]
-        if place not in self._lists:
-            packed = [row[place].strip() for row in self._rows]
+        """Return the cells of a column. They may have surrounding spaces."""
+        column_index, entry = self._places[column]
+        if (count := self._dialect.entries[column_index]) == 1:
+            return [row[column_index] for row in self._rows]
+        if column_index not in self._lists:
+            packed = [row[column_index].strip() for row in self._rows]
             for index, cell in enumerate(packed):
-                if cell.count(LIST) != count:
+                if cell.count(LIST_MARK) != count:
                     if not MISSING.fullmatch(cell):
-                        shown = f"[{cell[1:].replace(LIST, ', ')}]" if cell.startswith(LIST) else cell
+                        shown = f"[{cell[1:].replace(LIST_MARK, ', ')}]" if cell.startswith(LIST_MARK) else cell
                         raise InputError(
                             f"line {self.lines[index]}: {shown[:60]!r} is not a list of {count} numbers. Mend that row."
                         )
-                    packed[index] = LIST * count
-            self._lists[place] = "".join(packed).split(LIST)[1:]
-        return self._lists[place][entry::count]
+                    packed[index] = LIST_MARK * count
+            self._lists[column_index] = "".join(packed).split(LIST_MARK)[1:]
+        return self._lists[column_index][entry::count]
 
     def present(self, column: int) -> list[tuple[int, str | None]]:
-        """A column as (line, cell) pairs, with None where a value is missing."""
+        """Return a column as `(line number, cell)` pairs, with None for a missing value."""
         cells = zip(self.lines, map(str.strip, self.cells(column)), strict=True)
         return [(line, None if MISSING.fullmatch(cell) else cell) for line, cell in cells]
 
 
-def split_blocks(texts: Iterable[str], shape: Shape) -> Iterator[Block]:
-    """The rows of consecutive texts, each of which ends with a line."""
-    before = 0  # lines
+def split_blocks(texts: Iterable[str], dialect: Dialect) -> Iterator[Block]:
+    """Yield a `Block` for each of the consecutive pieces of a file's text. Each piece must end at the end of a line."""
+    before = 0  # the number of lines in earlier blocks
     for text in texts:
-        lines, rows = _split(text, shape, before)
+        lines, rows = _split(text, dialect, before)
         before += text.count("\n")
-        yield Block(lines, rows, shape)
+        yield Block(lines, rows, dialect)
 
 
-def _split(text: str, shape: Shape, before: int) -> tuple[list[int], list[list[str]]]:
-    separator, title = shape.separator, next(filter(None, shape.header or ()), "\0")
+def _split(text: str, dialect: Dialect, before: int) -> tuple[list[int], list[list[str]]]:
+    """Return the line numbers and cells of the data rows in `text`, skipping comments, blanks and repeated headers."""
+    separator, title = dialect.separator, next(filter(None, dialect.header or ()), "\0")
     quoted = '"' in text
     numbered = records(text) if quoted else enumerate(text.split("\n"), 1)
-    kept = [(before + at, line) for at, line in numbered if before + at >= shape.first and line.strip(BLANK)]
+    kept = [(before + at, line) for at, line in numbered if before + at >= dialect.first and line.strip(BLANK)]
     if quoted or any(mark in text for mark in ("#", "%", "//", "[", "(")):
-        kept = [(at, without_remark(line)) for at, line in kept if not COMMENT.match(line)]
+        kept = [(at, strip_comment(line)) for at, line in kept if not COMMENT.match(line)]
         try:
             rows = [split_line(line, separator) for _, line in kept]
         except csv.Error as error:
@@ -147,22 +164,22 @@ def _split(text: str, shape: Shape, before: int) -> tuple[list[int], list[list[s
         rows = [line.split(separator) for _, line in kept]
     lines = [at for at, _ in kept]
     if title in text:
-        own = [title not in line or split_line(line, separator) != shape.header for _, line in kept]
+        own = [title not in line or split_line(line, separator) != dialect.header for _, line in kept]
         lines, rows = ([each for each, holds in zip(part, own, strict=True) if holds] for part in (lines, rows))  # type: ignore[assignment]
     return lines, rows
 
 
-class Numbers:
-    """Reads columns as numbers, and remembers the decimal mark that an earlier block has shown."""
+class NumberParser:
+    """A parser of numeric columns that remembers the decimal mark detected in earlier blocks."""
 
     def __init__(self, mark: str | None, separator: str | None) -> None:
         self._given, self._separator = mark, separator
         self._marks: dict[tuple[int, ...], str] = {}
 
     def read(self, block: Block, columns: Sequence[int], hints: Sequence[int] = ()) -> Array:
-        """The values as (rows, columns), with NaN for a missing one.
+        """Return the values as (rows, columns), with NaN for missing values.
 
-        The columns `hints` settle the decimal mark where these alone do not.
+        The columns in `hints` are used to detect the decimal mark if `columns` alone do not show it.
         """
         mark = self._given or self._marks.get(tuple(columns))
         if mark is None:
@@ -178,9 +195,11 @@ class Numbers:
 
 
 def _numbers(block: Block, column: int, mark: str) -> Array:
+    """Parse one column, with NaN for missing values."""
     cells = block.cells(column)
     joined = "\n".join(cells)
-    # `float` reads a plain number as `to_number` does, and far sooner. The rest are left to that, cell by cell.
+    # For a plain number, `float` gives the same result as `to_number` and is much faster. Only the cells on which it
+    # fails go through `to_number`.
     if "_" in joined or (mark == "," and "." in joined):
         values = np.full(len(cells), np.nan)
     else:

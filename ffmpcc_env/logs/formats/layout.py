@@ -1,4 +1,8 @@
-"""What the start of a log's table says of the whole: how it splits into cells, and which columns are whose."""
+"""Detecting the layout of a log's table from its first lines: how it splits into cells, and each drone's columns.
+
+A table in long format has one set of position columns, and may have an id column that says which drone each row belongs
+to. A table in wide format has separate columns for each drone, such as `cf1_x`, `x2` or `/cf1/pose/position/x`.
+"""
 
 import re
 from collections import Counter
@@ -9,7 +13,7 @@ import numpy as np
 
 from ...files.errors import InputError
 from ...files.path_formats import px4
-from ...files.path_formats.cells import LIST, MAX_LINES, split_table
+from ...files.path_formats.cells import LIST_MARK, MAX_LINES, split_table
 from ...files.path_formats.columns import (
     ANGLES,
     UNITS,
@@ -26,72 +30,81 @@ from ...files.path_formats.columns import (
 from ...files.path_formats.points import Frame
 from ...files.path_formats.table import find_header
 from ...files.settings import normalise_name
-from .blocks import Block, Numbers, Shape, entry_titles, split_blocks, unpacked_titles
+from .blocks import Block, Dialect, NumberParser, entry_titles, split_blocks, unpacked_titles
 from .mocap import Export, read_export_header
 from .timestamps import SECONDS, time_columns
 
-HEAD_LINES = 2000  # from which the layout is found
+HEAD_LINES = 2000  # the number of lines from which the layout is detected
 MAX_LOG_COLUMNS = 5000
 QUATERNION = re.compile(r"(?:q|quat|q_[a-z]+|.*(?:orientation|rotation))[._/]?([wxyz])(?: ?\[\])?")
 
 
 class Clock(NamedTuple):
+    """The column that holds the time stamps."""
+
     column: int
     unit: str | None  # if the title gives one
-    nanoseconds: int | None  # the column that may hold the fraction, as ROS's `nanosec` does
+    nanoseconds: int | None  # the column that may hold the fraction of a second, like ROS's `nanosec`
 
 
-class Body(NamedTuple):
-    """The columns of one drone; or of all, where an id says whose each row is."""
+class BodyColumns(NamedTuple):
+    """The columns of one drone in a wide table, or the columns that all drones share in a long table."""
 
     name: str
     axes: Axes
-    unnamed: int  # how many of the first axes have no direction of their own
+    frame_axes: int  # see `Track.frame_axes`
     clock: Clock
-    attitude: list[int] | None  # w, x, y, z
-    how: str
+    attitude: list[int] | None  # the columns of the quaternion's w, x, y and z
+    description: str  # for the user: which columns are used
 
 
 class Layout(NamedTuple):
-    shape: Shape
+    """Everything that is needed to read the rows of a log's table."""
+
+    dialect: Dialect
     titles: list[str]
-    bodies: list[Body]
+    bodies: list[BodyColumns]
     id_column: int | None = None
-    px4_header: list[str] | None = None
-    export: Export | None = None
+    px4_header: list[str] | None = None  # the normalised header, if this is a PX4 log
+    export: Export | None = None  # the header, if this is a motion-capture export
 
 
 def find_layout(text: str, titles: Sequence[str] | None, mark: str | None, frame: str | None) -> Layout:
-    """From the first block of a table, whose lists are packed. The other arguments are the user's options."""
-    text = _head(text)
+    """Detect the layout from the first block of a table, to which `pack_lists` has been applied.
+
+    `titles`, `mark` and `frame` are the user's options `columns`, `decimal` and `frame`.
+    """
+    text = _first_lines(text)
     if export := read_export_header(text):
         return _export_layout(export, titles, frame)
     table = split_table(text, MAX_LINES, MAX_LOG_COLUMNS)
     header = find_header(table)
     if not (header and names_a_position(header)):
-        header = find_header(table, _names_a_time if LIST in text else _names_a_drones_position)
+        header = find_header(table, _names_a_time if LIST_MARK in text else _names_a_drones_position)
     rows = [row.cells for row in table.rows if row.cells != header]
     width = len(header) if header else int(np.median([len(row) for row in rows]) + 0.5)
     entries = [1] * width
-    if LIST in text:
-        entries = [next(filter(None, (row[at].count(LIST) for row in rows if at < len(row))), 1) for at in range(width)]
+    if LIST_MARK in text:
+        entries = [
+            next(filter(None, (row[at].count(LIST_MARK) for row in rows if at < len(row))), 1) for at in range(width)
+        ]
     entries += [1] * (len(titles or ()) - sum(entries))
-    fewest = min(width, len(rows[0])) if table.separator is None else 0
-    shape = Shape(table.rows[0].number, table.separator, header, fewest, entries)
-    head, numbers = next(split_blocks([text], shape)), Numbers(mark, shape.separator)
-    if LIST in text:
-        header, titles = _with_entries(header, titles, entries)
+    min_cells = min(width, len(rows[0])) if table.separator is None else 0
+    dialect = Dialect(table.rows[0].number, table.separator, header, min_cells, entries)
+    head, numbers = next(split_blocks([text], dialect)), NumberParser(mark, dialect.separator)
+    if LIST_MARK in text:
+        header, titles = _expand_list_titles(header, titles, entries)
 
     names = axis_names("wgs84" if frame == "wgs84" else None)
-    written = header or (None if titles else _guess(head, sum(entries), numbers, names))
+    written = header or (None if titles else _guess_header(head, sum(entries), numbers, names))
     logged = [normalise_name(title).replace(" ", "_") for title in header or ()]
-    if bodies := _side_by_side(head, written, titles, frame):
-        return Layout(shape, list(written or titles or ()), bodies)
+    if bodies := _wide_bodies(head, written, titles, frame):
+        return Layout(dialect, list(written or titles or ()), bodies)
     columns = _columns(titles, written, names)
     body = _body("", columns, logged, head, frame)
     is_px4 = px4.is_local(logged) or px4.is_global(logged)
     return Layout(
-        shape, [each.title for each in columns], [body], _id_column(columns, head), logged if is_px4 else None
+        dialect, [each.title for each in columns], [body], _id_column(columns, head), logged if is_px4 else None
     )
 
 
@@ -103,17 +116,17 @@ def _names_a_drones_position(titles: Sequence[str]) -> bool:
     return names_a_position(split_titles(titles)[0])
 
 
-def _head(text: str) -> str:
-    """The first lines, but all of them if the rows of numbers begin later."""
+def _first_lines(text: str) -> str:
+    """Return the first `HEAD_LINES` lines, or the whole text if the rows of numbers begin later than that."""
     lines = text.split("\n", HEAD_LINES)
     has_rows = sum(bool(re.match(r'[\s"]*[-+.]?\d|.*[,;\t|]\s*-?\d', line)) for line in lines[-101:-1]) > 50
     return "\n".join(lines[:-1]) if len(lines) > HEAD_LINES and has_rows else text
 
 
-def _with_entries(
+def _expand_list_titles(
     header: list[str] | None, titles: Sequence[str] | None, entries: Sequence[int]
 ) -> tuple[list[str] | None, Sequence[str] | None]:
-    """The header and the user's titles, with a title for each entry in place of that of a list."""
+    """Return the header and the user's titles, with each column of lists expanded into a title for each entry."""
     counts = {normalise_name(title): count for title, count in zip(header or (), entries, strict=False)}
     if titles and set(map(normalise_name, titles)) <= set(counts):
         titles = [each for title in titles for each in entry_titles(title, counts[normalise_name(title)])]
@@ -123,24 +136,25 @@ def _with_entries(
 
 
 def _export_layout(export: Export, titles: Sequence[str] | None, frame: str | None) -> Layout:
+    """Return the layout of a Vicon or Motive export."""
     if titles or frame == "wgs84":
         raise InputError(
             f"is an export of {export.program}, for which {'--columns' if titles else '--frame wgs84'} has no meaning. "
             "Remove that option, and choose among its bodies with --drones."
         )
-    shape = Shape(export.lines + 1, export.separator, None, 0, [1] * len(export.titles))
-    bodies = _owned_bodies(export.titles, export.owners, Block([], [], shape), frame)
+    dialect = Dialect(export.lines + 1, export.separator, None, 0, [1] * len(export.titles))
+    bodies = _owned_bodies(export.titles, export.owners, Block([], [], dialect), frame)
     if not bodies:
         raise InputError(f"is an export of {export.program} without positions. Export it again with them.")
-    how = f"an export of {export.program}" + (", with y up" if export.frame == "eus" and not frame else "")
-    bodies = [body._replace(how=how + ", attitude" * bool(body.attitude)) for body in bodies]
-    return Layout(shape, export.titles, bodies, export=export)
+    description = f"an export of {export.program}" + (", with y up" if export.frame == "eus" and not frame else "")
+    bodies = [body._replace(description=description + ", attitude" * bool(body.attitude)) for body in bodies]
+    return Layout(dialect, export.titles, bodies, export=export)
 
 
-def _side_by_side(
+def _wide_bodies(
     head: Block, header: Sequence[str] | None, titles: Sequence[str] | None, frame: str | None
-) -> list[Body]:
-    """The drones of a wide table. There are none if the table has one plain position, or an id for each row."""
+) -> list[BodyColumns]:
+    """Return the drones of a wide table. The list is empty if the table has plain position columns or an id column."""
     written = list(header or ())
     if titles:
         picked = set(map(normalise_name, titles))
@@ -165,66 +179,74 @@ def _owned_bodies(
     head: Block,
     frame: str | None,
     written: Sequence[str] | None = None,
-) -> list[Body]:
-    """A body for each owner that has a position. Its time is its own, or else the one that nobody owns."""
-    shared = {place: titles[place] for place, _ in time_columns(titles) if not owners[place]}
-    places: dict[str, dict[int, str]] = {}
-    for place, owner in enumerate(owners):
-        places.setdefault(owner, {})[place] = titles[place]
+) -> list[BodyColumns]:
+    """Return a `Body` for each drone in `owners` that has position columns.
+
+    `titles` has the drones' names removed, and `written` is the original header. A drone uses its own time column if it
+    has one, and otherwise the shared one.
+    """
+    shared = {index: titles[index] for index, _ in time_columns(titles) if not owners[index]}
+    indices: dict[str, dict[int, str]] = {}
+    for index, owner in enumerate(owners):
+        indices.setdefault(owner, {})[index] = titles[index]
     bodies = []
-    for owner, own in places.items():
+    for owner, own in indices.items():
         if owner and names_a_position(list(own.values())):
             own = own if time_columns(list(own.values())) else own | shared
             columns = [read_title(own[at]) if at in own else Column("", None, None) for at in range(len(titles))]
             body = _body(owner, columns, [own.get(at, "") for at in range(len(titles))], head, frame)
-            used = [(written or titles)[place] for place in (body.clock.column, *body.axes.places)]
-            bodies.append(body._replace(how=", ".join(used) + ", attitude" * bool(body.attitude)))
+            used = [(written or titles)[index] for index in (body.clock.column, *body.axes.indices)]
+            bodies.append(body._replace(description=", ".join(used) + ", attitude" * bool(body.attitude)))
     return bodies
 
 
-def _body(name: str, columns: Sequence[Column], logged: Sequence[str], head: Block, frame: str | None) -> Body:
-    axes, unnamed = _axes(columns, logged, frame)
+def _body(name: str, columns: Sequence[Column], logged: Sequence[str], head: Block, frame: str | None) -> BodyColumns:
+    """Find the position, time and attitude among the columns. `logged` holds their normalised titles."""
+    axes, frame_axes = _axes(columns, logged, frame)
     clock = _clock(columns, head)
-    parts = {match[1]: place for place, title in enumerate(logged) if (match := QUATERNION.fullmatch(title))}
-    attitude = [parts[part] for part in "wxyz"] if len(parts) == 4 and unnamed == 3 else None
+    parts = {match[1]: index for index, title in enumerate(logged) if (match := QUATERNION.fullmatch(title))}
+    attitude = [parts[part] for part in "wxyz"] if len(parts) == 4 and frame_axes == 3 else None
     said = axes._replace(frame=None) if axes.frame == "wgs84" else axes
-    how = f"{columns[clock.column].title}, {said.say([column.title for column in columns])}"
-    return Body(name, axes, unnamed, clock, attitude, how + ", attitude" * bool(attitude))
+    description = f"{columns[clock.column].title}, {said.describe([column.title for column in columns])}"
+    return BodyColumns(name, axes, frame_axes, clock, attitude, description + ", attitude" * bool(attitude))
 
 
 def _clock(columns: Sequence[Column], head: Block) -> Clock:
-    """The first of the columns for a time that changes in the head of the table."""
+    """Return the first time column whose value changes in the first rows, or the first time column if none does."""
     titles = [column.title for column in columns]
     named = dict(time_columns(titles))
-    picked = [place for place, column in enumerate(columns) if column.role == "picked time"]
+    picked = [index for index, column in enumerate(columns) if column.role == "picked time"]
     if not (picked or named):
         raise InputError(
             f"has no time among its columns ({', '.join(filter(None, titles))[:200]}). Pick the time and the position "
             "with --columns, such as stamp,x,y,z."
         )
     clocks = [
-        Clock(place, named.get(place), place + 1 if (named.get(place), named.get(place + 1)) == ("s", "ns") else None)
-        for place in picked or named
+        Clock(index, named.get(index), index + 1 if (named.get(index), named.get(index + 1)) == ("s", "ns") else None)
+        for index in picked or named
     ]
 
-    def changes(place: int | None) -> bool:
-        return place is not None and len({cell for _, cell in head.present(place)} - {None}) > 1
+    def changes(index: int | None) -> bool:
+        return index is not None and len({cell for _, cell in head.present(index)} - {None}) > 1
 
     return next((each for each in clocks if changes(each.column) or changes(each.nanoseconds)), clocks[0])
 
 
 def _id_column(columns: Sequence[Column], head: Block) -> int | None:
-    """The first that says whose a row is. One in which no value is repeated only numbers the rows."""
-    places = (place for place, column in enumerate(columns) if column.role == "id")
-    return next((place for place in places if len(set(head.cells(place))) < len(head.lines)), None)
+    """Return the index of the column that identifies each row's drone, or None.
+
+    An id column in which no value repeats is only a row counter, and is skipped.
+    """
+    indices = (index for index, column in enumerate(columns) if column.role == "id")
+    return next((index for index in indices if len(set(head.cells(index))) < len(head.lines)), None)
 
 
-def _guess(head: Block, width: int, numbers: Numbers, names: Sequence[str]) -> list[str]:
-    """With no header: a time, perhaps a drone, and a point; or a time and a pose."""
+def _guess_header(head: Block, width: int, numbers: NumberParser, names: Sequence[str]) -> list[str]:
+    """Guess the titles of a log with no header: a time, an optional drone id and a point; or a time and a pose."""
     if width == 4:
         return ["t", *names]
     if width == 5:
-        first, second = (len({cell for _, cell in head.present(place)}) for place in (0, 1))
+        first, second = (len({cell for _, cell in head.present(index)}) for index in (0, 1))
         if 4 * min(first, second) <= max(first, second):
             return ["t", "drone", *names] if second < first else ["drone", "t", *names]
     if width in (8, 9, 17):
@@ -239,7 +261,11 @@ def _guess(head: Block, width: int, numbers: Numbers, names: Sequence[str]) -> l
 
 
 def _columns(titles: Sequence[str] | None, header: Sequence[str] | None, names: Sequence[str]) -> list[Column]:
-    """`titles` picks a position, or a time, perhaps a drone, and a position; or it names the columns."""
+    """Return the table's columns according to the header and the user's `titles`.
+
+    The titles can select a position from the header; or a time, an optional drone id and a position. Titles that are
+    not in the header name the columns from the first on.
+    """
     if not titles:
         return [read_title(title) for title in header or ()]
     known = [normalise_name(title) for title in header or ()]
@@ -256,11 +282,11 @@ def _columns(titles: Sequence[str] | None, header: Sequence[str] | None, names: 
 
 
 def _axes(columns: Sequence[Column], logged: Sequence[str], frame: str | None) -> tuple[Axes, int]:
-    """With the number of axes whose direction the file leaves to `frame`."""
+    """Return the position columns, and how many of them get their direction from the frame (`Track.frame_axes`)."""
     axes = find_axes(columns, "wgs84" if frame == "wgs84" else None)
-    if len(axes.places) < 3:
+    if len(axes.indices) < 3:
         raise InputError("has no heights. Pick the position's three columns with --columns.")
-    roles = [columns[place].role for place in axes.places]
+    roles = [columns[index].role for index in axes.indices]
     if axes.frame == "wgs84" or roles[0] == "east":
         known: dict[str | None, Frame | None] = {None: None, "enu": "enu", "ned": "ned", "wgs84": "wgs84"}
         if frame not in known:
@@ -271,14 +297,14 @@ def _axes(columns: Sequence[Column], logged: Sequence[str], frame: str | None) -
     return axes, 2 if roles[2] in ("up", "down") else 3
 
 
-# Wide tables, in which each drone has columns of its own, such as `cf1_x`, `x2` or `/cf1/pose/position/x`.
+# Splitting the titles of wide tables
 
 _COORDINATES = re.compile(
     r"[pt]?[xyz]|q[wxyz]|w|east|north|up|down|lat(itude)?|lon(gitude)?|alt(itude)?|height|t|time|timestamp|stamp"
 )
 _FILLERS = {"p", "pos", "position", "pose", "translation", "transform", "field", "header"}
 _ROTATIONS = {"q", "quat", "quaternion", "orientation", "rotation", "rot"}
-# A title with one of these words holds something other than where a drone is.
+# A title that contains one of these words holds something other than a drone's actual position.
 _NOT_A_POSITION = re.compile(
     r"v|a|w|f|vel\w*|speed|acc\w*|jerk|gyr\w*|mag\w*|imu|ang\w*|omega|rates?|twist|linear|euler|rpy|att\w*|force|torque"
     r"|thrust|wind|bias|err\w*|std|sigma|var\w*|cov\w*|sp|setpoint|\w*target|cmd|command\w*|des|desired|ref\w*|goal"
@@ -286,17 +312,18 @@ _NOT_A_POSITION = re.compile(
 
 
 def split_titles(titles: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Each title without its drone's name, and that name. Where a title names no drone, it stays, and the name is "".
+    """Split the titles of a wide table. Return the titles without drone names, and the drone name of each.
 
-    Titles that are repeated, as in `t, x, y, z, x, y, z`, belong to the drones 1, 2 and so on.
+    `cf1_x` gives `x` and `cf1`. A title that names no drone is unchanged, and its name is "". Repeated titles, as in
+    `t, x, y, z, x, y, z`, belong to drones "1", "2" and so on.
     """
-    parts = [_split(title) for title in titles]
+    parts = [_split_title(title) for title in titles]
     names = {name for _, name in parts}
     letters = {name.lower() for name in names if name and len(name) == 1}
     others = {
         name for name in names if name and any(map(_NOT_A_POSITION.fullmatch, re.findall(r"[a-z]+", name.lower())))
     }
-    if "b" in letters:  # then `a` is a drone beside it, and no acceleration
+    if "b" in letters:  # drones are named by letters, so `a` is a drone and not an acceleration
         others -= {"a", "A"} | ({"f", "F"} if "e" in letters else set())
     counts, seen = Counter(parts), Counter[tuple[str, str | None]]()
     bare, owners = [], []
@@ -311,8 +338,8 @@ def split_titles(titles: Sequence[str]) -> tuple[list[str], list[str]]:
     return bare, owners
 
 
-def _split(title: str) -> tuple[str, str | None]:
-    """The coordinate with its unit, and the rest of the title. That is None if the title names no coordinate."""
+def _split_title(title: str) -> tuple[str, str | None]:
+    """Split a title into its coordinate (with any unit) and the rest. The rest is None if it names no coordinate."""
     stem, unit = title.strip()[:200], ""
     if (bracketed := re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", stem)) and not bracketed[2].isdigit():
         stem, unit = bracketed[1], f"[{bracketed[2]}]"

@@ -1,4 +1,4 @@
-"""The headers of CSV files from motion-capture programs: Vicon's Tracker and Nexus, and OptiTrack's Motive."""
+"""Parsing the headers of CSV files from motion-capture programs: Vicon's Tracker and Nexus, and OptiTrack's Motive."""
 
 import math
 import re
@@ -9,7 +9,7 @@ from ...files.errors import InputError
 from ...files.path_formats.cells import BLANK, split_line
 
 HEADER_LINES = 20
-# The line that begins a section of a Vicon export. Only the first three hold positions.
+# Matches the line that begins a section of a Vicon export. Only the first three kinds hold positions.
 VICON_SECTION = re.compile(
     r'^[" ]*(Objects|Segments|Trajectories|Devices|Joints|Model Outputs|Events)[",;\t ]*$', re.MULTILINE
 )
@@ -19,19 +19,19 @@ MOTIVE_UNITS = {"meters": "m", "centimeters": "cm", "millimeters": "mm"}
 
 
 class Export(NamedTuple):
-    """A header of several rows, as one title and one owner for each column."""
+    """The multi-row header of a motion-capture export, reduced to one title and one tracked body for each column."""
 
     program: str
-    lines: int  # that the header takes
+    lines: int  # the number of lines in the header
     separator: str
     titles: list[str]  # such as "x[mm]" and "qw"; "" for a column that is not used
     owners: list[str]  # the tracked body that a column belongs to, or ""
-    rate: float | None  # frames a second, if the time column counts frames
-    frame: str  # where x, y and z point by the program's default
+    rate: float | None  # the frame rate (Hz), if the time column counts frames
+    frame: str  # the directions of x, y and z by the program's default, such as "enu"
 
 
 def read_export_header(text: str) -> Export | None:
-    """The header at the start of the text, or None if it is of neither program."""
+    """Parse the header at the start of `text`. Return None if it is neither a Vicon nor a Motive export."""
     lines = text.split("\n", HEADER_LINES)[:HEADER_LINES]
     first = next((at for at, line in enumerate(lines) if _MOTIVE.match(line) or VICON_SECTION.match(line)), len(lines))
     for index, line in enumerate(lines[first:], first):
@@ -46,7 +46,10 @@ def read_export_header(text: str) -> Export | None:
 
 
 def _motive(rows: Sequence[list[str]]) -> tuple[list[str], list[str]]:
-    """The rows are: the take's settings, each column's type, its name, ids, Position or Rotation, and the axis."""
+    """Return the titles and the owners of the columns of a Motive export.
+
+    The header's rows are: the take's settings, each column's type, its name, ids, Position or Rotation, and the axis.
+    """
     settings = dict(zip(rows[0][::2], rows[0][1::2], strict=False))
     unit = MOTIVE_UNITS.get(settings.get("Length Units", "").lower())
     if len(rows) < 5 or unit is None:
@@ -65,7 +68,10 @@ def _motive(rows: Sequence[list[str]]) -> tuple[list[str], list[str]]:
 
 
 def _vicon(rows: Sequence[list[str]], at: int) -> tuple[list[str], list[str], float]:
-    """The rows are: the section, the frame rate, each body's name above its first column, the axes, and the units."""
+    """Return the titles, the owners and the frame rate of a Vicon export. `at` is the index of the row of axes.
+
+    The header's rows are: the section, the frame rate, each body's name above its first column, the axes and the units.
+    """
     if rows[0][0] not in ("Objects", "Segments", "Trajectories"):
         raise InputError(f"is a Vicon export that begins with {rows[0][0]}. Export only its objects or segments.")
     try:

@@ -1,4 +1,4 @@
-"""A log's time stamps: which column holds them, and how they are written."""
+"""Finding a log's time columns, and parsing time stamps that are written as dates or times of day."""
 
 import re
 from collections.abc import Sequence
@@ -28,36 +28,37 @@ _CLOCK = re.compile(rf"(?:{_DATE}T)?(?:(\d+):)?(\d\d?):(\d\d?(?:[.,]\d+)?) ?([AP
 
 
 def time_columns(titles: Sequence[str]) -> list[tuple[int, str | None]]:
-    """The places of the columns that are named for a time, the best first, each with its unit if it gives one."""
+    """Return `(column index, unit or None)` for each title that names a time, with the preferred column first."""
     found = []
-    for place, title in enumerate(titles):
+    for index, title in enumerate(titles):
         word = re.sub(r"[\W_]", "", title.lower())
         if (match := _TITLE.fullmatch(word)) and word not in ("", "s", "in", "gps", "log", "flight", "local", "sim"):
             unit = next((unit for unit in _UNITS if match[unit]), None)
-            found.append((not match["header"], place, unit))  # ROS stamps the header when it measures
-    return [(place, unit) for _, place, unit in sorted(found)]
+            # ROS header stamps come first: they are the time of measurement.
+            found.append((not match["header"], index, unit))
+    return [(index, unit) for _, index, unit in sorted(found)]
 
 
 def join_dates(text: str) -> str:
-    """Without the spaces inside a date and time, which would pass for separators."""
+    """Remove the spaces inside each date and time in `text`, which would otherwise be taken for separators."""
     return _SPACED.sub(lambda match: f"{match[1]}T{match[2]}{match[3] or ''}", text) if ":" in text else text
 
 
 def read_clock_times(cells: Sequence[tuple[int, str | None]]) -> Array:
-    """Seconds from (line, cell) pairs that hold ISO 8601, or a time of day. A cell of None gives NaN.
+    """Convert `(line number, cell)` pairs that hold ISO 8601 or a time of day to seconds. None becomes NaN.
 
-    A date in another form, which could have the day or the month first, is not used.
+    A date in any other form is ignored, because either the day or the month could come first.
     """
-    return past_midnight(clock_times(cells))
+    return unwrap_midnight(clock_times(cells))
 
 
 def clock_times(cells: Sequence[tuple[int, str | None]]) -> Array:
-    """`read_clock_times` for a part of a log, in which a time of day starts again from 0 at midnight."""
+    """Convert cells like `read_clock_times`, but without correcting for midnight, which needs the whole log."""
     return np.array([np.nan if cell is None else _seconds(cell, line) for line, cell in cells], float)
 
 
-def past_midnight(times: Array) -> Array:
-    """Add a day, in place, to the times of day that come after midnight."""
+def unwrap_midnight(times: Array) -> Array:
+    """Add a day to the times of day after midnight, if the log crosses midnight. The array is changed in place."""
     known = times[np.isfinite(times)]
     if known.size and known.max() < DAY and np.ptp(known) > DAY / 2:  # over midnight
         times[times < DAY / 2] += DAY
@@ -65,6 +66,7 @@ def past_midnight(times: Array) -> Array:
 
 
 def _seconds(cell: str, line: int) -> float:
+    """Return an ISO 8601 time as seconds since 1970, or a time of day as seconds since midnight."""
     try:
         moment = datetime.fromisoformat(cell.upper().replace("UTC", "Z"))
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

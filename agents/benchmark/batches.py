@@ -1,4 +1,7 @@
-"""Trials flown side by side. They have the figures of `run_trial`, without those of time and of the radio."""
+"""Flying many trials at once in one batched world.
+
+The metrics equal those of `run_trial`, but a batch does not measure computing time or radio traffic.
+"""
 
 from collections.abc import Container
 from typing import Any
@@ -9,36 +12,46 @@ from ..flying.flight import fly_many
 from ..policy.batch import BatchPolicy
 from .trials import PolicyEntry, Trial, checked_simulator, run_trial
 
-# Drones in a batch, which then takes some ten seconds. A kill loses no more, and the workers end together.
+# The number of drones in a batch, in our physics and in an external simulator. A batch of this size takes about ten
+# seconds, so an interrupted run loses little, and the workers finish at about the same time.
 DRONES, DRONES_IN_A_SIMULATOR = 400, 18
 
 
-def flies_batches(entry: PolicyEntry) -> bool:
-    """Whether a policy can fly many flights at once. A batch calls `decide`, so it would skip a user's own `act`."""
+def can_fly_batches(entry: PolicyEntry) -> bool:
+    """Return whether the entry's policy can fly many flights at once.
+
+    A batch calls `decide`, so a subclass that overrides `act` must not be batched: its `act` would be skipped.
+    """
     try:
         policy = entry.make()
         return isinstance(policy, BatchPolicy) and policy.act.__module__.startswith("ffmpcc_agents.")
-    except (Exception, SystemExit):  # its trials will say what it raised
+    except (Exception, SystemExit):  # the error is reported when its trials are flown
         return False
 
 
 def batches_of(trials: list[Trial], alone: Container[str] = ()) -> list[list[Trial]]:
-    """Put each trial in one batch. It is alone there if its policy flies no batches, or is labelled in `alone`."""
+    """Group the trials into batches that share a policy, a simulator, control settings, conditions and a team size.
+
+    A trial gets a batch to itself if its policy cannot be batched, or if the policy's label is in `alone`.
+    """
     entrants = {id(trial.entry): trial.entry for trial in trials}
-    able = {key: entry.label not in alone and flies_batches(entry) for key, entry in entrants.items()}
+    can_batch = {key: entry.label not in alone and can_fly_batches(entry) for key, entry in entrants.items()}
     groups: dict[Any, list[Trial]] = {}
     for trial in trials:
-        setting = id(trial.entry), id(trial.venue), trial.control, trial.control_rate, trial.conditions
+        setting = id(trial.entry), id(trial.simulator_spec), trial.control, trial.control_rate, trial.conditions
         groups.setdefault((*setting, trial.scenario.formation.team_size), []).append(trial)
     batches = []
     for (entry, *_, team), group in groups.items():
-        size = max(1, (DRONES_IN_A_SIMULATOR if group[0].venue else DRONES) // team) if able[entry] else 1
+        size = max(1, (DRONES_IN_A_SIMULATOR if group[0].simulator_spec else DRONES) // team) if can_batch[entry] else 1
         batches += [group[first : first + size] for first in range(0, len(group), size)]
     return batches
 
 
 def run_batch(trials: list[Trial]) -> list[dict[str, Any]]:
-    """A row for each trial. If the policy raises, they are flown one by one, so that only those at fault fail."""
+    """Fly a batch, and return a result row for each trial.
+
+    If the policy raises, the trials are flown again one by one, so that only those that cause the error fail.
+    """
     first = trials[0]
     if len(trials) > 1:
         simulator = checked_simulator(first)

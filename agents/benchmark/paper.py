@@ -1,4 +1,4 @@
-"""The paper's evaluation, repeated."""
+"""`ffmpcc reproduce`: repeats the paper's evaluation, and writes its tables and figures."""
 
 import csv
 import math
@@ -23,16 +23,17 @@ from .statistics import ALL, Row
 from .suites import PAPER_SCENARIOS
 from .trials import Trial
 
-# Each policy, and the method in the paper's Table I that it stands beside.
+# For each of our policies, the method in the paper's Table I that it is compared with.
 METHODS = {"pmm_nmpc": "pmm_nmpc", "ffmpcc_paper": "ffmpcc", "ffmpcc": "ffmpcc"}
-CONTOURING = ("ffmpcc_paper", "ffmpcc")  # without our additions, and with them
-PICTURED = ("pmm_nmpc", "ffmpcc")
+CONTOURING = ("ffmpcc_paper", "ffmpcc")  # FF-MPCC without and with our additions
+PICTURED = ("pmm_nmpc", "ffmpcc")  # the policies that the figures show
+# For each metric: its name in table1.csv, its column title, and its number of decimals.
 COLUMNS = {
     "sfte": ("sfte", "SFTE (m)", 3),
     "mapde": ("mapde", "MAPDE (m)", 3),
     "completion_time": ("time", "time (s)", 2),
 }
-NOT_A_RACE = (
+COMPARISON_CAVEAT = (
     "The paper flew Gazebo with PX4, and gives only the lengths of its paths. Ours is another simulator, "
     "so the paper's figures are a reference, not a like-for-like race."
 )
@@ -40,11 +41,11 @@ FORMATION_WEIGHTS = (0, 3, 10, round(PAPER_GAINS["formation"]), 100, round(CONTO
 DELAYS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds
 LOSSES = (0.0, 0.3, 0.6, 0.8, 0.9, 0.97)
 LATENCIES = (0.0, 0.02, 0.04, 0.06, 0.08, 0.1)  # seconds
-SWEEP_TIME_LIMIT = 30.0  # seconds: over twice the flight's normal time. A team that has stalled counts as broken.
+SWEEP_TIME_LIMIT = 30.0  # seconds, over twice the normal flight time. A team that stalls counts as failed.
 
 
 def published_table() -> dict[str, dict[str, float]]:
-    """The paper's Table I, by scenario, with the mean over the nine."""
+    """Return the paper's Table I by scenario, with the mean over its nine scenarios under the key `ALL`."""
     with Path(__file__).with_name("table1.csv").open(encoding="utf-8") as file:
         table = {row.pop("scenario"): {key: float(value) for key, value in row.items()} for row in csv.DictReader(file)}
     return table | {
@@ -59,11 +60,13 @@ def _cells(row: Row) -> list[str]:
     ]
 
 
-def _cut(ours: float | None, baseline: float | None) -> str:
+def _reduction(ours: float | None, baseline: float | None) -> str:
+    """Format the percentage by which `ours` is lower than `baseline`."""
     return format_number(None) if ours is None or not baseline else f"{100 * (1 - ours / baseline):.0f}%"
 
 
 def beside_the_paper(summary: list[Row]) -> Table:
+    """Return our version of Table I, with the published value next to each of ours."""
     paper, rows = published_table(), []
     for row in summary:
         method = METHODS[row["policy"]]
@@ -82,18 +85,19 @@ def beside_the_paper(summary: list[Row]) -> Table:
     header = [title for _, name, _ in COLUMNS.values() for title in (name, "paper")]
     caption = (
         "Table I: means ± 95% intervals. ffmpcc_paper is the paper's controller, and ffmpcc has our additions. "
-        + NOT_A_RACE
+        + COMPARISON_CAVEAT
     )
     return Table(["policy", "scenario", "arrived", *header], rows, caption)
 
 
-def _gain_table(summary: list[Row]) -> Table:
+def _improvement_table(summary: list[Row]) -> Table:
+    """Return the table of FF-MPCC's improvement over the baseline, in our flights and in the paper."""
     paper, means = published_table()[ALL], {row["policy"]: row for row in summary if row["scenario"] == ALL}
     rows = [
         [
             title,
-            *(_cut(means[policy][name], means["pmm_nmpc"][name]) for policy in CONTOURING),
-            _cut(paper[f"ffmpcc_{key}"], paper[f"pmm_nmpc_{key}"]),
+            *(_reduction(means[policy][name], means["pmm_nmpc"][name]) for policy in CONTOURING),
+            _reduction(paper[f"ffmpcc_{key}"], paper[f"pmm_nmpc_{key}"]),
         ]
         for name, (key, title, _) in COLUMNS.items()
     ]
@@ -104,6 +108,7 @@ def _gain_table(summary: list[Row]) -> Table:
 
 
 def _sweep_table(results: Results, caption: str) -> Table:
+    """Return a table with a row for each policy and swept value, grouped by policy."""
     rows = [[row["policy"], str(row["sweep"]), *_cells(row)] for row in results.summary()]
     policies = [row[0] for row in rows]
     rows.sort(key=lambda row: policies.index(row[0]))
@@ -113,7 +118,10 @@ def _sweep_table(results: Results, caption: str) -> Table:
 
 
 def _latency_trials(course: Scenario, seeds: int) -> list[Trial]:
-    """The one that is told has another option at each latency, so each is planned by itself."""
+    """Plan the latency study, in which FF-MPCC estimates the latency, is told it, or ignores it.
+
+    The policy that is told needs a different option at each latency, so each latency is planned separately.
+    """
     trials = []
     for latency in LATENCIES:
         told = ("ffmpcc", {"latency": latency})
@@ -123,10 +131,13 @@ def _latency_trials(course: Scenario, seeds: int) -> list[Trial]:
 
 
 def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str | None) -> list[Table]:
-    """Each study is a benchmark in a folder of its own, so all of it resumes."""
+    """Run all the studies, write the report and its figures to `folder`, and return the tables.
+
+    Each study is a benchmark in its own sub-folder, so an interrupted run resumes. The sweeps use a fifth of `seeds`.
+    """
     if not (folder / "table1").is_dir():
         refuse_to_overwrite(folder)
-    few = math.ceil(seeds / 5)
+    sweep_seeds = math.ceil(seeds / 5)
 
     def study(
         name: str,
@@ -142,18 +153,20 @@ def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str 
 
     table1 = study("table1", list(METHODS), PAPER_SCENARIOS, "paper", seeds).summary()
     course = load_scenario("sine_triangle").replace(rules={"time_limit": SWEEP_TIME_LIMIT})
-    ablation = study("ablation", list(CONTOURING), course, "paper", few, sweep=("formation", FORMATION_WEIGHTS))
+    ablation = study("ablation", list(CONTOURING), course, "paper", sweep_seeds, sweep=("formation", FORMATION_WEIGHTS))
     real = ("line_triangle", "line_triangle_line")
     field = study("real_world", "ffmpcc", real, "field", seeds, "rates").summary()
     pair = {"compensated": "ffmpcc", "not compensated": "ffmpcc,delay_compensation=false"}
-    delay = study("delay", pair, course, "paper", few, sweep=("radio.delay", DELAYS))
-    loss = study("loss", pair, course, "paper", few, sweep=("radio.loss", LOSSES))
-    latency = run_trials(_latency_trials(course, few), "sensing_delay", folder / "latency", workers, cluster, "latency")
+    delay = study("delay", pair, course, "paper", sweep_seeds, sweep=("radio.delay", DELAYS))
+    loss = study("loss", pair, course, "paper", sweep_seeds, sweep=("radio.loss", LOSSES))
+    latency = run_trials(
+        _latency_trials(course, sweep_seeds), "sensing_delay", folder / "latency", workers, cluster, "latency"
+    )
 
     figures = {
         "trajectories": paper_figures.trajectories([fly(name, "sine_triangle_line_triangle") for name in PICTURED]),
         "scatter": paper_figures.scatter([fly(name, "sine_triangle") for name in PICTURED]),
-        "real_world": paper_figures.side_by_side(
+        "real_world": paper_figures.real_world_flights(
             [fly("ffmpcc", name, conditions="field", control="rates") for name in real]
         ),
     }
@@ -163,7 +176,7 @@ def reproduce_paper(folder: Path, seeds: int, workers: int | None, cluster: str 
     where = f"on sine_triangle, with {SWEEP_TIME_LIMIT:g} s to arrive."
     tables = [
         beside_the_paper(table1),
-        _gain_table(table1),
+        _improvement_table(table1),
         _sweep_table(
             ablation,
             f"The formation gain {where} Nothing else changes within a policy's rows. At 0, ffmpcc_paper is "

@@ -1,4 +1,4 @@
-"""The paper's figures, from our flights."""
+"""The paper's figures, drawn from our own flights."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,7 +12,7 @@ from ..baselines.pmm_nmpc import TrackingOptions, team_trajectory
 
 
 def trajectories(flights: list[Recording]) -> Figure:
-    """Each method's own references dashed, and what it flew solid."""
+    """Draw each flight from above, with the method's reference paths dashed and the flown paths solid."""
     figure, axes = new_figure(len(flights), 1, (7.0, 7.5))
     for axis, flight in zip(axes.flat, flights, strict=True):
         references = None
@@ -26,7 +26,8 @@ def trajectories(flights: list[Recording]) -> Figure:
     return figure
 
 
-def side_by_side(flights: list[Recording]) -> Figure:
+def real_world_flights(flights: list[Recording]) -> Figure:
+    """Draw our simulations of the paper's real-world flights, one panel for each."""
     figure, axes = new_figure(len(flights), 1, (7.0, 4.5))
     for axis, flight in zip(axes.flat, flights, strict=True):
         draw_flight(axis, flight)
@@ -35,7 +36,10 @@ def side_by_side(flights: list[Recording]) -> Figure:
 
 
 def scatter(flights: list[Recording]) -> Figure:
-    """Positions about the centroid, turned so that the front drone lies straight ahead; and each corner enlarged."""
+    """Draw the positions of a team of three relative to its centroid, with an enlarged panel for each drone.
+
+    Each sample is rotated so that the front drone lies straight ahead.
+    """
     figure, axes = new_figure(1, 4, (10.0, 3.0))
     shape = flights[0].scenario.course.shape(0.0)
     for index, flight in enumerate(flights):

@@ -1,4 +1,4 @@
-"""From what a user asks for to the list of trials."""
+"""Expanding the arguments of `bench` into a validated list of trials."""
 
 import dataclasses
 import functools
@@ -17,37 +17,38 @@ from ffmpcc_env.simulators.registry import SimulatorLike
 from ffmpcc_env.world.parameters import checked_seed, period_of
 from ffmpcc_env.world.world import World
 
-from ..flying.flight import control_in
+from ..flying.flight import choose_control_mode
 from ..flying.overrides import VehicleLike, parse_overrides, with_vehicle
-from ..flying.registry import Copies, find, is_policy, policy_names, refuse_network
+from ..flying.registry import InstanceFactory, find, is_policy, policy_names, refuse_network
 from ..learned.compatibility import warn_if_rate_differs
 from .fingerprints import code_fingerprint
 from .suites import PAPER_SCENARIOS, Suite, suite_named
 from .sweeps import Grid, SweepLike
-from .trials import PolicyEntry, Trial, Venue, label_key
+from .trials import PolicyEntry, SimulatorSpec, Trial, label_key
 
-OWN_CONDITIONS = "own"  # the label of a scenario's own conditions, unless they are a preset
+OWN_CONDITIONS = "own"  # the label of a scenario's own conditions when they match no preset
 
 
-def entrants_of(policies: Any) -> list[PolicyEntry]:
-    """From a policy, a list of them, or a table of them by label. Each is a name, a class, or (either, options)."""
+def policy_entries(policies: Any) -> list[PolicyEntry]:
+    """Return an entry for each policy in the `policies` argument of `bench`: one policy, a list, or a dictionary."""
     if isinstance(policies, Mapping):
-        return [dataclasses.replace(_entrant(policy), label=str(label)) for label, policy in policies.items()]
-    return [_entrant(policy) for policy in (policies if isinstance(policies, list | tuple) else [policies])]
+        return [dataclasses.replace(_policy_entry(policy), label=str(label)) for label, policy in policies.items()]
+    return [_policy_entry(policy) for policy in (policies if isinstance(policies, list | tuple) else [policies])]
 
 
-def _entrant(policy: Any) -> PolicyEntry:
+def _policy_entry(policy: Any) -> PolicyEntry:
+    """Return the entry for one policy: a name, a class or function, a policy object, or a pair with options."""
     if isinstance(policy, PolicyEntry):
         return policy
     if isinstance(policy, str):
         return PolicyEntry.parse(policy)
     if isinstance(policy, tuple) and len(policy) == 2 and isinstance(policy[1], Mapping):
-        entry = _entrant(policy[0])
+        entry = _policy_entry(policy[0])
         for name, value in policy[1].items():
             entry = entry.with_value(name, value)
         return entry
     if is_policy(policy):
-        return PolicyEntry(type(policy).__name__, Copies(policy))
+        return PolicyEntry(type(policy).__name__, InstanceFactory(policy))
     refuse_network(policy, f"the {type(policy).__name__}")
     if callable(policy):
         return PolicyEntry(getattr(policy, "__name__", "policy"), policy)
@@ -57,6 +58,7 @@ def _entrant(policy: Any) -> PolicyEntry:
 
 
 def _conditions_by_label(conditions: Any) -> dict[str | None, ConditionsLike | None]:
+    """Return the `conditions` argument of `bench` as a dictionary by label. None means each scenario's own."""
     if conditions is None:
         return {None: None}
     if isinstance(conditions, Mapping):
@@ -70,6 +72,7 @@ def _conditions_by_label(conditions: Any) -> dict[str | None, ConditionsLike | N
 
 
 def _own_label(scenario: Scenario) -> str:
+    """Return the name of the preset that equals the scenario's conditions, or `OWN_CONDITIONS` if none does."""
     same = (
         name
         for name in ("paper", "field", "harsh", "ideal")
@@ -78,8 +81,8 @@ def _own_label(scenario: Scenario) -> str:
     return next(same, OWN_CONDITIONS)
 
 
-def _rows(scenarios: Any, suite: str | Suite | None, seeds: list[int]) -> list[list[Scenario]]:
-    """For each row of the table, the scenario of each seed."""
+def _scenario_rows(scenarios: Any, suite: str | Suite | None, seeds: list[int]) -> list[list[Scenario]]:
+    """Return the scenarios as `[table row][seed]`. They differ between seeds only in a suite's generated rows."""
     if suite is not None:
         if scenarios is not None:
             raise InputError(f"the suite {suite} has its own scenarios. Give a suite or scenarios, not both.")
@@ -89,7 +92,7 @@ def _rows(scenarios: Any, suite: str | Suite | None, seeds: list[int]) -> list[l
 
 
 def _within_suite(suite: str | Suite | None, by_label: dict[str | None, Any]) -> dict[str | None, Any]:
-    """A suite's conditions may be changed, but not replaced."""
+    """Apply the requested conditions as changes to the suite's. Raise InputError if they name another preset."""
     base = None if suite is None else suite_named(suite).conditions
     if base is None:
         return by_label
@@ -106,6 +109,7 @@ def _within_suite(suite: str | Suite | None, by_label: dict[str | None, Any]) ->
 
 
 def _refuse_repeats(kind: str, names: Iterable[Any]) -> None:
+    """Raise InputError if `names` is empty or contains a duplicate."""
     counts = Counter(map(label_key, names))
     if not counts:
         raise InputError(f"there is nothing to fly: give at least one {kind}.")
@@ -128,26 +132,31 @@ def plan_trials(
     simulator: SimulatorLike | None = None,
     forces: Forces | None = None,
 ) -> list[Trial]:
-    """Every combination. What is wrong with the request is raised here, and not recorded as failed flights."""
-    entrants, period = entrants_of(policies), period_of(control_rate)
+    """Return a trial for every combination of conditions, sweep point, policy, scenario and seed.
+
+    The arguments are those of `bench`. Mistakes in them raise InputError here, so that they are not recorded as failed
+    flights later.
+    """
+    entries, period = policy_entries(policies), period_of(control_rate)
     seed_list = [checked_seed(seed) for seed in (range(seeds) if isinstance(seeds, int) else seeds)]
     _refuse_repeats("seed", seed_list)
-    rows = _rows(scenarios, suite, seed_list)
-    _refuse_repeats("policy", [each.label for each in entrants])
+    rows = _scenario_rows(scenarios, suite, seed_list)
+    _refuse_repeats("policy", [each.label for each in entries])
     _refuse_repeats("scenario", [row[0].name for row in rows])
-    grid, by_label = Grid.of(sweep, entrants), _within_suite(suite, _conditions_by_label(conditions))
+    grid, by_label = Grid.of(sweep, entries), _within_suite(suite, _conditions_by_label(conditions))
     for values in grid.axes.values():
         _refuse_repeats("sweep value", values)
     if vehicle is not None and "vehicle" in grid.vehicle_fields:
         raise InputError("the vehicle is both given and swept. Keep one, or sweep a field, such as vehicle.mass.")
-    named = [*(each.label for each in entrants), *by_label, vehicle]
+    named = [*(each.label for each in entries), *by_label, vehicle]
     grid.warn_of_replaced(each for each in named if isinstance(each, str))
     if forces is not None:
-        ForceHook(forces, batched=False)  # refuses what is not a function
+        ForceHook(forces, batched=False)  # raises if `forces` is not a function
 
-    venue = None if simulator is None else Venue.of(simulator)
-    physics = venue.make() if venue else None
-    bridge = make_bridge(physics, control or "velocity", pushed=forces is not None)  # every simulator has that mode
+    simulator_spec = None if simulator is None else SimulatorSpec.of(simulator)
+    physics = simulator_spec.make() if simulator_spec else None
+    # Every simulator supports velocity control.
+    bridge = make_bridge(physics, control or "velocity", pushed=forces is not None)
     vehicle_label = vehicle if isinstance(vehicle, str | None) else "custom"
     trial = functools.partial(
         Trial,
@@ -155,43 +164,47 @@ def plan_trials(
         code=code_fingerprint(),
         control_rate=float(control_rate),
         vehicle=vehicle_label,
-        venue=venue,
+        simulator_spec=simulator_spec,
         forces=forces,
     )
     originals = {id(scenario): scenario for row in rows for scenario in row}
-    fitted = {key: with_vehicle(scenario, vehicle) for key, scenario in originals.items()}
+    with_vehicles = {key: with_vehicle(scenario, vehicle) for key, scenario in originals.items()}
 
     trials: list[Trial] = []
     for label, chosen in by_label.items():
-        labels = {key: label or _own_label(scenario) for key, scenario in fitted.items()}
+        labels = {key: label or _own_label(scenario) for key, scenario in with_vehicles.items()}
         for point in grid.points():
-            flown = {key: grid.scenario_at(point, scenario, chosen) for key, scenario in fitted.items()}
+            flown = {key: grid.scenario_at(point, scenario, chosen) for key, scenario in with_vehicles.items()}
             if bridge:
                 for key, asked in list(flown.items()):
                     flown[key] = bridge.adapt(asked)
-                    grid.refuse_undone(asked, flown[key], bridge.name)
+                    grid.check_not_overridden(asked, flown[key], bridge.name)
+            # Building a world checks that each vehicle can be flown in this control mode and at this rate.
             for scenario in flown.values() if grid.vehicle_fields else ():
                 World([scenario], control or "rotors", control_rate=control_rate)
-            for entry, value in filter(None, (grid.entrant_at(point, each) for each in entrants)):
-                _check(entry, control, period, physics)
+            for entry, value in filter(None, (grid.entry_at(point, each) for each in entries)):
+                _check_policy(entry, control, period, physics)
                 trials += [
                     trial(entry, flown[key], labels[key], value, seed=seed)
                     for row in rows
                     for key, seed in zip(map(id, row), seed_list, strict=True)
                 ]
-    for scenario in () if grid.vehicle_fields else fitted.values():
+    for scenario in () if grid.vehicle_fields else with_vehicles.values():
         World([scenario], control or "rotors", control_rate=control_rate)
     return trials
 
 
-def _check(entry: PolicyEntry, control: str | None, period: float, simulator: Simulator | None) -> None:
-    """A user's own code is first run in its trials, where it may raise."""
+def _check_policy(entry: PolicyEntry, control: str | None, period: float, simulator: Simulator | None) -> None:
+    """Create a shipped or trained policy once, to check its options, control mode and control rate.
+
+    A user's own code is not run here. It first runs in its trials, where an exception counts as a failed flight.
+    """
     if isinstance(entry.policy, str) and (entry.policy in policy_names() or entry.policy.endswith(".npz")):
         policy = entry.make()
         warn_if_rate_differs(policy, period)
         modes = getattr(policy, "control_modes", None)
-        make_bridge(simulator, control or control_in(simulator, policy))
+        make_bridge(simulator, control or choose_control_mode(simulator, policy))
         if modes and control and control not in modes:
             raise InputError(f"{entry.label} flies in {' or '.join(modes)} control, not in {control} control.")
-    elif isinstance(factory := find(entry.policy), Copies):
+    elif isinstance(factory := find(entry.policy), InstanceFactory):
         warn_if_rate_differs(factory.policy, period)

@@ -1,4 +1,4 @@
-"""Figures of a benchmark's summary."""
+"""Plots of a benchmark's summary."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from ffmpcc_env.drawing.figures import MARKERS, escape_label, new_figure
 from ffmpcc_env.drawing.scene import colour
 
-from .statistics import ALL, PLACES, Row, overall_rows, repeat_unswept
+from .statistics import ALL, OPTIONAL_LABELS, Row, overall_rows, repeat_unswept
 from .sweeps import NOT_SWEPT, SEPARATOR, point_of
 
 AXES = {
@@ -24,10 +24,11 @@ UNITS = {
 
 
 def _series(rows: list[Row]) -> dict[str, list[Row]]:
+    """Group summary rows by their label in the legend."""
     several = len({row["conditions"] for row in rows}) > 1
     series: dict[str, list[Row]] = {}
     for row in rows:
-        names = [row["policy"], *([row["conditions"]] if several else []), *filter(None, map(row.get, PLACES))]
+        names = [row["policy"], *([row["conditions"]] if several else []), *filter(None, map(row.get, OPTIONAL_LABELS))]
         series.setdefault(escape_label(", ".join(names)), []).append(row)
     return series
 
@@ -37,7 +38,7 @@ def _column(rows: list[Row], name: str) -> np.typing.NDArray[np.float64]:
 
 
 def _along_first_axis(row: Row, sweep: str) -> Row:
-    """The row with the first axis as its `sweep`, and the other axes in the name of its line."""
+    """Return the row with the first sweep axis as its `sweep`, and the other axes appended to its policy label."""
     (axis, value), *others = point_of(row["sweep"], sweep).items()
     names = [row["policy"] + (f" (has no {axis})" if value == NOT_SWEPT else "")]
     names += [f"{name}={each}" for name, each in others if each != NOT_SWEPT]
@@ -45,6 +46,7 @@ def _along_first_axis(row: Row, sweep: str) -> Row:
 
 
 def plot_sweep(summary: list[Row], sweep: str) -> Figure:
+    """Plot completion time, SFTE, MAPDE and success rate against the sweep's first axis, with 95% intervals."""
     rows = repeat_unswept([_along_first_axis(row, sweep) for row in overall_rows(summary)])
     swept = sweep.partition(SEPARATOR)[0]
     values = list({repr(row["sweep"]): row["sweep"] for row in rows}.values())
@@ -79,6 +81,7 @@ def plot_sweep(summary: list[Row], sweep: str) -> Figure:
 
 
 def plot_trade_off(summary: list[Row]) -> Figure:
+    """Plot SFTE against completion time, with one point for each policy and setting, and 95% intervals."""
     rows = overall_rows(summary)
     figure, axes = new_figure(1, 1, (7.0, 4.0))
     axis = axes[0, 0]

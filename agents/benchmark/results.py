@@ -1,4 +1,4 @@
-"""A benchmark's results, and their tables."""
+"""`Results`: the trials of a benchmark, with methods to summarise, compare, plot and save them."""
 
 import json
 import warnings
@@ -11,13 +11,14 @@ from ffmpcc_env.files.storage import PathLike, refuse_to_overwrite, write_text
 from ffmpcc_env.files.tables import Table, format_number, to_csv
 from ffmpcc_env.world.evaluation.score import SCORE_VERSION
 
-from .statistics import PLACES, Row, compare, count_repeats, summarise
+from .statistics import OPTIONAL_LABELS, Row, compare, count_repeats, summarise
 from .store import FORMAT_VERSION, Store
 from .sweeps import SEPARATOR, point_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The column title and the number of decimals of each metric in the tables.
 METRIC_COLUMNS = {
     "completion_time": ("time (s)", 2),
     "sfte": ("SFTE (m)", 3),
@@ -27,26 +28,33 @@ METRIC_COLUMNS = {
 
 
 def metric_cells(row: Row, sign: str = "") -> list[str]:
+    """Format a summary row's metrics as "mean ± half-width", one cell for each of `METRIC_COLUMNS`."""
     return [format_number(row[name], digits, row[f"{name}_ci"], sign) for name, (_, digits) in METRIC_COLUMNS.items()]
 
 
 def arrived_cell(row: Row) -> str:
+    """Format how many of a summary row's flights arrived, as in "18/20 (2 collision)"."""
     return f"{row['arrived']}/{row['flights']}" + (f" ({row['failures']})" if row["failures"] else "")
 
 
 def milliseconds(seconds: float | None) -> str:
+    """Format a time in seconds as a table cell in milliseconds."""
     return format_number(None if seconds is None else 1000 * seconds, 2)
 
 
 class Results:
-    """Every trial of a benchmark. Printing it gives the tables.
+    """The results of a benchmark, as `bench` returns them. Printing this object shows the summary tables.
+
+    To compare two benchmarks in one table, join their trials: `Results(one.trials + other.trials)`.
 
     Attributes:
-        trials: a dictionary for each flight, with its labels and its figures.
-        sweep: the name of what was swept, or None. The names of several axes have commas between them, and each
-            trial's `sweep` is then a table of their values.
-        missing: how many trials of a loaded benchmark have not been flown yet.
-        score: the version of the score that every `cost` is in: 2, or 1 for a benchmark that was stored with that.
+        trials: A dictionary for each flight. It holds the flight's labels (`policy`, `scenario`, `conditions`, `sweep`,
+            `seed`) and its metrics, such as `success`, `outcome`, `completion_time`, `sfte`, `mapde` and `cost`. If the
+            policy raised an exception, `outcome` is "error" and `error` holds the message.
+        sweep: The name of the swept parameter, or None. With several parameters the names are joined by commas, and
+            each trial's `sweep` is a dictionary of their values.
+        missing: The number of trials that have not been flown yet, if an unfinished benchmark was loaded.
+        score: The version of the score formula that gave each trial's `cost`: 2, or 1 for an older stored benchmark.
     """
 
     def __init__(self, trials: list[Row], sweep: str | None = None, missing: int = 0) -> None:
@@ -68,14 +76,17 @@ class Results:
                 stacklevel=2,
             )
         self.score: int = scores[0]
-        self._places = [name for name in PLACES if any(name in trial for trial in trials)]
+        self._optional_labels = [name for name in OPTIONAL_LABELS if any(name in trial for trial in trials)]
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
-        """Read a benchmark's folder, finished or not.
+        """Load a benchmark from its folder. It does not need to be finished.
 
         Args:
-            folder: what `bench` was given as `out`.
+            folder: The folder that was given to `bench` as `out`.
+
+        Returns:
+            The results of the trials that have ended. `missing` counts the others.
         """
         store = Store(Path(folder))
         manifest = store.manifest()
@@ -85,14 +96,27 @@ class Results:
         return cls(trials, manifest.get("sweep"), len(manifest["trials"]) - len(trials))
 
     def summary(self) -> list[Row]:
-        """A row for each policy, scenario, conditions and sweep value, and one for the mean over the scenarios."""
+        """Return the statistics over seeds, as a list of dictionaries that suits `pandas.DataFrame`.
+
+        Returns:
+            A row for each combination of policy, scenario, conditions and sweep value. If there are several scenarios,
+                rows with the scenario "(all)" hold the mean over them. A row has the counts `flights` and `arrived`,
+                and the means of metrics such as `completion_time`, `sfte`, `mapde` and `cost`. A key such as `sfte_ci`
+                is the half-width of that mean's 95% confidence interval. `cost` is averaged over all flights, and the
+                other three over the flights that arrived. A value that cannot be computed is None.
+        """
         return [row | {"score": self.score} for row in summarise(self.trials)]
 
     def paired(self, baseline: str | None = None) -> list[Row]:
-        """Each policy's difference from a baseline, seed by seed.
+        """Compare each policy with a baseline policy on the same scenarios and seeds.
 
         Args:
-            baseline: a policy's label. By default the first.
+            baseline: The label of the policy to compare with. By default it is the first policy.
+
+        Returns:
+            Rows labelled like those of `summary`, for every other policy. Each metric is the mean of the policy's value
+                minus the baseline's, so a negative value is better, and its `_ci` key is the half-width of the 95%
+                confidence interval. `pairs` is the number of flights in which both policies arrived.
         """
         labels = list(dict.fromkeys(trial["policy"] for trial in self.trials))
         if baseline is not None and baseline not in labels:
@@ -100,17 +124,25 @@ class Results:
         return [row | {"score": self.score} for row in compare(self.trials, baseline or labels[0])]
 
     def plot(self) -> "Figure":
-        """The figures against the sweep's first axis. Without a sweep, time against formation error."""
+        """Plot the results, with 95% confidence intervals.
+
+        Returns:
+            A Matplotlib figure. With a sweep, it shows completion time, SFTE, MAPDE and success rate against the first
+                swept parameter. Without one, it shows SFTE against completion time for each policy.
+        """
         from .plots import plot_sweep, plot_trade_off
 
         return plot_sweep(self.summary(), self.sweep) if self.sweep else plot_trade_off(self.summary())
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write the trials as CSV, the summary as CSV, JSON, Markdown and LaTeX, and the plot as PNG and PDF.
+        """Write the results to a folder as tables and a plot.
+
+        The files are `trials.csv`, `summary` as `.csv`, `.json`, `.md`, `.tex`, `.png` and `.pdf`, and `paired.csv` if
+        there are several policies.
 
         Args:
-            folder: where to write them. It is made if need be.
-            overwrite: replace files that are there already. By default that is an error.
+            folder: The folder to write to. It is created if it does not exist.
+            overwrite: Whether to replace existing files. By default an existing file raises `InputError`.
         """
         from ffmpcc_env.drawing.figures import save_figure
 
@@ -147,7 +179,7 @@ class Results:
         return "".join(table.html() for table in self._tables())
 
     def _csv(self, rows: list[Row]) -> str:
-        """With several axes, each has a column, such as `sweep.radio.loss`, in place of `sweep`."""
+        """Return rows as CSV. With several sweep axes, each gets its own column, such as `sweep.radio.loss`."""
 
         def cells(key: str, value: Any) -> Row:
             if key == "sweep" and SEPARATOR in (self.sweep or ""):
@@ -157,13 +189,13 @@ class Results:
         return to_csv([{name: cell for pair in row.items() for name, cell in cells(*pair).items()} for row in rows])
 
     def _label_names(self, *, scenario: bool = True) -> list[str]:
-        return ["policy", *(["scenario"] if scenario else []), "conditions", *self._places]
+        return ["policy", *(["scenario"] if scenario else []), "conditions", *self._optional_labels]
 
     def _label_titles(self, *, scenario: bool = True) -> list[str]:
         return [*self._label_names(scenario=scenario), *(self.sweep.split(SEPARATOR) if self.sweep else ())]
 
     def _labels(self, row: dict[str, Any], *, scenario: bool = True) -> list[str]:
-        """The cells that name a row of the summary."""
+        """Return the cells that identify a summary row: its policy, scenario, conditions and so on."""
         names = [
             row.get(name, "none" if name == "forces" else "default") for name in self._label_names(scenario=scenario)
         ]
@@ -175,6 +207,7 @@ class Results:
         ]
 
     def _tables(self) -> list[Table]:
+        """Return the summary table, followed by the paired differences and the policies' errors if there are any."""
         labels = self._label_titles()
         figures = self._figure_titles()
         rows = [

@@ -1,4 +1,4 @@
-"""Running a benchmark."""
+"""`bench`: runs a benchmark in parallel, and resumes it from its folder."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
@@ -40,33 +40,46 @@ def bench(
     cluster: str | None = None,
     progress: bool = True,
 ) -> Results:
-    """Fly every policy through every scenario, under each of the conditions, with the same seeds.
+    """Fly every policy through every scenario under each set of conditions, using the same seeds for all.
+
+    The flights run in parallel. If a policy raises an exception, that flight is recorded as failed and the others
+    continue.
 
     Args:
-        policies: one, a list, or a table by label. Each is a name (`"ffmpcc"`, `"ffmpcc,estimator=false"`,
-            `"module:name"`), a class, a policy, or a pair of a name or class and its options. By default "ffmpcc".
-        scenarios: a name, a file or a `Scenario`, or a list of them. By default the paper's nine.
-        suite: a named set of scenarios and conditions, in place of `scenarios`: "paper", "field", "harsh", "indoor"
-            or "clutter".
-            By default none.
-        conditions: a name, a list of names, or a table by label. Changes may follow a name, as in
-            "paper,sensing_delay=0.04". By default the suite's, or each scenario's own.
-        vehicle: every drone's: a name, a `Vehicle`, or changes as for `conditions`. By default each scenario's own.
-        simulator: other physics in place of ours: "rotorpy", "crazyflow", or a `Simulator` or its class. By default
-            ours.
-        seeds: how many, from 0, or which; 20 by default.
-        control: "rotors", "rates" or "velocity". By default each policy's own choice.
-        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
-        forces: a function that gets the `Truth` before every step, and returns the (drones, 3) forces (N, world
-            frame), as for `fly`. By default there is none.
-        sweep: a gain, an option, a condition or a field of the vehicle, and its values: `("radio.loss", [0, 0.5])`.
-            A table gives several axes, and every combination is flown: `{"formation": [35, 580], "vehicle.mass":
-            [1.2, 1.5]}`. By default none.
-        out: a folder that keeps each trial as it ends, and then the tables. The same call resumes. By default
-            nothing is stored.
-        workers: processes; by default one for each core.
-        cluster: the address of a Dask scheduler to run on instead. By default none.
-        progress: show a progress bar; True by default.
+        policies: One policy, a list of policies, or a dictionary from labels to policies. Each policy is a name that
+            `make` accepts, a name with options such as `"ffmpcc,estimator=false"`, a class, a policy object, or a pair
+            of a name or class and a dictionary of its options.
+        scenarios: A shipped scenario's name, a scenario file or a `Scenario`, or a list of them. By default the paper's
+            nine scenarios are flown.
+        suite: A named set of scenarios and conditions to fly instead of `scenarios`: "paper", "field", "harsh",
+            "indoor" or "clutter".
+        conditions: The wind, noise, radio and delays to fly under: a preset's name ("ideal", "paper", "field" or
+            "harsh"), a list of names, or a dictionary from labels to conditions. Changes may follow a name, as in
+            "paper,sensing_delay=0.04". By default the conditions of the suite or of each scenario are used.
+        vehicle: The vehicle for all drones: a name, a `Vehicle`, or changes as in "crazyflie,mass=0.035". By default
+            each scenario's own vehicles are used.
+        simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", or a
+            `Simulator` object or class.
+        seeds: A number n, which means the seeds 0 to n - 1, or the seeds themselves. Each seed gives one flight for
+            each combination of policy, scenario and conditions.
+        control: The control mode: "rotors", "rates" or "velocity". By default each policy uses its preferred mode.
+        control_rate: How often the policies act (Hz), from 10 to 200.
+        forces: A function that applies external forces, as in `fly`. It receives the `Truth` before every step, and
+            returns the forces as a (drones, 3) array (N, world frame).
+        sweep: A parameter to vary and its values, such as `("radio.loss", [0, 0.5])`. The parameter is a policy's gain
+            or option, a condition, or a field of the vehicle. With a dictionary such as `{"formation": [35, 580],
+            "vehicle.mass": [1.2, 1.5]}`, every combination is flown.
+        out: A folder in which each trial is stored as soon as it ends, and the tables at the end. Repeating the call
+            resumes an interrupted benchmark. By default nothing is stored.
+        workers: The number of worker processes. By default there is one for each core.
+        cluster: The address of a Dask scheduler, to run on a cluster instead of on this machine.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The `Results`, with the metrics of every flight. Print them to see the summary tables.
+
+    Raises:
+        InputError: If an argument is not valid, or if `out` holds trials that were made with other settings.
     """
     trials = plan_trials(
         policies,
@@ -92,14 +105,20 @@ def run_trials(
     cluster: str | None,
     title: str | None,
 ) -> Results:
+    """Fly the trials that are not yet stored in the folder `out`, and return the results of all of them.
+
+    `sweep` is the sweep's name, and `title` is the text of the progress bar, or None for no bar.
+    """
     store = None if out is None else Store(Path(out))
     code = [find(trial.entry.policy) for trial in trials]
     code += [] if trials[0].forces is None else [trials[0].forces]
-    if venue := trials[0].venue:
-        code.append(venue.code)
-        if venue.real_time and (cluster or (workers or 1) > 1):
-            raise InputError(f"{venue.name} flies in real time, one flight after another. Give no workers or cluster.")
-        workers = 1 if venue.real_time else workers
+    if simulator_spec := trials[0].simulator_spec:
+        code.append(simulator_spec.code)
+        if simulator_spec.real_time and (cluster or (workers or 1) > 1):
+            raise InputError(
+                f"{simulator_spec.name} flies in real time, one flight after another. Give no workers or cluster."
+            )
+        workers = 1 if simulator_spec.real_time else workers
     with (
         worker_pool(workers, cluster, {id(each): each for each in code}.values()) as run,
         store.opened_for(trials, sweep) if store else nullcontext(),
@@ -115,5 +134,5 @@ def run_trials(
                 show(len(rows))
         results = Results([rows[index] for index in range(len(trials))], sweep)
         if store:
-            results.save(store.folder, overwrite=True)  # the tables of a smaller set of the same trials, at most
+            results.save(store.folder, overwrite=True)  # this can only replace tables of a subset of these trials
     return results

@@ -1,4 +1,7 @@
-"""Means with 95% intervals over seeds, and differences between policies on the same seeds."""
+"""Statistics of a benchmark: means over seeds, paired differences between policies, and 95% confidence intervals.
+
+A `Row` is a dictionary of labels and metrics, for one trial or for one line of a summary table.
+"""
 
 import itertools
 import math
@@ -12,15 +15,15 @@ from .sweeps import NOT_SWEPT
 from .trials import TIME_BINS, label_key
 
 Row = dict[str, Any]
-ALL = "(all)"  # the scenario of a row that is the mean over the scenarios
-PLACES = ("vehicle", "simulator", "forces")  # labels that a trial has only if they were chosen
-SETTING = (*PLACES, "conditions", "sweep")  # what policies must share in order to be compared
+ALL = "(all)"  # the scenario label of a row that holds the mean over all scenarios
+OPTIONAL_LABELS = ("vehicle", "simulator", "forces")  # labels that a trial has only if the user gave that argument
+SETTING = (*OPTIONAL_LABELS, "conditions", "sweep")  # two policies are compared only where these labels are equal
 MEANS = ("completion_time", "sfte", "mapde", "path_error_mean", "cost", "shape_error")
-LEAST = ("min_separation", "min_clearance")  # over all the flights of a row
+MINIMA = ("min_separation", "min_clearance")  # metrics that are summarised by their minimum
 
 
 def mean_interval(values: Sequence[float]) -> tuple[float | None, float | None]:
-    """The mean, and the half-width of its interval by Student's t."""
+    """Return the mean, and the half-width of its 95% interval by Student's t. With too few values they are None."""
     from scipy.special import stdtrit
 
     if len(values) < 2:
@@ -31,28 +34,30 @@ def mean_interval(values: Sequence[float]) -> tuple[float | None, float | None]:
 
 
 def seed_interval(by_scenario: Sequence[dict[int, float]]) -> tuple[float | None, float | None]:
-    """The mean of the scenarios' means, and its half-width.
+    """Return the mean of the scenarios' means, and the half-width of its 95% interval.
 
-    A seed draws the same wind and vehicles in every scenario, so scenarios are not independent. Where all have the
-    same seeds, each seed's mean over them is one sample.
+    `by_scenario` holds each scenario's values by seed. A seed draws the same wind and vehicles in every scenario, so
+    the scenarios are not independent. If all have the same seeds, each seed's mean over the scenarios is one sample.
     """
     if all(values.keys() == by_scenario[0].keys() for values in by_scenario):
         return mean_interval([float(np.mean([values[seed] for values in by_scenario])) for seed in by_scenario[0]])
     each = [mean_interval(list(values.values())) for values in by_scenario]
     means, widths = ([value for value in column if value is not None] for column in zip(*each, strict=True))
-    # Otherwise the mean of the half-widths, which holds however the scenarios are correlated.
+    # With different seeds, use the mean of the half-widths, which is valid for any correlation between scenarios.
     return (float(np.mean(means)) if len(means) == len(each) else None), (
         float(np.mean(widths)) if len(widths) == len(each) else None
     )
 
 
 def wilson_interval(successes: int, count: int) -> tuple[float, float]:
+    """Return the lower and upper ends of the 95% Wilson score interval of a success rate."""
     z, rate = 1.959964, successes / count
     centre, spread = rate + z**2 / (2 * count), z * math.sqrt(rate * (1 - rate) / count + z**2 / (4 * count**2))
     return max(0.0, (centre - spread) / (1 + z**2 / count)), min(1.0, (centre + spread) / (1 + z**2 / count))
 
 
 def percentile(histogram: Counter[str], percent: float) -> float | None:
+    """Return a percentile (s) of a histogram of solve times with logarithmic bins, or None if it is empty."""
     passed = 0
     for index in sorted(histogram, key=int):
         passed += histogram[index]
@@ -73,17 +78,19 @@ def _grouped(trials: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Ro
 
 
 def count_repeats(trials: list[Row]) -> int:
-    """The number of trials that no label or seed tells from an earlier one."""
+    """Return the number of trials that have the same labels and seed as an earlier trial."""
     return len(trials) - len(_grouped(trials, *SETTING, "policy", "scenario", "seed"))
 
 
-def _cells(trials: list[Row]) -> list[tuple[Row, list[list[Row]]]]:
-    """The labels of each row of a table, and its trials by scenario."""
+def _table_rows(trials: list[Row]) -> list[tuple[Row, list[list[Row]]]]:
+    """Return, for each row of the summary table, its labels and its trials grouped by scenario."""
     cells = []
     for group in _grouped(trials, *SETTING, "policy").values():
         scenarios = list(_grouped(group, "scenario").values())
         labels = {
-            key: group[0][key] for key in ("policy", "scenario", "conditions", *PLACES, "sweep") if key in group[0]
+            key: group[0][key]
+            for key in ("policy", "scenario", "conditions", *OPTIONAL_LABELS, "sweep")
+            if key in group[0]
         }
         cells += [({**labels, "scenario": each[0]["scenario"]}, [each]) for each in scenarios]
         if len(scenarios) > 1:
@@ -91,8 +98,11 @@ def _cells(trials: list[Row]) -> list[tuple[Row, list[list[Row]]]]:
     return cells
 
 
-def _values(trials: list[Row], name: str) -> dict[int, float]:
-    """By seed. A failed flight has a cost, but its other figures are those of a part of the course."""
+def _values_by_seed(trials: list[Row], name: str) -> dict[int, float]:
+    """Return a metric by seed.
+
+    A failed flight counts only for `cost`, because its other metrics cover only part of the course.
+    """
     return {
         trial["seed"]: trial[name]
         for trial in trials
@@ -106,8 +116,9 @@ def _mean(trials: list[Row], name: str) -> float | None:
 
 
 def summarise(trials: list[Row]) -> list[Row]:
+    """Return the rows of the summary table, which `Results.summary` describes."""
     rows = []
-    for labels, scenarios in _cells(trials):
+    for labels, scenarios in _table_rows(trials):
         flights = [trial for each in scenarios for trial in each]
         failures = Counter(trial["outcome"] for trial in flights if not trial["success"])
         arrived = len(flights) - failures.total()
@@ -115,8 +126,8 @@ def summarise(trials: list[Row]) -> list[Row]:
         row["success_low"], row["success_high"] = wilson_interval(arrived, len(flights))
         row["failures"] = ", ".join(f"{count} {outcome}" for outcome, count in sorted(failures.items()))
         for name in MEANS:
-            row[name], row[f"{name}_ci"] = seed_interval([_values(each, name) for each in scenarios])
-        for name in LEAST:
+            row[name], row[f"{name}_ci"] = seed_interval([_values_by_seed(each, name) for each in scenarios])
+        for name in MINIMA:
             row[name] = min((trial[name] for trial in flights if trial.get(name) is not None), default=None)
         counts = [trial["solver_failures"] for trial in flights if trial.get("solver_failures") is not None]
         row["solver_failures"] = sum(counts) if counts else None
@@ -127,12 +138,12 @@ def summarise(trials: list[Row]) -> list[Row]:
 
 
 def overall_rows(summary: list[Row]) -> list[Row]:
-    """The rows that are means over the scenarios, or those of the only scenario."""
+    """Return one row for each policy and setting: the mean over the scenarios, or the row of the only scenario."""
     return list({_key(row, ("policy", *SETTING)): row for row in summary}.values())
 
 
 def repeat_unswept(rows: list[Row]) -> list[Row]:
-    """Repeat each row of a policy that an axis does not apply to, once for every value of that axis."""
+    """Copy each row that is marked `NOT_SWEPT` on an axis to every value of that axis, so that it can be compared."""
 
     def values(labels: Iterable[Any], own: Any) -> list[Any]:
         swept = {label_key(each): each for each in labels if each != NOT_SWEPT} if own == NOT_SWEPT else {}
@@ -150,15 +161,18 @@ def repeat_unswept(rows: list[Row]) -> list[Row]:
 
 
 def compare(trials: list[Row], baseline: str) -> list[Row]:
-    """Each other policy minus the baseline, over the seeds on which both have the figure."""
+    """Return the paired differences, each policy minus `baseline`, over the seeds for which both have the metric."""
     trials = repeat_unswept(trials)
     base = _grouped((trial for trial in trials if trial["policy"] == baseline), *SETTING, "scenario")
     rows = []
-    for labels, scenarios in _cells([trial for trial in trials if trial["policy"] != baseline]):
+    for labels, scenarios in _table_rows([trial for trial in trials if trial["policy"] != baseline]):
         others = [base.get(_key(each[0], (*SETTING, "scenario")), []) for each in scenarios]
         row = {**labels, "baseline": baseline}
         for name in MEANS:
-            pairs = [(_values(own, name), _values(other, name)) for own, other in zip(scenarios, others, strict=True)]
+            pairs = [
+                (_values_by_seed(own, name), _values_by_seed(other, name))
+                for own, other in zip(scenarios, others, strict=True)
+            ]
             differences = [{seed: own[seed] - other[seed] for seed in own if seed in other} for own, other in pairs]
             row[name], row[f"{name}_ci"] = seed_interval(differences)
             if name == "completion_time":
@@ -168,14 +182,21 @@ def compare(trials: list[Row], baseline: str) -> list[Row]:
 
 
 def ratio_interval(own: list[Row], other: list[Row], name: str) -> tuple[float | None, float | None]:
-    """One policy's mean over another's, where both have the figure, and its half-width by the delta method."""
+    """Return the ratio of two policies' means of the metric `name`, and its 95% half-width by the delta method.
+
+    `own` and `other` are their trials, and only seeds for which both have the metric are used. Both results are None if
+    some scenario has no such seed.
+    """
     others = _grouped(other, "scenario")
     sides = [
-        (_values(each, name), _values(others.get(key, []), name)) for key, each in _grouped(own, "scenario").items()
+        (_values_by_seed(each, name), _values_by_seed(others.get(key, []), name))
+        for key, each in _grouped(own, "scenario").items()
     ]
     pairs = [{seed: (a[seed], b[seed]) for seed in a if seed in b} for a, b in sides]
     if not all(pairs):
         return None, None
-    above, below = np.mean([np.mean(list(each.values()), axis=0) for each in pairs], axis=0).tolist()
-    ratio = above / below
-    return ratio, seed_interval([{seed: (a - ratio * b) / below for seed, (a, b) in each.items()} for each in pairs])[1]
+    numerator, denominator = np.mean([np.mean(list(each.values()), axis=0) for each in pairs], axis=0).tolist()
+    ratio = numerator / denominator
+    return ratio, seed_interval(
+        [{seed: (a - ratio * b) / denominator for seed, (a, b) in each.items()} for each in pairs]
+    )[1]

@@ -1,4 +1,4 @@
-"""A benchmark's folder: a manifest of its trials, and a file for each one that has ended."""
+"""A benchmark's folder: a manifest that lists its trials, and a JSON file for each trial that has ended."""
 
 import json
 from collections.abc import Iterator
@@ -14,11 +14,12 @@ from ffmpcc_env.scenario.loading import scenario_to_dict
 
 from .trials import Trial
 
-FORMAT_VERSION = 2  # the trials of version 1 do not name their score, which is score 1
+FORMAT_VERSION = 2  # trials in version 1 have no `score` key, and all use score 1
 MANIFEST = "benchmark.json"
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file. Raise InputError if it is missing or not valid."""
     try:
         return json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
@@ -27,7 +28,10 @@ def read_json(path: Path) -> Any:
 
 @contextmanager
 def claim_folder(folder: Path, marker: str) -> Iterator[None]:
-    """Hold a folder for one run. It must be new, empty, or one that such a run has left its `marker` in."""
+    """Create an output folder if necessary, and lock it against other runs for the duration of the block.
+
+    The folder must be new or empty, or contain the file `marker`, which shows that the same kind of run made it.
+    """
     if folder.is_file() or (
         folder.exists()
         and not (folder / marker).exists()
@@ -46,10 +50,13 @@ def claim_folder(folder: Path, marker: str) -> Iterator[None]:
 
 
 class Store:
+    """Reads and writes a benchmark's folder. Each trial's result is stored under its `Trial.key`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
     def manifest(self) -> dict[str, Any]:
+        """Read and validate the manifest. Its `trials` entry lists the keys of all planned trials."""
         if not (self.folder / MANIFEST).is_file():
             raise InputError(f"{self.folder}: is not a benchmark's folder, as it has no {MANIFEST}.")
         manifest = read_json(self.folder / MANIFEST)
@@ -60,7 +67,10 @@ class Store:
 
     @contextmanager
     def opened_for(self, trials: list[Trial], sweep: str | None) -> Iterator[None]:
-        """Claim the folder. It may hold some of these trials already, but no others."""
+        """Lock the folder and write the manifest of `trials`.
+
+        The folder may already hold some of these trials. If it holds any others, InputError is raised.
+        """
         with claim_folder(self.folder, MANIFEST):
             keys = [trial.key for trial in trials]
             if (self.folder / MANIFEST).exists():
@@ -88,8 +98,11 @@ class Store:
                 ],
                 "trials": keys,
             }
-            if venue := trials[0].venue:
-                manifest |= {"simulator": venue.name, "versions": {**package_versions(), **venue.versions}}
+            if simulator_spec := trials[0].simulator_spec:
+                manifest |= {
+                    "simulator": simulator_spec.name,
+                    "versions": {**package_versions(), **simulator_spec.versions},
+                }
             write_text(self.folder / MANIFEST, json.dumps(manifest), overwrite=True)
             yield
 
@@ -97,6 +110,7 @@ class Store:
         return self.folder / "trials" / f"{key}.json"
 
     def get(self, key: str) -> dict[str, Any] | None:
+        """Return a trial's stored result, or None if it has not been flown."""
         if not self._path(key).exists():
             return None
         row = read_json(self._path(key))
@@ -113,4 +127,5 @@ class Store:
         return row
 
     def put(self, key: str, row: dict[str, Any]) -> None:
+        """Store a trial's result."""
         write_text(self._path(key), json.dumps(row))

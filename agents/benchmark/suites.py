@@ -1,4 +1,4 @@
-"""The named sets of flights."""
+"""Suites: the named sets of scenarios and conditions that a benchmark can fly."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -15,12 +15,12 @@ PAPER_SCENARIOS = tuple(
 
 
 class Suite(NamedTuple):
-    """Each scenario, and each label of `generated`, is one row of a benchmark's table.
+    """A set of scenarios and conditions. Each fixed or generated scenario is one row of a benchmark's table.
 
     Attributes:
-        scenarios: the names of those that are flown with every seed.
-        conditions: the name of those that they are flown under, or None for each scenario's own.
-        generated: by label, a function from a seed to the scenario that is flown with that seed alone.
+        scenarios: The names of the fixed scenarios, which are flown with every seed.
+        conditions: The name of the conditions to fly under, or None for each scenario's own.
+        generated: For each label, a function that generates a different scenario for each seed.
     """
 
     scenarios: tuple[str, ...] = ()
@@ -28,15 +28,15 @@ class Suite(NamedTuple):
     generated: Mapping[str, Callable[[int], Scenario]] = {}
 
     def rows(self, seeds: list[int]) -> list[list[Scenario]]:
-        """For each row, the scenario of each seed."""
+        """Return the scenarios as `[table row][seed]`."""
         fixed = [[load_scenario(name)] * len(seeds) for name in self.scenarios]
         return fixed + [[make(seed).replace(name=label) for seed in seeds] for label, make in self.generated.items()]
 
 
 def forest_course(area: float | None, seed: int) -> Scenario:
-    """A generated course with one trunk in `area` square metres, or with none.
+    """Generate a course through a forest with one trunk per `area` square metres. If `area` is None, it has no forest.
 
-    Any 18 seeds in a row have each team of 3 to 8 at each difficulty.
+    Any 18 consecutive seeds cover every combination of team size (3 to 8) and difficulty.
     """
     scenario = generate_scenario(seed, ("easy", "medium", "hard")[seed % 3], 3 + seed // 3 % 6)
     if area is None:
@@ -46,9 +46,11 @@ def forest_course(area: float | None, seed: int) -> Scenario:
 
 @functools.cache
 def _without_windows(name: str) -> Scenario:
+    """Return a windows scenario without its obstacles, as a reference for completion times."""
     return load_scenario(name).replace(obstacles=[], formation={"adapt": False})
 
 
+# Square metres per trunk, by label.
 FORESTS = {"no_forest": None, "forest_200": 200, "forest_50": 50, "forest_20": 20, "forest_5": 5}
 CLUTTER = {label: functools.partial(forest_course, area) for label, area in FORESTS.items()} | {
     "no_windows_triangle": lambda seed: _without_windows("windows_triangle"),
@@ -65,6 +67,7 @@ SUITES = {
 
 
 def suite_named(name: str | Suite) -> Suite:
+    """Return the suite with this name. A `Suite` is returned unchanged."""
     if isinstance(name, Suite):
         return name
     if not (isinstance(name, str) and name in SUITES):

@@ -1,4 +1,7 @@
-"""Sweeps: the axes of a benchmark's grid, and what each value changes in a scenario or a policy."""
+"""Parameter sweeps: the grid of values, and how each value changes a scenario or a policy.
+
+An "axis" is one swept parameter, and a "point" is one combination of values, one for each axis.
+"""
 
 import inspect
 import itertools
@@ -15,10 +18,10 @@ from ffmpcc_env.files.errors import unknown_name
 from ffmpcc_env.scenario.conditions import Conditions, ConditionsLike
 
 from ..flying.overrides import nested, with_vehicle
-from ..flying.registry import Copies, find
+from ..flying.registry import InstanceFactory, find
 from .trials import PolicyEntry
 
-NOT_SWEPT = "(not swept)"  # stands for the value in the rows of a policy that has no such gain or option
+NOT_SWEPT = "(not swept)"  # the sweep value in the rows of a policy that lacks the swept gain or option
 SEPARATOR = ","  # between the names of several axes
 
 SweepLike = tuple[str, Sequence[Any]] | Mapping[str, Sequence[Any]]
@@ -26,7 +29,7 @@ Point = dict[str, Any]  # a value for each axis
 
 
 def axes_of(sweep: SweepLike | None) -> dict[str, list[Any]]:
-    """The values of each axis, from a pair of a name and its values, or from a table of them."""
+    """Return the values of each axis by name, from a `(name, values)` pair or a dictionary."""
     if not sweep:
         return {}
     is_pair = isinstance(sweep, tuple | list) and len(sweep) == 2
@@ -43,12 +46,12 @@ def axes_of(sweep: SweepLike | None) -> dict[str, list[Any]]:
 
 
 def name_of(sweep: SweepLike | None) -> str | None:
-    """The name that results carry: that of the axis, or those of all the axes with commas between them."""
+    """Return the sweep's name in the results: the names of its axes, joined by commas. Without a sweep it is None."""
     return SEPARATOR.join(sweep) or None if isinstance(sweep, Mapping) else sweep[0] if sweep else None
 
 
 def point_of(label: Any, name: str | None) -> Point:
-    """The value of each axis, from a row's `sweep` and the sweep's name."""
+    """Return the value of each axis, given a row's `sweep` entry (`label`) and the sweep's `name`."""
     return {} if not name else dict(label) if SEPARATOR in name else {name: label}
 
 
@@ -57,9 +60,9 @@ def _is_condition(name: str) -> bool:
 
 
 def _settings_of(entry: PolicyEntry) -> list[str]:
-    """The gains and the options that a policy is known to have."""
+    """Return the names of the gains and options that the entry's policy is known to accept."""
     factory = find(entry.policy)
-    if isinstance(factory, Copies):
+    if isinstance(factory, InstanceFactory):
         return [*entry.gain_names, *getattr(factory.policy, "option_names", ())]
     try:
         parameters = list(inspect.signature(factory).parameters.values())
@@ -71,12 +74,13 @@ def _settings_of(entry: PolicyEntry) -> list[str]:
 
 @dataclass(frozen=True)
 class Grid:
-    """Every combination of the axes' values.
+    """The axes of a sweep, sorted by what they change. An axis in neither of the last two attributes is a condition.
 
     Attributes:
-        axes: the values of each, by the name that the user gave.
-        vehicle_fields: for each axis of the vehicle, its field, or "" if its values are whole vehicles.
-        policy_axes: for each axis of the policies, the labels of those that have that gain or option.
+        axes: The values of each axis, by the name that the user gave.
+        vehicle_fields: For each axis that changes the vehicle, the field's name, or "" if the values are whole
+            vehicles.
+        policy_axes: For each axis that changes a gain or option, the labels of the policies that have it.
     """
 
     axes: dict[str, list[Any]]
@@ -84,15 +88,17 @@ class Grid:
     policy_axes: dict[str, set[str]]
 
     @classmethod
-    def of(cls, sweep: SweepLike | None, entrants: Sequence[PolicyEntry]) -> "Grid":
-        """Decide what each axis changes: a condition, or else a policy's gain or option, or else the vehicle.
+    def of(cls, sweep: SweepLike | None, entries: Sequence[PolicyEntry]) -> "Grid":
+        """Build the grid. Each axis name is tried as a condition, then as a gain or option, then as a vehicle field.
 
-        A vehicle's field needs its prefix, as in "vehicle.max_speed", so that no option is ever mistaken for one.
+        A vehicle field needs its prefix, as in "vehicle.max_speed", so that it is never confused with a policy's
+        option.
         """
         grid = cls(axes_of(sweep), {}, {})
         names = [name for name in grid.axes if not _is_condition(name)]
-        settings = {each.label: _settings_of(each) for each in entrants} if names else {}
-        for name in sorted(names, key=lambda name: name != "gains"):  # a single gain is laid over a table of them
+        settings = {each.label: _settings_of(each) for each in entries} if names else {}
+        # "gains" goes first, so that a single gain overrides the whole set.
+        for name in sorted(names, key=lambda name: name != "gains"):
             prefix, _, field = name.partition(".")
             if labels := {label for label, known in settings.items() if name in known}:
                 grid.policy_axes[name] = labels
@@ -114,18 +120,18 @@ class Grid:
         return grid
 
     def points(self) -> list[Point]:
-        """The last axis changes fastest. Without any axis there is one empty point."""
+        """Return every combination of values, with the last axis changing fastest. No axes give one empty point."""
         return [dict(zip(self.axes, values, strict=True)) for values in itertools.product(*self.axes.values())]
 
     def warn_of_replaced(self, labels: Iterable[str]) -> None:
-        """Warn of each label, such as "ffmpcc,lag=100", that states a value which the sweep replaces."""
+        """Warn about each label, such as "ffmpcc,lag=100", that sets a value which the sweep overrides."""
         for label, name in itertools.product(labels, self.axes):
             stated = [part.partition("=")[0].strip() for part in label.split(",") if "=" in part]
             if self.vehicle_fields.get(name, name) in stated:
                 warnings.warn(f"the sweep of {name} replaces the value that is given in '{label}'.", stacklevel=4)
 
     def scenario_at(self, point: Point, scenario: Scenario, conditions: ConditionsLike | None) -> Scenario:
-        """The scenario with the point's vehicle, under the conditions, and with the point's changes to those."""
+        """Return the scenario at a grid point: with its swept vehicle, then `conditions`, then its swept conditions."""
         changes = {field: point[name] for name, field in self.vehicle_fields.items()}
         if "" in changes:
             scenario = with_vehicle(scenario, changes.pop(""))
@@ -133,10 +139,11 @@ class Grid:
         swept = {name: value for name, value in point.items() if _is_condition(name)}
         return load_scenario(scenario, nested(swept)) if swept else scenario
 
-    def entrant_at(self, point: Point, entry: PolicyEntry) -> tuple[PolicyEntry, Any] | None:
-        """The entrant with the point's gains and options, and the `sweep` of its rows.
+    def entry_at(self, point: Point, entry: PolicyEntry) -> tuple[PolicyEntry, Any] | None:
+        """Return the entry with the point's gains and options applied, and the `sweep` label of its rows.
 
-        It flies at only the first value of an axis that does not apply to it. At the others this returns None.
+        If an axis does not apply to the policy, the policy flies only at that axis's first value, and the result is
+        None at the other values.
         """
         label = dict(point)
         for name, labels in self.policy_axes.items():
@@ -148,8 +155,8 @@ class Grid:
                 return None
         return entry, label if len(label) > 1 else next(iter(label.values()), None)
 
-    def refuse_undone(self, asked: Scenario, flown: Scenario, simulator: str) -> None:
-        """Raise if a simulator would fly another value than a swept one."""
+    def check_not_overridden(self, asked: Scenario, flown: Scenario, simulator: str) -> None:
+        """Raise InputError if adapting the scenario to a simulator, from `asked` to `flown`, changed a swept value."""
         values: list[Any]
         for name in self.axes:
             if field := self.vehicle_fields.get(name):

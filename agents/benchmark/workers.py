@@ -1,4 +1,4 @@
-"""Running independent jobs on this machine's cores, or on a Dask cluster."""
+"""Running independent jobs on this machine's cores or on a Dask cluster, and showing their progress."""
 
 import inspect
 import sys
@@ -15,7 +15,7 @@ from ffmpcc_env.files.tables import encodable
 
 from .sources import source_digests
 
-# Calls a function on each job, and yields (the job's index, the result) as each one ends.
+# Calls a function on each job, and yields `(job index, result)` in the order in which the jobs finish.
 ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 
 
@@ -25,18 +25,22 @@ def _numbered(work: Callable[[Any], Any], index: int, job: Any) -> tuple[int, An
 
 @contextmanager
 def worker_pool(count: int | None, cluster: str | None, code: Iterable[Any] = ()) -> Iterator[ParallelMap]:
-    """`code` holds classes and functions whose files a cluster's workers may lack."""
+    """Yield a `ParallelMap` that uses `count` local processes (None: one for each core), or the Dask `cluster`.
+
+    `code` lists the classes and functions that the jobs need. Those defined in a module in the working folder have that
+    file uploaded to the cluster's workers.
+    """
     if count is not None and count < 1:
         raise InputError(f"workers must be at least 1, but is {count}.")
     if cluster is None:
         # A policy object or an option, such as a tuner, may come from a module that `code` does not name.
-        loose = sorted(name for name, module in list(sys.modules.items()) if _loose_file(module))
-        token = (str(Path.cwd()), [source_digests(name) for name in loose])
+        local_modules = sorted(name for name, module in list(sys.modules.items()) if _local_module_file(module))
+        token = (str(Path.cwd()), [source_digests(name) for name in local_modules])
         yield lambda work, jobs: _on_cores(work, jobs, count or available_cores(), token)
         return
     if count is not None:
         warnings.warn(f"workers={count} is ignored: on a cluster, all of its workers are used.", stacklevel=3)
-    files = sorted({file for each in code if (file := _loose_file(inspect.getmodule(each)))})
+    files = sorted({file for each in code if (file := _local_module_file(inspect.getmodule(each)))})
     try:
         import distributed
     except ImportError:
@@ -57,38 +61,45 @@ def worker_pool(count: int | None, cluster: str | None, code: Iterable[Any] = ()
         yield on_cluster
 
 
-def _loose_file(module: Any) -> Path | None:
-    """The file of a top-level module in the working folder."""
+def _local_module_file(module: Any) -> Path | None:
+    """Return the module's file if it is a top-level module in the working folder, or else None."""
     file = vars(module).get("__file__") if type(module) is ModuleType else None
     if file is None or module is sys.modules["__main__"] or "." in module.__name__:
         return None
     return Path(file) if Path(file).resolve().parent == Path.cwd().resolve() else None
 
 
-def _nothing(*token: Any) -> None:
-    """Workers are kept between calls unless their initialiser's arguments change. Kept ones would run old code."""
+def _restart_trigger(*token: Any) -> None:
+    """Do nothing. This is the workers' initialiser, and exists only for its arguments.
+
+    Joblib reuses its workers between calls unless these arguments change. They hold hashes of the user's modules, so
+    editing a module restarts the workers, which would otherwise run the old code.
+    """
 
 
 def _on_cores(
     work: Callable[[Any], Any], jobs: Sequence[Any], count: int, token: tuple[Any, ...]
 ) -> Iterator[tuple[int, Any]]:
+    """Run the jobs in `count` processes, or in this process if there is only one worker or one job."""
     if count == 1 or len(jobs) < 2:
         yield from ((index, work(job)) for index, job in enumerate(jobs))
         return
     from joblib import Parallel, delayed, parallel_config
 
-    # The workers soon leave if this process is killed.
-    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=15, initializer=_nothing, initargs=token):
+    # The short idle timeout makes the workers exit soon if this process is killed.
+    with parallel_config(
+        "loky", inner_max_num_threads=1, idle_worker_timeout=15, initializer=_restart_trigger, initargs=token
+    ):
         parallel = Parallel(min(count, len(jobs)), return_as="generator_unordered", batch_size=1, max_nbytes=None)
         yield from parallel(delayed(_numbered)(work, index, job) for index, job in enumerate(jobs))
 
 
-# The progress bar. It goes to standard error, which leaves standard output to results.
-
-
 @contextmanager
 def progress_bar(title: str | None, total: float) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes how much is done. With no title, nothing is shown."""
+    """Show a progress bar, and yield a function that sets the amount done so far, out of `total`.
+
+    The bar goes to standard error, so that standard output holds only results. If `title` is None, nothing is shown.
+    """
     if title is None:
         yield lambda done: None
         return

@@ -1,4 +1,4 @@
-"""The `ffmpcc` command. Status 0 is success, 1 a flight that failed, and 2 bad input."""
+"""The `ffmpcc` command. Its exit status is 0 for success, 1 for a failed flight, and 2 for invalid input."""
 
 import atexit
 import gc
@@ -53,9 +53,11 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command with `arguments`, or with those of this process. Input errors are printed without a traceback."""
     spell_out_on_standard_streams()
     if arguments is None:
-        # Loading Numba makes many objects that live to the end. Collecting among them costs a sixth of a short run.
+        # Importing Numba creates many long-lived objects. Garbage collection over them would take a sixth of a short
+        # run's time, so it is made rare.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:

@@ -1,4 +1,4 @@
-"""`ffmpcc bench`, `ffmpcc leaderboard` and `ffmpcc reproduce`."""
+"""The commands `ffmpcc bench`, `ffmpcc leaderboard` and `ffmpcc reproduce`."""
 
 import sys
 from collections.abc import Iterator
@@ -18,24 +18,25 @@ from ..benchmark.planning import plan_trials
 from ..benchmark.running import run_trials
 from ..benchmark.suites import SUITES
 from ..benchmark.sweeps import name_of
-from .flying import ControlRate
 from .options import (
     CONDITIONS_HELP,
     POLICY_HELP,
     Cluster,
     Control,
+    ControlRate,
     Gain,
     Gains,
     Simulator,
     Solver,
     Vehicle,
     Workers,
-    entrants,
+    parse_policies,
 )
 
 
 @contextmanager
 def resumable(folder: Path) -> Iterator[None]:
+    """On Ctrl-C, tell the user that the run in `folder` can be resumed, and exit with status 130."""
     try:
         yield
     except KeyboardInterrupt:
@@ -44,6 +45,7 @@ def resumable(folder: Path) -> Iterator[None]:
 
 
 def _sweep(texts: list[str]) -> dict[str, list[Any]]:
+    """Parse the `--sweep NAME=A,B,...` options into a list of values for each name."""
     axes = {}
     for text in texts:
         name, _, values = (part.strip() for part in text.partition("="))
@@ -56,20 +58,25 @@ def _sweep(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def bench(
-    scenarios: Annotated[list[str] | None, Argument(help="Names or files. By default the paper's nine.")] = None,
+    scenarios: Annotated[
+        list[str] | None, Argument(help="Scenario names or files. By default the paper's nine scenarios.")
+    ] = None,
     policy: Annotated[list[str] | None, Option(metavar="NAME", help=f"{POLICY_HELP} May be repeated.")] = None,
     conditions: Annotated[list[str] | None, Option(metavar="NAME", help=f"{CONDITIONS_HELP} May be repeated.")] = None,
     suite: Annotated[
-        str | None, Option(metavar="NAME", help=f"A named set, in place of scenarios: {', '.join(SUITES)}.")
+        str | None, Option(metavar="NAME", help=f"A named set of scenarios to fly instead: {', '.join(SUITES)}.")
     ] = None,
     vehicle: Vehicle = None,
     simulator: Simulator = None,
-    seeds: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Seeds 0 to N - 1.")] = 20,
+    seeds: Annotated[
+        int, Option(min=1, max=100_000, metavar="N", help="Fly each combination with seeds 0 to N - 1.")
+    ] = 20,
     sweep: Annotated[
         list[str] | None,
         Option(
             metavar="NAME=A,B,...",
-            help="A gain, an option, a condition or a field of the vehicle, and its values. Repeat it for a grid.",
+            help="Vary a gain, option, condition or vehicle field over these values, as in radio.loss=0,0.3,0.6. "
+            "Repeat the option to fly every combination.",
         ),
     ] = None,
     solver: Solver = None,
@@ -78,15 +85,19 @@ def bench(
     gain: Gain = None,
     gains: Gains = None,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="By default results/bench-HASH, named for the settings.")
+        Path | None,
+        Option(metavar="DIR", help="The output folder. By default results/bench-HASH, by a hash of the settings."),
     ] = None,
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
-    """Fly policies × scenarios × conditions × seeds, and tabulate. The same command resumes."""
+    """Compare policies over scenarios, conditions and seeds.
+
+    Every combination is flown, and the results are printed and saved as tables. Repeat the command to resume it.
+    """
     swept = _sweep(sweep or [])
     trials = plan_trials(
-        entrants(policy or ["ffmpcc"], solver, gain, gains),
+        parse_policies(policy or ["ffmpcc"], solver, gain, gains),
         scenarios or None,
         conditions or None,
         seeds,
@@ -105,27 +116,34 @@ def bench(
 
 def leaderboard(
     policy: Annotated[
-        list[str] | None, Option(metavar="NAME", help=f"{POLICY_HELP} May be repeated. By default all that ship.")
+        list[str] | None,
+        Option(metavar="NAME", help=f"{POLICY_HELP} May be repeated. By default all shipped policies."),
     ] = None,
     suite: Annotated[
         list[str] | None,
         Option(
             metavar="NAME",
-            help=f"{', '.join(dict.fromkeys(part.suite for part in PARTS.values()))}; or one part, such as forest_50. "
-            "May be repeated. By default all.",
+            help=f"The suite to fly: {', '.join(dict.fromkeys(part.suite for part in PARTS.values()))}; or one part "
+            "of a suite, such as forest_50. May be repeated. By default all are flown.",
         ),
     ] = None,
     seeds: Annotated[
-        int | None, Option(min=1, max=100_000, metavar="N", help="Seeds 0 to N - 1. By default each part has its own.")
+        int | None,
+        Option(
+            min=1, max=100_000, metavar="N", help="Fly seeds 0 to N - 1. By default the number depends on the part."
+        ),
     ] = None,
     defaults: Annotated[
         bool,
         Option("--defaults", help="Fly every policy with its default settings and in its first control mode, untuned."),
     ] = False,
-    out: Annotated[Path, Option(metavar="DIR")] = Path("results/leaderboard"),
+    out: Annotated[Path, Option(metavar="DIR", help="The output folder.")] = Path("results/leaderboard"),
     workers: Workers = None,
 ) -> None:
-    """Rank policies over all the suites, beside ffmpcc. The same command resumes, and another adds to the folder."""
+    """Rank policies on all the suites, and compare each with ffmpcc.
+
+    Repeat the command to resume it. Run it with other policies, suites or seeds to add them to the same folder.
+    """
     from ..benchmark.leaderboard.page import PAGE, summary_of
     from ..benchmark.leaderboard.running import fly_leaderboard
 
@@ -135,12 +153,17 @@ def leaderboard(
 
 
 def reproduce(
-    out: Annotated[Path, Option(metavar="DIR")] = Path("results/paper"),
-    seeds: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Trials for each row of Table I.")] = 20,
+    out: Annotated[Path, Option(metavar="DIR", help="The output folder.")] = Path("results/paper"),
+    seeds: Annotated[
+        int, Option(min=1, max=100_000, metavar="N", help="The number of flights for each row of Table I.")
+    ] = 20,
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
-    """Repeat the paper's evaluation. The same command resumes."""
+    """Repeat the paper's evaluation, with its tables and figures.
+
+    Repeat the command to resume it.
+    """
     from ..benchmark.paper import reproduce_paper
 
     with resumable(out):

@@ -1,4 +1,4 @@
-"""`ffmpcc run` and `ffmpcc setup-acados`."""
+"""The commands `ffmpcc run` and `ffmpcc setup-acados`."""
 
 import contextlib
 import ctypes
@@ -25,6 +25,7 @@ from .options import (
     CONDITIONS_HELP,
     POLICY_HELP,
     Control,
+    ControlRate,
     Gain,
     Gains,
     Overwrite,
@@ -32,15 +33,16 @@ from .options import (
     Simulator,
     Solver,
     Vehicle,
-    entrants,
+    parse_policies,
 )
-
-ControlRate = Annotated[float, Option(metavar="HZ", help="Actions a second, from 10 to 200.")]
 
 
 @contextlib.contextmanager
 def _output_to_stderr() -> Iterator[None]:
-    """Keep standard output for the result. A user's policy may print, and acados does, from C, when a solve fails."""
+    """Redirect standard output to standard error, including output from C code.
+
+    This keeps standard output for the result. A user's policy may print, and acados prints when a solve fails.
+    """
     sys.stdout.flush()
     kept = os.dup(1)
     os.dup2(2, 1)
@@ -59,7 +61,7 @@ def run(
     policy: Annotated[str, Option(metavar="NAME", help=POLICY_HELP)] = "ffmpcc",
     solver: Solver = None,
     conditions: Annotated[
-        str | None, Option(metavar="NAME", help=f"{CONDITIONS_HELP} By default the scenario's.")
+        str | None, Option(metavar="NAME", help=f"{CONDITIONS_HELP} By default the scenario's own.")
     ] = None,
     vehicle: Vehicle = None,
     simulator: Simulator = None,
@@ -68,20 +70,31 @@ def run(
     seed: Seed = 0,
     gain: Gain = None,
     gains: Gains = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Save the flight and its figures here.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the recording, plots and report in this folder.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Annotated[bool, Option("--json", help="Print the metrics as one JSON object, and nothing else.")] = False,
 ) -> None:
-    """Fly one scenario and print its metrics."""
+    """Fly one scenario and print its metrics.
+
+    The exit status is 0 if the team arrives, 1 if it does not, and 2 for invalid input.
+    """
     loaded = load_scenario(with_vehicle(load_scenario(scenario), vehicle), parse_overrides(conditions))
     if out:
         check_free(out, overwrite)
     with _output_to_stderr():
-        (entry,) = entrants([policy], solver, gain, gains)
-        pilot = make(entry.policy, **entry.options)
+        (entry,) = parse_policies([policy], solver, gain, gains)
+        instance = make(entry.policy, **entry.options)
         with progress_bar(None if as_json else printable(loaded.name), 1.0) as show:
             flown = fly(
-                pilot, loaded, simulator=simulator, control=control, control_rate=control_rate, seed=seed, on_step=show
+                instance,
+                loaded,
+                simulator=simulator,
+                control=control,
+                control_rate=control_rate,
+                seed=seed,
+                on_step=show,
             )
             recording = dataclasses.replace(flown, policy=policy)
             if recording.metrics["success"]:
@@ -89,7 +102,7 @@ def run(
     if out:
         from ..report.flights import flights_page
 
-        save_flight(recording, out, pilot, flights_page([recording]), overwrite=overwrite)
+        save_flight(recording, out, instance, flights_page([recording]), overwrite=overwrite)
     if as_json:
         print(json.dumps(recording.metrics))
     else:
@@ -98,9 +111,14 @@ def run(
 
 
 def setup_acados(
-    wheel: Annotated[Path | None, Option(metavar="FILE", help="The pinned wheel, if you have it already.")] = None,
+    wheel: Annotated[
+        Path | None, Option(metavar="FILE", help="Use this copy of the required wheel instead of downloading it.")
+    ] = None,
 ) -> None:
-    """Make the acados solver available. No other command downloads anything."""
+    """Download and set up the optional acados solver.
+
+    No other command downloads anything.
+    """
     from ..mpc.additions.problem import full_problem
     from ..solvers import make_solver
     from ..solvers.acados.installation import set_up

@@ -1,4 +1,4 @@
-"""`ffmpcc tune` and `ffmpcc train`."""
+"""The commands `ffmpcc tune` and `ffmpcc train`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,39 +9,48 @@ from ffmpcc_env import load_scenario
 
 from ..integrations.adapters import require_rl_extra
 from .benchmarking import resumable
-from .options import Cluster, Gain, Gains, Solver, Workers, entrants
+from .options import Cluster, Gain, Gains, Solver, Workers, parse_policies
 
-Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N", help="Of the scenarios and of the search.")]
+Seed = Annotated[
+    int, Option(min=0, max=2**31 - 1, metavar="N", help="The seed of the generated scenarios and of the optimisation.")
+]
 TUNING_SCENARIOS = 24
 TASK_HELP = (
-    "neural: flies with no solver, by gradients through the dynamics. "
-    "adaptive: FF-MPCC with learned gains for each stage, reserves and swerves, by twin flights. "
-    "tuner: schedules FF-MPCC's gains, by PPO. controller: flies by itself, by imitation and PPO."
+    "What to train. neural: a network that flies without a solver, trained by gradients through the dynamics. "
+    "adaptive: a network that sets FF-MPCC's gains for each stage, its safety margins and its detours, trained on "
+    "antithetic pairs of flights. tuner: a network that schedules FF-MPCC's gains, trained by PPO. "
+    "controller: a network that flies by itself, trained by imitation and then PPO."
 )
 
 
 def tune(
     scenarios: Annotated[
-        list[str] | None, Argument(help="Names or files. By default 24 generated ones, under paper and field.")
+        list[str] | None,
+        Argument(help="Scenario names or files. By default 24 generated ones, in paper and field conditions."),
     ] = None,
-    policy: Annotated[str, Option(metavar="NAME", help="An MPC policy.")] = "ffmpcc",
-    trials: Annotated[int, Option(min=1, metavar="N", help="Sets of gains to try.")] = 200,
+    policy: Annotated[str, Option(metavar="NAME", help="The MPC policy whose gains are tuned.")] = "ffmpcc",
+    trials: Annotated[int, Option(min=1, metavar="N", help="The number of sets of gains to try.")] = 200,
     seed: Seed = 0,
     solver: Solver = None,
     gain: Gain = None,
     gains: Gains = None,
-    out: Annotated[Path, Option(metavar="DIR")] = Path("results/tune"),
+    out: Annotated[Path, Option(metavar="DIR", help="The output folder.")] = Path("results/tune"),
     workers: Workers = None,
     cluster: Cluster = None,
 ) -> None:
-    """Search for the constant gains of least cost. The same command resumes, and more trials go on from there."""
+    """Search for the constant MPC gains that give the best score.
+
+    Repeat the command to resume it, or raise --trials to continue the search.
+    """
     require_rl_extra("optuna")
     from ..training import search
     from ..training.scenarios import training_scenarios
 
     flown = [load_scenario(name) for name in scenarios] if scenarios else training_scenarios(TUNING_SCENARIOS, seed)
     with resumable(out):
-        origin = search.tune(entrants([policy], solver, gain, gains)[0], flown, trials, seed, out, workers, cluster)
+        origin = search.tune(
+            parse_policies([policy], solver, gain, gains)[0], flown, trials, seed, out, workers, cluster
+        )
     change = f"from {origin['cost_before']:.3f} to {origin['cost']:.3f}"
     print(f"The cost (score {origin['score']}) went {change} in {origin['trials']} trials.")
     print(f"Fly with --gains {out / 'gains.yaml'}; the front is in {out / 'front.png'}.")
@@ -50,17 +59,23 @@ def tune(
 def train(
     task: Annotated[str, Argument(help=TASK_HELP)],
     steps: Annotated[
-        int | None, Option(min=1, metavar="N", help="Steps of one drone. By default as for the shipped one.")
+        int | None,
+        Option(min=1, metavar="N", help="Training steps, counted per drone. By default as for the shipped policy."),
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="A short loop, of under five minutes on one core.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Train briefly, for under five minutes on one core.")] = False,
     scenarios: Annotated[
-        int | None, Option(min=1, max=10_000, metavar="N", help="Generated scenarios, flown side by side.")
+        int | None, Option(min=1, max=10_000, metavar="N", help="The number of generated scenarios flown in parallel.")
     ] = None,
     seed: Seed = 0,
-    threads: Annotated[int | None, Option(min=1, metavar="N", help="By default one for each core.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="By default results/TASK.")] = None,
+    threads: Annotated[
+        int | None, Option(min=1, metavar="N", help="The number of threads. By default one for each core.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The output folder. By default results/TASK.")] = None,
 ) -> None:
-    """Train a policy on generated scenarios. The same command resumes."""
+    """Train a policy on generated scenarios.
+
+    Repeat the command to resume it.
+    """
     require_rl_extra("torch", "tensorboard")
     from ..training import loop
 

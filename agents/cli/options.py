@@ -1,4 +1,4 @@
-"""The options that several commands share."""
+"""The command-line options that several commands share."""
 
 import warnings
 from pathlib import Path
@@ -11,44 +11,64 @@ from ffmpcc_env.simulators.registry import SIMULATORS
 from ffmpcc_env.vehicle.parameters import NAMED_VEHICLES
 
 from ..benchmark.trials import PolicyEntry
-from ..flying.overrides import assignments
+from ..flying.overrides import parse_assignments
 from ..flying.registry import policy_names
 
-POLICY_HELP = f"{', '.join(policy_names())}; NAME,OPTION=VALUE,...; a .npz of weights; or your own as module:Name."
-CONDITIONS_HELP = "ideal, paper, field or harsh; changes may follow or stand alone, as in paper,sensing_delay=0.04."
+POLICY_HELP = (
+    f"The policy to fly: {', '.join(policy_names())}; a .npz file of weights; or your own as module:Name. "
+    "Options may follow the name, as in ffmpcc,estimator=false."
+)
+CONDITIONS_HELP = (
+    "The wind, noise, radio and delays: ideal, paper, field or harsh. Changes may follow the name or stand alone, as "
+    "in paper,sensing_delay=0.04."
+)
 
 Vehicle = Annotated[
     str | None,
-    Option(metavar="NAME", help=f"{', '.join(NAMED_VEHICLES)}; NAME,KEY=VALUE,... By default the scenario's."),
+    Option(
+        metavar="NAME",
+        help=f"The vehicle for all drones: {', '.join(NAMED_VEHICLES)}. Changes may follow the name, as in "
+        "crazyflie,mass=0.035. By default the scenario's own.",
+    ),
 ]
 Simulator = Annotated[
     str | None,
-    Option(
-        metavar="NAME", help=f"Other physics in place of ours: {', '.join(SIMULATORS)}, or your own as module:Name."
-    ),
+    Option(metavar="NAME", help=f"Fly in an external simulator: {', '.join(SIMULATORS)}, or your own as module:Name."),
 ]
-Solver = Annotated[str | None, Option(metavar="NAME", help="simd (the default), acados or casadi.")]
+Solver = Annotated[str | None, Option(metavar="NAME", help="The MPC solver: simd (the default), acados or casadi.")]
 Control = Annotated[
-    str | None, Option(metavar="MODE", help="rotors, rates or velocity. By default the policy's choice.")
+    str | None,
+    Option(metavar="MODE", help="The control mode: rotors, rates or velocity. By default the policy's preferred mode."),
 ]
+ControlRate = Annotated[float, Option(metavar="HZ", help="How often the policy acts, from 10 to 200 Hz.")]
 Gain = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="Change one gain, also one that extend= adds. May be repeated.")
+    list[str] | None,
+    Option(metavar="NAME=VALUE", help="Set one MPC gain, which may be one added by extend=. May be repeated."),
 ]
-Gains = Annotated[Path | None, Option(metavar="FILE", help="A gains file, as `ffmpcc tune` writes it.")]
-Seed = Annotated[int, Option(min=0, metavar="N", help="The same seed gives the same flight.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that are there already.")]
-Workers = Annotated[int | None, Option(min=1, metavar="N", help="Processes. By default one for each core.")]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
+Gains = Annotated[Path | None, Option(metavar="FILE", help="Read MPC gains from a file written by `ffmpcc tune`.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The random seed. The same seed gives the same flight.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing files.")]
+Workers = Annotated[
+    int | None, Option(min=1, metavar="N", help="The number of worker processes. By default one for each core.")
+]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler address.")]
 
 
-def entrants(policies: list[str], solver: str | None, gain: list[str] | None, gains: Path | None) -> list[PolicyEntry]:
-    """Each solver or gain goes to the policies that have it, and at least one must."""
+def parse_policies(
+    policies: list[str], solver: str | None, gain: list[str] | None, gains: Path | None
+) -> list[PolicyEntry]:
+    """Return an entry for each `--policy`, with `--solver`, `--gain` and `--gains` applied.
+
+    A solver or gain is applied to the policies that have it. If none has it, InputError is raised.
+    """
     from ffmpcc_env.files.errors import unknown_name
 
     from ..mpc.gains import load_gains
 
     chosen = [PolicyEntry.parse(text) for text in policies]
-    changes: dict[str, Any] = (load_gains(gains) if gains else {}) | assignments(gain or [], "--gain formation=100")
+    changes: dict[str, Any] = (load_gains(gains) if gains else {}) | parse_assignments(
+        gain or [], "--gain formation=100"
+    )
     names = dict.fromkeys(name for entry in chosen for name in entry.gain_names)
     if (solver or changes) and not names:
         raise InputError(f"--solver and --gain are for the MPC policies, and not for {', '.join(policies)}.")

@@ -1,4 +1,4 @@
-"""`ffmpcc report` and `ffmpcc video`."""
+"""The commands `ffmpcc report` and `ffmpcc video`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -15,14 +15,22 @@ from .options import Overwrite
 
 def report(
     folders: Annotated[
-        list[Path], Argument(help="Flights' folders or recordings, to lay over each other; or a benchmark's folder.")
+        list[Path], Argument(help="Flight folders or recordings to show together, or one benchmark folder.")
     ],
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="By default report.html in the folder, or here for several.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="The file to write. By default report.html in the given folder, or in the working folder if "
+            "several are given.",
+        ),
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write one HTML file that works offline."""
+    """Write an HTML report of saved flights or of a benchmark.
+
+    The report is one interactive file that works offline.
+    """
     from ..report.benchmarks import benchmark_page
     from ..report.flights import flights_page
 
@@ -33,14 +41,15 @@ def report(
     else:
         text = flights_page([Recording.load(folder) for folder in folders])
     target = out or (folders[0] if len(folders) == 1 and folders[0].is_dir() else Path()) / "report.html"
-    if not (target.is_file() and target.read_bytes() == text.encode()):  # as after `ffmpcc run --out`
+    # `ffmpcc run --out` has already written the same report.
+    if not (target.is_file() and target.read_bytes() == text.encode()):
         write_text(target, text, overwrite=overwrite)
     print(f"The report is {target}")
 
 
 def video(
-    flight: Annotated[Path, Argument(help="A flight's folder, or its recording.")],
-    file: Annotated[Path, Argument(help="A .gif or .mp4 to write.")],
+    flight: Annotated[Path, Argument(help="A folder from `ffmpcc run --out`, or a recording file.")],
+    file: Annotated[Path, Argument(help="The .gif or .mp4 file to write.")],
     overwrite: Overwrite = False,
 ) -> None:
     """Make a video of a saved flight."""

@@ -1,4 +1,4 @@
-"""`ffmpcc scenarios`, `ffmpcc new` and `ffmpcc check`."""
+"""The commands `ffmpcc scenarios`, `ffmpcc new` and `ffmpcc check`."""
 
 import itertools
 from collections import Counter
@@ -23,14 +23,15 @@ MOST_WARNINGS = 12
 
 
 def scenarios() -> None:
-    """List the scenarios that ship."""
+    """List the shipped scenarios."""
     loaded = shipped_without_obstacles()
     rows = [[each.name, str(each.course.drones), f"{each.course.length:.1f}", each.description] for each in loaded]
     print(Table(["name", "drones", "length (m)", "description"], rows).text(), end="")
 
 
 def new(
-    file: Annotated[Path, Argument(help="Where to write it.")] = Path("scenario.yaml"), overwrite: Overwrite = False
+    file: Annotated[Path, Argument(help="The scenario file to write.")] = Path("scenario.yaml"),
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a commented scenario file to start from."""
     write_text(file, (resources.files("ffmpcc_scenarios") / "starter.txt").read_text("utf-8"), overwrite=overwrite)
@@ -38,6 +39,7 @@ def new(
 
 
 def _about_obstacles(scenario: Scenario) -> str:
+    """Return a sentence that counts the scenario's obstacles by type."""
     counts, mapped = Counter(each.type for each in scenario.obstacles), sum(each.mapped for each in scenario.obstacles)
     forest, plurals = counts.pop("forest", 0), {"box": "boxes"}
     parts = [f"{n:,} {kind if n == 1 else plurals.get(kind, kind + 's')}" for kind, n in counts.items()]
@@ -48,16 +50,20 @@ def _about_obstacles(scenario: Scenario) -> str:
 
 
 def check(
-    scenario: Annotated[str, Argument(help="A scenario file, or the name of one that ships.")],
+    scenario: Annotated[str, Argument(help="A scenario file, or a name from `ffmpcc scenarios`.")],
     figure: Annotated[
-        Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg. By default a new NAME-course.png.")
+        Path | None, Option(metavar="FILE", help="The .png, .pdf or .svg file to draw in. By default NAME-course.png.")
     ] = None,
     overwrite: Overwrite = False,
     save: Annotated[
-        Path | None, Option(metavar="FILE", help="Write the scenario in full, with the key-frames that `adapt` found.")
+        Path | None,
+        Option(metavar="FILE", help="Save the scenario with all defaults, and the key-frames that `adapt` found."),
     ] = None,
 ) -> None:
-    """Validate a scenario, draw its course, and warn of hazards. The status is 2 if it cannot be flown."""
+    """Validate a scenario, draw its course, and warn of hazards.
+
+    The exit status is 2 if the scenario cannot be flown.
+    """
     loaded = load_scenario(scenario)
     if figure is None:
         names = (Path(f"{Path(scenario).stem}-course{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))

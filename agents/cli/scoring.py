@@ -1,4 +1,4 @@
-"""`ffmpcc score`."""
+"""The command `ffmpcc score`."""
 
 import json
 import sys
@@ -21,46 +21,61 @@ from .options import Overwrite
 FORMAT_VERSION = 1
 
 
-def _text(metavar: str, meaning: str) -> Any:
+def _option(metavar: str, meaning: str) -> Any:
     return Option(metavar=metavar, help=meaning)
 
 
 def score(
-    scenario: Annotated[str, Argument(help="What was flown: a name from `ffmpcc scenarios`, or a scenario file.")],
+    scenario: Annotated[str, Argument(help="The scenario flown: a name from `ffmpcc scenarios`, or a file.")],
     logs: Annotated[list[Path], Argument(help="One file with all the drones, or a file for each drone.")],
-    columns: Annotated[str | None, _text("A,B,...", "Name or pick the columns, such as t,drone,x,y,z.")] = None,
-    decimal: Annotated[str | None, _text("MARK", "The decimal mark, where the numbers do not show it.")] = None,
-    drones: Annotated[str | None, _text("A,B,...", "The ids or files' names, in the order of the lanes.")] = None,
-    time_unit: Annotated[str | None, _text("UNIT", "s, ms, us or ns. By default it is found.")] = None,
-    clock_offsets: Annotated[str | None, _text("S,S,...", "Seconds to add to each drone's times.")] = None,
-    frame: Annotated[str | None, _text("NAME", "wgs84, or where x, y and z point: enu, ned, nwu and so on.")] = None,
-    scale: Annotated[float, _text("FACTOR", "Metres for each unit of the log.")] = 1.0,
+    columns: Annotated[str | None, _option("A,B,...", "Select or name the columns, as in t,drone,x,y,z.")] = None,
+    decimal: Annotated[str | None, _option("MARK", "The decimal mark, '.' or ','. By default it is detected.")] = None,
+    drones: Annotated[str | None, _option("A,B,...", "The drone ids or file names, in the order of the lanes.")] = None,
+    time_unit: Annotated[
+        str | None, _option("UNIT", "The unit of the time stamps: s, ms, us or ns. By default it is detected.")
+    ] = None,
+    clock_offsets: Annotated[str | None, _option("S,S,...", "Seconds to add to each drone's times.")] = None,
+    frame: Annotated[
+        str | None, _option("NAME", "The directions of x, y and z, such as enu, ned or nwu; or wgs84 for degrees.")
+    ] = None,
+    scale: Annotated[float, _option("FACTOR", "The length of one unit of the log, in metres.")] = 1.0,
     origin: Annotated[
         list[str] | None,
-        _text("E,N,U", "The course's zero in the log, in metres or as LAT,LON,HEIGHT. Once, or for each drone."),
+        _option(
+            "E,N,U",
+            "The position of the course's origin in the log, in metres or as LAT,LON,HEIGHT. Give it once, or once "
+            "for each drone.",
+        ),
     ] = None,
-    yaw: Annotated[float, _text("RAD", "Turn the log about the course's zero, anticlockwise.")] = 0.0,
-    as_is: Annotated[bool, Option("--as-is", help="Score it though a mistake would explain it better.")] = False,
-    seed: Annotated[int | None, _text("N", "The flight's seed, which draws the scenario's forest.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Save the flight, its figure and its report here.")] = None,
+    yaw: Annotated[float, _option("RAD", "Rotate the log anticlockwise about the course's origin.")] = 0.0,
+    as_is: Annotated[
+        bool, Option("--as-is", help="Score the log even if its frame, unit, origin or scenario seems wrong.")
+    ] = False,
+    seed: Annotated[int | None, _option("N", "The flight's seed, needed to place the trees of a forest.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the recording, plots and report in this folder.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Annotated[bool, Option("--json", help="Print the metrics as one JSON object, and nothing else.")] = False,
 ) -> None:
-    """Score a flight that was made elsewhere, from its logs."""
+    """Compute the metrics of a flight from its logs.
+
+    The logs may come from real drones or from another simulator.
+    """
     if out:
         if own := [log for log in logs if log.resolve() in [(out / name).resolve() for name in FILES]]:
             raise InputError(f"--out would replace the log {own[0]}. Choose another folder.")
         check_free(out, overwrite)
-    options: dict[str, Any] = {"columns": _listed(columns), "decimal": decimal, "drones": _listed(drones)}
-    options |= {"time_unit": time_unit, "clock_offsets": _listed(clock_offsets), "frame": frame, "scale": scale}
-    options |= {"origin": [_listed(each) for each in origin] if origin else None, "yaw": yaw, "as_is": as_is}
+    options: dict[str, Any] = {"columns": _split_commas(columns), "decimal": decimal, "drones": _split_commas(drones)}
+    options |= {"time_unit": time_unit, "clock_offsets": _split_commas(clock_offsets), "frame": frame, "scale": scale}
+    options |= {"origin": [_split_commas(each) for each in origin] if origin else None, "yaw": yaw, "as_is": as_is}
     options |= {} if seed is None else {"seed": seed}
-    recording, notes, doubts = score_log_with_notes(scenario, logs, **options)
+    recording, notes, caveats = score_log_with_notes(scenario, logs, **options)
     if out:
-        about = {"logs": list(map(str, logs)), "options": options, "notes": notes, "warnings": doubts}
+        about = {"logs": list(map(str, logs)), "options": options, "notes": notes, "warnings": caveats}
         _save(recording, out, about, overwrite)
-    for doubt in doubts:
-        print(f"Warning: {printable(doubt)}", file=sys.stderr)
+    for caveat in caveats:
+        print(f"Warning: {printable(caveat)}", file=sys.stderr)
     if as_json:
         print(json.dumps(recording.metrics))
     else:
@@ -70,12 +85,13 @@ def score(
     raise Exit(0 if recording.metrics["success"] else 1)
 
 
-def _listed(text: str | None) -> list[str] | None:
+def _split_commas(text: str | None) -> list[str] | None:
+    """Split a comma-separated option into a list."""
     return None if text is None else [part.strip() for part in text.split(",")]
 
 
 def _save(recording: Recording, folder: Path, about: dict[str, Any], overwrite: bool) -> None:
-    """The files of `ffmpcc run --out`, but with no seed, control or policy."""
+    """Write the same files as `ffmpcc run --out`. Here `run.json` describes the logs instead of a policy and a seed."""
     from ffmpcc_env.drawing.figures import save_figure
 
     from ..report.flights import flights_page

@@ -1,1 +1,1 @@
-"""Policies by name, and flying them: once, in a batch, or underneath a learner."""
+"""Creating policies by name and flying them: alone, in a batch, or as the base policy of a learning environment."""

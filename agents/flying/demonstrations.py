@@ -1,4 +1,4 @@
-"""Flights of any policy as arrays, for imitation learning."""
+"""Recording a policy's flights as arrays of transitions, for imitation learning."""
 
 import warnings
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from ffmpcc_env.files.storage import PathLike, package_versions, refuse_to_overw
 from .environments import residual_env
 
 FORMAT_VERSION = 1
-FLAT, PROPOSED = slice(None, -4), slice(-4, None)  # of the residual environment's observation
+FLAT, PROPOSED = slice(None, -4), slice(-4, None)  # the two parts of the residual environment's observation
 
 
 def demonstrations(
@@ -32,34 +32,37 @@ def demonstrations(
     on_step: Callable[[float], object] | None = None,
     **options: Any,
 ) -> dict[str, NDArray[Any]]:
-    """Fly each world of a vector environment once, and return a row for each drone and step, flight by flight.
-
-    `observations`, `next_observations` and `actions` are the flat ones. `rewards`, `terminated` and `truncated` are
-    the step's; `world` and `drone` say whose it was, and `arrived` how its flight ended.
+    """Fly a policy once in each world of a vector environment, and return its transitions for imitation learning.
 
     Args:
-        policy: a policy, or a name or a class as `make` takes it.
-        scenario: one scenario, a list or a function, as `vector_env` takes it.
-        num_envs: the number of worlds; by default one for each scenario.
-        seed: world i is flown with `seed + i`; 0 by default.
-        noise: the σ, in units of the flat action from 0 (the default) to 1, of a disturbance on the control that is
-            flown but not on the one recorded. It shows how the policy recovers.
-        out: an `.npz` file for the arrays. By default none is written.
-        overwrite: replace a file that is there already. By default that is an error.
-        on_step: is told the fraction of the flights that have ended, after every step. By default nothing is.
-        **options: those of `vector_env`, such as `control`, and `control_rate` (Hz, 50 by default).
+        policy: The policy to imitate: a policy object, or a name or class that `make` accepts.
+        scenario: One scenario, a list of scenarios or a function that draws them, as for `vector_env`.
+        num_envs: The number of worlds, and so of flights. By default there is one for each scenario.
+        seed: The first random seed. World i is flown with `seed + i`.
+        noise: The standard deviation, from 0 to 1 in units of the flat action, of Gaussian noise on the executed
+            actions. The recorded actions have no noise, so the data shows how the policy recovers from errors.
+        out: An `.npz` file in which to save the arrays. By default no file is written.
+        overwrite: Whether to replace `out` if it exists. By default that raises `InputError`.
+        on_step: A function that is called after every step with the fraction of the flights that have ended.
+        **options: Further arguments of `vector_env`, such as `control` and `control_rate` (Hz).
+
+    Returns:
+        A dictionary of arrays with one row for each drone and step, sorted by world, then drone, then time.
+            `observations`, `actions` and `next_observations` are in the flat format. `rewards`, `terminated` and
+            `truncated` are the results of the step. `world` and `drone` are the row's indices, and `arrived` says
+            whether that flight ended with the team's arrival.
     """
     if not 0 <= noise <= 1:
         raise InputError(f"noise is a σ on the scale of the flat action, from 0 to 1, but is {noise!r}.")
     if out is not None and not overwrite:
-        refuse_to_overwrite(Path(out))  # now, so that nothing is flown only to be lost
+        refuse_to_overwrite(Path(out))  # check before flying, so that no work is lost
     if "autoreset_mode" in options:
         warnings.warn("autoreset_mode is ignored: each world is flown once.", stacklevel=2)
     env = residual_env(scenario, api="vector", policy=policy, scale=1.0, num_envs=num_envs, **options)
     seen, random, (world, view) = env.reset(seed=seed)[0], np.random.default_rng(seed), world_and_view(env)
     steps = []
     while (flying := world.flying).any():
-        # The world is stepped through the view, so that flights which have ended stay ended.
+        # Step through the view instead of `env.step`, which would reset the flights that have ended.
         terms = view.step(world, Actions(random.normal(0, noise, env.action_space.shape)), lambda: None)
         following, (worlds, drones) = view.observe(world), np.nonzero(flying[:, None].repeat(world.team, axis=1))
         before, ended = seen[worlds, drones], ~world.flying[worlds]
@@ -85,7 +88,8 @@ def demonstrations(
     if out is not None:
         header = {"control": env.briefings[0].control, "seed": seed, "noise": noise, "versions": package_versions()}
         header |= {} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period}
-        header |= {"obstacles": True} if world.obstacle_tables else {}  # then the observations end with their entries
-        header |= {"forces": True} if world.forces else {}  # then the actions alone do not explain the motion
+        # The observations then end with obstacle entries.
+        header |= {"obstacles": True} if world.obstacle_tables else {}
+        header |= {"forces": True} if world.forces else {}  # the actions alone then do not explain the motion
         save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite)
     return arrays

@@ -1,4 +1,4 @@
-"""Environments in which a policy flies underneath the learner: gain tuning, and residual control."""
+"""Environments in which the learner acts through a base policy: gain tuning and residual control."""
 
 from typing import Any
 
@@ -14,13 +14,14 @@ from .registry import checked_policy, make
 APIS: dict[str, Any] = {"pettingzoo": parallel_env, "gymnasium": SingleAgentEnv, "vector": vector_env}
 
 
-def _made(policy: Any) -> tuple[Any, str | None]:
-    """The policy, and its name if it is one that ships."""
+def _policy_and_name(policy: Any) -> tuple[Any, str | None]:
+    """Return the policy object, and its name if it is a shipped policy that was given by name."""
     name = policy if isinstance(policy, str) and policy in SHIPPED else None
     return make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy), name
 
 
 def _environment(view: BasePolicyView, scenario: Any, api: str, options: dict[str, Any]) -> Any:
+    """Create the environment of `api` around `view`. The control mode defaults to the base policy's."""
     if api not in APIS:
         raise unknown_name("api", api, APIS)
     if "flat" in options:
@@ -31,19 +32,23 @@ def _environment(view: BasePolicyView, scenario: Any, api: str, options: dict[st
 def gain_tuning_env(
     scenario: Any = "sine_triangle", *, api: str = "pettingzoo", policy: Any = "ffmpcc", hold: int = 1, **options: Any
 ) -> Any:
-    """An environment whose action is a drone's gains, with an MPC policy flying underneath.
+    """Create an environment in which an MPC policy flies the drones, and the learner's action sets its gains.
 
-    Each entry of an action in [-1, 1] multiplies one of `policy.gains` by 10 to that power, so zero is the default
-    gains.
+    A drone's action has one entry in [-1, 1] for each of `policy.gains`. An entry a multiplies that gain by 10 to the
+    power a, so an action of zeros flies with the unchanged gains.
 
     Args:
-        scenario: as the environment of `api` takes it; "sine_triangle" by default.
-        api: "pettingzoo" (the default), "gymnasium" (one learner, the whole team) or "vector".
-        policy: an MPC policy without a tuner, or its name; "ffmpcc" by default.
-        hold: the control periods that one step lasts; 1 by default.
-        **options: those of that environment, except `flat`.
+        scenario: The scenario, in any form that the environment chosen by `api` accepts.
+        api: The interface: "pettingzoo" (one agent for each drone), "gymnasium" (one agent for the whole team) or
+            "vector" (many worlds at once, as in `vector_env`).
+        policy: The MPC policy, as an object or a name. It must not have a tuner of its own.
+        hold: The number of control periods for which each action is held, which is the length of one step.
+        **options: Further arguments of the chosen environment, except `flat`.
+
+    Returns:
+        An environment with the chosen interface. Each drone observes the features that a gain tuner receives.
     """
-    return _environment(GainTuningView(*_made(policy), hold), scenario, api, options)
+    return _environment(GainTuningView(*_policy_and_name(policy), hold), scenario, api, options)
 
 
 def residual_env(
@@ -54,15 +59,21 @@ def residual_env(
     scale: float = 0.25,
     **options: Any,
 ) -> Any:
-    """An environment whose action, times `scale`, is added to a policy's control on the flat action's scale.
+    """Create an environment for residual learning, in which the learner's action corrects a base policy's control.
 
-    The observation is the flat one, followed by the control that the policy proposes.
+    The drone executes the base policy's control plus `scale` times the action, both on the scale of the flat action. So
+    an action of zeros flies the base policy.
 
     Args:
-        scenario: as the environment of `api` takes it; "sine_triangle" by default.
-        api: "pettingzoo" (the default), "gymnasium" (one learner, the whole team) or "vector".
-        policy: any policy, or a name or a class as `make` takes it; "ffmpcc" by default.
-        scale: the factor from the learner's action to the flat action, above 0 and up to 2; 0.25 by default.
-        **options: those of that environment, except `flat`.
+        scenario: The scenario, in any form that the environment chosen by `api` accepts.
+        api: The interface: "pettingzoo" (one agent for each drone), "gymnasium" (one agent for the whole team) or
+            "vector" (many worlds at once, as in `vector_env`).
+        policy: The base policy: a policy object, or a name or class that `make` accepts.
+        scale: The factor by which the learner's action is multiplied, above 0 and at most 2.
+        **options: Further arguments of the chosen environment, except `flat`.
+
+    Returns:
+        An environment with the chosen interface. Each drone observes the flat observation, followed by the four numbers
+            of the control that the base policy proposes.
     """
-    return _environment(ResidualView(*_made(policy), scale), scenario, api, options)
+    return _environment(ResidualView(*_policy_and_name(policy), scale), scenario, api, options)

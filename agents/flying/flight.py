@@ -1,4 +1,4 @@
-"""Flying a policy to the end of a flight: one with everything recorded, or many at once."""
+"""Flying a policy to the end of a flight: `fly` records one flight, and `fly_many` returns the metrics of a batch."""
 
 import contextlib
 import dataclasses
@@ -42,58 +42,71 @@ def fly(
     seed: int = 0,
     on_step: Callable[[float], object] | None = None,
 ) -> Recording:
-    """Fly once. The recording's `metrics` also hold `solver_failures`, `solve_time` (s) and `wall_time` (s).
+    """Fly one policy through one scenario, and record the flight.
 
     Args:
-        policy: a policy, or a name or a class as `make` takes it.
-        scenario: a name, a file or a `Scenario`.
-        conditions: "ideal", "paper", "field", "harsh", a table of changes, or both as in "paper,sensing_delay=0.04".
-            By default the scenario's own.
-        vehicle: every drone's: a name, a `Vehicle`, or changes as for `conditions`. By default the scenario's own.
-        simulator: other physics in place of ours: "rotorpy", "crazyflow", or a `Simulator` or its class. By default
-            ours.
-        control: "rotors", "rates" or "velocity". By default the policy's own choice.
-        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
-        forces: a function that gets the `Truth` before every step, and returns the (drones, 3) forces (N, world
-            frame). By default there is none.
-        states: the (drones, 13) states to start from, in SI units, or (drones, 17) with the rotor thrusts. By default
-            the team hovers at the start.
-        seed: the same seed gives the same flight; 0 by default.
-        on_step: is told the fraction of the course flown, after every step. By default nothing is.
+        policy: A policy object, or a name or class that `make` accepts.
+        scenario: A shipped scenario's name, a scenario file or a `Scenario`.
+        conditions: The wind, noise, radio and delays: a preset ("ideal", "paper", "field" or "harsh"), a dictionary of
+            changes, or a preset with changes as in "paper,sensing_delay=0.04". By default the scenario's own conditions
+            are used.
+        vehicle: The vehicle for all drones: a name, a `Vehicle`, or changes as in "crazyflie,mass=0.035". By default
+            the scenario's own vehicles are used.
+        simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", or a
+            `Simulator` object or class.
+        control: The control mode: "rotors", "rates" or "velocity". By default it is the policy's preferred mode.
+        control_rate: How often the policy acts (Hz), from 10 to 200.
+        forces: A function that applies external forces. It receives the `Truth` before every step, and returns the
+            forces as a (drones, 3) array (N, world frame).
+        states: The initial states in SI units, as a (drones, 13) array of position, attitude quaternion, velocity and
+            body rates, or (drones, 17) with the rotor thrusts. By default the team hovers at the start.
+        seed: The random seed. The same seed gives the same flight.
+        on_step: A function that is called after every step with the fraction of the course that the last drone has
+            completed.
+
+    Returns:
+        The `Recording` of the flight, whether or not the team arrived. Besides the environment's metrics, its `metrics`
+            hold `solver_failures` (a count), `solve_time` (the mean for one drone's solve, in seconds) and `wall_time`
+            (the duration of the flight loop, in seconds). The first two are None for a policy without a solver.
     """
-    pilot = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
+    instance = make(policy) if isinstance(policy, str | type) else checked_policy(policy, policy)
     physics = None if simulator is None else make_simulator(simulator)
     loaded = load_scenario(with_vehicle(load_scenario(scenario), vehicle), parse_overrides(conditions))
-    settings: Any = {"control": control or control_in(physics, pilot), "control_rate": control_rate, "record": True}
+    settings: Any = {
+        "control": control or choose_control_mode(physics, instance),
+        "control_rate": control_rate,
+        "record": True,
+    }
     with contextlib.closing(ffmpcc_env.parallel_env(loaded, forces=forces, simulator=physics, **settings)) as env:
-        warn_if_rate_differs(pilot, env.briefing.control_period)
-        reclaim_policy(pilot)
-        _compile(pilot, ffmpcc_env.parallel_env(env.scenario, **settings), seed)
-        pilot.reset(env.briefing)
-        check_control(pilot, env.briefing.control)
-        observations, _ = env.reset(seed=seed, options={"states": states})  # last, as real drones do not wait
-        recording = _recorded(pilot, env, observations, on_step)
-    return dataclasses.replace(recording, policy=policy if isinstance(policy, str) else type(pilot).__name__)
+        warn_if_rate_differs(instance, env.briefing.control_period)
+        reclaim_policy(instance)
+        _warm_up(instance, ffmpcc_env.parallel_env(env.scenario, **settings), seed)
+        instance.reset(env.briefing)
+        check_control(instance, env.briefing.control)
+        # Reset last, because a real-time simulator starts running at once.
+        observations, _ = env.reset(seed=seed, options={"states": states})
+        recording = _record_flight(instance, env, observations, on_step)
+    return dataclasses.replace(recording, policy=policy if isinstance(policy, str) else type(instance).__name__)
 
 
-def control_in(simulator: Simulator | None, policy: object) -> str:
-    """The first of a policy's control modes that the simulator can be flown in."""
+def choose_control_mode(simulator: Simulator | None, policy: object) -> str:
+    """Return the first of the policy's control modes that the simulator supports, or else the policy's default mode."""
     modes = getattr(policy, "control_modes", ())
     return next(
         (mode for mode in modes if simulator and accepted_mode(simulator, mode) is not None), default_control(policy)
     )
 
 
-def _recorded(
-    pilot: Policy, env: ffmpcc_env.parallel_env, observations: Any, on_step: Callable[[float], object] | None
+def _record_flight(
+    instance: Policy, env: ffmpcc_env.parallel_env, observations: Any, on_step: Callable[[float], object] | None
 ) -> Recording:
-    """Fly to the end. The recording gets what the policy reports, and how long it takes."""
-    diagnostics: Callable[[], dict[str, Array]] = getattr(pilot, "diagnostics", dict)
+    """Fly to the end, and return the recording with the policy's diagnostics and computing times added."""
+    diagnostics: Callable[[], dict[str, Array]] = getattr(instance, "diagnostics", dict)
     lengths, reports = env.briefing.course.lane_lengths, []
     start = time.perf_counter()
     while env.agents:
         before = time.perf_counter()
-        actions = pilot.act(observations)
+        actions = instance.act(observations)
         reports.append(
             {"compute_time": np.full(len(lengths), (time.perf_counter() - before) / len(lengths)), **diagnostics()}
         )
@@ -103,7 +116,7 @@ def _recorded(
             on_step(float(np.min([seen["progress"] for seen in observations.values()] / lengths)))
     wall_time = time.perf_counter() - start
 
-    # The last sample has no action after it.
+    # No action follows the last sample, so its channels are NaN.
     channels = {
         name: np.array([*(report[name] for report in reports), np.full(len(lengths), np.nan)]) for name in reports[0]
     }
@@ -117,8 +130,11 @@ def _recorded(
     return dataclasses.replace(recording, metrics=summary, channels=channels)
 
 
-def _compile(policy: Policy, env: ffmpcc_env.parallel_env, seed: int) -> None:
-    """Take one step for nothing, so that compiling and loading do not count as flying. A user's policy sits it out."""
+def _warm_up(policy: Policy, env: ffmpcc_env.parallel_env, seed: int) -> None:
+    """Take one step in a spare environment, so that compiling and loading kernels is not timed as part of the flight.
+
+    Only a `BatchPolicy` takes part. Any other policy is a user's, and is not called.
+    """
     observations, _ = env.reset(seed=seed)
     actions: Any = dict.fromkeys(env.agents, np.zeros(4))
     if isinstance(policy, BatchPolicy):
@@ -135,10 +151,14 @@ def fly_many(
     control_rate: float = CONTROL_RATE,
     simulator: Simulator | None = None,
 ) -> list[Metrics]:
-    """One flight of each scenario, with the same figures as `fly` gives. Teams of one size fly in one batch."""
+    """Fly each scenario once with its seed, and return the environment's metrics for each, in order.
+
+    The metrics equal those of `fly`. Scenarios whose observations have the same size are flown together in one batch.
+    """
     results: dict[int, Metrics] = {}
-    control = control or control_in(simulator, policy)
-    # A network's observations must be as wide as they would be in a flight by itself.
+    control = control or choose_control_mode(simulator, policy)
+    # Batch only scenarios with equal observation sizes, because a network needs the same input size as in a single
+    # flight.
     sizes = [(each.formation.team_size, each.neighbours.limit, bool(each.obstacles)) for each in scenarios]
     for size in dict.fromkeys(sizes):
         chosen, bridge = [index for index, each in enumerate(sizes) if each == size], make_bridge(simulator, control)
@@ -147,13 +167,13 @@ def fly_many(
             if bridge:
                 bridge.serve(len(world))
             world.reset(seeds=[seeds[index] for index in chosen])
-            _fly_out(policy, world)
+            _fly_batch(policy, world)
         results |= {index: world.metrics(place) for place, index in enumerate(chosen)}
     return [results[index] for index in range(len(scenarios))]
 
 
-def _fly_out(policy: BatchPolicy, world: World) -> None:
-    """Neither the policy nor the world computes for a flight that has ended."""
+def _fly_batch(policy: BatchPolicy, world: World) -> None:
+    """Step the batch until every flight has ended. Flights that have ended are skipped by the policy and the world."""
     policy.reset(world.briefings)
     while world.flying.any():
         seen = observe_batch(world)

@@ -1,4 +1,4 @@
-"""The public way to an MPC policy as a PyTorch layer. It imports torch only when it is called."""
+"""`mpc_layer`, which wraps an MPC policy as a PyTorch module. Torch is imported only when it is called."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class _Accuracy(Settings):
+    """The valid ranges of the numerical arguments of `mpc_layer`."""
+
     tolerance: Annotated[Positive, Field(ge=1e-12, le=0.1)]
     smoothing: Annotated[NonNegative, Field(le=10)]
 
@@ -24,14 +26,20 @@ class _Accuracy(Settings):
 def mpc_layer(
     policy: str = "ffmpcc", *, tolerance: float = FLIGHT_TOLERANCE, smoothing: float = 0.0, **options: Any
 ) -> "MpcLayer":
-    """An MPC policy's step as a `torch.nn.Module`, which is differentiable in its gains and more: `docs/gradients.md`.
+    """Create a differentiable PyTorch module that computes one control step of an MPC policy.
+
+    Gradients flow through the solver to the gains and to the step's other inputs. `docs/gradients.md` has examples.
 
     Args:
-        policy: "ffmpcc", "ffmpcc_paper", "mpcc" or "pmm_nmpc".
-        tolerance: on each residual of the solver, in its own unit. Below 10⁻⁴ it computes in float64.
-        smoothing: the weight of a logarithmic barrier that keeps the plan a little inside its limits, so that the
-            gradient changes gradually where one becomes active. 0 keeps the limits exactly.
-        **options: those of the policy.
+        policy: The name of the MPC policy: "ffmpcc", "ffmpcc_paper", "mpcc" or "pmm_nmpc".
+        tolerance: The solver's stopping tolerance, which applies to each residual in its own unit. Below 10⁻⁴ the
+            solver computes in float64.
+        smoothing: The weight of a logarithmic barrier that keeps the plan slightly inside its constraints, so that the
+            gradient changes gradually when a constraint becomes active. With 0 the constraints are exact.
+        **options: The policy's options, as for `make`. It cannot have a `tuner`, and `solver` must be "simd".
+
+    Returns:
+        An `MpcLayer`, which is a `torch.nn.Module`.
     """
     require_rl_extra("torch")
     from ..integrations.mpc_layer.module import MpcLayer

@@ -1,4 +1,4 @@
-"""A flight's metrics as a table."""
+"""The outputs of one flight: the table of its metrics, and the folder that `ffmpcc run --out` writes."""
 
 import json
 from pathlib import Path
@@ -12,7 +12,7 @@ from ffmpcc_env.files.tables import Table, format_number
 from ffmpcc_env.recording.recording import RECORDING_FILE
 from ffmpcc_env.scenario.loading import scenario_to_dict
 
-# A title, the factor to its unit, and the digits.
+# For each metric: its title, the factor that converts it to the title's unit, and its number of decimals.
 _SHOWN = {
     "completion_time": ("completion time (s)", 1, 2),
     "sfte": ("SFTE (m)", 1, 3),
@@ -31,6 +31,7 @@ _SHOWN = {
 
 
 def metrics_table(recording: Recording) -> Table:
+    """Return a flight's outcome and metrics as a table of two columns."""
     metrics: Any = recording.metrics
     rows = [
         [title, format_number(None if metrics.get(name) is None else factor * metrics[name], digits)]
@@ -41,9 +42,7 @@ def metrics_table(recording: Recording) -> Table:
     return Table([recording.scenario.name, recording.policy], [["outcome", outcome], *rows])
 
 
-# A flight's folder, as `ffmpcc run --out` writes it.
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of run.json
 FILES = (
     RECORDING_FILE,
     "trajectory.csv",
@@ -57,7 +56,7 @@ FILES = (
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
-    """Raise now, so that no flight is flown only to be lost."""
+    """Raise InputError if a flight cannot be saved in `folder`. Call this before flying, so that no flight is lost."""
     if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
         raise InputError(f"{folder} cannot be a folder: a file stands in its way.")
     if not overwrite and (taken := [name for name in FILES if (folder / name).exists()]):
@@ -65,6 +64,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 
 def save_flight(recording: Recording, folder: Path, policy: object, report: str, *, overwrite: bool = False) -> None:
+    """Write all of `FILES` to `folder`. `policy` is the object that flew, and `report` is the HTML of the report."""
     from ffmpcc_env.drawing.figures import save_figure
 
     check_free(folder, overwrite)

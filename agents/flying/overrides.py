@@ -1,4 +1,4 @@
-"""A policy's options, conditions and vehicles as one word of text: a name, and then changes to it."""
+"""Parsing a name with overrides, such as "paper,sensing_delay=0.04", for conditions, vehicles and policy options."""
 
 import re
 from collections.abc import Mapping
@@ -10,8 +10,8 @@ from ffmpcc_env.files.safe_yaml import parse_yaml
 VehicleLike = str | Mapping[str, Any] | Vehicle
 
 
-def assignments(pairs: list[str], example: str) -> dict[str, Any]:
-    """NAME=VALUE pairs, with the values read as YAML reads them."""
+def parse_assignments(pairs: list[str], example: str) -> dict[str, Any]:
+    """Parse NAME=VALUE strings into a dictionary, reading each value as YAML. `example` is shown in the error."""
     values: dict[str, Any] = {}
     for pair in pairs:
         name, equals, value = (part.strip() for part in pair.partition("="))
@@ -22,7 +22,7 @@ def assignments(pairs: list[str], example: str) -> dict[str, Any]:
 
 
 def nested(values: Mapping[str, Any]) -> dict[str, Any]:
-    """A table of tables, from keys with dots."""
+    """Expand dotted keys into nested dictionaries: `{"radio.loss": 0.5}` becomes `{"radio": {"loss": 0.5}}`."""
     table: dict[str, Any] = {}
     inner: dict[str, dict[str, Any]] = {}
     for name, value in values.items():
@@ -37,16 +37,23 @@ def nested(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def parse_overrides(given: Any, example: str = "paper,sensing_delay=0.04") -> Any:
-    """The table that "name,key=value,..." stands for. With no name it has no `base`. All else stays as it is."""
+    """Parse "name,key=value,..." into `{"base": name, key: value, ...}`. The name is optional.
+
+    A plain name, or anything that is not a string, is returned unchanged.
+    """
     if not (isinstance(given, str) and re.search("[,=]", given)):
         return given
-    parts = re.split(r",(?![^\[\]]*\])", given)  # not within a list
+    parts = re.split(r",(?![^\[\]]*\])", given)  # split at commas outside square brackets
     base = {} if "=" in parts[0] else {"base": parts.pop(0)}
-    return base | nested(assignments(parts, example))
+    return base | nested(parse_assignments(parts, example))
 
 
 def with_vehicle(scenario: Scenario, vehicle: VehicleLike | None) -> Scenario:
-    """A name, or a table with a `base`, replaces every drone's vehicle. Any other table is laid over each."""
+    """Return the scenario with its vehicles changed.
+
+    A name, a `Vehicle` or a dictionary with a `base` replaces every drone's vehicle. Any other dictionary changes only
+    the given fields of each drone's vehicle.
+    """
     if vehicle is None:
         return scenario
     vehicle = parse_overrides(vehicle, "crazyflie,mass=0.035")

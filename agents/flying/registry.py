@@ -1,4 +1,4 @@
-"""Policies by name."""
+"""Finding and creating policies by name: shipped policies, weights files, and users' own "module:Name"."""
 
 import copy
 import functools
@@ -29,41 +29,46 @@ CONTOURING_KERNELS = Path(__file__).parents[1] / "mpc" / "first_flight.txt"
 PolicyName = str | Callable[..., Any]
 
 
-class Copies:
-    """Stands for the class of a policy that is given as an object."""
+class InstanceFactory:
+    """A factory that returns copies of a policy object, so that the object can be used wherever a class is expected."""
 
     def __init__(self, policy: Any, module: str | None = None) -> None:
         self.policy = policy
         if module:
-            self.__module__ = module  # a cluster's workers are sent its file
+            self.__module__ = module  # tells `worker_pool` which file to upload to a cluster
 
     def __call__(self, **options: Any) -> Any:
         if options:
             raise InputError(f"a policy that is already made takes no options, but was given: {', '.join(options)}.")
         try:
             return copy.deepcopy(self.policy)
-        except (TypeError, RuntimeError, copy.Error):  # it is reset before each flight
+        except (TypeError, RuntimeError, copy.Error):  # sharing it is safe, because it is reset before each flight
             return self.policy
 
 
 def is_policy(value: Any) -> bool:
+    """Return whether `value` is an object (not a class) with the methods `reset` and `act`."""
     return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in ("reset", "act"))
 
 
 def refuse_network(value: Any, name: object) -> None:
+    """Raise InputError with advice if a bare neural network was given where a policy is needed."""
     if is_network(value):
         raise InputError(f"{name} is a network. Make a policy of it with ffmpcc_agents.from_flat(network, control).")
 
 
 def policy_names() -> list[str]:
-    """The names of the policies that ship."""
+    """Return the names of the shipped policies, which `make`, `fly`, `bench` and `--policy` accept."""
     return [*SHIPPED, *TRAINED]
 
 
 def find(name: PolicyName) -> Callable[..., Any]:
-    """The class or the function behind a name."""
+    """Return the factory (a class or function) that creates the policy `name`, in any form that `make` accepts.
+
+    For "module:Name", the working folder is added to `sys.path` and the module is imported.
+    """
     if is_policy(name):
-        return Copies(name)
+        return InstanceFactory(name)
     refuse_network(name, f"the {type(name).__name__}")
     if callable(name):
         return name
@@ -91,7 +96,7 @@ def find(name: PolicyName) -> Callable[..., Any]:
         raise InputError(f"{name}: cannot import {module_name}: {error}.") from None
     found, own_file = getattr(module, attribute, None), Path(f"{module_name}.py")
     if is_policy(found):
-        return Copies(found, module_name)
+        return InstanceFactory(found, module_name)
     refuse_network(found, name)
     if not callable(found):
         if own_file.is_file() and own_file.resolve() != Path(getattr(module, "__file__", None) or "").resolve():
@@ -109,12 +114,21 @@ def make(name: Literal["pmm_nmpc"], **options: Any) -> "RecedingHorizon": ...
 @overload
 def make(name: PolicyName, **options: Any) -> MadePolicy: ...
 def make(name: PolicyName, **options: Any) -> Any:
-    """A policy, ready for `reset`. A `DronePolicy` is made once for each drone.
+    """Create a policy from its name or class.
 
     Args:
-        name: one of `policy_names()`, a `.npz` file of weights, a class, or `"module:name"` for a class, a function
-            that makes a policy, or a policy, which is copied.
-        **options: those of the policy. `docs/policies.md` lists them, with their units and defaults.
+        name: One of `policy_names()`, the path of a `.npz` file of weights, a class, or `"module:name"`. The last form
+            imports a class, a function that returns a policy, or a policy object, which is copied. The module must be
+            installed or lie in the working folder.
+        **options: The policy's options, which are passed to its constructor. `docs/policies.md` lists those of the
+            shipped policies, with their units and defaults.
+
+    Returns:
+        A policy for the whole team. Call `reset(briefing)` before each flight and `act(observations)` at each step, or
+            pass it to `fly`. For a `DronePolicy` class, the result runs one instance of the class for each drone.
+
+    Raises:
+        InputError: If the name is unknown, a shipped policy's option is not valid, or the result is not a policy.
     """
     factory = find(name)
     if isinstance(factory, type) and issubclass(factory, DronePolicy):
@@ -125,6 +139,7 @@ def make(name: PolicyName, **options: Any) -> Any:
 
 
 def checked_policy(policy: Any, name: object) -> Any:
+    """Return `policy` if it can fly a team, or else raise InputError with advice. `name` is used in the message."""
     if isinstance(policy, DronePolicy):
         raise InputError(f"each drone needs a {type(policy).__name__} of its own. Give the class, not an instance.")
     if not is_policy(policy):

@@ -1,8 +1,8 @@
-"""An experiment that finds out whether a policy bypasses the radio.
+"""A test of whether a policy is centralised, which means that its drones share information without using the radio.
 
-A decentralised policy computes each drone's action from that drone's observations alone. The experiment records the
-observations of a flight, and then shows them to the policy again while some drones' are replaced with those of another
-flight. If the action of a drone whose own observations were kept changes, the policy is centralised.
+A decentralised policy computes each drone's action from that drone's observations alone. The test records the
+observations of a flight, and replays them to the policy with some drones' observations replaced by those of another
+flight. If the action of a drone whose observations were not replaced changes, the policy is centralised.
 """
 
 import contextlib
@@ -23,24 +23,24 @@ from ffmpcc_env.envs.actions import action_parts
 
 from ..trials import Trial
 
-LONGEST_FLIGHT = 15.0  # seconds that are recorded
-LAG = 0.5  # seconds by which the other flight is behind, so that the replaced drones are clearly elsewhere
-ROUNDING = 1e-6  # actions that differ by less than this, as a root mean square, are the same
-REPLAYS = 4  # of each kind, for a policy whose actions are random
+LONGEST_FLIGHT = 15.0  # the longest time that is recorded (s)
+LAG = 0.5  # the delay (s) of the other flight, which puts the replaced drones in clearly different places
+ROUNDING = 1e-6  # actions with a root-mean-square difference below this count as equal
+REPLAYS = 4  # the number of original and of altered replays, for a policy whose actions are random
 
 Observations = list[dict[str, Any]]  # by step, and then by agent
 
 
 class Replay(NamedTuple):
-    """What a policy did when it was shown recorded observations."""
+    """A policy's response to recorded observations."""
 
-    actions: Array  # (steps, drones, numbers), up to the step at which it raised
-    next_draws: list[float]  # of the global random generators, which shows how far it advanced them
+    actions: Array  # (steps, drones, action size); it ends early if the policy raised an exception
+    next_draws: list[float]  # the next number of each global random generator, which shows how many the policy drew
 
 
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators, so that a policy which draws from them repeats itself, and restore them after."""
+    """Seed the global random generators so that a policy that uses them is repeatable, and restore them afterwards."""
     torch = sys.modules.get("torch")
     states = random.getstate(), np.random.get_state()  # noqa: NPY002
     with torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
@@ -56,7 +56,7 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _record(trial: Trial, seed: int) -> tuple[Briefing, Observations]:
-    """Fly until the flight ends or the policy raises, and return what the drones observed."""
+    """Fly for up to `LONGEST_FLIGHT`, or until the policy raises, and return the briefing and the observations."""
     with contextlib.closing(parallel_env(trial.scenario, control=trial.control or "rotors")) as env:
         observations, _ = env.reset(seed=seed)
         recorded: Observations = []
@@ -70,14 +70,14 @@ def _record(trial: Trial, seed: int) -> tuple[Briefing, Observations]:
 
 
 def _copied(observations: Any) -> Any:
-    """A policy may write into what it is given. This is several times as quick as `copy.deepcopy`."""
+    """Copy observations, because a policy may modify them. This is several times faster than `copy.deepcopy`."""
     if isinstance(observations, dict):
         return {key: _copied(value) for key, value in observations.items()}
     return copy.copy(observations)
 
 
 def _as_numbers(action: Any) -> Array:
-    """The control, the plan and the broadcast request of one action, in one row."""
+    """Flatten an action's control, plan and broadcast request into one vector."""
     control, plan, broadcast = action_parts(action, "the policy")
     parts = control, np.zeros((PLAN_POINTS, 3)) if plan is None else plan, -1 if broadcast is None else broadcast
     row = np.concatenate([np.ravel(np.asarray(each, float)) for each in parts])
@@ -85,7 +85,7 @@ def _as_numbers(action: Any) -> Array:
 
 
 def _replay(trial: Trial, briefing: Briefing, observations: Observations, seed: int) -> Replay:
-    """Show the observations to a new instance of the policy."""
+    """Give the observations to a new instance of the policy, and return its response."""
     steps, torch = [], sys.modules.get("torch")
     with _seeded(seed):
         with contextlib.suppress(Exception, SystemExit):
@@ -99,7 +99,7 @@ def _replay(trial: Trial, briefing: Briefing, observations: Observations, seed: 
 
 
 def _groups(drones: int) -> list[list[int]]:
-    """Groups of drones such that, for any two drones, some group has the first and lacks the second."""
+    """Return groups of drones such that, for any two drones, some group contains the first but not the second."""
     if drones <= 4:
         return [[drone] for drone in range(drones)]
     bits = range((drones - 1).bit_length())
@@ -107,7 +107,7 @@ def _groups(drones: int) -> list[list[int]]:
 
 
 def _spliced(own: Observations, other: Observations, kept: list[int], lag: int) -> Observations:
-    """The kept drones observe what they did in their own flight, and the rest what they did earlier in the other."""
+    """Mix two flights: `kept` drones get their `own` observations, and the rest get `other`, `lag` steps earlier."""
     spliced = []
     for index, step in enumerate(own):
         earlier = other[min(max(index - lag, 0), len(other) - 1)]
@@ -121,7 +121,7 @@ def _spliced(own: Observations, other: Observations, kept: list[int], lag: int) 
 
 
 def _distance(first: Replay, second: Replay) -> Array:
-    """For each drone, the root mean square of the difference between its actions in two replays."""
+    """Return, for each drone, the root-mean-square difference between its actions in two replays."""
     steps = min(len(first.actions), len(second.actions))
     return np.asarray(np.sqrt(np.mean((first.actions[:steps] - second.actions[:steps]) ** 2, axis=(0, 2))))
 
@@ -131,10 +131,11 @@ def _is_too_short(*replays: Replay) -> bool:
 
 
 def is_centralised(trial: Trial) -> bool | None:
-    """Whether a drone's action depends on another drone's observations, in this trial's scenario and our physics.
+    """Return whether a drone's action depends on another drone's observations, or None if the policy raises too soon.
 
-    The answer is None if the policy raises too soon to tell. A policy whose random numbers cannot be made to repeat is
-    replayed several times, and is centralised only if the replacement changes an action twice as much as chance does.
+    The test uses the trial's scenario and the built-in physics. A policy whose randomness cannot be seeded is replayed
+    several times. It counts as centralised only if the replacement changes an action by more than twice the variation
+    between unaltered replays.
     """
     (briefing, own), (_, other) = (_record(trial, seed) for seed in (trial.seed, trial.seed + 1))
     replay = functools.partial(_replay, trial, briefing)
@@ -147,7 +148,8 @@ def is_centralised(trial: Trial) -> bool | None:
     for kept in _groups(briefing.course.drones):
         spliced = _spliced(own, other, kept, round(LAG / briefing.control_period))
         unchanged, changed = [first, again], [replay(spliced, 0)]
-        # If the replaced drones drew more or fewer random numbers, the kept ones got other numbers too.
+        # If the replaced drones drew a different count of random numbers, the kept drones received different numbers
+        # too, so the policy must be treated as random.
         if not repeats_itself or changed[0].next_draws != first.next_draws:
             unchanged = [first, *with_other_seeds()]
             changed = [replay(spliced, REPLAYS + seed) for seed in range(REPLAYS)]

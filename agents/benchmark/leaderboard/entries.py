@@ -1,4 +1,7 @@
-"""A leaderboard's folder. Each policy has one within it, with a benchmark's folder for each part that it has flown."""
+"""The entries of a leaderboard on disk.
+
+Each policy has a sub-folder of `policies/`. It holds `entry.json`, and a benchmark's folder for each part flown.
+"""
 
 import json
 import re
@@ -16,34 +19,41 @@ from ..store import read_json
 from ..trials import PolicyEntry
 from .tuning import Configuration
 
-FORMAT_VERSION = 2  # adds each entry's control mode and settings, and the test for centralisation
+FORMAT_VERSION = 2  # version 2 adds each entry's control mode, its settings, and the centralisation test
 BASELINE = "ffmpcc"
 POLICIES, ENTRY = "policies", "entry.json"
-TRAINING = ("steps", "seconds", "processor_seconds", "threads")  # of a weights file's `about`
+# The keys that are copied from a weights file's `about`.
+TRAINING = ("steps", "seconds", "processor_seconds", "threads")
 
-# An entry has `policy`, `identity`, `code`, `training`, `tuned`, `control` and `settings`. `centralised` holds the
-# experiment's answer for each part that it has been run in, and `step` is added once that has been timed.
-Entry = dict[str, Any]
+# The content of entry.json. It has `policy` (the label), `identity` and `code` (fingerprints), `training`, `tuned`,
+# `control` and `settings`. `centralised` holds the result of `is_centralised` for each part tested so far, and `step`
+# is added with the result of `time_step`.
+EntryRecord = dict[str, Any]
 
 
-def bypasses_radio(record: Entry) -> bool:
-    """Whether the entry was found to be centralised in any part."""
+def bypasses_radio(record: EntryRecord) -> bool:
+    """Return whether the entry was found to be centralised in any part."""
     return any(record["centralised"].values())
 
 
 def folder_of(root: Path, label: str) -> Path:
-    """A label may hold anything, and a file system may take no heed of letter case."""
+    """Return the folder of the entry with this label.
+
+    A label may contain any character, and some file systems ignore letter case. So a label that is not a short
+    lower-case name is simplified, and gets a hash as a suffix.
+    """
     plain = re.sub(r"[^a-z0-9_]+", "_", label.lower())[-40:]
     return root / POLICIES / (label if plain == label else f"{plain}-{fingerprint(label)[:8]}")
 
 
-def load_entries(root: Path) -> dict[str, Entry]:
-    """By label."""
+def load_entries(root: Path) -> dict[str, EntryRecord]:
+    """Load and validate the records of all entries, by label."""
     entries = {}
     for path in sorted(root.glob(f"{POLICIES}/*/{ENTRY}")):
         record = read_json(path)
         check_format(record, "leaderboard entry", FORMAT_VERSION, path)
-        if record["version"] == 1:  # it flew with its defaults, in its first mode, and was not tested
+        # Version 1 used default settings and the first control mode, with no centralisation test.
+        if record["version"] == 1:
             record |= {"tuned": False, "control": None, "settings": {}, "centralised": {}}
         if not {"policy", "identity", "code", "training", "tuned", "control", "settings", "centralised"} <= set(record):
             raise InputError(f"{path}: is damaged. Delete its folder, and that policy is flown again.")
@@ -53,26 +63,29 @@ def load_entries(root: Path) -> dict[str, Entry]:
     return entries
 
 
-def save_entry(root: Path, record: Entry) -> None:
+def save_entry(root: Path, record: EntryRecord) -> None:
+    """Write an entry's record to its `entry.json`."""
     write_text(folder_of(root, record["policy"]) / ENTRY, json.dumps(record, indent=1), overwrite=True)
 
 
 def _training_of(entry: PolicyEntry) -> dict[str, float]:
+    """Return the training effort that the policy's weights file states. It is empty if there is no such file."""
     factory = find(entry.policy)
     about = load_weights(factory.path).about if isinstance(factory, StoredPolicyFactory) else {}
     return {name: about[name] for name in TRAINING if isinstance(about.get(name), int | float)}
 
 
-def enter(
+def add_entries(
     root: Path,
-    entrants: list[PolicyEntry],
+    policies: list[PolicyEntry],
     tuned: bool,
     searched: Mapping[str, Configuration],
     choose_control: Callable[[PolicyEntry], str],
-) -> dict[str, Entry]:
-    """The entries of these policies, which join those that are there. A refusal changes nothing.
+) -> dict[str, EntryRecord]:
+    """Add the policies that are new to the leaderboard, and return the records of all the given policies by label.
 
-    `searched` holds what the search found, by label. For any other new policy, `choose_control` gives the mode.
+    `searched` holds the tuned configurations by label. For any other new policy, `choose_control` picks the control
+    mode. If the folder was made with other code or settings, InputError is raised before anything is written.
     """
     stored = load_entries(root)
     if any(record["code"] != code_fingerprint() for record in stored.values()):
@@ -85,7 +98,7 @@ def enter(
             f"{root}: was flown {'with' if tuned else 'without'} --defaults, and all its entries are treated alike. "
             f"{'Add' if tuned else 'Leave out'} --defaults, or choose another folder."
         )
-    for each in entrants:
+    for each in policies:
         if (old := stored.get(each.label)) is None:
             continue
         control = searched[each.label].control if each.label in searched else old["control"]
@@ -94,7 +107,7 @@ def enter(
                 f"{each.label} has changed since it was flown. Delete {folder_of(root, each.label)} to fly it anew "
                 "beside the others, or choose another folder."
             )
-    for each in entrants:
+    for each in policies:
         if each.label not in stored:
             choice = searched.get(each.label) or Configuration(choose_control(each), {})
             stored[each.label] = {
@@ -110,4 +123,4 @@ def enter(
                 "centralised": {},
             }
             save_entry(root, stored[each.label])
-    return {each.label: stored[each.label] for each in entrants}
+    return {each.label: stored[each.label] for each in policies}

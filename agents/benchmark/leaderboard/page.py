@@ -1,4 +1,4 @@
-"""The leaderboard as tables and sentences, and its files."""
+"""Formatting the leaderboard as tables and sentences, and writing its Markdown, CSV and JSON files."""
 
 import json
 import math
@@ -11,7 +11,7 @@ from ffmpcc_env.files.tables import Table, format_number, to_csv
 from ...baselines.named import SHIPPED
 from ..results import METRIC_COLUMNS, arrived_cell, metric_cells
 from ..statistics import Row
-from .entries import BASELINE, FORMAT_VERSION, TRAINING, Entry, bypasses_radio
+from .entries import BASELINE, FORMAT_VERSION, TRAINING, EntryRecord, bypasses_radio
 from .parts import PARTS
 from .standings import Standings
 
@@ -33,25 +33,26 @@ VERDICTS = {
     None: f"shares too few seeds with {BASELINE} to be compared in",
 }
 
-Section = tuple[str, Table]  # with its heading
+Section = tuple[str, Table]  # a heading and its table
 
 
 def _ranked(standings: Standings) -> list[str]:
-    """By the cost in the first part that each has flown."""
+    """Return the entries' labels, ordered by their cost in the first part that each has flown."""
     return list(dict.fromkeys(row["policy"] for row in standings.rows))
 
 
-def _shown(row: Row) -> str:
-    """The policy's label, marked if it is centralised."""
+def _marked_label(row: Row) -> str:
+    """Return the policy's label, with a mark if it is centralised."""
     return f"{row['policy']} (centralised)" if row["centralised"] else str(row["policy"])
 
 
-def _listed(names: list[str]) -> str:
+def _join_names(names: list[str]) -> str:
+    """Join names as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _overview(standings: Standings) -> list[Section]:
-    """The table of the decentralised entries, and that of the centralised ones if there are any."""
+    """Return the overview table of the decentralised entries, and one of the centralised entries if there are any."""
 
     def cell(row: Row | None) -> str:
         if row is None:
@@ -72,25 +73,27 @@ def _overview(standings: Standings) -> list[Section]:
     ]
     if left_out := [name for name in PARTS if name not in parts]:
         lacking = not all(PARTS[name].is_installed for name in left_out)
-        notes.append(f"Not flown: {_listed(left_out)}." + " RotorPy is not installed." * lacking)
+        notes.append(f"Not flown: {_join_names(left_out)}." + " RotorPy is not installed." * lacking)
     if uneven := [name for name in parts if len({row["seeds"] for row in standings.rows if row["part"] == name}) > 1]:
-        notes.append(f"In {_listed(uneven)}, not all have flown the same seeds, so compare the paired figures.")
+        notes.append(f"In {_join_names(uneven)}, not all have flown the same seeds, so compare the paired figures.")
     notes += [f"Unfinished: {count} flights of {label} are left out." for label, count in standings.missing.items()]
     sections = [("Overview", Table(["policy", *parts], cells[False], " ".join(notes)))]
     return sections + [("Centralised", Table(["policy", *parts], cells[True], CENTRALISED))] * bool(cells[True])
 
 
-def _radio_cell(record: Entry) -> str:
+def _radio_cell(record: EntryRecord) -> str:
+    """Return the cell for the column "decentralised", from the entry's test results in each part."""
     found = {
         answer: [part for part in PARTS if record["centralised"].get(part, "") is answer] for answer in (True, False)
     }
     if found[True]:
-        return f"no, as seen in {_listed(found[True])}"
+        return f"no, as seen in {_join_names(found[True])}"
     untested = [part for part in PARTS if record["centralised"].get(part, "") is None]
-    return "not tested" if not found[False] else f"yes; not tested in {_listed(untested)}" if untested else "yes"
+    return "not tested" if not found[False] else f"yes; not tested in {_join_names(untested)}" if untested else "yes"
 
 
 def _entries_table(standings: Standings) -> Table:
+    """Return the table of each entry's control mode, settings and centralisation test."""
     cells = []
     for label in _ranked(standings):
         record = standings.entries[label]
@@ -105,21 +108,23 @@ def _entries_table(standings: Standings) -> Table:
 
 
 def _sentences(rows: list[Row]) -> list[str]:
+    """Return sentences that say in which parts one policy beats, ties with or loses to the baseline."""
     found = {each: [row["part"] for row in rows if row["verdict"] == each] for each in VERDICTS}
-    clauses = [f"{words} {_listed(found[each])}" for each, words in VERDICTS.items() if found[each]]
+    clauses = [f"{words} {_join_names(found[each])}" for each, words in VERDICTS.items() if found[each]]
     if not found["beats"] and len(found[None]) < len(rows):
         clauses.insert(0, f"beats {BASELINE} nowhere")
-    return [f"{_shown(rows[0])} {clause}." for clause in clauses]
+    return [f"{_marked_label(rows[0])} {clause}." for clause in clauses]
 
 
 def verdicts(standings: Standings) -> list[str]:
-    """On each learned policy, and each of a user's."""
+    """Return the sentences that compare each learned policy and each user's policy with the baseline."""
     judged = [label for label in _ranked(standings) if label not in SHIPPED]
     rows = {label: [row for row in standings.rows if row["policy"] == label] for label in judged}
     return [sentence for label in judged for sentence in _sentences(rows[label])]
 
 
-def _compute(standings: Standings) -> list[Row]:
+def _compute_rows(standings: Standings) -> list[Row]:
+    """Return a row for each entry with its computing time per step and its training effort."""
     rows = []
     for label in _ranked(standings):
         record = standings.entries[label]
@@ -138,7 +143,7 @@ def _compute_table(rows: list[Row]) -> Table:
 
     cells = [
         [
-            _shown(row),
+            _marked_label(row),
             scaled(row["step_seconds"], 1e6, 1) + " (one team, no batch)" * (row["step_batched"] is False),
             scaled(row["step_baseline_seconds"], 1e6, 1),
             format_number(row["step_over_baseline"], 3),
@@ -159,9 +164,10 @@ def _compute_table(rows: list[Row]) -> Table:
 
 
 def _part_table(name: str, rows: list[Row]) -> Table:
+    """Return the detailed table of one part."""
     cells = [
         [
-            _shown(row),
+            _marked_label(row),
             arrived_cell(row),
             f"{math.floor(100 * row['success_low'] + 1e-9)} to {math.ceil(100 * row['success_high'] - 1e-9)}",
             *metric_cells(row),
@@ -179,6 +185,7 @@ def _part_table(name: str, rows: list[Row]) -> Table:
 
 
 def summary_of(standings: Standings) -> list[Section]:
+    """Return the summary sections, which the command prints and with which the page begins."""
     sections = [*_overview(standings), ("Entries", _entries_table(standings))]
     if sentences := verdicts(standings):
         caption = (
@@ -186,21 +193,21 @@ def summary_of(standings: Standings) -> list[Section]:
             "zero, which is easy with few seeds. Between equal policies, one comparison in twenty finds a difference."
         )
         sections.append((f"Against {BASELINE}", Table(["verdict"], [[each] for each in sentences], caption)))
-    sections.append(("Compute", _compute_table(_compute(standings))))
+    sections.append(("Compute", _compute_table(_compute_rows(standings))))
     if standings.errors:
         sections.append(("Errors", Table(["policy", "the first that it raised"], list(standings.errors.items()))))
     return sections
 
 
 def save_page(standings: Standings, root: Path) -> None:
-    """These files are the folder's own, and are written anew from all that it holds."""
+    """Write the leaderboard's page and data files to `root`, replacing the earlier ones."""
     text = ["# Leaderboard\n", *(f"## {title}\n\n{table.markdown()}" for title, table in summary_of(standings))]
     text.append(f"## Each part\n\n{METHOD}\n")
     for name in dict.fromkeys(row["part"] for row in standings.rows):
         table = _part_table(name, [row for row in standings.rows if row["part"] == name])
         text.append(f"### {name}\n\n{table.markdown()}")
     data: dict[str, Any] = {**HEADER, "versions": standings.versions, "baseline": BASELINE, "rows": standings.rows}
-    data |= {"compute": _compute(standings), "verdicts": verdicts(standings), "missing": standings.missing}
+    data |= {"compute": _compute_rows(standings), "verdicts": verdicts(standings), "missing": standings.missing}
     shown = ("tuned", "control", "settings", "centralised")
     data["entries"] = {label: {key: record[key] for key in shown} for label, record in standings.entries.items()}
     files = {

@@ -1,4 +1,4 @@
-"""What the leaderboard flies. Each part has a table of its own, and a column in the overview."""
+"""The parts of the leaderboard. Each is a set of flights with its own table, and one column of the overview."""
 
 import importlib.util
 from collections.abc import Sequence
@@ -9,22 +9,25 @@ from ffmpcc_env.files.errors import unknown_name
 
 from ..suites import CLUTTER, FORESTS, SUITES, Suite
 
-LATE = "sensing_delay=0.04"
-ROTORPY_SEEDS = 5  # each takes half a minute for each policy
-FOREST_SEEDS = {"forest_50": 72, "forest_5": 200}  # more than the usual 36, where failures are common
+SENSING_DELAY = "sensing_delay=0.04"
+ROTORPY_SEEDS = 5  # few, because each seed takes half a minute for each policy
+FOREST_SEEDS = {"forest_50": 72, "forest_5": 200}  # more than the usual 36, because failures are common in these
 
 
 class Part(NamedTuple):
-    suite: str  # the name under which `--suite` chooses it
-    about: str
-    flown: Suite
-    seeds: int  # by default
-    conditions: str | None = None  # changes to the suite's
+    """One part of the leaderboard: its scenarios, conditions and number of seeds."""
+
+    suite: str  # the name with which `--suite` selects this part and its related ones
+    about: str  # the caption of its table
+    flown: Suite  # its scenarios and conditions
+    seeds: int  # the default number of seeds
+    conditions: str | None = None  # changes to the conditions of `flown`
     vehicle: str | None = None
     simulator: str | None = None
 
     @property
     def is_installed(self) -> bool:
+        """Whether the simulator that this part needs, if any, is installed."""
         return self.simulator is None or importlib.util.find_spec(self.simulator) is not None
 
 
@@ -33,7 +36,7 @@ def _team_of_8(seed: int) -> Scenario:
 
 
 def _forest(name: str) -> Part:
-    """A seed is one flight here, and nine in the paper's suite."""
+    """Return a forest part. It needs more seeds than the paper's suite, as a seed gives one flight instead of nine."""
     about = f"Generated courses for 3 to 8 drones with one trunk in {FORESTS[name]} m², under paper conditions."
     return Part("clutter", about, Suite((), "paper", {name: CLUTTER[name]}), FOREST_SEEDS.get(name, 36))
 
@@ -62,7 +65,7 @@ PARTS = {
         "The nine in RotorPy on its Hummingbird, under paper conditions, with observations 40 ms old.",
         SUITES["paper"],
         ROTORPY_SEEDS,
-        LATE,
+        SENSING_DELAY,
         "hummingbird",
         "rotorpy",
     ),
@@ -71,7 +74,7 @@ PARTS = {
         "The indoor scenarios in RotorPy on its Crazyflie, with observations 40 ms old.",
         SUITES["indoor"],
         ROTORPY_SEEDS,
-        LATE,
+        SENSING_DELAY,
         "crazyflie",
         "rotorpy",
     ),
@@ -79,7 +82,7 @@ PARTS = {
 
 
 def parts_of(names: Sequence[str]) -> dict[str, Part]:
-    """Each name is that of a suite or of one part. With none, all that can be flown here."""
+    """Return the parts selected by names of suites or parts. With no names, return all whose simulator is installed."""
     known = dict.fromkeys([*(part.suite for part in PARTS.values()), *PARTS])
     for name in names:
         if name not in known:

@@ -1,4 +1,4 @@
-# Written by benchmarks/leaderboard_settings.py.
+# Written by studies/leaderboard_settings.py.
 ffmpcc:
   control: rotors
   settings: {max_progress_acceleration: 56.0, contour: 8000.0, formation: 4640.0, progress: 2.4, body_rate: 0.04, progress_acceleration: 0.00225,

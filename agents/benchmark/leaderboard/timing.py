@@ -1,4 +1,4 @@
-"""The processor time of a policy's step, beside the baseline's."""
+"""Measuring the processor time of a policy's step, relative to the baseline's."""
 
 import itertools
 import time
@@ -11,17 +11,18 @@ from ffmpcc_env import load_scenario, parallel_env
 from ffmpcc_env.world.world import World
 
 from ...policy.batch import BatchPolicy, observe_batch, step_with
-from ..batches import flies_batches
+from ..batches import can_fly_batches
 from ..suites import PAPER_SCENARIOS
 from ..trials import PolicyEntry
 
-SEEDS = 7  # of each of the nine: 189 drones
-ROUNDS, ROUND = 15, 10  # steps in a round, in which a learned tuner sets its gains once
+SEEDS = 7  # flights of each of the paper's nine scenarios, which gives 189 drones in all
+ROUNDS, ROUND = 15, 10  # rounds, and steps per round; a learned tuner sets its gains once per round
 
-Steps = Iterator[tuple[float, int]]  # the seconds in the policy, and the drones that it acted for
+Steps = Iterator[tuple[float, int]]  # for each step: the policy's processor time (s), and the number of drones
 
 
 def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
+    """Time each step of a policy that flies a batch of the paper's scenarios."""
     world = World([load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS, control)
     world.reset(seeds=range(len(world)))
     policy.reset(world.briefings)
@@ -35,6 +36,7 @@ def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
 
 
 def _in_one_team(policy: Any, control: str) -> Steps:
+    """Time each step of a policy that cannot be batched, on a single flight."""
     env = parallel_env(load_scenario("sine_triangle", "paper"), control=control)
     policy.reset(env.briefing)
     observations, _ = env.reset(seed=0)
@@ -46,16 +48,17 @@ def _in_one_team(policy: Any, control: str) -> Steps:
 
 
 def time_step(entry: tuple[PolicyEntry, str], baseline: tuple[PolicyEntry, str]) -> dict[str, Any] | None:
-    """One drone's step in `seconds`, and `over_baseline`. None if the policy raises, or fails at once.
+    """Measure the processor time of one drone's step. Each argument is an entry and its control mode.
 
-    Each of the two comes with its control mode. They take turns, so that a busy machine slows both. Their first round
-    holds the compiling and is not counted.
+    The result has `seconds`, the ratio `over_baseline`, and `batched`. It is None if the policy raises or fails at
+    once. The two policies take turns, so that load on the machine slows both equally. The first round includes
+    compiling, and is not counted.
     """
     try:
         sides = [entry] if entry[0].label == baseline[0].label else [entry, baseline]
-        flights = [(_in_a_batch if flies_batches(each) else _in_one_team)(each.make(), mode) for each, mode in sides]
+        flights = [(_in_a_batch if can_fly_batches(each) else _in_one_team)(each.make(), mode) for each, mode in sides]
         rounds = [[list(itertools.islice(flight, ROUND)) for flight in flights] for _ in range(ROUNDS)]
-    except (Exception, SystemExit):  # its trials say what it raised
+    except (Exception, SystemExit):  # the error is reported by its trials
         return None
     counted = [each for each in rounds[1:] if all(each)]
     if not counted:
@@ -63,4 +66,4 @@ def time_step(entry: tuple[PolicyEntry, str], baseline: tuple[PolicyEntry, str])
     sums = [np.concatenate(side).sum(axis=0) for side in zip(*counted, strict=True)]
     own, other = (float(seconds / drones) for seconds, drones in (sums[0], sums[-1]))
     ratio = own / other if other else None  # Windows counts processor time in ticks of 16 ms
-    return {"seconds": own, "over_baseline": ratio, "batched": flies_batches(entry[0])}
+    return {"seconds": own, "over_baseline": ratio, "batched": can_fly_batches(entry[0])}

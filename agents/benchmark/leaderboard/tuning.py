@@ -1,7 +1,7 @@
-"""The control mode and the settings with which a policy enters the leaderboard, and the flights that choose them.
+"""Choosing the control mode and the settings with which a policy enters the leaderboard.
 
-`benchmarks/leaderboard_settings.py` searches both for the policies that ship, and writes `settings.yaml`. Any other
-policy keeps its settings, and its control mode is chosen when it enters.
+For the shipped policies, `studies/leaderboard_settings.py` searches for both and writes them to `settings.yaml`. Any
+other policy keeps its settings, and its control mode is chosen on a few screening flights when it enters.
 """
 
 import dataclasses
@@ -22,8 +22,8 @@ from .parts import PARTS, Part
 
 SETTINGS_FILE = Path(__file__).with_name("settings.yaml")
 FIRST_TUNING_SEED = 10_002  # a multiple of 3, so that three generated courses in a row have teams of one size
-SCREENING_FLIGHTS = 3  # in each part
-NOT_SCREENED = ("forest_5",)  # in so few flights, whether a policy arrives there is mostly chance
+SCREENING_FLIGHTS = 3  # the number of screening flights in each part
+NOT_SCREENED = ("forest_5",)  # with so few flights, arriving in this part is mostly luck
 
 Flights = dict[str, list[Trial]]  # by part
 
@@ -36,7 +36,10 @@ class Configuration(NamedTuple):
 
 
 def searched_choice(entry: PolicyEntry) -> Configuration | None:
-    """What the search found, if the policy is one that ships. A setting that the entrant gives itself is left out."""
+    """Return a shipped policy's tuned configuration from `settings.yaml`, or None for any other policy.
+
+    Settings that the entry gives explicitly are left out, so that the user's values are kept.
+    """
     row = parse_yaml(read_text(SETTINGS_FILE)).get(entry.policy)
     if row is None:
         return None
@@ -45,16 +48,17 @@ def searched_choice(entry: PolicyEntry) -> Configuration | None:
 
 
 def with_settings(entry: PolicyEntry, settings: Mapping[str, Any]) -> PolicyEntry:
-    """The entrant with these gains and options changed."""
+    """Return a copy of the entry with these gains and options changed."""
     for name, value in settings.items():
         entry = entry.with_value(name, value)
     return entry
 
 
 def sample_of(part: Part, count: int, first_seed: int, offset: int = 0, *, simulator: bool = False) -> list[Trial]:
-    """Some flights of a part, spread over its scenarios, each with a seed of its own.
+    """Plan `count` trials spread over a part's scenarios, each with its own seed, from `first_seed` on.
 
-    They are planned for a placeholder policy. Without `simulator`, our physics stands in for the part's simulator.
+    `offset` is the index of the first scenario. The trials have a placeholder policy, which `mean_costs` replaces. They
+    use the built-in physics instead of the part's external simulator, unless `simulator` is true.
     """
     seeds = range(first_seed, first_seed + count)
     where: Any = {"suite": part.flown, "vehicle": part.vehicle, "simulator": part.simulator if simulator else None}
@@ -65,7 +69,7 @@ def sample_of(part: Part, count: int, first_seed: int, offset: int = 0, *, simul
 
 
 def screening_flights() -> Flights:
-    """The few flights on tuning seeds by which control modes and settings are compared."""
+    """Return the small set of trials, on tuning seeds, on which control modes and settings are compared."""
     return {
         name: sample_of(part, SCREENING_FLIGHTS, FIRST_TUNING_SEED + SCREENING_FLIGHTS * index, index)
         for index, (name, part) in enumerate(PARTS.items())
@@ -74,10 +78,10 @@ def screening_flights() -> Flights:
 
 
 def mean_costs(entry: PolicyEntry, control: str, flights: Flights, run: ParallelMap) -> dict[str, float]:
-    """Fly the flights, and return the mean cost in each part."""
+    """Fly `flights` with this entry and control mode, and return the mean cost in each part."""
     parts, trials = {}, []
     for name, planned in flights.items():
-        for trial in planned:  # one label for all the conditions lets the parts share batches
+        for trial in planned:  # one conditions label for all lets different parts share a batch
             trials.append(dataclasses.replace(trial, entry=entry, control=control, conditions="tuning"))
             parts[id(trials[-1])] = name
     batches = batches_of(trials)
@@ -89,20 +93,20 @@ def mean_costs(entry: PolicyEntry, control: str, flights: Flights, run: Parallel
 
 
 def objective(costs: Mapping[str, float]) -> float:
-    """The geometric mean of the parts' costs, in which a gain of 10% is worth the same in every part."""
+    """Return the geometric mean of the parts' costs, so that a 10% improvement counts equally in every part."""
     return float(np.exp(np.mean(np.log(list(costs.values())))))
 
 
 def control_modes_of(entry: PolicyEntry) -> Sequence[str]:
-    """The modes that a policy can fly in, with its default first."""
+    """Return the control modes that the policy supports, with its default first."""
     try:
         return tuple(getattr(entry.make(), "control_modes", ("rotors",)))
-    except (Exception, SystemExit):  # its trials will say what it raised
+    except (Exception, SystemExit):  # the error is reported when its trials are flown
         return ("rotors",)
 
 
 def best_control(entry: PolicyEntry, run: ParallelMap) -> str:
-    """The mode with the least objective on the screening flights. Of equals, it is the earliest."""
+    """Return the control mode with the lowest `objective` on the screening flights. A tie goes to the earlier mode."""
     modes = control_modes_of(entry)
     if len(modes) == 1:
         return modes[0]

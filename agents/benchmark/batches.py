@@ -34,8 +34,8 @@ def batches_of(trials: list[Trial], alone: Container[str] = ()) -> list[list[Tri
 
     A trial gets a batch to itself if its policy cannot be batched, or if the policy's label is in `alone`.
     """
-    entrants = {id(trial.entry): trial.entry for trial in trials}
-    can_batch = {key: entry.label not in alone and can_fly_batches(entry) for key, entry in entrants.items()}
+    entries = {id(trial.entry): trial.entry for trial in trials}
+    can_batch = {key: entry.label not in alone and can_fly_batches(entry) for key, entry in entries.items()}
     groups: dict[Any, list[Trial]] = {}
     for trial in trials:
         setting = id(trial.entry), id(trial.simulator_spec), trial.control, trial.control_rate, trial.conditions

@@ -140,6 +140,7 @@ def _import_path(value: Any) -> tuple[str, str] | None:
 
 
 def _is_importable(module: types.ModuleType) -> bool:
+    """Return whether another process could import this module. The running script does not count."""
     return module.__name__ not in ("__main__", "__mp_main__") and (
         getattr(module, "__spec__", None) is not None or getattr(module, "__file__", None) is not None
     )

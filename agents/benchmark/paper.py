@@ -54,6 +54,7 @@ def published_table() -> dict[str, dict[str, float]]:
 
 
 def _cells(row: Row) -> list[str]:
+    """Format a summary row as the number of arrivals followed by the metrics of `COLUMNS`."""
     return [
         arrived_cell(row),
         *(format_number(row[name], digits, row[f"{name}_ci"]) for name, (_, _, digits) in COLUMNS.items()),

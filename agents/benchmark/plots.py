@@ -34,6 +34,7 @@ def _series(rows: list[Row]) -> dict[str, list[Row]]:
 
 
 def _column(rows: list[Row], name: str) -> np.typing.NDArray[np.float64]:
+    """Return one key of every row as an array, with NaN for None."""
     return np.array([row.get(name) for row in rows], float)
 
 

@@ -189,9 +189,11 @@ class Results:
         return to_csv([{name: cell for pair in row.items() for name, cell in cells(*pair).items()} for row in rows])
 
     def _label_names(self, *, scenario: bool = True) -> list[str]:
+        """Return the keys of the labels that the tables show, apart from the sweep."""
         return ["policy", *(["scenario"] if scenario else []), "conditions", *self._optional_labels]
 
     def _label_titles(self, *, scenario: bool = True) -> list[str]:
+        """Return the column titles for the cells of `_labels`."""
         return [*self._label_names(scenario=scenario), *(self.sweep.split(SEPARATOR) if self.sweep else ())]
 
     def _labels(self, row: dict[str, Any], *, scenario: bool = True) -> list[str]:
@@ -202,6 +204,7 @@ class Results:
         return [str(each) for each in (*names, *point_of(row["sweep"], self.sweep).values())]
 
     def _figure_titles(self) -> list[str]:
+        """Return the column titles for the cells of `metric_cells`."""
         return [
             f"{title} (score {self.score})" if name == "cost" else title for name, (title, _) in METRIC_COLUMNS.items()
         ]

@@ -71,6 +71,7 @@ def _key(row: Row, keys: Iterable[str]) -> tuple[str, ...]:
 
 
 def _grouped(trials: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
+    """Group trials by their values of the labels `keys`, in order of first appearance."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for trial in trials:
         groups.setdefault(_key(trial, keys), []).append(trial)

@@ -20,6 +20,7 @@ ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int
 
 
 def _numbered(work: Callable[[Any], Any], index: int, job: Any) -> tuple[int, Any]:
+    """Run a job, and return its index with the result, because jobs finish out of order."""
     return index, work(job)
 
 

@@ -32,6 +32,7 @@ class Part(NamedTuple):
 
 
 def _team_of_8(seed: int) -> Scenario:
+    """Generate a course for eight drones. The difficulty cycles with the seed."""
     return generate_scenario(seed, ("easy", "medium", "hard")[seed % 3], 8)
 
 

@@ -281,6 +281,7 @@ def _titles(columns: Sequence[Column]) -> str:
 
 
 def _factor(column: Column, units: dict[str, float]) -> float:
+    """Return the factor in `units` for the column's unit, or 1 if its title gives none."""
     if column.unit and column.unit not in units:
         raise InputError(f"the column '{column.title}' is in '{column.unit}'. Use one of: {', '.join(units)}.")
     return units.get(column.unit or "", 1.0)

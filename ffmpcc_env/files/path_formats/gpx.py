@@ -122,6 +122,7 @@ def read_gpx(text: str, vehicle: str | None) -> ParsedPath:
 
 
 def _choose(lines: list[_Polyline], vehicle: str | None) -> _Polyline:
+    """Return the polyline whose name or number is `vehicle`, or the only one if `vehicle` is None."""
     if vehicle is None and len(lines) == 1:
         return lines[0]
     named = [line for line in lines if line.name == vehicle]

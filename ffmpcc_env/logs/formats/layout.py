@@ -180,7 +180,7 @@ def _owned_bodies(
     frame: str | None,
     written: Sequence[str] | None = None,
 ) -> list[BodyColumns]:
-    """Return a `Body` for each drone in `owners` that has position columns.
+    """Return a `BodyColumns` for each drone in `owners` that has position columns.
 
     `titles` has the drones' names removed, and `written` is the original header. A drone uses its own time column if it
     has one, and otherwise the shared one.

@@ -159,6 +159,7 @@ class _ColumnCollector:
             self._parts.setdefault(columns, []).append(values)
 
     def _times(self, block: Block, column: int, hints: Sequence[int]) -> Array:
+        """Parse a block's time column as (rows, 1). It may hold numbers, or dates and times of day."""
         if column not in self._written_as_clock and (cells := [cell for _, cell in block.present(column) if cell]):
             self._written_as_clock[column] = any(":" in cell for cell in cells)
         if self._written_as_clock.get(column):

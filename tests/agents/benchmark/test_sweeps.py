@@ -1,4 +1,4 @@
-"""Each row of a sweep is held against a single flight with the values that the row is labelled with."""
+"""Each row of a sweep must equal a single flight with the values that the row is labelled with."""
 
 import csv
 import itertools

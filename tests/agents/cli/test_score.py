@@ -11,7 +11,7 @@ from ffmpcc_env import Recording, load_scenario
 
 
 def thinned(flight, columns=None):
-    """Its trajectory.csv at 10 Hz, as log.csv."""
+    """A flight whose trajectory.csv is saved at 10 Hz as log.csv."""
     flight.to_csv("whole.csv")
     header, *rows = Path("whole.csv").read_text().splitlines()
     kept = [header, *(row for index, row in enumerate(rows) if index // 3 % 5 == 0)]

@@ -5,7 +5,7 @@ from ffmpcc_env import load_scenario
 
 
 class Drill:
-    """A flight in closed form: from rest, at `top` t² / (1 + t²) along the path, and drone_1 0.3 m high."""
+    """An analytic flight along the path at the speed `top` t² / (1 + t²), with drone_1 flying 0.3 m too high."""
 
     def __init__(self, scenario="line_triangle", top=15.0):
         self.scenario, self.top = load_scenario(scenario), top
@@ -17,7 +17,7 @@ class Drill:
         return self.top * (times - np.arctan(times))
 
     def at(self, times):
-        """Before it: the ground until -6 s, a climb, and a wait from -2 s. From 2 s after it, a landing."""
+        """The team is on the ground until -6 s, climbs, waits from -2 s, and lands from 2 s after the flight."""
         course, along = self.scenario.course, self.along(times)
         beyond = 3 * np.tanh(np.maximum(along - course.length, 0) / 3)[:, None, None]  # it brakes after the end
         onward = [course.tangent(drone, length) for drone, length in enumerate(course.lane_lengths)]

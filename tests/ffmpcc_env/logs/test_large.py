@@ -13,7 +13,7 @@ ROWS[:, 0] = np.arange(len(ROWS)) / 100
 
 @pytest.fixture
 def blocks(monkeypatch):
-    """The blocks that have been read, which are made small."""
+    """Make the blocks small, and return a list that records each block that is read."""
     read = []
 
     def counted(path):
@@ -44,7 +44,7 @@ def test_the_blocks_ends_make_no_difference(blocks, tmp_path, header, line, enco
 
 
 def test_what_the_first_block_shows_holds_for_the_later_ones(blocks, tmp_path):
-    """The decimal mark, which 1,250 alone does not show; and midnight, and a drone that comes late."""
+    """A later block needs the decimal mark (1,250 is ambiguous), crosses midnight, and adds a drone."""
     rows = [f"23:59:{row / 10:04.1f};a;0,5;0,5;0,5" for row in range(600)]
     rows += [f"00:00:{row / 10:04.1f};{'ab'[row % 2]};1,250;1,250;1,250" for row in range(600)]
     (tmp_path / "log.csv").write_text("\n".join(["time;id;x;y;z", *rows]))

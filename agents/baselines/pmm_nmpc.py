@@ -209,9 +209,8 @@ class PmmNmpc(RecedingHorizon):
         super()._change_briefing(world)
         self._references.put(world, self._briefings[world])
 
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
+    def _before_step(self, seen: ObservationBatch) -> None:
         self._clocks.set(seen, self._place)
-        return super().decide(seen)
 
     def _place(self, world: int, drone: int, progress: float, velocity: Array) -> tuple[float, float]:
         """When the trajectory has a drone at some progress, and what part of its velocity then the drone has."""
@@ -221,6 +220,8 @@ class PmmNmpc(RecedingHorizon):
         wanted = due[round(float(tick))]
         return float(tick * TICK), float(np.clip((wanted @ velocity + 1) / (wanted @ wanted + 1), 0, 1))
 
-    def _pose(self, seen: ObservationBatch, states: Array) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:
+    def _problem_parameters(
+        self, seen: ObservationBatch, states: Array
+    ) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:
         tables = self._references.rows, self._references.spans, self._estimates, self._own_gains(seen.rows)
         return _prepare(seen.rows, seen.own, *tables, self._clocks.starts, states.shape[1], self.options.stage_time)

@@ -82,7 +82,7 @@ class FfMpcc(RecedingHorizon):
     option_names = tuple(ContouringOptions.model_fields)
     options: ContouringOptions
     _option_table = ContouringOptions
-    _bandwidths: tuple[float, ...] = (BANDWIDTH,)  # that a detour may have
+    _detour_bandwidths: tuple[float, ...] = (BANDWIDTH,)  # that a detour may have
 
     def __init__(self, **options: Any) -> None:
         super().__init__(self._option_table, options)
@@ -123,12 +123,13 @@ class FfMpcc(RecedingHorizon):
         if self._timetables:
             self._timetables.put(world, briefing)
 
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
+    def _before_step(self, seen: ObservationBatch) -> None:
         if seen.obstacles.size and not self._detours:  # here, before the threads start
             self._detours = make_detours(len(self._gains))
-        return super().decide(seen)
 
-    def _pose(self, seen: ObservationBatch, states: Array) -> tuple[Records[FullStage], Records[FullConstants]]:
+    def _problem_parameters(
+        self, seen: ObservationBatch, states: Array
+    ) -> tuple[Records[FullStage], Records[FullConstants]]:
         if self.options.infer_plans and lacks_plans(seen.inbox):
             self._timetables = self._timetables or make_timetables(self._briefings)
             timetables = Timetables(self._timetables.rows, self._timetables.spans)
@@ -138,12 +139,12 @@ class FfMpcc(RecedingHorizon):
         posed = prepare(rows, own, seen.inbox, courses, paces, beliefs, states, gains, self._clearances, self._record)
         if self._detours and seen.obstacles.size and self.options.obstacle_margin is not None:
             given = rows, own, seen.obstacles, courses, self._lookouts, beliefs, states, *posed, self.options.stage_time
-            margins, levels = self._swerves(rows, self.options.obstacle_margin)
-            avoid(*given, self._detours, make_search(), stacked_responses(self._bandwidths), margins, levels)
+            margins, levels = self._detour_settings(rows, self.options.obstacle_margin)
+            avoid(*given, self._detours, make_search(), stacked_responses(self._detour_bandwidths), margins, levels)
         return posed
 
-    def _swerves(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
-        """The distance that each row keeps from obstacles, and which of the `_bandwidths` its detour has."""
+    def _detour_settings(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
+        """The distance that each row keeps from obstacles, and which of the `_detour_bandwidths` its detour has."""
         return np.full(len(rows), margin), np.zeros(len(rows), np.int64)
 
     def _is_ending(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:

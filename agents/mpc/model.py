@@ -6,12 +6,12 @@ from typing import Any
 import casadi as ca
 from casadi import SX
 
-from ffmpcc_env import Vehicle
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.records import Record, dtype_of, field
 from ffmpcc_env.core.schema import ATTITUDE, GRAVITY, PLAN_POINTS, PLAN_STEP, RATES, STATE_SIZE, VELOCITY
 
 from ..solvers.problem import Limit
+from .estimation.actuation import HOVER_THRUST, LEAST_LOAD
 
 # The default horizon is the plan that the radio carries. The gains are for stages of this length.
 STAGES = PLAN_POINTS - 1
@@ -23,9 +23,6 @@ THRUSTS = slice(STATE_SIZE, STATE_SIZE + 4)
 FIRST_THRUST, PROGRESS, PROGRESS_SPEED = THRUSTS.start, THRUSTS.stop, THRUSTS.stop + 1
 # The input: progress acceleration, then the four thrust rates.
 PROGRESS_ACCELERATION, THRUST_RATES = 0, slice(1, 5)
-
-HOVER_THRUST = Vehicle().weight  # N, of every vehicle once it is scaled
-LEAST_LOAD = 0.2  # of that, below which drag no longer falls with the rotors' speed
 
 
 class Member(Record):

@@ -13,6 +13,7 @@ from ffmpcc_env.core.schema import CONTROL_RATE, VELOCITY
 from ...mpc.additions.problem import FullConstants, FullStage
 from ...mpc.ffmpcc import FfMpcc
 from ...mpc.obstacles.offsets import BANDWIDTH
+from ...mpc.runtime.receding import Solve
 from ...policy.observations import ObservationBatch
 from ..compatibility import warn_if_rate_differs
 from ..network import Mlp, NetworkSet
@@ -56,7 +57,7 @@ class AdaptiveFfMpcc(FfMpcc):
 
     problem = staticmethod(scaled_problem)
     training_rate, patience = CONTROL_RATE, 1.0
-    _bandwidths = tuple(BANDWIDTH * float(np.exp(SWERVE_STEP * each)) for each in SWERVES)
+    _detour_bandwidths = tuple(BANDWIDTH * float(np.exp(SWERVE_STEP * each)) for each in SWERVES)
 
     def __init__(self, linear_map: Array, /, **options: Any) -> None:
         super().__init__(**options)
@@ -71,7 +72,9 @@ class AdaptiveFfMpcc(FfMpcc):
     def diagnostics(self) -> dict[str, Array]:
         report = super().diagnostics() | {"clock_shift": self._shifts.copy()}
         if self.options.obstacle_margin is not None:
-            report["obstacle_margin"] = self._swerves(np.arange(len(self._shifts)), self.options.obstacle_margin)[0]
+            report["obstacle_margin"] = self._detour_settings(
+                np.arange(len(self._shifts)), self.options.obstacle_margin
+            )[0]
         return report
 
     def _start(self, rows: int) -> None:
@@ -82,17 +85,19 @@ class AdaptiveFfMpcc(FfMpcc):
         self._jitters, self._reckonings = np.zeros(rows, JITTER), np.zeros(rows, RECKONING)
         self._mixed, self._shifts, self._stalls = np.zeros(rows, bool), np.zeros(rows), np.zeros(rows)
 
-    def _decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
+    def _decide(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
         rows, own, beliefs, step = seen.rows, seen.own.copy(), self._estimates, self.options.stage_time
         remove_drift(rows, own, self._reckonings, self._settings[rows, DRIFT], self._period)
         pace = np.linalg.norm(own["state"][:, VELOCITY], axis=1) / beliefs.nominals["max_speed"][rows]
         stalls = self._stalls[rows] + self._period * (pace < STILL)
         self._stalls[rows] = np.where((own["time"] == 0) | (pace > UNDER_WAY), 0.0, stalls)
-        controls, plans = super()._decide(seen._replace(own=own))
+        controls, plans = super()._decide(seen._replace(own=own), solve)
         shift_plans(rows, seen.own, beliefs.observed, beliefs.timings, self._plans.states, step, self._shifts, plans)
         return controls, plans
 
-    def _pose(self, seen: ObservationBatch, states: Array) -> tuple[Records[FullStage], Records[FullConstants]]:
+    def _problem_parameters(
+        self, seen: ObservationBatch, states: Array
+    ) -> tuple[Records[FullStage], Records[FullConstants]]:
         rows, own, inbox, beliefs, maps, sums = (
             seen.rows,
             seen.own,
@@ -104,14 +109,14 @@ class AdaptiveFfMpcc(FfMpcc):
         set_drones(rows, own, seen.obstacles, beliefs.filters, self._jitters, maps, self._period, sums, self._settings)
         shares = self._settings[rows, CLOCK] * self.options.delay_compensation  # which alone reads a message's age
         shift_inbox(rows, own, inbox, beliefs.timings, shares, self._mixed, self._shifts)
-        plain, constants = super()._pose(seen._replace(inbox=inbox), states)
+        plain, constants = super()._problem_parameters(seen._replace(inbox=inbox), states)
         stages = np.empty(plain.shape, SCALED_STAGE)
         stages.view(float).reshape(plain.size, -1)[:, :-GAINS] = plain.view(float).reshape(plain.size, -1)
         set_stages(rows, beliefs.drones, states, constants, maps, sums, self.options.stage_time, stages)
         stages["factors"][self._stalls[rows] > self.patience] = 1.0
         return stages, constants
 
-    def _swerves(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
+    def _detour_settings(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
         """A margin that the user gave is kept."""
         factors = np.exp(self._settings[rows, MARGIN] * ("obstacle_margin" not in self.options.model_fields_set))
         levels = np.rint(np.nan_to_num(self._settings[rows, SWERVE]) / SWERVE_STEP).astype(np.int64)

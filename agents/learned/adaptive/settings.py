@@ -15,9 +15,10 @@ from ffmpcc_env.obstacles.solids import Kind, Obstacle
 from ffmpcc_env.vehicle.dynamics import Drone
 
 from ...mpc.additions.problem import FullConstants, FullStage, full_problem
+from ...mpc.estimation.actuation import HOVER_THRUST
 from ...mpc.estimation.motion_filter import DISTURBANCE, THRUST_FACTOR, MotionFilter
 from ...mpc.gains import CONTOURING_GAINS
-from ...mpc.model import FIRST_THRUST, HOVER_THRUST, PLAN_TIME, PROGRESS_SPEED, STEP
+from ...mpc.model import FIRST_THRUST, PLAN_TIME, PROGRESS_SPEED, STEP
 from ...mpc.obstacles.avoidance import CROWD, RESERVE_FROM
 from ...solvers.problem import Problem, Square
 

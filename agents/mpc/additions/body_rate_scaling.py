@@ -10,7 +10,7 @@ import math
 from ffmpcc_env.compiler import subroutine
 from ffmpcc_env.vehicle.parameters import VehicleRecord
 
-from ..model import HOVER_THRUST
+from ..estimation.actuation import HOVER_THRUST
 
 ENOUGH_ACCELERATION = 100.0  # rad/s²: from here on, the gain is used as it is
 HIGHEST_FACTOR = 200.0

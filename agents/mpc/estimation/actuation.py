@@ -2,6 +2,7 @@
 
 import math
 
+from ffmpcc_env import Vehicle
 from ffmpcc_env.compiler import Array, subroutine
 from ffmpcc_env.core.geometry import (
     Vector,
@@ -22,6 +23,8 @@ from ffmpcc_env.vehicle.dynamics import limit_thrusts, mix
 from ffmpcc_env.vehicle.onboard import Control, allocate
 from ffmpcc_env.vehicle.parameters import VehicleRecord
 
+HOVER_THRUST = Vehicle().weight
+LEAST_LOAD = 0.2
 MAX_LATENCY = 0.4  # seconds
 
 

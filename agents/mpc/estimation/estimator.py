@@ -43,8 +43,8 @@ from ffmpcc_env.vehicle.dynamics import (
 from ffmpcc_env.vehicle.parameters import VEHICLE, VehicleRecord
 
 from ...policy.observations import row_indices
-from ..model import HOVER_THRUST
 from .actuation import (
+    HOVER_THRUST,
     LATENCY,
     RATE_LOOP,
     Gains,

@@ -28,7 +28,7 @@ from ffmpcc_env.core.records import Record, dtype_of, field
 from ffmpcc_env.vehicle.dynamics import Drone, State, read_state, write_state
 from ffmpcc_env.vehicle.parameters import VehicleRecord
 
-from ..model import HOVER_THRUST, LEAST_LOAD
+from .actuation import HOVER_THRUST, LEAST_LOAD
 from .covariance import MOVING, measure, turn_over
 
 # The filter's state: position, velocity, disturbance, then factors on the nominal thrust and drag over mass,

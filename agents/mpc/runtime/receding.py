@@ -172,7 +172,7 @@ class RecedingHorizon(BatchPolicy):
         """Without those that `extend` added."""
         return self._gains[:, : len(self.default_gains)].take(rows, axis=0)
 
-    def _pose(self, seen: ObservationBatch, states: Array) -> tuple[Records[StageLimits], Records[Model]]:
+    def _problem_parameters(self, seen: ObservationBatch, states: Array) -> tuple[Records[StageLimits], Records[Model]]:
         """Each row's parameters and constants, at the guess `states`."""
         raise NotImplementedError
 
@@ -239,33 +239,30 @@ class RecedingHorizon(BatchPolicy):
     def setting(self) -> tuple[estimator.EstimatorState, Records[ControlRange], int, float]:
         return self._estimates, self._ranges, int(self._mode), self._period
 
-    def decide_with(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
-        """Decide, with another function in place of `_solve`."""
-        vars(self)["_solve"] = solve
-        try:
-            return self.decide(seen)
-        finally:
-            del vars(self)["_solve"]
-
     def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
-        """Each thread takes its share of the rows from the observation to the control, in groups that fill the
-        solver's registers."""
+        return self.decide_with(seen, self._solve)
+
+    def decide_with(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
+        self._before_step(seen)
         self._ready_solver()
         if self.options.tuner is not None:
             self._tune(seen, self.options.tuner)
         if len(seen.rows) <= GROUP:
-            return self._decide(seen)
+            return self._decide(seen, solve)
         controls, plans = np.empty((len(seen.rows), 4)), np.empty((len(seen.rows), PLAN_POINTS, 3))
 
         def share(rows: slice) -> None:
             for first in range(*rows.indices(len(controls))[:2], CHUNK):
                 some = slice(first, min(first + CHUNK, rows.stop))
-                controls[some], plans[some] = self._decide(seen.take(some))
+                controls[some], plans[some] = self._decide(seen.take(some), solve)
 
         run_in_parallel(share, len(seen.rows), self.threads, GROUP)
         return controls, plans
 
-    def _decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
+    def _before_step(self, seen: ObservationBatch) -> None:
+        """Do any work that must be finished before the rows are shared among threads."""
+
+    def _decide(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
         rows, beliefs, plans, mode = seen.rows, self._estimates, self._plans, int(self._mode)
         estimator.estimate(rows, seen.own, mode, self._period, self.options.estimator, self._first, beliefs)
         states, inputs = warm_start.guess(rows, seen.own, beliefs, plans, self._period, self.options.stage_time)
@@ -273,18 +270,18 @@ class RecedingHorizon(BatchPolicy):
             fresh = np.flatnonzero(seen.own["time"] == 0)
             some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
             for _ in range(WARM_UP):
-                self._solve(some.rows, self._batch(some, *guess), False)
+                solve(some.rows, self._batch(some, *guess), False)
             states[fresh], inputs[fresh] = guess
         batch, place = self._batch(seen, states, inputs), seen.place
         self._posed[0][place], self._posed[1][place] = batch.parameters, batch.constants
-        status, _, seconds, _ = self._solve(rows, batch, True)
+        status, _, seconds, _ = solve(rows, batch, True)
         self._seconds[place], self._status[place] = seconds / len(rows), status
         return commands.commit(
             rows, states, inputs, status, beliefs, plans, mode, self._period, self.options.stage_time, self._ranges
         )
 
     def _batch(self, seen: ObservationBatch, states: Array, inputs: Array) -> Batch:
-        stages, constants = self._pose(seen, states)
+        stages, constants = self._problem_parameters(seen, states)
         count = len(states)
         parameters, given = stages.view(float).reshape(*states.shape[:2], -1), constants.view(float).reshape(count, -1)
         if self._widened:

@@ -22,10 +22,10 @@ from ffmpcc_env.vehicle.dynamics import (
 )
 
 from ...policy.observations import row_indices
-from ..estimation.actuation import angular_acceleration
+from ..estimation.actuation import HOVER_THRUST, angular_acceleration
 from ..estimation.estimator import EstimatorState, Timing
 from ..estimation.motion_filter import DISTURBANCE, rotor_drag_factor
-from ..model import FIRST_THRUST, HOVER_THRUST, PROGRESS, PROGRESS_SPEED, STEP, Model, StageLimits
+from ..model import FIRST_THRUST, PROGRESS, PROGRESS_SPEED, STEP, Model, StageLimits
 
 RESTART_AFTER = 0.04  # seconds of failures in a row, after which the last plan is no longer used as the guess
 THRUST_RATE = 0.641  # of a rotor's thrust beyond hovering, in one motor time constant: 180 N/s for the paper's vehicle

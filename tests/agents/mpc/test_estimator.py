@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from ffmpcc_agents import make
 from ffmpcc_agents.mpc.estimation import actuation, motion_filter
+from ffmpcc_agents.mpc.estimation.actuation import HOVER_THRUST
 from ffmpcc_agents.mpc.estimation.estimator import make_estimator_state, predict
-from ffmpcc_agents.mpc.model import HOVER_THRUST
 from ffmpcc_env import Vehicle, load_scenario, vector_env
 from ffmpcc_env.core.schema import GRAVITY
 from ffmpcc_env.vehicle.onboard import Control

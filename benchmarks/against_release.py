@@ -1,39 +1,50 @@
-"""This checkout beside another commit: `python benchmarks/against_release.py [COMMIT]`.
+"""Compare the speed and the memory of this checkout with those of another commit, side by side.
 
-The commit is installed from git into an environment of its own, with the same versions of the libraries. Each side runs
-in a process of its own, and the two take turns.
+    python benchmarks/against_release.py [COMMIT] [--tables speed cores memory first-flight]
+
+The commit is installed from git into a virtual environment of its own, with the library versions in `constraints.txt`.
+Each of the two runs `peers/release_steps.py` in a process of its own, and their measurements are interleaved.
 """
 
+import argparse
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import venv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from measuring import in_turns, machine, ratio, seconds, show
+from timing import describe_machine, interleaved_rounds, median_ratio, print_table, seconds
 
 from ffmpcc_env.files.storage import cache_directory
 
 ROOT = Path(__file__).resolve().parents[1]
+LAST_RELEASE = "60ed7a0"
 CORES = sorted(os.sched_getaffinity(0))[:2]
-SPEEDS = {  # the work of this checkout, that of the commit, and this checkout's cores
-    "solves, batch of 192": ("solves", "solves", 1),
-    "FF-MPCC's closed loop, 64 worlds": ("loop", "loop", 1),
-    "one team's step in the PettingZoo loop": ("team", "team", 1),
-    "flat vector step, 1,024 worlds of 3": ("vector", "vector", 1),
-    "the same with threads=2": ("vector on 2", "vector", 2),
-    "geometric's closed loop, 64 worlds": ("geometric", "geometric", 1),
+THIS_CHECKOUT = (sys.executable, "-P")  # the command that starts its Python
+
+SPEED_ROWS = {  # each row's workload in `release_steps.py`, and its number of cores
+    "solves, batch of 192": ("solves", 1),
+    "FF-MPCC's closed loop, 64 worlds": ("loop", 1),
+    "one team's step in the PettingZoo loop": ("team", 1),
+    "flat vector step, 1,024 worlds of 3": ("vector", 1),
+    "the same with threads=2": ("vector on 2", 2),
+    "geometric's closed loop, 64 worlds": ("geometric", 1),
 }
-SIZES = {"flat vector step, 10,240 worlds": "many worlds", "FF-MPCC's closed loop, 1,024 worlds": "many loops"}
+MEMORY_ROWS = {"flat vector step, 10,240 worlds": "many worlds", "FF-MPCC's closed loop, 1,024 worlds": "many loops"}
+
+Command = Sequence[str]
 
 
-def installed(commit: str) -> Path:
-    """The Python of an environment that has the commit."""
+def install(commit: str) -> Command:
+    """Install a commit unless that is done, and return the command that starts its Python.
+
+    That Python runs in isolated mode, so that it cannot import this checkout.
+    """
     commit = subprocess.check_output(["git", "rev-parse", commit], cwd=ROOT, text=True).strip()
     folder = cache_directory() / "peers" / f"ffmpcc-{commit}"
     if not (folder / "installed").exists():
@@ -41,95 +52,130 @@ def installed(commit: str) -> Path:
         wanted = ["--constraint", ROOT / "constraints.txt", f"git+{ROOT.as_uri()}@{commit}"]
         subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", *wanted], check=True)
         (folder / "installed").touch()
-    return folder / "bin/python"
+    return str(folder / "bin/python"), "-I"
 
 
-def python_for(python: Path | None) -> list[str | Path]:
-    """None is this checkout. The other is isolated, so that no path can lead it here."""
-    return [python, "-I"] if python else [sys.executable, "-P"]
+class Worker:
+    """A process that runs the workloads of `release_steps.py` on request."""
 
-
-class Side:
     def __init__(self, process: subprocess.Popen[str]) -> None:
         self._process = process
 
-    def start(self, work: str, cores: list[int]) -> None:
+    def start(self, workload: str, cores: list[int]) -> None:
+        """Pin the process to these cores and start a workload, without waiting for its end."""
         for thread in Path(f"/proc/{self._process.pid}/task").iterdir():
             os.sched_setaffinity(int(thread.name), cores)
-        print(work, file=self._process.stdin, flush=True)
+        print(workload, file=self._process.stdin, flush=True)
 
-    def answer(self) -> list[float]:
-        """The seconds, and the peak memory so far in MB."""
-        return [float(word) for word in self._process.stdout.readline().split()]
+    def wait(self) -> tuple[float, float]:
+        """Wait for the workload, and return its seconds and the process's peak memory so far (MB)."""
+        line = self._process.stdout.readline()
+        if not line:
+            raise SystemExit(f"{self._process.args[0]} failed in release_steps.py. Its error is above.")
+        taken, memory = map(float, line.split())
+        return taken, memory
 
-    def time(self, work: str, cores: int = 1) -> float:
-        """The second of two rounds. After a pause, Linux takes about 50 ms to move a thread to the other core."""
+    def time(self, workload: str, cores: int = 1) -> float:
+        """Run a workload twice, and return the seconds of the second run.
+
+        After a pause, Linux takes about 50 ms to move a thread to the other core, which would slow the first run.
+        """
         for _ in range(2):
-            self.start(work, CORES[:cores])
-            taken = self.answer()[0]
+            self.start(workload, CORES[:cores])
+            taken, _ = self.wait()
         return taken
 
 
 @contextmanager
-def side(python: Path | None = None) -> Iterator[Side]:
-    command = [*python_for(python), ROOT / "benchmarks/peers/release_steps.py"]
+def start_worker(python: Command = THIS_CHECKOUT) -> Iterator[Worker]:
+    command = [*python, ROOT / "benchmarks/peers/release_steps.py"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
-        yield Side(process)
+        yield Worker(process)
 
 
-def first_flight(python: Path | None, cores: int) -> float:
+def first_flight(python: Command, cores: int) -> float:
+    """Return the seconds that `ffmpcc run line_triangle` takes with an empty cache of compiled code."""
     with tempfile.TemporaryDirectory() as cache:
-        command = ["taskset", "-c", ",".join(map(str, CORES[:cores])), *python_for(python)]
+        command = ["taskset", "-c", ",".join(map(str, CORES[:cores])), *python]
         command += ["-m", "ffmpcc_agents", "run", "line_triangle"]
         environment = os.environ | {"FFMPCC_CACHE": cache}
         return seconds(partial(subprocess.run, command, env=environment, capture_output=True, check=True))
 
 
-def peak_memory(python: Path | None, work: str) -> float:
-    for _ in range(2):  # the first may have to compile
-        with side(python) as fresh:
-            fresh.start(work, CORES[:1])
-            memory = fresh.answer()[1]
+def peak_memory(python: Command, workload: str) -> float:
+    """Return the peak memory (MB) of a new process that runs one workload."""
+    for _ in range(2):  # the first process may have to compile
+        with start_worker(python) as worker:
+            worker.start(workload, CORES[:1])
+            _, memory = worker.wait()
     return memory
 
 
-def second_core() -> list[list[str]]:
-    """All the sides fly the same steps in each round."""
-    with side() as alone, side() as threaded, side() as first, side() as second:
+def print_speed(commit: str, rounds: int) -> None:
+    """Print the time of each workload in both versions. A speed above 1 means that this checkout is faster."""
+    python, rows = install(commit), []
+    for name, (workload, cores) in SPEED_ROWS.items():
+        with start_worker() as ours, start_worker(python) as theirs:
+            measures = {"ours": partial(ours.time, workload, cores), "theirs": partial(theirs.time, workload, cores)}
+            results = interleaved_rounds(measures, rounds)
+        times = [f"{1e3 * statistics.median(each[key] for each in results):.1f}" for key in measures]
+        rows.append([name, *times, f"{median_ratio(results, 'theirs', 'ours'):.2f}×"])
+    print_table(["what", "ours (ms a round)", commit, "speed"], rows, describe_machine())
 
-        def both() -> float:
+
+def print_cores() -> None:
+    """Print what a second core gains in this checkout, as a second thread and as a second process."""
+    with start_worker() as alone, start_worker() as threaded, start_worker() as first, start_worker() as second:
+
+        def two_processes() -> float:
             for _ in range(2):
                 first.start("loop", CORES[:1])
                 second.start("loop", CORES[1:])
-                taken = 1 / (1 / first.answer()[0] + 1 / second.answer()[0])
+                taken = 1 / (1 / first.wait()[0] + 1 / second.wait()[0])
             return taken
 
+        # All four workers fly the same steps in each round.
         measures = {"one": partial(alone.time, "loop"), "two threads": partial(threaded.time, "loop on 2", 2)}
-        rounds = in_turns(measures | {"two processes": both}, 21)
-    rows = [[name, f"{ratio(rounds, 'one', name):.2f}×"] for name in ("two threads", "two processes")]
-    return [*rows, ["the threads over the processes", f"{ratio(rounds, 'two processes', 'two threads'):.2f}"]]
+        results = interleaved_rounds(measures | {"two processes": two_processes}, 21)
+    rows = [[name, f"{median_ratio(results, 'one', name):.2f}×"] for name in ("two threads", "two processes")]
+    rows.append(["the threads over the processes", f"{median_ratio(results, 'two processes', 'two threads'):.2f}"])
+    print_table(["FF-MPCC's closed loop on two cores", "speed over one"], rows)
 
 
-def main(commit: str) -> None:
-    python, rows = installed(commit), []
-    for name, (our_work, their_work, cores) in SPEEDS.items():
-        with side() as ours, side(python) as theirs:
-            measures = {"ours": partial(ours.time, our_work, cores), "theirs": partial(theirs.time, their_work)}
-            rounds = in_turns(measures, 15)
-        times = [f"{1e3 * statistics.median(each[key] for each in rounds):.0f}" for key in measures]
-        rows.append([name, *times, f"{ratio(rounds, 'theirs', 'ours'):.2f}×"])
-    show(["what", "ours (ms a round)", commit, "speed"], rows, machine())
-    show(["FF-MPCC's closed loop on two cores", "speed over one"], second_core())
+def print_memory(commit: str) -> None:
+    pythons = THIS_CHECKOUT, install(commit)
+    rows = [
+        [name, *(f"{peak_memory(python, workload):.0f}" for python in pythons)]
+        for name, workload in MEMORY_ROWS.items()
+    ]
+    print_table(["peak memory (MB)", "ours", commit], rows)
 
-    rows = [[name, *(f"{peak_memory(each, work):.0f}" for each in (None, python))] for name, work in SIZES.items()]
-    show(["peak memory (MB)", "ours", commit], rows)
-    rows = []
+
+def print_first_flight(commit: str) -> None:
+    """Print the time of a first flight. This checkout's is the mean of one run before and one after the commit's."""
+    python, rows = install(commit), []
     for cores in (2, 1):
-        before, theirs, after = (first_flight(each, cores) for each in (None, python, None))
+        before, theirs, after = (first_flight(each, cores) for each in (THIS_CHECKOUT, python, THIS_CHECKOUT))
         ours = (before + after) / 2
-        rows.append([f"{cores}", f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}×"])
-    show(["cores for a first flight with an empty cache", "ours (s)", commit, "time"], rows)
+        rows.append([f"{cores}", f"{ours:.1f}", f"{theirs:.1f}", f"{ours - theirs:+.1f}"])
+    print_table(["cores for a first flight with an empty cache", "ours (s)", commit, "difference (s)"], rows)
+
+
+def main() -> None:
+    tables = {
+        "speed": lambda: print_speed(given.commit, given.rounds),
+        "cores": print_cores,
+        "memory": lambda: print_memory(given.commit),
+        "first-flight": lambda: print_first_flight(given.commit),
+    }
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("commit", nargs="?", default=LAST_RELEASE, help="by default the last release, %(default)s")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables, help="which to print; by default all")
+    parser.add_argument("--rounds", type=int, default=15, help="for each row of the speed table; 15 by default")
+    given = parser.parse_args()
+    for name in given.tables:
+        tables[name]()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if sys.argv[1:] else "2ef15da")
+    main()

@@ -1,4 +1,9 @@
-"""The environments against Crazyflow and PyFlyt, which are installed from PyPI into environments of their own."""
+"""Compare the speed of the environments with that of Crazyflow and PyFlyt.
+
+    python benchmarks/environment_speed.py
+
+Each of the two is installed from PyPI into a virtual environment of its own, and runs its script in `peers/`.
+"""
 
 import subprocess
 import venv
@@ -6,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from measuring import machine, medians, one_core, seconds, show
+from timing import describe_machine, interleaved_medians, one_core, print_table, seconds
 
 import ffmpcc_env
 from ffmpcc_env.files.storage import cache_directory
@@ -17,8 +22,11 @@ from ffmpcc_env.world.world import World
 WORLDS, CRAZYFLOW_SUBSTEPS = 1024, 10
 
 
-def peer(requirement: str, script: str) -> Callable[[str], float]:
-    """Start a peer's script, which then times one thing whenever it is asked, and is idle in between."""
+def start_peer(requirement: str, script: str) -> Callable[[str], float]:
+    """Install another simulator and start its script. Return a function that asks the script for one timing (s).
+
+    The script is idle between requests.
+    """
     folder = cache_directory() / "peers" / requirement.replace("==", "-")
     if not (folder / "installed").exists():
         venv.create(folder, with_pip=True)
@@ -34,8 +42,8 @@ def peer(requirement: str, script: str) -> Callable[[str], float]:
     return ask
 
 
-def physics() -> float:
-    """Seconds for each RK4 drone-step, with motor lag and limits, under rotor commands."""
+def physics_step() -> float:
+    """Return the seconds for one RK4 step of one drone, with motor lag and limits, under rotor commands."""
     world = World([ffmpcc_env.load_scenario("sine_triangle")] * WORLDS, "rotors")
     world.reset(seeds=range(WORLDS))
     controls = np.random.default_rng(0).uniform(2.9, 3.0, (WORLDS, 3, 4))
@@ -47,7 +55,7 @@ def physics() -> float:
 
 
 def vector_step(worlds: int = WORLDS, steps: int = 200) -> float:
-    """Random actions in rates control under paper conditions, so that worlds keep ending and resetting."""
+    """Return the seconds for one flat vector step. The actions are random, so worlds keep ending and resetting."""
     env = ffmpcc_env.vector_env("sine_triangle", worlds, control="rates", flat=True)
     env.reset(seed=0)
     actions = np.random.default_rng(0).uniform(-1, 1, (8, worlds, 3, 4)).astype(np.float32)
@@ -60,6 +68,7 @@ def vector_step(worlds: int = WORLDS, steps: int = 200) -> float:
 
 
 def parallel_step(flat: bool) -> float:
+    """Return the seconds for one step of the PettingZoo environment, with three hovering drones."""
     env = ffmpcc_env.parallel_env("sine_triangle", control="rates", flat=flat)
     env.reset(seed=0)
     hover = (
@@ -77,11 +86,14 @@ def parallel_step(flat: bool) -> float:
 
 def main() -> None:
     with one_core():
-        crazyflow, pyflyt = peer("crazyflow==0.4.0", "crazyflow_steps.py"), peer("PyFlyt==0.29.0", "pyflyt_steps.py")
-        time = medians(
+        crazyflow, pyflyt = (
+            start_peer("crazyflow==0.4.0", "crazyflow_steps.py"),
+            start_peer("PyFlyt==0.29.0", "pyflyt_steps.py"),
+        )
+        time = interleaved_medians(
             {
                 "their physics": lambda: crazyflow("rk4") / (WORLDS * 3 * CRAZYFLOW_SUBSTEPS),
-                "physics": physics,
+                "physics": physics_step,
                 "their vector": lambda: crazyflow("attitude"),
                 "vector": vector_step,
                 "their parallel": lambda: pyflyt("hover"),
@@ -99,7 +111,7 @@ def main() -> None:
         [what, f"{1 / time[ours]:,.0f}", f"{1 / time[other]:,.0f}", f"{time[other] / time[ours]:.1f}×"]
         for what, (ours, other) in pairs.items()
     ]
-    show(["what", "ours (a second)", "against", "ratio"], rows, machine())
+    print_table(["what", "ours (a second)", "against", "ratio"], rows, describe_machine())
 
 
 if __name__ == "__main__":

@@ -1,10 +1,15 @@
-"""The simd solver and the closed loop against acados' own solve time. Needs `ffmpcc setup-acados`."""
+"""Compare the speed of the simd solver, alone and in closed loop, with the solve time that acados reports.
+
+    python benchmarks/solver_speed.py
+
+It needs `ffmpcc setup-acados`.
+"""
 
 import functools
 from typing import Any
 
 import numpy as np
-from measuring import machine, medians, one_core, seconds, show
+from timing import describe_machine, interleaved_medians, one_core, print_table, seconds
 
 import ffmpcc_agents
 import ffmpcc_env
@@ -14,8 +19,8 @@ from ffmpcc_agents.solvers.interface import Batch, Result, Solver
 WORLDS, STEPS = 64, 300
 
 
-class Listener:
-    """Passes batches on to a solver, and keeps every fifth."""
+class RecordingSolver:
+    """A solver that passes each batch on to another solver, and keeps a copy of every fifth."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.calls = solver, 0
@@ -29,7 +34,7 @@ class Listener:
 
 
 def closed_loop(policy: Any) -> float:
-    """Seconds for each drone and step, over the nine scenarios in turn, resets included."""
+    """Return the seconds for each drone and step, on the paper's nine scenarios, resets included."""
     env = ffmpcc_env.vector_env(PAPER_SCENARIOS, WORLDS)
     observations, _ = env.reset(seed=0)
     policy.reset(env.briefings)
@@ -43,7 +48,7 @@ def closed_loop(policy: Any) -> float:
 
 
 def solve_time(name: str, batches: list[Batch]) -> float:
-    """Seconds for each problem. For acados that is its own clock; for simd, the whole call from Python."""
+    """Return the seconds for each problem: by its own clock for acados, and the whole call from Python for simd."""
     solver, total = ffmpcc_agents.make("ffmpcc", solver=name)._ready_solver(), 0.0
     for batch in batches:
         copy = Batch(*(array.copy() for array in batch))
@@ -52,7 +57,7 @@ def solve_time(name: str, batches: list[Batch]) -> float:
 
 
 def single_loop(solver: str) -> tuple[float, float]:
-    """One team in the PettingZoo loop on sine_triangle: seconds for each step, and for its three solves."""
+    """Fly one team in the PettingZoo loop, and return the seconds for one step and for its three solves."""
     env, policy = ffmpcc_env.parallel_env("sine_triangle"), ffmpcc_agents.make("ffmpcc", solver=solver)
     seen, _ = env.reset(seed=0)
     policy.reset(env.briefing)
@@ -68,9 +73,9 @@ def single_loop(solver: str) -> tuple[float, float]:
 
 def main() -> None:
     policy = ffmpcc_agents.make("ffmpcc", threads=1)
-    policy._solver = listener = Listener(policy._ready_solver())
+    policy._solver = recorder = RecordingSolver(policy._ready_solver())
     closed_loop(policy)
-    batches = listener.batches[::2]
+    batches = recorder.batches[::2]
     teams = [Batch(*(array[first : first + 3] for array in batch)) for batch in batches for first in range(0, 54, 3)]
 
     def pinned(measure: Any, *arguments: Any) -> Any:
@@ -83,7 +88,7 @@ def main() -> None:
     }
     measures["loop"] = pinned(closed_loop, ffmpcc_agents.make("ffmpcc", threads=1))
     measures["loop on 2"] = functools.partial(closed_loop, ffmpcc_agents.make("ffmpcc", threads=2))
-    time = medians(measures, rounds=3)
+    time = interleaved_medians(measures, rounds=3)
     pairs = {
         "solves, batch of 192, against acados": ("simd batch", "acados batch"),
         "solves, one team of 3, against acados": ("simd team", "acados team"),
@@ -94,7 +99,7 @@ def main() -> None:
         [what, f"{1e6 * time[ours]:.0f}", f"{1e6 * time[other]:.0f}", f"{time[other] / time[ours]:.2f}×"]
         for what, (ours, other) in pairs.items()
     ]
-    show(["what", "ours (µs a drone)", "against (µs)", "ratio"], rows)
+    print_table(["what", "ours (µs a drone)", "against (µs)", "ratio"], rows)
 
     with one_core():
         loops = {solver: single_loop(solver) for solver in ("simd", "acados", "casadi")}
@@ -102,7 +107,11 @@ def main() -> None:
         [name, f"{1e3 * step:.2f}", f"{step / solves:.2f}×", f"{0.02 / step:.1f}×"]
         for name, (step, solves) in loops.items()
     ]
-    show(["solver", "one step of 3 drones (ms)", "over its three solves", "faster than real time"], rows, machine())
+    print_table(
+        ["solver", "one step of 3 drones (ms)", "over its three solves", "faster than real time"],
+        rows,
+        describe_machine(),
+    )
 
 
 if __name__ == "__main__":

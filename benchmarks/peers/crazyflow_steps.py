@@ -1,4 +1,7 @@
-"""Crazyflow on the CPU. For each line of input, `rk4` or `attitude`, prints the seconds for one control step."""
+"""Time Crazyflow on the CPU, for `environment_speed.py`.
+
+For each line of input, `rk4` or `attitude`, it prints the seconds for one control step.
+"""
 
 import sys
 import time

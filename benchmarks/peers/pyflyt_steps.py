@@ -1,4 +1,7 @@
-"""PyFlyt's PettingZoo hover environment with 3 drones. For each line of input, prints the seconds for one step."""
+"""Time PyFlyt's PettingZoo hover environment with 3 drones, for `environment_speed.py`.
+
+For each line of input, it prints the seconds for one step.
+"""
 
 import sys
 import time

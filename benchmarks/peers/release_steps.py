@@ -1,6 +1,10 @@
-"""The work that `against_release.py` times, in whichever ffmpcc is installed. It answers each name with the seconds."""
+"""The workloads that `against_release.py` times. This script must run on every release of ffmpcc.
+
+For each line of input, which names a workload, it prints the seconds taken and the peak memory so far (MB).
+"""
 
 import functools
+import inspect
 import resource
 import sys
 import time
@@ -13,12 +17,14 @@ import ffmpcc_agents
 import ffmpcc_env
 
 SHAPES = ("triangle", "triangle_line", "triangle_line_triangle")
-NINE = [f"{path}_{shapes}" for path in ("line", "spiral", "sine") for shapes in SHAPES]
+PAPER_SCENARIOS = [f"{path}_{shapes}" for path in ("line", "spiral", "sine") for shapes in SHAPES]
 Work = Callable[[], object]
 
 
-def vector_steps(worlds: int = 1024, **options: int) -> Work:
-    """Random actions, so that worlds keep ending and resetting."""
+def vector_steps(worlds: int = 1024, threads: int = 1) -> Work:
+    """Return 80 flat vector steps under random actions, with which worlds keep ending and resetting."""
+    has_threads = "threads" in inspect.signature(ffmpcc_env.vector_env).parameters  # the first release has none
+    options = {"threads": threads} if has_threads else {}
     env = ffmpcc_env.vector_env("sine_triangle", worlds, control="rates", flat=True, **options)
     env.reset(seed=0)
     actions = np.random.default_rng(0).uniform(-1, 1, (8, worlds, 3, 4)).astype(np.float32)
@@ -26,8 +32,8 @@ def vector_steps(worlds: int = 1024, **options: int) -> Work:
 
 
 def closed_loop(policy: Any, worlds: int = 64, steps: int = 30, **options: str) -> Work:
-    """Each call flies on, through the nine and their resets."""
-    env = ffmpcc_env.vector_env(NINE, worlds, **options)
+    """Return some steps of a policy on the paper's nine scenarios. Each call flies on from the last one."""
+    env = ffmpcc_env.vector_env(PAPER_SCENARIOS, worlds, **options)
     latest = [env.reset(seed=0)[0]]
     policy.reset(env.briefings)
 
@@ -39,6 +45,7 @@ def closed_loop(policy: Any, worlds: int = 64, steps: int = 30, **options: str) 
 
 
 def one_team() -> Work:
+    """Return a flight of 600 steps of FF-MPCC in the PettingZoo environment."""
     env, policy = ffmpcc_env.parallel_env("sine_triangle"), ffmpcc_agents.make("ffmpcc", threads=1)
 
     def fly() -> None:
@@ -51,11 +58,14 @@ def one_team() -> Work:
 
 
 def solves() -> Work:
-    """Of every 30th batch of 6 s of the closed loop. The solver is not public, so this reaches into the policy."""
+    """Return the solves of every 30th batch of problems from 6 s of the closed loop.
+
+    The solver is not public, so this uses private attributes of the policy.
+    """
     policy, batches = ffmpcc_agents.make("ffmpcc", threads=1), []
     solver = policy._ready_solver()
 
-    class Listener:
+    class RecordingSolver:
         calls = 0
 
         def solve(self, batch: Any) -> Any:
@@ -64,7 +74,7 @@ def solves() -> Work:
                 batches.append(batch._make(array.copy() for array in batch))
             return solver.solve(batch)
 
-    policy._solver = Listener()
+    policy._solver = RecordingSolver()
     closed_loop(policy, steps=300)()
     return lambda: [
         solver.solve(each._replace(states=each.states.copy(), inputs=each.inputs.copy())) for each in batches
@@ -80,7 +90,7 @@ def ffmpcc(threads: int, **sizes: int) -> Work:
     return closed_loop(ffmpcc_agents.make("ffmpcc", threads=threads), **sizes)
 
 
-WORK = {
+WORKLOADS = {
     "solves": solves,
     "loop": functools.partial(ffmpcc, 1),
     "loop on 2": functools.partial(ffmpcc, 2),
@@ -93,7 +103,7 @@ WORK = {
 }
 
 if __name__ == "__main__":
-    prepared = functools.cache(lambda name: WORK[name]())
+    prepared = functools.cache(lambda name: WORKLOADS[name]())
     for line in sys.stdin:
         work, start = prepared(line.strip()), time.perf_counter()
         work()

@@ -1,15 +1,16 @@
-"""What each addition to the paper's controller buys, where it is meant to matter.
+"""Measure the effect of each addition to the paper's controller, on the flights where it is meant to matter.
 
-A row changes one thing. Gains favour the options that they were tuned with, so each addition is both taken from
-`ffmpcc` and given to `ffmpcc_paper`. Means are over the flights that arrived both before and after the change; if
-one side has none, over the other's.
+    python studies/ablation.py
+
+Each row changes one option. Gains favour the options that they were tuned with, so each addition is both removed from
+`ffmpcc` and added to `ffmpcc_paper`. Means are over the flights that arrived both before and after the change. If no
+flight arrived on one side, they are over those that arrived on the other.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from measuring import show
 
 import ffmpcc_agents
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
@@ -19,7 +20,7 @@ from ffmpcc_agents.policy.observations import ObservationBatch
 from ffmpcc_env import generate_scenario, load_scenario
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
-from ffmpcc_env.files.tables import format_number
+from ffmpcc_env.files.tables import Table, format_number
 
 TIME_LIMIT = 40  # seconds: over twice what any of these flights needs
 POLICIES = ("ffmpcc", "ffmpcc_paper")
@@ -45,7 +46,7 @@ STUDIES: dict[str, tuple[Sequence[Any], str, int, list[str]]] = {
 
 
 class OnePlanDropped(BatchPolicy):
-    """A policy whose drone_1 sends what the radio sends for a drone that gives no plan."""
+    """Wraps a policy so that drone_1 sends a constant-velocity plan, as the radio does for a drone with no plan."""
 
     def __init__(self, policy: Any) -> None:
         self._policy = policy
@@ -60,8 +61,8 @@ class OnePlanDropped(BatchPolicy):
         return controls, plans
 
 
-def changed(policy: str, name: str) -> tuple[str, dict[str, Any]]:
-    """The label and the options of a change: an option as the other policy has it, or the formation gain at 0."""
+def change_of(policy: str, name: str) -> tuple[str, dict[str, Any]]:
+    """Return the label and the options of one change: an option as the other policy has it, or no formation gain."""
     if name == "formation":
         return "formation gain 0", {"gains": {name: 0}}
     value = getattr(ffmpcc_agents.make(POLICIES[1 - POLICIES.index(policy)]).options, name)
@@ -69,6 +70,7 @@ def changed(policy: str, name: str) -> tuple[str, dict[str, Any]]:
 
 
 def flights_of(study: str, name: str, options: dict[str, Any]) -> list[Any]:
+    """Fly one entry of `STUDIES` with the named policy, and return the metrics of each flight."""
     names, conditions, seeds, _ = STUDIES[study]
     scenarios = [load_scenario(each, conditions).replace(rules={"time_limit": TIME_LIMIT}) for each in names]
     policy = ffmpcc_agents.make(name, **options)
@@ -76,11 +78,13 @@ def flights_of(study: str, name: str, options: dict[str, Any]) -> list[Any]:
     return fly_many(policy, scenarios * seeds, np.repeat(range(seeds), len(names)).tolist())
 
 
-def compared(before: list[Any], after: list[Any]) -> list[str]:
+def comparison_cells(before: list[Any], after: list[Any]) -> list[str]:
+    """Return the cells of one row, each as "before → after"."""
+
     def cells(flights: list[Any], others: list[Any]) -> list[str]:
         arrived = np.array([each["success"] for each in flights])
-        rivals = np.array([each["success"] for each in others])
-        counted = np.flatnonzero(arrived & rivals if rivals.any() else arrived)
+        others_arrived = np.array([each["success"] for each in others])
+        counted = np.flatnonzero(arrived & others_arrived if others_arrived.any() else arrived)
         return [
             f"{arrived.sum()}/{len(flights)}",
             *(
@@ -100,10 +104,10 @@ def main() -> None:
         rows = []
         for study, (*_, names) in STUDIES.items():
             before = flights_of(study, policy, {})
-            for label, options in (changed(policy, name) for name in names):
-                rows.append([study, label, *compared(before, flights_of(study, policy, options))])
+            for label, options in (change_of(policy, name) for name in names):
+                rows.append([study, label, *comparison_cells(before, flights_of(study, policy, options))])
         header = ["flights", "change", "arrived", "time (s)", "SFTE (m)", "MAPDE (m)", "least separation (m)"]
-        show(header, rows, f"{policy}, before and after each change.")
+        print(Table(header, rows, f"{policy}, before and after each change.").markdown())
 
 
 if __name__ == "__main__":

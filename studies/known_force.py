@@ -1,4 +1,10 @@
-"""The path error under an extra force, when `mpc_layer` is given that force and when it is not."""
+"""Measure the path error under an external force, with and without giving that force to `mpc_layer`.
+
+    python studies/known_force.py
+
+It prints a row for each profile of the force over time. The columns are `ideal`, `field` and `harsh` conditions, each
+first without and then with the force given.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +25,8 @@ PROFILES = {
 
 
 def path_error(conditions: str, profile: Callable[[Any], Any], given: bool) -> float:
+    """Return the mean distance from the lane (m), over one flight of each scenario."""
+
     def forces(truth: Any) -> Any:
         return np.broadcast_to(profile(truth.time)[:, None, None] * FORCE, truth.wind.shape)
 

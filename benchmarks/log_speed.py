@@ -1,6 +1,8 @@
-"""The processor time and the memory that `score_log` takes for logs of several sizes, each in a process of its own.
+"""Measure the processor time and the memory that `score_log` takes for logs of several sizes.
 
-python benchmarks/large_logs.py
+    python benchmarks/log_speed.py
+
+Each log is scored in a process of its own, so that the peak memory is its own.
 """
 
 import resource
@@ -34,7 +36,7 @@ def write_log(file: Path, size: int, columns: int) -> None:
 
 
 def measure(small: str, large: str) -> None:
-    """Print the cost of the large log beyond that of the imports and the kernels, which the small one loads."""
+    """Print the time and the memory that the large log takes, after the small one has loaded the kernels."""
     formation = {"keyframes": [{"offsets": [[0, 0, 0]]}]}
     scenario = ffmpcc_env.Scenario(path={"type": "line", "length": 10, "altitude": 1}, formation=formation)
     ffmpcc_env.score_log(scenario, small)

@@ -1,7 +1,7 @@
 """Score the real Crazyflie flights of NanoBench, and compare with a computation that uses nothing of this package.
 
     git clone https://github.com/syediu/nanobench-iros2026
-    python benchmarks/nanobench.py nanobench-iros2026/datasets/dataset
+    python studies/nanobench.py nanobench-iros2026/datasets/dataset
 
 The course is the polyline of a flight's set-points, from the hover to the last one of the figure. `score_log` gets that
 course and the file as it is. The reference uses the set-points' times, which `score_log` never sees.
@@ -38,17 +38,20 @@ def commanded_rows(times: np.ndarray, setpoints: np.ndarray, duration: float) ->
     hover = np.searchsorted(times, 4.5)  # the take-off is over, and no figure has begun
     if hover == len(times):
         return None
-    moved = np.linalg.norm(setpoints[hover:, :2] - setpoints[hover, :2], axis=1) > 0.03  # the hover's own wander
+    moved = (
+        np.linalg.norm(setpoints[hover:, :2] - setpoints[hover, :2], axis=1) > 0.03
+    )  # more than the set-point moves during the hover
     first = hover + moved.argmax() - 1
     return slice(first, np.searchsorted(times, times[first] + duration - 0.1))
 
 
 def is_extrapolated(setpoints: np.ndarray) -> bool:
-    """Whether the set-points' stream broke off, and the data set continues it in a straight line out of the room."""
+    """Return whether the stream of set-points broke off. The data set then continues it straight out of the room."""
     return bool(np.abs(setpoints).max() > 2.0)
 
 
 def thinned(setpoints: np.ndarray) -> list[int]:
+    """Return the indices of set-points that are at least `SPACING` apart."""
     kept = [0]
     for index, point in enumerate(setpoints):
         if np.linalg.norm(point - setpoints[kept[-1]]) >= SPACING:
@@ -74,7 +77,10 @@ def reference(times: np.ndarray, positions: np.ndarray, stamps: np.ndarray, poin
 
 
 def compare(file: Path) -> tuple[float, float] | str | None:
-    """Return the differences in mean error (m) and in duration (s); or why the file is left out; None if refused."""
+    """Score one flight, and return its differences from the reference in mean error (m) and in duration (s).
+
+    For a file that is left out, return the reason. For one that `score_log` refuses, return None.
+    """
     times, positions, setpoints = read_flight(file)
     metadata = file.with_name(f"{file.stem}_metadata.yaml").read_text()
     rows = commanded_rows(times, setpoints, float(re.search(r"duration_s: ([\d.]+)", metadata)[1]))

@@ -1,4 +1,9 @@
-"""What a gradient costs beside a solve, and how far it is from the exact one at the tolerance of a flight."""
+"""Time the backward pass of `mpc_layer` against its forward pass, and measure the error of its gradient.
+
+    python benchmarks/gradient_speed.py
+
+The error is that at the solver tolerance of a flight, against the gradient at a tolerance of 1e-11.
+"""
 
 import functools
 import warnings
@@ -6,7 +11,7 @@ import warnings
 import casadi as ca
 import numpy as np
 import torch
-from measuring import in_turns, machine, one_core, ratio, seconds, show
+from timing import describe_machine, interleaved_rounds, median_ratio, one_core, print_table, seconds
 
 import ffmpcc_agents
 import ffmpcc_env
@@ -16,8 +21,8 @@ from ffmpcc_agents.solvers.interface import FLIGHT_TOLERANCE
 WORLDS = 64
 
 
-def recorded(conditions: str) -> list[torch.Tensor]:
-    """Every 30th step of 6 s of the nine."""
+def record_problems(conditions: str) -> list[torch.Tensor]:
+    """Fly the paper's nine scenarios for 6 s, and return the MPC problems of every 30th step."""
     env, layer = ffmpcc_env.vector_env(PAPER_SCENARIOS, WORLDS, conditions=conditions), ffmpcc_agents.mpc_layer()
     observations, steps = env.reset(seed=0)[0], []
     layer.reset(env.briefings)
@@ -29,7 +34,8 @@ def recorded(conditions: str) -> list[torch.Tensor]:
     return steps
 
 
-def costs(steps: list[torch.Tensor]) -> list[list[str]]:
+def timing_rows(steps: list[torch.Tensor]) -> list[list[str]]:
+    """Return the rows of the table of times, forward alone and forward with backward."""
     layer = ffmpcc_agents.mpc_layer(threads=1)
     policy, storage, problem = layer._step.policy, layer._step.storage, layer._step.policy.formulation().plain
     plain = policy.new_solver(FLIGHT_TOLERANCE)
@@ -61,14 +67,16 @@ def costs(steps: list[torch.Tensor]) -> list[list[str]]:
     }
     rows, count = [], len(steps) * 3 * WORLDS
     for name, measure in measures.items():
-        rounds = in_turns({"alone": functools.partial(measure, False), "both": functools.partial(measure, True)}, 21)
+        rounds = interleaved_rounds(
+            {"alone": functools.partial(measure, False), "both": functools.partial(measure, True)}, 21
+        )
         times = [f"{1e6 * np.median([each[key] for each in rounds]) / count:.0f}" for key in ("alone", "both")]
-        rows.append([name, *times, f"{ratio(rounds, 'both', 'alone'):.2f}×"])
+        rows.append([name, *times, f"{median_ratio(rounds, 'both', 'alone'):.2f}×"])
     return rows
 
 
 def gradients(steps: torch.Tensor, **options: object) -> np.ndarray:
-    """Each problem's, of a random linear loss on its control and plan, by the logarithms of the gains."""
+    """Return each problem's gradient of a random linear loss on its control and plan, by the gains' logarithms."""
     layer, random = ffmpcc_agents.mpc_layer(**options), torch.Generator().manual_seed(0)
     logarithms = layer.gains.log().repeat(len(steps), 1).requires_grad_()
     outputs = layer.replay(steps, logarithms.exp())
@@ -76,7 +84,8 @@ def gradients(steps: torch.Tensor, **options: object) -> np.ndarray:
     return logarithms.grad.numpy()
 
 
-def errors(conditions: str, steps: torch.Tensor) -> list[list[str]]:
+def error_rows(conditions: str, steps: torch.Tensor) -> list[list[str]]:
+    """Return the rows of the table of the gradient's relative error, for several options of the layer."""
     rows = []
     for options in ({}, {"precision": "float64"}, {"tolerance": 1e-6}, {"smoothing": 0.01}):
         found = gradients(steps, **options)
@@ -91,12 +100,12 @@ def errors(conditions: str, steps: torch.Tensor) -> list[list[str]]:
 def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("error", RuntimeWarning)  # no problem may fail
-    steps = {conditions: recorded(conditions) for conditions in ("paper", "harsh")}
+    steps = {conditions: record_problems(conditions) for conditions in ("paper", "harsh")}
     with one_core():
-        rows = costs(steps["paper"])
-    show(["batch of 192", "forward (µs a drone)", "forward and backward", "ratio"], rows, machine())
-    rows = [row for conditions, each in steps.items() for row in errors(conditions, torch.cat(each))]
-    show(["conditions", "options", "median error", "90% below", "99% below", "of all as one vector"], rows)
+        rows = timing_rows(steps["paper"])
+    print_table(["batch of 192", "forward (µs a drone)", "forward and backward", "ratio"], rows, describe_machine())
+    rows = [row for conditions, each in steps.items() for row in error_rows(conditions, torch.cat(each))]
+    print_table(["conditions", "options", "median error", "90% below", "99% below", "of all as one vector"], rows)
 
 
 if __name__ == "__main__":

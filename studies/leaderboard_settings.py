@@ -1,6 +1,6 @@
 """Search the control mode and the settings of each policy on the leaderboard, all with the same budget.
 
-    python benchmarks/leaderboard_settings.py [POLICY]... [--checkpoints results/leaderboard-settings] [--workers N]
+    python studies/leaderboard_settings.py [POLICY]... [--checkpoints results/leaderboard-settings] [--workers N]
 
 The results for the policies that ship go into agents/benchmark/leaderboard/settings.yaml. Any other is only printed.
 The same command resumes. docs/leaderboard.md describes the method.
@@ -46,7 +46,7 @@ LIMITS = {"thrust_share": (0.01, 1.0), "waypoint_spacing": (1.0, math.inf)}  # c
 
 
 def default_settings(entry: PolicyEntry) -> dict[str, float]:
-    """The values that a search starts from. A gain of zero switches its term off, and stays."""
+    """Return the settings that a search starts from. A gain of zero switches its term off, and is not searched."""
     policy = entry.make()
     options = {} if entry.is_made else dict(getattr(policy, "options", {}))
     gains = {name: gain for name, gain in getattr(policy, "gains", {}).items() if gain}
@@ -54,7 +54,7 @@ def default_settings(entry: PolicyEntry) -> dict[str, float]:
 
 
 def in_mode(control: str, settings: Mapping[str, float]) -> Configuration:
-    """The choice without the settings that this mode does not use."""
+    """Return a configuration for one control mode, without the settings that this mode does not use."""
     return Configuration(
         control, {name: value for name, value in settings.items() if name not in UNUSED_GAINS[control]}
     )
@@ -100,7 +100,7 @@ def coordinate_search(
 
 
 def final_flights() -> tuning.Flights:
-    """More flights of every part than the screening has, on other tuning seeds, and in the part's own simulator."""
+    """Return the final stage's flights: more than the screening has, on other seeds, in each part's own simulator."""
     return {
         name: tuning.sample_of(
             part,
@@ -113,7 +113,7 @@ def final_flights() -> tuning.Flights:
 
 
 def search(entry: PolicyEntry, checkpoints: Path, run: ParallelMap) -> dict[str, object]:
-    """Search on the screening flights. Then the final flights choose between what was found and the defaults."""
+    """Search on the screening flights, and then choose between the results and the defaults on the final flights."""
     stages = {"screening": tuning.screening_flights(), "final": final_flights()}
     keys = {stage: [trial.key for part in flights.values() for trial in part] for stage, flights in stages.items()}
 
@@ -138,12 +138,12 @@ def search(entry: PolicyEntry, checkpoints: Path, run: ParallelMap) -> dict[str,
     }
 
 
-def keep(name: str, result: dict[str, object], checkpoints: Path) -> None:
+def save_result(name: str, result: dict[str, object], checkpoints: Path) -> None:
     """Write one policy's result into the settings file. Searches of other policies may run at the same time."""
     with FileLock(checkpoints / ".lock"):
         table = parse_yaml(read_text(tuning.SETTINGS_FILE)) | {name: result}
         ordered = {each: table[each] for each in ffmpcc_agents.policy_names() if each in table}
-        header = "# Written by benchmarks/leaderboard_settings.py.\n"
+        header = "# Written by studies/leaderboard_settings.py.\n"
         write_text(tuning.SETTINGS_FILE, header + dump_yaml(ordered), overwrite=True)
 
 
@@ -158,7 +158,7 @@ def main() -> None:
             result = search(PolicyEntry.parse(name), arguments.checkpoints, run)
             print(name, result)
             if name in ffmpcc_agents.policy_names():
-                keep(name, result, arguments.checkpoints)
+                save_result(name, result, arguments.checkpoints)
 
 
 if __name__ == "__main__":

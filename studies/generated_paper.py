@@ -1,17 +1,20 @@
-"""FF-MPCC with default gains on 500 generated scenarios of 2 to 12 drones, a third of each difficulty.
+"""Fly FF-MPCC with its default gains on 500 generated scenarios of 2 to 12 drones, a third of each difficulty.
 
-Seeds below 10,000 are kept for testing: no tuning or training uses them. Give another first seed to explore.
+    python studies/generated_paper.py [FIRST_SEED [COUNT]]
+
+The conditions are `paper`. Seeds below 10,000 are kept for testing: no tuning or training uses them. While you develop
+a change, give a higher first seed.
 """
 
 import sys
 from collections import Counter
 
 import numpy as np
-from measuring import show
 
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_env.files.tables import Table
 
 DIFFICULTIES = ("easy", "medium", "hard")
 
@@ -31,7 +34,11 @@ def main(first: int = 0, count: int = 500) -> None:
         errors = [f"{np.mean([each[name] for each in some if each['success']]):.3f}" for name in ("sfte", "mapde")]
         rows.append([difficulty, outcomes, *errors, f"{min(each['min_separation'] for each in some):.2f}"])
     failed = ", ".join(name for name, metrics in flights.items() if not metrics["success"]) or "none"
-    show(["difficulty", "outcomes", "SFTE (m)", "MAPDE (m)", "least separation (m)"], rows, f"Failed: {failed}.")
+    print(
+        Table(
+            ["difficulty", "outcomes", "SFTE (m)", "MAPDE (m)", "least separation (m)"], rows, f"Failed: {failed}."
+        ).markdown()
+    )
 
 
 if __name__ == "__main__":

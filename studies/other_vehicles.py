@@ -1,6 +1,6 @@
 """FF-MPCC with its defaults on named and random vehicles: hard generated courses for 3 to 8 drones, under `harsh`.
 
-    python benchmarks/other_vehicles.py FOLDER [--vehicles hummingbird random] [--first 3000] [--flights 1000]
+    python studies/other_vehicles.py FOLDER [--vehicles hummingbird random] [--first 3000] [--flights 1000]
 
 Each finished batch is appended to a file in FOLDER, and a second run goes on from there. Use a new folder after a
 change to the controller. Nothing was tuned on the default seeds; develop on seeds from 50,000.
@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import show
 
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_env import Scenario, Vehicle
+from ffmpcc_env.files.tables import Table
 
 VEHICLES = ("paper", "x500", "hummingbird", "random")
 CONTROLS = ("rotors", "rates")
@@ -103,7 +103,11 @@ def main() -> None:
         for control in CONTROLS:
             seeds = [seed for seed in range(given.first, given.first + given.flights) if control_of(seed) == control]
             rows.append([vehicle, control, *summary(measure(given.policy, vehicle, control, seeds, given.folder))])
-    show(["vehicle", "control", "arrived", "time (s)", "SFTE (m)", "greatest path error (m)", "failures"], rows)
+    print(
+        Table(
+            ["vehicle", "control", "arrived", "time (s)", "SFTE (m)", "greatest path error (m)", "failures"], rows
+        ).markdown()
+    )
 
 
 if __name__ == "__main__":

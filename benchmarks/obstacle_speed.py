@@ -1,10 +1,13 @@
-"""What obstacles cost the environment and FF-MPCC, by the process's own time."""
+"""Measure how much obstacles slow the environment's step and FF-MPCC's step, in processor time.
+
+python benchmarks/obstacle_speed.py
+"""
 
 import time
 from collections.abc import Callable
 
 import numpy as np
-from measuring import machine, medians, one_core, show
+from timing import describe_machine, interleaved_medians, one_core, print_table
 
 import ffmpcc_agents
 import ffmpcc_env
@@ -12,10 +15,13 @@ import ffmpcc_env
 WORLDS, STEPS = 1024, 100
 
 
-def stepping(scenario: ffmpcc_env.Scenario, worlds: int = WORLDS, *, racing: bool = False) -> Callable[[], float]:
-    """A flat step's time in ms, with its resets. Under random actions a flight lasts about a second.
+def environment_timer(
+    scenario: ffmpcc_env.Scenario, worlds: int = WORLDS, *, racing: bool = False
+) -> Callable[[], float]:
+    """Return a function that measures the time of one flat vector step (ms), resets included.
 
-    A team that is `racing` flies blindly along x at 15 m/s, so that what is near it keeps changing.
+    The actions are random, so a flight lasts about a second. With `racing`, the team flies blindly along x at 15 m/s
+    instead, so that the obstacles near it keep changing.
     """
     env = ffmpcc_env.vector_env(scenario, worlds, control="velocity" if racing else "rates", flat=True)
     env.reset(seed=0)
@@ -32,8 +38,8 @@ def stepping(scenario: ffmpcc_env.Scenario, worlds: int = WORLDS, *, racing: boo
     return measure
 
 
-def deciding(scenario: ffmpcc_env.Scenario, worlds: int | None) -> Callable[[], float]:
-    """The time of FF-MPCC's step in ms, over the first five seconds of a flight."""
+def policy_timer(scenario: ffmpcc_env.Scenario, worlds: int | None) -> Callable[[], float]:
+    """Return a function that measures the time of FF-MPCC's step (ms), over the first five seconds of a flight."""
     env = ffmpcc_env.vector_env(scenario, worlds) if worlds else ffmpcc_env.parallel_env(scenario)
     policy = ffmpcc_agents.make("ffmpcc", threads=1)
 
@@ -51,11 +57,12 @@ def deciding(scenario: ffmpcc_env.Scenario, worlds: int | None) -> Callable[[], 
 
 
 def forest(name: str, area: float) -> ffmpcc_env.Scenario:
+    """Return the named scenario with a forest of one trunk in each `area` square metres."""
     return ffmpcc_env.load_scenario(name).replace(obstacles=[{"type": "forest", "density": 1 / area}])
 
 
 def poles(count: int) -> ffmpcc_env.Scenario:
-    """The same few hundred beside the course, and the rest farther off."""
+    """Return a straight course with `count` cylinders. Those beside the course are the same for any `count`."""
     column, row = np.divmod(np.arange(count), 10)
     places = np.column_stack([7.0 * column, (row - 4.5) * 7 + np.sign(row - 4.5) * 4]).tolist()
     obstacles = [{"type": "cylinder", "position": place, "radius": 0.3} for place in places]
@@ -65,27 +72,34 @@ def poles(count: int) -> ffmpcc_env.Scenario:
 def main() -> None:
     sine, line = (ffmpcc_env.load_scenario(name) for name in ("sine_triangle", "line_triangle"))
     pairs = {
-        "random actions, 1 trunk in 50 m², against none": (stepping(forest(sine.name, 50)), stepping(sine)),
-        "the same with 1 in 4 m²": (stepping(forest(sine.name, 4)), stepping(sine)),
+        "random actions, 1 trunk in 50 m², against none": (
+            environment_timer(forest(sine.name, 50)),
+            environment_timer(sine),
+        ),
+        "the same with 1 in 4 m²": (environment_timer(forest(sine.name, 4)), environment_timer(sine)),
         "at 15 m/s, 1 in 50 m², against none": tuple(
-            stepping(each, racing=True) for each in (forest(line.name, 50), line)
+            environment_timer(each, racing=True) for each in (forest(line.name, 50), line)
         ),
         "at 15 m/s, 100,000 cylinders, against the nearest 200": tuple(
-            stepping(poles(count), racing=True) for count in (100_000, 200)
+            environment_timer(poles(count), racing=True) for count in (100_000, 200)
         ),
     }
     for what, worlds in (("one team", None), ("8 worlds", 8)):
         pairs[f"FF-MPCC's step for {what}, 1 in 50 m², against none"] = tuple(
-            deciding(each, worlds) for each in (forest(sine.name, 50), sine)
+            policy_timer(each, worlds) for each in (forest(sine.name, 50), sine)
         )
     rows = []
     with one_core():
         for what, (first, second) in pairs.items():
-            took = medians({"first": first, "second": second})
+            took = interleaved_medians({"first": first, "second": second})
             rows.append(
                 [what, f"{took['first']:.2f}", f"{took['second']:.2f}", f"{took['first'] / took['second']:.2f}×"]
             )
-    show([f"by default, a flat step of {WORLDS:,} worlds of 3", "time (ms)", "against (ms)", "ratio"], rows, machine())
+    print_table(
+        [f"by default, a flat step of {WORLDS:,} worlds of 3", "time (ms)", "against (ms)", "ratio"],
+        rows,
+        describe_machine(),
+    )
 
 
 if __name__ == "__main__":

@@ -1,15 +1,16 @@
-"""How much of `harsh`'s aerodynamics the best linear drag leaves unexplained, beside the same for real flights.
+"""Measure how much of the `harsh` aerodynamics a linear drag cannot explain, beside the same figure for real flights.
 
-FF-MPCC flies the nine under `paper` plus the aerodynamics alone: in still air, as the real flights were. On each body
-axis, a drag that is linear in the velocity is fitted by least squares to the acceleration that gravity and the
-rotors' thrust in still air do not explain. How well the team flies plays no part.
+    python studies/calibrate_harsh.py
+
+FF-MPCC flies the paper's nine scenarios under `paper` conditions plus the aerodynamics, in still air as the real
+flights were. Gravity and the rotors' thrust in still air are subtracted from the acceleration. On each body axis, a
+drag that is linear in the velocity is fitted to the rest by least squares. How well the team flies plays no part.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from measuring import show
 from scipy.spatial.transform import Rotation
 
 import ffmpcc_agents
@@ -17,6 +18,7 @@ import ffmpcc_env
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.policy.batch import observe_batch, step_with
 from ffmpcc_env.core.schema import ATTITUDE, GRAVITY, VELOCITY
+from ffmpcc_env.files.tables import Table
 from ffmpcc_env.scenario.conditions import PRESETS
 from ffmpcc_env.world.world import World
 
@@ -26,7 +28,7 @@ VEHICLE = ffmpcc_env.Vehicle()
 
 
 def samples(aerodynamics: dict[str, Any], seeds: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The velocity and the unexplained acceleration in the body frame, as means over each step of each drone."""
+    """Return the velocity (m/s) and the unexplained acceleration (m/s²) in the body frame, for each drone and step."""
     scenarios = [ffmpcc_env.load_scenario(name, {"aerodynamics": aerodynamics}) for name in PAPER_SCENARIOS]
     world, policy = World(scenarios * len(seeds), "rotors"), ffmpcc_agents.make("ffmpcc")
     world.reset(seeds=[seed for seed in seeds for _ in scenarios])
@@ -47,7 +49,7 @@ def samples(aerodynamics: dict[str, Any], seeds: Sequence[int]) -> tuple[np.ndar
 
 
 def fit(aerodynamics: dict[str, Any], seeds: Sequence[int] = SEEDS) -> tuple[np.ndarray, np.ndarray]:
-    """The best linear drag (1/s), and the RMS of what it leaves (m/s²)."""
+    """Return the best linear drag (1/s) and the RMS of its residual (m/s²), on each body axis."""
     velocity, acceleration = samples(aerodynamics, seeds)
     drag = -(velocity * acceleration).sum(axis=0) / (velocity**2).sum(axis=0)
     return drag, np.sqrt(((acceleration + drag * velocity) ** 2).mean(axis=0))
@@ -63,7 +65,11 @@ def main() -> None:
     }
     rows = [[name, *(", ".join(f"{x:.3f}" for x in part) for part in parts)] for name, parts in results.items()]
     nominal = ", ".join(f"{each / VEHICLE.mass:.3f}" for each in VEHICLE.drag)
-    show(["", "best linear drag (1/s)", "unexplained (m/s², RMS)"], rows, f"The vehicle's own drag is {nominal} /s.")
+    print(
+        Table(
+            ["", "best linear drag (1/s)", "unexplained (m/s², RMS)"], rows, f"The vehicle's own drag is {nominal} /s."
+        ).markdown()
+    )
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
-"""FF-MPCC with default gains on 1,000 hard generated scenarios of 2 to 12 drones, under `harsh`, in both controls.
+"""Fly FF-MPCC with its default gains on 1,000 hard generated scenarios of 2 to 12 drones, under `harsh` conditions.
 
-Nothing was tuned on these seeds.
+    python studies/generated_harsh.py
+
+Each is flown in `rotors` and in `rates` control. Nothing was tuned on these seeds.
 """
 
 import numpy as np
-from measuring import show
 
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_env.files.tables import Table
 
 SEEDS = range(1000, 2000)
 
@@ -21,7 +23,7 @@ def main() -> None:
         time, sfte = (np.mean([each[name] for each in arrived]) for name in ("completion_time", "sfte"))
         closest = min(each["min_separation"] for each in flights)
         rows.append([control, f"{len(arrived)}/{len(flights)}", f"{time:.2f}", f"{sfte:.3f}", f"{closest:.2f}"])
-    show(["control", "arrived", "time (s)", "SFTE (m)", "least separation (m)"], rows)
+    print(Table(["control", "arrived", "time (s)", "SFTE (m)", "least separation (m)"], rows).markdown())
 
 
 if __name__ == "__main__":

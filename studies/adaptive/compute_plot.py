@@ -1,6 +1,8 @@
-"""The plot of `docs/adaptive.md`: cost against the processor time of a training, for four ways to tune FF-MPCC.
+"""Draw the plot of `docs/adaptive.md`: the score against the processor time of training, for four ways to tune FF-MPCC.
 
-It shares its runs with `benchmarks/adaptive.py`, takes about 15 minutes more on one core, and resumes.
+    python studies/adaptive/compute_plot.py
+
+It shares its stored runs with `tables.py`, takes about 15 minutes more on one core, and resumes.
 """
 
 import functools
@@ -8,10 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from adaptive_gradients import fly_layer, trained_pilots
-from adaptive_runs import costs, flown, nine, searched, trained
+from gradient_tuners import fly_layer, trained_tuners
 from matplotlib.ticker import NullFormatter, ScalarFormatter
-from measuring import show
+from runs import cached_flights, paper_scenarios, print_table, search_rounds, seed_costs, training_snapshots
 
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
@@ -19,30 +20,37 @@ from ffmpcc_env.drawing.figures import MARKERS, new_figure
 from ffmpcc_env.drawing.scene import colour
 
 CONDITIONS, SEEDS, PPO_STEPS = ("paper", "field"), 3, 480_000
-IMAGE = Path(__file__).parents[1] / "docs" / "images" / "adaptive-compute.png"
+IMAGE = Path(__file__).parents[2] / "docs" / "images" / "adaptive-compute.png"
 
 Snapshots = list[tuple[float, Callable[[], Any]]]
 
 
-def stored(task: str, steps: int | None = None) -> Snapshots:
-    return [(seconds, functools.partial(make, str(path), threads=1)) for seconds, path in trained(task, 0, steps)]
+def policy_snapshots(task: str, steps: int | None = None) -> Snapshots:
+    """Return the processor time (s) at each snapshot of a training, with a function that makes its policy."""
+    return [
+        (seconds, functools.partial(make, str(path), threads=1)) for seconds, path in training_snapshots(task, 0, steps)
+    ]
 
 
 def mean_costs(label: str, policy: Callable[[], Any], fly: Any = fly_many) -> list[float]:
-    return [costs(flown(f"{label}, {name}", policy, nine(name), SEEDS, fly)).mean() for name in CONDITIONS]
+    """Return a policy's mean cost on the paper's nine scenarios, under each of the `CONDITIONS`."""
+    return [
+        seed_costs(cached_flights(f"{label}, {name}", policy, paper_scenarios(name), SEEDS, fly)).mean()
+        for name in CONDITIONS
+    ]
 
 
 def main() -> None:
-    rounds = searched("paper and field")
+    rounds = search_rounds("paper and field")
     chosen = [rounds[index] for index in sorted({0, len(rounds) // 4, len(rounds) // 2, len(rounds) - 1})]
     methods: dict[str, tuple[Snapshots, Any]] = {
-        "gains by gradients": (trained_pilots(["gains"], CONDITIONS), fly_layer),
-        "gains by PPO": (stored("tuner", PPO_STEPS), fly_many),
+        "gains by gradients": (trained_tuners(["gains"], CONDITIONS), fly_layer),
+        "gains by PPO": (policy_snapshots("tuner", PPO_STEPS), fly_many),
         "constant gains by tune": (
             [(at, functools.partial(make, "ffmpcc", threads=1, gains=gains)) for at, gains in chosen],
             fly_many,
         ),
-        "ffmpcc_adaptive by twins": (stored("adaptive"), fly_many),
+        "ffmpcc_adaptive by twins": (policy_snapshots("adaptive"), fly_many),
     }
     (figure, axes), rows = new_figure(1, 2, (8.0, 3.6)), []
     for index, (method, (snapshots, fly)) in enumerate(methods.items()):
@@ -61,7 +69,7 @@ def main() -> None:
         axis.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(IMAGE, dpi=150)
-    show(["", "processor time (s)", *CONDITIONS], rows)
+    print_table(["", "processor time (s)", *CONDITIONS], rows)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,15 @@ OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/age
 CLIENTS := .venv-clients
 CRAZYFLOW := .venv-crazyflow
 
-.PHONY: demo test lint docs platforms arm oldest clients crazyflow browser
+.PHONY: demo quick test lint docs platforms arm oldest clients crazyflow browser
 
 demo: .venv/.runtime
 	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
+
+# The tests that tests/quick.txt lists: under 90 s once compiled, with no Chromium and no acados. The Windows and macOS
+# jobs of .github/workflows/tests.yml run the same list, so keep tests that need POSIX out of it.
+quick: .venv/.development
+	$(BIN)/pytest --numprocesses 2 --dist loadfile @tests/quick.txt
 
 test: .venv/.development browser
 	$(BIN)/ffmpcc setup-acados

@@ -21,8 +21,12 @@ def blocks(page):
 def test_the_code_blocks_run(page, cli):
     names = {"__name__": "__main__"}
     for language, code in blocks(page):
-        assert language in ("python", "sh", "yaml", "text", "bibtex"), "`text` is for a synopsis that cannot run"
-        if language == "python":
+        assert language in ("python", "sh", "yaml", "text", "bibtex", "math"), (
+            "`text` is for a synopsis that cannot run"
+        )
+        if file := re.match(r"# (\w+\.py)\n", code):  # the reader is told to save it
+            Path(file[1]).write_text(code)
+        elif language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "yaml":
             Path("block.yaml").write_text(code)
@@ -35,7 +39,7 @@ def test_the_code_blocks_run(page, cli):
                     assert (program, status) == ("ffmpcc", 0), f"{line}: {error}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_and_the_files_that_are_named_exist(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -44,5 +48,5 @@ def test_links_and_the_files_that_are_named_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-    for path in re.findall(r"`((?:agents|ffmpcc_env|benchmarks|tests)/[\w/.]+)`", text):
+    for path in re.findall(r"`((?:agents|ffmpcc_env|benchmarks|studies|tests)/[\w/.]+)`", text):
         assert (ROOT / path).exists(), path

@@ -3,7 +3,8 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 OLDEST := .venv-oldest
-# It leaves out the slow tests that call no further library, the browser's, and two that need PettingZoo's registry.
+# `make oldest` leaves out slow tests that use no further library, the browser tests, and two tests that need
+# PettingZoo's registry.
 OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/agents --ignore tests/agents/report \
 	--ignore tests/agents/mpc/test_flights.py --ignore tests/agents/learned/test_shipped.py \
 	--deselect tests/ffmpcc_env/envs/test_parallel.py::test_pettingzoos_own_tests_pass \
@@ -12,7 +13,7 @@ OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/age
 CLIENTS := .venv-clients
 CRAZYFLOW := .venv-crazyflow
 
-.PHONY: demo quick test lint docs platforms arm oldest clients crazyflow browser
+.PHONY: demo quick test lint docs pictures platforms arm oldest clients crazyflow browser
 
 demo: .venv/.runtime
 	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
@@ -33,9 +34,14 @@ lint: .venv/.development
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The manual as a site: open build/docs/index.html.
+# Builds the manual as a site: open build/docs/index.html. The labs run first, so that the site shows their outputs.
 docs: .venv/.development
+	$(BIN)/python docs/tools/labs.py
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+# Draws the manual's pictures again.
+pictures: .venv/.development
+	$(BIN)/python docs/tools/pictures.py
 
 # Compiles every kernel for Windows, macOS and Linux on ARM, and checks what each calls.
 platforms: .venv/.development

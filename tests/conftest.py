@@ -6,7 +6,7 @@ import pytest
 
 import ffmpcc_env
 from ffmpcc_agents.cli import main
-from ffmpcc_env import compiler
+from ffmpcc_env.compiler import decorators
 
 DATA = Path(__file__).parent / "data"
 SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
@@ -19,9 +19,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def no_slow_compiling():
-    """A kernel that the lean compiler cannot take would still run, and only make the first flight late."""
+    """A kernel that the shortened pipeline cannot take would still run, and only make the first flight late."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiler, "_report", pytest.fail)
+        patch.setattr(decorators, "_report_fallback", pytest.fail)
         yield
 
 

@@ -1,29 +1,34 @@
-"""The source files behind a module. They are found by reading imports, so it does not matter what has been run."""
+"""Hashes of the source files behind a user's policy, by which a benchmark notices that the policy has changed.
 
-import ast
+The files are found by reading import statements, so the result does not depend on which code has run.
+"""
+
 import hashlib
 import sys
 import sysconfig
 from collections.abc import Iterator
 from importlib.machinery import PathFinder
-from importlib.util import find_spec, resolve_name
+from importlib.util import find_spec
 from pathlib import Path
 
-OURS = ("ffmpcc_env", "ffmpcc_agents")  # which have a fingerprint of their own
+from ffmpcc_env.files.sources import read_source, scan_imports
+
+OWN_PACKAGES = ("ffmpcc_env", "ffmpcc_agents")  # these packages are covered by `code_fingerprint`
 
 
 def digest(data: bytes) -> str:
+    """Return a hash of `data`, as 20 hexadecimal digits."""
     return hashlib.sha256(data).hexdigest()[:20]
 
 
 def file_digest(path: Path) -> str:
-    """A text file's does not depend on its line ends."""
+    """Return the hash of a file's content. For a text file it does not depend on the line ends."""
     data = path.read_bytes()
     return digest(data if b"\0" in data else data.replace(b"\r\n", b"\n"))
 
 
 def source_digests(root: str) -> list[str]:
-    """Of a module's file, and of those of the user's own modules that it imports, however indirectly."""
+    """Return the sorted hashes of the module `root` and of the user's own modules that it imports, directly or not."""
     waiting, seen, digests = [root], {root}, []
     while waiting:
         name = waiting.pop()
@@ -33,22 +38,22 @@ def source_digests(root: str) -> list[str]:
         if name == root or not _is_installed(file):
             digests.append(file_digest(file))
         if not _is_installed(file):
-            found = {name.rpartition(".")[0], *_imports(file, name)} - seen
+            found = {name.rpartition(".")[0], *_imported_names(file, name)} - seen
             waiting += found
             seen |= found
     return sorted(digests)
 
 
 def _file_of(name: str) -> Path | None:
-    """Nothing is imported in order to find it."""
+    """Return a module's Python file without importing anything. Return None for `__main__` and for our own packages."""
     top, *rest = name.split(".")
-    if top in ("", "__main__", *OURS):
+    if top in ("", "__main__", *OWN_PACKAGES):
         return None
     origin = getattr(sys.modules.get(name), "__file__", None)
     if origin is None:
         try:
             spec = find_spec(top)
-        except ValueError:  # a module that was made by hand
+        except ValueError:  # a module object that was created without a spec
             return None
         for part in rest:
             folders = list(spec.submodule_search_locations or ()) if spec else []
@@ -58,20 +63,15 @@ def _file_of(name: str) -> Path | None:
 
 
 def _is_installed(file: Path) -> bool:
+    """Return whether a file belongs to an installed package or to the standard library."""
     in_packages = {"site-packages", "dist-packages"} & set(file.parts)
     return bool(in_packages) or file.is_relative_to(sysconfig.get_path("stdlib"))
 
 
-def _imports(file: Path, module: str) -> Iterator[str]:
-    """Every name that a file imports, and that may be a module."""
-    try:
-        tree = ast.parse(file.read_bytes())
-    except (SyntaxError, ValueError):  # the import will fail, and say why
-        return
+def _imported_names(file: Path, module: str) -> Iterator[str]:
+    """Yield every dotted name that a file imports and that may be a module, including those imported in functions."""
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level <= package.count(".") + bool(package):
-            parent = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (parent, *(f"{parent}.{alias.name}" for alias in node.names))
+    for each in scan_imports(read_source(file), package):
+        yield each.module
+        if each.name:
+            yield f"{each.module}.{each.name}"

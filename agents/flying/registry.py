@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ffmpcc_env import InputError
-from ffmpcc_env.compiler.ahead import expect_kernels
 from ffmpcc_env.files.errors import unknown_name
 
 from ..baselines.named import SHIPPED, shipped
@@ -23,8 +22,6 @@ if TYPE_CHECKING:
 
 TRAINED = ("ffmpcc_adaptive", "ffmpcc_learned", "neural", "ppo")
 WEIGHTS = Path(__file__).parents[1] / "learned" / "weights"
-CONTOURING = ("ffmpcc", "ffmpcc_paper", "ffmpcc_adaptive", "ffmpcc_learned", "mpcc")  # they call these kernels:
-CONTOURING_KERNELS = Path(__file__).parents[1] / "mpc" / "first_flight.txt"
 
 PolicyName = str | Callable[..., Any]
 
@@ -72,8 +69,6 @@ def find(name: PolicyName) -> Callable[..., Any]:
     refuse_network(name, f"the {type(name).__name__}")
     if callable(name):
         return name
-    if name in CONTOURING:
-        expect_kernels(CONTOURING_KERNELS)
     if name in TRAINED or str(name).endswith(".npz"):
         from ..learned.policies import StoredPolicyFactory
 

@@ -1,1 +1,1 @@
-"""What compiled code is made of: kernels, records, vectors, and the layout of a state."""
+"""Building blocks for all other layers: records, the state layout, geometry, random numbers, ragged arrays, threads."""

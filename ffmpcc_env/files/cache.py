@@ -1,4 +1,9 @@
-"""Where compiled code is kept. What is deleted or damaged is made again, and a cache that fails stops nothing."""
+"""The cache folder for compiled code, and locks between processes.
+
+An entry is a file or a folder in the cache, given by the parts of its relative path. An entry that is missing or
+damaged is built again. If the cache cannot be written, entries go to a temporary folder, and if that fails too, the
+program still runs.
+"""
 
 import atexit
 import contextlib
@@ -21,6 +26,7 @@ PROBE_SIZE = 2**20  # bytes. A full disk still takes an empty file, so the probe
 
 
 def content_hash(content: Iterable[str | bytes]) -> str:
+    """Return a hash of a sequence of texts and byte strings, as 24 hexadecimal digits."""
     digest = hashlib.sha256()
     for part in content:
         digest.update(hashlib.sha256(part.encode(errors="surrogatepass") if isinstance(part, str) else part).digest())
@@ -28,7 +34,7 @@ def content_hash(content: Iterable[str | bytes]) -> str:
 
 
 def cache_entry(*names: str) -> Path:
-    """Where this file or folder is in the cache, or else where to write it. A read-only cache is still read."""
+    """Return the path of an entry if it is in the cache, which may be read-only. Otherwise return where to write it."""
     with contextlib.suppress(RuntimeError):
         if os.path.lexists(entry := cache_directory().joinpath(*names)):
             return entry
@@ -36,31 +42,31 @@ def cache_entry(*names: str) -> Path:
 
 
 def writable_entry(*names: str) -> Path:
-    """Where to write this file or folder: in the cache, or in a temporary folder if the cache cannot be written."""
+    """Return where to write an entry: in the cache, or in a temporary folder if the cache cannot be written."""
     try:
         cache = cache_directory()
     except RuntimeError:
-        return _spare_entry("There is no home folder for the cache", names)
+        return _fallback_entry("There is no home folder for the cache", names)
     entry = cache.joinpath(*names)
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         _probe(entry.parent)
     except OSError as error:
-        return _spare_entry(f"The cache {cache} cannot be written ({error.strerror})", names)
+        return _fallback_entry(f"The cache {cache} cannot be written ({error.strerror})", names)
     return entry
 
 
 def load_entry(read: Callable[[Path], Content | None], *names: str) -> Content | None:
-    """What `read` finds in this entry. It must give None for one that is missing or damaged."""
+    """Return what `read` finds at an entry's path. `read` must return None if the entry is missing or damaged."""
     found = read(entry := cache_entry(*names))
-    if found is None and os.path.lexists(entry):  # if it could not be replaced, its replacement is elsewhere
+    if found is None and os.path.lexists(entry):  # a damaged entry in a read-only cache may have a good copy
         with contextlib.suppress(OSError):
             return read(_private_folder(tempfile.gettempdir()).joinpath(*names))
     return found
 
 
 def store_entry(write: Callable[[Path], None], *names: str) -> Path | None:
-    """Have `write` make or replace this entry. Returns where it is, or None if it could be written nowhere."""
+    """Call `write` with the path at which to create or replace an entry. Return it, or None if no folder takes it."""
     entry = writable_entry(*names)
     try:
         write(entry)
@@ -68,7 +74,7 @@ def store_entry(write: Callable[[Path], None], *names: str) -> Path | None:
         try:
             if entry == _private_folder(tempfile.gettempdir()).joinpath(*names):
                 raise
-            write(entry := _spare_entry(f"{entry.parent} cannot be written ({error.strerror})", names))
+            write(entry := _fallback_entry(f"{entry.parent} cannot be written ({error.strerror})", names))
         except OSError:
             print_once(f"Compiled code cannot be kept ({error.strerror}). Set FFMPCC_CACHE to a folder that has room.")
             return None
@@ -76,7 +82,7 @@ def store_entry(write: Callable[[Path], None], *names: str) -> Path | None:
 
 
 def replace_file(path: Path, data: bytes) -> None:
-    """Write a file of the cache atomically, whatever is in its place."""
+    """Write a file of the cache atomically, replacing any file or folder of that name."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     with atomic_write(path, overwrite=True) as draft:
@@ -85,22 +91,23 @@ def replace_file(path: Path, data: bytes) -> None:
 
 @functools.cache
 def print_once(message: str) -> None:
+    """Print a message to standard error, unless this process has printed it before."""
     print(message, file=sys.stderr, flush=True)
 
 
 @functools.cache
 def _probe(folder: Path) -> None:
-    """Raise OSError unless the folder takes a file. A success is remembered."""
-    probe = folder / f".probe-{uuid.uuid4().hex[:12]}"  # on Windows, tempfile would try for ever
+    """Raise OSError unless a file can be written in the folder. A success is remembered."""
+    probe = folder / f".probe-{uuid.uuid4().hex[:12]}"  # on Windows, `tempfile` would retry for ever
     try:
-        probe.write_bytes(os.urandom(PROBE_SIZE))  # zeros would take no room on a disk that compresses
+        probe.write_bytes(os.urandom(PROBE_SIZE))  # zeros would take no space on a disk that compresses
     finally:
         with contextlib.suppress(OSError):
             probe.unlink()
 
 
-def _spare_entry(reason: str, names: tuple[str, ...]) -> Path:
-    """The entry in the temporary folder. If that fails too, a path that can be neither read nor written."""
+def _fallback_entry(reason: str, names: tuple[str, ...]) -> Path:
+    """Return an entry's path in the temporary folder. Without such a folder, return a path that cannot be used."""
     try:
         folder = _private_folder(tempfile.gettempdir())
         folder.joinpath(*names).parent.mkdir(parents=True, exist_ok=True)
@@ -113,10 +120,11 @@ def _spare_entry(reason: str, names: tuple[str, ...]) -> Path:
 
 @functools.cache
 def _private_folder(temporary: str) -> Path:
-    """What is in a cache gets run, and other users may write to the temporary folder.
+    """Return a folder in `temporary` that only this user can write to.
 
-    So the folder with this user's number is taken only if nobody else can have filled it. Otherwise, and on Windows,
-    where that is hard to tell, the process gets a new one and removes it at its end.
+    The code in a cache is executed, and other users may write to the temporary folder. So `ffmpcc-UID` is used only if
+    nobody else can have filled it. Otherwise, and on Windows, where that is hard to tell, the process creates a new
+    folder and removes it when it exits.
     """
     if sys.platform != "win32":
         folder = Path(temporary, f"ffmpcc-{os.geteuid()}")
@@ -132,23 +140,20 @@ def _private_folder(temporary: str) -> Path:
     return folder
 
 
-# Locks between processes, on disks that may have none.
-
-
 @contextlib.contextmanager
 def locked(path: Path, timeout: float = 0.0) -> Iterator[str | None]:
-    """Hold the lock file `path`, which the system releases when its process ends.
+    """Hold a lock on the file `path` during the block. The system releases the lock if the process dies.
 
-    Raises TimeoutError if another still holds it after `timeout` seconds. Where the file cannot be locked, as on many
-    network disks, the block runs without the lock. It is given the reason, or None if it has the lock.
+    Raises TimeoutError if another process still holds it after `timeout` seconds. Where files cannot be locked, as on
+    many network disks, the block runs without the lock. The `as` value is then the reason, and otherwise None.
     """
     from filelock import FileLock, Timeout  # it is slow to import
 
-    with contextlib.ExitStack() as held:
+    with contextlib.ExitStack() as stack:
         reason = None
         try:
             _require_system_locks(path)
-            held.enter_context(FileLock(path).acquire(timeout=timeout))
+            stack.enter_context(FileLock(path).acquire(timeout=timeout))
         except Timeout:
             raise
         except (OSError, NotImplementedError) as error:

@@ -139,6 +139,7 @@ def _compute_rows(standings: Standings) -> list[Row]:
 
 def _compute_table(rows: list[Row]) -> Table:
     """Format the rows of `_compute_rows` as a table."""
+
     def scaled(value: float | None, factor: float, digits: int = 0) -> str:
         return format_number(None if value is None else value * factor, digits)
 

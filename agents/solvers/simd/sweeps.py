@@ -1,6 +1,8 @@
 """Running the compiled stages along the horizon, on one vector of problems after another."""
 
+import ctypes
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
+from ffmpcc_env.compiler import JIT_DISABLED, Array, Indices, fetch_and_increment, kernel, subroutine
 from ffmpcc_env.core.records import Record, dtype_of, field
-from ffmpcc_env.core.threads import fetch_and_increment
 
 from ..interface import Status
 
@@ -62,9 +63,8 @@ class Workspace(NamedTuple):
     mode: Array  # for `Target.swap_mode`
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _call(typing_context: Any, address: Any, rows: Any) -> Any:
-    """Call the kernel at an address on a tuple of addresses."""
+def _typed_call(typing_context: Any, address: Any, rows: Any) -> Any:
+    """Define the Numba intrinsic behind `_call`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointers = [builder.extract_value(arguments[1], row) for row in range(len(rows))]
@@ -72,6 +72,14 @@ def _call(typing_context: Any, address: Any, rows: Any) -> Any:
         builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
 
     return types.void(address, rows), generate
+
+
+def _plain_call(address: int, rows: tuple[int, ...]) -> None:
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(rows))(int(address))(*rows)
+
+
+# Call the generated function at `address`, with the addresses `rows` as its arguments.
+_call: Callable[[int, tuple[int, ...]], None] = _plain_call if JIT_DISABLED else intrinsic(_typed_call)
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""From a kernel's arguments, as Numba has them, to the code for several worlds."""
+"""The `vectorize` decorator, and the code that it emits around a function: the arguments and the loop over worlds."""
 
 import operator
 from collections.abc import Callable
@@ -9,18 +9,20 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .. import Indices
-from .branches import Branches, leaves
-from .flow import call, refusal
-from .memory import ADDRESS, Memory, Place
-from .numbers import Kind, Number
-from .prefetching import Usage
+from ..decorators import Indices
+from ..plain_python import JIT_DISABLED, plain_vectorized
+from .arithmetic import Kind, Number
+from .control_flow import ControlFlow, leaves
+from .memory import ADDRESS, Location, Memory
+from .prefetching import AccessPattern
+from .translator import call, unsupported
 
 Rest = ParamSpec("Rest")
 KINDS = {types.boolean: Kind.BOOL, types.int64: Kind.INT, types.float64: Kind.FLOAT}
 
 
 def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: Callable[[Any], Any]) -> Any:
+    """Convert an argument of the Numba type `kind` to the compiler's value. `address_of` maps each array's address."""
     builder = memory.builder
     if isinstance(kind, types.BaseTuple):
         pairs = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
@@ -36,27 +38,27 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
         tuple(Number(each, Kind.INT, is_length=numbers is lengths) for each in cgutils.unpack_tuple(builder, numbers))
         for numbers in (lengths, array.strides)
     )
-    place = memory.array(address_of(builder.bitcast(array.data, ADDRESS)), kind.dtype, shape)
-    first, *others = place.strides if kind.layout == "C" else strides
-    if isinstance(kind.dtype, types.Record):
+    location = memory.array(address_of(builder.bitcast(array.data, ADDRESS)), kind.dtype, shape)
+    first, *others = location.strides if kind.layout == "C" else strides
+    if isinstance(kind.dtype, types.Record):  # a stride of 0 gives a table's only row to every world
         first = memory.select(memory.binary(operator.eq, shape[0], 1), 0, first)
-    return replace(place, usage=Usage(), strides=(first, *others), writable=kind.mutable)
+    return replace(location, pattern=AccessPattern(), strides=(first, *others), writable=kind.mutable)
 
 
-def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:
-    """The code gets a function of its own, whose parameters tell LLVM that no two arrays overlap."""
+def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:
+    """Emit the loop over groups of worlds, as an LLVM function whose parameters declare that no two arrays overlap."""
     addresses: list[Any] = []
 
-    def noted(address: Any) -> Any:
+    def collect(address: Any) -> Any:
         addresses.append(address)
         return address
 
     if not (len(kind) and isinstance(kind[0], types.Array) and (kind[0].dtype, kind[0].ndim) == (types.int64, 1)):
         raise TypeError("the first argument must be a one-dimensional array of int64")
-    _argument(context, Memory(builder, width), kind, arguments, noted)
+    _argument(context, Memory(builder, width), kind, arguments, collect)
     signature = ir.FunctionType(ir.VoidType(), [arguments.type] + [ADDRESS] * len(addresses))
     inner = ir.Function(builder.module, signature, builder.module.get_unique_name(f"{function.__name__}.wide"))
-    inner.linkage, inner.attributes.alignstack = "internal", 32  # for the registers that it sets aside
+    inner.linkage, inner.attributes.alignstack = "internal", 32  # for spilled vector registers
     inner.attributes.add("noinline")
     for parameter in inner.args[1:]:
         parameter.add_attribute("noalias")
@@ -66,39 +68,45 @@ def _write(context: Any, builder: Any, kind: Any, arguments: Any, function: Any,
     items, *rest = _argument(context, memory, kind, inner.args[0], lambda _: next(parameters))
     last = memory.binary(operator.sub, items.shape[0], 1)
 
-    def first_of(rounds: Number) -> Any:
-        return memory.binary(operator.mul, rounds, width)
+    def first_of(iteration: Number) -> Any:
+        return memory.binary(operator.mul, iteration, width)
 
-    def group(rounds: Number) -> None:
-        """The last group is filled up with copies of the last item, which write what it writes."""
-        seats = (call(memory, min, [memory.binary(operator.add, first_of(rounds), at), last]) for at in range(width))
-        memory.item = Number(memory.packed([memory.read(memory.row(items, seat)).code for seat in seats]), Kind.INT)
+    def group(iteration: Number) -> None:
+        """Emit the code for `width` worlds. The last group is padded with the last world, which is computed again."""
+        lanes = (call(memory, min, [memory.binary(operator.add, first_of(iteration), at), last]) for at in range(width))
+        memory.item = Number(memory.pack([memory.read(memory.row(items, lane)).code for lane in lanes]), Kind.INT)
         call(memory, function, [memory.item, *rest])
 
-    Branches(memory, {}).repeat((), lambda rounds: memory.binary(operator.le, first_of(rounds), last), group)
+    ControlFlow(memory, {}).emit_loop(
+        (), lambda iteration: memory.binary(operator.le, first_of(iteration), last), group
+    )
     memory.builder.ret_void()
     for each in leaves(tuple(rest)):
-        if isinstance(each, Place) and each.usage:
-            each.usage.finish(memory.builder)
+        if isinstance(each, Location) and each.pattern:
+            each.pattern.finish(memory.builder)
 
 
 def vectorize(
     width: int,
 ) -> Callable[[Callable[Concatenate[int, Rest], None]], Callable[Concatenate[Indices, Rest], None]]:
-    """Turn a function of one world's number into one for `kernel`, which takes an array of such numbers in its place.
+    """Turn a function of one world's index into a function for `kernel` that takes an array of indices in its place.
 
-    `width` is a power of two: how many worlds run at once. 1 suits code that mostly copies and decides.
+    `width` is how many worlds run at once, and must be a power of two. A width of 1 suits code that mostly copies and
+    branches. The docstring of this package gives the rules that the function must follow.
     """
     if width < 1 or width & (width - 1):
         raise ValueError(f"the width must be a power of two, not {width}")
 
     def decorate(function: Callable[Concatenate[int, Rest], None]) -> Any:
+        if JIT_DISABLED:
+            return plain_vectorized(function)
+
         def typed(_: Any, arguments: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
                 try:
-                    _write(context, builder, arguments, values[0], function, width)
-                except (TypeError, NameError) as error:  # of the arguments or the definition, and not of one statement
-                    raise refusal(error, function, function.__code__.co_firstlineno) from error
+                    _emit_kernel(context, builder, arguments, values[0], function, width)
+                except (TypeError, NameError) as error:  # in the arguments or the definition, not in a statement
+                    raise unsupported(error, function, function.__code__.co_firstlineno) from error
                 return context.get_dummy_value()
 
             return types.none(arguments), generate

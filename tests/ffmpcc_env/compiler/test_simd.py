@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 
-from ffmpcc_env.compiler.simd import any_world, int_scratch, load_record, scratch, vectorize
+from ffmpcc_env.compiler import any_world, copy_fields, int_scratch, load_record, scratch, vectorize
 from ffmpcc_env.core.geometry import add_scaled, norm, put, vector, vector4
 
 ROW = np.dtype([("point", float, 3), ("count", np.int64), ("link", np.int64), ("total", float)], align=True)
@@ -28,7 +28,7 @@ def halvings(value):
     return count
 
 
-def wander(world, rows, table, shown):
+def every_statement(world, rows, table, shown):
     """Every kind of statement, with the worlds at odds about each."""
     kept = scratch(3)
     for index in range(rows.shape[1]):
@@ -60,8 +60,8 @@ def test_branches_and_loops_give_each_world_its_own_result_and_leave_the_other_w
     worlds = random.permutation(61)[:43]
     expected, shown = rows.copy().view(np.recarray), np.ones((2, 61, 2, 7), np.float32)
     for world in worlds:
-        wander(world, expected, table, shown[0])
-    run = compiled(wander, width)
+        every_statement(world, expected, table, shown[0])
+    run = compiled(every_statement, width)
     run(worlds, rows, table, shown[1])
     run(worlds[:0], rows, table, shown[1])
     for name in ROW.names:
@@ -69,26 +69,26 @@ def test_branches_and_loops_give_each_world_its_own_result_and_leave_the_other_w
     np.testing.assert_allclose(shown[1], shown[0], rtol=1e-6)
 
 
-def functions(index, angles, wholes, results):
+def functions(index, angles, integers, results):
     angle = angles[index]
-    put(results[index], 0, (math.cos(angle), math.sin(angle), float(wholes[index]), float(math.ceil(angle))))
+    put(results[index], 0, (math.cos(angle), math.sin(angle), float(integers[index]), float(math.ceil(angle))))
 
 
 def test_sines_and_conversions_are_those_of_numpy():
     random = np.random.default_rng(0)
     angles = np.append(random.normal(size=5000) * 10 ** random.uniform(-8, 6, 5000), np.pi / 2 * np.arange(-8, 9))
     angles = np.append(angles, random.uniform(-1e7, 1e7, 5000))
-    wholes = random.integers(-(2**63), 2**63, len(angles)) >> random.integers(0, 63, len(angles))
+    integers = random.integers(-(2**63), 2**63, len(angles)) >> random.integers(0, 63, len(angles))
     results = np.empty((len(angles), 4))
-    compiled(functions, 4)(np.arange(len(angles)), np.repeat(angles, 2)[::2], wholes, results)
+    compiled(functions, 4)(np.arange(len(angles)), np.repeat(angles, 2)[::2], integers, results)
     np.testing.assert_allclose(results[:, :2].T, [np.cos(angles), np.sin(angles)], rtol=0, atol=5e-16)
-    assert ([wholes.astype(float), np.ceil(angles)] == results[:, 2:].T).all()
+    assert ([integers.astype(float), np.ceil(angles)] == results[:, 2:].T).all()
 
 
 HEADER = """import math
 import numpy as np
-from ffmpcc_env.numerics.geometry import four, put, vector
-from ffmpcc_env.numerics.wide import fetched, scratch
+from ffmpcc_env.core.geometry import vector4, put, vector
+from ffmpcc_env.compiler import load_record, scratch
 TABLE = np.array([2**62 + 1, -3])
 def sometimes(flag):
     if flag:
@@ -141,12 +141,12 @@ def test_integers_at_their_edges_and_operands_with_effects_give_what_python_give
 @pytest.mark.parametrize(
     ("body", "line", "message"),
     [
-        ("for _ in range(3):\n    if a > 0:\n        return", 2, "cannot run side by side: return"),
-        ("while a > 0:\n    break", 1, "cannot run side by side: break"),
+        ("for _ in range(3):\n    if a > 0:\n        return", 2, "cannot be vectorized: return"),
+        ("while a > 0:\n    break", 1, "cannot be vectorized: break"),
         ("for _ in range(3):\n    r += 0.5", 0, "FLOAT stands where INT"),
         ("results[0, 0] = a", 0, "only to its own rows"),
         ("row[-1] = 0", 0, "must not be negative"),
-        ("r = int(four(scratch(3))[0])", 0, "index 3 is beyond an axis of length 3"),
+        ("r = int(vector4(scratch(3))[0])", 0, "index 3 is beyond an axis of length 3"),
         ("if a > 0: row = given[world]\nr = row[0]", 1, "what row is depends on a branch"),
         ("t = (a, b)\nif a > 0: t = (1, 2, 3)\nr = t[0]", 2, "what t is depends on a branch"),
         ("r = len((a, b) if a > 0 else (a, b, a))", 0, "depends on a branch"),
@@ -198,7 +198,7 @@ def reads_counts(world, rows, results):
     results[world] = load_record(rows[world]).counts[1]
 
 
-def test_a_fetched_record_keeps_the_types_of_its_fields_or_is_refused():
+def test_a_loaded_record_keeps_the_types_of_its_fields_or_is_refused():
     results = np.zeros(3)
     compiled(reads_counts, 4)(np.arange(3), np.arange(6).view([("counts", np.int64, 2)]), results)
     assert results.tolist() == [1, 3, 5]
@@ -234,3 +234,20 @@ def test_whole_numbers_are_cut_and_divided_as_in_python_and_a_single_row_serves_
     assert results.tolist() == [list(divmod(int(row["total"]), int(row["count"]))) for row in rows]
     run(worlds, rows[:1], results)
     assert results.tolist() == [[-3, 2]] * 7
+
+
+def copy_point_and_link(world, targets, sources):
+    if sources[world].count > 0:
+        copy_fields(targets[world], sources[world], ("point", "link"))
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_copy_fields_copies_only_the_named_fields_of_the_active_worlds(width):
+    targets, sources = np.zeros(5, ROW), np.ones(5, ROW)
+    sources["point"], sources["count"] = np.arange(15).reshape(5, 3), [1, 0, 1, 1, 0]
+    expected = targets.copy()
+    for world in range(5):
+        copy_point_and_link(world, expected, sources.view(np.recarray))
+    compiled(copy_point_and_link, width)(np.arange(5), targets, sources)
+    assert targets.tobytes() == expected.tobytes()
+    assert targets["link"].tolist() == [1, 0, 1, 1, 0]

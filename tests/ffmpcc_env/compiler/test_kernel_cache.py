@@ -1,12 +1,12 @@
 """A stale or foreign kernel never runs, and a cache that cannot be written stops nothing."""
 
-import ast
+import contextlib
 import errno
 import fcntl
 import importlib
-import importlib.util
 import os
 import pkgutil
+import re
 import signal
 import sys
 import tempfile
@@ -21,7 +21,8 @@ from numba.core.codegen import JITCPUCodegen
 
 import ffmpcc_agents
 import ffmpcc_env
-from ffmpcc_env.compiler.interrupts import interrupts_deferred
+from ffmpcc_env.compiler import kernel_cache
+from ffmpcc_env.compiler.kernel_cache import interrupts_deferred
 from ffmpcc_env.files import cache, sources
 
 FILES = {
@@ -93,6 +94,13 @@ def test_a_changed_constant_recompiles_and_other_files_and_line_ends_do_not(toy)
     toy.write("constants", "LIMIT = 1\n")
     assert toy.run() == (1, "compiler")
     assert toy.run(start=0.5) == (1.5, "compiler")
+
+
+def test_a_constant_that_is_imported_under_try_counts_too(toy):
+    toy.write("__init__", "try:\n    from .constants import LIMIT\nexcept ImportError:\n    LIMIT = 0\n")
+    assert toy.run() == (50, "compiler")
+    toy.write("constants", "LIMIT = 1\n")
+    assert toy.run() == (1, "compiler")
 
 
 def test_a_process_that_imported_a_file_before_its_edit_leaves_no_old_code_under_the_new_name(toy):
@@ -187,6 +195,27 @@ def test_a_kernel_is_kept_on_a_disk_without_locks(toy, monkeypatch):
     assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
 
 
+def test_a_kernel_compiles_where_the_folder_of_locks_cannot_be_made(toy, tmp_path):
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache/locks").touch()
+    assert [toy.run(), toy.run()] == [(50, "compiler"), (50, "cache")]
+
+
+@pytest.mark.parametrize("other", ["finishes", "is stopped"])
+def test_a_process_waits_for_another_that_compiles_the_same_kernel_but_not_for_ever(other, toy, tmp_path, monkeypatch):
+    toy.run()
+    (file,) = (tmp_path / "cache/kernels").iterdir()
+    code, kernel = file.read_bytes(), toy.start()
+    file.unlink()
+    with contextlib.ExitStack() as lock:
+        lock.enter_context(cache.locked(tmp_path / f"cache/locks/{file.stem}.lock"))
+        if other == "finishes":  # while this process sleeps between two tries at the lock
+            monkeypatch.setattr(time, "sleep", lambda _: (file.write_bytes(code), lock.close()))
+        else:
+            monkeypatch.setattr(kernel_cache, "LOCK_TIMEOUT", 0.1)
+        assert toy.run(kernel) == (50, "cache" if other == "finishes" else "compiler")
+
+
 @pytest.fixture
 def usual_interrupts():
     """A job in the background may have been started with Ctrl-C ignored."""
@@ -271,27 +300,13 @@ def our_modules():
     return [found.name for each in packages for found in pkgutil.walk_packages(each.__path__, f"{each.__name__}.")]
 
 
-def test_the_quick_scan_finds_every_import_that_pythons_parser_finds():
-    """An import under `try` or `if` would make a global too, and the scan would miss it."""
-
-    def imports(node, package):
-        if isinstance(node, ast.ImportFrom):
-            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from ((origin, each.name) for each in node.names)
-        elif isinstance(node, ast.Import):
-            yield from ((each.name, "") for each in node.names)
-        elif not isinstance(node, ast.FunctionDef) and getattr(getattr(node, "test", 0), "id", 0) != "TYPE_CHECKING":
-            for child in ast.iter_child_nodes(node):
-                yield from imports(child, package)
-
-    modules = our_modules()
-    assert len(modules) > 100
-    for module in modules:
-        spec = importlib.util.find_spec(module)
-        parsed = imports(ast.parse(Path(spec.origin).read_bytes()), spec.parent)
-        assert {each for each in parsed if each[0].startswith("ffmpcc_")} <= {*sources._scan(module)[1].values()}, (
-            module
-        )
+def test_only_the_compiler_and_the_simd_solver_use_numbas_internals_or_llvmlite():
+    users = set()
+    for module in our_modules():
+        for each in sources.scan_imports(sources.read_source(sources._file(module)), module):
+            if re.match(r"(llvmlite|numba\.(core|extending))\b", f"{each.module}.{each.name}"):
+                users.add(".".join(module.split(".")[: 2 if module.startswith("ffmpcc_env") else 3]))
+    assert users == {"ffmpcc_env.compiler", "ffmpcc_agents.solvers.simd"}
 
 
 def test_our_kernels_reach_their_constants_and_neither_drawing_nor_the_command_line():

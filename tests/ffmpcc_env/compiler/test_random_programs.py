@@ -1,6 +1,6 @@
 """Seeded random programs give the same results under the SIMD compiler as in plain Python, or are refused.
 
-Run this file for a longer search: `python tests/ffmpcc_env/test_random_programs.py FIRST_SEED LAST_SEED`.
+Run this file for a longer search: `python tests/ffmpcc_env/compiler/test_random_programs.py FIRST_SEED LAST_SEED`.
 """
 
 import math
@@ -16,7 +16,7 @@ import numba
 import numpy as np
 import pytest
 
-from ffmpcc_env.compiler.simd import vectorize
+from ffmpcc_env.compiler import vectorize
 
 WORLDS, SLOTS = 37, 5
 ROW = np.dtype([("count", np.int64), ("level", float), ("point", float, 3)], align=True)
@@ -63,7 +63,7 @@ STATEMENTS = (
     "mixed = {N} if row.count else f0",
     *("real[{X}] = {F}", "whole[advanced(row)] += {I}", "put(row.point, 0, ({F}, {f}, {f}))"),
     *("put(real, {X} % 3, vector(row.point))", "alias = real; alias[1] = {F}; {f} = real[1]"),
-    "put(real, 1, [each + {f} for each in four(real)])",
+    "put(real, 1, [each + {f} for each in vector4(real)])",
 )
 # These are valid Python, which the compiler may refuse.
 DOUBTFUL = (
@@ -77,7 +77,7 @@ DOUBTFUL = (
 )
 HEADER = """import math
 import numpy as np
-from ffmpcc_env.numerics.geometry import four, norm, put, vector
+from ffmpcc_env.core.geometry import vector4, norm, put, vector
 TABLE = np.array([4, -7, 0, 2, 11])
 
 def advanced(row):
@@ -114,17 +114,17 @@ class Writer:
         is_leaf = letter == "X" or depth <= 0 or self.random.random() < 0.25
         return f"({self.filled(self.choice((LEAVES if is_leaf else NODES)[letter]), depth - 1)})"
 
-    def block(self, depth, way_out=None):
-        """`way_out` is the statement that may end it early."""
+    def block(self, depth, allowed_exit=None):
+        """`allowed_exit` is the statement that may end it early."""
         lines = []
         for _ in range(self.random.randint(1, 2) if depth < 2 else 4):
-            lines += self.statement(depth, way_out)
+            lines += self.statement(depth, allowed_exit)
         return [f"    {line}" for line in lines]
 
-    def statement(self, depth, way_out):
+    def statement(self, depth, allowed_exit):
         draw, test = self.random.random(), self.term(self.random.choice("BBN"), 1)
-        if way_out and draw < 0.15:
-            return [f"if {test}:", *self.block(0), f"    {self.filled(way_out, 1)}"]
+        if allowed_exit and draw < 0.15:
+            return [f"if {test}:", *self.block(0), f"    {self.filled(allowed_exit, 1)}"]
         if depth <= 0 or draw < 0.5:
             return [self.filled(self.choice(STATEMENTS), 2)]
         if draw < 0.8:

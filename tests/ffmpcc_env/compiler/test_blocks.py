@@ -34,12 +34,12 @@ def calls_for(worlds, values, pairs):
 def test_each_item_goes_once_through_each_kernel_in_order_whatever_the_types(block, threads):
     worlds = np.random.default_rng(block).permutation(50)[:43]
     for kind in (np.float64, np.int32, np.float64):  # the same kernels, at other addresses
-        values, pairs, chores = np.arange(50, dtype=kind), np.zeros(100, kind), []
-        run_in_blocks(calls_for(worlds, values, pairs), 43, block, threads, partial(chores.append, "done"))
+        values, pairs, side_tasks = np.arange(50, dtype=kind), np.zeros(100, kind), []
+        run_in_blocks(calls_for(worlds, values, pairs), 43, block, threads, partial(side_tasks.append, "done"))
         chosen = np.isin(np.arange(50), worlds)
         assert (values == np.arange(50) + 10 * chosen).all()
         assert (pairs == np.repeat(values * chosen, 2)).all()
-        assert chores == ["done"]
+        assert side_tasks == ["done"]
 
 
 def test_a_kernels_error_is_raised():

@@ -1,4 +1,4 @@
-"""The lean compiler gives what Python gives, frees what Numba would free, and leaves other code alone."""
+"""The shortened pipeline gives what Python gives, frees what Numba would free, and leaves other code alone."""
 
 import gc
 import sys
@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
-from ffmpcc_env import compiler
-from ffmpcc_env.compiler import kernel, lean, subroutine
+from ffmpcc_env.compiler import decorators, kernel, pipeline, subroutine
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +45,7 @@ def with_views(pair, way):
 def test_a_kernel_returns_views_that_stay_valid_and_leaks_nothing():
     compiled, pair = kernel(with_views), Pair(np.arange(6.0).reshape(3, 2), np.array([2, 0, 1]))
     compiled(pair, 0)
-    assert isinstance(compiled.overloads[compiled.signatures[0]].library, lean._Whole)
+    assert isinstance(compiled.overloads[compiled.signatures[0]].library, pipeline._KernelLibrary)
     _nrt_python.memsys_enable_stats()
     try:
         before, references = rtsys.get_allocation_stats(), sys.getrefcount(pair.rows)
@@ -86,15 +85,15 @@ def test_other_numba_code_compiles_as_ever_and_can_call_a_subroutine():
     assert kernel(lambda values: ends(values, 1))(np.arange(4.0)) == 4.0
     other = numba.njit(lambda values: ends(values) / int(values[0]))
     assert other(np.arange(2.0, 5.0)) == 3.0
-    assert type(other.overloads[other.signatures[0]].library) is lean.JITCodeLibrary
+    assert type(other.overloads[other.signatures[0]].library) is pipeline.JITCodeLibrary
     with pytest.raises(ZeroDivisionError):  # our kernels would give infinity
         other(np.arange(4.0))
 
 
 def test_plain_numba_takes_over_if_its_internals_are_not_as_expected(monkeypatch):
     said = []
-    monkeypatch.setattr(compiler, "_report", said.append)
-    monkeypatch.delattr(lean.llvm, "create_new_module_pass_manager")
+    monkeypatch.setattr(decorators, "_report_fallback", said.append)
+    monkeypatch.delattr(pipeline.llvm, "create_new_module_pass_manager")
     assert kernel(lambda values: ends(values, weight=2.0))(np.arange(4)) == 6.0
     assert said == ["AttributeError"]
 

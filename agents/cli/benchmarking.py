@@ -140,7 +140,7 @@ def leaderboard(
     out: Annotated[Path, Option(metavar="DIR", help="The output folder.")] = Path("results/leaderboard"),
     workers: Workers = None,
 ) -> None:
-    """Rank policies on all the suites, and compare each with ffmpcc.
+    """Rank policies on all the suites, against ffmpcc.
 
     Repeat the command to resume it. Run it with other policies, suites or seeds to add them to the same folder.
     """

@@ -14,7 +14,7 @@ from ffmpcc_env import load_scenario
 
 @pytest.fixture(scope="module")
 def script():
-    return runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "leaderboard_settings.py"))
+    return runpy.run_path(str(Path(__file__).parents[3] / "studies" / "leaderboard_settings.py"))
 
 
 def test_the_search_finds_the_least_of_a_known_function_within_its_budget(script):

@@ -40,7 +40,7 @@ def test_a_small_flight_is_scored_from_its_start_to_its_arrival(data, name, star
     scored = score_log_with_notes(data / "logs" / f"{name}.yaml", data / "logs" / f"{name}.csv")
     metrics = scored.recording.metrics
     assert (start_of(scored), metrics["completion_time"]) == pytest.approx((start, duration), abs=0.15)
-    assert metrics["path_error_mean"] == pytest.approx(error, abs=0.001) and not scored.doubts
+    assert metrics["path_error_mean"] == pytest.approx(error, abs=0.001) and not scored.caveats
 
 
 @pytest.mark.parametrize("seed", range(4))

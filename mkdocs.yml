@@ -73,6 +73,7 @@ plugins:
           paths: [., build/sources]
           options:
             docstring_options: {warnings: false}  # tests/test_reference.py checks the docstrings
+            extensions: [docs/tools/defaults.py]
             filters: ["!^_", "!^model_"]
             inherited_members: true
             members_order: source

@@ -73,13 +73,15 @@ def test_the_method_has_every_equation_of_the_paper_as_mathml(site):
     equations = "".join(re.findall(r'<div class="equation"><math.*?</div>', page))
     numbers = [*map(str, range(1, 9)), *(f"9{part}" for part in "abcdefgh"), *map(str, range(10, 16))]
     assert re.findall(r">\((\d+[a-h]?)\)<", equations) == numbers
-    assert "\\" not in equations and "$" not in page.partition("<article")[2].partition("</article>")[0]
+    assert not re.search(r"\\|&(?!#x)|&#x0*26;", equations), "LaTeX that the converter does not know"
+    assert "$" not in page.partition("<article")[2].partition("</article>")[0]
 
 
 def test_the_reference_has_each_public_name_and_inherited_methods(site):
     for package in (ffmpcc_env, ffmpcc_agents):
         page = (site / f"reference/{package.__name__}.html").read_text("utf-8")
         assert [name for name in package.__all__ if f'id="{package.__name__}.{name}"' not in page] == []
+    assert "CONTROL_RATE" not in page, "a default is shown as its value"
     assert 'id="ffmpcc_env.Scenario.replace"' in (site / "reference/ffmpcc_env.html").read_text("utf-8")
 
 

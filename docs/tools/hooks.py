@@ -91,7 +91,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     def equation(found: re.Match[str]) -> str:
         return f'<div class="equation">{convert(found[1], display="block")}<span>{found[2] or ""}</span></div>'
 
-    return INLINE_MATH.sub(lambda found: convert(found[1]), EQUATION.sub(equation, markdown))
+    return INLINE_MATH.sub(lambda found: f"<span>{convert(found[1])}</span>", EQUATION.sub(equation, markdown))
 
 
 def on_page_content(html: str, page: Page, **_: object) -> str:

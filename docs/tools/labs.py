@@ -5,6 +5,7 @@ outputs in build/labs/. A lab that has not been run since its last edit appears 
 """
 
 import base64
+import re
 import tempfile
 from pathlib import Path
 
@@ -35,7 +36,10 @@ def site_files(path: Path) -> dict[str, str | bytes]:
     files: dict[str, str | bytes] = {f"labs/{path.name}": path.read_bytes()}
     parts = []
     for cell in cells:
-        parts.append(cell.source if cell.cell_type == "markdown" else f"```python\n{cell.source}\n```")
+        if cell.cell_type == "markdown":
+            parts.append(re.sub(r"\$\$(.*?)\$\$", r"```math\n\1\n```", cell.source))
+        else:
+            parts.append(f"```python\n{cell.source}\n```")
         printed = "".join(output.text for output in cell.get("outputs", []) if output.get("name") == "stdout")
         shown = [output.data for output in cell.get("outputs", []) if "data" in output]
         for data in shown:

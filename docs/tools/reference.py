@@ -166,7 +166,7 @@ def _markdown(section: Section) -> str:
 
 def _default(value: Any) -> str:
     if isinstance(value, BaseModel):
-        return "each key's own"
+        return "see its keys"
     shown = f"{value:.6g}" if isinstance(value, float) else str(value) if isinstance(value, enum.Enum) else repr(value)
     return f"`{shown}`"
 

@@ -140,7 +140,8 @@ def test_a_wrapper_that_fills_the_inboxes_is_centralised(experiment):
 
 @pytest.mark.parametrize("name", policy_names())
 def test_each_policy_that_ships_is_decentralised(experiment, name):
-    assert experiment(name, "rates") is False
+    modes = make(name).control_modes
+    assert experiment(name, "rates" if "rates" in modes else modes[0]) is False
 
 
 @pytest.mark.parametrize("drones", range(1, 18))

@@ -46,6 +46,37 @@ PUSHED = """<p>External forces acted on a flight here. They were given as a func
 so flying that scenario with the same seed does not repeat it. A chart shows their size.</p>"""
 
 
+MOST_KEPT = 20_000  # obstacles in a page: those that are nearest to the flights
+MOST_DRAWN = 1000  # at a time: those in view that are nearest to the team
+
+
+def flights_page(flights: Sequence[Recording]) -> str:
+    labels = [_label(flight) for flight in flights]
+    labels = [f"{index + 1}: {label}" for index, label in enumerate(labels)] if len(flights) > 1 else labels
+    strides = [math.ceil(flight.progress.size * math.sqrt(len(flights)) / MOST_SAMPLES) for flight in flights]
+    origin = flights[0].scenario.course.centre(0) * [1, 1, 0]
+    replays = [
+        _replay(flight, index if len(flights) > 1 else None, stride, origin)
+        for index, (flight, stride) in enumerate(zip(flights, strides, strict=True))
+    ]
+    tables = [metrics_table(flight).rows for flight in flights]
+    table = Table(["", *labels], [[rows[0][0], *(row[1] for row in rows)] for rows in zip(*tables, strict=True)])
+    thinned = f"<p>Charts and replay show one step in {max(strides)}.</p>" if max(strides) > 1 else ""
+    title = ", ".join(dict.fromkeys(flight.scenario.name for flight in flights))
+    obstacles = replay_obstacles(flights, labels, origin)
+    data = {"flights": replays, "obstacles": obstacles, "charts": _charts(flights, labels, strides)}
+    logged = LOGGED if any(flight.control == "log" for flight in flights) else ""
+    pushed = PUSHED if any(flight.forces is not None for flight in flights) else ""
+    body = REPLAY + about_obstacles(obstacles) + logged + pushed + table.html() + thinned
+    return page(title, body, data, ("charts.js", "obstacles.js", "replay.js"))
+
+
+def _label(flight: Recording) -> str:
+    origin = "from a log" if flight.control == "log" else f"seed {flight.seed}"
+    pushed = "" if flight.forces is None else ", with external forces"
+    return f"{flight.policy or 'flight'}, {flight.scenario.name}, {origin}{pushed}"
+
+
 def _plain(values: Array, digits: int = 3) -> Any:
     """As JSON can hold it."""
     return np.where(np.isfinite(values), np.round(values, digits), None).tolist()  # type: ignore[call-overload]
@@ -141,39 +172,6 @@ def _replay(flight: Recording, index: int | None, stride: int, origin: Array) ->
         "outlines": [shape_edges(places).tolist() for places in fitted[::every]],
         "plans": _plain(flight.plan[:: stride * every, :, ::2] - origin, 2),
     }
-
-
-def _label(flight: Recording) -> str:
-    origin = "from a log" if flight.control == "log" else f"seed {flight.seed}"
-    pushed = "" if flight.forces is None else ", with external forces"
-    return f"{flight.policy or 'flight'}, {flight.scenario.name}, {origin}{pushed}"
-
-
-def flights_page(flights: Sequence[Recording]) -> str:
-    labels = [_label(flight) for flight in flights]
-    labels = [f"{index + 1}: {label}" for index, label in enumerate(labels)] if len(flights) > 1 else labels
-    strides = [math.ceil(flight.progress.size * math.sqrt(len(flights)) / MOST_SAMPLES) for flight in flights]
-    origin = flights[0].scenario.course.centre(0) * [1, 1, 0]
-    replays = [
-        _replay(flight, index if len(flights) > 1 else None, stride, origin)
-        for index, (flight, stride) in enumerate(zip(flights, strides, strict=True))
-    ]
-    tables = [metrics_table(flight).rows for flight in flights]
-    table = Table(["", *labels], [[rows[0][0], *(row[1] for row in rows)] for rows in zip(*tables, strict=True)])
-    thinned = f"<p>Charts and replay show one step in {max(strides)}.</p>" if max(strides) > 1 else ""
-    title = ", ".join(dict.fromkeys(flight.scenario.name for flight in flights))
-    obstacles = replay_obstacles(flights, labels, origin)
-    data = {"flights": replays, "obstacles": obstacles, "charts": _charts(flights, labels, strides)}
-    logged = LOGGED if any(flight.control == "log" for flight in flights) else ""
-    pushed = PUSHED if any(flight.forces is not None for flight in flights) else ""
-    body = REPLAY + about_obstacles(obstacles) + logged + pushed + table.html() + thinned
-    return page(title, body, data, ("charts.js", "obstacles.js", "replay.js"))
-
-
-# The obstacles of a report's replay.
-
-MOST_KEPT = 20_000  # obstacles in a page: those that are nearest to the flights
-MOST_DRAWN = 1000  # at a time: those in view that are nearest to the team
 
 
 def _bodies(flight: Recording, origin: Array, most: int) -> list[list[float]]:

@@ -19,6 +19,11 @@ OVERSAMPLING = 4  # samples for each knot when measuring arc length
 CREEP = 1e-3  # the least metres of lane for each metre of path: it keeps τ -> θ invertible where a lane stands still
 
 
+STEEPEST = 0.15  # a tangent with less of a horizontal part than this has no heading
+SHARPEST = 4.0  # rad/m; a faster turn is a corner
+MARGIN = 2.0  # metres on either side of a corner or a climb over which the formation turns
+
+
 class Course:
     """Where a team is to fly: its reference paths. `scenario.course` and `briefing.course` give one.
 
@@ -201,13 +206,6 @@ def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
     tangent = path.heading == "tangent"
     knots[:, TAU] = tangent_heading(knots[:, SLOPE], length / (len(knots) - 1)) if tangent else path.heading
     return knots, length
-
-
-# The formation's heading along the centre path.
-
-STEEPEST = 0.15  # a tangent with less of a horizontal part than this has no heading
-SHARPEST = 4.0  # rad/m; a faster turn is a corner
-MARGIN = 2.0  # metres on either side of a corner or a climb over which the formation turns
 
 
 def tangent_heading(slopes: Array, spacing: float) -> Array:

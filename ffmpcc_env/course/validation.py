@@ -28,6 +28,13 @@ MOST_SHORTENING = 0.1  # of the path, by its rounded corners
 MOST_SWING = 0.25  # from a leg, as a share of the shortest of it and its neighbours
 
 
+CLEARANCE = 1.0  # metres under the lowest lane at the advised altitude
+NOISES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)  # metres: the values of `smoothing` to choose from
+TRIES = 3
+WOBBLE = 0.5  # metres
+JITTER_STEP, JITTER_TURNS, JITTER_LENGTH = 0.9, 5, 0.05  # metres, a count, metres
+
+
 class Diagnostic(NamedTuple):
     """`fatal` if the course is refused."""
 
@@ -35,8 +42,53 @@ class Diagnostic(NamedTuple):
     message: str
 
 
-def _where(course: Course, tau: float) -> str:
-    return f"{tau:.1f} m along the path (at {tau / course.length:.2f})"
+@functools.lru_cache(maxsize=16)
+def course_errors(course: Course, collision_distance: float, size: float = 1.0) -> tuple[Diagnostic, ...]:
+    found, path = [], course._path
+    if isinstance(path, Waypoints) and path.frame is None and looks_like_degrees(np.array(path.points), path.scale):
+        return (Diagnostic(True, f"the path's x and y look like degrees. {DEGREES_HINT}"),)
+    height, drone, tau = lowest_point(course)
+    if height < size * LEAST_HEIGHT:
+        how = f"{-height:.2f} m under the ground" if height < 0 else f"only {height:.2f} m above the ground"
+        advice = to_clear_the_ground(course, size * LEAST_HEIGHT)
+        found.append(f"the lane of {agent_name(drone)} is {how}, {_where(course, tau)}. {advice}")
+    distance, first, second, tau = closest_approach(course, between_keyframes=False)
+    if collision_distance and distance < collision_distance + size * LEAST_ROOM:
+        found.append(
+            f"the key-frame at {tau / course.length:.2f} puts {agent_name(first)} and {agent_name(second)} "
+            f"{distance:.2f} m apart, and they collide at {collision_distance:g} m. Widen the shape, or lower "
+            "rules.collision_distance for a smaller vehicle."
+        )
+    if _swings(course, size):
+        found.append(
+            f"the heading swings through {_turning(course):.0f} rad in {course.length:.0f} m, and every lane swings "
+            f"with it. {to_steady_the_heading(course, functools.partial(_swings, size=size))}"
+        )
+    return tuple(Diagnostic(True, message) for message in found)
+
+
+def course_diagnostics(course: Course, collision_distance: float, size: float = 1.0) -> list[Diagnostic]:
+    found = list(course_errors(course, collision_distance, size))
+    if isinstance(course._path, Waypoints):
+        found += [Diagnostic(False, message) for message in _doubts(course, course._path, size)]
+    distance, first, second, tau = closest_approach(course, between_keyframes=True)
+    if distance < max(size * CLOSE, 2 * collision_distance):
+        may_cross = not course._formation.assign and distance < closest_approach(course, between_keyframes=False)[0]
+        message = (
+            f"the lanes of {agent_name(first)} and {agent_name(second)} pass {distance:.2f} m from each other, "
+            f"{_where(course, tau)}. FF-MPCC keeps clear, but a policy that only follows its lane may collide. "
+            f"Try {'formation.assign: true, or ' if may_cross else ''}a wider shape."
+        )
+        found.append(Diagnostic(False, message))
+    for drone in range(course.drones):
+        if cusps := _cusps(course, drone):
+            message = (
+                f"the lane of {agent_name(drone)} has a cusp {_where(course, cusps[0])}"
+                f"{f', and {len(cusps) - 1} more' if len(cusps) > 1 else ''}: the drone must all but stop there. "
+                "Widen the turn, narrow the shape, fix path.heading, or set path.smoothing if the points are noisy."
+            )
+            found.append(Diagnostic(False, message))
+    return found
 
 
 def lowest_point(course: Course) -> tuple[float, int, float]:
@@ -64,6 +116,10 @@ def closest_approach(course: Course, *, between_keyframes: bool) -> tuple[float,
     return best
 
 
+def _where(course: Course, tau: float) -> str:
+    return f"{tau:.1f} m along the path (at {tau / course.length:.2f})"
+
+
 def _turning(course: Course) -> float:
     return float(np.abs(np.diff(course._centre[:, TAU])).sum())
 
@@ -71,31 +127,6 @@ def _turning(course: Course) -> float:
 def _swings(course: Course, size: float) -> bool:
     most = max(MOST_TURNING / size * course.length, 4 * np.pi * (course._laps + 2))
     return course.drones > 1 and _turning(course) > most
-
-
-@functools.lru_cache(maxsize=16)
-def course_errors(course: Course, collision_distance: float, size: float = 1.0) -> tuple[Diagnostic, ...]:
-    found, path = [], course._path
-    if isinstance(path, Waypoints) and path.frame is None and looks_like_degrees(np.array(path.points), path.scale):
-        return (Diagnostic(True, f"the path's x and y look like degrees. {DEGREES_HINT}"),)
-    height, drone, tau = lowest_point(course)
-    if height < size * LEAST_HEIGHT:
-        how = f"{-height:.2f} m under the ground" if height < 0 else f"only {height:.2f} m above the ground"
-        advice = to_clear_the_ground(course, size * LEAST_HEIGHT)
-        found.append(f"the lane of {agent_name(drone)} is {how}, {_where(course, tau)}. {advice}")
-    distance, first, second, tau = closest_approach(course, between_keyframes=False)
-    if collision_distance and distance < collision_distance + size * LEAST_ROOM:
-        found.append(
-            f"the key-frame at {tau / course.length:.2f} puts {agent_name(first)} and {agent_name(second)} "
-            f"{distance:.2f} m apart, and they collide at {collision_distance:g} m. Widen the shape, or lower "
-            "rules.collision_distance for a smaller vehicle."
-        )
-    if _swings(course, size):
-        found.append(
-            f"the heading swings through {_turning(course):.0f} rad in {course.length:.0f} m, and every lane swings "
-            f"with it. {to_steady_the_heading(course, functools.partial(_swings, size=size))}"
-        )
-    return tuple(Diagnostic(True, message) for message in found)
 
 
 def _cusps(course: Course, drone: int) -> list[float]:
@@ -170,39 +201,6 @@ def _doubts(course: Course, path: Waypoints, size: float) -> list[str]:
     if path.smoothing and len(set(path.points)) <= 6:
         found.append("path.smoothing has no effect on fewer than 7 points. Remove it.")
     return [message for message in found if message]
-
-
-def course_diagnostics(course: Course, collision_distance: float, size: float = 1.0) -> list[Diagnostic]:
-    found = list(course_errors(course, collision_distance, size))
-    if isinstance(course._path, Waypoints):
-        found += [Diagnostic(False, message) for message in _doubts(course, course._path, size)]
-    distance, first, second, tau = closest_approach(course, between_keyframes=True)
-    if distance < max(size * CLOSE, 2 * collision_distance):
-        may_cross = not course._formation.assign and distance < closest_approach(course, between_keyframes=False)[0]
-        message = (
-            f"the lanes of {agent_name(first)} and {agent_name(second)} pass {distance:.2f} m from each other, "
-            f"{_where(course, tau)}. FF-MPCC keeps clear, but a policy that only follows its lane may collide. "
-            f"Try {'formation.assign: true, or ' if may_cross else ''}a wider shape."
-        )
-        found.append(Diagnostic(False, message))
-    for drone in range(course.drones):
-        if cusps := _cusps(course, drone):
-            message = (
-                f"the lane of {agent_name(drone)} has a cusp {_where(course, cusps[0])}"
-                f"{f', and {len(cusps) - 1} more' if len(cusps) > 1 else ''}: the drone must all but stop there. "
-                "Widen the turn, narrow the shape, fix path.heading, or set path.smoothing if the points are noisy."
-            )
-            found.append(Diagnostic(False, message))
-    return found
-
-
-# What to change in a path that is refused or warned of. Each change is tried before it is advised.
-
-CLEARANCE = 1.0  # metres under the lowest lane at the advised altitude
-NOISES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)  # metres: the values of `smoothing` to choose from
-TRIES = 3
-WOBBLE = 0.5  # metres
-JITTER_STEP, JITTER_TURNS, JITTER_LENGTH = 0.9, 5, 0.05  # metres, a count, metres
 
 
 def _changed(course: Course, **changes: Any) -> Course | None:

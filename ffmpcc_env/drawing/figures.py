@@ -45,6 +45,16 @@ __all__ = ["MARKERS", "Picture", "colour", "escape_label", "new_figure", "save_f
 MARKERS = "osD^vPX"
 
 
+MOST_VECTORS = 3000  # obstacles. More are pixels in a PDF too, and those too small to have a shape are dots.
+MOST_BESIDE = 2000  # in the view along the path: the nearest to it
+STATIONS = 2000
+PALE = 0.25  # the opacity of what is above or below the team
+LOST = 4  # times its size
+CROSS = {"marker": "X", "color": HIT, "markeredgecolor": "white", "markersize": 11, "linestyle": "", "zorder": 6}
+
+SHAPES_SHOWN = 9
+
+
 class Picture(Figure):
     """A figure that shows itself in Jupyter, with or without pyplot."""
 
@@ -81,47 +91,129 @@ def save_figure(figure: Figure, stem: Path, *, overwrite: bool = False) -> None:
             figure.savefig(draft, dpi=150)
 
 
-# Obstacles in figures: from above, and along the path.
-
-MOST_VECTORS = 3000  # obstacles. More are pixels in a PDF too, and those too small to have a shape are dots.
-MOST_BESIDE = 2000  # in the view along the path: the nearest to it
-STATIONS = 2000
-PALE = 0.25  # the opacity of what is above or below the team
-LOST = 4  # times its size
-CROSS = {"marker": "X", "color": HIT, "markeredgecolor": "white", "markersize": 11, "linestyle": "", "zorder": 6}
-
-
-def _inks(obstacles: Records[Obstacle], alpha: Any) -> Array:
-    inks = np.where(obstacles["kind"][:, None] == Kind.CYLINDER, to_rgba(TRUNK), to_rgba(BLOCK))
-    inks[:, 3] = alpha
-    return inks
-
-
-def _add(axis: Any, collection: Any, count: int) -> None:
-    collection.set(in_layout=False, rasterized=count > MOST_VECTORS)
-    axis.add_collection(collection, autolim=False)
-
-
-def _ellipses(axis: Any, centres: Array, halves: Array, inks: Array) -> None:
-    style = {"facecolors": inks, "edgecolors": inks, "linewidths": 0.6, "offset_transform": axis.transData}
-    ellipses = EllipseCollection(2 * halves[:, 0], 2 * halves[:, 1], [0], units="xy", offsets=centres, **style)
-    _add(axis, ellipses, len(centres))
-
-
-def _stations(scenario: Scenario) -> tuple[Array, Array]:
-    """Distances along the path, and the team's places there."""
-    taus = np.linspace(0, scenario.course.length, STATIONS)
-    return taus, scenario.course.places(taus)
+def plot_course(scenario: Scenario) -> Picture:
+    course = scenario.course
+    figure, axes = new_figure(2, 1, (7.0, 6.0), height_ratios=[3, 1])
+    top, side = axes[:, 0]
+    for drone in range(course.drones):
+        lane = lane_points(course, drone)
+        top.plot(*lane[:, :2].T, color=colour(drone), linewidth=1.0, label=agent_name(drone))
+        side.plot(
+            course.tau(drone, np.linspace(0, course.lane_lengths[drone], len(lane))),
+            lane[:, 2],
+            color=colour(drone),
+            linewidth=1.0,
+        )
+    for places in course.places(np.linspace(0, course.length, SHAPES_SHOWN)):
+        _draw_shape(top, places)
+    top.annotate("start", course.centre(0)[:2], xytext=(4, 4), textcoords="offset points")
+    _top_view(top)
+    top.set_title(
+        f"{escape_label(scenario.name)}: {course.length:.1f} m, {course.drones} drone{'s' * (course.drones > 1)}"
+    )
+    if len(obstacles := obstacles_of(scenario)):
+        draw_from_above(top, scenario, obstacles)
+        draw_along_the_path(side, scenario, obstacles)
+    if has_forest(scenario):
+        side.set_title("the forest is that of seed 0", loc="right", fontsize="small", color="0.35")
+    side.axhline(0, color="0.3", linewidth=1.0)
+    side.set(xlabel="along the path (m)", ylabel="height (m)")
+    _legend(figure, top, course.drones)
+    return figure
 
 
-def _in_the_way(obstacles: Records[Obstacle], places: Array) -> Any:
-    """Whether each reaches the height of the team, where that is nearest."""
-    low, high = (obstacles["position"][:, 2] + sign * obstacles["size"][:, 2] for sign in (-1, 1))
-    heights = places[..., 2]
-    level = (low <= heights.min()) & (high >= heights.max())
-    there = heights[KDTree(places.mean(axis=1)).query(obstacles["position"][~level])[1]]
-    level[~level] = (low[~level] <= there.max(axis=1)) & (high[~level] >= there.min(axis=1))
-    return level
+def plot_flight(recording: Recording) -> Picture:
+    among = bool(len(recording.obstacles))
+    figure = Picture((8.0, 7.5 + among), layout="constrained")
+    axes = figure.subplot_mosaic("TT;ab;cd" + ";ee" * among, height_ratios=[2.6, 1, 1] + [1] * among)
+    draw_flight(axes["T"], recording)
+    outcome = recording.metrics["outcome"].replace("_", " ")
+    forces = "" if recording.forces is None else ", with external forces"
+    axes["T"].set_title(escape_label(f"{recording.scenario.name}: {outcome} at {recording.time[-1]:.2f} s{forces}"))
+    series = {
+        "a": ("speed (m/s)", np.linalg.norm(recording.state[..., VELOCITY], axis=-1)),
+        "b": ("collective thrust (N)", recording.thrusts.sum(axis=-1)),
+        "c": ("formation error (m)", recording.formation_error),
+        "d": ("distance from lane (m)", recording.path_error),
+    }
+    logged = recording.control == "log"
+    if logged:  # it has no thrusts
+        series["a"] = ("speed, from positions (m/s)", series["a"][1])
+        series["b"] = ("height (m)", recording.state[..., 2])
+    if among:
+        series["e"] = ("clearance (m)", clearances(recording))
+    for key, (title, values) in series.items():
+        for drone, column in enumerate(values.T):
+            axes[key].plot(recording.time, column, color=colour(drone), linewidth=0.9)
+        axes[key].set(xlabel="time (s)", ylabel=title)
+        axes[key].set_ylim(bottom=0)
+        axes[key].yaxis.label.set_fontsize("small")
+    if among:
+        _zoom_to_near_misses(axes["e"], recording, series["e"][1])
+    if logged:
+        axes["b"].set_ylim(top=1.1 * max(recording.state[..., 2].max(), 0.1))
+        _shade_gaps([axes[key] for key in series], recording)
+    else:
+        axes["b"].plot(recording.time, recording.thrust_limit, ":", color="0.3", linewidth=0.9)
+        axes["b"].set_ylim(0, 1.1 * recording.thrust_limit.max())
+    for axis in axes.values():
+        tidy(axis)
+    _legend(figure, axes["T"], recording.state.shape[1])
+    return figure
+
+
+def draw_flight(axis: Any, recording: Recording, references: list[Array] | None = None) -> None:
+    """From above: the lanes (or other references) dashed, the flown tracks solid, the shape at a few moments, and
+    any obstacles."""
+    course, positions = recording.scenario.course, recording.state[..., POSITION]
+    for drone in range(course.drones):
+        reference = lane_points(course, drone) if references is None else references[drone]
+        axis.plot(*reference[:, :2].T, "--", color=colour(drone), linewidth=0.7)
+        axis.plot(*positions[:, drone, :2].T, color=colour(drone), linewidth=1.3, label=agent_name(drone))
+    flown = np.maximum.accumulate(recording.progress.mean(axis=1))
+    for step in np.searchsorted(flown, np.linspace(flown[0], flown[-1], SHAPES_SHOWN)):
+        _draw_shape(axis, positions[min(step, len(flown) - 1)])
+    if len(recording.obstacles):
+        hits = hits_of(recording)
+        draw_from_above(axis, recording.scenario, recording.obstacles, positions if hits else None)
+        mark_hits(axis, hits)
+    _top_view(axis)
+
+
+def _draw_shape(axis: Any, places: Array) -> None:
+    for pair in shape_edges(places):
+        axis.plot(*places[pair, :2].T, color="0.6", linewidth=0.7)
+    axis.scatter(*places[:, :2].T, s=12, color=[colour(drone) for drone in range(len(places))], zorder=3)
+
+
+def _top_view(axis: Any) -> None:
+    axis.set(xlabel="x (m)", ylabel="y (m)")
+    axis.set_aspect("equal", adjustable="datalim")
+
+
+def _legend(figure: Figure, axis: Any, drones: int) -> None:
+    if 1 < drones <= len(COLOURS):
+        figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=drones, frameon=False)
+
+
+def _shade_gaps(axes: list[Any], recording: Recording) -> None:
+    """Where the log of some drone has no samples."""
+    edges = np.flatnonzero(np.diff(recording.channels["bridged"].any(axis=1), prepend=False, append=False))
+    spans = [(first - 0.5, last - first) for first, last in edges.reshape(-1, 2)]
+    for axis in axes if spans else ():
+        bars = recording.control_period * np.array(spans)
+        axis.broken_barh(bars, (0, 1), transform=axis.get_xaxis_transform(), color="0.85", linewidth=0, zorder=0)
+    if spans:
+        axes[0].set_title("grey: not in the log, but bridged", loc="left", fontsize="small")
+
+
+def _zoom_to_near_misses(axis: Any, recording: Recording, gaps: Array) -> None:
+    lowest = float(np.fmin.reduce(gaps, axis=None))
+    top = min(axis.get_ylim()[1], max(recording.scenario.rules.corridor, 2 * lowest))
+    axis.set_ylim(0 if lowest > 0 else lowest - 0.12 * top, top)
+    if lowest <= 0:
+        axis.axhline(0, color="0.3", linewidth=0.9)
+        axis.plot(recording.time[-1], lowest, **CROSS)
 
 
 def draw_from_above(axis: Any, scenario: Scenario, obstacles: Records[Obstacle], crash: Array | None = None) -> None:
@@ -154,11 +246,6 @@ def draw_from_above(axis: Any, scenario: Scenario, obstacles: Records[Obstacle],
         _ellipses(axis, obstacles["position"][discs, :2], obstacles["size"][discs], inks[discs])
     sides = [(each, each.width / 2 * np.array([-np.sin(each.yaw), np.cos(each.yaw)])) for each in openings_of(scenario)]
     _mark_openings(axis, [[each.position[:2] - side, each.position[:2] + side] for each, side in sides])
-
-
-def _mark_openings(axis: Any, segments: list[Any]) -> None:
-    if segments:
-        _add(axis, LineCollection(segments, colors=OPENING, linewidths=2.5, zorder=1.5), len(segments))
 
 
 def draw_along_the_path(axis: Any, scenario: Scenario, obstacles: Records[Obstacle]) -> None:
@@ -206,131 +293,39 @@ def mark_hits(axis: Any, hits: Sequence[Hit]) -> None:
         axis.annotate(text, hits[0].position[:2], color=HIT, bbox=box, fontsize="small", zorder=6, **offset)
 
 
-# Figures of a course and of a flight.
-
-SHAPES_SHOWN = 9
-
-
-def _draw_shape(axis: Any, places: Array) -> None:
-    for pair in shape_edges(places):
-        axis.plot(*places[pair, :2].T, color="0.6", linewidth=0.7)
-    axis.scatter(*places[:, :2].T, s=12, color=[colour(drone) for drone in range(len(places))], zorder=3)
+def _inks(obstacles: Records[Obstacle], alpha: Any) -> Array:
+    inks = np.where(obstacles["kind"][:, None] == Kind.CYLINDER, to_rgba(TRUNK), to_rgba(BLOCK))
+    inks[:, 3] = alpha
+    return inks
 
 
-def _top_view(axis: Any) -> None:
-    axis.set(xlabel="x (m)", ylabel="y (m)")
-    axis.set_aspect("equal", adjustable="datalim")
+def _add(axis: Any, collection: Any, count: int) -> None:
+    collection.set(in_layout=False, rasterized=count > MOST_VECTORS)
+    axis.add_collection(collection, autolim=False)
 
 
-def _legend(figure: Figure, axis: Any, drones: int) -> None:
-    if 1 < drones <= len(COLOURS):
-        figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=drones, frameon=False)
+def _ellipses(axis: Any, centres: Array, halves: Array, inks: Array) -> None:
+    style = {"facecolors": inks, "edgecolors": inks, "linewidths": 0.6, "offset_transform": axis.transData}
+    ellipses = EllipseCollection(2 * halves[:, 0], 2 * halves[:, 1], [0], units="xy", offsets=centres, **style)
+    _add(axis, ellipses, len(centres))
 
 
-def draw_flight(axis: Any, recording: Recording, references: list[Array] | None = None) -> None:
-    """From above: the lanes (or other references) dashed, the flown tracks solid, the shape at a few moments, and
-    any obstacles."""
-    course, positions = recording.scenario.course, recording.state[..., POSITION]
-    for drone in range(course.drones):
-        reference = lane_points(course, drone) if references is None else references[drone]
-        axis.plot(*reference[:, :2].T, "--", color=colour(drone), linewidth=0.7)
-        axis.plot(*positions[:, drone, :2].T, color=colour(drone), linewidth=1.3, label=agent_name(drone))
-    flown = np.maximum.accumulate(recording.progress.mean(axis=1))
-    for step in np.searchsorted(flown, np.linspace(flown[0], flown[-1], SHAPES_SHOWN)):
-        _draw_shape(axis, positions[min(step, len(flown) - 1)])
-    if len(recording.obstacles):
-        hits = hits_of(recording)
-        draw_from_above(axis, recording.scenario, recording.obstacles, positions if hits else None)
-        mark_hits(axis, hits)
-    _top_view(axis)
+def _stations(scenario: Scenario) -> tuple[Array, Array]:
+    """Distances along the path, and the team's places there."""
+    taus = np.linspace(0, scenario.course.length, STATIONS)
+    return taus, scenario.course.places(taus)
 
 
-def plot_course(scenario: Scenario) -> Picture:
-    course = scenario.course
-    figure, axes = new_figure(2, 1, (7.0, 6.0), height_ratios=[3, 1])
-    top, side = axes[:, 0]
-    for drone in range(course.drones):
-        lane = lane_points(course, drone)
-        top.plot(*lane[:, :2].T, color=colour(drone), linewidth=1.0, label=agent_name(drone))
-        side.plot(
-            course.tau(drone, np.linspace(0, course.lane_lengths[drone], len(lane))),
-            lane[:, 2],
-            color=colour(drone),
-            linewidth=1.0,
-        )
-    for places in course.places(np.linspace(0, course.length, SHAPES_SHOWN)):
-        _draw_shape(top, places)
-    top.annotate("start", course.centre(0)[:2], xytext=(4, 4), textcoords="offset points")
-    _top_view(top)
-    top.set_title(
-        f"{escape_label(scenario.name)}: {course.length:.1f} m, {course.drones} drone{'s' * (course.drones > 1)}"
-    )
-    if len(obstacles := obstacles_of(scenario)):
-        draw_from_above(top, scenario, obstacles)
-        draw_along_the_path(side, scenario, obstacles)
-    if has_forest(scenario):
-        side.set_title("the forest is that of seed 0", loc="right", fontsize="small", color="0.35")
-    side.axhline(0, color="0.3", linewidth=1.0)
-    side.set(xlabel="along the path (m)", ylabel="height (m)")
-    _legend(figure, top, course.drones)
-    return figure
+def _in_the_way(obstacles: Records[Obstacle], places: Array) -> Any:
+    """Whether each reaches the height of the team, where that is nearest."""
+    low, high = (obstacles["position"][:, 2] + sign * obstacles["size"][:, 2] for sign in (-1, 1))
+    heights = places[..., 2]
+    level = (low <= heights.min()) & (high >= heights.max())
+    there = heights[KDTree(places.mean(axis=1)).query(obstacles["position"][~level])[1]]
+    level[~level] = (low[~level] <= there.max(axis=1)) & (high[~level] >= there.min(axis=1))
+    return level
 
 
-def _shade_gaps(axes: list[Any], recording: Recording) -> None:
-    """Where the log of some drone has no samples."""
-    edges = np.flatnonzero(np.diff(recording.channels["bridged"].any(axis=1), prepend=False, append=False))
-    spans = [(first - 0.5, last - first) for first, last in edges.reshape(-1, 2)]
-    for axis in axes if spans else ():
-        bars = recording.control_period * np.array(spans)
-        axis.broken_barh(bars, (0, 1), transform=axis.get_xaxis_transform(), color="0.85", linewidth=0, zorder=0)
-    if spans:
-        axes[0].set_title("grey: not in the log, but bridged", loc="left", fontsize="small")
-
-
-def _zoom_to_near_misses(axis: Any, recording: Recording, gaps: Array) -> None:
-    lowest = float(np.fmin.reduce(gaps, axis=None))
-    top = min(axis.get_ylim()[1], max(recording.scenario.rules.corridor, 2 * lowest))
-    axis.set_ylim(0 if lowest > 0 else lowest - 0.12 * top, top)
-    if lowest <= 0:
-        axis.axhline(0, color="0.3", linewidth=0.9)
-        axis.plot(recording.time[-1], lowest, **CROSS)
-
-
-def plot_flight(recording: Recording) -> Picture:
-    among = bool(len(recording.obstacles))
-    figure = Picture((8.0, 7.5 + among), layout="constrained")
-    axes = figure.subplot_mosaic("TT;ab;cd" + ";ee" * among, height_ratios=[2.6, 1, 1] + [1] * among)
-    draw_flight(axes["T"], recording)
-    outcome = recording.metrics["outcome"].replace("_", " ")
-    forces = "" if recording.forces is None else ", with external forces"
-    axes["T"].set_title(escape_label(f"{recording.scenario.name}: {outcome} at {recording.time[-1]:.2f} s{forces}"))
-    series = {
-        "a": ("speed (m/s)", np.linalg.norm(recording.state[..., VELOCITY], axis=-1)),
-        "b": ("collective thrust (N)", recording.thrusts.sum(axis=-1)),
-        "c": ("formation error (m)", recording.formation_error),
-        "d": ("distance from lane (m)", recording.path_error),
-    }
-    logged = recording.control == "log"
-    if logged:  # it has no thrusts
-        series["a"] = ("speed, from positions (m/s)", series["a"][1])
-        series["b"] = ("height (m)", recording.state[..., 2])
-    if among:
-        series["e"] = ("clearance (m)", clearances(recording))
-    for key, (title, values) in series.items():
-        for drone, column in enumerate(values.T):
-            axes[key].plot(recording.time, column, color=colour(drone), linewidth=0.9)
-        axes[key].set(xlabel="time (s)", ylabel=title)
-        axes[key].set_ylim(bottom=0)
-        axes[key].yaxis.label.set_fontsize("small")
-    if among:
-        _zoom_to_near_misses(axes["e"], recording, series["e"][1])
-    if logged:
-        axes["b"].set_ylim(top=1.1 * max(recording.state[..., 2].max(), 0.1))
-        _shade_gaps([axes[key] for key in series], recording)
-    else:
-        axes["b"].plot(recording.time, recording.thrust_limit, ":", color="0.3", linewidth=0.9)
-        axes["b"].set_ylim(0, 1.1 * recording.thrust_limit.max())
-    for axis in axes.values():
-        tidy(axis)
-    _legend(figure, axes["T"], recording.state.shape[1])
-    return figure
+def _mark_openings(axis: Any, segments: list[Any]) -> None:
+    if segments:
+        _add(axis, LineCollection(segments, colors=OPENING, linewidths=2.5, zorder=1.5), len(segments))

@@ -64,8 +64,6 @@ def nominal_vehicles(briefing: Briefing) -> tuple[Vehicle, ...]:
     return briefing.vehicles or (briefing.vehicle,) * briefing.course.drones
 
 
-# The briefings of an environment whose scenarios change, and how to tell that one is out of date.
-
 Latest = list[Briefing]  # of length 1: the briefing that one world has now
 _BESIDE_THE_COURSE = [each.name for each in dataclasses.fields(Briefing) if each.compare and each.name != "course"]
 

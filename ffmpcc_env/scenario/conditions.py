@@ -209,8 +209,6 @@ class Conditions(Settings):
 ConditionsLike = str | Mapping[str, Any] | Conditions
 
 
-# The conditions that have a name. `docs/conditions.md` gives the sources of their numbers.
-
 PRESETS: dict[str, dict[str, Any]] = {
     "ideal": {
         "radio": {"rate": 1 / CONTROL_PERIOD, "delay": 0.0},

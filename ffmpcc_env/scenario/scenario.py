@@ -260,9 +260,6 @@ def size_factor_of(scenario: Scenario) -> float:
     return size_factor(scenario.vehicles or [scenario.vehicle])
 
 
-# A scenario's obstacles, on its course, and what is wrong with them.
-
-
 def layout_of(scenario: Scenario) -> ObstacleLayout | None:
     """None without obstacles."""
     if not scenario.obstacles:

@@ -168,9 +168,6 @@ def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
     }
 
 
-# A scenario as a simulator flies it: with its airframes, and without what it cannot do.
-
-
 def adapted(scenario: Scenario, simulator: Simulator, taken: Control) -> Scenario:
     """What is left out is warned of and removed, so that a recording holds what was flown. `taken` is its mode."""
     conditions, changes, has_thrust = (
@@ -219,9 +216,6 @@ def _with_airframes(scenario: Scenario, simulator: Simulator) -> dict[str, Any]:
     if described == asked:
         return {}
     return {"vehicles": described} if scenario.vehicles else {"vehicle": described[0]}
-
-
-# From a team's controls to what its simulator is given: the delay, our onboard loops, the limits and the battery.
 
 
 @kernel

@@ -25,6 +25,11 @@ GRID, SMALL_GRID = 10.0, 1.0  # metres. The second is for vehicles of less than 
 FARTHEST = 1e9  # metres: physics that diverges still gets a frame
 
 
+MAP = (92, 124)  # its width and height, in 400ths of the image's height
+MARGIN = 10
+SMALLEST = (240, 150)  # pixels of a frame that has room for a map
+
+
 class Renderer:
     """Of one flight, with its obstacles."""
 
@@ -58,13 +63,6 @@ class Renderer:
         image = image.reduce(FINE)
         self._readout.write(image, moment)
         return np.array(image)
-
-
-# What lies over a frame: the speed and the time, a map from above, and the marks of hits.
-
-MAP = (92, 124)  # its width and height, in 400ths of the image's height
-MARGIN = 10
-SMALLEST = (240, 150)  # pixels of a frame that has room for a map
 
 
 def mark_hits(pen: Pen, moment: Moment) -> None:

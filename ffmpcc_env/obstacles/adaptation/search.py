@@ -32,6 +32,10 @@ SIDESTEP = 0.6  # of the corridor: a drone can simply fly round what takes no mo
 MOST_ROUNDS = 30
 
 
+ROOM = 1.1  # metres between two drones beyond the collision distance, for the paper's vehicle
+EFFORT = 0.35  # of the weakest vehicle's level acceleration. The rest is for bends, drag and wind.
+
+
 class Adapted(NamedTuple):
     formation: Formation
     warnings: tuple[Diagnostic, ...]
@@ -44,6 +48,32 @@ class Scrapes(NamedTuple):
     taus: Array
     distances: Array
     entries: Indices
+
+
+def adapted(
+    course: Course,
+    obstacles: tuple[ObstacleSettings, ...],
+    vehicles: Sequence[Vehicle],
+    corridor: float,
+    collision_distance: float,
+) -> Adapted:
+    """`course` has the key-frames as they were given."""
+    if not any(each.mapped for each in obstacles):
+        raise InputError(
+            "formation.adapt: has nothing to adapt to, as no obstacle is mapped. Give those that the team is to pass "
+            "`mapped: true`, or set `adapt: false`."
+        )
+    size = size_factor(vehicles)
+    for diagnostic in course_errors(course, collision_distance, size):
+        raise InputError(diagnostic.message)
+    level = min(math.sqrt((each.thrust_limit / each.mass) ** 2 - GRAVITY**2) for each in vehicles)
+    spacing = max(collision_distance, *(each.span for each in vehicles)) + ROOM * size
+    team = Team(size, spacing, min(each.max_speed for each in vehicles), EFFORT * level)
+    try:
+        return adapt(course, obstacles, corridor, collision_distance / 2, team)
+    except InputError as error:
+        place = "" if str(error).startswith("obstacles") else "formation.adapt: "
+        raise InputError(f"{place}{error}") from None
 
 
 @functools.lru_cache(maxsize=32)
@@ -222,35 +252,3 @@ class _Search:
                     f"the team {name} in the shape for a gap, as there is no room to change it. Lengthen the path."
                 )
                 yield Diagnostic(False, message)
-
-
-# What `formation.adapt` needs to know of a scenario's vehicles.
-
-ROOM = 1.1  # metres between two drones beyond the collision distance, for the paper's vehicle
-EFFORT = 0.35  # of the weakest vehicle's level acceleration. The rest is for bends, drag and wind.
-
-
-def adapted(
-    course: Course,
-    obstacles: tuple[ObstacleSettings, ...],
-    vehicles: Sequence[Vehicle],
-    corridor: float,
-    collision_distance: float,
-) -> Adapted:
-    """`course` has the key-frames as they were given."""
-    if not any(each.mapped for each in obstacles):
-        raise InputError(
-            "formation.adapt: has nothing to adapt to, as no obstacle is mapped. Give those that the team is to pass "
-            "`mapped: true`, or set `adapt: false`."
-        )
-    size = size_factor(vehicles)
-    for diagnostic in course_errors(course, collision_distance, size):
-        raise InputError(diagnostic.message)
-    level = min(math.sqrt((each.thrust_limit / each.mass) ** 2 - GRAVITY**2) for each in vehicles)
-    spacing = max(collision_distance, *(each.span for each in vehicles)) + ROOM * size
-    team = Team(size, spacing, min(each.max_speed for each in vehicles), EFFORT * level)
-    try:
-        return adapt(course, obstacles, corridor, collision_distance / 2, team)
-    except InputError as error:
-        place = "" if str(error).startswith("obstacles") else "formation.adapt: "
-        raise InputError(f"{place}{error}") from None

@@ -1,1 +1,1 @@
-"""The scenarios that ship, as YAML files in the same format as a user's."""
+"""The built-in scenarios, as YAML files in the same format as a user's own."""

@@ -1,1 +1,1 @@
-"""Reports: one HTML file that works offline, for flights or for a benchmark."""
+"""HTML reports of flights and of benchmarks. Each report is a single file that works offline."""

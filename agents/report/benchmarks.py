@@ -1,4 +1,4 @@
-"""The report of a benchmark: the leaderboard, and the trade-off of time against error."""
+"""The report of a benchmark: a ranking of the policies, and charts of formation error against completion time."""
 
 from ffmpcc_env.drawing.scene import colour
 from ffmpcc_env.files.tables import Table
@@ -9,7 +9,7 @@ from .page import chart_text, page
 
 
 def leaderboard(results: Results) -> Table:
-    """The means over the scenarios, by conditions and then by cost."""
+    """Return a table of the means over all scenarios, grouped by conditions and sorted by the score (`cost`)."""
     rows = overall_rows(results.summary())
     order = list(dict.fromkeys(row["conditions"] for row in rows))
     cells = [
@@ -26,6 +26,7 @@ def leaderboard(results: Results) -> Table:
 
 
 def benchmark_page(results: Results, title: str) -> str:
+    """Return the HTML report of a benchmark's results."""
     charts = []
     for name in ("sfte", "mapde"):
         traces = [

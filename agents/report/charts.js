@@ -1,7 +1,8 @@
+// Draws each entry of `data.charts` with Plotly, in the grid at the end of the page.
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
 
-// The grid has its final widths only once every box is in it.
+// Add all the boxes before plotting, because the grid's column widths depend on their number.
 const boxes = data.charts.map(() => document.getElementById("charts").appendChild(document.createElement("div")));
 data.charts.forEach((chart, index) => {
   const layout = {

@@ -1,4 +1,4 @@
-"""A course: the paper's reference generation, from a centre path and key-frames to one lane a drone."""
+"""Reference generation: from a centre path and key-frames to one lane for each drone (equations 10 to 13)."""
 
 import functools
 import math
@@ -10,25 +10,28 @@ from ..compiler import Array
 from ..files.errors import InputError
 from ..files.path_formats.points import may_be_degrees
 from .formation import Formation
-from .knots import SLOPE, TAU, Curve, arc_length, evaluate, interpolate, make_knots
+from .knots import HEADING, SLOPE, TAU, Curve, arc_length, evaluate, interpolate, make_knots
 from .paths import Path, Waypoints
 
-MIN_LENGTH, MAX_LENGTH = 1.0, 50_000.0  # metres of centre path
-MAX_LANES_LENGTH = 1_000_000.0  # metres of all lanes together
-OVERSAMPLING = 4  # samples for each knot when measuring arc length
-CREEP = 1e-3  # the least metres of lane for each metre of path: it keeps τ -> θ invertible where a lane stands still
+MIN_LENGTH, MAX_LENGTH = 1.0, 50_000.0  # limits on the length of the centre path (m)
+MAX_LANES_LENGTH = 1_000_000.0  # limit on the total length of all lanes (m)
+OVERSAMPLING = 4  # samples per knot when measuring arc length
+MIN_LANE_RATE = 1e-3  # lower bound on dθ/dτ, which keeps the map from τ to θ invertible where a lane stands still
 
-
-STEEPEST = 0.15  # a tangent with less of a horizontal part than this has no heading
-SHARPEST = 4.0  # rad/m; a faster turn is a corner
-MARGIN = 2.0  # metres on either side of a corner or a climb over which the formation turns
+MIN_HORIZONTAL = 0.15  # a unit tangent whose horizontal part is shorter than this has no usable heading
+MAX_TURN_RATE = 4.0  # a faster change of heading counts as a corner (rad/m)
+BLEND_DISTANCE = 2.0  # distance on either side of a corner or a vertical climb over which the formation turns (m)
 
 
 class Course:
-    """Where a team is to fly: its reference paths. `scenario.course` and `briefing.course` give one.
+    """The reference paths of a team: the centre path, the formation's shape along it, and one lane for each drone.
 
-    τ (`tau`) is the arc length of the centre path, and θ (`progress`) that of one drone's lane. Both are held at
-    their ends, and may be scalars or arrays. Points are in metres in the world frame, with z up.
+    Get one from `scenario.course` or `briefing.course`. A lane is a drone's own reference path: the centre path plus
+    that drone's offset in the formation.
+
+    Two arc lengths are used. τ (`tau`) is measured along the centre path, and θ (`progress`) along one drone's lane.
+    Both may be scalars or arrays, and values beyond either end are clamped to that end. Points are in metres in the
+    world frame, with z up.
 
     Args:
         path: the centre path, as in `scenario.path`.
@@ -36,13 +39,13 @@ class Course:
 
     Attributes:
         drones: the number of drones.
-        length: of the centre path, over all laps (m).
-        lane_lengths: of each drone's lane (m), with the shape (drones,).
+        length: the length of the centre path, over all laps (m).
+        lane_lengths: the length of each drone's lane (m), with the shape (drones,).
     """
 
     def __init__(self, path: Path, formation: Formation) -> None:
         self.drones = formation.team_size
-        # The atlas and the hazards read these tables too. The underscore keeps them out of what users rely on.
+        # Other modules of this package read these attributes too. The underscore marks them as not public.
         self._path, self._formation, self._laps = path, formation, path.laps
         self._centre, self.length = _centre_knots(path, self.drones)
         self._keyframe_taus = self.length * np.array([frame.at for frame in formation.keyframes])
@@ -54,7 +57,7 @@ class Course:
         return f"<Course of {self.length:.1f} m for {self.drones} drone{'s' * (self.drones > 1)}>"
 
     def centre(self, tau: ArrayLike) -> Array:
-        """The point of the centre path, (..., 3).
+        """Return the point of the centre path at τ, with the shape (..., 3).
 
         Args:
             tau: the distance along the centre path (m).
@@ -62,15 +65,18 @@ class Course:
         return evaluate(self._centre, self.length, np.asarray(tau, float))[0]
 
     def heading(self, tau: ArrayLike) -> Array:
-        """The formation's heading ψ, in radians from x, unwrapped.
+        """Return the formation's heading ψ at τ, in radians from the x axis. It is unwrapped, so it may exceed ±π.
 
         Args:
             tau: the distance along the centre path (m).
         """
-        return _label(self._centre, self.length, tau)
+        return _tau_or_heading(self._centre, self.length, tau)
 
     def shape(self, tau: ArrayLike) -> Array:
-        """M(τ): each drone's offset as (forward, left, up) in metres, (..., drones, 3).
+        """Return each drone's offset from the centre at τ, with the shape (..., drones, 3).
+
+        An offset is (forward, left, up) in metres, relative to the formation's heading. The result is the transpose of
+        the paper's shape matrix M(τ), which is linear between key-frames (equation 10).
 
         Args:
             tau: the distance along the centre path (m).
@@ -79,70 +85,78 @@ class Course:
         return np.stack([self._offset(drone, at) for drone in range(self.drones)], axis=-2)
 
     def places(self, tau: ArrayLike) -> Array:
-        """Where each drone belongs when the centre is at τ, (..., drones, 3).
+        """Return the desired world position of every drone at τ, with the shape (..., drones, 3) (equation 11).
 
         Args:
             tau: the distance along the centre path (m).
         """
         at = np.asarray(tau, float)
-        return self.centre(at)[..., None, :] + _turned(self.shape(at), self.heading(at)[..., None])
+        return self.centre(at)[..., None, :] + rotate_about_z(self.shape(at), self.heading(at)[..., None])
 
     def lane(self, drone: int, progress: ArrayLike) -> Array:
-        """The point of a drone's lane, (..., 3).
+        """Return the point of a drone's lane at the progress θ, with the shape (..., 3) (equation 12).
 
         Args:
-            drone: the drone's number, from 0.
-            progress: the distance along its lane (m).
+            drone: the drone's index, from 0.
+            progress: the distance along the drone's lane (m).
         """
         return evaluate(*self._lane(drone), np.asarray(progress, float))[0]
 
     def tangent(self, drone: int, progress: ArrayLike) -> Array:
-        """The unit tangent of a drone's lane, (..., 3).
+        """Return the unit tangent of a drone's lane at the progress θ, with the shape (..., 3).
 
         Args:
-            drone: the drone's number, from 0.
-            progress: the distance along its lane (m).
+            drone: the drone's index, from 0.
+            progress: the distance along the drone's lane (m).
         """
         slope = evaluate(*self._lane(drone), np.asarray(progress, float))[1]
         return np.asarray(slope / np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-12))
 
     def tau(self, drone: int, progress: ArrayLike) -> Array:
-        """The distance along the centre path at a drone's progress, in metres.
+        """Convert a drone's progress θ to the distance τ along the centre path, in metres.
+
+        `course.shape(course.tau(drone, progress))` is the shape matrix M(θ) of equation 13.
 
         Args:
-            drone: the drone's number, from 0.
-            progress: the distance along its lane (m).
+            drone: the drone's index, from 0.
+            progress: the distance along the drone's lane (m).
         """
-        return _label(*self._lane(drone), progress)
+        return _tau_or_heading(*self._lane(drone), progress)
 
     def progress(self, drone: int, tau: ArrayLike) -> Array:
-        """A drone's distance along its lane at τ, in metres: the inverse of `tau`.
+        """Convert a distance τ along the centre path to a drone's progress θ, in metres. This is the inverse of `tau`.
 
         Args:
-            drone: the drone's number, from 0.
+            drone: the drone's index, from 0.
             tau: the distance along the centre path (m).
         """
         knots, length = self._lane(drone)
         return np.asarray(np.interp(np.asarray(tau, float), knots[:, TAU], np.linspace(0, length, len(knots))))
 
     def _lane(self, drone: int) -> tuple[Array, float]:
-        """The knots and the length."""
+        """Return the knots and the length of a drone's lane."""
         try:
             return self._lanes[drone], self.lane_lengths[drone]
         except (IndexError, TypeError):
             raise InputError(f"drone is {drone!r}. Give a drone's number, from 0 to {self.drones - 1}.") from None
 
     def _offset(self, drone: int, tau: Array) -> Array:
+        """Interpolate one drone's offset linearly between the key-frames (equation 10)."""
         return interpolate(tau, self._keyframe_taus, self._keyframe_offsets[:, drone])
 
     def _make_lanes(self) -> tuple[list[Array], Array]:
+        """Return the knots and the length of every lane.
+
+        Each lane is sampled densely in τ (equation 11), and then resampled at equal steps of its own arc length θ
+        (equation 12). Each knot also stores its τ, which tabulates the map from θ to τ of equation 13.
+        """
         taus = np.union1d(np.linspace(0, self.length, OVERSAMPLING * (len(self._centre) - 1) + 1), self._keyframe_taus)
         centre, heading = self.centre(taus), self.heading(taus)
         spacing = self.length / (len(self._centre) - 1)
         lanes, lengths = [], np.zeros(self.drones)
         for drone in range(self.drones):
-            points = centre + _turned(self._offset(drone, taus), heading)
-            steps = np.maximum(np.linalg.norm(np.diff(points, axis=0), axis=1), CREEP * np.diff(taus))
+            points = centre + rotate_about_z(self._offset(drone, taus), heading)
+            steps = np.maximum(np.linalg.norm(np.diff(points, axis=0), axis=1), MIN_LANE_RATE * np.diff(taus))
             progress = np.append(0.0, np.cumsum(steps))
             lengths[drone] = progress[-1]
             if lengths[: drone + 1].mean() * self.drones > MAX_LANES_LENGTH or progress[-1] > 1e6 * spacing:
@@ -157,22 +171,26 @@ class Course:
 
 @functools.lru_cache(maxsize=16)
 def build_course(path: Path, formation: Formation) -> Course:
+    """Return the `Course` for these settings. Recent courses are cached, so equal scenarios share one."""
     return Course(path, formation)
 
 
-def _label(knots: Array, length: float, at: ArrayLike) -> Array:
+def _tau_or_heading(knots: Array, length: float, at: ArrayLike) -> Array:
+    """Interpolate the knots' last column at the arc lengths `at`: τ on a lane, or the heading on the centre path."""
     place = np.clip(np.asarray(at, float) / length, 0, 1) * (len(knots) - 1)
     index = np.minimum(place.astype(int), len(knots) - 2)
     return np.asarray(knots[index, TAU] + (place - index) * (knots[index + 1, TAU] - knots[index, TAU]))
 
 
-def _turned(offsets: Array, heading: Array) -> Array:
+def rotate_about_z(offsets: Array, heading: Array) -> Array:
+    """Rotate (..., 3) offsets about the z axis by `heading` (rad): the matrix Rz(ψ) of equation 11."""
     forward, left, up = np.moveaxis(offsets, -1, 0)
     cosine, sine = np.cos(heading), np.sin(heading)
     return np.stack([cosine * forward - sine * left, sine * forward + cosine * left, up], axis=-1)
 
 
-def _measure(curve: Curve, samples: int) -> tuple[Array, Array]:
+def _sample_arc_length(curve: Curve, samples: int) -> tuple[Array, Array]:
+    """Sample a curve, and return the fractions that were sampled and the arc length at each."""
     fractions = np.linspace(0, 1, samples)
     return fractions, arc_length(curve(fractions))
 
@@ -188,38 +206,41 @@ def _check_length(length: float, path: Path) -> None:
 
 
 def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
+    """Return the knots of the centre path over all laps, and its length. Raise if it is too short or too long."""
     curve = path.as_flown()
-    rough = _measure(curve, 4001)[1][-1]
-    _check_length(rough * path.laps, path)
-    if rough * path.laps * drones > MAX_LANES_LENGTH:
+    lap_estimate = _sample_arc_length(curve, 4001)[1][-1]
+    _check_length(lap_estimate * path.laps, path)
+    if lap_estimate * path.laps * drones > MAX_LANES_LENGTH:
         raise InputError(
-            f"{drones} lanes of {rough * path.laps / 1000:.1f} km are more than the limit of "
+            f"{drones} lanes of {lap_estimate * path.laps / 1000:.1f} km are more than the limit of "
             f"{MAX_LANES_LENGTH / 1000:,.0f} km in all. Use a shorter path or fewer drones."
         )
-    spacing = float(np.clip(rough / 1000, max(0.02, rough * path.laps / 200_000), 0.25))
-    fractions, distance = _measure(curve, 4 * OVERSAMPLING * math.ceil(rough / spacing) + 1)
+    spacing = float(np.clip(lap_estimate / 1000, max(0.02, lap_estimate * path.laps / 200_000), 0.25))
+    fractions, distance = _sample_arc_length(curve, 4 * OVERSAMPLING * math.ceil(lap_estimate / spacing) + 1)
     length = float(distance[-1] * path.laps)
     _check_length(length, path)
-    lap = curve(np.interp(np.linspace(0, distance[-1], max(4, math.ceil(rough / spacing) + 1)), distance, fractions))
+    lap = curve(
+        np.interp(np.linspace(0, distance[-1], max(4, math.ceil(lap_estimate / spacing) + 1)), distance, fractions)
+    )
     points = np.vstack([np.tile(lap[:-1], (path.laps, 1)), lap[-1:]])
     knots = make_knots(points, length, np.zeros(len(points)))
     tangent = path.heading == "tangent"
-    knots[:, TAU] = tangent_heading(knots[:, SLOPE], length / (len(knots) - 1)) if tangent else path.heading
+    knots[:, HEADING] = tangent_heading(knots[:, SLOPE], length / (len(knots) - 1)) if tangent else path.heading
     return knots, length
 
 
 def tangent_heading(slopes: Array, spacing: float) -> Array:
-    """The direction of the tangent at each knot, unwrapped.
+    """Return the unwrapped heading of the tangent at each knot (rad), for knots `spacing` metres apart.
 
     Where the path climbs vertically or turns back on the spot, the tangent's heading is undefined or jumps, and the
-    lanes would jump with it. There the heading turns evenly from the last good value to the next.
+    lanes would jump with it. There the heading is interpolated linearly between the nearest usable values.
     """
     index = np.arange(len(slopes))
-    defined = np.hypot(slopes[:, 0], slopes[:, 1]) > STEEPEST
+    defined = np.hypot(slopes[:, 0], slopes[:, 1]) > MIN_HORIZONTAL
     if not defined.any():
         return np.zeros(len(slopes))
     heading = np.interp(index, index[defined], np.unwrap(np.arctan2(slopes[defined, 1], slopes[defined, 0])))
-    trouble = ~defined | (np.abs(np.gradient(heading, spacing)) > SHARPEST)
-    reach = max(1, min(round(MARGIN / spacing), len(slopes) // 10))
-    good = np.convolve(trouble, np.ones(2 * reach + 1), mode="same") == 0
-    return np.asarray(np.interp(index, index[good], heading[good]) if good.any() else heading)
+    singular = ~defined | (np.abs(np.gradient(heading, spacing)) > MAX_TURN_RATE)
+    reach = max(1, min(round(BLEND_DISTANCE / spacing), len(slopes) // 10))
+    usable = np.convolve(singular, np.ones(2 * reach + 1), mode="same") == 0
+    return np.asarray(np.interp(index, index[usable], heading[usable]) if usable.any() else heading)

@@ -1,4 +1,8 @@
-"""Named shapes for any number of drones, as rows of (forward, left, up) with `drone_0` at the most prominent place."""
+"""The formation: the shape of the team at key-frames along the centre path, and the shapes that have a name.
+
+A shape is an array with one row of (forward, left, up) for each drone. In a named shape, `drone_0` has the most
+prominent slot, such as the tip of a triangle.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +16,6 @@ from ..files.errors import InputError, unknown_name
 from ..files.path_formats.points import validate_rows
 from ..files.settings import VERSION_2, Count, Fraction, Positive, Settings, normalise_name
 
-
 MAX_DRONES = 64
 MAX_KEYFRAMES = 1000
 DEFAULT_DRONES = 3
@@ -23,14 +26,16 @@ Offsets = Annotated[
 
 
 class Keyframe(Settings):
-    """The team's shape at one place on the path: a `shape` with a `size` or a `spacing`, or `offsets`.
+    """The shape of the team at one point of the centre path.
+
+    Give either a named `shape` with a `size` or a `spacing`, or each drone's `offsets`.
 
     Attributes:
-        at: the place, as a fraction of the centre path. Default: 0.
-        shape: `triangle`, `vee`, `column`, `ring`, `line`, `grid` or `cube`.
-        size: the distance between the shape's farthest two drones (m).
-        spacing: the distance between its nearest two (m).
-        offsets: a row of (forward, left, up) from the centre path for each drone (m).
+        at: the position of the key-frame, as a fraction of the centre path's length. Default: 0.
+        shape: the name of a shape: `triangle`, `vee`, `column`, `ring`, `line`, `grid` or `cube`.
+        size: the distance between the two drones that are farthest apart (m).
+        spacing: the distance between the two drones that are closest together (m).
+        offsets: each drone's offset from the centre path, as a row of (forward, left, up) (m).
     """
 
     at: Fraction = 0.0
@@ -48,33 +53,39 @@ class Keyframe(Settings):
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:
-        measures = (self.size is not None) + (self.spacing is not None)
+        """Check that the shape is given in exactly one way."""
+        scales_given = (self.size is not None) + (self.spacing is not None)
         if (self.shape is None) == (self.offsets is None):
             raise InputError("needs either a `shape` or `offsets`, and not both.")
-        if self.shape is not None and measures != 1:
+        if self.shape is not None and scales_given != 1:
             raise InputError("needs either a `size` or a `spacing` for its shape, in metres, and not both.")
-        if self.offsets is not None and measures:
+        if self.offsets is not None and scales_given:
             raise InputError("has `offsets`, which are in metres already. Remove `size` and `spacing`.")
         if self.offsets == ():
             raise InputError("has no offsets. Give a row of (forward, left, up) for each drone.")
         return self
 
     def places(self, drones: int) -> Array:
+        """Return the offsets of this key-frame for a team of `drones`, with the shape (drones, 3)."""
         if self.shape is None:
             return np.array(self.offsets, float)
         return named_shape(self.shape, drones, self.size, self.spacing)
 
 
 class Formation(Settings):
-    """Key-framed shapes: linear in between, held outside.
+    """The shape of the team along the centre path, given by key-frames.
+
+    The shape is interpolated linearly between key-frames (equation 10). It is constant before the first key-frame and
+    after the last.
 
     Attributes:
-        keyframes: at least one, in order of increasing `at`.
-        drones: the number of drones, up to 64. By default as many as `offsets` has rows, or else 3.
-        assign: give each drone the slot of the next key-frame that makes the sum of squared moves least. Straight
-            moves chosen in that way do not cross. Default: False.
-        adapt: add the key-frames that take the team through the gaps between mapped obstacles. A `Scenario` does so
-            when it is made: its `formation` holds them as ordinary key-frames, with `adapt` off. Default: False.
+        keyframes: at least one key-frame, in order of increasing `at`.
+        drones: the number of drones, up to 64. By default it is the number of rows in `offsets`, or else 3.
+        assign: whether to assign the drones to the slots of each next key-frame so that the sum of their squared moves
+            is smallest. Drones that move in straight lines to slots chosen in this way do not meet. Default: False.
+        adapt: whether to add key-frames that take the team through the gaps between mapped obstacles. They are added
+            when the `Scenario` is created. Its `formation` then holds them as ordinary key-frames, and has `adapt`
+            switched off. Default: False.
     """
 
     keyframes: Annotated[tuple[Keyframe, ...], Field(max_length=MAX_KEYFRAMES)]
@@ -84,11 +95,13 @@ class Formation(Settings):
 
     @property
     def team_size(self) -> int:
+        """The number of drones."""
         counts = [len(frame.offsets) for frame in self.keyframes if frame.offsets]
         return self.drones or (counts[0] if counts else DEFAULT_DRONES)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Check that all key-frames have the same number of drones, and are in order."""
         if not self.keyframes:
             raise InputError("has no key-frames. Give at least one, such as {shape: triangle, size: 10}.")
         for index, frame in enumerate(self.keyframes):
@@ -107,7 +120,7 @@ class Formation(Settings):
         return self
 
     def offsets(self) -> Array:
-        """(key-frames, drones, 3): each drone's place as (forward, left, up) from the centre."""
+        """Return each drone's (forward, left, up) offset at each key-frame, with the shape (key-frames, drones, 3)."""
         frames = np.array([frame.places(self.team_size) for frame in self.keyframes])
         if self.assign:
             from scipy.optimize import linear_sum_assignment
@@ -119,7 +132,7 @@ class Formation(Settings):
 
 
 def _fan_out(count: int) -> Array:
-    """0, 1, -1, 2, -2, ..."""
+    """Return 0, 1, -1, 2, -2, ..., which places drones alternately to the left and to the right."""
     index = np.arange(count)
     return np.where(index % 2, 1.0, -1.0) * ((index + 1) // 2)
 
@@ -138,8 +151,8 @@ def _vee(count: int) -> Array:
 
 
 def _triangle(count: int) -> Array:
-    """Rows of 1, 2, 3, ... drones on an equilateral lattice, each filled from the left."""
-    places = [(-row * math.sqrt(0.75), row / 2 - seat, 0.0) for row in range(count) for seat in range(row + 1)]
+    """Place rows of 1, 2, 3, ... drones on an equilateral lattice, and fill each row from the left."""
+    places = [(-row * math.sqrt(0.75), row / 2 - column, 0.0) for row in range(count) for column in range(row + 1)]
     return np.array(places[:count])
 
 
@@ -149,14 +162,14 @@ def _ring(count: int) -> Array:
 
 
 def _grid(count: int) -> Array:
-    row, seat = np.divmod(np.arange(count), math.ceil(math.sqrt(count)))
-    return np.column_stack([-row, -seat, np.zeros(count)])
+    row, column = np.divmod(np.arange(count), math.ceil(math.sqrt(count)))
+    return np.column_stack([-row, -column, np.zeros(count)])
 
 
 def _cube(count: int) -> Array:
     side = math.ceil(count ** (1 / 3) - 1e-9)
-    row, layer, seat = np.unravel_index(np.arange(count), (side, side, side))
-    return np.column_stack([-row, -seat, layer]).astype(float)
+    row, layer, column = np.unravel_index(np.arange(count), (side, side, side))
+    return np.column_stack([-row, -column, layer]).astype(float)
 
 
 SHAPES: dict[str, Callable[[int], Array]] = {
@@ -171,12 +184,16 @@ SHAPES: dict[str, Callable[[int], Array]] = {
 
 
 def pair_distances(places: Array) -> Array:
+    """Return the distance between every pair of the (drones, 3) points, with each pair counted once."""
     first, second = np.triu_indices(len(places), 1)
     return np.asarray(np.linalg.norm(places[first] - places[second], axis=1))
 
 
 def named_shape(name: str, count: int, size: float | None, spacing: float | None) -> Array:
-    """A centred shape whose farthest two drones are `size` apart, or whose nearest two are `spacing` apart."""
+    """Return a named shape for `count` drones, centred on its centroid.
+
+    It is scaled so that its farthest two drones are `size` metres apart, or its nearest two `spacing` metres apart.
+    """
     places = SHAPES[name](count)
     places = places - places.mean(axis=0)
     if count > 1 and size is not None:

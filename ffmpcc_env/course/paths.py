@@ -1,4 +1,4 @@
-"""The centre paths that a scenario can name."""
+"""The types of centre path that a scenario can have: analytic curves and waypoints."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -18,6 +18,7 @@ FrameOption = Annotated[Frame | None, _ANY_CASE]
 
 
 def _tangent_or_angle(value: Any) -> Any:
+    """Validate the `heading` key of a path."""
     if isinstance(value, str) and normalise_name(value) == "tangent":
         return "tangent"
     try:
@@ -29,14 +30,15 @@ def _tangent_or_angle(value: Any) -> Any:
 
 
 class Path(Settings):
-    """The options that every path has.
+    """The settings that every type of centre path has.
 
     Attributes:
-        type: the kind of path.
-        scale: the factor that stretches it about its start. Default: 1.
-        altitude: the height of its start (m). Default: 10.
-        laps: how often a closed path is flown. Key-frames span all the laps. Default: 1.
-        heading: where the formation faces: along the path, or at a fixed angle from x (rad). Default: "tangent".
+        type: the name of the path's type, such as `sine` or `waypoints`.
+        scale: the factor by which the path is enlarged about its starting point. Default: 1.
+        altitude: the height of the starting point (m). The whole path moves up or down with it. Default: 10.
+        laps: how many times a closed path is flown. A key-frame's `at` is a fraction of all laps together. Default: 1.
+        heading: the direction that the formation faces: "tangent" to follow the path, or a fixed angle from the x axis
+            (rad). Default: "tangent".
     """
 
     type: str
@@ -46,17 +48,18 @@ class Path(Settings):
     heading: Annotated[Literal["tangent"] | float, BeforeValidator(_tangent_or_angle)] = "tangent"
 
     def outline(self) -> Curve:
-        """One lap, before `scale` and `altitude`."""
+        """Return the curve of one lap, before `scale` and `altitude` are applied."""
         raise NotImplementedError
 
     def as_flown(self) -> Curve:
-        """One lap, as it is flown."""
+        """Return the curve of one lap, with `scale` and `altitude` applied."""
         outline = self.outline()
         origin = outline(np.zeros(1))[0]
         start = origin if self.altitude is None else np.array([origin[0], origin[1], self.altitude])
         return lambda u: start + self.scale * (outline(u) - origin)
 
     def is_closed(self) -> bool:
+        """Return whether the path ends at its starting point."""
         start, end = self.outline()(np.array([0.0, 1.0]))
         return bool(np.linalg.norm(end - start) <= SAME_POINT)
 
@@ -75,10 +78,10 @@ def _points(x: Array, y: Array | float, z: Array | float) -> Array:
 
 
 class Line(Path):
-    """Straight along x.
+    """A straight line along the x axis.
 
     Attributes:
-        length: from start to end (m). Default: 60.
+        length: the distance from start to end (m). Default: 60.
     """
 
     type: Literal["line"] = "line"
@@ -89,12 +92,12 @@ class Line(Path):
 
 
 class Sine(Path):
-    """y = amplitude sin(2πx / wavelength), for x from 0 to `length`.
+    """A horizontal sine wave: y = amplitude sin(2πx / wavelength), for x from 0 to `length`.
 
     Attributes:
-        length: along x, and not along the curve (m). Default: 100.
-        amplitude: to either side (m). A positive one swings left first. Default: 20.
-        wavelength: along x (m). Default: 50.
+        length: the extent along x (m). The curve itself is longer. Default: 100.
+        amplitude: the largest distance to either side (m). With a positive value the path goes left first. Default: 20.
+        wavelength: the length of one period along x (m). Default: 50.
     """
 
     type: Literal["sine"] = "sine"
@@ -108,17 +111,18 @@ class Sine(Path):
 
 
 def _helix(radius: float, turns: float, rise: float) -> Curve:
+    """Return a helix that starts at the origin in the x direction and turns left."""
     angle = 2 * np.pi * turns
     return lambda u: _points(radius * np.sin(angle * u), radius * (1 - np.cos(angle * u)), rise * u)
 
 
 class Spiral(Path):
-    """A helix that starts along x and turns left.
+    """A helix about a vertical axis, which starts in the x direction and turns left.
 
     Attributes:
-        radius: as seen from above (m). Default: 10.
-        turns: how far it goes round (revolutions). Default: 1.
-        rise: the climb over all the turns (m). A negative one descends. Default: 3.5.
+        radius: the radius as seen from above (m). Default: 10.
+        turns: the number of turns, which need not be whole (revolutions). Default: 1.
+        rise: the height gained over all turns (m). With a negative value the path descends. Default: 3.5.
     """
 
     type: Literal["spiral"] = "spiral"
@@ -131,10 +135,10 @@ class Spiral(Path):
 
 
 class Circle(Path):
-    """A circle that starts along x and turns left.
+    """A horizontal circle, which starts in the x direction and turns left.
 
     Attributes:
-        radius: of the centre path (m). Default: 10.
+        radius: the radius of the centre path (m). Default: 10.
     """
 
     type: Literal["circle"] = "circle"
@@ -145,11 +149,11 @@ class Circle(Path):
 
 
 class FigureEight(Path):
-    """A figure of eight that starts at its crossing.
+    """A horizontal figure of eight, which starts at the point where it crosses itself.
 
     Attributes:
-        length: its extent along x (m). Default: 80.
-        width: its extent along y (m). Default: 30.
+        length: the extent along x (m). Default: 80.
+        width: the extent along y (m). Default: 30.
     """
 
     type: Literal["figure_eight"] = "figure_eight"
@@ -161,17 +165,18 @@ class FigureEight(Path):
 
 
 class Waypoints(Path):
-    """A curve through points.
+    """A curve through a list of points.
 
     Attributes:
-        points: rows of x, y, z (m), or as `frame` says. Rows without a height need an `altitude`.
-        altitude: the height of the start (m). By default the points keep their own heights.
-        closed: join the last point to the first. Default: False.
-        smoothing: the standard deviation of the points' measurement noise (m). Default: 0.
-        curve: `spline`, `tight` (no overshoot) or `straight` (legs with rounded corners). By default `spline`, but
-            `straight` for latitude and longitude.
-        frame: `enu`, `ned`, or `wgs84` for latitude and longitude in degrees and height in metres. By default `enu`.
-        source: which file the points came from, and how it was read.
+        points: rows of x, y, z (m), unless `frame` gives them another meaning. Rows with two values need an `altitude`.
+        altitude: the height of the starting point (m). By default the points keep their own heights.
+        closed: whether to join the last point to the first. Default: False.
+        smoothing: the standard deviation of the points' measurement noise (m), which is then smoothed out. Default: 0.
+        curve: how the points are joined: `spline` (a cubic spline), `tight` (a cubic without overshoot) or `straight`
+            (straight legs with rounded corners). By default it is `spline`, or `straight` for latitude and longitude.
+        frame: the points' coordinate frame: `enu` (east, north, up), `ned` (north, east, down) or `wgs84` (latitude and
+            longitude in degrees, and height in metres). By default it is `enu`.
+        source: a note on which file the points came from and how it was read.
     """
 
     type: Literal["waypoints"] = "waypoints"
@@ -187,19 +192,20 @@ class Waypoints(Path):
 
     @property
     def joined_by(self) -> Join:
+        """The value of `curve`, with its default filled in."""
         return self.curve or ("straight" if self.frame == "wgs84" else "spline")
 
     def local_points(self) -> Array:
-        """(n, 3): east, north and up in metres, before `scale` and `altitude`."""
+        """Return the points as (n, 3) east, north and up in metres, before `scale` and `altitude` are applied."""
         if not self.points:
             return np.zeros((0, 3))
         points = to_enu(np.array(self.points, float), self.frame)
         return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
     def outline(self) -> Curve:
-        from .splines import through
+        from .splines import curve_through
 
-        return through(self.local_points(), self.closed, self.smoothing, self.joined_by, self.scale)
+        return curve_through(self.local_points(), self.closed, self.smoothing, self.joined_by, self.scale)
 
     @model_validator(mode="after")
     def _is_a_path(self) -> Self:

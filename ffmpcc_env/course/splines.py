@@ -1,4 +1,4 @@
-"""Smooth curves through measured or hand-placed points."""
+"""Interpolation and smoothing of waypoints. Import this module only when it is needed, because SciPy loads slowly."""
 
 import numpy as np
 from scipy import sparse
@@ -10,15 +10,18 @@ from ..files.errors import InputError
 from ..files.path_formats.points import thin_points
 from .knots import SAME_POINT, Curve, Join, arc_length
 
-ORDER = 3  # of the differences that smoothing penalises
-CORNER_CUT = 0.5  # metres: the farthest that a rounded corner passes from its point
-CORNER_REACH = 5.0  # metres: the most of a leg that a rounded corner takes
+ORDER = 3  # the order of the finite differences that smoothing penalises
+CORNER_CUT = 0.5  # the largest distance between a rounded corner and its waypoint (m)
+CORNER_REACH = 5.0  # the greatest length that a rounded corner takes from each leg (m)
 
 
-def through(points: Array, closed: bool, smoothing: float, join: Join, scale: float) -> Curve:
-    """A curve through points, by chord length. Its corners are rounded for a path that is then scaled by `scale`."""
+def curve_through(points: Array, closed: bool, smoothing: float, join: Join, scale: float) -> Curve:
+    """Return a curve through the points, parametrised by chord length.
+
+    `scale` is the factor that will be applied to the curve later. Rounded corners are sized to be right after that.
+    """
     origin = points[:1]
-    local, closed = corners(points, closed, smoothing)
+    local, closed = clean_waypoints(points, closed, smoothing)
     if join == "straight":
         curve = _straight(local, closed, scale)
     else:
@@ -26,12 +29,13 @@ def through(points: Array, closed: bool, smoothing: float, join: Join, scale: fl
     return lambda u: origin + curve(u)
 
 
-def corners(points: Array, closed: bool, smoothing: float) -> tuple[Array, bool]:
-    """The points to be joined, from the first one given, and whether the last is the first again.
+def clean_waypoints(points: Array, closed: bool, smoothing: float) -> tuple[Array, bool]:
+    """Return the cleaned and smoothed waypoints, relative to the first point given, and whether the path is closed.
 
-    Repeated points count once, and a path that ends on its start is closed.
+    Repeated points count once. A path that ends at its start counts as closed, and a closed path's first point is
+    repeated at the end.
     """
-    local = points - points[:1]  # coordinates as large as UTM's would cost the fit its precision
+    local = points - points[:1]  # large coordinates, such as UTM, would make the fit lose precision
     local = local[np.append(True, np.linalg.norm(np.diff(local, axis=0), axis=1) > SAME_POINT)] if len(local) else local
     if len(local) < 2:
         raise InputError("needs at least two different points.")
@@ -43,20 +47,22 @@ def corners(points: Array, closed: bool, smoothing: float) -> tuple[Array, bool]
 
 
 def _spline(points: Array, closed: bool) -> Curve:
+    """Return the curve for `curve: spline`: a natural cubic spline, or a periodic one for a closed path."""
     distance = arc_length(points)
     return CubicSpline(distance / distance[-1], points, bc_type="periodic" if closed else "natural")
 
 
 def _with_neighbours(points: Array, closed: bool) -> Array:
-    """With a point before the first and one after the last: round the loop, or straight on."""
+    """Add one point before the first and one after the last: from around the loop if closed, or else extrapolated."""
     before, after = (points[-2], points[1]) if closed else (2 * points[0] - points[1], 2 * points[-1] - points[-2])
     return np.vstack([before, points, after])
 
 
 def _tight(points: Array, closed: bool) -> Curve:
-    """Cubic pieces with the slopes of PCHIP, so that no coordinate leaves the range of the two points around it.
+    """Return the curve for `curve: tight`: cubic Bézier pieces with the slopes of monotone (PCHIP) interpolation.
 
-    A slope reaches only as far as the shorter leg beside its point, or a long leg would bow by a share of its length.
+    No coordinate leaves the range of the two waypoints around it. Each Bézier handle is scaled by the shorter of the
+    two legs at its waypoint. Otherwise a long leg would bulge in proportion to its length.
     """
     padded = _with_neighbours(points, closed)
     distance = arc_length(padded)
@@ -68,13 +74,13 @@ def _tight(points: Array, closed: bool) -> Curve:
 
 
 def corner_cuts(points: Array, closed: bool, scale: float) -> Array:
-    """How far `curve: straight` passes from each of the points that `corners` gives, in metres after `scale`."""
-    arriving, leaving, _, reach = _rounding(points, closed, scale)
+    """Return by how much `curve: straight` misses each point of `clean_waypoints`, in metres after `scale`."""
+    arriving, leaving, _, reach = _corner_geometry(points, closed, scale)
     return np.asarray(scale * reach[:, 0] * np.linalg.norm(leaving - arriving, axis=1) / 4)
 
 
-def _rounding(points: Array, closed: bool, scale: float) -> tuple[Array, Array, Array, Array]:
-    """The directions into and out of each point, the legs' lengths, and how much of a leg each corner takes."""
+def _corner_geometry(points: Array, closed: bool, scale: float) -> tuple[Array, Array, Array, Array]:
+    """Return the unit directions into and out of each point, the legs' lengths, and how much each corner takes."""
     steps = np.diff(_with_neighbours(points, closed), axis=0)
     legs = np.linalg.norm(steps, axis=1, keepdims=True)
     arriving, leaving = (steps / legs)[:-1], (steps / legs)[1:]
@@ -84,26 +90,30 @@ def _rounding(points: Array, closed: bool, scale: float) -> tuple[Array, Array, 
 
 
 def _straight(points: Array, closed: bool, scale: float) -> Curve:
-    """Straight legs, with a parabola inside each corner."""
-    arriving, leaving, legs, reach = _rounding(points, closed, scale)
+    """Return the curve for `curve: straight`: straight legs, with a parabola inside each corner."""
+    arriving, leaving, legs, reach = _corner_geometry(points, closed, scale)
     entries, exits = points - reach * arriving, points + reach * leaving
-    controls, lengths = np.empty((3, 2 * len(points) - 1, 3)), np.empty(2 * len(points) - 1)
+    controls = np.empty((3, 2 * len(points) - 1, 3))
+    lengths = np.empty(2 * len(points) - 1)
     controls[:, ::2], lengths[::2] = (entries, points, exits), 2 * reach[:, 0]
     controls[:, 1::2] = exits[:-1], (exits[:-1] + entries[1:]) / 2, entries[1:]
     lengths[1::2] = (legs[1:-1] - reach[:-1] - reach[1:])[:, 0]
     breaks = np.append(0.0, np.cumsum(lengths))
-    pieces, first, last = BPoly(controls, breaks), reach[0, 0], breaks[-1] - reach[-1, 0]
+    pieces = BPoly(controls, breaks)
+    first = reach[0, 0]
+    last = breaks[-1] - reach[-1, 0]
     return lambda u: pieces(first + u * (last - first))
 
 
 def _smoothed(points: Array, closed: bool, noise: float) -> Array:
-    """Whittaker's smoother, made as stiff as it can be while the points stay within their noise of the curve."""
+    """Apply the stiffest Whittaker smoother whose RMS residual still matches the standard deviation `noise` (m)."""
     count = len(points)
     differences = sparse.eye_array(count, format="csr")
     for _ in range(ORDER):
         differences = differences[np.roll(np.arange(count), -1)] - differences
     differences = differences if closed else differences[:-ORDER]
-    roughness, noisy_axes = differences.T @ differences, np.count_nonzero(np.ptp(points, axis=0) > SAME_POINT)
+    roughness = differences.T @ differences
+    noisy_axes = np.count_nonzero(np.ptp(points, axis=0) > SAME_POINT)
     low, high, best = -3.0, 11.0, points
     for _ in range(10):  # bisection on the logarithm of the stiffness
         middle = (low + high) / 2
@@ -112,7 +122,7 @@ def _smoothed(points: Array, closed: bool, noise: float) -> Array:
             low, best = middle, curve
         else:
             high = middle
-    # Where the vehicle stood still, what is left of the noise would give the path a direction.
+    # Drop points that are close together. Where the vehicle stood still, residual noise would set the path's direction.
     kept = thin_points(best, 4 * noise)
     if closed and np.linalg.norm(kept[-1] - kept[0]) < 2 * noise:
         kept = kept[:-1]

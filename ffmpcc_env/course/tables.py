@@ -1,4 +1,8 @@
-"""The courses of many worlds in a few arrays, and the look-ups that compiled code makes in them."""
+"""Course tables: the courses of a batch of worlds packed into arrays, and the look-ups that kernels make in them.
+
+A kernel cannot use a `Course` object, so it gets `CourseTables` and calls the subroutines below. For example,
+`point_at(courses.knots, courses.lanes[world, drone], progress)` gives what `Course.lane` and `Course.tangent` give.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,21 +18,21 @@ from .knots import SLOPE, TAU
 
 
 class CurveRecord(Record):
-    """A centre path or a lane, as a run of the atlas' knots."""
+    """The location of one curve (a centre path or a lane) in `CourseTables.knots`, and its dimensions."""
 
-    first: int = field("row")
+    first: int = field("row")  # the row of the curve's first knot
     count: int = field("knots")
-    length: float = field("m")
-    spacing: float = field("m")  # between knots
-    density: float = field("1/m")  # knots to the metre
-    lap: float = field("m")
+    length: float = field("m")  # over all laps
+    spacing: float = field("m")  # arc length between two knots
+    density: float = field("1/m")  # 1 / spacing, stored to avoid a division
+    lap: float = field("m")  # the length of one lap
 
 
 CURVE = dtype_of(CurveRecord)
 
 
 class Span(Record):
-    """A run of rows."""
+    """A range of consecutive rows in an array."""
 
     first: int = field("row")
     count: int = field("rows")
@@ -40,12 +44,14 @@ SLOPE_AT = SLOPE.start
 
 
 class CourseTables(NamedTuple):
-    knots: Array  # (all knots, 7)
-    centres: Records[CurveRecord]  # (worlds,)
-    lanes: Records[CurveRecord]  # (worlds, drones)
-    keyframes: Records[Span]  # (worlds,), into the next two
-    keyframe_taus: Array  # (all key-frames,)
-    keyframe_offsets: Array  # (all key-frames, drones, 3)
+    """The courses of a batch of worlds, as arrays that a kernel can read."""
+
+    knots: Array  # (all knots, 7): the knots of all curves, end to end
+    centres: Records[CurveRecord]  # (worlds,): each world's centre path
+    lanes: Records[CurveRecord]  # (worlds, drones): each drone's lane
+    keyframes: Records[Span]  # (worlds,): each world's rows in the next two arrays
+    keyframe_taus: Array  # (all key-frames,): τ of each key-frame (m)
+    keyframe_offsets: Array  # (all key-frames, drones, 3): forward, left and up (m)
 
 
 def _knots(course: Course) -> Array:
@@ -61,7 +67,7 @@ def _keyframe_offsets(course: Course) -> Array:
 
 
 def _curves(course: Course) -> Records[CurveRecord]:
-    """The centre path and then the lanes, with their rows counted from the course's first knot."""
+    """Return the records of the centre path and then of the lanes, with rows counted from the course's first knot."""
     curves, first = [], 0
     for table, length in zip([course._centre, *course._lanes], [course.length, *course.lane_lengths], strict=True):
         steps = len(table) - 1
@@ -71,56 +77,69 @@ def _curves(course: Course) -> Records[CurveRecord]:
 
 
 class CourseStore:
-    """One course a world, as an `courses`. Worlds that share a course share its knots."""
+    """Keeps the `CourseTables` of a batch up to date while worlds change course.
+
+    Worlds that share a course share its knots.
+
+    Attributes:
+        courses: the current tables.
+    """
 
     def __init__(self, courses: Sequence[Course], kept: Sequence[Course] = ()) -> None:
-        """`kept` are courses that worlds will change to again and again."""
-        self._shelves = [RaggedArray(make, courses, kept) for make in (_knots, _keyframe_taus, _keyframe_offsets)]
+        """Store one course for each world. The `kept` courses stay in the tables even while no world uses them."""
+        self._arrays = [RaggedArray(make, courses, kept) for make in (_knots, _keyframe_taus, _keyframe_offsets)]
         self._kept = {course: _curves(course) for course in kept}
         unique, rows = unique_by_identity(courses)
         self._curves = np.array([_curves(course) for course in unique])[rows]
-        self.courses = self._whole()
+        self.courses = self._build_tables()
 
     def put(self, world: int, course: Course) -> None:
-        """Change one world's course. `courses` may then be a new one."""
+        """Change one world's course. This may replace `self.courses`, so read that attribute again afterwards."""
         curves = self._kept[course] if course in self._kept else _curves(course)
         as_words(self._curves)[world] = as_words(curves)
-        moved = [shelf.put(world, course) for shelf in self._shelves]
+        moved = [array.put(world, course) for array in self._arrays]
         if any(moved):
-            self.courses = self._whole()
+            self.courses = self._build_tables()
         else:
-            _enter(self.courses, world, curves, self._shelves[0].spans, self._shelves[1].spans)
+            knots, taus, _ = self._arrays
+            _update_world(self.courses, world, curves, knots.spans, taus.spans)
 
-    def _whole(self) -> CourseTables:
-        knots, taus, offsets = self._shelves
+    def _build_tables(self) -> CourseTables:
+        """Build the tables of all worlds from the ragged arrays."""
+        knots, taus, offsets = self._arrays
         curves, keyframes = self._curves.copy(), np.zeros(len(self._curves), SPAN)
         curves["first"] += knots.spans[:, :1]
         keyframes["first"], keyframes["count"] = taus.spans[:, 0], taus.spans[:, 1] + 1
         return CourseTables(knots.rows, curves[:, 0].copy(), curves[:, 1:].copy(), keyframes, taus.rows, offsets.rows)
 
 
-def _enter(courses: CourseTables, world: int, curves: Records[CurveRecord], knots: Indices, keyframes: Indices) -> None:
+def _update_world(
+    courses: CourseTables, world: int, curves: Records[CurveRecord], knots: Indices, keyframes: Indices
+) -> None:
+    """Update one world's records in place. `knots` and `keyframes` are the spans of the ragged arrays."""
     words = as_words(curves).copy()
-    words[:, 0] += knots[world, 0]  # the field `first`
+    words[:, 0] += knots[world, 0]  # column 0 is the field `first`
     as_words(courses.centres)[world], as_words(courses.lanes)[world] = words[0], words[1:]
     courses.keyframes[world] = (keyframes[world, 0], keyframes[world, 1] + 1)
 
 
 def make_course_tables(courses: Sequence[Course]) -> CourseTables:
+    """Return the tables of a batch whose courses never change, given one course for each world."""
     return CourseStore(courses).courses
 
 
 @subroutine
 def segment_at(curve: CurveRecord, at: float) -> tuple[int, float]:
-    """The row of the knot before a point, and the fraction of the way from there to the next."""
-    place = min(curve.length, max(0.0, at)) * curve.density  # in this order NaN is 0, and does not become an index
+    """Return the row of the knot before the arc length `at`, and the fraction of the way to the next knot."""
+    # In this order, min and max turn NaN into 0, so it never becomes an index.
+    place = min(curve.length, max(0.0, at)) * curve.density
     index = int(min(place, float(curve.count) - 2))
     return curve.first + index, place - index
 
 
 @subroutine
 def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vector]:
-    """The point and the unit tangent of a curve."""
+    """Return the point (m) and the unit tangent of a curve at the arc length `at` (equation 12)."""
     index, t = segment_at(curve, at)
     before, after = knots[index], knots[index + 1]
     start, first, last = vector(before), vector(before, SLOPE_AT), vector(after, SLOPE_AT)
@@ -132,23 +151,32 @@ def point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, Vecto
 
 
 @subroutine
-def tau_at(knots: Array, curve: CurveRecord, at: float) -> float:
-    """The heading on a centre path; τ on a lane."""
-    index, t = segment_at(curve, at)
+def tau_at(knots: Array, lane: CurveRecord, progress: float) -> float:
+    """Return τ (m) at a progress θ along a lane: the inverse map in equation 13."""
+    index, t = segment_at(lane, progress)
     before = knots[index, TAU]
     return float(before + t * (knots[index + 1, TAU] - before))
 
 
 @subroutine
+def heading_at(knots: Array, centre: CurveRecord, tau: float) -> float:
+    """Return the formation's heading ψ (rad) at τ along the centre path."""
+    return tau_at(knots, centre, tau)  # the column that holds τ on a lane holds the heading here
+
+
+@subroutine
 def linear_point_at(knots: Array, curve: CurveRecord, at: float) -> tuple[Vector, float]:
-    """The point and the label on the chord between two knots: within millimetres, at a third of the cost."""
+    """Interpolate linearly between two knots, and return the point and its τ (or the heading, on a centre path).
+
+    The point is within millimetres of `point_at`, and takes a third of the time to compute.
+    """
     index, t = segment_at(curve, at)
     return point_on_chord(knots, index, t)
 
 
 @subroutine
 def point_on_chord(knots: Array, index: int, t: float) -> tuple[Vector, float]:
-    """`linear_point_at`, from what `segment_at` gives."""
+    """Return what `linear_point_at` returns, given the row and the fraction from `segment_at`."""
     start, end = knots[index], knots[index + 1]
     before = start[TAU]
     return lerp(vector(start), vector(end), t), float(before + t * (end[TAU] - before))
@@ -156,7 +184,7 @@ def point_on_chord(knots: Array, index: int, t: float) -> tuple[Vector, float]:
 
 @subroutine
 def progress_at(knots: Array, lane: CurveRecord, tau: float) -> float:
-    """The progress on a lane at τ: the inverse of `tau_at`."""
+    """Return the progress θ (m) along a lane at τ, by binary search. This is the inverse of `tau_at`."""
     low, high = lane.first, lane.first + lane.count - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -167,7 +195,7 @@ def progress_at(knots: Array, lane: CurveRecord, tau: float) -> float:
 
 @subroutine
 def keyframes_at(courses: CourseTables, world: int, tau: float) -> tuple[int, int, float]:
-    """The two key-frames around τ, and the fraction of the way between them."""
+    """Return the rows of the key-frames before and after τ, and the weight of the second in equation 10."""
     low = courses.keyframes[world].first
     high = low + courses.keyframes[world].count - 1
     while high - low > 1:
@@ -181,7 +209,8 @@ def keyframes_at(courses: CourseTables, world: int, tau: float) -> tuple[int, in
 
 
 @subroutine
-def offset_at(courses: CourseTables, frame: tuple[int, int, float], drone: int) -> Vector:
-    """One column of the paper's shape matrix M."""
-    offset = vector(courses.keyframe_offsets[frame[0], drone])
-    return lerp(offset, vector(courses.keyframe_offsets[frame[1], drone]), frame[2]) if frame[2] else offset
+def offset_at(courses: CourseTables, keyframes: tuple[int, int, float], drone: int) -> Vector:
+    """Return a drone's (forward, left, up) offset, one column of M(τ) in equation 10, given `keyframes_at` for τ."""
+    before, after, weight = keyframes
+    offset = vector(courses.keyframe_offsets[before, drone])
+    return lerp(offset, vector(courses.keyframe_offsets[after, drone]), weight) if weight else offset

@@ -1,4 +1,7 @@
-"""Obstacles as a scenario gives them. Positions are in the world frame, whatever the path's `scale` or `frame`."""
+"""The obstacle types of a scenario file.
+
+Positions are in the world frame. The path's `scale` and `frame` do not apply to them.
+"""
 
 from collections.abc import Mapping, Sized
 from typing import Annotated, Any, Literal, Self
@@ -11,11 +14,12 @@ from .solids import MAX_OBSTACLES
 
 
 class ObstacleSettings(Settings):
-    """The options that every obstacle has.
+    """The settings that every type of obstacle has.
 
     Attributes:
-        type: the kind of obstacle.
-        mapped: whether the briefing has it. By default a drone knows of it only within its sensing range.
+        type: the name of the obstacle's type, such as `cylinder` or `window`.
+        mapped: whether the obstacle is known before take-off, through the briefing. By default it is not, and a drone
+            observes it only within the sensing range.
     """
 
     type: str
@@ -23,12 +27,13 @@ class ObstacleSettings(Settings):
 
 
 class Cylinder(ObstacleSettings):
-    """An upright cylinder that stands on the ground.
+    """A vertical cylinder that stands on the ground.
 
     Attributes:
-        position: of its axis, as x, y (m).
-        radius: of its cross-section (m).
-        height: above the ground (m). By default it is too tall to fly over within the corridor.
+        position: the x and y of the axis (m).
+        radius: the radius of the cross-section (m).
+        height: the height of the top above the ground (m). By default the cylinder is too tall to fly over within the
+            corridor.
     """
 
     type: Literal["cylinder"] = "cylinder"
@@ -38,11 +43,11 @@ class Cylinder(ObstacleSettings):
 
 
 class Sphere(ObstacleSettings):
-    """A ball, which may hang in the air.
+    """A sphere, which may float in the air.
 
     Attributes:
-        position: of its centre, as x, y, z (m).
-        radius: from its centre to its surface (m).
+        position: the x, y and z of the centre (m).
+        radius: the distance from the centre to the surface (m).
     """
 
     type: Literal["sphere"] = "sphere"
@@ -51,12 +56,12 @@ class Sphere(ObstacleSettings):
 
 
 class Box(ObstacleSettings):
-    """An upright box, which may hang in the air.
+    """An upright box, which may float in the air.
 
     Attributes:
-        position: of its centre, as x, y, z (m).
-        size: its whole length, width and height (m).
-        yaw: from the x axis to its length, about the vertical (rad). Default: 0.
+        position: the x, y and z of the centre (m).
+        size: the full length, width and height (m).
+        yaw: the angle about the vertical from the world's x axis to the box's length (rad). Default: 0.
     """
 
     type: Literal["box"] = "box"
@@ -66,11 +71,13 @@ class Box(ObstacleSettings):
 
 
 class Window(ObstacleSettings):
-    """A wall across the centre path, with an opening. It reaches beyond the corridor, so there is no way round it.
+    """A wall across the centre path, with a rectangular opening.
+
+    The wall extends beyond the corridor, so a drone cannot fly around it.
 
     Attributes:
-        position: of the opening's centre, as x, y, z (m).
-        size: the opening's width and height (m).
+        position: the x, y and z of the opening's centre (m).
+        size: the width and height of the opening (m).
     """
 
     type: Literal["window"] = "window"
@@ -79,12 +86,15 @@ class Window(ObstacleSettings):
 
 
 class Forest(ObstacleSettings):
-    """Trunks wherever a drone may fly, too tall to fly over. Each flight draws its own from its seed.
+    """Random tree trunks wherever a drone may fly. They are too tall to fly over.
+
+    Each flight draws a new forest from its seed.
 
     Attributes:
-        density: trunks for each square metre of ground. At 0 there are none, but the observations have room for them.
-        radius: the least and the most (m), between which the trunks' are spread evenly. One number is every trunk's.
-            Default: (0.2, 0.4).
+        density: the number of trunks per square metre of ground. At 0 there are no trunks, but the observations still
+            have their entries for obstacles.
+        radius: the smallest and the largest radius of a trunk (m). The radii are spread uniformly between the two. A
+            single number gives every trunk that radius. Default: (0.2, 0.4).
     """
 
     type: Literal["forest"] = "forest"
@@ -101,7 +111,7 @@ class Forest(ObstacleSettings):
         return values
 
     @model_validator(mode="after")
-    def _possible(self) -> Self:
+    def _check_forest(self) -> Self:
         if self.radius[0] > self.radius[1]:
             raise InputError(f"radius is {list(self.radius)}. Give the least radius first.")
         if self.mapped:
@@ -121,17 +131,18 @@ OBSTACLES: dict[str, type[ObstacleSettings]] = {
 }
 
 
-def _choose(values: Any, info: ValidationInfo) -> ObstacleSettings:
+def _choose_obstacle(values: Any, info: ValidationInfo) -> ObstacleSettings:
     return choose_variant(values, OBSTACLES, info)
 
 
-def _few_enough(entries: Any) -> Any:
-    """Comes first, as it takes seconds to read so many."""
+def _check_count(entries: Any) -> Any:
+    """Check the number of entries before they are validated, because validating too many would take seconds."""
     if isinstance(entries, Sized) and len(entries) > MAX_OBSTACLES:
         raise InputError(f"has {len(entries):,} entries, and the limit is {MAX_OBSTACLES:,}. Keep those near the path.")
     return () if entries is None else entries
 
 
 Obstacles = Annotated[
-    tuple[Annotated[SerializeAsAny[ObstacleSettings], BeforeValidator(_choose)], ...], BeforeValidator(_few_enough)
+    tuple[Annotated[SerializeAsAny[ObstacleSettings], BeforeValidator(_choose_obstacle)], ...],
+    BeforeValidator(_check_count),
 ]

@@ -1,1 +1,1 @@
-"""Scenarios: what is flown, under which conditions, and the files that say so."""
+"""Scenarios: the course, vehicles, conditions and rules of a flight, their YAML files, and the policy's briefing."""

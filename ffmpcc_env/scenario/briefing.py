@@ -1,4 +1,4 @@
-"""What a policy is told before take-off."""
+"""The briefing: what a policy knows before take-off. Also the tracking of briefings when worlds change scenario."""
 
 import dataclasses
 import warnings
@@ -15,19 +15,23 @@ from ..vehicle.parameters import Vehicle
 
 @dataclass(frozen=True)
 class Briefing:
-    """The course, the nominal vehicle and what is mapped. It holds nothing of the conditions, the events or the seed.
+    """What a policy knows before take-off: the course, the nominal vehicles, the control mode and the mapped obstacles.
+
+    An environment provides it as `env.briefing`, and a policy receives it in `reset`. It deliberately contains nothing
+    about the conditions, the events or the seed.
 
     Attributes:
-        course: the centre path, the shapes and the lanes.
-        vehicle: the nominal vehicle; the true ones may differ. In a mixed team it is the first drone's.
-        control: "rotors", "rates" or "velocity".
-        control_period: seconds between actions.
-        plan_points: positions in a plan.
-        plan_step: seconds between them; the first is for the moment of sending.
+        course: the centre path, the formation's shapes and the lanes.
+        vehicle: the nominal vehicle, from which the true vehicles may differ. In a mixed team it is the first drone's.
+        control: the control mode: "rotors", "rates" or "velocity".
+        control_period: the time between two actions (s).
+        plan_points: the number of positions in a broadcast plan.
+        plan_step: the time between two positions of a plan (s). The first position is for the moment of sending.
         vehicles: each drone's nominal vehicle in a mixed team, and otherwise None.
-        obstacles: those that are mapped, as a structured array with the keys of an observation's `obstacles` (m, rad).
-        sensing_range: how near any other must be to be observed (m).
-        drone_radius: half the collision distance (m). A drone whose centre comes this near an obstacle has hit it.
+        obstacles: the mapped obstacles, as a structured array with the same keys as an observation's `obstacles` (m,
+            rad).
+        sensing_range: the distance within which a drone observes an obstacle that is not mapped (m).
+        drone_radius: half the collision distance (m). A drone hits an obstacle when its centre comes this close to it.
     """
 
     course: Course
@@ -40,91 +44,97 @@ class Briefing:
     obstacles: Records[Obstacle] = field(default_factory=no_obstacles, compare=False)
     sensing_range: float = SENSING_RANGE
     drone_radius: float = 0.2
-    _map: bytes = field(init=False, repr=False)  # stands for the array when briefings are compared or hashed
+    _map: bytes = field(init=False, repr=False)  # replaces `obstacles` in `==` and `hash`, which arrays do not support
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_map", self.obstacles.tobytes())
 
     def vehicle_of(self, drone: int) -> Vehicle:
-        """One drone's nominal vehicle.
+        """Return one drone's nominal vehicle.
 
         Args:
-            drone: its number, from 0.
+            drone: the drone's index, from 0.
         """
         return self.vehicle if self.vehicles is None else self.vehicles[drone]
 
     @property
     def agents(self) -> list[str]:
-        """The drones' names, in order."""
+        """The names of the drones, in order: `drone_0`, `drone_1`, and so on."""
         return [agent_name(drone) for drone in range(self.course.drones)]
 
 
 def nominal_vehicles(briefing: Briefing) -> tuple[Vehicle, ...]:
-    """Each drone's nominal vehicle."""
+    """Return the nominal vehicle of every drone, whether or not the team is mixed."""
     return briefing.vehicles or (briefing.vehicle,) * briefing.course.drones
 
 
-Latest = list[Briefing]  # of length 1: the briefing that one world has now
-_BESIDE_THE_COURSE = [each.name for each in dataclasses.fields(Briefing) if each.compare and each.name != "course"]
+BriefingHolder = list[Briefing]  # a list with one element: a mutable reference to a world's current briefing
+_FIELDS_EXCEPT_COURSE = [each.name for each in dataclasses.fields(Briefing) if each.compare and each.name != "course"]
 
 
-def latest_briefing_holder(briefing: Briefing) -> Latest:
-    """Return where to find the present briefing of the world that gave this one. One from no world stays as it is."""
+def latest_briefing_holder(briefing: Briefing) -> BriefingHolder:
+    """Return a one-element list that always holds the current briefing of the world that issued `briefing`.
+
+    A policy can use it to notice that its world has changed scenario. For a briefing that came from no environment, the
+    list holds that briefing itself.
+    """
     return vars(briefing).get("_latest") or [briefing]
 
 
 def briefings_equal(first: Briefing, second: Briefing) -> bool:
-    """Compare two briefings by value. `==` tells two courses apart even if they were built from the same settings."""
+    """Compare two briefings by value. Plain `==` treats two `Course` objects as different even if they are equal."""
     one, other = first.course, second.course
     same_course = one is other or (one._path == other._path and one._formation == other._formation)
-    return same_course and all(getattr(first, name) == getattr(second, name) for name in _BESIDE_THE_COURSE)
+    return same_course and all(getattr(first, name) == getattr(second, name) for name in _FIELDS_EXCEPT_COURSE)
 
 
-def _tied(briefing: Briefing, latest: Latest) -> Briefing:
-    """Return a copy for one world, and make it that world's latest."""
+def _linked_copy(briefing: Briefing, holder: BriefingHolder) -> Briefing:
+    """Return a copy of the briefing that is linked to one world's `holder`, and store the copy in that holder."""
     own = object.__new__(Briefing)
-    vars(own).update(vars(briefing), _latest=latest)
-    latest[:] = [own]
+    vars(own).update(vars(briefing), _latest=holder)
+    holder[:] = [own]
     return own
 
 
 class CurrentBriefings(list[Briefing]):
-    """The list of each world's present briefing, which notices if it changes and nobody reads it again.
+    """The list of every world's current briefing. It warns if a briefing changes and is not read again.
 
-    An environment cannot see into a user's policy, so that is its only sign of a policy that flies an old course.
+    An environment cannot look inside a user's policy, so an unread change is its only evidence that the policy still
+    flies an old course.
     """
 
-    _was_read = _has_news = _has_warned = False
+    _was_read = _has_unread_change = _has_warned = False
 
     @classmethod
     def of(cls, briefings: Iterable[Briefing]) -> "CurrentBriefings":
-        return cls(_tied(each, []) for each in briefings)
+        """Create the list from one briefing for each world."""
+        return cls(_linked_copy(each, []) for each in briefings)
 
     def __getitem__(self, index: Any) -> Any:
-        self._was_read, self._has_news = True, False
+        self._was_read, self._has_unread_change = True, False
         return super().__getitem__(index)
 
     def __iter__(self) -> Iterator[Briefing]:
-        self._was_read, self._has_news = True, False
+        self._was_read, self._has_unread_change = True, False
         return super().__iter__()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Copying does not count as reading."""
+        """Support pickling and copying, without counting that as a read."""
         return type(self), (list(super().__iter__()),), vars(self)
 
     def peek(self, world: int) -> Briefing:
-        """Return a world's briefing for the environment's own use, which does not count as reading."""
+        """Return a world's briefing for the environment's own use, without counting that as a read."""
         return super().__getitem__(world)
 
     def put(self, world: int, briefing: Briefing) -> None:
-        """Give a world another briefing."""
+        """Replace one world's briefing."""
         before = self.peek(world)
-        self._has_news = self._has_news or (self._was_read and not briefings_equal(before, briefing))
-        self[world] = _tied(briefing, latest_briefing_holder(before))
+        self._has_unread_change = self._has_unread_change or (self._was_read and not briefings_equal(before, briefing))
+        self[world] = _linked_copy(briefing, latest_briefing_holder(before))
 
     def warn_if_unread(self) -> None:
         """Warn, once, if the briefings were read before their last change and not after it."""
-        if self._has_news and not self._has_warned:
+        if self._has_unread_change and not self._has_warned:
             self._has_warned = True
             warnings.warn(
                 "a reset has changed the scenario, and the briefing has not been read since, so a policy that was "

@@ -1,4 +1,8 @@
-"""Conditions: how far the world is from the one that a policy is told about."""
+"""Conditions: the radio, sensor noise, wind, delays and model error of a flight, none of which a policy is told.
+
+The presets `ideal`, `paper`, `field` and `harsh` are at the end. `docs/conditions.md` gives the sources of their
+numbers.
+"""
 
 import math
 from collections.abc import Mapping
@@ -26,12 +30,12 @@ Coefficient = Annotated[NonNegative, Field(le=10.0)]
 
 
 class DelayBursts(Settings):
-    """Spells in which a link is congested, and each of its messages takes longer.
+    """Periods of congestion on a radio link, during which every message takes longer.
 
     Attributes:
-        share: the fraction of messages that are sent in a spell. Default: 0.
-        delay: added to that of each such message (s). Default: 0.2.
-        length: the mean length of a spell (messages). Default: 5.
+        share: the fraction of messages that are sent during congestion. Default: 0.
+        delay: the extra delay of each such message (s). Default: 0.2.
+        length: the mean length of a period of congestion (messages). Default: 5.
     """
 
     share: Fraction = 0.0
@@ -40,15 +44,15 @@ class DelayBursts(Settings):
 
 
 class Radio(Settings):
-    """How the drones' messages reach each other. Each link draws its own delays and losses.
+    """The communication channel between the drones. Each link has its own random delays and losses.
 
     Attributes:
-        rate: of broadcasts (Hz). Default: 10.
-        delay: the shortest and the longest (s), between which each message's is drawn evenly. One number is a fixed
-            delay. Default: (0.005, 0.025).
+        rate: how often each drone broadcasts (Hz). Default: 10.
+        delay: the shortest and the longest delay (s). Each message's delay is drawn uniformly between the two. A single
+            number gives a fixed delay. Default: (0.005, 0.025).
         loss: the fraction of messages that are lost. Default: 0.
-        burst: the mean length of a run of losses (messages). Default: 3.
-        delay_bursts: spells of longer delays.
+        burst: the mean number of consecutive losses (messages). Default: 3.
+        delay_bursts: periods of congestion, with longer delays.
     """
 
     rate: Annotated[Positive, Field(le=1 / CONTROL_PERIOD)] = 10.0
@@ -72,13 +76,13 @@ class Radio(Settings):
 
 
 class Noise(Settings):
-    """The standard deviation of white noise on each axis of the observed state.
+    """White Gaussian noise on the observed state, given as standard deviations.
 
     Attributes:
-        position: on each axis of the world frame (m). Default: 0.02.
-        velocity: on each axis of the world frame (m/s). Default: 0.05.
-        attitude: about each axis (rad). By default half a degree.
-        rates: on each body rate (rad/s). Default: 0.02.
+        position: the noise on each axis of the position (m). Default: 0.02.
+        velocity: the noise on each axis of the velocity (m/s). Default: 0.05.
+        attitude: the noise on the rotation about each axis (rad). By default it is half a degree.
+        rates: the noise on each body rate (rad/s). Default: 0.02.
     """
 
     position: NonNegative = 0.02
@@ -88,13 +92,13 @@ class Noise(Settings):
 
 
 class Drift(Settings):
-    """The standard deviation of slowly changing errors in the observed state, as an estimator has.
+    """Slowly varying errors in the observed state, like those of a state estimator, given as standard deviations.
 
     Attributes:
-        position: on each axis of the world frame (m). Default: 0.
-        velocity: on each axis of the world frame (m/s). Default: 0.
-        attitude: about each axis of the world frame (rad). Default: 0.
-        time: the errors' correlation time (s). Default: 10.
+        position: the position error on each axis of the world frame (m). Default: 0.
+        velocity: the velocity error on each axis of the world frame (m/s). Default: 0.
+        attitude: the attitude error about each axis of the world frame (rad). Default: 0.
+        time: the correlation time of the errors (s). Default: 10.
     """
 
     position: NonNegative = 0.0
@@ -104,16 +108,18 @@ class Drift(Settings):
 
 
 class Air(Settings):
-    """How the air moves. It acts through the vehicle's drag.
+    """Wind, gusts and downwash. Wind and gusts act on a vehicle through its drag.
 
     Attributes:
-        wind: the speed of a steady, level wind from a random side (m/s). Default: 0.
-        gust: the standard deviation of gusts on each axis (m/s). Default: 0.
-        gust_time: the gusts' correlation time (s). Default: 1.
-        downwash: the strength of the drones' wakes, as a factor on that of momentum theory. Default: 0.
-        gust_correlation: between two drones' gusts, as the fraction of their variance that they share. Default: 0.
-        downwash_model: how a wake acts on another drone. With "drag" (the default) it is a wind, which is much weaker
-            than measured. With "momentum" it is a force, which agrees with measurements on Crazyflies.
+        wind: the speed of a steady, horizontal wind from a random direction (m/s). Default: 0.
+        gust: the standard deviation of the gusts on each axis (m/s). Default: 0.
+        gust_time: the correlation time of the gusts (s). Default: 1.
+        downwash: the strength of the drones' wakes, as a factor on the strength that momentum theory gives. Default: 0.
+        gust_correlation: the correlation between two drones' gusts: the fraction of the variance that they share.
+            Default: 0.
+        downwash_model: how a wake acts on another drone. With "drag" (the default) it acts as a wind, which has a much
+            weaker effect than has been measured. With "momentum" it acts as a force, which agrees with measurements on
+            Crazyflies.
     """
 
     wind: NonNegative = 0.0
@@ -121,26 +127,29 @@ class Air(Settings):
     gust_time: Positive = 1.0
     downwash: NonNegative = 0.0
     gust_correlation: Annotated[Fraction, VERSION_2] = 0.0
-    downwash_model: Annotated[Literal["drag", "momentum"], BeforeValidator(normalise_name)] = "drag"  # needs version 3
+    # The value "momentum" needs version 3 of the file format.
+    downwash_model: Annotated[Literal["drag", "momentum"], BeforeValidator(normalise_name)] = "drag"
 
 
 class Aerodynamics(Settings):
-    """What the air and the rotors do beyond linear drag. The numbers are relative to the vehicle, and so suit any.
+    """Aerodynamic effects beyond linear drag. The values are relative to the vehicle, so they apply to any vehicle.
 
     Attributes:
-        hover_drag: the drag near hover along each body axis, as a factor on the vehicle's. Default: (1, 1, 1).
-        rotor_drag: the fraction of that drag along x and y that acts at the rotors and grows with their speed.
+        hover_drag: the drag near hover along each body axis, as a factor on the vehicle's own `drag`. Default: (1, 1,
+            1).
+        rotor_drag: the fraction of the hover drag along x and y that acts at the rotors and grows with their speed.
             Default: 0.
-        inflow: the same fraction along z: the thrust that a rotor loses as air flows into it. Default: 0.
-        quadratic_drag: the drag coefficient on each body axis, a factor on the dynamic pressure times the square of
-            the arm length. Default: (0, 0, 0).
-        translational_lift: the thrust that the rotors gain from air that crosses them, as the same kind of factor.
+        inflow: the corresponding fraction along z, which is the thrust that a rotor loses as air flows into it.
             Default: 0.
-        rotor_speed_lag: the motors' time constant is that of the rotors' speed, and not of their thrust.
+        quadratic_drag: the drag coefficient on each body axis. It is a factor on the dynamic pressure times the square
+            of the arm length. Default: (0, 0, 0).
+        translational_lift: the coefficient of the thrust that the rotors gain from air flowing across them. It is the
+            same kind of factor as `quadratic_drag`. Default: 0.
+        rotor_speed_lag: whether the motors' time constant applies to the rotors' speed instead of their thrust.
             Default: False.
-        buffeting: the standard deviation of a random force along each body axis, as a fraction of the thrust.
-            Default: (0, 0, 0).
-        buffeting_time: that force's correlation time (s). Default: 0.2.
+        buffeting: the standard deviation of a random force along each body axis, as a fraction of the thrust. Default:
+            (0, 0, 0).
+        buffeting_time: the correlation time of the buffeting (s). Default: 0.2.
     """
 
     hover_drag: tuple[Coefficient, Coefficient, Coefficient] = (1.0, 1.0, 1.0)
@@ -154,12 +163,12 @@ class Aerodynamics(Settings):
 
 
 class Mismatch(Settings):
-    """Model error: each vehicle's true parameters are drawn evenly around the nominal ones.
+    """Model error: each vehicle's true parameters are drawn uniformly around the nominal ones.
 
     Attributes:
-        mass: the largest error, as a fraction of the nominal mass. Default: 0.
-        inertia: the largest error on each axis, as a fraction. Default: 0.
-        drag: the largest error on each axis, as a fraction. Default: 0.
+        mass: the largest error of the mass, as a fraction of the nominal value. Default: 0.
+        inertia: the largest error of the inertia on each axis, as a fraction. Default: 0.
+        drag: the largest error of the drag on each axis, as a fraction. Default: 0.
         motor_lag: the largest error of the motors' time constant, as a fraction. Default: 0.
     """
 
@@ -170,26 +179,29 @@ class Mismatch(Settings):
 
 
 class Conditions(Settings):
-    """The radio, noise, air and vehicle errors of a flight. The defaults are the `paper` conditions.
+    """The disturbances of a flight: the radio, sensor errors, delays, moving air and model error.
 
-    In place of the table, a scenario takes the name `ideal`, `paper`, `field` or `harsh`; and a table may name one of
-    them as the `base` that it changes. For a small vehicle, the lengths and speeds that are not stated shrink with it.
+    A scenario's `conditions` is the name of a preset (`ideal`, `paper`, `field` or `harsh`), or a table of changes to
+    the preset named by `base`, such as `{base: field, radio: {loss: 0.5}}`. The defaults below are those of `paper`.
+    For a vehicle smaller than the paper's, the lengths and speeds that the scenario does not state are scaled down with
+    it.
 
     Attributes:
         radio: the rate, delay and loss of messages.
-        noise: on the observed state.
+        noise: white noise on the observed state.
         start_offset: the standard deviation of each drone's starting position, on each axis (m). Default: 0.05.
         air: wind, gusts and downwash.
-        mismatch: how far the true vehicles are from the nominal one.
-        actuation_delay: from an action to the flight controller (s), up to 0.1. Default: 0.
+        mismatch: how far the true vehicles' parameters are from the nominal ones.
+        actuation_delay: the time from an action until the flight controller receives it (s), up to 0.1. Default: 0.
         sensing_delay: the age of the observed state and progress (s), up to 0.2. Default: 0.
-        delay_spread: each vehicle's two delays are drawn evenly within this of the above (s), up to 0.04. Neither
-            varies by more than its own length. Default: 0.
-        drift: slowly changing errors in the observed state.
-        clock_offset: the standard deviation of each drone's clock error (s), which shows in the ages of messages.
+        delay_spread: the variation of those two delays between vehicles (s), up to 0.04. Each delay is drawn uniformly
+            within ± this value, or within ± the delay itself if that is smaller. Default: 0.
+        drift: slowly varying errors in the observed state.
+        clock_offset: the standard deviation of each drone's clock error (s), which affects the observed ages of
+            messages. Default: 0.
+        aerodynamics: effects beyond the vehicle's linear drag.
+        battery_sag: the fraction of their thrust that the rotors lose per minute. A drone does not observe this loss.
             Default: 0.
-        aerodynamics: beyond the vehicle's linear drag.
-        battery_sag: the fraction of their thrust that the rotors lose in each minute, unobserved. Default: 0.
     """
 
     radio: Radio = Field(default_factory=Radio)
@@ -233,9 +245,9 @@ PRESETS["harsh"] = PRESETS["field"] | {
     "clock_offset": 0.003,
     "battery_sag": 0.1,
     "aerodynamics": {
-        "quadratic_drag": (0.28, 0.28, 0.56),  # the Hummingbird's, in RotorPy 3.0
+        "quadratic_drag": (0.28, 0.28, 0.56),  # those of the Hummingbird in RotorPy 3.0
         "rotor_speed_lag": True,
-        # The rest is fitted to real flights: see benchmarks/calibrate_harsh.py.
+        # The values below were fitted to real flights by studies/calibrate_harsh.py.
         "hover_drag": (0.575, 0.615, 0.59),
         "rotor_drag": 0.7,
         "inflow": 0.7,
@@ -246,5 +258,5 @@ PRESETS["harsh"] = PRESETS["field"] | {
 
 
 def expand_preset(conditions: Any) -> Any:
-    """Turn a name, or a table of changes with an optional `base`, into a table for `Conditions`."""
+    """Convert a preset's name, or a table of changes with an optional `base`, into the arguments of `Conditions`."""
     return expand_base(conditions, PRESETS, "conditions")

@@ -1,4 +1,4 @@
-"""Timed events. A policy is not told of them."""
+"""Timed events: faults and disturbances that are injected during a flight. A policy is not told of them in advance."""
 
 from typing import Literal
 
@@ -6,13 +6,13 @@ from ..files.settings import Fraction, Index, NonNegative, Number, Positive, Set
 
 
 class Event(Settings):
-    """The options that every timed event has.
+    """The settings that every type of timed event has.
 
     Attributes:
-        type: the kind of event.
-        start: the time since take-off at which it begins (s). Default: 0.
-        duration: how long it lasts (s). By default to the end of the flight.
-        drone: the number of the drone that it acts on, from 0. By default it acts on all.
+        type: the name of the event's type: `blackout`, `gust` or `thrust_cap`.
+        start: the time after take-off at which the event begins (s). Default: 0.
+        duration: how long the event lasts (s). By default it lasts until the end of the flight.
+        drone: the index of the affected drone, from 0. By default all drones are affected.
     """
 
     type: str
@@ -22,16 +22,16 @@ class Event(Settings):
 
 
 class Blackout(Event):
-    """No message is sent or received."""
+    """A radio blackout: the affected drones neither send nor receive messages."""
 
     type: Literal["blackout"] = "blackout"
 
 
 class Gust(Event):
-    """The air moves, on top of the wind.
+    """A gust of constant velocity, which is added to the wind.
 
     Attributes:
-        velocity: of the air, as x, y, z in the world frame (m/s).
+        velocity: the velocity of the air, as x, y, z in the world frame (m/s).
     """
 
     type: Literal["gust"] = "gust"
@@ -39,10 +39,10 @@ class Gust(Event):
 
 
 class ThrustCap(Event):
-    """The collective thrust is capped. The drone observes its own cap.
+    """A reduced limit on the collective thrust. The affected drone observes its own limit.
 
     Attributes:
-        fraction: the cap, as a fraction of the vehicle's thrust limit.
+        fraction: the reduced limit, as a fraction of the vehicle's usual thrust limit.
     """
 
     type: Literal["thrust_cap"] = "thrust_cap"

@@ -1,4 +1,4 @@
-"""Finding, loading and writing scenarios."""
+"""Finding, loading and saving scenarios."""
 
 import functools
 import os
@@ -20,33 +20,35 @@ from .scenario import Scenario, layout_of
 
 ScenarioLike = PathLike | Scenario
 
-PATH_SUFFIXES = (".csv", ".tsv", ".tum", ".gpx", ".plan", ".waypoints")
+PATH_SUFFIXES = (".csv", ".tsv", ".tum", ".gpx", ".plan", ".waypoints")  # files that hold only a path
 
 
 @functools.cache
 def _shipped() -> dict[str, Path]:
+    """Return the files of the built-in scenarios, by name."""
     folder = Path(str(resources.files("ffmpcc_scenarios")))
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def scenario_names() -> list[str]:
-    """The names of the scenarios that ship."""
+    """Return the names of the built-in scenarios. Any of them can be passed to `load_scenario`."""
     return list(_shipped())
 
 
 def shipped_without_obstacles() -> list[Scenario]:
-    """The scenarios that ship, without their obstacles: enough for a list, and made without compiling anything."""
+    """Return the built-in scenarios without their obstacles. That is enough to list them, and compiles no kernel."""
     bare = {"obstacles": (), "formation": {"adapt": False}}
     return [Scenario(name=name, **merge(parse_yaml(read_text(path)), bare)) for name, path in _shipped().items()]
 
 
 def load_scenario(scenario: ScenarioLike, conditions: ConditionsLike | None = None) -> Scenario:
-    """A scenario from its name, its file, or itself.
+    """Return a `Scenario`, given the name of a built-in one, the path of a YAML file, or a `Scenario`.
 
     Args:
         scenario: a name from `scenario_names()`, the path of a YAML file, or a `Scenario`.
-        conditions: they replace the scenario's own if they are a name or have a `base`; any other table is laid over
-            them. By default the scenario keeps its own.
+        conditions: other conditions to fly in. A preset's name, or a table with a `base`, replaces the scenario's own
+            conditions. A table without a `base` changes only the values that it gives. By default the scenario keeps
+            its own.
     """
     if isinstance(scenario, str) and scenario in _shipped():
         scenario = _load_shipped(scenario)
@@ -67,12 +69,13 @@ def _load_shipped(name: str) -> Scenario:
 
 
 def _read(path: Path) -> str:
-    """Only a list of obstacles may make a file larger than any other."""
+    """Read a scenario file. A file that lists obstacles may be four times as large as the usual limit."""
     text = read_text(path, most=4 * MAX_FILE_BYTES)
     return text if len(text) <= MAX_FILE_BYTES or re.search(r"(?im)^obstacles:", text) else read_text(path)
 
 
 def _load_file(path: Path) -> Scenario:
+    """Parse and validate a scenario file. Any error names the file."""
     try:
         table = parse_yaml(_read(path), ("obstacles", MAX_OBSTACLES))
         if not isinstance(table, Mapping):
@@ -80,7 +83,7 @@ def _load_file(path: Path) -> Scenario:
         scenario = Scenario.model_validate(
             {"name": path.stem[:200], **normalise_keys(table)}, context={"folder": path.parent}
         )
-        _ = scenario.course, layout_of(scenario)  # what cannot be built is this file's error too
+        _ = scenario.course, layout_of(scenario)  # build them here, so that their errors name the file too
     except (ValidationError, InputError) as error:
         if path.suffix.lower() in PATH_SUFFIXES and path.is_file():
             raise InputError(
@@ -92,7 +95,11 @@ def _load_file(path: Path) -> Scenario:
 
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
-    """A scenario as plain data, with no reference to another file and every default of version 1 written out."""
+    """Convert a scenario to plain data that refers to no other file.
+
+    Every default of format version 1 is written out. Keys of later versions are written only if they are used, so that
+    older releases can read the result.
+    """
     table = scenario.model_dump(mode="json", exclude_none=True)
     table["path"]["altitude"] = scenario.path.altitude
     for (*parents, key), used in version_2_keys(scenario):
@@ -101,7 +108,7 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
             for parent in parents:
                 inner = inner[parent]
             inner.pop(key, None)
-    if scenario.conditions.air.downwash_model == "drag":  # as in every file before version 3
+    if scenario.conditions.air.downwash_model == "drag":  # the key does not exist before version 3
         del table["conditions"]["air"]["downwash_model"]
     if scenario.vehicles:
         del table["vehicle"]
@@ -109,11 +116,11 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
 
 
 def save_scenario(scenario: ScenarioLike, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a scenario file that stands alone.
+    """Write a scenario to a self-contained YAML file, which includes any waypoints that came from another file.
 
     Args:
-        scenario: a name, a path or a `Scenario`.
+        scenario: the name of a built-in scenario, the path of a scenario file, or a `Scenario`.
         path: the YAML file to write.
-        overwrite: replace a file that is there; False by default.
+        overwrite: whether to replace an existing file. Default: False.
     """
     write_text(path, dump_yaml(scenario_to_dict(load_scenario(scenario))), overwrite=overwrite)

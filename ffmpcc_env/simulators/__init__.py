@@ -1,1 +1,5 @@
-"""Other physics in place of ours, under the same radio, sensors and referee."""
+"""External simulators, which replace the built-in physics while the radio, sensors and evaluation stay the same.
+
+`interface` defines what a simulator must provide, and `bridge` connects one to a world. `rotorpy` and `crazyflow` are
+the two that ship.
+"""

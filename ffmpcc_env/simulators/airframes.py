@@ -1,4 +1,4 @@
-"""A simulator's own airframes, as the nominal vehicles that policies are told of."""
+"""Conversion between an external simulator's airframes and the nominal `Vehicle` that a policy is told about."""
 
 import math
 from collections.abc import Mapping
@@ -8,16 +8,24 @@ import numpy as np
 
 from ..vehicle.parameters import RATE_DAMPING, Vehicle, expand_vehicle
 
-Facts = Mapping[str, Any]  # of an airframe, by the keys of `Vehicle`
-LIMITS = {"max_rates", "max_speed", "max_collective_thrust", "span"}  # which no simulator reads
-HALF_WAY = 0.7  # a loop of second order gets half way to a step in about (1 + 0.7 ζ) / ω
+AirframeParameters = Mapping[str, Any]  # an airframe's physical parameters, under the field names of `Vehicle`
+LIMIT_FIELDS = {
+    "max_rates",
+    "max_speed",
+    "max_collective_thrust",
+    "span",
+}  # fields of `Vehicle` that no simulator reads
+DELAY_TIME_COEFFICIENT = 0.7  # a second-order loop reaches half of a step in about (1 + 0.7 ζ) / ω
 
 
-def described(vehicle: Vehicle, facts: Facts) -> Vehicle:
-    """A vehicle with an airframe's facts, to four digits. It keeps the share of the rotors' thrust that it may use."""
+def with_airframe(vehicle: Vehicle, parameters: AirframeParameters) -> Vehicle:
+    """Return the vehicle with an airframe's parameters, rounded to four significant digits.
+
+    The collective thrust limit keeps its ratio to the rotors' maximum thrust.
+    """
     changes = {
         key: np.vectorize(lambda each: float(f"{each:.4g}"))(value).tolist()
-        for key, value in facts.items()
+        for key, value in parameters.items()
         if not np.allclose(getattr(vehicle, key), value, rtol=1e-3, atol=0)
     }
     if "max_rotor_thrust" in changes:
@@ -26,29 +34,34 @@ def described(vehicle: Vehicle, facts: Facts) -> Vehicle:
     return vehicle.replace(**changes)
 
 
-def airframe_of(vehicle: Vehicle, airframes: Mapping[str, Facts]) -> str | None:
-    """The name of the one that a vehicle stands for: it is ours of that name, or the description of theirs."""
-    for name, facts in airframes.items():
-        ours = Vehicle(**expand_vehicle(name))
-        known = [each.model_dump(exclude=LIMITS) for each in (ours, described(ours, facts))]
-        if vehicle.model_dump(exclude=LIMITS) in known:
+def airframe_of(vehicle: Vehicle, airframes: Mapping[str, AirframeParameters]) -> str | None:
+    """Return the name of the simulator's airframe that matches a vehicle, or None.
+
+    The vehicle matches if it is the built-in vehicle of that name, either unchanged or with the airframe's parameters.
+    Differences in `LIMIT_FIELDS` are ignored.
+    """
+    for name, parameters in airframes.items():
+        built_in = Vehicle(**expand_vehicle(name))
+        known = [each.model_dump(exclude=LIMIT_FIELDS) for each in (built_in, with_airframe(built_in, parameters))]
+        if vehicle.model_dump(exclude=LIMIT_FIELDS) in known:
             return name
     return None
 
 
 def bandwidth_of(gain: float, derivative_gain: float, lag: float) -> float:
-    """The `rate_bandwidth` at which our rate loop gets half way to a step when another loop does.
+    """Return the `rate_bandwidth` at which the built-in rate loop reaches half of a step as soon as another loop does.
 
-    That loop is lag·s² + (1 + derivative_gain)·s + gain. With quick motors both are proportional, with the same gain.
+    The other loop has the characteristic polynomial lag·s² + (1 + derivative_gain)·s + gain. With fast motors, both
+    loops become proportional controllers with the same gain.
     """
     frequency = math.sqrt(gain / lag)
     damping = (1 + derivative_gain) / (2 * lag * frequency)
-    as_quick = frequency * (1 + HALF_WAY * RATE_DAMPING) / (1 + HALF_WAY * damping)
-    return min(as_quick, 2 * RATE_DAMPING * gain / (1 + derivative_gain))
+    same_delay = frequency * (1 + DELAY_TIME_COEFFICIENT * RATE_DAMPING) / (1 + DELAY_TIME_COEFFICIENT * damping)
+    return min(same_delay, 2 * RATE_DAMPING * gain / (1 + derivative_gain))
 
 
 def gain_for(bandwidth: float, lag: float) -> float:
-    """The inverse of `bandwidth_of`, for a loop with no derivative gain."""
-    half = bandwidth / (1 + HALF_WAY * RATE_DAMPING) / 2
-    frequency = half + math.sqrt(half**2 + HALF_WAY * half / lag)
+    """Return the gain of a loop without a derivative term that has this bandwidth: the inverse of `bandwidth_of`."""
+    half = bandwidth / (1 + DELAY_TIME_COEFFICIENT * RATE_DAMPING) / 2
+    frequency = half + math.sqrt(half**2 + DELAY_TIME_COEFFICIENT * half / lag)
     return max(lag * frequency**2, bandwidth / (2 * RATE_DAMPING))

@@ -1,4 +1,8 @@
-"""A `Simulator` for each world, as the physics of a `World`."""
+"""The bridge that lets external simulators act as the physics of a `World`, with one `Simulator` for each world.
+
+It removes from a scenario what the simulator cannot model, converts the policy's controls into the simulator's
+commands, and checks the states that come back.
+"""
 
 import copy
 import dataclasses
@@ -24,33 +28,42 @@ from ..world.physics.motion import PhysicsState, battery_thrust_fraction
 from .interface import Simulator
 from .registry import SimulatorLike, accepted_mode, find_simulator, make_simulator, simulator_versions
 
+# The field of the vehicle record for each key of the `mismatch` effect.
 MISMATCH = {"mass": "mass", "inertia": "inertia", "drag": "drag", "motor_lag": "motor_time_constant"}
 
-# By a simulator's id, the bridge that reset it last. A user may give one object to several environments.
+# The bridge that last reset each simulator, by the simulator's id. This detects an instance that a user has given to
+# several environments at once.
 _last_reset: "weakref.WeakValueDictionary[int, SimulatorBridge]" = weakref.WeakValueDictionary()
 
 
 def make_bridge(simulator: SimulatorLike | None, control: str, *, pushed: bool = False) -> "SimulatorBridge | None":
-    """None stands for our own physics. `pushed` is whether the user gives forces."""
+    """Return a bridge to a simulator, or None for the built-in physics. With `pushed`, it must accept forces."""
     return None if simulator is None else SimulatorBridge(simulator, control, pushed)
 
 
 class SimulatorBridge:
+    """The physics of a `World`, provided by external simulators. It implements the world's `Physics` protocol.
+
+    Attributes:
+        name: the simulator's name.
+        versions: the versions of the simulator's packages, by name.
+    """
+
     def __init__(self, given: SimulatorLike, control: str, pushed: bool) -> None:
         self._given = find_simulator(given)
         self._simulators = [first := make_simulator(self._given)]
         self.name, self.versions = first.name, simulator_versions(first)
-        if (taken := accepted_mode(first, control)) is None:
+        if (simulator_mode := accepted_mode(first, control)) is None:
             raise InputError(
                 f"the simulator {self.name} takes {' or '.join(first.control_modes)} control, which {control} control "
                 f"cannot be turned into. Fly in {first.control_modes[0]} control."
             )
         if pushed and "forces" not in first.effects:
             raise InputError(f"the simulator {self.name} takes no forces. Leave out forces=, or add it to its effects.")
-        self._taken = taken
+        self._simulator_mode = simulator_mode
 
     def serve(self, worlds: int) -> None:
-        """Have a simulator for each world."""
+        """Create more simulators, until there is one for each of `worlds` worlds."""
         if worlds > 1 and self._simulators[0].real_time:
             raise InputError(f"the simulator {self.name} flies in real time, so it serves one world, not {worlds}.")
         try:
@@ -65,20 +78,25 @@ class SimulatorBridge:
             raise InputError(f"each world needs a simulator of its own, but the function gives the same {self.name}.")
 
     def adapt(self, scenario: Scenario) -> Scenario:
-        return adapted(scenario, self._simulators[0], self._taken)
+        """Return the scenario as this simulator can fly it."""
+        return _supported_scenario(scenario, self._simulators[0], self._simulator_mode)
 
     def reset(self, world: PhysicsState, chosen: Indices) -> None:
+        """Start a new flight in the simulators of the chosen worlds."""
         for index in chosen.tolist():
             simulator, drones = self._simulators[index], world.drones[index]
-            self._commands(world, index, 0, 1)  # compiled before the clock of a real flight runs
-            briefing = dataclasses.replace(world.briefings.peek(index), control=self._taken.name.lower())
+            self._commands(world, index, 0, 1)  # compile the kernel before a real-time flight starts
+            briefing = dataclasses.replace(world.briefings.peek(index), control=self._simulator_mode.name.lower())
             effects = {"mismatch": _mismatch(world, index)} if "mismatch" in simulator.effects else {}
             _last_reset[id(simulator)], seed = self, int(world.flights["key"][index]) % 2**32
-            self._take(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")
+            self._store_states(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")
 
     def move(self, world: PhysicsState, chosen: Indices, controls: Array, forces: Array) -> None:
+        """Advance the chosen worlds by one control period. `controls` is (worlds, drones, 4)."""
         for index in chosen.tolist():
-            simulator, drones, ranges = self._simulators[index], world.drones[index], world.ranges[index]
+            simulator = self._simulators[index]
+            drones = world.drones[index]
+            ranges = world.ranges[index]
             if _last_reset.get(id(simulator), self) is not self:
                 raise InputError(
                     f"another environment has reset the simulator {self.name} since this flight began. Give each "
@@ -86,56 +104,63 @@ class SimulatorBridge:
                 )
             world.flights["step"][index] += 1
             drones["control"] = np.clip(controls[index], ranges["lowest"], ranges["highest"])
-            world.control_history[index, :, world.flights["step"][index] % world.control_history.shape[2]] = drones[
-                "control"
-            ]
+            newest = world.flights["step"][index] % world.control_history.shape[2]
+            world.control_history[index, :, newest] = drones["control"]
             effects = {"wind": drones["wind"], "forces": forces[index] if forces.size else np.zeros((len(drones), 3))}
-            self._fly(world, index, {name: value for name, value in effects.items() if name in simulator.effects})
+            accepted = {name: value for name, value in effects.items() if name in simulator.effects}
+            self._simulate_period(world, index, accepted)
 
     def close(self) -> None:
+        """Close the simulators, except any that another environment has reset since."""
         for simulator in self._simulators:
             if _last_reset.get(id(simulator), self) is self:
                 simulator.close()
 
-    def _fly(self, world: PhysicsState, index: int, effects: dict[str, Array]) -> None:
-        """One control period. Where no loop of ours reads the state, parts with the same commands are one step."""
-        simulator, drones, lags = (
-            self._simulators[index],
-            world.drones[index],
-            world.nominals[index]["motor_time_constant"],
-        )
-        parts, part = max(1, math.ceil(world.period / simulator.loop_period - 1e-9)), 0
-        while part < parts:
-            commands, first, part = self._commands(world, index, part, parts), part, part + 1
+    def _simulate_period(self, world: PhysicsState, index: int, effects: dict[str, Array]) -> None:
+        """Simulate one control period of one world, in substeps no longer than the simulator's `loop_period`.
+
+        If no onboard loop needs the state in between, consecutive substeps with equal commands are merged into one.
+        """
+        simulator = self._simulators[index]
+        drones = world.drones[index]
+        lags = world.nominals[index]["motor_time_constant"]
+        substeps = max(1, math.ceil(world.period / simulator.loop_period - 1e-9))
+        substep = 0
+        while substep < substeps:
+            commands = self._commands(world, index, substep, substeps)
+            first, substep = substep, substep + 1
             while (
-                world.mode == self._taken
-                and part < parts
-                and (self._commands(world, index, part, parts) == commands).all()
+                world.mode == self._simulator_mode
+                and substep < substeps
+                and (self._commands(world, index, substep, substeps) == commands).all()
             ):
-                part += 1
-            duration, rates = world.period * (part - first) / parts, drones["state"][:, RATES].copy()
+                substep += 1
+            duration = world.period * (substep - first) / substeps
+            rates = drones["state"][:, RATES].copy()
             answer = simulator.step(commands.copy(), duration, **{name: each.copy() for name, each in effects.items()})
-            if self._taken != Control.VELOCITY:  # our estimate, for a simulator that gives no thrusts
-                wanted = commands if self._taken == Control.ROTORS else commands[:, :1] / 4
+            if self._simulator_mode != Control.VELOCITY:
+                # Estimate the thrusts with a first-order lag, in case the simulator does not report them.
+                wanted = commands if self._simulator_mode == Control.ROTORS else commands[:, :1] / 4
                 drones["thrusts"] = wanted + (drones["thrusts"] - wanted) * np.exp(-duration / (lags + 1e-12))[:, None]
-            self._take(drones, answer, "step")
+            self._store_states(drones, answer, "step")
             drones["angular_acceleration"] = (drones["state"][:, RATES] - rates) / duration
 
-    def _commands(self, world: PhysicsState, index: int, part: int, parts: int) -> Array:
-        step, commands = int(world.flights["step"][index]), np.empty((world.drones.shape[1], 4))
-        left = battery_thrust_fraction(float(world.parameters["battery_sag"][index]), (step - 0.5) * world.period)
-        team = (
-            world.nominals[index],
-            world.drones[index],
-            world.control_history[index],
-            step % world.control_history.shape[2],
-        )
-        fill_commands(*team, int(world.mode), int(self._taken), world.period, part, parts, left, commands)
+    def _commands(self, world: PhysicsState, index: int, substep: int, substeps: int) -> Array:
+        """Return the (drones, 4) commands for one substep of the current control period."""
+        step = int(world.flights["step"][index])
+        commands = np.empty((world.drones.shape[1], 4))
+        sag = float(world.parameters["battery_sag"][index])
+        thrust_left = battery_thrust_fraction(sag, (step - 0.5) * world.period)
+        team = world.nominals[index], world.drones[index], world.control_history[index]
+        newest = step % world.control_history.shape[2]
+        modes = int(world.mode), int(self._simulator_mode)
+        fill_commands(*team, newest, *modes, world.period, substep, substeps, thrust_left, commands)
         return commands
 
-    def _take(self, drones: Any, answer: Any, method: str) -> None:
-        """Check what a simulator's method has returned, and make it the drones' true state."""
-        owner, shapes = f"the simulator {self.name}: {method}", [(len(drones), STATE_SIZE + more) for more in (0, 4)]
+    def _store_states(self, drones: Any, answer: Any, method: str) -> None:
+        """Validate what the simulator's `method` returned, and store it as the drones' true state."""
+        owner = f"the simulator {self.name}: {method}"
+        shapes = [(len(drones), STATE_SIZE + more) for more in (0, 4)]
         try:
             values = np.array(answer)
         except ValueError:
@@ -157,10 +182,11 @@ class SimulatorBridge:
         values[:, ATTITUDE] /= norms[:, None]
         drones["state"] = values[:, :STATE_SIZE]
         if values.shape == shapes[1]:
-            drones["thrusts"] = values[:, STATE_SIZE:].clip(0)  # the wake of a rotor that pulls down is not modelled
+            drones["thrusts"] = values[:, STATE_SIZE:].clip(0)  # the downwash model needs thrusts of 0 or more
 
 
 def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
+    """Return the factors from each nominal vehicle of a world to the true one, as `Simulator.reset` takes them."""
     pairs = {key: (world.bodies[index][name], world.nominals[index][name]) for key, name in MISMATCH.items()}
     return {
         key: np.divide(true, nominal, out=np.ones(true.shape), where=nominal > 0)
@@ -168,44 +194,50 @@ def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
     }
 
 
-def adapted(scenario: Scenario, simulator: Simulator, taken: Control) -> Scenario:
-    """What is left out is warned of and removed, so that a recording holds what was flown. `taken` is its mode."""
-    conditions, changes, has_thrust = (
-        scenario.conditions,
-        _with_airframes(scenario, simulator),
-        taken != Control.VELOCITY,
-    )
-    off: dict[str, Any] = {"aerodynamics": Aerodynamics()}
-    off |= {"air": _air_taken(conditions.air, simulator)}
-    off |= {} if "mismatch" in simulator.effects else {"mismatch": Mismatch()}
-    off |= {} if has_thrust else {"battery_sag": 0.0}
-    off = {key: value for key, value in off.items() if getattr(conditions, key) != value}
-    impossible = (*([] if "wind" in simulator.effects else [Gust]), *([] if has_thrust else [ThrustCap]))
-    dropped = dict.fromkeys(event.type for event in scenario.events if isinstance(event, impossible))
-    if off or dropped:
+def _supported_scenario(scenario: Scenario, simulator: Simulator, simulator_mode: Control) -> Scenario:
+    """Return the scenario with the simulator's airframes, and without the conditions and events that it cannot model.
+
+    These are removed with a warning, so that a recording describes what was really flown. `simulator_mode` is the
+    control mode in which the simulator receives its commands.
+    """
+    conditions = scenario.conditions
+    changes = _with_airframes(scenario, simulator)
+    has_thrust = simulator_mode != Control.VELOCITY
+    removed: dict[str, Any] = {"aerodynamics": Aerodynamics()}
+    removed |= {"air": _supported_air(conditions.air, simulator)}
+    removed |= {} if "mismatch" in simulator.effects else {"mismatch": Mismatch()}
+    removed |= {} if has_thrust else {"battery_sag": 0.0}
+    removed = {key: value for key, value in removed.items() if getattr(conditions, key) != value}
+    unsupported = (*([] if "wind" in simulator.effects else [Gust]), *([] if has_thrust else [ThrustCap]))
+    dropped = dict.fromkeys(event.type for event in scenario.events if isinstance(event, unsupported))
+    if removed or dropped:
         only_wakes = {"air": "air.downwash"} if "wind" in simulator.effects else {}
         what = ", ".join(
-            [*(f"conditions.{only_wakes.get(key, key)}" for key in off), *(f"{kind} events" for kind in dropped)]
+            [*(f"conditions.{only_wakes.get(key, key)}" for key in removed), *(f"{kind} events" for kind in dropped)]
         )
         warnings.warn(
             f"the simulator {simulator.name} cannot take {what}, and flies with its own physics alone there. "
             "Switch them off to be rid of this warning.",
             stacklevel=2,
         )
-        changes |= {"conditions": off, "events": [each for each in scenario.events if not isinstance(each, impossible)]}
+        changes |= {
+            "conditions": removed,
+            "events": [each for each in scenario.events if not isinstance(each, unsupported)],
+        }
     return scenario.replace(**changes) if changes else scenario
 
 
-def _air_taken(air: Air, simulator: Simulator) -> Air:
-    """Return the part of the air that the simulator can take. The downwash reaches it as wind or as forces."""
-    taken = air if "wind" in simulator.effects else Air()
+def _supported_air(air: Air, simulator: Simulator) -> Air:
+    """Return the part of the air that the simulator can model. Downwash reaches it as wind or as forces."""
+    supported = air if "wind" in simulator.effects else Air()
     if air.downwash_model == "drag":
-        return taken
+        return supported
     wakes = air if "forces" in simulator.effects else Air()
-    return taken.replace(downwash=wakes.downwash, downwash_model=wakes.downwash_model)
+    return supported.replace(downwash=wakes.downwash, downwash_model=wakes.downwash_model)
 
 
 def _with_airframes(scenario: Scenario, simulator: Simulator) -> dict[str, Any]:
+    """Return the changes to a scenario that replace its vehicles with the simulator's descriptions of them."""
     asked = scenario.vehicles or (scenario.vehicle,)
     try:
         described = tuple(map(simulator.describe, asked))
@@ -225,21 +257,26 @@ def fill_commands(
     history: Array,
     newest: int,
     mode: int,
-    taken: int,
+    simulator_mode: int,
     period: float,
-    part: int,
-    parts: int,
+    substep: int,
+    substeps: int,
     thrust_left: float,
     commands: Array,
 ) -> None:
-    """For one of the equal `parts` of a control period. The controls are in `mode`, and the commands in `taken`."""
+    """Write a team's commands for one of the equal `substeps` of a control period into the (drones, 4) `commands`.
+
+    This applies the actuation delay, converts from the policy's `mode` to `simulator_mode` with the onboard loops, and
+    applies the thrust limit and the battery sag. The controls are read from a ring buffer whose latest slot is
+    `newest`.
+    """
     for index in range(len(drones)):
         drone, nominal, state = drones[index], nominals[index], read_state(drones[index].state)
-        control = delayed_control(history[index], newest, drone.actuation_delay * parts / period - part, parts)
-        if taken == Control.ROTORS:
+        control = delayed_control(history[index], newest, drone.actuation_delay * substeps / period - substep, substeps)
+        if simulator_mode == Control.ROTORS:
             control = rotor_command(drone, nominal, mode, control, state, vector(drone.angular_acceleration))
             control = hadamard4(control, (thrust_left, thrust_left, thrust_left, thrust_left))
-        elif taken == Control.RATES:
+        elif simulator_mode == Control.RATES:
             if mode == Control.VELOCITY:
                 control = velocity_loop(nominal, control, state, drone.thrust_limit)
             control = (thrust_left * min(control[0], drone.thrust_limit), control[1], control[2], control[3])

@@ -1,4 +1,7 @@
-"""Crazyflow's first-principles Crazyflies: their airframes, their motors and the firmware's rate loop."""
+"""An adapter for Crazyflow's first-principles model of the Crazyflie, with its motors and the firmware's rate loop.
+
+Crazyflow runs in a child process, for the reason given in `crazyflow_process`.
+"""
 
 import atexit
 import functools
@@ -18,19 +21,20 @@ from ..core.schema import ATTITUDE, GRAVITY, POSITION, RATES, VELOCITY
 from ..files.errors import InputError
 from ..scenario.briefing import Briefing, nominal_vehicles
 from ..vehicle.parameters import Vehicle
-from .airframes import Facts, airframe_of, bandwidth_of, described
+from .airframes import AirframeParameters, airframe_of, bandwidth_of, with_airframe
 from .interface import EFFECTS, Simulator
 
+# Crazyflow's name for each vehicle that it can fly.
 AIRFRAMES = {"crazyflie": "cf2x_L250", "crazyflie_brushless": "cf21B_500"}
-FREQUENCY = 1000  # Hz, of its physics. Its controllers keep their own 500 Hz.
-ROTORS = [1, 2, 3, 0]  # ours, in its order. Its first is at the front right.
+FREQUENCY = 1000  # of Crazyflow's physics (Hz). Its controllers keep their own rate of 500 Hz.
+ROTORS = [1, 2, 3, 0]  # the built-in model's index of each Crazyflow rotor. Crazyflow starts at the front right.
 
-_turn = threading.Lock()
+_lock = threading.Lock()  # allows one call to the child process at a time
 
 
 @functools.cache
 def _process(parent: int) -> "subprocess.Popen[bytes]":
-    """One for each process of ours, so a fork starts its own."""
+    """Start the child process. It is cached by the parent's process id, so a forked process starts its own."""
     script = Path(__file__).with_name("crazyflow_process.py")
     settings = os.environ | {"SCIPY_ARRAY_API": "1", "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     process = subprocess.Popen(
@@ -47,44 +51,49 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 
 def _call(name: str, *arguments: Any) -> Any:
-    with _turn:
+    """Call a function of `crazyflow_process` in the child process, and return its result."""
+    with _lock:
         process = _process(os.getpid())
         assert process.stdin and process.stdout
         try:
             pickle.dump((name, arguments), process.stdin)
             process.stdin.flush()
-            worked, answer = pickle.load(process.stdout)
-        except BaseException as error:  # an answer that is still to come must not be taken for the next call's
+            succeeded, answer = pickle.load(process.stdout)
+        except BaseException as error:  # end the child, or its pending answer would be read by the next call
             _end(process)
             _process.cache_clear()
             if isinstance(error, EOFError | OSError):
                 raise RuntimeError("Crazyflow's process has ended. Try `import crazyflow` to see why.") from None
             raise
-    if not worked:
+    if not succeeded:
         raise RuntimeError(f"Crazyflow failed:\n{answer}")
     return answer
 
 
 @functools.cache
 def _parameters(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return Crazyflow's parameters of an airframe and of its rate loop."""
     return _call("parameters", AIRFRAMES[name])  # type: ignore[no-any-return]
 
 
 def _speeds(airframe: dict[str, Any], thrusts: Any) -> Any:
-    """In revolutions a minute."""
+    """Return the rotor speeds (rpm) that give these thrusts (N)."""
     c, b, a = airframe["rpm2thrust"]
     return (np.sqrt(b**2 - 4 * a * (c - thrusts)) - b) / (2 * a)
 
 
 @functools.cache
-def _facts(name: str) -> Facts:
-    """At hover. Its motors speed up and slow down at different rates, and the lag is that of their mean."""
+def _vehicle_parameters(name: str) -> AirframeParameters:
+    """Convert a Crazyflow airframe to `Vehicle` parameters, linearised at hover.
+
+    Its motors speed up and slow down at different rates. The time constant is the inverse of the mean of the two rates.
+    """
     airframe, loop = _parameters(name)
     hover = airframe["mass"] * GRAVITY / 4
     speed, inertia = _speeds(airframe, hover), np.diag(airframe["J"])
     lag = 1 / np.mean(airframe["rotor_dyn_coef"].reshape(2, 2) @ [1, 2 * speed])
     slope = {key: airframe[key][1] + 2 * airframe[key][2] * speed for key in ("rpm2thrust", "rpm2torque")}
-    turning = 2 * loop["L"] * loop["thrust_max"] / loop["pwm_max"] / inertia[:2].mean()  # rad/s² for a unit of PWM
+    turning = 2 * loop["L"] * loop["thrust_max"] / loop["pwm_max"] / inertia[:2].mean()  # rad/s² per unit of PWM
     return {
         "mass": airframe["mass"],
         "arm_length": airframe["L"] * math.sqrt(2),
@@ -99,7 +108,8 @@ def _facts(name: str) -> Facts:
 
 
 def _airframe(vehicle: Vehicle) -> str:
-    if name := airframe_of(vehicle, {name: _facts(name) for name in AIRFRAMES}):
+    """Return the name of the airframe that matches a vehicle, or raise an `InputError`."""
+    if name := airframe_of(vehicle, {name: _vehicle_parameters(name) for name in AIRFRAMES}):
         return name
     raise InputError(
         f"Crazyflow flies only {' and '.join(AIRFRAMES)}, with no change but to max_speed, max_rates, span and "
@@ -109,21 +119,22 @@ def _airframe(vehicle: Vehicle) -> str:
 
 
 class _Group:
-    """The drones of one airframe, which are one simulation."""
+    """The drones of a team that have the same airframe, which Crazyflow simulates together."""
 
     def __init__(self, name: str, members: Indices, control: str, states: Array, mismatch: dict[str, Array]) -> None:
         self.members, self._airframe = members, (airframe := _parameters(name)[0])
         self._setup = AIRFRAMES[name], len(members), {"rotors": "rotor_vel", "rates": "body_rate"}[control], FREQUENCY
-        states, factors = states[members], {key: each[members] for key, each in mismatch.items()}
+        states = states[members]
+        factors = {key: each[members] for key, each in mismatch.items()}
         inertia = airframe["J"] * factors["inertia"][:, None]
-        self._true = {
+        self._true_parameters = {
             "mass": airframe["mass"] * factors["mass"][:, None],
             "J": inertia,
             "J_inv": np.linalg.inv(inertia),
             "drag_matrix": airframe["drag_matrix"] * factors["drag"][:, None],
             "rotor_dyn_coef": airframe["rotor_dyn_coef"] / factors["motor_lag"][:, None, None],
         }
-        self._memory = None
+        self._controller_state = None
         self._state = {
             "pos": states[:, POSITION],
             "quat": np.roll(states[:, ATTITUDE], -1, axis=1),
@@ -133,18 +144,26 @@ class _Group:
         }
 
     def fly(self, controls: Array, wind: Array, forces: Array, steps: int) -> Array:
-        """Crazyflow has no wind, so each drone flies in the frame of the air around it."""
+        """Simulate `steps` physics steps, and return the (members, 17) states with rotor thrusts.
+
+        Crazyflow has no wind, so each drone is simulated in a frame that moves with the air around it.
+        """
         in_rates = self._setup[2] == "body_rate"
         commands = np.roll(controls, -1, axis=1) if in_rates else _speeds(self._airframe, controls[:, ROTORS])
         in_air = self._state | {"vel": self._state["vel"] - wind}
-        self._memory, state = _call("advance", self._setup, self._memory, in_air, self._true, commands, forces, steps)
+        self._controller_state, state = _call(
+            "advance", self._setup, self._controller_state, in_air, self._true_parameters, commands, forces, steps
+        )
         self._state = state = state | {"pos": state["pos"] + wind * steps / FREQUENCY, "vel": state["vel"] + wind}
         thrusts = np.polyval(self._airframe["rpm2thrust"][::-1], state["rotor_vel"])[:, np.argsort(ROTORS)]
         return np.hstack([state["pos"], np.roll(state["quat"], 1, axis=1), state["vel"], state["ang_vel"], thrusts])
 
 
 class Crazyflow(Simulator):
-    """It has no velocity loop, so ours serves, above its rate loop."""
+    """Crazyflow as a `Simulator`.
+
+    Crazyflow has no velocity loop, so velocity control uses the built-in loop on top of Crazyflow's rate loop.
+    """
 
     name = "crazyflow"
     control_modes = ("rotors", "rates")
@@ -152,7 +171,7 @@ class Crazyflow(Simulator):
     packages = ("crazyflow", "jax")
 
     def describe(self, vehicle: Vehicle) -> Vehicle:
-        return described(vehicle, _facts(_airframe(vehicle)))
+        return with_airframe(vehicle, _vehicle_parameters(_airframe(vehicle)))
 
     def reset(self, briefing: Briefing, states: Array, seed: int, **effects: Any) -> Array:
         names = np.array([_airframe(vehicle) for vehicle in nominal_vehicles(briefing)])
@@ -160,15 +179,15 @@ class Crazyflow(Simulator):
             _Group(name, np.flatnonzero(names == name), briefing.control, states, effects["mismatch"])
             for name in dict.fromkeys(names.tolist())
         ]
-        for group in self._groups:  # so that it compiles now
+        for group in self._groups:  # make JAX compile before the flight starts
             nothing = np.zeros((len(group.members), 4))
             group.fly(nothing, nothing[:, :3], nothing[:, :3], 0)
-        self._owed = 0.0  # steps, where a duration is no whole number of them
+        self._remainder = 0.0  # the fraction of a physics step that is carried over to the next call
         return states
 
     def step(self, controls: Array, duration: float, **effects: Any) -> Array:
-        steps = round(due := self._owed + duration * FREQUENCY)
-        self._owed, result = due - steps, np.empty((len(controls), 17))
+        steps = round(due := self._remainder + duration * FREQUENCY)
+        self._remainder, result = due - steps, np.empty((len(controls), 17))
         for group in self._groups:
             own = group.members
             result[own] = group.fly(controls[own], effects["wind"][own], effects["forces"][own], steps)

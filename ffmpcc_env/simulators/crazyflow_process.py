@@ -1,7 +1,7 @@
-"""The script that runs Crazyflow: it reads pickled calls on standard input, and answers on standard output.
+"""The child process that runs Crazyflow. It reads pickled calls from standard input, and answers on standard output.
 
-Crazyflow needs SciPy to be imported in its array API mode, which cannot be switched on later and changes all of SciPy.
-So it gets a process of its own. That keeps no state of a flight, and ends with its input.
+Crazyflow needs SciPy to be imported in its array API mode, which cannot be switched on later and affects all of SciPy.
+That is why it has a process of its own. The process keeps no state of any flight, and ends when its input closes.
 """
 
 import functools
@@ -12,12 +12,12 @@ import sys
 import traceback
 from typing import Any
 
-PARTS = ("pos", "quat", "vel", "ang_vel", "rotor_vel")
+STATE_PARTS = ("pos", "quat", "vel", "ang_vel", "rotor_vel")  # the parts of Crazyflow's state that are exchanged
 
 
 @functools.cache
-def _built(drone: str, count: int, control: str, frequency: int) -> tuple[Any, Any]:
-    """The memory of its controllers at the start, as one vector, and a function that flies on."""
+def _build_simulation(drone: str, count: int, control: str, frequency: int) -> tuple[Any, Any]:
+    """Build a simulation. Return its controllers' initial state as one vector, and a compiled step function."""
     import jax
     import mujoco
     from crazyflow import Control, Dynamics, Sim
@@ -25,19 +25,19 @@ def _built(drone: str, count: int, control: str, frequency: int) -> tuple[Any, A
     from crazyflow.sim.pipeline import remove_fn
     from jax.flatten_util import ravel_pytree
 
-    mujoco.set_mju_user_warning(print)  # or it writes a log into the working folder
+    mujoco.set_mju_user_warning(print)  # otherwise MuJoCo writes a log file into the working folder
     sim = Sim(n_drones=count, drone=drone, dynamics=Dynamics.first_principles, control=Control(control), freq=frequency)
-    remove_fn(sim.step_pipeline, "clip_floor_pos")  # the ground is the referee's
+    remove_fn(sim.step_pipeline, "clip_floor_pos")  # the environment detects contact with the ground
     step, start = sim.build_step_fn(), sim.data
-    if loop := start.controls.body_rate:  # without these, it levels the drone as well
+    if loop := start.controls.body_rate:  # zero the attitude gains, or the rate loop would also level the drone
         gains = loop.params | {name: 0 * loop.params[name] for name in ("kR", "ki_m")}
         start = start.replace(controls=start.controls.replace(body_rate=loop.replace(params=gains)))
     first, unravel = ravel_pytree((start.controls, start.core.steps))
 
-    def fly(memory: Any, states: Any, parameters: Any, commands: Any, forces: Any, steps: int) -> Any:
-        controls, clock = unravel(memory)
+    def fly(controller_state: Any, states: Any, parameters: Any, commands: Any, forces: Any, steps: int) -> Any:
+        controls, clock = unravel(controller_state)
         data = start.replace(
-            states=start.states.replace(**{name: states[name][None] for name in PARTS}, force=forces[None]),
+            states=start.states.replace(**{name: states[name][None] for name in STATE_PARTS}, force=forces[None]),
             params=start.params.replace(**{name: value[None] for name, value in parameters.items()}),
             controls=controls,
             core=start.core.replace(steps=clock),
@@ -45,21 +45,25 @@ def _built(drone: str, count: int, control: str, frequency: int) -> tuple[Any, A
         data = getattr(functional, f"{control}_control")(data, commands[None])
         data = jax.lax.fori_loop(0, steps, lambda _, each: step(each, 1), data)
         return ravel_pytree((data.controls, data.core.steps))[0], {
-            name: getattr(data.states, name)[0] for name in PARTS
+            name: getattr(data.states, name)[0] for name in STATE_PARTS
         }
 
     return first, jax.jit(fly)
 
 
-def advance(setup: tuple[str, int, str, int], memory: Any, *arguments: Any) -> Any:
+def advance(setup: tuple[str, int, str, int], controller_state: Any, *arguments: Any) -> Any:
+    """Step a simulation, and return its controllers' state and the drones' states.
+
+    `controller_state` is None at the start of a flight.
+    """
     import jax
 
-    first, fly = _built(*setup)
-    return jax.device_get(fly(jax.device_get(first) if memory is None else memory, *arguments))
+    first, fly = _build_simulation(*setup)
+    return jax.device_get(fly(jax.device_get(first) if controller_state is None else controller_state, *arguments))
 
 
 def parameters(drone: str) -> Any:
-    """Of an airframe, and of its rate loop."""
+    """Return Crazyflow's parameters of an airframe and of its rate loop."""
     from crazyflow.control import load_fn_params
     from crazyflow.control.mellinger import body_rate2force_torque
     from crazyflow.dynamics import Dynamics, load_params
@@ -68,10 +72,11 @@ def parameters(drone: str) -> Any:
 
 
 def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
+    """Answer calls until standard input closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent process handles Ctrl-C
     answers = os.fdopen(os.dup(1), "wb")
     with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-        for stream in (1, 2):  # MuJoCo speaks of its renderer and its meshes, which no flight uses
+        for stream in (1, 2):  # silence MuJoCo's messages about its renderer and meshes, which are not used
             os.dup2(nowhere.fileno(), stream)
     while True:
         try:

@@ -1,4 +1,4 @@
-"""What other physics must offer in order to stand in for ours."""
+"""The interface that an external simulator implements in order to replace the built-in physics."""
 
 import abc
 from typing import Any
@@ -14,21 +14,25 @@ EFFECTS = ("wind", "forces", "mismatch")
 
 
 class Simulator(abc.ABC):
-    """The physics of one team, in place of ours: another simulator, or real drones. Subclass it.
+    """Base class for external physics: another simulator, or real drones, in place of the built-in model.
 
-    The radio, the sensors, the delays, the thrust limits and the referee stay the environment's. A state is a position
-    (m), a quaternion (wxyz), a world velocity (m/s) and body rates (rad/s), with z up. `docs/simulators.md` has an
-    example.
+    Subclass it, implement `reset` and `step`, and pass the class or an instance as `simulator=`. One instance simulates
+    one team. The environment still provides the radio, the sensors, the delays, the thrust limits and the evaluation.
+    `docs/simulators.md` has an example.
+
+    A state has 13 values: the position (m), the attitude as a unit quaternion (w, x, y, z), the velocity (m/s) and the
+    body rates (rad/s). The position and the velocity are in the world frame, with z up.
 
     Attributes:
-        control_modes: those that `step` takes; ("rotors",) by default. Our onboard loops turn "velocity" into "rates",
-            and "rates" into "rotors", where the simulator has no loop of its own.
-        loop_period: the longest time between two updates of those loops (s). Default: 0.005.
-        effects: which of "wind", "forces" and "mismatch" it takes as keywords; by default none. Air and mismatch that
-            it does not take are left out with a warning, and `forces=` is refused.
-        real_time: it exists once and cannot wait, so it is never copied, and flies one flight at a time; False by
-            default.
-        packages: those whose versions a recording notes; by default none.
+        control_modes: the control modes that `step` accepts, which by default is only "rotors". If a policy uses a mode
+            that is not listed, the built-in onboard loops convert "velocity" to "rates", and "rates" to "rotors".
+        loop_period: the longest time between two updates of those onboard loops (s). Default: 0.005.
+        effects: which of "wind", "forces" and "mismatch" the simulator accepts as keyword arguments. By default it
+            accepts none. Moving air and mismatch that it does not accept are left out with a warning, and `forces=` is
+            an error.
+        real_time: whether the simulator exists only once and cannot be paused, as with real drones. It is then never
+            copied, and flies one flight at a time. Default: False.
+        packages: the names of the packages whose versions are stored in a recording. By default there are none.
     """
 
     control_modes: tuple[str, ...] = ("rotors",)
@@ -39,38 +43,49 @@ class Simulator(abc.ABC):
 
     @property
     def name(self) -> str:
-        """As recordings and tables show it. By default its class's."""
+        """The name shown in recordings and tables. By default it is the name of the class."""
         return type(self).__name__
 
     def describe(self, vehicle: Vehicle) -> Vehicle:
-        """The nominal vehicle that policies are told of, when a scenario asks for `vehicle`. By default that one.
+        """Return the nominal vehicle that policies are told about when a scenario asks for `vehicle`.
+
+        Override this if the simulator's airframe has other parameters, and raise an `InputError` for a vehicle that it
+        cannot fly. By default the vehicle is returned unchanged.
 
         Args:
-            vehicle: the scenario's. Raise an `InputError` if it cannot be flown.
+            vehicle: the vehicle that the scenario asks for.
         """
         return vehicle
 
     @abc.abstractmethod
     def reset(self, briefing: Briefing, states: Array, seed: int, **effects: Any) -> ArrayLike:
-        """Bring the drones to the start, hovering, and return the (drones, 13) states in which they really are.
+        """Bring the drones to a hover at the start, and return their actual states, with the shape (drones, 13).
 
         Args:
-            briefing: the course and the vehicles. Its `control` is the mode that `step` will get.
-            states: (drones, 13) where the flight should start, in SI units.
-            seed: for any random numbers of its own. It is below 2**32.
-            **effects: `mismatch`, if it takes that: the factors from each nominal vehicle to the true one, as a table
-                of "mass" and "motor_lag" (drones,), and "inertia" and "drag" (drones, 3).
+            briefing: the course and the vehicles. Its `control` is the mode in which `step` will receive its controls.
+            states: the requested starting states, with the shape (drones, 13), in SI units.
+            seed: a seed for the simulator's own random numbers. It is below 2**32.
+            **effects: `mismatch`, if the attribute `effects` lists it. This is a dictionary of factors from each
+                nominal vehicle to the true one: "mass" and "motor_lag" with the shape (drones,), and "inertia" and
+                "drag" with the shape (drones, 3).
         """
 
     @abc.abstractmethod
     def step(self, controls: Array, duration: float, **effects: Any) -> ArrayLike:
-        """Hold the controls for a time, and return the (drones, 13) states, or (drones, 17) with the rotors' thrusts.
+        """Apply constant controls for `duration`, and return the new states, with the shape (drones, 13).
+
+        To report the four rotor thrusts (N) as well, append them to each state, which gives the shape (drones, 17).
 
         Args:
-            controls: (drones, 4) in SI units, within the vehicles' limits.
-            duration: a control period (s), or a part of one where a delay or one of our loops changes the controls.
-            **effects: `wind` (m/s) and `forces` (N), if it takes them: (drones, 3) in the world frame.
+            controls: the controls, with the shape (drones, 4), in SI units and within the vehicles' limits.
+            duration: the time to simulate (s). It is one control period, or a part of one if a delay or an onboard loop
+                changes the controls within the period.
+            **effects: `wind` (m/s) and `forces` (N), if the attribute `effects` lists them. Each has the shape (drones,
+                3) and is in the world frame.
         """
 
     def close(self) -> None:  # noqa: B027
-        """Land, or let go of what it holds. `fly` always calls this, even before any `reset`, and one may follow."""
+        """Land the drones, or release any resources.
+
+        `fly` always calls this, even if `reset` was never called. Another `reset` may follow.
+        """

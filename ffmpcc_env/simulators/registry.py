@@ -1,4 +1,4 @@
-"""Simulators by name."""
+"""Looking up, creating and validating a simulator, given its name, its class, a factory function or an instance."""
 
 import importlib
 import importlib.util
@@ -16,12 +16,13 @@ from .interface import EFFECTS, Simulator
 
 SimulatorLike = str | Simulator | Callable[[], Simulator]
 
-# Each name is also that of its package, of its extra and of our module for it.
+# The class of each simulator that ships. The key is also the name of its package, of its pip extra and of its module
+# here.
 SIMULATORS = {"rotorpy": "RotorPy", "crazyflow": "Crazyflow"}
 
 
 def find_simulator(given: Any) -> Simulator | Callable[[], Simulator]:
-    """The object, the class or the function behind a name."""
+    """Resolve a name, such as "rotorpy" or "module:Name". An instance, a class or a function is returned as it is."""
     if isinstance(given, str):
         given = _imported(given) if ":" in given else _shipped(given)
     if not (isinstance(given, Simulator) or callable(given)):
@@ -30,7 +31,7 @@ def find_simulator(given: Any) -> Simulator | Callable[[], Simulator]:
 
 
 def make_simulator(given: SimulatorLike) -> Simulator:
-    """An object stays itself."""
+    """Return a validated simulator instance. An instance that is passed in is not copied."""
     found = find_simulator(given)
     if inspect.isabstract(found):
         missing = " and ".join(sorted(getattr(found, "__abstractmethods__", ())))
@@ -43,12 +44,17 @@ def make_simulator(given: SimulatorLike) -> Simulator:
 
 
 def accepted_mode(simulator: Simulator, control: str) -> Control | None:
-    """The mode in which a simulator gets these controls: their own, or the next that our loops can make of them."""
+    """Return the mode in which a simulator will receive controls that a policy gives in the mode `control`.
+
+    That is `control` itself if the simulator accepts it, or else the next lower mode that it accepts, to which the
+    onboard loops convert. Return None if there is no such mode.
+    """
     wanted = Control.named(control)
     return max((mode for mode in map(Control.named, simulator.control_modes) if mode <= wanted), default=None)
 
 
 def simulator_versions(simulator: Simulator) -> dict[str, str]:
+    """Return the installed versions of the simulator's `packages`, by name."""
     try:
         return {name: metadata.version(name) for name in simulator.packages}
     except metadata.PackageNotFoundError as error:
@@ -63,6 +69,7 @@ def _not_a_simulator(given: Any) -> InputError:
 
 
 def _shipped(name: str) -> Any:
+    """Import and return the class of a simulator that ships."""
     if name not in SIMULATORS:
         raise InputError(f"{unknown_name('simulator', name, SIMULATORS)} Or give your own as module:Name.")
     if importlib.util.find_spec(name) is None:
@@ -71,6 +78,7 @@ def _shipped(name: str) -> Any:
 
 
 def _imported(name: str) -> Any:
+    """Import and return "module:Name". The module may be installed, or in the working folder."""
     module, _, attribute = name.partition(":")
     module = module.removesuffix(".py")
     if not all(part.isidentifier() for part in module.split(".")):
@@ -89,6 +97,7 @@ def _imported(name: str) -> Any:
 
 
 def _check(simulator: Simulator) -> None:
+    """Raise an `InputError` if one of the simulator's attributes is invalid."""
     if not (isinstance(simulator.name, str) and simulator.name):
         raise InputError(f"the simulator {type(simulator).__name__}: its name must be text, and not empty.")
     owner = f"the simulator {simulator.name}"

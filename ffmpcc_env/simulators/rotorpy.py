@@ -1,4 +1,4 @@
-"""RotorPy's multirotor: its airframes, its aerodynamics, its motors and its rate loop."""
+"""An adapter for RotorPy, which uses its airframes, aerodynamics, motor model and body-rate loop."""
 
 import functools
 import math
@@ -13,15 +13,16 @@ from ..compiler import Array
 from ..core.schema import ATTITUDE, GRAVITY, POSITION, RATES, VELOCITY
 from ..scenario.briefing import Briefing, nominal_vehicles
 from ..vehicle.parameters import Vehicle
-from .airframes import Facts, airframe_of, bandwidth_of, described, gain_for
+from .airframes import AirframeParameters, airframe_of, bandwidth_of, gain_for, with_airframe
 from .interface import EFFECTS, Simulator
 
-# RotorPy's own `k_w` is too slow to fly with on the Hummingbird (1), and unstable at 100 Hz on the Crazyflie (200).
+# The rate loop's gain `k_w`. RotorPy's own value is too slow to fly with on the Hummingbird (1), and is unstable at 100
+# Hz on the Crazyflie (200).
 RATE_GAIN = 20.0  # 1/s
 RATE_LOOP_PERIOD = 0.01  # s, as in RotorPy's own simulations
-LONGEST_STEP = 0.02  # s, of the integrator
-LEAST_LAG = 0.005  # s: RotorPy's motors must have one
-TOP_SPEED = 1500.0  # rad/s, of a converted vehicle's rotors. No result depends on it.
+MAX_STEP = 0.02  # the integrator's longest step (s)
+MIN_LAG = 0.005  # RotorPy needs a motor time constant above 0 (s)
+TOP_SPEED = 1500.0  # the rotors' top speed (rad/s) for a vehicle converted to RotorPy. No result depends on it.
 
 AIRFRAMES = {
     name: {**module.quad_params, "k_w": RATE_GAIN}
@@ -34,12 +35,14 @@ AIRFRAMES = {
 
 
 def _hover_speed(mass: float, thrust_coefficient: float) -> float:
+    """Return the rotor speed at hover (rad/s)."""
     return math.sqrt(mass * GRAVITY / 4 / thrust_coefficient)
 
 
-def _facts(airframe: dict[str, Any]) -> Facts:
-    """Drag is linearised at hover, where only the rotors' is left."""
-    thrust, speeds = airframe["k_eta"], 4 * _hover_speed(airframe["mass"], airframe["k_eta"])
+def _vehicle_parameters(airframe: dict[str, Any]) -> AirframeParameters:
+    """Convert a RotorPy airframe to `Vehicle` parameters. Drag is linearised at hover, leaving only rotor drag."""
+    thrust = airframe["k_eta"]
+    speeds = 4 * _hover_speed(airframe["mass"], airframe["k_eta"])
     return {
         "mass": airframe["mass"],
         "arm_length": np.linalg.norm(airframe["rotor_pos"]["r1"]),
@@ -53,15 +56,20 @@ def _facts(airframe: dict[str, Any]) -> Facts:
     }
 
 
-FACTS = {name: _facts(airframe) for name, airframe in AIRFRAMES.items()}
+VEHICLE_PARAMETERS = {name: _vehicle_parameters(airframe) for name, airframe in AIRFRAMES.items()}
 
 
 @functools.lru_cache(maxsize=256)
 def airframe_for(vehicle: Vehicle) -> dict[str, Any]:
-    """RotorPy's parameters: its own airframe's, or those that have the vehicle's mass, thrust and drag at hover."""
-    if name := airframe_of(vehicle, FACTS):
+    """Return RotorPy's parameters for a vehicle.
+
+    These are RotorPy's own if it has that airframe, and otherwise they match the vehicle's mass, thrust and drag at
+    hover.
+    """
+    if name := airframe_of(vehicle, VEHICLE_PARAMETERS):
         return AIRFRAMES[name]
-    thrust, lever = vehicle.max_rotor_thrust / TOP_SPEED**2, vehicle.arm_length * math.sqrt(0.5)
+    thrust = vehicle.max_rotor_thrust / TOP_SPEED**2
+    lever = vehicle.arm_length * math.sqrt(0.5)
     speeds = 4 * _hover_speed(vehicle.mass, thrust)
     corners = {"r1": (1, 1, 0), "r2": (1, -1, 0), "r3": (-1, -1, 0), "r4": (-1, 1, 0)}
     return {
@@ -82,16 +90,17 @@ def airframe_for(vehicle: Vehicle) -> dict[str, Any]:
 
 
 def _mismatched(airframe: dict[str, Any], mass: float, motor_lag: float, inertia: Array, drag: Array) -> dict[str, Any]:
-    """A rotor's drag is the same along x and y, and takes the mean of their factors."""
+    """Apply the mismatch factors to an airframe. RotorPy has one rotor drag for x and y, which gets their mean."""
     keys = ("mass", "tau_m", "Ixx", "Iyy", "Izz", "c_Dx", "c_Dy", "c_Dz", "k_d", "k_z")
     factors = (mass, motor_lag, *inertia, *drag, drag[:2].mean(), drag[2])
     return airframe | {key: airframe.get(key, 0.0) * factor for key, factor in zip(keys, factors, strict=True)}
 
 
 class RungeKutta(OdeSolver):
-    """RK4 on RotorPy's equations, with the first-order lag of the rotor speeds, its last four states, in closed form.
+    """A fourth-order Runge-Kutta solver for RotorPy's equations, which treats the rotor speeds exactly.
 
-    That lag is what holds SciPy's own methods to short steps.
+    The rotor speeds are the last four states, and their first-order lag is solved in closed form. That lag is what
+    forces SciPy's own solvers to take short steps.
     """
 
     def __init__(self, fun: Any, t0: float, y0: Array, t_bound: float, vectorized: bool, lag: float) -> None:
@@ -99,13 +108,14 @@ class RungeKutta(OdeSolver):
         self._slope, self._lag = fun, lag
 
     def _step_impl(self) -> tuple[bool, None]:
-        count = max(1, math.ceil((self.t_bound - self.t) / min(LONGEST_STEP, 2 * self._lag) - 0.25))
+        count = max(1, math.ceil((self.t_bound - self.t) / min(MAX_STEP, 2 * self._lag) - 0.25))
         step, state = (self.t_bound - self.t) / count, self.y
         decay = math.exp(-step / 2 / self._lag)
         for _ in range(count):
             slopes = [self._slope(0.0, state)]
-            gap = self._lag * slopes[0][-4:]  # to the commanded speeds
-            middle, end = state[-4:] + (1 - decay) * gap, state[-4:] + (1 - decay**2) * gap
+            gap = self._lag * slopes[0][-4:]  # the commanded rotor speeds minus the current ones
+            middle = state[-4:] + (1 - decay) * gap
+            end = state[-4:] + (1 - decay**2) * gap
             for time, speeds in ((step / 2, middle), (step / 2, middle), (step, end)):
                 slopes.append(self._slope(0.0, np.concatenate([(state + time * slopes[-1])[:-4], speeds])))
             state = state + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
@@ -115,7 +125,11 @@ class RungeKutta(OdeSolver):
 
 
 class RotorPy(Simulator):
-    """Its velocity loop takes no yaw rate, so ours serves, above its rate loop. Its rotors are in our order."""
+    """RotorPy as a `Simulator`. Its rotors are numbered in the same order as the built-in model's.
+
+    RotorPy's velocity loop accepts no yaw rate, so velocity control uses the built-in loop on top of RotorPy's rate
+    loop.
+    """
 
     name = "rotorpy"
     control_modes = ("rotors", "rates")
@@ -124,10 +138,11 @@ class RotorPy(Simulator):
     packages = ("rotorpy",)
 
     def describe(self, vehicle: Vehicle) -> Vehicle:
-        if name := airframe_of(vehicle, FACTS):
-            return described(vehicle, FACTS[name])
-        level, lag = (vehicle.drag[0] + vehicle.drag[1]) / 2, max(vehicle.motor_time_constant, LEAST_LAG)
-        return vehicle.replace(drag=(level, level, vehicle.drag[2]), motor_time_constant=lag)
+        if name := airframe_of(vehicle, VEHICLE_PARAMETERS):
+            return with_airframe(vehicle, VEHICLE_PARAMETERS[name])
+        horizontal_drag = (vehicle.drag[0] + vehicle.drag[1]) / 2
+        lag = max(vehicle.motor_time_constant, MIN_LAG)
+        return vehicle.replace(drag=(horizontal_drag, horizontal_drag, vehicle.drag[2]), motor_time_constant=lag)
 
     def reset(self, briefing: Briefing, states: Array, seed: int, **effects: Any) -> Array:
         self._in_rates = briefing.control == "rates"
@@ -153,7 +168,8 @@ class RotorPy(Simulator):
                 {"cmd_thrust": control[0], "cmd_w": control[1:]} if self._in_rates else {"cmd_motor_thrusts": control}
             )
             state = self._states[index] | {"wind": effects["wind"][index]}
-            drone.weight = effects["forces"][index] - (0, 0, drone.mass * drone.g)  # its one force in the world frame
+            # RotorPy has no input for external forces, so add them to the weight, which is also in the world frame.
+            drone.weight = effects["forces"][index] - (0, 0, drone.mass * drone.g)
             for _ in range(count):
                 state = drone.step(state, command, duration / count)
             self._states[index], thrusts = state, drone.k_eta * state["rotor_speeds"] ** 2

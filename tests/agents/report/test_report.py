@@ -135,7 +135,7 @@ def test_a_report_shows_each_flights_obstacles_and_its_hit(cli, visit, make_scen
     flights = [straight_on(make_scenario(name=MARKUP, obstacles=obstacles), seed) for seed in (0, 1)]
     for seed, flight in enumerate(flights):
         flight.save(f"{seed}.npz")
-    monkeypatch.setattr("ffmpcc_agents.report.flights.MOST_SAMPLES", 40)  # thinning must not lose the hit
+    monkeypatch.setattr("ffmpcc_agents.report.flights.MAX_SAMPLES", 40)  # thinning must not lose the hit
     assert cli("report", "0.npz", "1.npz")[0] == 0
     page = visit("report.html")
     for title, name, digits in (("least clearance", "min_clearance", 2), ("shape error", "shape_error", 5)):

@@ -1,4 +1,4 @@
-"""How waypoints are joined, and the advice about a path, which must work when it is followed."""
+"""Test how waypoints are joined, and that the advice about a faulty path works when it is followed."""
 
 import re
 
@@ -27,7 +27,7 @@ def sampled(scenario, count=4000):
 
 
 def distances(points, line):
-    """From each point to a polyline."""
+    """Return the distance from each point to a polyline."""
     starts, steps = line[:-1], np.diff(line, axis=0)
     gaps = np.asarray(points)[:, None] - starts
     along = np.clip((gaps * steps).sum(axis=2) / ((steps**2).sum(axis=1) + 1e-18), 0, 1)
@@ -45,7 +45,7 @@ def messages(scenario):
 
 
 def followed(scenario, message):
-    """With each `key: value` that a message names before its first alternative."""
+    """Return the scenario with every `key: value` applied that a message advises before its first alternative."""
     advice = re.split(r"` or `|; or else|If it points up|If they are metres", message)[0] + "`"
     return scenario.replace(path=yaml.safe_load("\n".join(re.findall(r"`(\w+: [^`]+)`", advice))))
 
@@ -123,7 +123,7 @@ def test_gates_that_the_spline_dives_between_are_flown_at_their_own_heights(data
 
 
 def logged_flight(rate, noise):
-    """It stands, takes off, flies a triangle, lands and stands."""
+    """Return the noisy positions of a drone that stands, takes off, flies a triangle, lands and stands again."""
     keys = np.array(
         [[0, 0, 0, 0], [6, 0, 0, 0], [9, 0, 0, 4], [13, 12, 0, 4], [17, 12, 9, 4], [20, 12, 9, 0], [25, 12, 9, 0]]
     )

@@ -8,10 +8,10 @@ from PIL import Image, ImageColor
 
 from ffmpcc_agents import fly
 from ffmpcc_env import parallel_env
-from ffmpcc_env.drawing.rendering import obstacles as scenery
-from ffmpcc_env.drawing.rendering.camera import Lens, Rig, axes
+from ffmpcc_env.drawing.rendering.camera import Camera, CameraRig, camera_axes
+from ffmpcc_env.drawing.rendering.obstacles import MAX_SHOWN, ObstacleRenderer
 from ffmpcc_env.drawing.scene import BLOCK, HIT, OPENING, TRUNK, clearances, colour, hits_of, nearest_obstacles
-from ffmpcc_env.drawing.video import filming
+from ffmpcc_env.drawing.video import frame_renderer
 from ffmpcc_env.obstacles.bvh import make_tree, segment_distances
 from ffmpcc_env.obstacles.solids import OBSTACLE, Kind
 from ffmpcc_env.world.obstacles import obstacles_of
@@ -30,7 +30,7 @@ def near(frame, ink, tolerance=12):
 
 
 def straight_on(scenario, **options):
-    """The environment after a flight at 10 m/s along x that avoids nothing."""
+    """Return the environment after a flight at 10 m/s along x that ignores the obstacles."""
     env = parallel_env(scenario, control="velocity", record=True, **options)
     env.reset(seed=0)
     while env.agents:
@@ -56,24 +56,28 @@ def among(flight, entries):
 @pytest.mark.parametrize("seed", range(4))
 def test_each_pixel_shows_the_body_that_the_referee_meets_first_along_its_ray(make_scenario, seed):
     rng = np.random.default_rng(seed)
-    lens = Lens(np.array([0, 0, 9.0]), rng.uniform(-3, 3), 10.0, 64, 40)
-    spots = lens.eye + rng.uniform([-4, 22, -7], [4, 26, -2], (3, 3)) @ axes(lens.yaw).T
+    camera = Camera(np.array([0, 0, 9.0]), rng.uniform(-3, 3), 10.0, 64, 40)
+    spots = camera.eye + rng.uniform([-4, 22, -7], [4, 26, -2], (3, 3)) @ camera_axes(camera.yaw).T
     entries = [
         {"type": "cylinder", "position": spots[0, :2].tolist(), "radius": 2, "height": 6},
         {"type": "sphere", "position": (spots[1] * [1, 1, 0] + [0, 0, 5]).tolist(), "radius": 3},
         {"type": "box", "position": (spots[2] + [0, 0, 1]).tolist(), "size": [7, 2, 4], "yaw": rng.uniform(-3, 3)},
     ]
     obstacles = obstacles_of(scenario := make_scenario(obstacles=entries))
-    x, y = np.meshgrid(np.arange(64) + 0.5 - 32, lens.horizon - np.arange(40) - 0.5)
-    rays = np.stack([x / lens.focal, np.ones_like(x), y / lens.focal], -1).reshape(-1, 3) @ axes(lens.yaw).T
-    points = lens.eye + np.linspace(15, 33, 200)[:, None, None] * rays
+    x, y = np.meshgrid(np.arange(64) + 0.5 - 32, camera.horizon - np.arange(40) - 0.5)
+    rays = (
+        np.stack([x / camera.focal, np.ones_like(x), y / camera.focal], -1).reshape(-1, 3) @ camera_axes(camera.yaw).T
+    )
+    points = camera.eye + np.linspace(15, 33, 200)[:, None, None] * rays
     flat = points.reshape(-1, 3)
     distances, ids = (each.reshape(200, -1) for each in segment_distances(make_tree(obstacles), 3, flat, flat))
     inside = distances <= 0
     first = np.where(inside.any(axis=0), ids[inside.argmax(axis=0), np.arange(len(rays))], -1).reshape(40, 64)
     for struck in range(3):
         image, depths = Image.new("RGB", (64, 40)), Image.new("F", (64, 40), np.inf)
-        scenery.Scenery(scenario, obstacles, np.array([0, 0, 1.0])).paint(image, depths, lens, np.arange(3), [struck])
+        ObstacleRenderer(scenario, obstacles, np.array([0, 0, 1.0])).paint(
+            image, depths, camera, np.arange(3), [struck]
+        )
         pixels = np.array(image, int)
         assert (pixels.any(axis=-1) != (first >= 0)).sum() <= 4
         assert ((pixels[..., 0] > pixels[..., 1] + 40) != (first == struck)).sum() <= 4
@@ -93,7 +97,7 @@ def test_a_hit_is_where_the_drone_first_touched_and_clearances_are_the_referees(
 
 def test_a_hit_shows_in_the_last_frame_alone_and_a_video_holds_that(crash, tmp_path):
     recording = crash.recording()
-    frame, last = filming(recording, (640, 400)), len(recording.state) - 1
+    frame, last = frame_renderer(recording, (640, 400)), len(recording.state) - 1
     assert red(frame(last - 1)).sum() == 0 and red(frame(last)).sum() > 2000
     np.testing.assert_array_equal(crash.render(), frame(last))
     recording.to_video(tmp_path / "hit.gif", size=(160, 100))
@@ -125,22 +129,24 @@ def test_each_flight_is_rendered_in_its_own_forest(make_scenario):
 )
 def test_nothing_hides_the_team(free, entry):
     flight = among(free, [entry])
-    frame, rig = filming(flight, (200, 140)), Rig(flight.scenario.course, 1.0, (200, 140), chasing=True)
+    frame, rig = frame_renderer(flight, (200, 140)), CameraRig(flight.scenario.course, 1.0, (200, 140), chasing=True)
     for step in range(0, len(flight.state), 9):
         positions, pixels = flight.state[step, :, :3], frame(step).astype(float)
-        lens = rig.lens(positions, flight.progress[step])
-        for drone, (x, y) in enumerate(lens.pixels(lens.local(positions)).astype(int)):
+        camera = rig.camera(positions, flight.progress[step])
+        for drone, (x, y) in enumerate(camera.pixels(camera.local(positions)).astype(int)):
             ink, around = np.array(ImageColor.getrgb(colour(drone))), pixels[y - 3 : y + 4, x - 3 : x + 4]
             hue = (ink - ink.mean()) / np.linalg.norm(ink - ink.mean())
             assert (around @ hue).max() > 30
 
 
 def test_a_scattered_team_stays_in_the_frame(free):
-    rig = Rig(free.scenario.course, 1.0, (640, 400), chasing=True)
+    rig = CameraRig(free.scenario.course, 1.0, (640, 400), chasing=True)
     for positions in np.random.default_rng(0).normal(50, 20, (50, 3, 3)):
-        lens = rig.lens(positions, np.zeros(3))
-        pixels = lens.pixels(lens.local(positions))
-        assert (pixels > 0).all() and (pixels < [640, 400]).all() and (lens.local(positions)[:, 1] > lens.near).all()
+        camera = rig.camera(positions, np.zeros(3))
+        pixels = camera.pixels(camera.local(positions))
+        assert (
+            (pixels > 0).all() and (pixels < [640, 400]).all() and (camera.local(positions)[:, 1] > camera.near).all()
+        )
 
 
 def colour_at(figure, axis, point):
@@ -188,6 +194,6 @@ def test_of_very_many_obstacles_the_nearest_are_drawn(free):
     many["position"] = np.random.default_rng(0).uniform([-50, -50, 0], [80, 50, 20], (len(many), 3))
     gaps = np.linalg.norm(many["position"][:, :2] - [3, 4], axis=1)
     assert set(nearest_obstacles(many, np.array([[3.0, 4, 0]]), 50)["id"]) == set(gaps.argsort()[:50])
-    lens = Rig(free.scenario.course, 1.0, (64, 40), chasing=True).lens(np.array([[3.0, 4, 10]]), np.zeros(1))
-    shown = scenery.Scenery(free.scenario, many, np.array([0, 0, 1.0])).around(lens)
-    assert set(shown) == set(gaps.argsort()[: scenery.MOST_SHOWN])
+    camera = CameraRig(free.scenario.course, 1.0, (64, 40), chasing=True).camera(np.array([[3.0, 4, 10]]), np.zeros(1))
+    shown = ObstacleRenderer(free.scenario, many, np.array([0, 0, 1.0])).around(camera)
+    assert set(shown) == set(gaps.argsort()[:MAX_SHOWN])

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 @pytest.fixture(scope="session")
 def distances():
-    """From (..., 3) points to the surfaces of n obstacles, (..., n), by the textbook's formulas and with no tree."""
+    """Return the (..., n) distances from (..., 3) points to n obstacles, by brute force with textbook formulas."""
 
     def measure(obstacles, points):
         gaps, size = np.asarray(points)[..., None, :] - obstacles["position"], obstacles["size"]
@@ -24,7 +24,7 @@ def distances():
 
 @pytest.fixture(scope="session")
 def scatter():
-    """Small cylinders, spheres and boxes around the first 60 m of the x axis, some of them mapped."""
+    """Return small cylinders, spheres and boxes around the first 60 m of the x axis, some of them mapped."""
 
     def draw(count, seed=0, mapped=0.3):
         random, entries = np.random.default_rng(seed), []
@@ -43,7 +43,7 @@ def scatter():
 
 @pytest.fixture(scope="session")
 def course(make_scenario):
-    """A straight course of 60 m at a height of 10 m with these obstacles, for one drone unless a shape is given."""
+    """Make a straight 60 m course at a height of 10 m with obstacles, for one drone unless a shape is given."""
 
     def make(*obstacles, shape=None, **changes):
         frame = {"offsets": [[0, 0, 0]]} if shape is None else {"shape": "triangle", "size": shape}

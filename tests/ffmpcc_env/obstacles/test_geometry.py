@@ -8,7 +8,7 @@ from ffmpcc_env.world.obstacles import obstacles_of
 
 
 class Row:
-    """A record as compiled code reads it, so that a subroutine runs as plain Python."""
+    """A record with its fields as attributes, so that a subroutine runs as plain Python."""
 
     def __init__(self, record):
         vars(self).update({name: record[name] for name in OBSTACLE.names})

@@ -12,12 +12,12 @@ FOREST = {"type": "forest", "density": 0.05}
 
 
 def straight(scenario, step=0.4):
-    """Along the lanes, by default at 20 m/s."""
+    """Return positions along the lanes, by default at 20 m/s."""
     return scenario.course.places(np.arange(0, scenario.course.length, step))
 
 
 def drive(env, seed=0, speed=8):
-    """Blindly along x. Returns each step's infos of the first drone, and the last terminations."""
+    """Fly along x, ignoring obstacles. Return the first drone's infos at each step, and the last terminations."""
     env.reset(seed=seed)
     steps = []
     while env.agents:
@@ -160,7 +160,7 @@ def test_a_log_is_scored_in_the_forest_of_its_seed(course, cli):
 
 
 class Glider(ffmpcc_env.Simulator):
-    """Its drones have the velocity that they are told."""
+    """A simulator whose drones move at exactly the commanded velocity."""
 
     control_modes = ("velocity",)
 
@@ -182,7 +182,7 @@ def test_obstacles_are_hit_and_recorded_in_another_simulator(course):
 
 
 def test_among_many_obstacles_each_steps_clearance_is_that_of_the_nearest(course, scatter, distances):
-    """The referee keeps to one obstacle for as long as no other can count."""
+    """The collision check tracks a single obstacle for as long as no other can be closer."""
     entries = [each for each in scatter(3000) if 1.02 < abs(each["position"][1]) < 2]
     env = ffmpcc_env.parallel_env(course(*entries), control="velocity", record=True)
     earned, flight = [step["reward_terms"]["clearance"] for step in drive(env, speed=18)[0]], env.recording()

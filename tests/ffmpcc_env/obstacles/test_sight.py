@@ -25,7 +25,7 @@ def records(listed):
 
 
 def flight(scenario, steps, **options):
-    """The first drone's observations and true positions along x, and the flight's obstacles."""
+    """Fly along x. Return the first drone's observations and true positions, and the flight's obstacles."""
     env = ffmpcc_env.parallel_env(scenario, control="velocity", record=True, **options)
     seen = [env.reset(seed=0)[0]["drone_0"]]
     while env.agents and len(seen) < steps:
@@ -90,7 +90,7 @@ def test_an_obstacle_comes_into_sight_a_sensing_delay_late(course):
 
 @pytest.mark.parametrize(("count", "mapped", "reach"), [(0, 0, 25), (60, 0.3, 9), (600, 0.02, 2), (600, 0, 25)])
 def test_the_flat_view_ends_with_the_first_ten_of_the_list(count, mapped, reach, course, scatter, distances):
-    """The flat view keeps near lists and the `Dict` view does not, and they differ in how crowded those are."""
+    """The flat view caches lists of nearby obstacles and the `Dict` view does not. The cases vary their density."""
     entries = [each for each in scatter(count, mapped=mapped) if abs(each["position"][1]) > 1.5]
     scenario = course(*entries, FOREST | {"density": 0.02}, sensing_range=reach, conditions="harsh")
     scenario = scenario.replace(rules={"corridor": 12, "time_limit": 3})

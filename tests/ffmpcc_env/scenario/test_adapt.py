@@ -1,4 +1,4 @@
-"""`formation.adapt`. Lanes are measured here by sampling `Course.places`, and with distances of this file's own."""
+"""Test `formation.adapt`. Lanes are checked independently, by sampling `Course.places`."""
 
 import pickle
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A stored scenario with every key of the harsher world opens whole."""
+"""A stored scenario that uses every key of the `harsh` conditions loads without losing any."""
 
 import yaml
 

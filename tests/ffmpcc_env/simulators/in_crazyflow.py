@@ -1,4 +1,4 @@
-"""`make crazyflow`: the tests of test_shipped.py in Crazyflow, and those of its own."""
+"""The tests that `make crazyflow` runs: those of test_shipped.py in Crazyflow, and some for Crazyflow alone."""
 
 import os
 import runpy

@@ -1,4 +1,4 @@
-"""A user's simulator under our radio, sensors, delays and referee."""
+"""Test a user's own simulator together with the built-in radio, sensors, delays and evaluation."""
 
 import copy
 import importlib.util
@@ -19,7 +19,7 @@ NO_LAG = {"motor_time_constant": 0}  # so that the state is all that `rollout` n
 
 
 class Rollouts(Simulator):
-    """Our own equations, from outside."""
+    """The built-in dynamics, wrapped as an external simulator."""
 
     def reset(self, briefing, states, seed):
         self.briefing, self.states, self.seed = briefing, states, seed
@@ -33,7 +33,7 @@ class Rollouts(Simulator):
 
 
 class Room(Simulator):
-    """Its drones stay where they are, which is beside the start, and it keeps a log."""
+    """A simulator whose drones stay in place beside the start, and which logs its calls."""
 
     control_modes, real_time, loop_period = ("rates",), True, 0.02
 
@@ -59,7 +59,7 @@ def short(make_scenario):
 
 
 def flown(scenario, simulator, control, **options):
-    """Under random controls around hover."""
+    """Fly with random controls around hover."""
     env = parallel_env(scenario, control=control, simulator=simulator, flat=True, record=True, **options)
     rng, seen = np.random.default_rng(0), [env.reset(seed=3)[0]]
     while env.agents:

@@ -1,4 +1,4 @@
-"""Flights in RotorPy, against RotorPy used by itself."""
+"""Compare flights through the RotorPy adapter with RotorPy used directly."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""What holds in each simulator that ships. Here it is RotorPy, and in_crazyflow.py runs the same in Crazyflow."""
+"""Tests that every shipped simulator must pass. They run in RotorPy here, and in Crazyflow in in_crazyflow.py."""
 
 import pickle
 
@@ -13,7 +13,7 @@ ROLL, PITCH, YAW = np.array([[1, -1, -1, 1], [-1, -1, 1, 1], [1, -1, 1, -1]])
 
 @pytest.fixture(params=["hummingbird", "crazyflie", "crazyflie_brushless", "paper"])
 def pair(request):
-    """A simulator, and a vehicle that it flies."""
+    """Return a simulator and a vehicle that it can fly."""
     return "rotorpy", request.param
 
 
@@ -24,7 +24,7 @@ def simulator():
 
 @pytest.fixture
 def both(pair, make_scenario):
-    """The same controls in a simulator, and in our physics with the vehicle that the briefing describes."""
+    """Apply the same controls in a simulator, and in the built-in physics with the briefing's vehicle."""
 
     def fly_both(control, controls, steps, conditions=None, start=None, **options):
         scenario = make_scenario(vehicle=pair[1], conditions={"base": "ideal", **(conditions or {})})

@@ -1,4 +1,4 @@
-"""Rules and conditions suit a scenario's vehicle, and what the user states stays."""
+"""Default rules and conditions are scaled to a scenario's vehicle, and stated values are not."""
 
 import copy
 import pickle

@@ -1,7 +1,11 @@
-"""Random numbers as pure functions of (flight, purpose, step, index), by the SplitMix64 hash.
+"""Counter-based random numbers: each is a hash (SplitMix64) of the flight, its purpose, the step and an index.
 
-There is no generator to advance. So a world draws the same numbers alone or in any batch, a copy continues as the
-original does, and switching one effect on leaves the others' draws as they were, which keeps seeds paired.
+    key = stream(flight.key, Purpose.GUST, flight.step, drone)
+    x, y = normal(key, 0), normal(key, 1)
+
+There is no generator whose state advances. So a world draws the same numbers alone or in any batch, and a copy
+continues as the original does. Switching one effect on does not change the numbers of the others, which keeps
+comparisons on the same seeds paired.
 """
 
 import hashlib
@@ -10,12 +14,13 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..compiler import Array, subroutine
-from ..compiler.simd import int_scratch
+from ..compiler import Array, int_scratch, subroutine
 from .geometry import Vector, add_scaled, scale, vector2
 
 
 class Purpose(IntEnum):
+    """What a stream of random numbers is used for. Changing one of these values changes the flight of every seed."""
+
     START = 1
     VEHICLE = 2
     WIND = 3
@@ -35,7 +40,7 @@ class Purpose(IntEnum):
 
 @subroutine
 def derive(key: int, index: int) -> int:
-    """Another key, unrelated to that for any other index."""
+    """Return a new key from a key and an index. Different indices give statistically independent keys."""
     z = np.uint64(key) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -44,27 +49,32 @@ def derive(key: int, index: int) -> int:
 
 @subroutine
 def flight_key(seed: int, episode: int) -> int:
+    """Return the key from which all the random numbers of one flight are derived."""
     return derive(derive(seed, 0), episode)
 
 
 @subroutine
 def stream(key: int, purpose: Purpose, step: int, drone: int) -> int:
+    """Return the key for one purpose, step and drone. `uniform` and `normal` draw numbers from it by index."""
     return derive(derive(derive(key, purpose.value), step), drone)
 
 
 def scenario_draw(seed: int, episode: int) -> int:
-    """A whole number for choosing a flight's scenario, before there is a flight to hold a key."""
+    """Return a random integer for choosing a flight's scenario, which happens before the flight has its key."""
     return int.from_bytes(hashlib.blake2b(f"{seed} {episode}".encode(), digest_size=8).digest(), "little")
 
 
 @subroutine
 def uniform(key: int, index: int) -> float:
-    """Evenly in [0, 1)."""
+    """Return the random number with this index, uniformly distributed in [0, 1)."""
     return (derive(key, index) & (2**53 - 1)) / 2.0**53
 
 
 def _ziggurat(layers: int, edge: float) -> tuple[Array, Array]:
-    """The widths and the heights of layers of equal area under exp(-x²/2). The lowest includes the tail."""
+    """Return the widths and heights of the ziggurat's layers, which have equal areas under exp(-x²/2).
+
+    The lowest layer includes the tail beyond x = `edge`.
+    """
     height = math.exp(-(edge**2) / 2)
     area = edge * height + math.sqrt(math.pi / 2) * math.erfc(edge / math.sqrt(2))
     widths = [area / height, edge]
@@ -74,14 +84,15 @@ def _ziggurat(layers: int, edge: float) -> tuple[Array, Array]:
     return table, np.exp(-(table**2) / 2)
 
 
-LAYERS, EDGE = 256, 3.6541528853610088
+LAYERS, EDGE = 256, 3.6541528853610088  # EDGE is where the tail begins for this number of layers
 WIDTHS, HEIGHTS = _ziggurat(LAYERS, EDGE)
-SPANS = np.column_stack([WIDTHS[:-1] / 2**52, WIDTHS[1:]])  # of a layer for each unit of a draw, and of the one above
+# For each layer: the factor that scales a signed 53-bit integer to its width, and the width of the layer above.
+SPANS = np.column_stack([WIDTHS[:-1] / 2**52, WIDTHS[1:]])
 
 
 @subroutine
 def _candidate(bits: int) -> tuple[float, bool]:
-    """A point of one layer, and whether the layer above covers it, which puts it under the curve."""
+    """Return a random x within a random layer, and whether x is accepted at once because the layer above covers it."""
     per_unit, covered = vector2(SPANS[bits & (LAYERS - 1)])
     x = (bits >> 11) * per_unit
     return x, abs(x) < covered
@@ -89,39 +100,44 @@ def _candidate(bits: int) -> tuple[float, bool]:
 
 @subroutine
 def _tail(bits: int) -> float:
-    beyond, settled = 0.0, False
-    while not settled:
+    """Return a sample of the normal distribution beyond `EDGE`, by Marsaglia's rejection method."""
+    beyond, accepted = 0.0, False
+    while not accepted:
         beyond = -math.log(1 - uniform(bits, 0)) / EDGE
-        settled, bits = -2 * math.log(1 - uniform(bits, 1)) > beyond**2, derive(bits, 2)
+        accepted, bits = -2 * math.log(1 - uniform(bits, 1)) > beyond**2, derive(bits, 2)
     return EDGE + beyond
 
 
 @subroutine
 def normal(key: int, index: int) -> float:
-    """A standard normal number, by Marsaglia and Tsang's ziggurat. 99% of draws take one hash and one product."""
+    """Return the standard normal number with this index, by Marsaglia and Tsang's ziggurat method.
+
+    99% of the draws take only one hash and one multiplication.
+    """
     return _normal_from(derive(key, index))
 
 
 @subroutine
 def _normal_from(bits: int) -> float:
-    x, settled = _candidate(bits)
-    while not settled:
+    """Turn 64 random bits into a standard normal number. A rejected candidate is replaced by hashing the bits again."""
+    x, accepted = _candidate(bits)
+    while not accepted:
         layer = bits & (LAYERS - 1)
         if layer == 0:
-            x, settled = math.copysign(_tail(bits), x), True
+            x, accepted = math.copysign(_tail(bits), x), True
         elif HEIGHTS[layer] + uniform(bits, 0) * (HEIGHTS[layer + 1] - HEIGHTS[layer]) < math.exp(-(x**2) / 2):
-            settled = True
+            accepted = True
         else:
             bits = derive(bits, 1)
-            x, settled = _candidate(bits)
+            x, accepted = _candidate(bits)
     return x
 
 
 def fill_normal(key: int, draws: Array) -> None:
-    """The first numbers of a key, in code that runs side by side.
+    """Fill `draws` with `normal(key, 0)`, `normal(key, 1)` and so on. Only `vectorize`d code can call this.
 
-    A loop compiles much faster than a call of `normal` for each, and the processor overlaps more rounds of two short
-    loops than of one long one.
+    A loop compiles much faster than one call of `normal` for each number. There are two loops because the processor
+    overlaps more iterations of two short loops than of one long loop.
     """
     bits = int_scratch(len(draws))
     for index in range(len(draws)):
@@ -132,10 +148,15 @@ def fill_normal(key: int, draws: Array) -> None:
 
 @subroutine
 def normal_vector(key: int, index: int) -> Vector:
+    """Return three standard normal numbers: those with the indices from `3 * index` on."""
     return normal(key, 3 * index), normal(key, 3 * index + 1), normal(key, 3 * index + 2)
 
 
 @subroutine
-def ornstein_uhlenbeck_step(value: Vector, kick: Vector, deviation: float, memory: float) -> Vector:
-    """One step of an Ornstein-Uhlenbeck process, from a standard normal `kick`. `memory` is exp(-step / time)."""
-    return add_scaled(scale(value, memory), kick, deviation * math.sqrt(1 - memory**2))
+def ornstein_uhlenbeck_step(value: Vector, noise: Vector, deviation: float, decay: float) -> Vector:
+    """Advance an Ornstein-Uhlenbeck process (exponentially correlated noise) by one step.
+
+    `noise` is standard normal, `deviation` is the stationary standard deviation, and `decay` is exp(-step / correlation
+    time). With a `decay` of 0, the result is a fresh sample of the stationary distribution.
+    """
+    return add_scaled(scale(value, decay), noise, deviation * math.sqrt(1 - decay**2))

@@ -1,70 +1,83 @@
-"""The clock, the layout of a state, and the records that the world and its policies exchange."""
+"""The data that the world and the policies share: timing constants, the state vector, observations and metrics.
+
+`OwnObservation` and `Message` define the `Dict` observation. Its keys and spaces, the radio's copies and the size of a
+message in bytes are all derived from these two classes.
+"""
 
 from typing import TypedDict
 
 from ..compiler import Array
 from .records import Record, dtype_of, field
 
-GRAVITY = 9.81
-CONTROL_RATE, LOWEST_RATE, HIGHEST_RATE = 50, 10, 200  # Hz: the default, and its range
-CONTROL_PERIOD = 1 / CONTROL_RATE  # s, by default
-PHYSICS_STEP = 0.005  # s, at most
+GRAVITY = 9.81  # m/s²
+CONTROL_RATE, LOWEST_RATE, HIGHEST_RATE = 50, 10, 200  # Hz: the default control rate, and the allowed range
+CONTROL_PERIOD = 1 / CONTROL_RATE  # s: the default control period
+PHYSICS_STEP = 0.005  # s: the longest integration step
 
-# A state: position (world), attitude (wxyz, body to world), velocity (world), rates (body).
+# The state vector: position (world frame), attitude (quaternion wxyz, body to world), velocity (world frame) and
+# angular rates (body frame).
 POSITION, ATTITUDE, VELOCITY, RATES = slice(0, 3), slice(3, 7), slice(7, 10), slice(10, 13)
 STATE_SIZE = 13
 STATE_NAMES = ("x", "y", "z", "qw", "qx", "qy", "qz", "vx", "vy", "vz", "wx", "wy", "wz")
 
-# A plan: the positions that a drone expects to pass, from the moment of sending on.
+# A plan is the positions that a drone expects to pass, at equal intervals from the moment when it is sent.
 PLAN_POINTS = 21
-PLAN_STEP = 0.05
+PLAN_STEP = 0.05  # s between two points
 
-LARGE = 1e9  # bounds the entries of a space that have no physical bound
+LARGE = 1e9  # the bound of a space's entries that have no physical bound
 
 
 class OwnObservation(Record):
-    """What a drone knows of itself."""
+    """What a drone observes of itself: the top-level keys of its `Dict` observation.
 
-    time: float = field("s")
-    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
-    progress: float = field("m")
-    control: Array = field("N, rad/s or m/s", 4)  # its last, as it was clipped
-    thrust_limit: float = field("N")
+    `world.sensors.own_state.sense` fills the fields.
+    """
+
+    time: float = field("s", low=0)  # since take-off
+    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)  # as measured, so with noise, drift and delay
+    progress: float = field("m", low=0)  # measured arc length along the drone's lane
+    control: Array = field("N, rad/s or m/s", 4)  # the last control, after clipping
+    thrust_limit: float = field("N", low=0)  # the present limit on the collective thrust
 
 
 OWN_OBSERVATION = dtype_of(OwnObservation)
 
 
 class Message(Record):
-    """What a drone last heard from one neighbour."""
+    """A radio message. A drone observes the latest one from each neighbour, under the key "neighbours".
+
+    To add a field, declare it here and fill it in `world.radio.messages.compose`.
+    """
 
     id: int = field("drone")  # the sender
-    heard: int = field("flag")
-    age: float = field("s")
-    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
-    progress: float = field("m")
-    plan: Array = field("m", PLAN_POINTS, 3)
+    heard: int = field("flag")  # whether any message has arrived in this slot of the inbox
+    age: float = field("s", low=0)  # the time since the message was sent
+    state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)  # the sender's measured state at that time
+    progress: float = field("m", low=0)  # the sender's measured progress at that time
+    plan: Array = field("m", PLAN_POINTS, 3)  # the positions that the sender expected to pass (world frame)
 
 
 MESSAGE = dtype_of(Message)
 
 
 class Metrics(TypedDict):
-    """A flight's figures, from true positions. What does not apply is None.
+    """The metrics of one flight, computed from true positions. A metric that does not apply is None.
 
     Attributes:
         success: whether the team has arrived.
         outcome: "flying", "arrived", "collision", "obstacle", "ground", "left_corridor" or "time_limit".
-        completion_time: when the last drone arrived (s).
-        sfte: the mean spatial formation tracking error (m).
-        mapde: the mean absolute error of the distances between pairs (m).
-        path_error_mean: the mean distance from the lane (m).
-        path_error_max: the greatest distance from the lane (m).
+        completion_time: the time at which the last drone arrived (s).
+        sfte: the mean spatial formation tracking error (m): equation 15 of the paper.
+        mapde: the mean absolute error of the distances between pairs of drones (m): equation 14.
+        path_error_mean: the mean distance of the drones from their lanes (m).
+        path_error_max: the greatest distance of any drone from its lane (m).
         min_separation: the least distance between two drones (m).
         max_speed: the top speed of any drone (m/s).
-        cost: score 2, in units of the shortest time. Lower is better.
-        min_clearance: the least gap between a drone, as a ball, and an obstacle (m). It is 0 or less after a hit.
-        shape_error: the mean squared difference of the team's normalised Laplacian from the shape's, which has no unit.
+        cost: the flight's score (version 2), in units of the shortest possible flight time. Lower is better.
+        min_clearance: the least gap between an obstacle and a drone, which counts as a ball (m). It is 0 or less after
+            a hit.
+        shape_error: the mean squared difference between the normalised graph Laplacians of the team and of the wanted
+            shape. It has no unit.
     """
 
     success: bool
@@ -82,4 +95,5 @@ class Metrics(TypedDict):
 
 
 def agent_name(drone: int) -> str:
+    """Return the PettingZoo name of a drone, such as "drone_0"."""
     return f"drone_{drone}"

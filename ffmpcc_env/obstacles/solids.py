@@ -29,12 +29,12 @@ class Kind(IntEnum):
 class Obstacle(Record):
     """One cylinder, sphere or box, or an empty slot."""
 
-    kind: int = field("Kind")
-    id: int = field("1")  # constant during a flight; -1 in an empty slot
+    kind: int = field("Kind", low=0, high=max(Kind))
+    id: int = field("1", low=-1, high=MAX_OBSTACLES - 1)  # constant during a flight; -1 in an empty slot
     mapped: int = field("flag")  # 1 if the obstacle is in the briefing
     position: Array = field("m", 3)  # the centre, in the world frame
     # Half extents along the obstacle's own axes; (radius, radius, height / 2) for a cylinder.
-    size: Array = field("m", 3)
+    size: Array = field("m", 3, low=0)
     yaw: float = field("rad")  # the angle from the world's x axis to the obstacle's
 
 

@@ -1,1 +1,1 @@
-"""A flight as plain data. Nothing here imports the world."""
+"""Recordings of flights, as plain data. Nothing in this package imports the world."""

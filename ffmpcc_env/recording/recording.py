@@ -1,8 +1,8 @@
-"""Recordings: every step of one flight, and the files that hold them."""
+"""The `Recording` of one flight, and its `.npz` file format."""
 
 import csv
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,56 +20,49 @@ from ..scenario.scenario import Scenario
 if TYPE_CHECKING:
     from ..drawing.figures import Picture
 
-# A file is written in the earliest version that holds it. Version 2 adds the control period, the simulator and
-# obstacles, and version 3 a scenario of that version. The controls and forces need none: earlier releases skip them.
+# A file is written in the earliest format version that can hold it. Version 2 adds the control period, the simulator
+# and obstacles. Version 3 allows a scenario of version 3. The controls and the forces need no version of their own,
+# because a release that does not know these arrays ignores them.
 FORMAT_VERSION = 3
 RECORDING_FILE = "recording.npz"
 
-# The shape of each array after (samples, drones).
-_SHAPES = {
-    "state": (STATE_SIZE,),
-    "thrusts": (4,),
-    "progress": (),
-    "path_error": (),
-    "formation_error": (),
-    "thrust_limit": (),
-    "message_age": (),
-    "plan": (PLAN_POINTS, 3),
-}
-_OPTIONAL_SHAPES = {"controls": (4,), "forces": (3,)}
+_HEADER_FIELDS = ("control", "seed", "episode", "metrics", "policy", "versions")  # in the header of every version
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
-    """One flight, sampled at every control step from the start on. Each series has (samples, drones) in front.
+    """One flight, sampled at every control step from the start on.
+
+    Each time series is an array whose first two axes are (samples, drones).
 
     Attributes:
-        scenario: what was flown.
-        control: "rotors", "rates" or "velocity"; or "log" for a flight from `score_log`, in which what was not logged
-            is NaN.
+        scenario: the scenario that was flown.
+        control: the control mode: "rotors", "rates" or "velocity". It is "log" for a flight from `score_log`, in which
+            everything that was not logged is NaN.
         seed: the random seed.
-        metrics: the flight's figures, as `env.metrics()` gives them.
-        versions: of the packages that made it.
-        control_period: between two samples (s).
-        simulator: the name of the one that stood in for our physics, "a log" for a scored log, or None.
+        metrics: the flight's metrics, as `env.metrics()` gives them.
+        versions: the versions of the packages that made the recording.
+        control_period: the time between two samples (s).
+        simulator: the name of the simulator that replaced the built-in physics, "a log" for a scored log, or None.
         state: the true position (m), quaternion (wxyz), world velocity (m/s) and body rates (rad/s).
         thrusts: the true thrust of each rotor (N).
-        progress: along the lane (m).
+        progress: the arc length reached along the lane (m).
         path_error: the distance from the lane (m).
         formation_error: the SFTE with this drone as the anchor (m).
-        thrust_limit: on the collective thrust (N).
-        message_age: of the oldest message that the drone holds (s), or NaN.
-        plan: the last plan that it broadcast (m), or NaN.
-        policy: the name of what flew, if known.
-        channels: what the policy reported at each step, by name, each in its own unit.
+        thrust_limit: the limit on the collective thrust (N).
+        message_age: the age of the oldest message that the drone holds (s), or NaN if it holds none.
+        plan: the last plan that the drone broadcast (m), or NaN before its first.
+        policy: the name of the policy that flew, if it is known.
+        channels: the values that the policy reported at each step, by name, each in its own unit.
         episode: the number of unseeded resets since `seed` was given.
-        obstacles: all that the flight had, its forest too, as a structured array in the order of their ids, with the
-            keys of an observation's `obstacles` (m, rad).
+        obstacles: all the flight's obstacles, including its forest, as a structured array in the order of their ids.
+            Its fields are the keys of an observation's `obstacles` (m, rad).
         controls: the four numbers that each drone was commanded from this sample to the next, in the units of
-            `control`, after clipping and before any delay. The last sample's are NaN. A scored log has None, and so
-            has a file from a release that did not keep them.
-        forces: what the function given as `forces=` applied from this sample to the next (N, world frame). The last
-            sample's are NaN. None if there was no such function; where `controls` is None too, that is not known.
+            `control`, after clipping and before any delay. The last sample's are NaN. It is None for a scored log, and
+            for a file from a release that did not store controls.
+        forces: the forces that the function given as `forces=` applied from this sample to the next (N, world frame).
+            The last sample's are NaN. It is None if there was no such function. If `controls` is None too, the file
+            does not say whether there was one.
     """
 
     scenario: Scenario
@@ -77,34 +70,39 @@ class Recording:
     seed: int
     episode: int
     metrics: Metrics
-    state: Array
-    thrusts: Array
-    progress: Array
-    path_error: Array
-    formation_error: Array
-    thrust_limit: Array
-    message_age: Array
-    plan: Array
+    # A field with a "shape", that of one drone's sample, is a time series: it is saved, and checked when it is loaded.
+    state: Array = field(metadata={"shape": (STATE_SIZE,)})
+    thrusts: Array = field(metadata={"shape": (4,)})
+    progress: Array = field(metadata={"shape": ()})
+    path_error: Array = field(metadata={"shape": ()})
+    formation_error: Array = field(metadata={"shape": ()})
+    thrust_limit: Array = field(metadata={"shape": ()})
+    message_age: Array = field(metadata={"shape": ()})
+    plan: Array = field(metadata={"shape": (PLAN_POINTS, 3)})
     policy: str = ""
     channels: dict[str, Array] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=package_versions)
     control_period: float = CONTROL_PERIOD
     simulator: str | None = None
     obstacles: Records[Obstacle] = field(default_factory=no_obstacles)
-    controls: Array | None = None
-    forces: Array | None = None
+    # A series with the default None is optional. A new series must be, so that older files still load.
+    controls: Array | None = field(default=None, metadata={"shape": (4,)})
+    forces: Array | None = field(default=None, metadata={"shape": (3,)})
 
     @property
     def time(self) -> Array:
-        """Of each sample (s)."""
+        """The time of each sample since take-off (s)."""
         return np.arange(len(self.state), dtype=np.float64) * self.control_period
 
     def __repr__(self) -> str:
-        pushed = "" if self.forces is None else ", with external forces"
-        return f"<Recording of {self.scenario.name!r}{pushed}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
+        suffix = "" if self.forces is None else ", with external forces"
+        return f"<Recording of {self.scenario.name!r}{suffix}: {self.metrics['outcome']} at {self.time[-1]:.2f} s>"
 
     def _optional(self, name: str) -> Array | None:
-        """Return `controls` or `forces`. A program that cuts a recording short may not know of them."""
+        """Return an optional series, or None with a warning if its length differs from the state's.
+
+        That happens when a program shortens a recording without knowing of the optional series.
+        """
         values: Array | None = getattr(self, name)
         if values is None or values.shape[:2] == self.state.shape[:2]:
             return values
@@ -120,19 +118,18 @@ class Recording:
 
         Args:
             path: the file.
-            overwrite: replace a file that is there; False by default.
+            overwrite: whether to replace an existing file; False by default.
         """
-        header = {name: getattr(self, name) for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
-        arrays = {name: getattr(self, name) for name in _SHAPES}
-        for name in _OPTIONAL_SHAPES:
-            if (series := self._optional(name)) is not None:
-                arrays[name] = series
+        header, arrays = {name: getattr(self, name) for name in _HEADER_FIELDS}, {}
+        for name, series in _series_fields().items():
+            if (values := self._optional(name) if series.default is None else getattr(self, name)) is not None:
+                arrays[name] = values
         arrays |= {f"channel.{name}": values for name, values in self.channels.items()}
         header["scenario"] = scenario_to_dict(self.scenario)
         if self.scenario.obstacles:
             arrays |= {f"obstacle.{name}": self.obstacles[name] for name in OBSTACLE.names or ()}
-        newer = self.control_period != CONTROL_PERIOD or self.simulator is not None or self.scenario.obstacles
-        version = 3 if self.scenario.version == 3 else 2 if newer else 1
+        needs_version_2 = self.control_period != CONTROL_PERIOD or self.simulator is not None or self.scenario.obstacles
+        version = 3 if self.scenario.version == 3 else 2 if needs_version_2 else 1
         header["control_period"] = self.control_period
         if self.simulator is not None:
             header["simulator"] = self.simulator
@@ -140,7 +137,7 @@ class Recording:
 
     @classmethod
     def load(cls, path: PathLike) -> "Recording":
-        """Read a recording, or the one in a flight's folder.
+        """Read a recording from its file, or from the folder that `ffmpcc run --out` wrote.
 
         Args:
             path: the file or the folder.
@@ -153,12 +150,16 @@ class Recording:
             scenario = Scenario(**header["scenario"])
             leading = (len(arrays["state"]), scenario.formation.team_size)
             channels = {name.removeprefix("channel."): arrays[name] for name in arrays if name.startswith("channel.")}
-            shapes = _SHAPES | {name: shape for name, shape in _OPTIONAL_SHAPES.items() if name in arrays}
+            shapes = {
+                name: series.metadata["shape"]
+                for name, series in _series_fields().items()
+                if name in arrays or series.default is not None
+            }
             for name in (*shapes, *(f"channel.{name}" for name in channels)):
                 if arrays[name].shape != (*leading, *shapes.get(name, ())) or arrays[name].dtype.kind != "f":
                     raise InputError(f"'{name}' has the wrong shape or type")
             values: dict[str, Any] = {name: arrays[name] for name in shapes}
-            values |= {name: header[name] for name in ("control", "seed", "episode", "metrics", "policy", "versions")}
+            values |= {name: header[name] for name in _HEADER_FIELDS}
             values["control_period"] = period = header["control_period"] if header["version"] > 1 else CONTROL_PERIOD
             if not 0 < period <= 1:
                 raise InputError(f"its control period is {period!r}")
@@ -172,7 +173,7 @@ class Recording:
         return cls(scenario=scenario, channels=channels, **values)
 
     def plot(self) -> "Picture":
-        """A Matplotlib figure of the flight. In Jupyter a recording shows it by itself."""
+        """Return a Matplotlib figure of the flight. Jupyter shows this figure when it displays a recording."""
         from ..drawing.figures import plot_flight
 
         return plot_flight(self)
@@ -186,7 +187,7 @@ class Recording:
         Args:
             path: the file.
             size: width and height (pixels); (640, 400) by default.
-            overwrite: replace a file that is there; False by default.
+            overwrite: whether to replace an existing file; False by default.
         """
         from ..drawing.video import save_video
 
@@ -197,7 +198,7 @@ class Recording:
 
         Args:
             path: the file.
-            overwrite: replace a file that is there; False by default.
+            overwrite: whether to replace an existing file; False by default.
         """
         values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
         names = [*STATE_NAMES, "f1", "f2", "f3", "f4", "progress"]
@@ -213,7 +214,13 @@ class Recording:
                 )
 
 
+def _series_fields() -> dict[str, Field[Any]]:
+    """Return the fields of `Recording` that are time series, by name."""
+    return {each.name: each for each in fields(Recording) if "shape" in each.metadata}
+
+
 def _read_obstacles(arrays: dict[str, Any]) -> Records[Obstacle]:
+    """Return the obstacles from the arrays of a file, in which each field of the record is an array of its own."""
     obstacles = np.zeros(len(arrays["obstacle.kind"]), OBSTACLE)
     for name in OBSTACLE.names or ():
         stored, wanted = arrays[f"obstacle.{name}"], obstacles[name]

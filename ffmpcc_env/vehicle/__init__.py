@@ -1,1 +1,1 @@
-"""The quadrotor: its parameters, its physics and its onboard control loops."""
+"""The quadrotor: its parameters, its equations of motion and its onboard control loops."""

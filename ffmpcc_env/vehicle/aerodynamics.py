@@ -1,6 +1,7 @@
-"""The quadrotor beyond the controller's model: RotorPy's aerodynamics, and rotors whose speed lags.
+"""Aerodynamics that the controller's model lacks: RotorPy's forces on the rotors and the frame, and rotor-speed lag.
 
-A rotor's thrust in still air is k Ω², so the root of that thrust stands for its speed, and k is never needed.
+In still air a rotor's thrust is k Ω². So the square root of the thrust stands for the rotor's speed Ω here, and the
+coefficient k is never needed.
 """
 
 import math
@@ -29,58 +30,60 @@ from .dynamics import State, derivative, euler_step
 from .parameters import VehicleRecord
 
 AIR_DENSITY = 1.225  # kg/m³
-FORWARD, LEFT = (1.0, 1.0, -1.0, -1.0), (1.0, -1.0, -1.0, 1.0)  # the side that each rotor is on
+FORWARD, LEFT = (1.0, 1.0, -1.0, -1.0), (1.0, -1.0, -1.0, 1.0)  # the signs of each rotor's x and y in the body frame
 
 
 class Coefficients(NamedTuple):
-    """What the air does to one vehicle, along its body's axes."""
+    """The aerodynamic coefficients of one vehicle. The vectors have an entry for each axis of the body."""
 
-    linear: Vector  # N s/m, on top of the vehicle's `drag`
-    rotor: Vector  # N s/m for each rotor, over the root of its thrust
-    quadratic: Vector  # N s²/m²
-    lift: float  # N s²/m² for each rotor
-    buffet: Vector  # a force, as a fraction of the collective thrust
-    speed_lags: bool  # or else the thrust does
+    linear: Vector  # N s/m: linear drag, which is added to the vehicle's `drag`
+    rotor: Vector  # each rotor's drag (N s/m), divided by the square root of its thrust
+    quadratic: Vector  # N s²/m²: the frame's quadratic drag
+    lift: float  # N s²/m²: each rotor's translational lift
+    buffet: Vector  # the present random force, as a fraction of the collective thrust
+    speed_lags: bool  # whether the first-order lag acts on the rotor's speed, and not on its thrust
 
 
 @subroutine
 def air_wrench(
     vehicle: VehicleRecord, air: Coefficients, airspeed: Vector, rates: Vector, thrusts: Vector4
 ) -> tuple[Vector, Vector]:
-    """The force (N) and the torque (N m) that the linear model lacks. All is in the body frame."""
+    """Return the force (N) and the torque (N m) that the linear drag model lacks. All vectors are in the body frame."""
     force = scale(hadamard(add_scaled(air.linear, air.quadratic, norm(airspeed)), airspeed), -1.0)
     torque, lever = (0.0, 0.0, 0.0), vehicle.arm_length * math.sqrt(0.5)
     for rotor in range(4):
         hub = (lever * FORWARD[rotor], lever * LEFT[rotor], 0.0)
         flow = add(airspeed, cross(rates, hub))
         lift = (0.0, 0.0, air.lift * (flow[0] * flow[0] + flow[1] * flow[1]))
-        push = add_scaled(lift, hadamard(air.rotor, flow), -math.sqrt(thrusts[rotor]))
-        force, torque = add_scaled(add(force, push), air.buffet, thrusts[rotor]), add(torque, cross(hub, push))
+        rotor_force = add_scaled(lift, hadamard(air.rotor, flow), -math.sqrt(thrusts[rotor]))
+        force = add_scaled(add(force, rotor_force), air.buffet, thrusts[rotor])
+        torque = add(torque, cross(hub, rotor_force))
     return force, torque
 
 
 @subroutine
 def derivative_in_air(
-    vehicle: VehicleRecord, air: Coefficients, state: State, thrusts: Vector4, wind: Vector, pull: Vector
+    vehicle: VehicleRecord, air: Coefficients, state: State, thrusts: Vector4, wind: Vector, external: Vector
 ) -> State:
-    """`derivative`, with the aerodynamics."""
+    """Return the time derivative of a state, like `derivative`, with `air_wrench` added."""
     _, attitude, velocity, rates = state
     force, torque = air_wrench(vehicle, air, to_body(attitude, subtract(velocity, wind)), rates, thrusts)
-    pull = add_scaled(pull, to_world(attitude, force), 1 / vehicle.mass)
-    slope = derivative(vehicle, state, thrusts, wind, pull)
+    external = add_scaled(external, to_world(attitude, force), 1 / vehicle.mass)
+    slope = derivative(vehicle, state, thrusts, wind, external)
     return slope[0], slope[1], slope[2], add(slope[3], hadamard(reciprocal(vector(vehicle.inertia)), torque))
 
 
 @subroutine
-def _roots(thrusts: Vector4) -> Vector4:
+def _square_roots(thrusts: Vector4) -> Vector4:
     return math.sqrt(thrusts[0]), math.sqrt(thrusts[1]), math.sqrt(thrusts[2]), math.sqrt(thrusts[3])
 
 
 @subroutine
-def _lagged(air: Coefficients, thrusts: Vector4, command: Vector4, decay: float) -> Vector4:
+def _lagged_thrusts(air: Coefficients, thrusts: Vector4, command: Vector4, decay: float) -> Vector4:
+    """Return the rotor thrusts after their lag behind the command has shrunk by the factor `decay`."""
     if not air.speed_lags:
         return lerp4(command, thrusts, decay)
-    speeds = lerp4(_roots(command), _roots(thrusts), decay)
+    speeds = lerp4(_square_roots(command), _square_roots(thrusts), decay)
     return hadamard4(speeds, speeds)
 
 
@@ -92,19 +95,18 @@ def integrate_in_air(
     thrusts: Vector4,
     command: Vector4,
     wind: Vector,
-    pull: Vector,
+    external: Vector,
     step: float,
     half_step_decay: float,
 ) -> tuple[State, Vector4]:
-    """`integrate`, with the aerodynamics."""
+    """Advance the state and the rotor thrusts by one RK4 step, like `integrate`, with `air_wrench` added."""
     start = thrusts if vehicle.motor_time_constant > 0 else command
-    middle = _lagged(air, start, command, half_step_decay)
-    end = _lagged(air, middle, command, half_step_decay)
-    k1 = derivative_in_air(vehicle, air, state, start, wind, pull)
-    k2 = derivative_in_air(vehicle, air, euler_step(state, k1, step / 2), middle, wind, pull)
-    k3 = derivative_in_air(vehicle, air, euler_step(state, k2, step / 2), middle, wind, pull)
-    k4 = derivative_in_air(vehicle, air, euler_step(state, k3, step), end, wind, pull)
-    position, attitude, velocity, rates = euler_step(
-        state, euler_step(euler_step(euler_step(k1, k2, 2.0), k3, 2.0), k4, 1.0), step / 6
-    )
+    middle = _lagged_thrusts(air, start, command, half_step_decay)
+    end = _lagged_thrusts(air, middle, command, half_step_decay)
+    k1 = derivative_in_air(vehicle, air, state, start, wind, external)
+    k2 = derivative_in_air(vehicle, air, euler_step(state, k1, step / 2), middle, wind, external)
+    k3 = derivative_in_air(vehicle, air, euler_step(state, k2, step / 2), middle, wind, external)
+    k4 = derivative_in_air(vehicle, air, euler_step(state, k3, step), end, wind, external)
+    slopes = euler_step(euler_step(euler_step(k1, k2, 2.0), k3, 2.0), k4, 1.0)  # k1 + 2 k2 + 2 k3 + k4
+    position, attitude, velocity, rates = euler_step(state, slopes, step / 6)
     return (position, unit_quaternion(attitude), velocity, rates), end

@@ -1,6 +1,9 @@
-"""The flight controller on board, which turns a control into rotor commands at the physics rate.
+"""The onboard flight controller, which turns a control into rotor commands at the physics rate.
 
-It knows the nominal vehicle only, and reads the true state: its own sensors are taken to be much better than the
+    velocity and yaw rate -> velocity_loop -> collective thrust and body rates -> rate_loop -> rotor thrusts
+
+A control enters this cascade at the point that its mode (`Control`) names, after the actuation delay. The controller
+knows only the nominal vehicle. It reads the true state, because its own sensors are assumed to be much better than the
 estimate that reaches the policy.
 """
 
@@ -36,9 +39,11 @@ from ..files.errors import unknown_name
 from .dynamics import Drone, State, limit_thrusts
 from .parameters import Vehicle, VehicleRecord
 
+MAX_ACTUATION_DELAY, MAX_SENSING_DELAY, MAX_DELAY_SPREAD = 0.1, 0.2, 0.04  # s
+
 
 class Control(IntEnum):
-    """What the four numbers of an action mean."""
+    """The control mode, which says what the four numbers of an action mean."""
 
     ROTORS = 0  # four rotor thrusts (N)
     RATES = 1  # collective thrust (N) and body rates (rad/s)
@@ -46,6 +51,7 @@ class Control(IntEnum):
 
     @classmethod
     def named(cls, name: str) -> "Control":
+        """Return the mode called "rotors", "rates" or "velocity"."""
         modes = {mode.name.lower(): mode for mode in cls}
         if name not in modes:
             raise unknown_name("control", name, modes)
@@ -53,19 +59,19 @@ class Control(IntEnum):
 
 
 class ControlRange(Record):
-    """The controls that a vehicle takes, in one control mode."""
+    """The range of the controls that one vehicle accepts in one control mode."""
 
     lowest: Array = field("N, rad/s or m/s", 4)
-    hover: Array = field("N, rad/s or m/s", 4)
+    hover: Array = field("N, rad/s or m/s", 4)  # the control with which the nominal vehicle hovers
     highest: Array = field("N, rad/s or m/s", 4)
-    thrust_limit: float = field("N")
+    thrust_limit: float = field("N")  # the nominal limit on the collective thrust
 
 
 CONTROL_RANGE = dtype_of(ControlRange)
 
 
 def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[ControlRange]:
-    """For each vehicle: the lowest control, the one that hovers, and the highest."""
+    """Return the control range of each vehicle."""
     ranges = np.zeros(len(vehicles), CONTROL_RANGE)
     for index, vehicle in enumerate(vehicles):
         idle, limit, rates = vehicle.min_rotor_thrust, vehicle.thrust_limit, np.array(vehicle.max_rates)
@@ -81,19 +87,22 @@ def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[Contro
 
 @subroutine
 def allocate(vehicle: VehicleRecord, collective: float, torque: Vector) -> Vector4:
-    """Rotor thrusts for a collective thrust and a torque. Yaw gets only the room that roll and pitch leave."""
+    """Return the rotor thrusts (N) for a collective thrust and a body torque: the inverse of `dynamics.mix`.
+
+    Roll and pitch have priority. The yaw torque is reduced to the margin that they leave to the rotors' limits.
+    """
     per_torque = 1 / (4 * vehicle.arm_length * math.sqrt(0.5))
     mean, roll, pitch = collective / 4, torque[0] * per_torque, torque[1] * per_torque
     tilt = abs(roll) + abs(pitch)
-    room = max(0.0, min(mean - tilt - vehicle.min_rotor_thrust, vehicle.max_rotor_thrust - mean - tilt))
-    yaw = clip(torque[2] * (1 / (4 * vehicle.torque_coefficient)), -room, room)
-    level = (mean + roll - pitch, mean - roll - pitch, mean - roll + pitch, mean + roll + pitch)
-    return add_scaled4(level, (1.0, -1.0, 1.0, -1.0), yaw)
+    margin = max(0.0, min(mean - tilt - vehicle.min_rotor_thrust, vehicle.max_rotor_thrust - mean - tilt))
+    yaw = clip(torque[2] * (1 / (4 * vehicle.torque_coefficient)), -margin, margin)
+    without_yaw = (mean + roll - pitch, mean - roll - pitch, mean - roll + pitch, mean + roll + pitch)
+    return add_scaled4(without_yaw, (1.0, -1.0, 1.0, -1.0), yaw)
 
 
 @subroutine
 def rate_loop(vehicle: VehicleRecord, control: Vector4, rates: Vector, angular_acceleration: Vector) -> Vector4:
-    """Rotor commands for a collective thrust and body rates."""
+    """Return the rotor commands (N) for a `control` of collective thrust and body rates, by PD control of the rates."""
     proportional, derivative = vehicle.rate_gain, vehicle.rate_derivative_gain
     error = subtract((control[1], control[2], control[3]), rates)
     wanted = add_scaled(scale(error, proportional), angular_acceleration, -derivative)
@@ -103,15 +112,18 @@ def rate_loop(vehicle: VehicleRecord, control: Vector4, rates: Vector, angular_a
 
 @subroutine
 def velocity_loop(vehicle: VehicleRecord, control: Vector4, state: State, collective_limit: float) -> Vector4:
-    """Collective thrust and body rates for a world velocity and a yaw rate. Height comes before speed."""
+    """Return the collective thrust and the body rates for a `control` of world velocity and yaw rate.
+
+    When the thrust does not suffice for both, the vertical force has priority over the horizontal force.
+    """
     _, attitude, velocity, _ = state
     error = subtract((control[0], control[1], control[2]), velocity)
-    push = scale(error, vehicle.velocity_gain * vehicle.mass)
-    force = add_scaled(push, velocity, (vehicle.drag[0] + vehicle.drag[1]) / 2)
+    feedback = scale(error, vehicle.velocity_gain * vehicle.mass)
+    force = add_scaled(feedback, velocity, (vehicle.drag[0] + vehicle.drag[1]) / 2)
     weight = vehicle.mass * GRAVITY
     vertical = clip(force[2] + weight, 0.3 * weight, collective_limit)
-    room = min(math.sqrt(max(collective_limit**2 - vertical**2, 0.0)), 2.5 * vertical)
-    shrink = min(1.0, room / (norm((force[0], force[1], 0.0)) + 1e-9))
+    most_horizontal = min(math.sqrt(max(collective_limit**2 - vertical**2, 0.0)), 2.5 * vertical)
+    shrink = min(1.0, most_horizontal / (norm((force[0], force[1], 0.0)) + 1e-9))
     wanted = to_body(attitude, (shrink * force[0], shrink * force[1], vertical))
     axis = cross(UP, unit(wanted, UP))
     collective = wanted[2] + (vehicle.drag[2] - vehicle.drag[0]) * to_body(attitude, velocity)[2]
@@ -123,19 +135,17 @@ def velocity_loop(vehicle: VehicleRecord, control: Vector4, state: State, collec
     )
 
 
-MAX_ACTUATION_DELAY, MAX_SENSING_DELAY, MAX_DELAY_SPREAD = 0.1, 0.2, 0.04  # s
-
-
 def control_history_length(period: float) -> int:
-    """How many controls of a drone may be under way."""
+    """Return how many past controls each drone must keep for the longest actuation delay."""
     return math.ceil((MAX_ACTUATION_DELAY + MAX_DELAY_SPREAD) / period - 1e-9) + 2
 
 
 @subroutine
 def delayed_control(history: Array, newest: int, lateness: float, substeps: int) -> Vector4:
-    """The mean of the controls that act during a physics step.
+    """Return the mean of the delayed controls that act during one physics step.
 
-    `history` is a ring of controls, and its row `newest` takes effect `lateness` physics steps after this one starts.
+    `history` is a ring buffer with a control for each control period. Its row `newest` takes effect `lateness` physics
+    steps after the start of this one, and a control period has `substeps` physics steps.
     """
     age = math.ceil(lateness / substeps - 1e-9)
     if age <= 0:
@@ -147,13 +157,13 @@ def delayed_control(history: Array, newest: int, lateness: float, substeps: int)
 
 @subroutine
 def rotor_command(
-    drone: Drone, nominal: VehicleRecord, mode: int, control: Vector4, state: State, turning: Vector
+    drone: Drone, nominal: VehicleRecord, mode: int, control: Vector4, state: State, angular_acceleration: Vector
 ) -> Vector4:
-    """What the flight controller, which knows the nominal vehicle only, asks of the rotors for one physics step."""
+    """Return the rotor commands (N) for one physics step, from a control in any mode, within the thrust limits."""
     if mode == Control.VELOCITY:
         control = velocity_loop(nominal, control, state, drone.thrust_limit)
     if mode != Control.ROTORS:
         _, _, _, rates = state
         control = (min(control[0], drone.thrust_limit), control[1], control[2], control[3])
-        control = rate_loop(nominal, control, rates, turning)
+        control = rate_loop(nominal, control, rates, angular_acceleration)
     return limit_thrusts(nominal, control, drone.thrust_limit)

@@ -1,10 +1,10 @@
-"""What a quadrotor is made of."""
+"""A quadrotor's physical parameters: the `Vehicle` that users give, its record for kernels, and the named vehicles."""
 
 import functools
 import operator
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -15,14 +15,14 @@ from ..core.schema import GRAVITY
 from ..files.errors import InputError
 from ..files.settings import VERSION_2, NonNegative, Positive, Settings, expand_base
 
-RATE_DAMPING = 0.8
-MAX_RATE_BANDWIDTH = 100.0  # rad/s: a loop that runs at the physics rate can be no faster
-PAPER_BANDWIDTH, PAPER_SPAN = 30.0, 0.4  # rad/s, m
-TILT_GAIN, VELOCITY_GAIN = 9.0, 3.0  # 1/s, around a rate loop of that bandwidth or more
+RATE_DAMPING = 0.8  # the damping ratio of the onboard rate loop
+MAX_RATE_BANDWIDTH = 100.0  # rad/s: the most that a loop which runs at the physics rate can reach
+PAPER_BANDWIDTH, PAPER_SPAN = 30.0, 0.4  # rad/s and m: the rate bandwidth and the span of the default vehicle
+TILT_GAIN, VELOCITY_GAIN = 9.0, 3.0  # 1/s: the outer loops' gains for a rate bandwidth of PAPER_BANDWIDTH or more
 
 
 class VehicleRecord(Record):
-    """A `Vehicle`, as kernels read it."""
+    """A `Vehicle` as a record for kernels. A field is copied from the attribute of its name, or is an onboard gain."""
 
     mass: float = field("kg")
     arm_length: float = field("m")
@@ -35,10 +35,10 @@ class VehicleRecord(Record):
     max_collective_thrust: float = field("N")
     max_rates: Array = field("rad/s", 3)
     max_speed: float = field("m/s")
-    rate_gain: float = field("1/s")  # of the onboard loop, on the error of a body rate
-    rate_derivative_gain: float = field("1")  # on the angular acceleration
-    tilt_gain: float = field("1/s")  # of the onboard loops in velocity control
-    velocity_gain: float = field("1/s")
+    rate_gain: float = field("1/s")  # the rate loop's proportional gain, on the error of a body rate
+    rate_derivative_gain: float = field("1")  # the rate loop's derivative gain, on the angular acceleration
+    tilt_gain: float = field("1/s")  # from the tilt error to body rates, in velocity control
+    velocity_gain: float = field("1/s")  # from the velocity error to an acceleration, in velocity control
 
 
 VEHICLE = dtype_of(VehicleRecord)
@@ -54,19 +54,20 @@ class Vehicle(Settings):
     `x500`; and a table may name one of them as the `base` that it changes. See `docs/vehicles.md`.
 
     Attributes:
-        mass: in kg; 1.2 by default.
-        arm_length: from the centre to a rotor (m); 0.15.
-        inertia: about the body's x, y and z axes (kg m²); (0.007, 0.007, 0.010).
-        torque_coefficient: a rotor's torque over its thrust (m); 0.012.
-        drag: linear in the airspeed, along each of the body's axes (N s/m); (0.26, 0.28, 0.42).
-        motor_time_constant: the lag of a rotor's thrust (s), or 0 for none; 0.05.
-        min_rotor_thrust: of an idling rotor (N); 0.5.
-        max_rotor_thrust: of one rotor (N); 17.
-        max_collective_thrust: of all four together (N); 48.
-        max_rates: about the body's axes (rad/s); (6, 6, 3).
-        max_speed: the speed cap (m/s); 21.
-        rate_bandwidth: of the onboard loop that follows body rates (rad/s), up to 100; 30.
-        span: from rotor tip to rotor tip (m). A scenario's default rules and named conditions are fitted to it; 0.4.
+        mass: the total mass (kg). Default: 1.2.
+        arm_length: the distance from the centre to a rotor (m). Default: 0.15.
+        inertia: the moments of inertia about the body's x, y and z axes (kg m²). Default: (0.007, 0.007, 0.010).
+        torque_coefficient: a rotor's drag torque divided by its thrust (m). Default: 0.012.
+        drag: the linear drag coefficient along each of the body's axes (N s/m). Default: (0.26, 0.28, 0.42).
+        motor_time_constant: the time constant of a rotor's thrust (s), or 0 for no lag. Default: 0.05.
+        min_rotor_thrust: the thrust of an idling rotor (N). Default: 0.5.
+        max_rotor_thrust: the greatest thrust of one rotor (N). Default: 17.
+        max_collective_thrust: the greatest thrust of all four rotors together (N). Default: 48.
+        max_rates: the greatest angular rates about the body's axes (rad/s). Default: (6, 6, 3).
+        max_speed: the speed cap (m/s). Default: 21.
+        rate_bandwidth: the bandwidth of the onboard loop that tracks body rates (rad/s), up to 100. Default: 30.
+        span: the distance from rotor tip to rotor tip (m). A scenario's default rules and named conditions are scaled
+            to it. Default: 0.4.
     """
 
     mass: Positive = 1.2
@@ -85,12 +86,12 @@ class Vehicle(Settings):
 
     @property
     def weight(self) -> float:
-        """In newtons."""
+        """The vehicle's weight, in newtons."""
         return self.mass * GRAVITY
 
     @property
     def thrust_limit(self) -> float:
-        """The most that the four rotors give together, in newtons."""
+        """The greatest thrust that the four rotors can give together, in newtons."""
         return min(self.max_collective_thrust, 4 * self.max_rotor_thrust)
 
     @model_validator(mode="after")
@@ -109,31 +110,46 @@ class Vehicle(Settings):
 
 
 def size_factor(vehicles: Sequence[Vehicle]) -> float:
-    """By how much lengths that suit the paper's vehicle shrink for a team: to its largest vehicle's span, if at all."""
+    """Return the factor that scales lengths chosen for the paper's vehicle to a team of smaller vehicles.
+
+    It is the largest span in the team divided by the paper's span, and at most 1.
+    """
     return min(1.0, max(each.span for each in vehicles) / PAPER_SPAN)
 
 
-@functools.lru_cache(maxsize=256)
-def onboard_gains(motor_time_constant: float, bandwidth: float) -> tuple[float, float, float, float]:
-    """The last four fields of a `VehicleRecord`.
+class OnboardGains(NamedTuple):
+    """The gains of the onboard loops, under the names of their fields in `VehicleRecord`."""
 
-    The rate loop's gains put its poles and the motor lag's at the bandwidth. The loops around it slow down with it.
+    rate_gain: float
+    rate_derivative_gain: float
+    tilt_gain: float
+    velocity_gain: float
+
+
+@functools.lru_cache(maxsize=256)
+def onboard_gains(motor_time_constant: float, bandwidth: float) -> OnboardGains:
+    """Return the onboard loops' gains for a motor time constant (s) and a rate bandwidth (rad/s).
+
+    The rate loop and the motor lag form a second-order system, whose poles are placed at the bandwidth. Below the
+    paper's bandwidth, the outer loops are slowed down in proportion.
     """
     lag = max(motor_time_constant, 1 / (2 * RATE_DAMPING * bandwidth))
     # Rounded once, as by a fused multiply-add: the last bit of every flight in rates control depends on it.
     derivative = float(Fraction(2 * RATE_DAMPING * bandwidth) * Fraction(lag) - 1)
-    pace = min(1.0, bandwidth / PAPER_BANDWIDTH)
-    return lag * bandwidth**2, derivative, pace * TILT_GAIN, pace * VELOCITY_GAIN
+    slowdown = min(1.0, bandwidth / PAPER_BANDWIDTH)
+    return OnboardGains(lag * bandwidth**2, derivative, slowdown * TILT_GAIN, slowdown * VELOCITY_GAIN)
 
 
 def vehicle_records(vehicles: Sequence[Vehicle]) -> Records[VehicleRecord]:
-    """Vehicles as kernels read them."""
-    given = operator.attrgetter(*(VEHICLE.names or ())[:-4])
-    rows = [(*given(each), *onboard_gains(each.motor_time_constant, each.rate_bandwidth)) for each in vehicles]
+    """Return the vehicles as an array of records, for kernels."""
+    in_order, rows = operator.itemgetter(*VEHICLE.names or ()), []
+    for vehicle in vehicles:
+        gains = onboard_gains(vehicle.motor_time_constant, vehicle.rate_bandwidth)
+        rows.append(in_order(vars(vehicle) | gains._asdict()))
     return np.array(rows, VEHICLE)
 
 
-# The vehicles that have a name. `docs/vehicles.md` gives their sources, and how each number follows from them.
+# The named vehicles. `docs/vehicles.md` gives their sources, and how each number follows from its source.
 
 NAMED_VEHICLES: dict[str, dict[str, Any]] = {
     "paper": {},
@@ -194,5 +210,5 @@ NAMED_VEHICLES: dict[str, dict[str, Any]] = {
 
 
 def expand_vehicle(vehicle: Any) -> Any:
-    """Turn a name, or a table of changes with a `base`, into a table for `Vehicle`."""
+    """Return the arguments of `Vehicle` for a vehicle's name, or for a dictionary of changes to a named `base`."""
     return expand_base(vehicle, NAMED_VEHICLES, "vehicle")

@@ -1,4 +1,4 @@
-"""Moving a vehicle through time: its controls and their delay, and open-loop rollouts."""
+"""Open-loop simulation of one vehicle under given rotor commands, outside any environment."""
 
 import math
 
@@ -32,7 +32,10 @@ def _roll_out(
     step: float,
     substeps: int,
 ) -> None:
-    """Fill `states` and `rotors` from their first rows. With no `rotors`, the thrusts start at the first command."""
+    """Fill `states` and the rotor thrusts `rotors` from their first rows, with one more row for each command.
+
+    If `rotors` is empty, the thrusts start at the first command.
+    """
     state = read_state(states[0])
     thrusts = limit_thrusts(vehicle, vector4(commands[0]), vehicle.max_collective_thrust)
     if rotors.size:
@@ -40,15 +43,16 @@ def _roll_out(
     decay = motor_decay(vehicle, step / 2)
     for row in range(len(commands)):
         command = limit_thrusts(vehicle, vector4(commands[row]), vehicle.max_collective_thrust)
-        wind, pull = vector(winds[row]), add_scaled(GRAVITY_VECTOR, vector(forces[row]), 1 / vehicle.mass)
+        wind, external = vector(winds[row]), add_scaled(GRAVITY_VECTOR, vector(forces[row]), 1 / vehicle.mass)
         for _ in range(substeps):
-            state, thrusts = integrate(vehicle, state, thrusts, command, wind, pull, step, decay)
+            state, thrusts = integrate(vehicle, state, thrusts, command, wind, external, step, decay)
         write_state(states[row + 1], state)
         if rotors.size:
             put(rotors[row + 1], 0, thrusts)
 
 
 def _finite(values: ArrayLike, name: str) -> Array:
+    """Return an argument of `rollout` as an array of floats, or raise if it holds anything but finite numbers."""
     try:
         array = np.array(values, float, order="C")
     except (TypeError, ValueError):
@@ -59,6 +63,7 @@ def _finite(values: ArrayLike, name: str) -> Array:
 
 
 def _for_each_step(vectors: ArrayLike | None, name: str, steps: int) -> Array:
+    """Return a (steps, 3) array from a vector for each step, from one vector for all, or from None for zeros."""
     array = np.zeros(3) if vectors is None else _finite(vectors, name)
     if array.shape not in ((3,), (steps, 3)):
         raise InputError(f"rollout needs {name} of shape (3,) or ({steps}, 3), but got {array.shape}.")
@@ -83,8 +88,8 @@ def rollout(
         state: (13,) position (m), quaternion (wxyz), world velocity (m/s) and body rates (rad/s); or (17,) with the
             four rotors' true thrusts (N) after those. Without them the rotors start at the first command, which hides
             a part of their lag. So give all 17 to continue a flight, or to fit a vehicle to one.
-        thrusts: (T, 4) rotor commands (N), held within the vehicle's limits.
-        dt: how long each row is commanded (s).
+        thrusts: (T, 4) rotor commands (N), which are clipped to the vehicle's limits.
+        dt: the time for which each command is held (s).
         wind: (3,) or (T, 3), the air's velocity in the world frame (m/s). By default the air is still.
         forces: (3,) or (T, 3), an external force in the world frame (N). By default there is none.
     """
@@ -100,9 +105,9 @@ def rollout(
         raise InputError(f"rollout needs a unit quaternion (wxyz) in state[3:7], but got {start[ATTITUDE]}.")
     if (start[STATE_SIZE:] < 0).any():
         raise InputError(f"rollout needs rotor thrusts of 0 N or more in state[13:], but got {start[STATE_SIZE:]}.")
-    outside = _for_each_step(wind, "wind", len(commands)), _for_each_step(forces, "forces", len(commands))
+    disturbances = _for_each_step(wind, "wind", len(commands)), _for_each_step(forces, "forces", len(commands))
     states, rotors = (np.tile(part, (len(commands) + 1, 1)) for part in np.split(start, [STATE_SIZE]))
     if len(commands):
         substeps = substeps_of(dt)
-        _roll_out(vehicle_records([vehicle])[0], states, rotors, commands, *outside, dt / substeps, substeps)
+        _roll_out(vehicle_records([vehicle])[0], states, rotors, commands, *disturbances, dt / substeps, substeps)
     return np.hstack([states, rotors])

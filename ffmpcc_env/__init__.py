@@ -1,5 +1,8 @@
 """Fast quadrotor formation flight as a PettingZoo environment.
 
+Make an environment with `parallel_env` for one team, or with `vector_env` for many. Importing this package also
+registers "ffmpcc/Formation-v0" with Gymnasium.
+
 The names in `__all__` are public. The modules behind them are not, and may change.
 """
 

@@ -1,4 +1,4 @@
-"""Checking actions before the world sees them, so that a bad one changes nothing."""
+"""Check what users give to a step: actions and external forces. A bad input is refused before anything changes."""
 
 import functools
 import warnings
@@ -18,15 +18,16 @@ ACTION_KEYS = ("control", "plan", "broadcast")
 
 
 class Actions(NamedTuple):
-    """What `World.step` takes. Each has (worlds, drones) in front."""
+    """A batch of checked actions, as `World.step` takes them. The first two axes of each array are (worlds, drones)."""
 
     controls: Array
     plans: Array | None = None
-    planned: Mask | None = None  # who has a plan
-    broadcast_requests: Indices | None = None  # when to broadcast; None if all keep to the radio's schedule
+    planned: Mask | None = None  # which drones have a plan in `plans`
+    broadcast_requests: Indices | None = None  # None if every drone keeps to the radio's schedule
 
 
 def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
+    """Return `values` as a numeric array of this shape, or raise an error that names the `owner` and the `part`."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -39,7 +40,7 @@ def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) 
 
 
 def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
-    """An action's control, its plan or None, and its wish to broadcast or None. An array alone is a control."""
+    """Return an action's control, plan and broadcast request, the last two possibly None. A bare array is a control."""
     if not isinstance(action, dict) and (isinstance(action, np.ndarray) or not isinstance(action, Mapping)):
         return action, None, None
     for key in action:
@@ -51,6 +52,7 @@ def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
 
 
 def read_broadcast_requests(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
+    """Return an action's "broadcast" entry as an array of `ON_SCHEDULE`, `NEVER` (False) and `NOW` (True)."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -63,7 +65,7 @@ def read_broadcast_requests(values: Any, shape: tuple[int, ...], owner: str) -> 
 
 @kernel
 def _count_large(values: Array) -> int:
-    """NaN counts too. NumPy would take several times as long."""
+    """Return how many values are NaN or larger in size than `LARGE`. NumPy would take several times as long."""
     count = 0
     for index in range(len(values)):
         count += not abs(values[index]) <= LARGE
@@ -71,7 +73,7 @@ def _count_large(values: Array) -> int:
 
 
 def _refuse_non_finite(values: Array, part: str) -> None:
-    """`values` has (worlds, drones) in front."""
+    """Raise an error that names the drone if a (worlds, drones, ...) array holds NaN or infinity."""
     if not np.isfinite(values).all():
         world, drone = np.argwhere(~np.isfinite(values))[0, :2]
         owner = agent_name(drone) + (f" of world {world}" if len(values) > 1 else "")
@@ -79,6 +81,7 @@ def _refuse_non_finite(values: Array, part: str) -> None:
 
 
 def _checked(controls: Array, plans: Array | None, planned: Mask | None, broadcast_requests: Indices | None) -> Actions:
+    """Return the arrays as `Actions`, with the plans clipped to ±`LARGE`. Raise if they hold NaN or infinity."""
     if _count_large(controls.ravel()):
         _refuse_non_finite(controls, "control")
     if plans is not None and _count_large(plans.ravel()):
@@ -88,7 +91,7 @@ def _checked(controls: Array, plans: Array | None, planned: Mask | None, broadca
 
 
 def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions:
-    """One world's, from an action for each agent."""
+    """Return one world's `Actions` from a dictionary with an action for each agent. A control has `size` numbers."""
     if not isinstance(actions, (dict, Mapping)):
         raise InputError(
             f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}."
@@ -101,43 +104,44 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
-        control, plan, wish = action_parts(actions[agent], agent)
+        control, plan, request = action_parts(actions[agent], agent)
         controls[0, drone] = checked_numbers(control, (size,), agent, "control")
         if plan is not None:
             if plans is None or planned is None:
                 plans, planned = np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
             plans[0, drone], planned[0, drone] = checked_numbers(plan, (PLAN_POINTS, 3), agent, "plan"), True
-        if wish is not None:
+        if request is not None:
             broadcast_requests = np.full((1, team), ON_SCHEDULE) if broadcast_requests is None else broadcast_requests
-            broadcast_requests[0, drone] = read_broadcast_requests(wish, (), agent)
+            broadcast_requests[0, drone] = read_broadcast_requests(request, (), agent)
     return _checked(controls, plans, planned, broadcast_requests)
 
 
 @functools.lru_cache(maxsize=16)
-def _everyone(shape: tuple[int, int]) -> Mask:
-    """Nothing writes to it."""
+def _all_true(shape: tuple[int, int]) -> Mask:
+    """Return a cached mask that is true everywhere. It is shared, so it must not be written to."""
     return np.ones(shape, bool)
 
 
 def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actions:
-    """The same for all worlds, from arrays with (worlds, drones) in front."""
-    control, plan, wish = action_parts(actions, "actions")
+    """Return the `Actions` of all worlds from arrays whose first two axes, `shape`, are (worlds, drones)."""
+    control, plan, request = action_parts(actions, "actions")
     controls = np.ascontiguousarray(checked_numbers(control, (*shape, size), "actions", "control"), float)
     plans = planned = None
     if plan is not None:
-        planned = _everyone(shape)
+        planned = _all_true(shape)
         plans = np.ascontiguousarray(checked_numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
-    broadcast_requests = None if wish is None else read_broadcast_requests(wish, shape, "actions")
+    broadcast_requests = None if request is None else read_broadcast_requests(request, shape, "actions")
     return _checked(controls, plans, planned, broadcast_requests)
 
 
-# A user's own forces on the drones.
-
-Forces = Callable[[Truth], Any]
+Forces = Callable[[Truth], Any]  # a user's function that returns a force on each drone (N, world frame)
 
 
 class ForceHook:
-    """Asks the user's function, with the truth as their environment gives it, and checks the answer."""
+    """Adapts a user's `Forces` function to `World.forces`, and checks what the function returns.
+
+    The function gets the truth of all worlds if `batched`, and otherwise that of the only world.
+    """
 
     def __init__(self, function: Forces, batched: bool) -> None:
         if not callable(function):
@@ -154,7 +158,7 @@ class ForceHook:
 
 
 def check_control(policy: Any, control: str) -> None:
-    """Warn if a policy names the control modes that it flies in, and this is not among them."""
+    """Warn if a policy declares its `control_modes`, and the environment's mode is not among them."""
     modes = getattr(policy, "control_modes", None)
     if modes and control not in modes:
         warnings.warn(

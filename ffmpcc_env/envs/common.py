@@ -1,4 +1,4 @@
-"""What the three environments have in common: the random seed, and the answers to arguments that have no effect."""
+"""What the three environments share: their random seed, and the checks on their arguments."""
 
 import math
 import secrets
@@ -19,9 +19,10 @@ from .views import View
 
 
 class Seeded:
-    """Gymnasium's `np_random` and `np_random_seed`.
+    """A mixin that provides Gymnasium's `np_random` and `np_random_seed`.
 
-    A flight takes its random numbers from its seed, and not from `np_random`, so drawing from that changes no flight.
+    A flight derives its random numbers from its seed, and not from `np_random`. So drawing from `np_random` changes no
+    flight.
     """
 
     _np_random: np.random.Generator | None = None
@@ -30,7 +31,7 @@ class Seeded:
 
     @property
     def np_random(self) -> np.random.Generator:
-        """A generator for wrappers, seeded by `reset`. If one is assigned, the next `reset()` draws its seed there."""
+        """A generator for wrappers, seeded by `reset`. If you assign one, the next `reset()` draws its seed from it."""
         if self._np_random is None:
             self._set_seed(secrets.randbits(62))  # with room to add a world's number
         assert self._np_random is not None
@@ -42,7 +43,7 @@ class Seeded:
 
     @property
     def np_random_seed(self) -> int:
-        """The last seed, given or drawn, with which `reset` repeats the flights. -1 if `np_random` was assigned."""
+        """The last seed, given or drawn, with which `reset` repeats the flights; -1 if you assigned `np_random`."""
         _ = self.np_random
         return -1 if self._np_random_seed is None else self._np_random_seed
 
@@ -51,6 +52,7 @@ class Seeded:
 
     @contextmanager
     def _seed_kept_on_failure(self) -> Iterator[None]:
+        """Restore the seed and the generator if the block raises, so that a refused `reset` changes nothing."""
         before = self._np_random, self._np_random_seed, self._seed_is_used
         try:
             yield
@@ -59,7 +61,7 @@ class Seeded:
             raise
 
     def _flight_seed(self, seed: Any) -> int | None:
-        """The world's seed for `reset(seed=seed)`. With None it goes on to the next flight of its last seed."""
+        """Return the world's seed for `reset(seed=seed)`, or None to go on to the next flight of the last seed."""
         if seed is not None:
             self._set_seed(checked_seed(seed))
         elif self._seed_is_used:
@@ -69,7 +71,10 @@ class Seeded:
 
 
 def read_options(options: Any, more: Sequence[str] = ()) -> Mapping[str, Any]:
-    """The options of `reset`. An unknown one only warns, because PettingZoo's API test passes one."""
+    """Return the options of `reset` as a mapping. `more` names the options that only this environment takes.
+
+    An unknown option gives a warning and not an error, because PettingZoo's API test passes one.
+    """
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"the options of reset are a dictionary, but this is a {type(options).__name__}.")
     known = ["scenario", "states", *more]
@@ -82,12 +87,14 @@ def read_options(options: Any, more: Sequence[str] = ()) -> Mapping[str, Any]:
 
 
 def checked_count(num_envs: Any) -> int | None:
+    """Return `num_envs` as an `int` or None, or raise if it is not valid."""
     if num_envs is not None and not (isinstance(num_envs, int | np.integer) and num_envs > 0):
         raise InputError(f"num_envs must be a whole number from 1 up, but is {num_envs!r}.")
     return None if num_envs is None else int(num_envs)
 
 
 def checked_threads(threads: Any, *, other_physics: bool) -> int:
+    """Return `threads` as an `int`, or raise if it is not valid or another simulator cannot use that many."""
     if isinstance(threads, bool) or not (isinstance(threads, int | np.integer) and threads > 0):
         raise InputError(f"threads must be a whole number from 1 up, but is {threads!r}.")
     if threads > 1 and other_physics:
@@ -95,8 +102,8 @@ def checked_threads(threads: Any, *, other_physics: bool) -> int:
     return int(threads)
 
 
-def most_steps(max_cycles: Any, view: View) -> float:
-    """The limit on a flight's control periods."""
+def max_steps(max_cycles: Any, view: View) -> float:
+    """Return the limit on a flight's control periods that `max_cycles` environment steps correspond to."""
     if max_cycles is None:
         return math.inf
     if isinstance(max_cycles, bool) or not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
@@ -105,11 +112,11 @@ def most_steps(max_cycles: Any, view: View) -> float:
 
 
 def step_and_count(view: View, world: World, actions: Actions, after: Callable[[], None]) -> tuple[Array, Indices]:
-    """Step the world. Returns the reward terms, and the bytes that each drone has sent."""
+    """Step the world through a view. Return the reward terms, and the bytes that each drone sent in this step."""
     world.sent = sent = np.zeros(world.sent.shape, np.int64)
     return view.step(world, actions, after), sent
 
 
 def about_control(world: World) -> dict[str, Any]:
-    """The control mode, and the rate unless it is the default."""
+    """Return the control mode, and the control rate unless it is the default, for an environment's `_about`."""
     return {"control": world.control} | ({} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period})

@@ -1,6 +1,9 @@
-"""The flat view for RL: float32 observations relative to the lane, and actions in [-1, 1].
+"""The flat observations and actions for RL: float32 vectors relative to the lane, and actions in [-1, 1].
 
-A flat observation is a function of the drone's `Dict` observation and the briefing, and of nothing else.
+A flat observation depends only on the drone's `Dict` observation and the briefing. It has the entries of `OWN_PARTS`,
+then `NEIGHBOUR_SIZE` entries for each slot of the inbox, and then `OBSTACLES_SIZE` entries if there are obstacles.
+`docs/environment.md` has the table. Stored weights depend on this layout, so it does not follow new fields of the
+records.
 """
 
 import math
@@ -10,8 +13,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler import Array, Indices, kernel, subroutine
-from ..compiler.simd import int_scratch, load_record, prefetch, scratch, vectorize
+from ..compiler import Array, Indices, int_scratch, kernel, load_record, prefetch, scratch, subroutine, vectorize
 from ..core.geometry import (
     UP,
     ZERO,
@@ -40,97 +42,114 @@ from ..vehicle.onboard import ControlRange
 from ..world.parameters import WorldParameters
 from ..world.radio.messages import present_motion
 from ..world.records import Flight
-from ..world.sensors.obstacles import NearList, first_in_sight, misplacement, noise_key, numbered
+from ..world.sensors.obstacles import NearList, nearest_in_sight, noise_key, obstacle_by_number, position_error
 from ..world.sensors.own_state import Sensor
 
 Floats = NDArray[np.float32]
 
-LOOK_AHEAD = (1.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # metres of lane
-AHEAD = np.array(LOOK_AHEAD)
+LOOK_AHEAD = (1.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # m: how far ahead on its lane a drone is shown points
+AHEAD = np.array(LOOK_AHEAD)  # the same as an array, which a kernel can index in a loop
 FLAT_LIMIT = 10.0  # every entry is clipped to ± this
-SPEED_SCALE, SLIP_SCALE, RATE_SCALE, DISTANCE_SCALE, END_SCALE = 10.0, 3.0, 5.0, 10.0, 20.0
+# The units of the entries: m/s, m/s, rad/s, m and m.
+SPEED_SCALE, RELATIVE_SPEED_SCALE, RATE_SCALE, DISTANCE_SCALE, REMAINING_SCALE = 10.0, 3.0, 5.0, 10.0, 20.0
 
 _SIZES = {
-    "lane_error": 3,
+    "lane_error": 3,  # from the drone to its point on the lane. Every vector is in the body frame.
     "velocity": 3,
     "rates": 3,
-    "up": 3,
-    "control": 4,
-    "look_ahead": 3 * len(LOOK_AHEAD),
-    "stretch": len(LOOK_AHEAD),
-    "remaining": 1,
-    "thrust_limit": 1,
-    "team_error": 3,
-    "team_slip": 3,
-    "team_age": 1,
-    "world_x": 3,
+    "up": 3,  # the world's z axis
+    "control": 4,  # the last action
+    "look_ahead": 3 * len(LOOK_AHEAD),  # the chords of the lane to the points ahead, each divided by its arc length
+    "stretch": len(LOOK_AHEAD),  # metres of centre path for each metre of lane up to those points, minus 1
+    "remaining": 1,  # the length of lane that is left
+    "thrust_limit": 1,  # the present limit divided by the nominal one, minus 1
+    "team_error": 3,  # the mean over the neighbours heard of the formation error,
+    "team_slip": 3,  # of the relative velocity,
+    "team_age": 1,  # and of the messages' ages
+    "world_x": 3,  # the world's x axis
 }
 _STARTS = np.cumsum([0, *_SIZES.values()]).tolist()
 OWN_PARTS = {name: slice(start, start + size) for (name, size), start in zip(_SIZES.items(), _STARTS, strict=False)}
 OWN_SIZE, CHORDS_AT, REMAINING_AT = _STARTS[-1], OWN_PARTS["look_ahead"].start, OWN_PARTS["remaining"].start
 NEIGHBOUR_SIZE = 11  # heard, age, relative position, formation error, relative velocity
-UNHEARD = (0.0,) * NEIGHBOUR_SIZE
+UNHEARD = (0.0,) * NEIGHBOUR_SIZE  # the entries of an empty slot
+SHOWN_OBSTACLES = 10  # the first ones in the list of the `Dict` observation
+OBSTACLE_SIZE = 5  # whether there is one, the distance to its surface, and the direction to that surface
+OBSTACLES_SIZE = SHOWN_OBSTACLES * OBSTACLE_SIZE
+PREFETCHED = 14  # about how many obstacles of a near list are tested in finding the shown ones
 
 
 def flat_size(slots: int) -> int:
+    """Return the length of a flat observation without obstacles, for an inbox with this many slots."""
     return int(OWN_SIZE + NEIGHBOUR_SIZE * slots)
 
 
 @subroutine
-def _reach(span: ControlRange, entry: int, side: float) -> float:
-    """How far one entry of a control can go from hovering, upwards or downwards."""
-    lowest, highest = span.lowest[entry], span.highest[entry]
-    return float(abs((highest if side > 0 else lowest) - span.hover[entry]))
+def _range_from_hover(limits: ControlRange, entry: int, side: float) -> float:
+    """Return the distance from one entry's hover value to its upper limit if `side` > 0, or else to its lower."""
+    lowest, highest = limits.lowest[entry], limits.highest[entry]
+    return float(abs((highest if side > 0 else lowest) - limits.hover[entry]))
 
 
 @subroutine
-def to_action(control: float, span: ControlRange, entry: int) -> float:
-    """The inverse of `to_control`, for one entry."""
-    change = control - span.hover[entry]
-    return float(change / _reach(span, entry, change))
+def to_action(control: float, limits: ControlRange, entry: int) -> float:
+    """Return one entry of a control as an action in [-1, 1]: the inverse of `to_control`."""
+    change = control - limits.hover[entry]
+    return float(change / _range_from_hover(limits, entry, change))
 
 
 @kernel
 @vectorize(4)
 def _convert(world: int, given: Array, ranges: Records[ControlRange], are_actions: bool, converted: Array) -> None:
+    """Convert one world's actions to controls if `are_actions`, or else its controls to actions."""
     for drone in range(given.shape[1]):
-        span, values = load_record(ranges[world, drone]), vector4(given[world, drone])
+        limits, values = load_record(ranges[world, drone]), vector4(given[world, drone])
         if are_actions:
-            entries = [span.hover[at] + value * _reach(span, at, value) for at, value in enumerate(values)]
+            entries = [
+                limits.hover[at] + value * _range_from_hover(limits, at, value) for at, value in enumerate(values)
+            ]
         else:
-            entries = [to_action(value, span, at) for at, value in enumerate(values)]
+            entries = [to_action(value, limits, at) for at, value in enumerate(values)]
         put(converted[world, drone], 0, entries)
 
 
 def _converted(given: Array, ranges: Records[ControlRange], are_actions: bool) -> Array:
+    """Return a new array with `_convert` applied to every world."""
     converted = np.empty(given.shape)
     _convert(np.arange(len(given)), np.ascontiguousarray(given, float), ranges, are_actions, converted)
     return converted
 
 
 def to_control(actions: Array, ranges: Records[ControlRange]) -> Array:
-    """From (worlds, drones, 4) actions to controls: -1 is the lowest, 0 hovers and 1 is the highest, linearly on
-    either side. What lies beyond is clipped later, with every other control."""
+    """Return the controls for (worlds, drones, 4) actions.
+
+    An action of -1 gives the lowest control, 0 the one that hovers, and 1 the highest, with linear interpolation
+    between them. Values out of range are not clipped here, because the physics clips every control.
+    """
     return _converted(actions, ranges, True)
 
 
-def converting(actions: Array, ranges: Records[ControlRange], controls: Array, worlds: Indices) -> list[KernelCall]:
-    """The call that writes `to_control` for some worlds into `controls`."""
+def to_control_calls(
+    actions: Array, ranges: Records[ControlRange], controls: Array, worlds: Indices
+) -> list[KernelCall]:
+    """Return the kernel call that writes the listed worlds' rows of `to_control` into `controls`."""
     return [partial(_convert, worlds, actions, ranges, True, controls)]
 
 
 def to_actions(controls: Array, ranges: Records[ControlRange]) -> Array:
-    """The inverse of `to_control`."""
+    """Return the actions for (worlds, drones, 4) controls: the inverse of `to_control`."""
     return _converted(controls, ranges, False)
 
 
 @subroutine
 def _in_body(axes: tuple[Vector, Vector, Vector], a: Vector, unit: float = 1.0) -> Vector:
+    """Return a world-frame vector in the frame of the body's `axes`, divided by `unit`."""
     return scale((dot(axes[0], a), dot(axes[1], a), dot(axes[2], a)), 1 / unit)
 
 
 @subroutine
 def _write(row: Floats, first: int, entries: Sequence[float]) -> None:
+    """Write clipped entries into a row, from the index `first` on."""
     put(row, first, [clip(entry, -FLAT_LIMIT, FLAT_LIMIT) for entry in entries])
 
 
@@ -145,57 +164,60 @@ def fill_rows(
     ranges: Records[ControlRange],
     flat: Floats,
 ) -> None:
-    """Write one row of what `flatten` returns, up to the obstacles. The entries stand in the order of `OWN_PARTS`."""
+    """Write one drone's flat observation, except for the obstacles, into the row `index` of `flat`.
+
+    `rows[index]` is world × drones + drone. The entries are written in the order of `OWN_PARTS`.
+    """
     world, drone = divmod(rows[index], courses.lanes.shape[1])
-    row, seen, span, knots = flat[index], load_record(own[index]), load_record(ranges[world, drone]), courses.knots
+    row = flat[index]
+    observed = load_record(own[index])
+    limits = load_record(ranges[world, drone])
+    knots = courses.knots
     lane, path = load_record(courses.lanes[world, drone]), load_record(courses.centres[world])
-    position, attitude, velocity, rates = read_state(seen.state)
+    position, attitude, velocity, rates = read_state(observed.state)
     axes = rotation_columns(attitude)
-    here, tau = point_at(knots, lane, seen.progress)[0], tau_at(knots, lane, seen.progress)
-    frame, heading = keyframes_at(courses, world, tau), tau_at(knots, path, tau)
+    here, tau = point_at(knots, lane, observed.progress)[0], tau_at(knots, lane, observed.progress)
+    keyframes, heading = keyframes_at(courses, world, tau), tau_at(knots, path, tau)
 
     motion = (*_in_body(axes, velocity, SPEED_SCALE), *scale(rates, 1 / RATE_SCALE), *_in_body(axes, UP))
-    actions = [to_action(control, span, entry) for entry, control in enumerate(seen.control)]
+    actions = [to_action(control, limits, entry) for entry, control in enumerate(observed.control)]
     _write(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
-    ahead = scratch(REMAINING_AT - CHORDS_AT)  # the chords, and then the stretches
-    befores, fractions = int_scratch(len(LOOK_AHEAD)), scratch(len(LOOK_AHEAD))
-    for sample in range(len(LOOK_AHEAD)):  # in a loop of its own, so that the next need not wait for its addresses
-        befores[sample], fractions[sample] = segment_at(lane, seen.progress + AHEAD[sample])
+    ahead = scratch(REMAINING_AT - CHORDS_AT)  # the parts "look_ahead" and "stretch"
+    segments, fractions = int_scratch(len(LOOK_AHEAD)), scratch(len(LOOK_AHEAD))
+    for sample in range(len(LOOK_AHEAD)):  # a separate loop, so that the next loop's reads need not wait
+        segments[sample], fractions[sample] = segment_at(lane, observed.progress + AHEAD[sample])
     for sample in range(len(LOOK_AHEAD)):
-        there, label = point_on_chord(knots, befores[sample], fractions[sample])
-        put(ahead, 3 * sample, _in_body(axes, subtract(there, here), AHEAD[sample]))
-        ahead[3 * len(LOOK_AHEAD) + sample] = (label - tau) * (1 / AHEAD[sample]) - 1
+        point, tau_ahead = point_on_chord(knots, segments[sample], fractions[sample])
+        put(ahead, 3 * sample, _in_body(axes, subtract(point, here), AHEAD[sample]))
+        ahead[3 * len(LOOK_AHEAD) + sample] = (tau_ahead - tau) * (1 / AHEAD[sample]) - 1
     _write(row, CHORDS_AT, [ahead[entry] for entry in range(len(ahead))])
 
-    cosine, sine, place = math.cos(heading), math.sin(heading), offset_at(courses, frame, drone)
-    team_error, team_slip, team_age, heard = ZERO, ZERO, 0.0, 0.0
+    cosine, sine, own_offset = math.cos(heading), math.sin(heading), offset_at(courses, keyframes, drone)
+    error_sum, velocity_sum, age_sum, heard = ZERO, ZERO, 0.0, 0.0
     for slot in range(inbox.shape[1]):
         message, entries = inbox[index, slot], UNHEARD
         if message.heard:
             age = message.age
-            there, moving = present_motion(message)
-            gap, slip = (
-                _in_body(axes, subtract(there, position)),
-                _in_body(axes, subtract(moving, velocity), SLIP_SCALE),
-            )
-            wanted = rotate_z(subtract(offset_at(courses, frame, message.id), place), cosine, sine)
+            neighbour_position, neighbour_velocity = present_motion(message)
+            gap = _in_body(axes, subtract(neighbour_position, position))
+            relative_velocity = _in_body(axes, subtract(neighbour_velocity, velocity), RELATIVE_SPEED_SCALE)
+            wanted = rotate_z(subtract(offset_at(courses, keyframes, message.id), own_offset), cosine, sine)
             error = subtract(gap, _in_body(axes, wanted))
-            entries = (1.0, age, *scale(gap, 1 / DISTANCE_SCALE), *error, *slip)
-            team_error, team_slip, team_age, heard = (
-                add(team_error, error),
-                add(team_slip, slip),
-                team_age + age,
-                heard + 1,
-            )
+            entries = (1.0, age, *scale(gap, 1 / DISTANCE_SCALE), *error, *relative_velocity)
+            error_sum, velocity_sum = add(error_sum, error), add(velocity_sum, relative_velocity)
+            age_sum, heard = age_sum + age, heard + 1
         _write(row, OWN_SIZE + NEIGHBOUR_SIZE * slot, entries)
-    means = [total * (1 / max(heard, 1.0)) for total in (*team_error, *team_slip, team_age)]
-    left = min((lane.length - seen.progress) / END_SCALE, 1.0), seen.thrust_limit / span.thrust_limit - 1
-    _write(row, REMAINING_AT, (*left, *means, *_in_body(axes, (1.0, 0.0, 0.0))))
+    means = [total * (1 / max(heard, 1.0)) for total in (*error_sum, *velocity_sum, age_sum)]
+    remaining = (
+        min((lane.length - observed.progress) / REMAINING_SCALE, 1.0),
+        observed.thrust_limit / limits.thrust_limit - 1,
+    )
+    _write(row, REMAINING_AT, (*remaining, *means, *_in_body(axes, (1.0, 0.0, 0.0))))
 
 
-def blank_rows(shape: tuple[int, ...], slots: int, room: int) -> Floats:
-    """For `fill_rows`, with `room` zeros at the end of each."""
-    return (np.zeros if room else np.empty)((*shape, flat_size(slots) + room), np.float32)
+def allocate_rows(shape: tuple[int, ...], slots: int, padding: int) -> Floats:
+    """Return an array for `fill_rows` to fill, with `padding` zeros at the end of each row for the obstacles."""
+    return (np.zeros if padding else np.empty)((*shape, flat_size(slots) + padding), np.float32)
 
 
 def flatten(
@@ -204,41 +226,41 @@ def flatten(
     inbox: Records[Message],
     courses: CourseTables,
     ranges: Records[ControlRange],
-    room: int,
+    padding: int,
 ) -> Floats:
-    """The flat observation of each row, which is world × drones + drone; and then `room` zeros."""
-    flat = blank_rows(rows.shape, inbox.shape[1], room)
+    """Return the flat observations of some drones, each followed by `padding` zeros for the obstacles.
+
+    Each entry of `rows` is world × drones + drone. `own` and `inbox` have one row for each entry.
+    """
+    flat = allocate_rows(rows.shape, inbox.shape[1], padding)
     fill_rows(np.arange(len(rows)), rows, own, inbox, courses, ranges, flat)
     return flat
 
 
-# The obstacles in a flat observation: the first few of the drone's `Dict` list, after all the other entries.
-
-SHOWN, ENTRIES = 10, 5  # obstacles, and for each: seen, the distance to its surface, the direction to that
-OBSTACLES_SIZE = SHOWN * ENTRIES
-LIKELY = 14  # of a near list are looked at in finding those
-
-
 @subroutine
-def _show(row: Floats, slot: int, obstacle: Obstacle, position: Vector, attitude: Quaternion) -> None:
+def _write_obstacle(row: Floats, slot: int, obstacle: Obstacle, position: Vector, attitude: Quaternion) -> None:
+    """Write the entries of one obstacle, as seen from a drone's position and attitude, into a slot of the row."""
     distance, normal = signed_distance(obstacle, position)
-    first = len(row) - OBSTACLES_SIZE + ENTRIES * slot
+    first = len(row) - OBSTACLES_SIZE + OBSTACLE_SIZE * slot
     row[first], row[first + 1] = 1.0, clip(distance * (1 / DISTANCE_SCALE), -FLAT_LIMIT, FLAT_LIMIT)
     put(row, first + 2, to_body(attitude, scale(normal, -1.0)))
 
 
 @kernel
 def add_listed_obstacles(flat: Floats, own: Records[OwnObservation], obstacles: Records[Obstacle]) -> None:
-    """Fill the last entries of each row, which are zeros, from the (rows, slots) obstacles that its drone observes."""
+    """Write the obstacles' entries of each row of `flat`, from the (rows, slots) obstacles that its drone observes.
+
+    These entries must be zeros beforehand.
+    """
     for index in range(len(flat)):
         position, attitude = position_of(own[index].state), attitude_of(own[index].state)
-        for slot in range(min(SHOWN, obstacles.shape[1])):
+        for slot in range(min(SHOWN_OBSTACLES, obstacles.shape[1])):
             if obstacles[index, slot].kind != Kind.EMPTY:
-                _show(flat[index], slot, obstacles[index, slot], position, attitude)
+                _write_obstacle(flat[index], slot, obstacles[index, slot], position, attitude)
 
 
 @kernel
-def add_in_sight(
+def add_obstacles_in_sight(
     worlds: Indices,
     flat: Floats,
     own: Records[OwnObservation],
@@ -248,22 +270,29 @@ def add_in_sight(
     layout_records: Records[LayoutRecord],
     trees: Records[Obstacle],
     forests: Records[Obstacle],
-    known: Records[NearList],
-    near: Indices,
+    near_lists: Records[NearList],
+    near_numbers: Indices,
 ) -> None:
-    """The same for some worlds of a (worlds, drones, entries) `flat`, without making their lists."""
-    shown, distances = np.empty(SHOWN, np.int64), np.empty(SHOWN)
-    for place in range(len(worlds)):
-        world, soon = worlds[place], worlds[min(place + 1, len(worlds) - 1)]
+    """Write the obstacles' entries for the listed worlds of a (worlds, drones, entries) `flat`.
+
+    The result is that of `add_listed_obstacles`, but this finds only the obstacles that are shown, and builds no lists.
+    """
+    shown, distances = np.empty(SHOWN_OBSTACLES, np.int64), np.empty(SHOWN_OBSTACLES)
+    for item in range(len(worlds)):
+        world, upcoming = worlds[item], worlds[min(item + 1, len(worlds) - 1)]
         layout, noise = layout_records[world], parameters[world].position_noise
         fixed, forest = trees[layout.first :], forests[world]
         for drone in range(own.shape[1]):
-            coming, further = known[soon, drone], trees[layout_records[soon].first :]
-            for slot in range(min(coming.count, LIKELY) if coming.kept else 0):
-                prefetch(numbered(layout_records[soon], further, forests[soon], near[soon, drone, slot]))
+            # Have the processor load the obstacles that the next world will test.
+            its_layout, its_list = layout_records[upcoming], near_lists[upcoming, drone]
+            its_fixed, its_numbers = trees[its_layout.first :], near_numbers[upcoming, drone]
+            for slot in range(min(its_list.count, PREFETCHED) if its_list.valid else 0):
+                prefetch(obstacle_by_number(its_layout, its_fixed, forests[upcoming], its_numbers[slot]))
             sensor, key, state = sensors[world, drone], noise_key(flights[world], drone), own[world, drone].state
             row, position, attitude = flat[world, drone], position_of(state), attitude_of(state)
-            point, kept = vector(sensor.position), known[world, drone]
-            for slot in range(first_in_sight(layout, fixed, forest, point, kept, near[world, drone], shown, distances)):
-                obstacle = numbered(layout, fixed, forest, shown[slot])
-                _show(row, slot, obstacle, subtract(position, misplacement(obstacle, sensor, key, noise)), attitude)
+            point, near_list, numbers = vector(sensor.position), near_lists[world, drone], near_numbers[world, drone]
+            for slot in range(nearest_in_sight(layout, fixed, forest, point, near_list, numbers, shown, distances)):
+                obstacle = obstacle_by_number(layout, fixed, forest, shown[slot])
+                # Shifting the drone against the error gives the same distance and direction as shifting the obstacle.
+                shifted = subtract(position, position_error(obstacle, sensor, key, noise))
+                _write_obstacle(row, slot, obstacle, shifted, attitude)

@@ -1,4 +1,4 @@
-"""The PettingZoo parallel environment: the view with one world."""
+"""The PettingZoo environments for one team: the parallel one, and its turn-by-turn (AEC) form."""
 
 import warnings
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ from ..world.scenarios import Scenarios
 from ..world.world import World
 from . import observations
 from .actions import ForceHook, Forces, read_team_actions
-from .common import Seeded, about_control, most_steps, read_options, step_and_count
+from .common import Seeded, about_control, max_steps, read_options, step_and_count
 from .flat import Floats
 from .infos import by_drone, is_numeric, numeric_infos
 from .recorder import Recorder
@@ -35,42 +35,43 @@ ByAgent = dict[str, Any]
 
 
 class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
-    """A team of quadrotors flies a course in formation. `docs/environment.md` has every entry and unit.
+    """A team of quadrotors flies a course in formation. `docs/environment.md` lists every entry with its unit.
 
     ## Observation space
-    A `Dict` of the drone's `time`, noisy `state` and `progress`, last `control` and `thrust_limit`, and under
-    `neighbours` the last message from each, with its age. Among obstacles, `obstacles` has the nearest that it senses.
-    With `flat=True`, a float32 `Box` relative to the lane.
+    A `Dict` with the drone's `time`, its measured `state` and `progress`, its last `control` and its `thrust_limit`.
+    `neighbours` holds the last message from each neighbour, with its age. In a scenario with obstacles, `obstacles`
+    holds the nearest ones that the drone senses. With `flat=True`, it is a float32 `Box` relative to the lane.
 
     ## Action space
-    A `Dict` of the `control` and the `plan` to broadcast, which may be left out. With `flat=True`, the control alone,
-    scaled to [-1, 1]. A control out of range is clipped.
+    A `Dict` with the `control` and, optionally, the `plan` to broadcast. With `flat=True`, it is the control alone,
+    scaled to [-1, 1]. A control that is out of range is clipped.
 
     ## Rewards
     The sum of the weighted terms in `infos[agent]["reward_terms"]`.
 
     ## Starting state
-    Hovering at the start of the lanes, facing the formation's heading.
+    The drones hover at the start of their lanes, facing along the formation's heading.
 
     ## Episode end
-    For all drones at once. Arrival, a collision, an obstacle, the ground or leaving the corridor terminates; the time
-    limit truncates. `infos[agent]["outcome"]` says which, and `infos[agent]["metrics"]` then has the flight's figures.
+    The episode ends for all drones at once. It terminates on arrival, on a collision between drones or with an obstacle
+    or the ground, and when a drone leaves the corridor. It is truncated at the time limit. `infos[agent]["outcome"]`
+    gives the reason, and `infos[agent]["metrics"]` then holds the flight's metrics.
 
     Args:
         scenario: a name, a path or a `Scenario`; "sine_triangle" by default. From a list of them, or a function
             `draw(rng)`, each reset draws one.
-        conditions: "ideal", "paper", "field", "harsh" or a table of changes. By default the scenario's own.
-        control: "rotors" (the default), "rates" or "velocity".
-        flat: `Box` spaces for RL; False by default.
-        reward_weights: "score", or a table of weights by term. By default the set "default".
-        infos: "nested" (the default), or "numeric" for a flat table of numbers that always has the same keys.
-        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
+        conditions: "ideal", "paper", "field", "harsh" or a dictionary of changes. By default the scenario's own.
+        control: the control mode: "rotors" (the default), "rates" or "velocity".
+        flat: whether to use `Box` spaces, for RL; False by default.
+        reward_weights: "score", or a dictionary of weights by term. By default the set "default".
+        infos: "nested" (the default), or "numeric" for a flat dictionary of numbers that always has the same keys.
+        control_rate: the number of actions per second (Hz), from 10 to 200; 50 by default.
         max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
         forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
             in the shape of `truth().wind`. By default there is none.
-        simulator: other physics in place of ours: "rotorpy", "crazyflow", or a `Simulator` or its class. By default
-            ours.
-        record: keep every step for `recording()`; False by default.
+        simulator: replaces the built-in physics: "rotorpy", "crazyflow", or a `Simulator` or its class. By default
+            there is none.
+        record: whether to keep every step for `recording()`; False by default.
         render_mode: "rgb_array", which needs no display, or "human". By default nothing is rendered.
     """
 
@@ -97,7 +98,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         record: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.metadata = dict(self.metadata)  # vectorisers write to it
+        self.metadata = dict(self.metadata)  # a copy, because vectorising wrappers write to it
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
             raise unknown_name("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
@@ -110,7 +111,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
             worlds=1,
             conditions=conditions,
             control_rate=control_rate,
-            most_steps=most_steps(max_cycles, view),
+            max_steps=max_steps(max_cycles, view),
             physics=self._bridge,
         )
         world.forces = None if forces is None else ForceHook(forces, batched=False)
@@ -132,7 +133,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def scenario(self) -> Scenario:
-        """The present flight's. Assign a scenario, a list or a function to fly that from the next reset on."""
+        """The present flight's scenario. Assign a scenario, a list or a function to change it at the next reset."""
         return self._world.scenarios[0]
 
     @scenario.setter
@@ -146,27 +147,27 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def briefings(self) -> list[Briefing]:
-        """A list of the one briefing, which stays current, so that one `policy.reset` serves every scenario."""
+        """The briefing in a list that is updated at each reset, so that one `policy.reset` serves every scenario."""
         return self._world.briefings
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
-        """One drone's.
+        """Return the observation space of `agent`.
 
         Args:
-            agent: its name, such as "drone_0".
+            agent: a drone's name, such as "drone_0".
         """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
-        """One drone's.
+        """Return the action space of `agent`.
 
         Args:
-            agent: its name, such as "drone_0".
+            agent: a drone's name, such as "drone_0".
         """
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
-        """Start a flight. Returns the observations and the infos.
+        """Start a flight. Return the observations and the infos.
 
         Args:
             seed: the same seed gives the same flight. By default the last seed's next flight.
@@ -188,15 +189,15 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         self.agents, self._is_fresh_copy = list(self.possible_agents), False
         if self._recorder:
             self._recorder.clear()
-        self._note()
+        self._record_and_draw()
         flying = {agent: {"outcome": OUTCOME_NAMES[Outcome.FLYING]} for agent in self.agents}
-        return self._observe(), self._numbers() if self._numeric else flying
+        return self._observe(), self._numeric_infos() if self._numeric else flying
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
-        """Fly one control period. Returns the observations, rewards, terminations, truncations and infos.
+        """Fly one control period. Return the observations, rewards, terminations, truncations and infos.
 
         Args:
-            actions: one for each agent: its control, or a table of the "control", the "plan" and whether to
+            actions: for each agent, its control, or a dictionary with the "control", the "plan" and whether to
                 "broadcast" now.
         """
         if not self.agents:
@@ -205,7 +206,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         checked = read_team_actions(actions, agents, self._view.action_size)
         if self._view.needs_briefing:
             world.briefings.warn_if_unread()
-        terms, sent = step_and_count(self._view, world, checked, self._note)
+        terms, sent = step_and_count(self._view, world, checked, self._record_and_draw)
         self._is_fresh_copy = False
 
         outcome, rows = world.flights["outcome"].item(), terms[0].tolist()
@@ -217,30 +218,30 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
             {agent: sum(rows[drone]) for drone, agent in enumerate(agents)},
             dict.fromkeys(agents, not (self.agents or truncated)),
             dict.fromkeys(agents, truncated),
-            self._numbers(terms, sent) if self._numeric else self._infos(outcome, rows, sent[0].tolist()),
+            self._numeric_infos(terms, sent) if self._numeric else self._nested_infos(outcome, rows, sent[0].tolist()),
         )
 
     def truth(self) -> Truth:
-        """The team's true state in SI units, for a reward or an observation of your own."""
+        """Return the team's true state in SI units, for a reward or an observation of your own."""
         return self._world.checked_started().truth(0)
 
     def state(self) -> Floats:
-        """The true state of the whole team, scaled, for a centralised critic."""
+        """Return the true state of the whole team as one scaled vector, for a centralised critic."""
         return observations.critic_state(self._world.checked_started())[0]  # type: ignore[no-any-return]
 
     def metrics(self) -> Metrics:
-        """The figures of the flight so far, from true positions."""
+        """Return the metrics of the flight so far, computed from true positions."""
         return self._world.checked_started().metrics(0)
 
     def recording(self) -> Recording:
-        """The flight so far."""
+        """Return the recording of the flight so far. The environment must have been made with `record=True`."""
         self._world.checked_started()
         if not self._recorder:
             raise RuntimeError("nothing was recorded. Make the environment with record=True.")
         return self._recorder.recording()
 
     def render(self) -> Any:
-        """In "rgb_array" mode, a (400, 640, 3) frame."""
+        """Draw the present state. In "rgb_array" mode, return it as a (400, 640, 3) image."""
         self._world.checked_started()
         if not self._live:
             raise RuntimeError('there is nothing to render with. Make the environment with render_mode="rgb_array".')
@@ -255,15 +256,17 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def _about(self) -> dict[str, Any]:
+        """The task and the control mode as plain data. See `vector.TASK_ATTRIBUTE`."""
         return self._view.describe() | about_control(self._world)
 
-    def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
-        """After a step, or with no arguments after a reset."""
+    def _numeric_infos(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
+        """Return each agent's numeric infos after a step, or with no arguments after a reset."""
         world = self._world
         each = by_drone(numeric_infos(world, self._view.least_gaps(world), terms, sent), world.team)
         return dict(zip(self.possible_agents, each, strict=True))
 
-    def _infos(self, outcome: int, terms: list[list[float]], sent: list[int]) -> ByAgent:
+    def _nested_infos(self, outcome: int, terms: list[list[float]], sent: list[int]) -> ByAgent:
+        """Return each agent's nested infos after a step."""
         name, names, infos = OUTCOME_NAMES[outcome], self._world.reward_terms, {}
         for drone, agent in enumerate(self.possible_agents):
             named = dict(zip(names, terms[drone]))  # noqa: B905  # `strict` would double its time
@@ -272,7 +275,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
                 infos[agent]["metrics"] = self.metrics()
         return infos
 
-    def _note(self) -> None:
+    def _record_and_draw(self) -> None:
+        """Pass the present state to the recorder and to the live view, if there are any."""
         if self._recorder:
             self._recorder.add()
         if self._live:
@@ -283,14 +287,11 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         return {agent: each[drone] for drone, agent in enumerate(self.possible_agents)}
 
 
-# The environment in PettingZoo's turn-by-turn form.
-
-
 def env(scenario: Scenarios = "sine_triangle", **options: Any) -> Any:
-    """`parallel_env` as an AEC environment: the agents act in turn, and the world steps after the last.
+    """Return `parallel_env` as an AEC environment: the agents act in turn, and the world steps after the last.
 
     Args:
         scenario: as for `parallel_env`; "sine_triangle" by default.
-        **options: those of `parallel_env`. Its `truth`, `metrics` and `briefing` are on `unwrapped`.
+        **options: the other arguments of `parallel_env`. `truth`, `metrics` and `briefing` are on `env.unwrapped`.
     """
     return parallel_to_aec(FormationEnv(scenario, **options))

@@ -1,4 +1,4 @@
-"""Keeping every step of a flight."""
+"""Collect the samples of a flight while it is flown, and turn them into a `Recording`."""
 
 from typing import Any
 
@@ -12,18 +12,20 @@ from ..world.world import World, sample
 
 
 class Recorder:
-    """Collects the samples of the first world."""
+    """Records every control step of the first world of a batch."""
 
     def __init__(self, world: World, bridge: SimulatorBridge | None = None) -> None:
         self._world, self._bridge = world, bridge
         self.clear()
 
     def clear(self) -> None:
+        """Forget all samples, for a new flight."""
         self._samples: list[dict[str, Array]] = []
-        self._controls: list[Array] = []  # of each step, so one fewer than the samples
+        self._controls: list[Array] = []  # one for each step, so one fewer than the samples
         self._forces: list[Array] = []
 
     def add(self) -> None:
+        """Record the world's present state, and the control and the forces that led to it."""
         world = self._world
         if self._samples:  # a step has led to this sample
             self._controls.append(world.drones["control"][0].copy())
@@ -32,6 +34,7 @@ class Recorder:
         self._samples.append(sample(world))
 
     def recording(self) -> Recording:
+        """Return the flight so far."""
         world, flight = self._world, self._world.flights[0]
         arrays: dict[str, Any] = {name: np.array([row[name] for row in self._samples]) for name in self._samples[0]}
         return Recording(
@@ -50,5 +53,5 @@ class Recorder:
         )
 
     def _series(self, steps: list[Array], size: int) -> Array:
-        """Return a row for each sample. No step follows the last one, so its row is NaN."""
+        """Return one value for each step as a time series. No step follows the last sample, so its row is NaN."""
         return np.array([*steps, np.full((self._world.team, size), np.nan)])

@@ -1,4 +1,4 @@
-"""The single-agent Gymnasium environment, and the vector environment that `gymnasium.make_vec` gives for it."""
+"""The single-agent Gymnasium environment, and the vector environment that `gymnasium.make_vec` returns for it."""
 
 import warnings
 from collections.abc import Mapping
@@ -28,6 +28,7 @@ from .views import FlatView
 
 
 def _flat_view(flat: Any) -> FlatView:
+    """Return the view for the argument `flat`, which is always a flat one. Warn if the argument asks for another."""
     if isinstance(flat, FlatView):
         return flat
     if flat not in (True, None):
@@ -40,12 +41,13 @@ def _flat_view(flat: Any) -> FlatView:
 
 
 def _spaces(view: FlatView, world: World, drones: int) -> tuple[Any, Any]:
+    """Return the observation space and the action space of a learner that flies this many drones."""
     actions = gymnasium.spaces.Box(-1, 1, (drones * view.action_size,), np.float32)
     return observations.flat_box((drones * view.observation_size(world),)), actions
 
 
 def _merged(infos: list[Infos]) -> Infos:
-    """One learner's infos from its drones': the mean of each reward term, and the bytes of all."""
+    """Merge the infos of a learner's drones into one, with the mean of each reward term and the sum of the bytes."""
     merged = infos[0] | {"bytes_sent": sum(each["bytes_sent"] for each in infos)}
     nested = "reward_terms" in merged
     tables = [each["reward_terms"] for each in infos] if nested else infos
@@ -58,20 +60,20 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
     """One learner flies the whole team, or one drone among teammates.
 
     ## Observation and action spaces
-    The flat ones of `parallel_env`: one drone's, or the whole team's end to end.
+    They are the flat spaces of `parallel_env`: those of one drone, or those of all drones concatenated.
 
     ## Rewards
-    The drone's, or the team's mean. `info["reward_terms"]` has the parts.
+    The reward is the drone's, or the mean over the team. `info["reward_terms"]` has its terms.
 
     ## Starting state and episode end
-    As in `parallel_env`. At the end, `info["metrics"]` has the flight's figures.
+    As in `parallel_env`. At the end, `info["metrics"]` has the flight's metrics.
 
     Args:
         scenario: as for `parallel_env`; "sine_triangle" by default.
         drone: the number of the learner's drone. By default it flies all of them.
         teammates: with `drone`, the policy that flies the others. It gets `Dict` observations. One object may be
             given to several environments: the one that was reset last flies it, and the others finish with copies.
-        **options: those of `parallel_env`, except `flat`.
+        **options: the other arguments of `parallel_env`, except `flat`.
     """
 
     metadata = {key: FormationEnv.metadata[key] for key in FormationEnv.metadata if key.startswith("render")}  # noqa: RUF012
@@ -91,7 +93,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         # Teammates need the Dict view.
         self._team = team = FormationEnv(scenario, flat=view if drone is None else False, **options)
         self._view = team._view if isinstance(team._view, FlatView) else view
-        self.metadata = self.metadata | {"render_fps": team.metadata["render_fps"]}  # a copy: vectorisers write to it
+        self.metadata = self.metadata | {"render_fps": team.metadata["render_fps"]}  # a copy: wrappers write to it
         agents, self.render_mode = team.possible_agents, team.render_mode
         if drone is not None and not (isinstance(drone, int | np.integer) and 0 <= drone < len(agents)):
             raise InputError(f"drone is {drone!r}, but the drones are 0 to {len(agents) - 1}.")
@@ -108,11 +110,12 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
                 raise InputError("with `teammates`, say which drone the learner flies, such as drone=0.")
             warnings.warn(f"`teammates` is ignored: {team.scenario.name} has only the learner's drone.", stacklevel=2)
         self._teammates = SharedPolicyGuard(teammates)
-        self._seen: Mapping[str, Any] = {}
+        self._observations: Mapping[str, Any] = {}
         self.observation_space, self.action_space = _spaces(self._view, team._world, len(self._own))
 
     @property
     def scenario(self) -> Scenario:
+        """The present flight's scenario. Assign a scenario, a list or a function to change it at the next reset."""
         return self._team.scenario
 
     @scenario.setter
@@ -125,7 +128,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         return self._team.briefing
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, Infos]:
-        """Start a flight. Returns the observation and the info.
+        """Start a flight. Return the observation and the info.
 
         Args:
             seed: the same seed gives the same flight. By default the last seed's next flight.
@@ -135,13 +138,13 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         given = read_options(options)
         known = {name: given.get(name) for name in ("scenario", "states")}
         with self._seed_kept_on_failure():
-            self._seen, infos = self._team.reset(seed=self._flight_seed(seed), options=known)
+            self._observations, infos = self._team.reset(seed=self._flight_seed(seed), options=known)
         if self._others:
             self._teammates.begin(self.briefing)
         return self._observe(), infos[self._team.agents[0]]
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, Infos]:
-        """Fly one step. Returns the observation, the reward, whether it terminated or was truncated, and the info.
+        """Fly one step. Return the observation, the reward, whether it terminated or was truncated, and the info.
 
         Args:
             action: for each of the learner's drones, four fractions of the control's range, from -1 to 1.
@@ -154,11 +157,14 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         controls = scaled if team._view is self._view else to_control(scaled.astype(float), team._world.ranges)
         actions = dict(zip(own, controls[0], strict=True))
         if self._others and team.agents and np.isfinite(scaled).all():
-            # A policy may answer for the whole team. The learner's action stands.
-            actions = {**self._teammates.policy.act({agent: self._seen[agent] for agent in self._others}), **actions}
-        else:  # the step is about to be refused, and the teammates' memory must not move on
+            # If the policy returns actions for the whole team, the learner's action has priority.
+            actions = {
+                **self._teammates.policy.act({agent: self._observations[agent] for agent in self._others}),
+                **actions,
+            }
+        else:  # the step is about to be refused, so the teammates' policy must not advance
             actions |= dict.fromkeys(self._others, np.zeros(4))
-        self._seen, rewards, terminated, truncated, infos = team.step(actions)
+        self._observations, rewards, terminated, truncated, infos = team.step(actions)
         if not team.agents:
             self._teammates.end()
         return (
@@ -170,19 +176,19 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         )
 
     def truth(self) -> Truth:
-        """The whole team's true state in SI units, for a reward or an observation of your own."""
+        """Return the whole team's true state in SI units, for a reward or an observation of your own."""
         return self._team.truth()
 
     def metrics(self) -> Metrics:
-        """The figures of the flight so far, from true positions."""
+        """Return the metrics of the flight so far, computed from true positions."""
         return self._team.metrics()
 
     def recording(self) -> Recording:
-        """The flight so far, if the environment was made with `record=True`."""
+        """Return the recording of the flight so far. The environment must have been made with `record=True`."""
         return self._team.recording()
 
     def render(self) -> Any:
-        """In "rgb_array" mode, a (400, 640, 3) frame."""
+        """Draw the present state. In "rgb_array" mode, return it as a (400, 640, 3) image."""
         return self._team.render()
 
     def close(self) -> None:
@@ -199,12 +205,12 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
 
 
 class TeamVectorEnv(FormationVectorEnv):
-    """Many worlds with the spaces of `SingleAgentEnv`, the learner flying each whole team."""
+    """A vector environment with the spaces of `SingleAgentEnv`, in which the learner flies every whole team."""
 
     def __init__(self, scenario: Any = "sine_triangle", num_envs: int | None = None, **options: Any) -> None:
         if {"drone", "teammates"} & set(options):
             raise InputError("for one drone among teammates, call make_vec with vectorization_mode='sync' or 'async'.")
-        if (limit := options.pop("max_episode_steps", None)) is not None:  # Gymnasium's word for it
+        if (limit := options.pop("max_episode_steps", None)) is not None:  # Gymnasium's name for max_cycles
             options["max_cycles"] = min(limit, options.get("max_cycles") or limit)
         super().__init__(scenario, num_envs, flat=_flat_view(options.pop("flat", None)), **options)
         self.single_observation_space, self.single_action_space = _spaces(FlatView(), self._world, self._world.team)

@@ -1,4 +1,4 @@
-"""The Gymnasium vector environment: the view with many worlds."""
+"""The Gymnasium vector environment, which steps many worlds at once."""
 
 import functools
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from ..scenario.conditions import ConditionsLike
 from ..scenario.scenario import Scenario
 from ..simulators.bridge import SimulatorBridge, make_bridge
 from ..simulators.registry import SimulatorLike
-from ..world.evaluation.reward import RewardWeightsLike, conclude
+from ..world.evaluation.reward import RewardWeightsLike, summarise_step
 from ..world.parameters import checked_seed
 from ..world.records import OUTCOME_NAMES, Truth
 from ..world.reset import read_states
@@ -26,23 +26,24 @@ from ..world.scenarios import Scenarios
 from ..world.world import World
 from . import observations
 from .actions import ForceHook, Forces, read_batch_actions
-from .common import Seeded, about_control, checked_count, checked_threads, most_steps, read_options
+from .common import Seeded, about_control, checked_count, checked_threads, max_steps, read_options
 from .flat import Floats
 from .infos import Infos, is_numeric, metric_arrays, numeric_infos, with_masks
 from .views import View, view_for
 
 
 class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
-    """Many teams at once. One sub-environment is one world, with the same numbers as `parallel_env` for its seed.
+    """Many teams at once. Each sub-environment is one world, and flies exactly as `parallel_env` does with its seed.
 
     ## Observation and action spaces
-    Those of `parallel_env`, with (worlds, drones) in front of every array.
+    They are those of `parallel_env`, with the axes (worlds, drones) in front of every array.
 
     ## Rewards
-    Each team's mean. `infos["rewards"]` has each drone's, and `infos["reward_terms"]` their parts.
+    A world's reward is the mean over its team. `infos["rewards"]` has each drone's reward, and `infos["reward_terms"]`
+    has its terms.
 
     ## Starting state and episode end
-    As in `parallel_env`; `infos["outcome"]` says how each flight stands, and `infos["metrics"]` has the figures of
+    As in `parallel_env`. `infos["outcome"]` gives each flight's status, and `infos["metrics"]` has the metrics of
     those that have just ended. With same-step autoreset, an ended flight's infos are in `infos["final_info"]`.
 
     Args:
@@ -50,24 +51,24 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             is longer than `num_envs`, or a function `draw(rng)`, a world draws one at each reset. All need the same
             number of drones.
         num_envs: the number of worlds; by default one for each scenario.
-        conditions: "ideal", "paper", "field", "harsh" or a table of changes. By default the scenario's own.
-        control: "rotors" (the default), "rates" or "velocity".
-        flat: `Box` spaces for RL; False by default.
-        reward_weights: "score", or a table of weights by term. By default the set "default".
-        infos: "nested" (the default), or "numeric" for a flat table of numbers that always has the same keys.
-        control_rate: actions a second (Hz), from 10 to 200; 50 by default.
+        conditions: "ideal", "paper", "field", "harsh" or a dictionary of changes. By default the scenario's own.
+        control: the control mode: "rotors" (the default), "rates" or "velocity".
+        flat: whether to use `Box` spaces, for RL; False by default.
+        reward_weights: "score", or a dictionary of weights by term. By default the set "default".
+        infos: "nested" (the default), or "numeric" for a flat dictionary of numbers that always has the same keys.
+        control_rate: the number of actions per second (Hz), from 10 to 200; 50 by default.
         max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
         forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
             in the shape of `truth().wind`. By default there is none.
-        simulator: other physics in place of ours: "rotorpy", "crazyflow", or a `Simulator` or its class. Each world
-            has one of its own, so an object is copied. By default ours.
+        simulator: replaces the built-in physics: "rotorpy", "crazyflow", or a `Simulator` or its class. Each world
+            has one of its own, so an object is copied. By default there is none.
         autoreset_mode: any of Gymnasium's; by default a world resets on the step after its end.
-        threads: how many may share a step's worlds; 1 by default. The results are the same for any number, and a
-            step of a few hundred drones or fewer stays on one.
+        threads: the most threads to use for a step; 1 by default. The results are the same for any number, and a
+            step of a few hundred drones or fewer uses only one.
         render_mode: "rgb_array" for a frame of each world. By default nothing is rendered.
     """
 
-    _bridge: SimulatorBridge | None = None  # Gymnasium may close one whose arguments were refused
+    _bridge: SimulatorBridge | None = None  # Gymnasium may close an environment whose `__init__` raised
 
     def __init__(
         self,
@@ -100,7 +101,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             worlds=checked_count(num_envs),
             conditions=conditions,
             control_rate=control_rate,
-            most_steps=most_steps(max_cycles, view),
+            max_steps=max_steps(max_cycles, view),
             physics=self._bridge,
             threads=threads,
         )
@@ -125,12 +126,12 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     @functools.cached_property
     def observation_space(self) -> Any:  # type: ignore[override]
-        """That of all the worlds. Its bounds take much memory, so it is made when it is first asked for."""
+        """The observation space of all worlds together. Its bounds take much memory, so it is made on first use."""
         return batch_space(self.single_observation_space, self.num_envs)
 
     @property
     def scenario(self) -> tuple[Scenario, ...]:
-        """Each world's. Assign a scenario, a list or a function, and each world flies that from its next reset on."""
+        """Each world's scenario. Assign a scenario, a list or a function to change them at each world's next reset."""
         return tuple(self._world.scenarios)
 
     @scenario.setter
@@ -139,13 +140,13 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     @property
     def briefings(self) -> list[Briefing]:
-        """One for each world, for `policy.reset`. The list stays current as worlds change their scenarios."""
+        """Each world's briefing, for `policy.reset`. The list is updated when a world changes its scenario."""
         return self._world.briefings
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, Infos]:
-        """Start new flights. Returns the observations and the infos.
+        """Start new flights. Return the observations and the infos.
 
         Args:
             seed: world i gets `seed + i`, or its entry of a list. By default each goes on to its seed's next flight.
@@ -164,14 +165,14 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         states = None if given.get("states") is None else read_states(given["states"], world.own.shape)
         with self._seed_kept_on_failure():
             world.reset(chosen, self._world_seeds(seed, chosen), given.get("scenario"), states)
-        self._note()
-        return self._observe(), with_masks(self._numbers() if self._numeric else self._outcomes(), chosen.copy())
+        self._update_live_views()
+        return self._observe(), with_masks(self._numeric_infos() if self._numeric else self._outcomes(), chosen.copy())
 
     def step(self, actions: Any) -> tuple[Any, Array, Mask, Mask, Infos]:
-        """Step every world. Returns the observations, the teams' mean rewards, terminations, truncations and infos.
+        """Step every world. Return the observations, the teams' mean rewards, terminations, truncations and infos.
 
         Args:
-            actions: the (worlds, drones, 4) controls, or a table of the "control", the "plan" and who is to
+            actions: the (worlds, drones, 4) controls, or a dictionary with the "control", the "plan" and who is to
                 "broadcast" now.
         """
         world = self._world.checked_started()
@@ -188,48 +189,51 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             self._view.observed = None
 
     def _results(self, stepped: Mask, ended: Mask, terms: Array) -> tuple[Any, Array, Mask, Mask, Infos]:
-        """What `step` returns, after any same-step resets."""
+        """Do any same-step resets, and build what `step` returns.
+
+        `stepped` marks the worlds that have just flown a step, and `ended` those that have just been reset instead.
+        """
         world, sent = self._world, self._world.sent
-        rewards, means, outcomes, done, terminated, truncated = conclude(terms, world.flights)
+        rewards, means, outcomes, done, terminated, truncated = summarise_step(terms, world.flights)
         everywhere, any_done = stepped | ended, np.count_nonzero(done)
         named = {name: terms[..., index] for index, name in enumerate(world.reward_terms)}
-        earned: Infos = {"rewards": rewards, "reward_terms": named, "bytes_sent": sent}
-        ending: Infos = {"metrics": metric_arrays(world, outcomes)} if any_done and not self._numeric else {}
+        reward_infos: Infos = {"rewards": rewards, "reward_terms": named, "bytes_sent": sent}
+        end_infos: Infos = {"metrics": metric_arrays(world, outcomes)} if any_done and not self._numeric else {}
         if any_done and self._autoreset == AutoresetMode.SAME_STEP:
-            last = self._numbers(terms, sent) if self._numeric else self._outcomes() | earned | ending
-            ending = {"final_obs": _split(self._observe(), done), "final_info": last}
+            last = self._numeric_infos(terms, sent) if self._numeric else self._outcomes() | reward_infos | end_infos
+            end_infos = {"final_obs": _final_observations(self._observe(), done), "final_info": last}
             self._view.observed = None
             world.reset(done)
             stepped &= ~done  # their infos are those of the reset
             terms, sent = terms * stepped[:, None, None], sent * stepped[:, None]
         if self._numeric:
-            infos = with_masks(self._numbers(terms, sent), everywhere)
+            infos = with_masks(self._numeric_infos(terms, sent), everywhere)
         else:
-            infos = with_masks(self._outcomes(), everywhere) | with_masks(earned, stepped)
-        infos |= with_masks(ending, done)
-        self._note()
+            infos = with_masks(self._outcomes(), everywhere) | with_masks(reward_infos, stepped)
+        infos |= with_masks(end_infos, done)
+        self._update_live_views()
         return self._observe(), means, terminated, truncated, infos
 
     def truth(self) -> Truth:
-        """Every team's true state in SI units, for a reward or an observation of your own."""
+        """Return every team's true state in SI units, for a reward or an observation of your own."""
         return self._world.checked_started().truth()
 
     def render(self) -> Any:
-        """A (400, 640, 3) frame for each world."""
+        """Return a (400, 640, 3) image of each world."""
         self._world.checked_started()
         if not self._live:
             raise RuntimeError('there is nothing to render with. Make the environment with render_mode="rgb_array".')
         return tuple(live.render() for live in self._live)
 
     def state(self) -> Floats:
-        """Each world's true state, as `parallel_env` gives it."""
+        """Return each world's true state for a centralised critic, as `parallel_env` gives it."""
         return observations.critic_state(self._world.checked_started())
 
     def metrics(self, world: int) -> Metrics:
-        """The figures of one world's present flight. They stand until that world resets.
+        """Return the metrics of one world's present flight. They remain available until that world is reset.
 
         Args:
-            world: its number, from 0.
+            world: the world's number, counted from 0.
         """
         return self._world.checked_started().metrics(world)
 
@@ -247,21 +251,26 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     @property
     def _about(self) -> dict[str, Any]:
+        """The task and the control mode as plain data. See `TASK_ATTRIBUTE`."""
         return self._view.describe() | about_control(self._world)
 
-    def _note(self) -> None:
+    def _update_live_views(self) -> None:
         for live in self._live:
             live.note()
 
-    def _numbers(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
-        rewards = np.zeros(self._world.own.shape) if terms is None else conclude(terms, self._world.flights)[0]
+    def _numeric_infos(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
+        """Return the numeric infos after a step, or with no arguments after a reset."""
+        rewards = np.zeros(self._world.own.shape) if terms is None else summarise_step(terms, self._world.flights)[0]
         return numeric_infos(self._world, self._view.least_gaps(self._world), terms, sent) | {"rewards": rewards}
 
     def _outcomes(self) -> Infos:
         return {"outcome": OUTCOME_NAMES.take(self._world.flights["outcome"])}
 
     def _world_seeds(self, seed: Any, chosen: Mask) -> list[int | None] | None:
-        """`np_random` gets the seed itself, or the first of a list."""
+        """Return each world's seed for `reset(seed=seed)`, or None if all go on to their seeds' next flights.
+
+        `np_random` is seeded with `seed`, or with the first seed of a list.
+        """
         if np.ndim(seed) == 0:
             first = self._flight_seed(seed) if seed is not None or chosen.all() else None
             return None if first is None else [first + world for world in range(self.num_envs)]
@@ -274,23 +283,26 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         return list(seed)
 
 
-def _split(batch: Any, chosen: Mask) -> NDArray[np.object_]:
-    """Gymnasium wants the final observations as an array of objects."""
+def _final_observations(batch: Any, chosen: Mask) -> NDArray[np.object_]:
+    """Return the `chosen` worlds' observations as an array of objects, with None for the rest, as Gymnasium wants."""
     rows = np.full(len(chosen), None, dtype=object)
     for world in np.flatnonzero(chosen):
         rows[world] = observations.index_observation(batch, world)
     return rows
 
 
-# What `ffmpcc_agents` may know of an environment beyond its public face.
+# What follows is for `ffmpcc_agents`, which needs more of an environment than its public interface.
 
-TASK_ATTRIBUTE = "_about"  # what an environment's actions are for, as plain data. Another process can ask by name.
+# The attribute that describes an environment's task and control mode as plain data. It is given by name so that it can
+# be requested from an environment in another process.
+TASK_ATTRIBUTE = "_about"
 
 
 def world_and_view(env: FormationVectorEnv) -> tuple[World, View]:
+    """Return the `World` behind a vector environment, and its `View`."""
     return env._world, env._view
 
 
 def stop_autoreset(env: FormationVectorEnv) -> None:
-    """From here on, the caller resets the worlds whose flights have ended."""
+    """Switch off the automatic resets. The caller must then reset the worlds whose flights have ended."""
     env._autoreset = env.metadata["autoreset_mode"] = AutoresetMode.DISABLED

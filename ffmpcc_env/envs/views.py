@@ -1,4 +1,8 @@
-"""A view decides what an environment's observations and actions are. The environments do everything else."""
+"""Views: a view defines an environment's observations and actions, and the environment does everything else.
+
+`View` gives `Dict` spaces and `FlatView` gives `Box` spaces. `ffmpcc_agents` derives further views, which put a base
+policy between the learner's actions and the world.
+"""
 
 import copy
 from collections.abc import Callable
@@ -13,40 +17,42 @@ from ..files.errors import InputError
 from ..world.world import World, threads_for
 from . import observations
 from .actions import Actions
-from .flat import converting, flat_size, to_control
+from .flat import flat_size, to_control, to_control_calls
 from .infos import least_gaps
 
 
 class View:
-    """The `Dict` view. Arrays have (worlds, drones) in front."""
+    """The view with `Dict` observations and actions. The first two axes of its arrays are (worlds, drones)."""
 
-    action_size = 4
-    hold = 1  # control periods in a step
+    action_size = 4  # the numbers in one drone's control
+    hold = 1  # the control periods in one step of the environment
     needs_briefing = True  # whether a policy must know the course in order to act on these observations
-    observed: Any = None  # what `step_all` has observed on its way. Its caller clears it before the world changes.
+    observed: Any = None  # observations that `step_all` has already computed. Its caller must clear them.
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
+        """Return the space of one drone's observation, or of a batch of them with the shape `leading`."""
         return observations.observation_space(world, leading)
 
     def action_space(self, world: World, drone: int | None = None) -> spaces.Space[Any]:
-        """One drone's, or by default a whole team's."""
+        """Return the space of one drone's action, or by default of a whole team's."""
         return observations.action_space(world, drone)
 
     def observe(self, world: World) -> Any:
+        """Return the observations of every drone of every world."""
         return observations.observe(world)
 
     def observe_each(self, world: World) -> Any:
-        """One observation for each drone of the first world."""
+        """Return a sequence with one observation for each drone of the first world."""
         return observations.observe_each(world)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        """Step the world, call `after` each time, and return the reward terms."""
+        """Do one step of the environment, and return its reward terms. Call `after` after each control period."""
         terms = world.step(*actions)
         after()
         return terms
 
     def step_all(self, world: World, actions: Actions, ended: Mask) -> Array:
-        """Step the flying worlds, and reset those that had `ended`."""
+        """Step the flying worlds, reset the worlds that had `ended` before, and return the reward terms."""
         terms = self.step(world, actions, lambda: None)
         if np.count_nonzero(ended):
             world.reset(ended)
@@ -57,16 +63,17 @@ class View:
         return least_gaps(world)
 
     def describe(self) -> dict[str, Any]:
-        """What a model that was trained on this view needs in order to fly."""
+        """Return what a model that was trained on this view must know about the task in order to fly."""
         return {"task": "controller"}
 
 
 class FlatView(View):
-    """`Box` spaces for RL."""
+    """The view with `Box` spaces for RL, which `flat=True` selects. `envs.flat` defines its entries."""
 
     needs_briefing = False
 
     def observation_size(self, world: World) -> int:
+        """Return the length of one drone's observation."""
         return flat_size(world.slots) + observations.flat_obstacles_size(world)
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
@@ -85,19 +92,22 @@ class FlatView(View):
         return super().step(world, Actions(to_control(actions.controls, world.compact.ranges), *actions[1:]), after)
 
     def step_all(self, world: World, actions: Actions, ended: Mask) -> Array:
-        """Each thread goes on to observe the worlds that it has stepped, while they are in its cache."""
+        """Step and reset like `View.step_all`, and with several threads compute the observations as well.
+
+        Each thread observes the worlds that it has just stepped, while their data is still in its processor's cache.
+        """
         if threads_for(world.own.size, world.threads) == 1 or type(self).step is not FlatView.step:
             return super().step_all(world, actions, ended)
-        flat, controls = observations.blank_flat(world), np.empty(actions.controls.shape)
-        first = partial(converting, actions.controls, world.compact.ranges, controls)
-        then = partial(observations.filling_flat, world, flat)
+        flat, controls = observations.allocate_flat(world), np.empty(actions.controls.shape)
+        first = partial(to_control_calls, actions.controls, world.compact.ranges, controls)
+        then = partial(observations.flat_observation_calls, world, flat)
         terms = world.step(controls, *actions[1:], restart=True, first=first, then=then)
         self.observed = flat
         return terms
 
 
 def view_for(flat: bool | View) -> View:
-    """The view of one environment. A view may come to remember its world, so no two environments get the same."""
+    """Return the view for the argument `flat`. A given view is copied, because it may keep state about its world."""
     if isinstance(flat, View):
         return copy.copy(flat)
     if flat not in (True, False, None):

@@ -1,4 +1,9 @@
-"""The obstacles of many worlds. Worlds share their scenario's fixed ones, and each has a forest of its own."""
+"""The obstacles of a batch of worlds, and the random forests.
+
+Worlds with the same scenario share its fixed obstacles. A forest is drawn for each flight, by dart throwing (Poisson
+disc sampling): trunks are tried at random places, and accepted if they keep a gap from all earlier ones. The fixed
+obstacles and each forest are stored as bounding volume hierarchies, called trees here.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,24 +24,31 @@ from ..obstacles.layout import LAYOUT, LayoutRecord, ObstacleLayout
 from ..obstacles.solids import OBSTACLE, Kind, Obstacle, no_obstacles
 from ..scenario.scenario import Scenario, layout_of
 from ..vehicle.dynamics import Drone
-from .evaluation.clearance import NEAREST, watch
+from .evaluation.clearance import NEAREST_OBSTACLE, update_clearances
 from .parameters import WorldParameters
 from .records import DroneMetrics, Flight
-from .reset import clear_starts
-from .sensors.obstacles import NEAR, NEAR_LIST
+from .reset import redraw_blocked_starts
+from .sensors.obstacles import NEAR_LIST, NEAR_LIST_LENGTH
 
-MOST_TRUNKS = 20_000_000  # in all the worlds of an environment, which take about 3 GB
+MOST_TRUNKS = 20_000_000  # in all the worlds of an environment together; they take about 3 GB
+
+
+MOST_MISSES = 20_000  # rejected tries in a row. Even in the densest forest, about one try in 50 is accepted.
+NOTHING = -1  # the end of a bucket's linked list
 
 
 def _tree(layout: ObstacleLayout | None) -> Records[Obstacle]:
+    """Return the tree of a layout's fixed obstacles, which is empty if it has none."""
     return layout.tree if layout and len(layout.placed.obstacles) else no_obstacles()
 
 
 def _ground(layout: ObstacleLayout | None) -> Array:
+    """Return the (rows, 2) points that say where a layout's forest may stand: the lanes' ends, then the cells."""
     return layout.ground if layout else np.zeros((0, 2))
 
 
-def check_room(layout: ObstacleLayout, worlds: int, name: str) -> None:
+def check_forest_size(layout: ObstacleLayout, worlds: int, name: str) -> None:
+    """Raise if this many worlds with the scenario's forest would take too much memory."""
     if layout.planted * worlds > MOST_TRUNKS:
         raise InputError(
             f"{name} has a forest of {layout.planted:,} trunks, and {worlds:,} of those are more than the limit of "
@@ -45,46 +57,53 @@ def check_room(layout: ObstacleLayout, worlds: int, name: str) -> None:
 
 
 class ObstacleTables:
-    """A world whose scenario has no obstacles has None for its layout.
+    """The obstacles of every world, as the arrays that kernels read.
+
+    It is made from one layout for each world, which is None if the world's scenario has no obstacles.
 
     Attributes:
-        scenes: (worlds,).
-        forests: (worlds, rows): a tree for each world.
-        known, near: (worlds, drones) and (worlds, drones, `NEAR`): the near lists.
+        layout_records: (worlds,) the numbers of each world's obstacles, their rows in the tables, and its forest's
+            settings.
+        forests: (worlds, rows) the tree of each world's forest.
+        near_lists: (worlds, drones) each drone's `NearList`.
+        near_numbers: (worlds, drones, `NEAR_LIST_LENGTH`) the numbers of the obstacles in each near list.
     """
 
     def __init__(self, layouts: Sequence[ObstacleLayout | None], team: int) -> None:
         worlds = len(layouts)
         self._trees, self._grounds = RaggedArray(_tree, layouts), RaggedArray(_ground, layouts)
         self.layout_records, self.forests = np.zeros(worlds, LAYOUT), np.zeros((worlds, 0), OBSTACLE)
-        self.known, self.near = np.zeros((worlds, team), NEAR_LIST), np.zeros((worlds, team, NEAR), np.int64)
-        self._nearest = np.zeros((worlds, team), NEAREST)
+        self.near_lists = np.zeros((worlds, team), NEAR_LIST)
+        self.near_numbers = np.zeros((worlds, team, NEAR_LIST_LENGTH), np.int64)
+        self._nearest = np.zeros((worlds, team), NEAREST_OBSTACLE)
         for world, layout in enumerate(layouts):
             self.put(world, layout)
 
     @property
     def tables(self) -> tuple[Records[LayoutRecord], Records[Obstacle], Records[Obstacle]]:
-        """The scenes, the trees of the fixed obstacles, and the forests."""
+        """The layout records, the trees of the fixed obstacles and the forests, as kernels take them."""
         return self.layout_records, self._trees.rows, self.forests
 
     def put(self, world: int, layout: ObstacleLayout | None) -> None:
-        """Change one world's obstacles. Its forest is there after `grow`."""
+        """Give one world another layout. Its forest exists only after `draw_forests`."""
         as_words(self.layout_records)[world] = as_words(layout.record) if layout else 0
-        for shelf, name in ((self._trees, "first"), (self._grounds, "ground")):
-            moved = slice(None) if shelf.put(world, layout) else world
-            self.layout_records[name][moved] = shelf.spans[moved, 0]
-        if layout and layout.planted and (rows := tree_size(layout.planted)) > (had := self.forests.shape[1]):
-            forests = np.zeros((len(self.forests), max(rows, had + had // 4)), OBSTACLE)
-            as_words(forests)[:, :had] = as_words(self.forests)
+        for ragged, name in ((self._trees, "first"), (self._grounds, "ground")):
+            moved = slice(None) if ragged.put(world, layout) else world
+            self.layout_records[name][moved] = ragged.spans[moved, 0]
+        if layout and layout.planted and (rows := tree_size(layout.planted)) > (old_rows := self.forests.shape[1]):
+            forests = np.zeros((len(self.forests), max(rows, old_rows + old_rows // 4)), OBSTACLE)
+            as_words(forests)[:, :old_rows] = as_words(self.forests)
             self.forests = forests
 
-    def grow(self, chosen: Indices, seeds: Indices, episodes: Indices, starts: Array) -> None:
-        """Draw the forests of some worlds, around drones at the (chosen, drones, 3) `starts`."""
-        self.known["kept"][chosen] = 0
-        starts = starts.copy()  # in one layout, so that it is compiled once
-        grow(chosen, seeds, episodes, starts, self.layout_records, self._grounds.rows, self._trees.rows, self.forests)
+    def draw_forests(self, chosen: Indices, seeds: Indices, episodes: Indices, starts: Array) -> None:
+        """Draw the forests of the `chosen` worlds, leaving space at the drones' (chosen, drones, 3) `starts`."""
+        self.near_lists["valid"][chosen] = 0
+        starts = starts.copy()  # in C order: another memory layout would compile the kernel again
+        _draw_forests(
+            chosen, seeds, episodes, starts, self.layout_records, self._grounds.rows, self._trees.rows, self.forests
+        )
 
-    def clear_starts(
+    def redraw_blocked_starts(
         self,
         chosen: Indices,
         flights: Records[Flight],
@@ -92,16 +111,18 @@ class ObstacleTables:
         courses: CourseTables,
         drones: Records[Drone],
     ) -> None:
+        """Draw the start of each drone of the `chosen` worlds again if a fixed obstacle is in its way."""
         if self._trees.rows.size:
-            clear_starts(chosen, flights, parameters, courses, self.layout_records, self._trees.rows, drones)
+            redraw_blocked_starts(chosen, flights, parameters, courses, self.layout_records, self._trees.rows, drones)
 
-    def watching(
+    def clearance_call(
         self, chosen: Indices, flights: Records[Flight], drones: Records[Drone], drone_metrics: Records[DroneMetrics]
     ) -> KernelCall:
-        return partial(watch, chosen, flights, *self.tables, self._nearest, drones, drone_metrics)
+        """Return the kernel call that updates the clearances in the `chosen` worlds."""
+        return partial(update_clearances, chosen, flights, *self.tables, self._nearest, drones, drone_metrics)
 
     def obstacles(self, world: int) -> Records[Obstacle]:
-        """All of one world's, in the order of their ids."""
+        """Return all the obstacles of one world, in the order of their ids."""
         first, fixed, trunks = (int(self.layout_records[name][world]) for name in ("first", "fixed", "trunks"))
         rows = np.concatenate([self._trees.rows[first : first + fixed], self.forests[world, :trunks]])
         return rows[np.argsort(rows["id"])]
@@ -110,56 +131,58 @@ class ObstacleTables:
 def flight_obstacle_tables(
     scenario: Scenario, seed: int = 0, episode: int = 0, starts: Array | None = None
 ) -> ObstacleTables | None:
-    """The obstacles that a flight would have, if any. By default its drones start on their lanes."""
+    """Return the obstacles of a single flight outside any environment, or None if the scenario has none.
+
+    `starts` are the drones' (drones, 3) start positions, which a forest keeps clear of. By default the drones start on
+    their lanes.
+    """
     if not scenario.obstacles:
         return None
     obstacle_tables = ObstacleTables([layout_of(scenario)], scenario.course.drones)
     starts = scenario.course.places(0.0) if starts is None else starts
-    obstacle_tables.grow(
+    obstacle_tables.draw_forests(
         np.zeros(1, np.int64), np.array([int(seed) % 2**63]), np.array([episode], np.int64), starts[None]
     )
     return obstacle_tables
 
 
 def obstacles_of(scenario: Scenario, seed: int = 0) -> Records[Obstacle]:
-    """Those of a seed's first flight, with its forest."""
+    """Return the obstacles of a seed's first flight, including its forest."""
     obstacle_tables = flight_obstacle_tables(scenario, seed)
     return obstacle_tables.obstacles(0) if obstacle_tables else no_obstacles()
 
 
-# Drawing a flight's forest, by throwing trunks at the ground until enough have landed clear of each other.
-
-MOST_MISSES = 20_000  # in a row. In the densest forest, about one throw in 50 still lands.
-NOTHING = -1
-
-
 @subroutine
 def _bucket(column: int, row: int, buckets: int) -> int:
+    """Return the bucket of a grid square in a spatial hash table. The number of `buckets` is a power of two."""
     return (column * 73856093 ^ row * 19349663) & (buckets - 1)
 
 
 @subroutine
-def _lands(layout: LayoutRecord, discs: Array, heads: Indices, links: Indices, new: int) -> bool:
-    """Whether the disc in row `new` keeps the gap from all before it. If so, it is linked into its bucket.
+def _try_insert(layout: LayoutRecord, discs: Array, heads: Indices, links: Indices, new: int) -> bool:
+    """Add the disc in row `new` to the hash table if it keeps the gap from all earlier discs. Return whether it does.
 
-    A bucket's square is twice as wide as two trunks can be too near, so four squares hold all that matter.
+    A row of `discs` is (x, y, radius). Each bucket is a linked list, which starts at its entry of `heads` and continues
+    through `links`. A grid square is twice as wide as the greatest distance at which two trunks conflict, so only the
+    four nearest squares need to be searched.
     """
     x, y, radius = discs[new, 0], discs[new, 1], discs[new, 2]
-    across = 1 / (2 * (2 * layout.max_radius + layout.gap))
-    column, row = math.floor(x * across - 0.5), math.floor(y * across - 0.5)
+    per_metre = 1 / (2 * (2 * layout.max_radius + layout.gap))
+    column, row = math.floor(x * per_metre - 0.5), math.floor(y * per_metre - 0.5)
     for corner in range(4):
         other = heads[_bucket(column + (corner & 1), row + (corner >> 1), len(heads))]
         while other != NOTHING:
             if (discs[other, 0] - x) ** 2 + (discs[other, 1] - y) ** 2 < (discs[other, 2] + radius + layout.gap) ** 2:
                 return False
             other = links[other]
-    own = _bucket(math.floor(x * across), math.floor(y * across), len(heads))
-    links[new], heads[own] = heads[own], new
+    home_bucket = _bucket(math.floor(x * per_metre), math.floor(y * per_metre), len(heads))
+    links[new], heads[home_bucket] = heads[home_bucket], new
     return True
 
 
 @subroutine
 def _is_near(points: Array, x: float, y: float, reach: float) -> bool:
+    """Return whether any of the points is within the horizontal distance `reach` of (x, y)."""
     near = False
     for index in range(len(points)):
         near |= (points[index, 0] - x) ** 2 + (points[index, 1] - y) ** 2 < reach**2
@@ -167,7 +190,7 @@ def _is_near(points: Array, x: float, y: float, reach: float) -> bool:
 
 
 @subroutine
-def _plant(
+def _place_trunks(
     key: int,
     layout: LayoutRecord,
     ground: Array,
@@ -176,27 +199,29 @@ def _plant(
     scratch: tuple[Array, Indices, Indices],
     forest: Records[Obstacle],
 ) -> None:
-    """The thickest come first, while there is room for them.
+    """Write one flight's trunks into `forest`, and their number into `layout.trunks`.
 
-    Trunks that land in the border or in a clearing still keep others away, though they are left out. Otherwise a dense
-    forest would crowd at its edges, and be thinner along the lanes.
+    The thickest trunks are placed first, while there is still space for them. A trunk that falls in the border around
+    the forest or in a clearing is left out, but still keeps other trunks away. Otherwise a dense forest would be denser
+    at its edges and thinner along the lanes.
     """
     discs, heads, links = scratch
     ends, cells = ground[: layout.ends], ground[layout.ends :]
-    landed = planted = throws = misses = layout.trunks = 0
+    accepted = planted = attempts = misses = layout.trunks = 0
     while planted < layout.planted and misses < MOST_MISSES:
-        throw, throws, misses = derive(key, throws), throws + 1, misses + 1
-        cell = int(uniform(throw, 0) * layout.cells)
-        if cell >= layout.inner and landed - planted + layout.planted >= len(discs) - 1:
+        attempt_key, attempts, misses = derive(key, attempts), attempts + 1, misses + 1
+        cell = int(uniform(attempt_key, 0) * layout.cells)
+        # Cells from `inner` on are the border. Its trunks must leave enough rows of `discs` for the forest's own.
+        if cell >= layout.inner and accepted - planted + layout.planted >= len(discs) - 1:
             continue
-        x, y = cells[cell, 0] + layout.cell * uniform(throw, 1), cells[cell, 1] + layout.cell * uniform(throw, 2)
-        radius = (
-            layout.max_radius - (layout.max_radius - layout.min_radius) * (planted + uniform(throw, 3)) / layout.planted
-        )
-        put(discs[landed], 0, (x, y, radius))
-        if not _lands(layout, discs, heads, links, landed):
+        x = cells[cell, 0] + layout.cell * uniform(attempt_key, 1)
+        y = cells[cell, 1] + layout.cell * uniform(attempt_key, 2)
+        rank = planted + uniform(attempt_key, 3)  # the radii are a stratified sample, from the largest to the smallest
+        radius = layout.max_radius - (layout.max_radius - layout.min_radius) * rank / layout.planted
+        put(discs[accepted], 0, (x, y, radius))
+        if not _try_insert(layout, discs, heads, links, accepted):
             continue
-        landed, misses = landed + 1, 0
+        accepted, misses = accepted + 1, 0
         if cell >= layout.inner:
             continue
         planted += 1
@@ -211,7 +236,7 @@ def _plant(
 
 
 @kernel
-def grow(
+def _draw_forests(
     worlds: Indices,
     seeds: Indices,
     episodes: Indices,
@@ -221,15 +246,17 @@ def grow(
     fixed: Records[Obstacle],
     forests: Records[Obstacle],
 ) -> None:
-    """Draw the forests of some worlds, each as a tree. `seeds`, `episodes` and `starts` have a row for each."""
+    """Draw the forest of each listed world, as a tree. `seeds`, `episodes` and `starts` have a row for each of them."""
     for place, world in enumerate(worlds):
         layout = layout_records[world]
         if not layout.planted:
             continue
-        room, buckets = 2 * layout.planted * layout.cells // layout.inner + 32, 64
-        while buckets < 2 * room:
+        capacity, buckets = 2 * layout.planted * layout.cells // layout.inner + 32, 64
+        while buckets < 2 * capacity:
             buckets *= 2
-        scratch = np.empty((room, 3)), np.full(buckets, NOTHING), np.empty(room, np.int64)
+        scratch = np.empty((capacity, 3)), np.full(buckets, NOTHING), np.empty(capacity, np.int64)
         key = stream(flight_key(seeds[place], episodes[place]), Purpose.FOREST, 0, 0)
-        _plant(key, layout, ground[layout.ground :], fixed[layout.first :], starts[place], scratch, forests[world])
+        _place_trunks(
+            key, layout, ground[layout.ground :], fixed[layout.first :], starts[place], scratch, forests[world]
+        )
         build_tree_in_place(forests[world], layout.trunks)

@@ -1,4 +1,4 @@
-"""TODO: describe this module."""
+"""Evaluate a flight from its positions alone, outside any environment, with the same kernels as a `World`."""
 
 import warnings
 
@@ -16,13 +16,13 @@ from ..vehicle.dynamics import DRONE
 from ..vehicle.parameters import vehicle_records
 from .evaluation.metrics import flight_metrics
 from .evaluation.progress import locate
-from .evaluation.referee import judge
+from .evaluation.referee import evaluate
 from .evaluation.smoothing import at_equal_intervals
 from .obstacles import ObstacleTables, flight_obstacle_tables
-from .parameters import checked_seed, period_of, setup_record, time_limit
+from .parameters import checked_seed, parameters_record, period_of, time_limit
 from .records import DRONE_METRICS, FLIGHT, DroneMetrics, Outcome
 
-TOO_FAST = 1.5  # speed caps: beyond this, a wrong clock is likelier than a fast drone
+TOO_FAST = 1.5  # times the speed cap. Above this, wrong time stamps are more likely than a fast drone.
 
 
 def measure(
@@ -34,18 +34,19 @@ def measure(
     seed: int | None = None,
     episode: int = 0,
 ) -> Metrics:
-    """Score a flight from its positions, as the environment would.
+    """Return the metrics of a flight from its positions, as the environment would compute them.
 
     Samples after the end of the flight are not counted. Speed comes from the differences between samples, and one far
     above the vehicle's cap gives a warning. For a log with a wait before the start or with dropouts, use `score_log`.
 
     Args:
         scenario: a name, a path or a `Scenario`.
-        positions: (samples, drones, 3) in m, from the start of the lanes on.
+        positions: the (samples, drones, 3) positions (m), beginning at the start of the lanes.
         control_rate: samples a second (Hz), from 10 to 200. A recording's is `1 / recording.control_period`.
-        times: of the samples (s), at any rate or uneven. The flight is then judged at `control_rate` on a smooth curve
-            through them, and may end just after the last. By default they are `1 / control_rate` apart.
-        seed: the flight's, which a scenario with a forest needs in order to draw that. By default there is none.
+        times: the time of each sample (s), at any rate and possibly uneven. The flight is then evaluated at
+            `control_rate` on a smooth curve through the samples, and may end just after the last one. By default the
+            samples are `1 / control_rate` apart.
+        seed: the flight's seed, from which the forest is drawn if the scenario has one. By default there is none.
         episode: the number of unseeded resets since `seed` was given, as a recording has it. Default: 0.
     """
     period = period_of(control_rate)
@@ -57,15 +58,15 @@ def measure(
     drones = loaded.course.drones
     if track.ndim != 3 or track.shape[1:] != (drones, 3) or not len(track) or not np.isfinite(track).all():
         raise InputError(f"positions must be finite and of shape (samples, {drones}, 3), but have {track.shape}.")
-    spanned = len(track)
+    measured = len(track)
     if times is not None:
-        track, spanned = at_equal_intervals(times, track, period, time_limit(loaded) + 2 * period)
+        track, measured = at_equal_intervals(times, track, period, time_limit(loaded) + 2 * period)
     if not isinstance(episode, int | np.integer) or not 0 <= episode < 2**63:
         raise InputError(f"episode is a whole number from 0 up, but this is {episode!r}.")
     if unused := check_forest_seed(loaded, seed, "seed="):
         warnings.warn(unused, stacklevel=2)
     obstacle_tables = flight_obstacle_tables(loaded, seed or 0, episode, track[0])
-    metrics, _ = evaluate_positions(loaded, track, period, spanned, obstacle_tables)
+    metrics, _ = evaluate_positions(loaded, track, period, measured, obstacle_tables)
     if speeding := speed_warning(loaded, metrics):
         advice = "Give the samples' `times`, or their rate as `control_rate`." if times is None else "Check `times`."
         warnings.warn(f"{speeding} {advice} Positions are in metres, and times in seconds.", stacklevel=2)
@@ -73,7 +74,10 @@ def measure(
 
 
 def check_forest_seed(scenario: Scenario, seed: int | None, option: str) -> str | None:
-    """Raise if a forest lacks its seed. Returns a sentence if a seed lacks its forest."""
+    """Raise if the scenario has a forest and no seed is given. Return a warning's text if the seed has no effect.
+
+    `option` is the name under which the user gives the seed, for the error message.
+    """
     if seed is None and has_forest(scenario):
         raise InputError(
             f"{scenario.name} has a forest, which each flight draws from its seed. Give that with {option}. For real "
@@ -86,7 +90,7 @@ def check_forest_seed(scenario: Scenario, seed: int | None, option: str) -> str 
 
 
 def speed_warning(scenario: Scenario, metrics: Metrics) -> str | None:
-    """A sentence, if the top speed is not to be believed."""
+    """Return a warning's text if the flight's top speed is implausible for its vehicles, and otherwise None."""
     cap = max(scenario.vehicle_of(drone).max_speed for drone in range(scenario.course.drones))
     if metrics["max_speed"] <= TOO_FAST * cap:
         return None
@@ -94,11 +98,12 @@ def speed_warning(scenario: Scenario, metrics: Metrics) -> str | None:
 
 
 def evaluate_positions(
-    loaded: Scenario, track: Array, period: float, known: int, obstacle_tables: ObstacleTables | None
+    loaded: Scenario, track: Array, period: float, measured: int, obstacle_tables: ObstacleTables | None
 ) -> tuple[Metrics, Records[DroneMetrics]]:
-    """The referee's verdict, and its (samples, drones) standings up to the end of the flight.
+    """Return a flight's metrics, and its (samples, drones) `DroneMetrics` up to the end of the flight.
 
-    The samples after the first `known` are extrapolated, and count only if the flight ends within them.
+    `track` holds the (samples, drones, 3) positions, `period` seconds apart. The samples after the first `measured` are
+    extrapolated, and count only if the flight ends within them.
     """
     drones = loaded.course.drones
     states = np.zeros((len(track), 1, drones, STATE_SIZE))
@@ -106,20 +111,20 @@ def evaluate_positions(
     states[1:, 0, :, VELOCITY] = np.diff(track, axis=0) / period
     flights, drone_metrics = np.zeros(1, FLIGHT), np.zeros((1, drones), DRONE_METRICS)
     team = np.zeros((1, drones), DRONE)
-    parameters, courses = setup_record(loaded, period), make_course_tables([loaded.course])
+    parameters, courses = parameters_record(loaded, period), make_course_tables([loaded.course])
     nominals = vehicle_records([loaded.vehicle_of(drone) for drone in range(drones)])[None]
     history = np.zeros((len(track), drones), DRONE_METRICS)
-    only, no_rewards = np.zeros(1, np.int64), (np.empty(0), np.empty((0, 0, 0)))
+    worlds, no_rewards = np.zeros(1, np.int64), (np.empty(0), np.empty((0, 0, 0)))
     for step, sample in enumerate(states):
         flights["step"] = step
         team["state"] = sample
         if obstacle_tables:
-            obstacle_tables.watching(only, flights, team, drone_metrics)()
-        locate(only, step == 0, flights, courses, team, drone_metrics)
-        judge(only, step == 0, flights, parameters, courses, nominals, team, drone_metrics, *no_rewards)
+            obstacle_tables.clearance_call(worlds, flights, team, drone_metrics)()
+        locate(worlds, step == 0, flights, courses, team, drone_metrics)
+        evaluate(worlds, step == 0, flights, parameters, courses, nominals, team, drone_metrics, *no_rewards)
         history[step] = drone_metrics[0]
-        if step < known or flights["outcome"][0] != Outcome.FLYING:
-            counted, last = flights.copy(), step
+        if step < measured or flights["outcome"][0] != Outcome.FLYING:
+            counted_flights, last = flights.copy(), step
         if flights["outcome"][0] != Outcome.FLYING:
             break
-    return flight_metrics(counted, 0, drones, period), history[: last + 1]
+    return flight_metrics(counted_flights, 0, drones, period), history[: last + 1]

@@ -1,4 +1,4 @@
-"""The records in which the world keeps its settings and its state."""
+"""A scenario's conditions, rules and timed events, as records for the kernels. They do not change in flight."""
 
 import functools
 import math
@@ -21,56 +21,53 @@ from ..vehicle.onboard import ControlRange
 from ..vehicle.parameters import VehicleRecord
 
 
-class EventKind(IntEnum):
-    NONE = 0
-    BLACKOUT = 1
-    GUST = 2
-    THRUST_CAP = 3
-
-
 class WorldParameters(Record):
-    """One world's conditions and rules. Noise, drift, gusts and the start offset are a σ on each axis."""
+    """One world's conditions and rules. `parameters_record` says where in the scenario each field comes from.
 
-    # What every step reads comes first, to lie together in memory.
-    period: float = field("s")  # between two controls
+    `scenario.conditions` describes the effects. The sizes of noise, drift, gusts and the start offset are standard
+    deviations on each axis.
+    """
+
+    # The fields that every step reads come first, so that they lie together in memory.
+    period: float = field("s")  # the control period
     radio_rate: float = field("Hz")
     clock_offset: float = field("s")
     corridor: float = field("m")
     arrival_radius: float = field("m")
     collision_distance: float = field("m")
-    step_limit: int = field("steps")
-    shortest_time: float = field("s")
-    estimated: int = field("flag")  # whether its sensors are late, or drift
+    step_limit: int = field("steps")  # the time limit, in control steps
+    shortest_time: float = field("s")  # the unit of the score; see the function `shortest_time`
+    has_delay_or_drift: int = field("flag")  # whether the sensors have a delay or a drift
     position_noise: float = field("m")
     velocity_noise: float = field("m/s")
     attitude_noise: float = field("rad")
     rates_noise: float = field("rad/s")
-    delay: Array = field("s", 2)  # the least and the most
-    loss: float = field("1")
-    burst: float = field("messages")
+    delay: Array = field("s", 2)  # the least and the greatest delay of a radio message
+    loss: float = field("1")  # the fraction of messages that are lost
+    burst: float = field("messages")  # the mean length of a run of lost messages
     radio_range: float = field("m")
     start_offset: float = field("m")
-    wind: float = field("m/s")
+    wind: float = field("m/s")  # the speed of the steady wind
     gust: float = field("m/s")
-    gust_time: float = field("s")
-    downwash: float = field("1")  # the strength of wakes that act as wind
+    gust_time: float = field("s")  # the correlation time of the gusts
+    downwash: float = field("1")  # the strength of downwash in the "drag" model, where it acts as wind
     mass_mismatch: float = field("1")
     inertia_mismatch: float = field("1")
     drag_mismatch: float = field("1")
     motor_lag_mismatch: float = field("1")
     actuation_delay: float = field("s")
-    detailed: int = field("flag")  # whether it has aerodynamics or a sagging battery
+    has_detailed_physics: int = field("flag")  # whether the world has aerodynamics or battery sag
     sensing_delay: float = field("s")
     position_drift: float = field("m")
     velocity_drift: float = field("m/s")
     attitude_drift: float = field("rad")
-    drift_time: float = field("s")
-    gust_correlation: float = field("1")
-    congestion_share: float = field("1")  # the radio's bursts of delay
-    congestion_delay: float = field("s")
-    congestion_length: float = field("messages")
-    delay_spread: float = field("s")
-    battery_sag: float = field("1")  # in a minute
+    drift_time: float = field("s")  # the correlation time of the drifts
+    gust_correlation: float = field("1")  # between the gusts at any two drones
+    congestion_share: float = field("1")  # the fraction of messages that are in a burst of extra delay
+    congestion_delay: float = field("s")  # the extra delay during such a burst
+    congestion_length: float = field("messages")  # the mean length of such a burst
+    delay_spread: float = field("s")  # how far a drone's actuation and sensing delays may be from their means
+    battery_sag: float = field("1")  # the fraction of thrust that is lost in a minute
     hover_drag: Array = field("1", 3)
     rotor_drag: float = field("1")
     inflow: float = field("1")
@@ -79,68 +76,49 @@ class WorldParameters(Record):
     rotor_speed_lag: int = field("flag")
     buffeting: Array = field("1", 3)
     buffeting_time: float = field("s")
-    wake_force: float = field("1")  # the strength of wakes that act as forces
+    wake_force: float = field("1")  # the strength of downwash in the "momentum" model, where it acts as a force
 
 
 WORLD_PARAMETERS = dtype_of(WorldParameters)
 
 
-class EventRecord(Record):
-    """One timed event."""
-
-    kind: int = field("EventKind")
-    start: float = field("s")
-    end: float = field("s")
-    drone: int = field("drone")  # or EVERY_DRONE
-    values: Array = field("m/s, or 1", 3)  # a gust's velocity, or first a thrust cap's fraction
+def period_of(control_rate: Any) -> float:
+    """Return the control period in seconds for a control rate in Hz, or raise if the rate is not allowed."""
+    is_number = isinstance(control_rate, numbers.Real) and not isinstance(control_rate, bool)
+    if not (is_number and LOWEST_RATE <= float(control_rate) <= HIGHEST_RATE):
+        raise InputError(f"control_rate must be from {LOWEST_RATE} to {HIGHEST_RATE} Hz, but is {control_rate!r}.")
+    return 1 / float(control_rate)
 
 
-EVENT = dtype_of(EventRecord)
-EVERY_DRONE = -1
-
-
-class Compact(NamedTuple):
-    """The scenarios' tables for kernels that run side by side: a single row of each, if the worlds are all alike."""
-
-    parameters: Records[WorldParameters]
-    nominals: Records[VehicleRecord]
-    ranges: Records[ControlRange]
-    courses: CourseTables
-
-
-class Effect(StrEnum):
-    """What has a kernel of its own, which is neither run nor compiled until a flight needs it."""
-
-    AIR = auto()
-    DETAIL = auto()
-    ESTIMATES = auto()
-    WAKE_FORCES = auto()
-
-
-def effects_of(setup: WorldParameters, events: Records[EventRecord]) -> frozenset[Effect]:
-    windy = setup["wind"] or setup["gust"] or setup["downwash"] or EventKind.GUST in events["kind"].tolist()
-    used = {Effect.AIR: windy, Effect.DETAIL: setup["detailed"], Effect.ESTIMATES: setup["estimated"]}
-    used[Effect.WAKE_FORCES] = setup["wake_force"]
-    return frozenset(effect for effect in Effect if used[effect])
+def checked_seed(seed: Any) -> int:
+    """Return a user's seed as an `int`, or raise if it is not a valid seed."""
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
+        raise InputError(f"a seed is a whole number from 0 to 2**64 - 1, but this is {seed!r}.")
+    return int(seed)
 
 
 def time_limit(scenario: Scenario) -> float:
+    """Return the time limit in seconds. By default it is 10 s plus the time to fly the longest lane at 2 m/s."""
     return scenario.rules.time_limit or 10.0 + float(scenario.course.lane_lengths.max()) / 2
 
 
 def shortest_time(scenario: Scenario) -> float:
-    """The longest time that any lane takes at its vehicle's speed cap, in seconds."""
+    """Return the score's unit of time (s): the longest that any lane takes at its vehicle's speed cap."""
     lengths = scenario.course.lane_lengths
     return max(float(length) / scenario.vehicle_of(drone).max_speed for drone, length in enumerate(lengths))
 
 
 @functools.cache
-def _linear_drag() -> Aerodynamics:
+def _default_aerodynamics() -> Aerodynamics:
+    """Return the default aerodynamics, which are the paper's linear drag alone."""
     return Aerodynamics()
 
 
-def setup_record(scenario: Scenario, period: float, most_steps: float = math.inf) -> Records[WorldParameters]:
-    """An array of one."""
+def parameters_record(scenario: Scenario, period: float, max_steps: float = math.inf) -> Records[WorldParameters]:
+    """Return a scenario's `WorldParameters`, as an array of one record. The flight ends after `max_steps` at most.
+
+    A field takes the value of the condition or the rule with the same name, unless it is set explicitly here.
+    """
     conditions, rules = scenario.conditions, scenario.rules
     radio, noise, air, mismatch = conditions.radio, conditions.noise, conditions.air, conditions.mismatch
     drift = conditions.drift
@@ -151,9 +129,9 @@ def setup_record(scenario: Scenario, period: float, most_steps: float = math.inf
         "burst": radio.burst,
         "radio_range": scenario.neighbours.range or math.inf,
         "drift_time": drift.time,
-        "estimated": conditions.sensing_delay + drift.position + drift.velocity + drift.attitude > 0,
-        "detailed": conditions.battery_sag > 0 or conditions.aerodynamics != _linear_drag(),
-        "step_limit": min(math.ceil(time_limit(scenario) / period - 1e-9), most_steps),
+        "has_delay_or_drift": conditions.sensing_delay + drift.position + drift.velocity + drift.attitude > 0,
+        "has_detailed_physics": conditions.battery_sag > 0 or conditions.aerodynamics != _default_aerodynamics(),
+        "step_limit": min(math.ceil(time_limit(scenario) / period - 1e-9), max_steps),
         "period": period,
         "shortest_time": shortest_time(scenario),
         **{f"{name}_noise": value for name, value in noise},
@@ -170,7 +148,31 @@ def setup_record(scenario: Scenario, period: float, most_steps: float = math.inf
     return np.array([tuple(values[name] for name in WORLD_PARAMETERS.names or ())], WORLD_PARAMETERS)
 
 
+class EventKind(IntEnum):
+    """The type of a timed event. NONE marks an unused row of a world's table of events."""
+
+    NONE = 0
+    BLACKOUT = 1
+    GUST = 2
+    THRUST_CAP = 3
+
+
+class EventRecord(Record):
+    """One timed event, which is active from its `start` until just before its `end`."""
+
+    kind: int = field("EventKind")
+    start: float = field("s")
+    end: float = field("s")
+    drone: int = field("drone")  # the drone that the event acts on, or EVERY_DRONE
+    values: Array = field("m/s, or 1", 3)  # a gust's velocity; for a thrust cap, its fraction and two zeros
+
+
+EVENT = dtype_of(EventRecord)
+EVERY_DRONE = -1
+
+
 def event_records(scenario: Scenario) -> Records[EventRecord]:
+    """Return a scenario's events as an array of records."""
     table = np.zeros(len(scenario.events), EVENT)
     for index, event in enumerate(scenario.events):
         kind, values = _kind_and_values(event)
@@ -180,6 +182,7 @@ def event_records(scenario: Scenario) -> Records[EventRecord]:
 
 
 def _kind_and_values(event: Event) -> tuple[EventKind, tuple[float, float, float]]:
+    """Return the fields `kind` and `values` of an event's record."""
     match event:
         case Gust():
             return EventKind.GUST, event.velocity
@@ -190,50 +193,71 @@ def _kind_and_values(event: Event) -> tuple[EventKind, tuple[float, float, float
     raise TypeError(f"the world has no rule for a {type(event).__name__}")
 
 
-# Which timed events act on a drone now.
-
-
 @subroutine
-def _acts(event: EventRecord, kind: EventKind, drone: int, time: float) -> bool:
-    mine = event.drone == drone or event.drone == EVERY_DRONE
-    return bool(event.kind == kind.value and mine and event.start <= time + 1e-9 < event.end)
+def _is_active(event: EventRecord, kind: EventKind, drone: int, time: float) -> bool:
+    """Return whether an event is of this kind, and acts on this drone at this time."""
+    applies = event.drone == drone or event.drone == EVERY_DRONE
+    return bool(event.kind == kind.value and applies and event.start <= time + 1e-9 < event.end)
 
 
 @subroutine
 def blacked_out(events: Records[EventRecord], drone: int, time: float) -> bool:
+    """Return whether a blackout stops the drone from sending and receiving at this time."""
     silent = False
     for index in range(len(events)):
-        silent |= _acts(events[index], EventKind.BLACKOUT, drone, time)
+        silent |= _is_active(events[index], EventKind.BLACKOUT, drone, time)
     return silent
 
 
 @subroutine
 def added_wind(events: Records[EventRecord], drone: int, time: float) -> Vector:
+    """Return the sum of the velocities (m/s) of the gust events that act on the drone at this time."""
     wind = ZERO
     for index in range(len(events)):
-        if _acts(events[index], EventKind.GUST, drone, time):
+        if _is_active(events[index], EventKind.GUST, drone, time):
             wind = add(wind, vector(events[index].values))
     return wind
 
 
 @subroutine
 def thrust_fraction(events: Records[EventRecord], drone: int, time: float) -> float:
+    """Return the fraction of its nominal thrust limit that the active thrust caps leave to the drone."""
     fraction = 1.0
     for index in range(len(events)):
-        if _acts(events[index], EventKind.THRUST_CAP, drone, time):
+        if _is_active(events[index], EventKind.THRUST_CAP, drone, time):
             fraction = min(fraction, events[index].values[0])
     return fraction
 
 
-def period_of(control_rate: Any) -> float:
-    """The control period in seconds."""
-    is_number = isinstance(control_rate, numbers.Real) and not isinstance(control_rate, bool)
-    if not (is_number and LOWEST_RATE <= float(control_rate) <= HIGHEST_RATE):
-        raise InputError(f"control_rate must be from {LOWEST_RATE} to {HIGHEST_RATE} Hz, but is {control_rate!r}.")
-    return 1 / float(control_rate)
+class SharedTables(NamedTuple):
+    """The scenarios' tables for `vectorize`d kernels. If all worlds fly the same scenario, each has only one row.
+
+    Such a kernel gives a single row to every world, which keeps the row in the processor's cache. Other kernels need
+    the full tables.
+    """
+
+    parameters: Records[WorldParameters]
+    nominals: Records[VehicleRecord]
+    ranges: Records[ControlRange]
+    courses: CourseTables
 
 
-def checked_seed(seed: Any) -> int:
-    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
-        raise InputError(f"a seed is a whole number from 0 to 2**64 - 1, but this is {seed!r}.")
-    return int(seed)
+class Effect(StrEnum):
+    """An optional effect with its own kernel, which is neither compiled nor run until a flight needs it."""
+
+    AIR = auto()
+    DETAILED_PHYSICS = auto()
+    DELAY_OR_DRIFT = auto()
+    WAKE_FORCES = auto()
+
+
+def effects_of(params: WorldParameters, events: Records[EventRecord]) -> frozenset[Effect]:
+    """Return the optional effects that a world with these parameters and events needs."""
+    windy = params["wind"] or params["gust"] or params["downwash"] or EventKind.GUST in events["kind"].tolist()
+    used = {
+        Effect.AIR: windy,
+        Effect.DETAILED_PHYSICS: params["has_detailed_physics"],
+        Effect.DELAY_OR_DRIFT: params["has_delay_or_drift"],
+        Effect.WAKE_FORCES: params["wake_force"],
+    }
+    return frozenset(effect for effect in Effect if used[effect])

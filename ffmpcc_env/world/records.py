@@ -1,4 +1,4 @@
-"""The true state of a team, for a user's own rewards, observations and forces."""
+"""The records of a flight in progress and of each drone's metrics, and the `Truth` that users read from them."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ..vehicle.dynamics import Drone
 
 
 class Outcome(IntEnum):
-    """How a flight stands. Its name in lower case is what users see."""
+    """The status of a flight: still flying, or the reason why it ended. Users see the name in lower case."""
 
     FLYING = 0
     ARRIVED = 1
@@ -25,35 +25,37 @@ class Outcome(IntEnum):
 OUTCOME_NAMES = np.array([outcome.name.lower() for outcome in Outcome], dtype=object)
 
 
-ARRIVED, TIME_LIMIT = Outcome.ARRIVED.value, Outcome.TIME_LIMIT.value  # NumPy is slow to compare with an enum
+ARRIVED, TIME_LIMIT = Outcome.ARRIVED.value, Outcome.TIME_LIMIT.value  # NumPy compares slowly with an enum
 
 
 class Flight(Record):
-    """One world's flight. The sums run over its samples."""
+    """The state of one world's present flight. A reset sets it to zero, except for the first three fields."""
 
     seed: int = field("1")
-    episode: int = field("resets")  # since the seed was given
-    resets: int = field("resets")  # of its world, in all
-    key: int = field("1")  # all the randomness that it has
-    step: int = field("steps")
+    episode: int = field("resets")  # the number of resets since the seed was given
+    resets: int = field("resets")  # the number of resets of this world in all
+    key: int = field("1")  # all the flight's random numbers are derived from this; see `core.rng`
+    step: int = field("steps")  # the number of control steps flown
     outcome: int = field("Outcome")
-    wind: Array = field("m/s", 3)  # the steady part
-    slots: int = field("radio periods")  # that have begun
-    ring: int = field("row")  # of the outbox, which holds the latest broadcasts
-    in_the_air: int = field("messages")
-    heading: float = field("rad")  # of the path where the team is
-    separation: float = field("m")  # the least between two drones in the last step
+    wind: Array = field("m/s", 3)  # the steady wind
+    # The radio.
+    radio_periods: int = field("radio periods")  # the number that have begun
+    latest_round: int = field("row")  # the row of the outbox that holds the latest broadcasts
+    pending_messages: int = field("messages")  # sent and not lost, but not yet delivered
+    # The evaluation. The sums and extremes are over all samples: one at the start, and one after each step.
+    heading: float = field("rad")  # the formation's heading at the team's place on the centre path
+    separation: float = field("m")  # the least distance between two drones during the last step
     sfte_sum: float = field("m")
     mapde_sum: float = field("m")
     path_error_sum: float = field("m")
     path_error_max: float = field("m")
     min_separation: float = field("m")
     max_speed: float = field("m/s")
-    cost: float = field("1")  # of an arrival, or of a failure without what is left unflown
-    flown: float = field("1")  # the fraction of the course
-    flown_added: float = field("1")  # by the last step
+    cost: float = field("1")  # the score of an arrival, or else FAILURE_COST; `score.flight_cost` gives the full score
+    course_fraction: float = field("1")  # the fraction of the course that the team has flown
+    course_fraction_added: float = field("1")  # its change in the last step
     shape_error_sum: float = field("1")
-    obstacles: int = field("obstacles")  # that it has
+    obstacles: int = field("obstacles")  # the number of obstacles in this flight
     min_clearance: float = field("m")
 
 
@@ -61,35 +63,38 @@ FLIGHT = dtype_of(Flight)
 
 
 class DroneMetrics(Record):
-    """The referee's view of one drone."""
+    """One drone's true progress along its lane, its errors and its share of the score."""
 
-    position: Array = field("m", 3)  # at the last sample
-    moved: float = field("m")  # in the last step
-    foot: float = field("m")  # along the lane, to its nearest point
-    farthest: float = field("m")  # the greatest foot so far
-    farthest_position: Array = field("m", 3)  # where the drone was then
-    progress: float = field("m")
-    gained: float = field("m")  # of progress, in the last step
-    path_error: float = field("m")
-    formation_error: float = field("m")
-    arrived: int = field("flag")
-    charges: float = field("shortest times")  # the score's integral for this drone's errors
-    cost: float = field("1")  # so far
-    cost_added: float = field("1")  # by the last step
-    clearance: float = field("m")  # from obstacles in the last step; exact wherever it counts
+    position: Array = field("m", 3)  # the true position at the last sample
+    moved: float = field("m")  # the distance flown in the last step
+    projection: float = field("m")  # the arc length of the lane's point that is nearest to the drone
+    farthest: float = field("m")  # the greatest `projection` so far
+    farthest_position: Array = field("m", 3)  # the drone's position when it reached `farthest`
+    progress: float = field("m")  # follows `projection`, but cannot jump; see `progress.update_progress`
+    gained: float = field("m")  # the change of `progress` in the last step
+    path_error: float = field("m")  # the distance from the lane
+    formation_error: float = field("m")  # the SFTE with this drone as the anchor
+    arrived: int = field("flag")  # whether the drone has reached the end of its lane, at any step so far
+    score_integral: float = field("shortest times")  # the score's integral so far, with this drone's own errors
+    cost: float = field("1")  # this drone's score so far; the team's once the flight has ended
+    cost_added: float = field("1")  # the change of `cost` in the last step
+    clearance: float = field("m")  # the least gap to an obstacle in the last step; see `clearance.update_clearances`
 
 
 DRONE_METRICS = dtype_of(DroneMetrics)
 
 
 class Truth(NamedTuple):
-    """Read-only arrays that later steps leave as they are. In a vector environment, each has (worlds,) in front.
+    """The true state of a team, for your own rewards, observations and forces.
+
+    The arrays are read-only copies, which later steps do not change. In a vector environment, each has an axis for the
+    worlds in front.
 
     Attributes:
-        time: since take-off (s).
+        time: the time since take-off (s).
         states: (drones, 13) position (m), quaternion (wxyz), world velocity (m/s) and body rates (rad/s).
-        thrusts: (drones, 4) of the rotors (N).
-        progress: (drones,) along the lane (m).
+        thrusts: (drones, 4) the thrust of each rotor (N).
+        progress: (drones,) the arc length reached along the lane (m).
         wind: (drones, 3) the air's velocity at each drone during the last step (m/s).
         path_error: (drones,) the distance from the lane (m).
         formation_error: (drones,) the SFTE with each drone as the anchor (m).
@@ -104,11 +109,20 @@ class Truth(NamedTuple):
     formation_error: Array
 
 
-def _frozen(records: Records[Row]) -> Records[Row]:
+def _read_only_copy(records: Records[Row]) -> Records[Row]:
+    """Return a copy of an array that cannot be written to, because its memory is a `bytes` object."""
     return np.frombuffer(records.tobytes(), records.dtype).reshape(records.shape)
 
 
 def truth_of(time: Array, drones: Records[Drone], drone_metrics: Records[DroneMetrics]) -> Truth:
-    time, drones, drone_metrics = _frozen(np.asarray(time)), _frozen(drones), _frozen(drone_metrics)
-    errors = drone_metrics["path_error"], drone_metrics["formation_error"]
-    return Truth(time, drones["state"], drones["thrusts"], drone_metrics["progress"], drones["wind"], *errors)
+    """Return the `Truth` of one world or of many, from copies of their records."""
+    drones, drone_metrics = _read_only_copy(drones), _read_only_copy(drone_metrics)
+    return Truth(
+        time=_read_only_copy(np.asarray(time)),
+        states=drones["state"],
+        thrusts=drones["thrusts"],
+        progress=drone_metrics["progress"],
+        wind=drones["wind"],
+        path_error=drone_metrics["path_error"],
+        formation_error=drone_metrics["formation_error"],
+    )

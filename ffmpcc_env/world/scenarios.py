@@ -1,4 +1,4 @@
-"""A scenario made ready to fly, so that a world can change to it in microseconds."""
+"""Choose the scenario of each flight, and prepare scenarios so that a world can switch to one in microseconds."""
 
 import math
 import os
@@ -29,26 +29,29 @@ from .parameters import (
     checked_seed,
     effects_of,
     event_records,
-    setup_record,
+    parameters_record,
 )
 from .radio.channel import ring_length
 from .records import Flight
 
 
-class Prepared(NamedTuple):
+class PreparedScenario(NamedTuple):
+    """A scenario that has been checked, with the records that a world copies when it starts to fly it."""
+
     scenario: Scenario
     briefing: Briefing
-    setup: Records[WorldParameters]  # (1,)
+    parameters: Records[WorldParameters]  # (1,)
     events: Records[EventRecord]
     nominals: Records[VehicleRecord]  # (drones,)
     ranges: Records[ControlRange]  # (drones,)
-    size: tuple[int, int]  # the numbers of drones, and of neighbours that each follows
-    rings: tuple[int, int]  # the length of the radio's ring: on schedule, and at will
-    layout: ObstacleLayout | None  # of its obstacles
+    size: tuple[int, int]  # the number of drones, and the number of slots in each drone's inbox
+    outbox_lengths: tuple[int, int]  # the rows that the outbox needs: for broadcasts on schedule, and on request
+    layout: ObstacleLayout | None  # None if the scenario has no obstacles
     effects: frozenset[Effect]
 
 
-def prepare(scenario: Scenario, control: str, period: float, most_steps: float = math.inf) -> Prepared:
+def prepare(scenario: Scenario, control: str, period: float, max_steps: float = math.inf) -> PreparedScenario:
+    """Return a scenario prepared for a control mode and period, or raise if it cannot be flown."""
     for diagnostic in course_errors(scenario.course, scenario.rules.collision_distance, size_factor_of(scenario)):
         raise InputError(f"{scenario.name} cannot be flown: {diagnostic.message}")
     layout = layout_of(scenario)
@@ -67,28 +70,26 @@ def prepare(scenario: Scenario, control: str, period: float, most_steps: float =
         sensing_range=scenario.sensing_range,
         drone_radius=scenario.rules.collision_distance / 2,
     )
-    setup, vehicles, others = (
-        setup_record(scenario, period, most_steps),
-        nominal_vehicles(briefing),
-        scenario.course.drones - 1,
-    )
+    parameters = parameters_record(scenario, period, max_steps)
+    vehicles = nominal_vehicles(briefing)
+    others = scenario.course.drones - 1
     events = event_records(scenario)
-    return Prepared(
+    return PreparedScenario(
         scenario,
         briefing,
-        setup,
+        parameters,
         events,
         vehicle_records(vehicles),
         control_ranges(Control.named(control), vehicles),
         (others + 1, min(others, scenario.neighbours.limit or others)),
-        (ring_length(setup, at_will=False), ring_length(setup, at_will=True)),
+        (ring_length(parameters, on_request=False), ring_length(parameters, on_request=True)),
         layout,
-        effects_of(setup[0], events),
+        effects_of(parameters[0], events),
     )
 
 
-def check_spaces(prepared: Prepared, size: tuple[int, int], *, takes_obstacles: bool) -> None:
-    """Raise unless an environment's spaces suit a scenario."""
+def check_spaces(prepared: PreparedScenario, size: tuple[int, int], *, takes_obstacles: bool) -> None:
+    """Raise unless a scenario fits an environment's spaces, which fix its `size` and whether it may have obstacles."""
     name = prepared.scenario.name
     if prepared.size != size:
         raise InputError(
@@ -102,28 +103,30 @@ def check_spaces(prepared: Prepared, size: tuple[int, int], *, takes_obstacles: 
         )
 
 
-# Where each flight's scenario comes from: one for each world, a pool, or a function.
-
 Scenarios = ScenarioLike | Sequence[ScenarioLike] | Callable[[np.random.Generator], ScenarioLike]
-Prepare = Callable[[ScenarioLike], Prepared]
+Prepare = Callable[[ScenarioLike], PreparedScenario]
 
 
 def as_list(given: Scenarios) -> list[ScenarioLike]:
-    """Empty for a function."""
+    """Return one scenario or several as a list. For a function that draws scenarios, return an empty list."""
     if callable(given):
         return []
-    listed = list(given) if isinstance(given, Iterable) and not _is_one(given) else [given]
+    listed = list(given) if isinstance(given, Iterable) and not _is_single_scenario(given) else [given]
     if not listed:
         raise InputError("the list of scenarios is empty. Give at least one scenario.")
     return listed  # type: ignore[return-value]
 
 
-def _is_one(given: object) -> bool:
+def _is_single_scenario(given: object) -> bool:
     return isinstance(given, str | os.PathLike | Scenario | dict)
 
 
 def next_flights(flights: Records[Flight], worlds: Indices, seeds: Sequence[int | None]) -> tuple[Indices, Indices]:
-    """The seed and the episode of each of some worlds. `seeds` has an entry for any of all the worlds that gets one."""
+    """Return the seed and the episode number of the next flight of each of the listed `worlds`.
+
+    `seeds` is indexed by the world's number. A world whose entry is None or missing goes on to the next episode of its
+    last seed, or draws a seed if it never had one.
+    """
     seed, episode = flights["seed"][worlds], flights["episode"][worlds] + 1
     for fresh in np.flatnonzero(episode == 0):
         seed[fresh] = secrets.randbits(63)
@@ -133,11 +136,14 @@ def next_flights(flights: Records[Flight], worlds: Indices, seeds: Sequence[int 
     return seed, episode
 
 
-class Source:
-    """Worlds take a list of scenarios in turn, and keep to them. A list that is longer than that is drawn from.
+class ScenarioSource:
+    """The source of each flight's scenario: a list, or a function that draws scenarios.
+
+    If the list has no more entries than there are worlds, world i always flies entry i, modulo the list's length. From
+    a longer list, each flight draws one entry.
 
     Attributes:
-        pool: the scenarios that are known beforehand.
+        pool: the prepared scenarios of the list. It is empty for a function.
         draws: whether a world's scenario may change from flight to flight.
     """
 
@@ -149,8 +155,8 @@ class Source:
         self._function = given if callable(given) else None
         self.draws = self._function is not None or len(self.pool) > worlds
 
-    def scenario_for(self, world: int, seed: int, episode: int, prepare: Prepare) -> Prepared:
-        """A draw depends on the flight's seed and episode alone, so it is the same in any batch."""
+    def scenario_for(self, world: int, seed: int, episode: int, prepare: Prepare) -> PreparedScenario:
+        """Return a flight's scenario. A draw depends only on the seed and the episode, so not on the batch."""
         if self._function is None:
             return self.pool[(scenario_draw(seed, episode) if self.draws else world) % len(self.pool)]
         try:

@@ -1,9 +1,12 @@
-"""Following a drone along its lane, so that progress is what it has flown."""
+"""Locate each drone on its lane and the team on the centre path, and find how close the drones came to each other.
+
+A lane may cross itself, close or double back, so its nearest point is not always where the drone has flown to. The
+search therefore prefers points near the arc length where the drone is expected.
+"""
 
 import math
 
-from ...compiler import Array, kernel, subroutine
-from ...compiler.simd import load_record, scratch, vectorize
+from ...compiler import Array, kernel, load_record, scratch, subroutine, vectorize
 from ...core.geometry import (
     ZERO,
     Vector,
@@ -25,63 +28,73 @@ from ...course.tables import CourseTables, CurveRecord, keyframes_at, linear_poi
 from ...vehicle.dynamics import Drone, position_of
 from ..records import DroneMetrics, Flight
 
-TOLL = 1 / 3  # so a drone that cuts a loop is found beyond it once it has gone on by a quarter of the loop's length
-FASTEST = 2.0  # metres of progress for each metre flown; more than 1, as the inside of a bend is shorter than the lane
-LAST_STRETCH = 1.25  # arrival radii: the most lane that may be left on arrival, which allows for a bend
-LEAST_PROGRESS = 0.9  # of the lane: a loop that was cut just before the end has not yet been made up for
+# In the search for a drone's point, each metre of arc length from the expected point counts as this much distance. So
+# a drone that cuts off a loop is found beyond the loop once it has flown on by a quarter of the loop's length.
+ARC_PENALTY = 1 / 3
+# The same for the team on the centre path. It is so small that it decides only between equally near points.
+CENTRE_ARC_PENALTY = 0.01
+# The most progress for each metre flown. It is above 1 because the inside of a bend is shorter than the lane.
+MAX_PROGRESS_RATIO = 2.0
+# The most lane that may be left on arrival, in arrival radii. It is above 1 to allow for a bend.
+MAX_REMAINING = 1.25
+# The least progress on arrival, as a fraction of the lane. It is below 1 because progress may still be catching up
+# after a loop that was cut off just before the end.
+LEAST_PROGRESS = 0.9
+# If the team's point on the centre path is within this many metres of the expected one, no coarse search is needed.
+LOCAL_SEARCH_RANGE = 3.0
 
 
 @subroutine
-def follow(
-    standing: DroneMetrics, knots: Array, lane: CurveRecord, position: Vector, starting: bool
+def update_progress(
+    metrics: DroneMetrics, knots: Array, lane: CurveRecord, position: Vector, starting: bool
 ) -> tuple[Vector, float]:
-    """Move a drone's `foot` to the nearest point of its lane, and its `progress` towards that.
+    """Update a drone's `projection` onto its lane, and move its `progress` towards that projection.
 
-    The drone is expected as far beyond its farthest point as it has since moved away. That carries it round a cusp
-    which it turns a little short of, while hovering or going back gains it nothing. The foot can jump where a corner
-    is cut. Progress cannot: it makes up the difference as the drone flies on.
+    The search expects the drone as far beyond its farthest projection as it has moved since it was there. This carries
+    a drone around a cusp at which it turns back a little early, while hovering or flying backwards gains nothing. The
+    projection can jump where the drone cuts a corner. The progress cannot jump: it catches up as the drone flies on.
 
-    One that is `starting` is found near the `foot` that it was given, which is normally 0. It returns the standing's
-    new `position` and `foot`.
+    A drone that is `starting` is searched for near the `projection` that it was given, which is normally 0. Return the
+    new `position` and `projection`.
     """
-    last, farthest_position = vector(standing.position), vector(standing.farthest_position)
-    farthest, progress, reach = standing.farthest, standing.progress, math.inf
+    last, farthest_position = vector(metrics.position), vector(metrics.farthest_position)
+    farthest, progress, reach = metrics.farthest, metrics.progress, math.inf
     if starting:
-        last, farthest_position, farthest, reach = position, position, standing.foot, lane.lap / 4
+        last, farthest_position, farthest, reach = position, position, metrics.projection, lane.lap / 4
     moved, expected = norm(subtract(position, last)), farthest + norm(subtract(position, farthest_position))
-    foot, error = project_onto_curve(knots, lane, position, expected, TOLL, reach)
+    projection, error = project_onto_curve(knots, lane, position, expected, ARC_PENALTY, reach)
     if starting:
-        progress = farthest = foot
+        progress = farthest = projection
     if not math.isfinite(moved):  # the physics has diverged, which counts as leaving the corridor
-        position, moved, foot, error = last, 0.0, standing.foot, math.inf
-    if foot >= farthest:
-        farthest, farthest_position = foot, position
-    gained = clip(foot - progress, -FASTEST * moved, FASTEST * moved)
-    standing.moved, standing.foot, standing.farthest = moved, foot, farthest
-    standing.progress, standing.gained, standing.path_error = progress + gained, gained, error
-    put(standing.position, 0, position)
-    put(standing.farthest_position, 0, farthest_position)
-    return position, foot
+        position, moved, projection, error = last, 0.0, metrics.projection, math.inf
+    if projection >= farthest:
+        farthest, farthest_position = projection, position
+    gained = clip(projection - progress, -MAX_PROGRESS_RATIO * moved, MAX_PROGRESS_RATIO * moved)
+    metrics.moved, metrics.projection, metrics.farthest = moved, projection, farthest
+    metrics.progress, metrics.gained, metrics.path_error = progress + gained, gained, error
+    put(metrics.position, 0, position)
+    put(metrics.farthest_position, 0, farthest_position)
+    return position, projection
 
 
 @subroutine
-def has_arrived(standing: DroneMetrics, knots: Array, lane: CurveRecord, radius: float) -> bool:
-    """Within the radius of the lane's end, with no leg left to fly: a lane may pass its end before it ends there."""
-    left = min(LAST_STRETCH * radius + standing.path_error, lane.lap / 2)
-    if standing.foot < lane.length - left or standing.progress < LEAST_PROGRESS * lane.length - left:
+def has_arrived(metrics: DroneMetrics, knots: Array, lane: CurveRecord, radius: float) -> bool:
+    """Return whether a drone is within `radius` of its lane's end, and has flown nearly all of the lane.
+
+    The second condition is needed because a lane may pass close to its own end earlier.
+    """
+    remaining = min(MAX_REMAINING * radius + metrics.path_error, lane.lap / 2)
+    if metrics.projection < lane.length - remaining or metrics.progress < LEAST_PROGRESS * lane.length - remaining:
         return False
-    return norm(subtract(vector(standing.position), point_at(knots, lane, lane.length)[0])) <= radius
-
-
-# The referee's searches: where each drone is on its lane, where the team is on the path, and how close they came.
-
-ONE_STRETCH = 3.0  # metres of path: a team whose centre may be no farther from its progress needs no search
-TIE_BREAK = 0.01  # the toll on the centre path: only where it is equally near twice does the drones' progress decide
+    return norm(subtract(vector(metrics.position), point_at(knots, lane, lane.length)[0])) <= radius
 
 
 @subroutine
 def least_separation(before: Array, after: Array, team: int) -> float:
-    """The least distance between two drones from one sample to the next. At 20 m/s they could pass between samples."""
+    """Return the least distance (m) between two drones that move straight from the positions `before` to those `after`.
+
+    Testing only the samples would not do: at 20 m/s, two drones can pass through each other between them.
+    """
     least = math.inf
     for i in range(team):
         for j in range(i):
@@ -93,20 +106,25 @@ def least_separation(before: Array, after: Array, team: int) -> float:
 
 @subroutine
 def _team_heading(centroid: Vector, taus: Vector, courses: CourseTables, world: int) -> float:
-    """The heading of the centre path at the point nearest to the team's centre, on the stretch that it is on.
+    """Return the formation's heading (rad) at the point of the centre path that is nearest to the team's centroid.
 
-    `taus` are the least, the mean and the greatest τ of the drones.
+    `taus` holds the least, the mean and the greatest τ of the drones. It confines the search to the part of the path
+    that the team is on.
     """
     team, path, (first, tau, last) = courses.lanes.shape[1], load_record(courses.centres[world]), taus
-    # Offsets need not be centred. Their mean is how far the centroid belongs from the path.
-    frame, bias = keyframes_at(courses, world, tau), ZERO
+    # A shape need not be centred on the path. The mean of its offsets is where the centroid should be.
+    keyframes, mean_offset = keyframes_at(courses, world, tau), ZERO
     for i in range(team):
-        bias = add_scaled(bias, offset_at(courses, frame, i), 1 / team)
+        mean_offset = add_scaled(mean_offset, offset_at(courses, keyframes, i), 1 / team)
     expected, heading = linear_point_at(courses.knots, path, tau)
-    if norm(bias) > 1e-9:
-        centroid = subtract(centroid, rotate_z(bias, math.cos(heading), math.sin(heading)))
+    if norm(mean_offset) > 1e-9:
+        centroid = subtract(centroid, rotate_z(mean_offset, math.cos(heading), math.sin(heading)))
     reach = last - first + 2 * norm(subtract(centroid, expected))
-    start = tau if reach < ONE_STRETCH else coarse_projection(courses.knots, path, centroid, tau, TIE_BREAK, reach)
+    start = (
+        tau
+        if reach < LOCAL_SEARCH_RANGE
+        else coarse_projection(courses.knots, path, centroid, tau, CENTRE_ARC_PENALTY, reach)
+    )
     return tau_at(courses.knots, path, refine_projection(courses.knots, path, centroid, start)[0])
 
 
@@ -120,16 +138,19 @@ def locate(
     drones: Records[Drone],
     drone_metrics: Records[DroneMetrics],
 ) -> None:
-    """Take one sample of the drones' true positions, for `judge`. Where there are obstacles, `watch` comes first."""
+    """Sample the drones' true positions: update their progress, their least separation and the formation's heading.
+
+    This runs before `referee.evaluate`, and after `clearance.update_clearances` if there are obstacles.
+    """
     team, before, after = drone_metrics.shape[1], scratch(MAX_DRONES, 3), scratch(MAX_DRONES, 3)
     centroid, first, mean, last = ZERO, math.inf, 0.0, 0.0
     for i in range(team):
-        standing, lane = drone_metrics[world, i], load_record(courses.lanes[world, i])
+        metrics, lane = drone_metrics[world, i], load_record(courses.lanes[world, i])
         position = position_of(drones[world, i].state)
-        put(before[i], 0, position if starting else vector(standing.position))
+        put(before[i], 0, position if starting else vector(metrics.position))
         put(after[i], 0, position)
-        position, foot = follow(standing, courses.knots, lane, position, starting)
-        centroid, tau = add_scaled(centroid, position, 1 / team), tau_at(courses.knots, lane, foot)
+        position, projection = update_progress(metrics, courses.knots, lane, position, starting)
+        centroid, tau = add_scaled(centroid, position, 1 / team), tau_at(courses.knots, lane, projection)
         first, mean, last = min(first, tau), mean + tau / team, max(last, tau)
     flights[world].separation = least_separation(before, after, team)
     if team > 1:

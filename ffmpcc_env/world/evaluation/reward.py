@@ -1,12 +1,11 @@
-"""The reward: named terms, each for one drone and one step, and their weights."""
+"""The reward: a weighted sum of named terms, each of which is a small function for one drone and one step."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ...compiler import Array, Indices, Mask, kernel, subroutine
-from ...compiler.simd import vectorize
+from ...compiler import Array, Indices, Mask, kernel, subroutine, vectorize
 from ...core.geometry import clip, dot, put
 from ...core.records import Records
 from ...files.errors import InputError
@@ -21,7 +20,7 @@ RewardWeightsLike = str | Mapping[str, Any]
 
 
 class RewardWeights(Settings):
-    """The weight of each term. Penalties are negative already, so every weight is normally positive."""
+    """The weight of each reward term. A penalty is already negative, so weights are normally positive."""
 
     progress: Number = 0.1
     formation: Number = 1.0
@@ -36,18 +35,18 @@ class RewardWeights(Settings):
 
 
 ALL_REWARD_TERMS = tuple(RewardWeights.model_fields)
-REWARD_TERMS = ALL_REWARD_TERMS[: ALL_REWARD_TERMS.index("cost")]  # always reported
-SCORE_TERMS = ("cost", "course")  # reported where either has a weight; and `clearance` where there are obstacles
-WANTED_CLEARANCE = 1.0  # metres
+REWARD_TERMS = ALL_REWARD_TERMS[: ALL_REWARD_TERMS.index("cost")]  # the terms that are always reported
+SCORE_TERMS = ("cost", "course")  # reported if either has a weight; "clearance" is reported among obstacles
+WANTED_CLEARANCE = 1.0  # m: a smaller gap to an obstacle is penalised
 WEIGHT_SETS: dict[str, dict[str, float]] = {
     "default": {},
-    # Every drone's return is UNFLOWN_COST less the flight's cost.
+    # With these weights, every drone's return is UNFLOWN_COST minus the flight's score.
     "score": dict.fromkeys(ALL_REWARD_TERMS, 0.0) | {"cost": 1.0, "course": UNFLOWN_COST},
 }
 
 
 def named_weights(given: RewardWeightsLike | None, *, obstacles: bool = False) -> dict[str, float]:
-    """The weight of each reported term, from the name of a set or a table of changes to its `base`."""
+    """Return the weight of each reported term. `given` is the name of a set, or a dictionary of changes to a set."""
     if not isinstance(given, str | Mapping | None):
         raise InputError(f'reward_weights is a name such as "score", or a table by term, but is {repr(given)[:60]}.')
     weights = RewardWeights(**expand_base(given or {}, WEIGHT_SETS, "set of reward weights", "default"))
@@ -56,65 +55,69 @@ def named_weights(given: RewardWeightsLike | None, *, obstacles: bool = False) -
 
 
 @subroutine
-def progress(standing: DroneMetrics, vehicle: VehicleRecord, period: float) -> float:
-    """Metres gained along the lane. Nothing is earned above the speed cap."""
+def progress(metrics: DroneMetrics, vehicle: VehicleRecord, period: float) -> float:
+    """Return the metres gained along the lane in this step. Nothing more is earned above the speed cap."""
     most = vehicle.max_speed * period
-    return clip(standing.gained, -most, most)
+    return clip(metrics.gained, -most, most)
 
 
 @subroutine
-def formation(standing: DroneMetrics, period: float) -> float:
-    """Minus the SFTE with this drone as the anchor, over the step: metre-seconds."""
-    return float(-standing.formation_error * period)
+def formation(metrics: DroneMetrics, period: float) -> float:
+    """Return minus the SFTE with this drone as the anchor, times the step's duration (m s)."""
+    return float(-metrics.formation_error * period)
 
 
 @subroutine
-def lane(standing: DroneMetrics, period: float) -> float:
-    """Minus the distance from the lane, over the step: metre-seconds."""
-    return float(-standing.path_error * period)
+def lane(metrics: DroneMetrics, period: float) -> float:
+    """Return minus the distance from the lane, times the step's duration (m s)."""
+    return float(-metrics.path_error * period)
 
 
 @subroutine
 def spin(drone: Drone, period: float) -> float:
-    """Minus the squared body rates, over the step."""
+    """Return minus the squared norm of the body rates, times the step's duration."""
     rates = rates_of(drone.state)
     return -dot(rates, rates) * period
 
 
 @subroutine
 def time(period: float) -> float:
-    """Minus the length of the step, in seconds."""
+    """Return minus the step's duration (s)."""
     return -period
 
 
 @subroutine
 def arrival(flight: Flight) -> float:
+    """Return 1 for every drone in the step in which the team arrives."""
     return 1.0 if flight.outcome == Outcome.ARRIVED else 0.0
 
 
 @subroutine
 def failure(flight: Flight) -> float:
-    """Minus one for the whole team when the flight ends in a crash or outside the corridor."""
+    """Return -1 for every drone in the step in which the flight ends in a crash or outside the corridor."""
     crashed = flight.outcome == Outcome.COLLISION or flight.outcome == Outcome.GROUND
     return -1.0 if crashed or flight.outcome == Outcome.OBSTACLE or flight.outcome == Outcome.LEFT_CORRIDOR else 0.0
 
 
 @subroutine
-def cost(standing: DroneMetrics) -> float:
-    """Minus what the step added to this drone's cost. The last step brings that to the team's, a failure's too."""
-    return float(-standing.cost_added)
+def cost(metrics: DroneMetrics) -> float:
+    """Return minus the step's addition to this drone's score. Over a whole flight it adds up to minus the team's.
+
+    For a failure the sum is -`FAILURE_COST`; the `course` term accounts for the rest of a failure's score.
+    """
+    return float(-metrics.cost_added)
 
 
 @subroutine
 def course(flight: Flight) -> float:
-    """The fraction of the course that the team gained. Over a flight that arrives it adds up to one."""
-    return float(flight.flown_added)
+    """Return the fraction of the course that the team gained in this step. It adds up to 1 if the team arrives."""
+    return float(flight.course_fraction_added)
 
 
 @subroutine
-def clearance(standing: DroneMetrics, period: float) -> float:
-    """Minus what the drone's clearance from the obstacles lacks of the wanted one, over the step: metre-seconds."""
-    return float(min(standing.clearance - WANTED_CLEARANCE, 0.0) * period)
+def clearance(metrics: DroneMetrics, period: float) -> float:
+    """Return minus the amount by which the gap to the obstacles is below the wanted one, times the duration (m s)."""
+    return float(min(metrics.clearance - WANTED_CLEARANCE, 0.0) * period)
 
 
 @subroutine
@@ -124,26 +127,30 @@ def fill_terms(
     flight: Flight,
     vehicle: VehicleRecord,
     drone: Drone,
-    standing: DroneMetrics,
-    setup: WorldParameters,
+    metrics: DroneMetrics,
+    params: WorldParameters,
 ) -> None:
-    """One drone's weighted terms for the last step."""
-    period, always = setup.period, len(REWARD_TERMS)
-    errors = formation(standing, period), lane(standing, period), spin(drone, period)
-    terms = (progress(standing, vehicle, period), *errors, time(period), arrival(flight), failure(flight))
+    """Write one drone's weighted terms for the last step into `row`, in the order of `named_weights`.
+
+    The length of `weights` tells which of the optional terms are reported.
+    """
+    period, always = params.period, len(REWARD_TERMS)
+    errors = formation(metrics, period), lane(metrics, period), spin(drone, period)
+    terms = (progress(metrics, vehicle, period), *errors, time(period), arrival(flight), failure(flight))
     put(row, 0, [term * weights[place] for place, term in enumerate(terms)])
     has_score, has_clearance = divmod(len(weights) - always, len(SCORE_TERMS))
     if has_score:
-        put(row, always, (cost(standing) * weights[always], course(flight) * weights[always + 1]))
+        put(row, always, (cost(metrics) * weights[always], course(flight) * weights[always + 1]))
     if has_clearance:
-        row[len(row) - 1] = clearance(standing, period) * weights[len(row) - 1]
+        row[len(row) - 1] = clearance(metrics, period) * weights[len(row) - 1]
 
 
 @kernel
 @vectorize(4)
-def _conclude(
+def _summarise_step(
     world: int, terms: Array, flights: Records[Flight], rewards: Array, means: Array, outcomes: Indices, flags: Mask
 ) -> None:
+    """Write one world's part of the arrays that `summarise_step` returns."""
     total = 0.0
     for drone in range(terms.shape[1]):
         row, reward = terms[world, drone], 0.0
@@ -156,9 +163,13 @@ def _conclude(
     flags[0, world], flags[1, world], flags[2, world] = done, done and not truncated, truncated
 
 
-def conclude(terms: Array, flights: Records[Flight]) -> tuple[Array, Array, Indices, Mask, Mask, Mask]:
-    """Each drone's reward and each team's mean; the outcomes; and which flights are over, terminated and truncated."""
+def summarise_step(terms: Array, flights: Records[Flight]) -> tuple[Array, Array, Indices, Mask, Mask, Mask]:
+    """Return what a vector environment reports after a step, from its (worlds, drones, terms) reward terms.
+
+    The six arrays are each drone's reward, each team's mean reward, each flight's outcome, and whether each flight has
+    ended, has terminated, and has been truncated.
+    """
     count = len(terms)
     rewards, means, outcomes = np.empty(terms.shape[:2]), np.empty(count), np.empty(count, np.int64)
-    _conclude(np.arange(count), terms, flights, rewards, means, outcomes, flags := np.empty((3, count), bool))
+    _summarise_step(np.arange(count), terms, flights, rewards, means, outcomes, flags := np.empty((3, count), bool))
     return rewards, means, outcomes, flags[0], flags[1], flags[2]

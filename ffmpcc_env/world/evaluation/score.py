@@ -1,4 +1,12 @@
-"""Score 2: the one number by which flights are ranked. `docs/score.md` gives the reasons for its form."""
+"""The score (version 2): the one number that ranks flights, reported as the metric "cost". Lower is better.
+
+For a flight that arrives, it is
+
+    ∫ (1 + SFTE / 0.1 m + distance from the lane / 0.1 m) (1 + 2 × speeding) dt / shortest time
+
+where speeding is the fraction by which the fastest drone exceeds its speed cap. A failure scores 100 to 120. "Cost" in
+this module always means the score, and never an MPC's objective. `docs/score.md` gives the reasons for this form.
+"""
 
 from ...compiler import subroutine
 from ...core.records import Records
@@ -8,68 +16,68 @@ from ..parameters import WorldParameters
 from ..records import DroneMetrics, Flight, Outcome
 
 SCORE_VERSION = 2
-ERROR_UNIT = 0.1  # metres of SFTE, or from the lane, that cost as much as the time for which they last
-SPEEDING = 2.0  # seconds charged for each second that is saved above the speed cap
-FAILURE_COST = 100.0  # which no arrival reaches
-UNFLOWN_COST = 20.0  # more, for a failure with the whole course still to fly
-KNEE = FAILURE_COST / 2  # the charges above which the cost levels off
+ERROR_UNIT = 0.1  # m: an SFTE or a distance from the lane of this size adds as much as the flight time itself
+SPEEDING_PENALTY = 2.0  # seconds added for each second that is saved by flying above the speed cap
+FAILURE_COST = 100.0  # the least score of a failure. Every arrival scores less.
+UNFLOWN_COST = 20.0  # added to a failure's score in proportion to the part of the course that is left
+KNEE = FAILURE_COST / 2  # the value of the integral above which the score saturates
 
 
 @subroutine
-def levelled(charges: float) -> float:
-    """The charges themselves up to the knee; from there it goes on rising, ever more slowly, towards a failure's."""
-    return charges if charges <= KNEE else FAILURE_COST - KNEE**2 / charges
+def saturated(integral: float) -> float:
+    """Return the score for a value of its integral: the same up to `KNEE`, and above it approaching `FAILURE_COST`."""
+    return integral if integral <= KNEE else FAILURE_COST - KNEE**2 / integral
 
 
 @subroutine
-def charge(
-    flight: Flight, setup: WorldParameters, nominals: Records[VehicleRecord], drone_metrics: Records[DroneMetrics]
+def update_score(
+    flight: Flight, params: WorldParameters, nominals: Records[VehicleRecord], drone_metrics: Records[DroneMetrics]
 ) -> None:
-    """Charge the last step to a flight whose outcome is up to date.
+    """Add the last step to the score of a flight whose outcome is up to date.
 
-    Each drone is charged for its own errors, which tells a learner whose doing they were. The team's charges are the
-    mean, and at the end every drone's account is settled at the team's cost.
+    Each drone has its own integral with its own errors, so that a learner's reward shows which drone caused them. The
+    team's integral is the mean. When the flight ends, every drone's `cost` is set to the team's.
     """
-    team, needed, charges = len(drone_metrics), 0.0, 0.0
+    # `needed` is the longest time (s) that any drone's move would have taken at its speed cap.
+    team, needed, integral = len(drone_metrics), 0.0, 0.0
     for i in range(team):
-        needed = max(
-            needed, max(drone_metrics[i].moved, drone_metrics[i].gained) / nominals[i].max_speed
-        )  # s, at the cap
-    duration = setup.period + SPEEDING * max(needed - setup.period, 0.0)
+        needed = max(needed, max(drone_metrics[i].moved, drone_metrics[i].gained) / nominals[i].max_speed)
+    duration = params.period + SPEEDING_PENALTY * max(needed - params.period, 0.0)
     for i in range(team):
         error = drone_metrics[i].formation_error + drone_metrics[i].path_error
-        drone_metrics[i].charges += duration * (1 + error / ERROR_UNIT) / setup.shortest_time
-        charges += drone_metrics[i].charges / team
-    flight.cost = levelled(charges) if flight.outcome == Outcome.ARRIVED else FAILURE_COST
+        drone_metrics[i].score_integral += duration * (1 + error / ERROR_UNIT) / params.shortest_time
+        integral += drone_metrics[i].score_integral / team
+    flight.cost = saturated(integral) if flight.outcome == Outcome.ARRIVED else FAILURE_COST
     for i in range(team):
-        cost = levelled(drone_metrics[i].charges) if flight.outcome == Outcome.FLYING else flight.cost
+        cost = saturated(drone_metrics[i].score_integral) if flight.outcome == Outcome.FLYING else flight.cost
         drone_metrics[i].cost_added, drone_metrics[i].cost = cost - drone_metrics[i].cost, cost
 
 
 @subroutine
-def count_flown(
+def update_course_fraction(
     flight: Flight,
-    setup: WorldParameters,
+    params: WorldParameters,
     nominals: Records[VehicleRecord],
     drone_metrics: Records[DroneMetrics],
     lanes: Records[CurveRecord],
 ) -> None:
-    """Bring the fraction of the course that the team has flown up to date."""
-    team, flown, at_cap = len(drone_metrics), 0.0, flight.flown
+    """Update the fraction of the course that the team has flown, which is the mean over its drones."""
+    team, fraction, at_cap = len(drone_metrics), 0.0, flight.course_fraction
     for i in range(team):
-        length = max(lanes[i].length - setup.arrival_radius, lanes[i].length / 2)
-        flown += min(drone_metrics[i].progress / length, 1.0) / team
-        at_cap += nominals[i].max_speed * setup.period / (length * team)
+        length = max(lanes[i].length - params.arrival_radius, lanes[i].length / 2)
+        fraction += min(drone_metrics[i].progress / length, 1.0) / team
+        at_cap += nominals[i].max_speed * params.period / (length * team)
     if flight.outcome == Outcome.FLYING:
-        flown = min(flown, at_cap)  # the rest counts later, or a learner that discounts would speed to have it sooner
+        # What is gained above the speed cap counts later. Otherwise discounting would reward a learner for speeding.
+        fraction = min(fraction, at_cap)
     elif flight.outcome == Outcome.ARRIVED:
-        flown = 1.0
-    flight.flown_added, flight.flown = flown - flight.flown, flown
+        fraction = 1.0
+    flight.course_fraction_added, flight.course_fraction = fraction - flight.course_fraction, fraction
 
 
 @subroutine
 def flight_cost(flight: Flight) -> float:
-    """A flight that is still under way costs what it would if it failed now."""
+    """Return a flight's score. A flight that is still under way scores what it would if it failed now."""
     if flight.outcome == Outcome.ARRIVED:
         return flight.cost
-    return FAILURE_COST + UNFLOWN_COST * (1 - flight.flown)
+    return FAILURE_COST + UNFLOWN_COST * (1 - flight.course_fraction)

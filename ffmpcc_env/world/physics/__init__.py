@@ -1,1 +1,1 @@
-"""TODO: describe this module."""
+"""The physics of a step: `air` sets the wind and the downwash at each drone, and `motion` moves the drones."""

@@ -1,9 +1,18 @@
-"""The air at each drone: steady wind, gusts and the others' downwash. It acts through the vehicle's drag."""
+"""The air at each drone: steady wind, gusts, and the downwash of the other drones.
+
+Wind and gusts act through the vehicle's drag. Downwash has two models, which `air.downwash_model` chooses between:
+
+- "drag": a wake is a jet of moving air that is added to the wind (`downwash`).
+- "momentum": a drone feels as a force the part of a wake's momentum that flows through it (`add_wake_forces`). The wake
+  is a round turbulent jet, whose flow of momentum equals its source's thrust at every distance. Lengths are in arm
+  lengths and forces in thrusts, so the model suits any vehicle.
+
+`docs/conditions.md` gives the sources and the accuracy of the models.
+"""
 
 import math
 
-from ...compiler import Array, kernel, subroutine
-from ...compiler.simd import scratch, vectorize
+from ...compiler import Array, kernel, scratch, subroutine, vectorize
 from ...core.geometry import UP, ZERO, Vector, add, add_scaled, dot, put, scale, subtract, to_world, unit, vector
 from ...core.records import Records
 from ...core.rng import Purpose, fill_normal, ornstein_uhlenbeck_step, stream
@@ -13,14 +22,15 @@ from ...vehicle.parameters import VehicleRecord
 from ..parameters import EventRecord, WorldParameters, added_wind
 from ..records import Flight
 
-WAKE_SPREAD = 0.1  # metres of width for each metre downstream
+WAKE_SPREAD = 0.1  # the "drag" model: metres of width gained for each metre downstream
 
 
 @subroutine
 def downwash(source: Drone, radius: float, position: Vector) -> Vector:
-    """The air velocity in a drone's wake: a Gaussian jet against its thrust, which slows as it widens.
+    """Return the air velocity (m/s) that the wake of the drone `source` causes at a position, in the "drag" model.
 
-    It starts at the induced velocity of momentum theory, √(thrust / 2ρA), for a disc of the given radius.
+    The wake is a Gaussian jet opposite to the thrust, which slows down as it widens. It starts at the induced velocity
+    of momentum theory, √(thrust / 2ρA), for a disc of the given radius.
     """
     axis = scale(to_world(attitude_of(source.state), UP), -1.0)
     gap = subtract(position, position_of(source.state))
@@ -35,7 +45,7 @@ def downwash(source: Drone, radius: float, position: Vector) -> Vector:
 
 @kernel
 @vectorize(4)
-def blow(
+def update_wind(
     world: int,
     flights: Records[Flight],
     parameters: Records[WorldParameters],
@@ -43,31 +53,31 @@ def blow(
     nominals: Records[VehicleRecord],
     drones: Records[Drone],
 ) -> None:
-    """Set each drone's wind for the coming step. Gusts are an Ornstein-Uhlenbeck process for each drone."""
-    flight, setup, draws, shared = flights[world], parameters[world], scratch(3), ZERO
-    memory = math.exp(-setup.period / setup.gust_time) if flight.step and setup.gust > 0 else 0.0
-    if setup.gust_correlation > 0:
+    """Set each drone's `wind` for the coming step: the steady wind, gusts, gust events and "drag" downwash.
+
+    Each drone's gusts are an Ornstein-Uhlenbeck process, whose noise is partly shared by the whole team.
+    """
+    flight, params, draws, shared = flights[world], parameters[world], scratch(3), ZERO
+    decay = math.exp(-params.period / params.gust_time) if flight.step and params.gust > 0 else 0.0
+    if params.gust_correlation > 0:
         fill_normal(stream(flight.key, Purpose.SHARED_GUST, flight.step, 0), draws)
-        shared = scale(vector(draws), math.sqrt(setup.gust_correlation))
+        shared = scale(vector(draws), math.sqrt(params.gust_correlation))
     for index in range(drones.shape[1]):
         drone, gust = drones[world, index], ZERO
-        if setup.gust > 0:
+        if params.gust > 0:
             fill_normal(stream(flight.key, Purpose.GUST, flight.step, index), draws)
-            kick = add_scaled(shared, vector(draws), math.sqrt(1 - setup.gust_correlation))
-            gust = ornstein_uhlenbeck_step(vector(drone.gust), kick, setup.gust, memory)
-        wind = add(add(vector(flight.wind), gust), added_wind(events[world], index, flight.step * setup.period))
-        if setup.downwash > 0:
+            noise = add_scaled(shared, vector(draws), math.sqrt(1 - params.gust_correlation))
+            gust = ornstein_uhlenbeck_step(vector(drone.gust), noise, params.gust, decay)
+        wind = add(add(vector(flight.wind), gust), added_wind(events[world], index, flight.step * params.period))
+        if params.downwash > 0:
             for other in range(drones.shape[1]):
                 wake = downwash(drones[world, other], nominals[world, other].arm_length, position_of(drone.state))
-                wind = add_scaled(wind, wake, setup.downwash)
+                wind = add_scaled(wind, wake, params.downwash)
         put(drone.gust, 0, gust)
         put(drone.wind, 0, wind)
 
 
-# Downwash as a force: a drone takes up the part of another's wake's momentum that flows through it.
-#
-# A wake is a round turbulent jet, which carries the drone's thrust as its flow of momentum at every distance. Lengths are
-# in arm lengths and forces in thrusts, so the model suits any vehicle. `docs/conditions.md` has its sources and accuracy.
+# The "momentum" model.
 
 SPREADING_RATE = 0.1  # metres of half-width for each metre downstream
 VIRTUAL_ORIGIN = 11.6  # arm lengths upstream of the drone, where the jet would have no width
@@ -109,7 +119,10 @@ def add_wake_forces(
     drones: Records[Drone],
     forces: Array,
 ) -> None:
-    """Add the force of every wake in the coming step to the (worlds, drones, 3) `forces` (N). Call `air.blow` first."""
+    """Add the force of every wake in the coming step to the (worlds, drones, 3) `forces` (N, world frame).
+
+    This reads each drone's wind, so `update_wind` must run first.
+    """
     strength = parameters[world].wake_force
     if strength > 0:
         for index in range(drones.shape[1]):

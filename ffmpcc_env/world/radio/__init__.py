@@ -1,1 +1,1 @@
-"""TODO: describe this module."""
+"""The radio: `messages` writes and reads one message, and `channel` carries messages with delay and loss."""

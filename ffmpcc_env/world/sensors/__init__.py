@@ -1,1 +1,1 @@
-"""TODO: describe this module."""
+"""The sensors: what each drone measures of its `own_state`, and which `obstacles` it detects."""

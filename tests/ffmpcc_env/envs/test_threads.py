@@ -41,7 +41,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
-    in_blocks, results = world.in_blocks, []
+    in_blocks, results = world.run_in_blocks, []
     for threads in (1, 2, 3) if case == "flat" else (1, 2):
         used = {1}
 
@@ -49,7 +49,7 @@ def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
             used.add(threads)
             in_blocks(calls, count, block, threads, chore)
 
-        monkeypatch.setattr(world, "in_blocks", noted)
+        monkeypatch.setattr(world, "run_in_blocks", noted)
         env = vector_env(num_envs=WORLDS, threads=threads, max_cycles=60, **CASES[case]())
         env.reset(seed=5)
         results.append(flown(env, 70))

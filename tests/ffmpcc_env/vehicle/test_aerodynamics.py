@@ -108,7 +108,7 @@ def test_with_no_effect_the_detailed_physics_is_the_plain_one(make_scenario, con
         started([make_scenario(conditions=field | more)], control)
         for more in ({}, {"aerodynamics": {"buffeting_time": 1}})
     ]
-    assert [world.parameters["detailed"][0] for world in worlds] == [0, 1]
+    assert [world.parameters["has_detailed_physics"][0] for world in worlds] == [0, 1]
     for change in np.random.default_rng(0).normal(0, 0.3, (25, 1, 3, 4)):
         for world in worlds:
             world.forces = lambda _: np.full((1, 3, 3), 0.5)

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import generate_scenario, load_scenario, measure
 from ffmpcc_env.world.evaluation.progress import locate
-from ffmpcc_env.world.evaluation.referee import judge
+from ffmpcc_env.world.evaluation.referee import evaluate
 from ffmpcc_env.world.world import World
 
 ALONE = {"keyframes": [{"offsets": [[0, 0, 0]]}]}
@@ -19,7 +19,7 @@ def followed(scenario, track):
         world.flights["step"], world.drones["state"][0, :, :3] = step, positions
         sample, team = (np.arange(1), step == 0, world.flights), (world.drones, world.drone_metrics)
         locate(*sample, world.courses, *team)
-        judge(*sample, world.parameters, world.courses, world.nominals, *team, world.weights, np.empty((0, 0, 0)))
+        evaluate(*sample, world.parameters, world.courses, world.nominals, *team, world.weights, np.empty((0, 0, 0)))
         rows.append(world.drone_metrics[0].copy())
     return np.array(rows)
 

@@ -123,6 +123,6 @@ def test_plans_that_are_written_out_late_are_those_that_would_have_been_sent():
         whole.step(controls, *unused)
         assert (observe_flat(brief) == observe_flat(whole)).all()
         if step % 13 == 12:
-            assert (brief.brief_channels.inbox["heard"] == PLAN_OMITTED).any()
+            assert (brief.lazy_channels.inbox["heard"] == PLAN_OMITTED).any()
             assert brief.channels.inbox.tobytes() == whole.channels.inbox.tobytes()
             assert (brief.channels.outbox["plan"] == whole.channels.outbox["plan"]).all()

@@ -34,7 +34,16 @@ from ..core.geometry import (
 from ..core.records import Records
 from ..core.schema import Message, OwnObservation
 from ..core.threads import KernelCall
-from ..course.tables import CourseTables, keyframes_at, offset_at, point_at, point_on_chord, segment_at, tau_at
+from ..course.tables import (
+    CourseTables,
+    heading_at,
+    keyframes_at,
+    offset_at,
+    point_at,
+    point_on_chord,
+    segment_at,
+    tau_at,
+)
 from ..obstacles.layout import LayoutRecord
 from ..obstacles.solids import Kind, Obstacle, signed_distance
 from ..vehicle.dynamics import attitude_of, position_of, read_state
@@ -177,7 +186,7 @@ def fill_rows(
     position, attitude, velocity, rates = read_state(observed.state)
     axes = rotation_columns(attitude)
     here, tau = point_at(knots, lane, observed.progress)[0], tau_at(knots, lane, observed.progress)
-    keyframes, heading = keyframes_at(courses, world, tau), tau_at(knots, path, tau)
+    keyframes, heading = keyframes_at(courses, world, tau), heading_at(knots, path, tau)
 
     motion = (*_in_body(axes, velocity, SPEED_SCALE), *scale(rates, 1 / RATE_SCALE), *_in_body(axes, UP))
     actions = [to_action(control, limits, entry) for entry, control in enumerate(observed.control)]

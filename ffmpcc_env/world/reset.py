@@ -13,7 +13,7 @@ from ..core.schema import ATTITUDE, GRAVITY, LARGE, POSITION, STATE_SIZE, VELOCI
 from ..course.course import Course
 from ..course.formation import pair_distances
 from ..course.projection import project_onto_curve, project_onto_lanes
-from ..course.tables import CourseTables, CurveRecord, point_at, tau_at
+from ..course.tables import CourseTables, CurveRecord, heading_at, point_at
 from ..files.errors import InputError
 from ..obstacles.bvh import least_distance, segment_distances
 from ..obstacles.layout import LayoutRecord, ObstacleLayout
@@ -91,7 +91,7 @@ def reset_world(
     clear_channels(channels, world)
     direction = 2 * math.pi * uniform(stream(flight.key, Purpose.WIND, 0, 0), 0)
     put(flight.wind, 0, (params.wind * math.cos(direction), params.wind * math.sin(direction), 0.0))
-    attitude = from_rotation_vector((0.0, 0.0, tau_at(courses.knots, courses.centres[world], 0.0)))
+    attitude = from_rotation_vector((0.0, 0.0, heading_at(courses.knots, courses.centres[world], 0.0)))
 
     for index in range(drones.shape[1]):
         drones[world, index], drone_metrics[world, index], bodies[world, index] = 0, 0, nominals[world, index]

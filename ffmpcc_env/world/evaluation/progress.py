@@ -24,7 +24,16 @@ from ...core.geometry import (
 from ...core.records import Records
 from ...course.formation import MAX_DRONES
 from ...course.projection import coarse_projection, project_onto_curve, refine_projection
-from ...course.tables import CourseTables, CurveRecord, keyframes_at, linear_point_at, offset_at, point_at, tau_at
+from ...course.tables import (
+    CourseTables,
+    CurveRecord,
+    heading_at,
+    keyframes_at,
+    linear_point_at,
+    offset_at,
+    point_at,
+    tau_at,
+)
 from ...vehicle.dynamics import Drone, position_of
 from ..records import DroneMetrics, Flight
 
@@ -125,7 +134,7 @@ def _team_heading(centroid: Vector, taus: Vector, courses: CourseTables, world: 
         if reach < LOCAL_SEARCH_RANGE
         else coarse_projection(courses.knots, path, centroid, tau, CENTRE_ARC_PENALTY, reach)
     )
-    return tau_at(courses.knots, path, refine_projection(courses.knots, path, centroid, start)[0])
+    return heading_at(courses.knots, path, refine_projection(courses.knots, path, centroid, start)[0])
 
 
 @kernel

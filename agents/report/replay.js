@@ -17,6 +17,11 @@ slider.max = (Math.ceil(duration / slider.step - 1e-6) * slider.step).toFixed(2)
 const sampleOf = (flight) => Math.min(Math.round(slider.value / flight.step), flight.positions.length - 1);
 const moved = (point, direction, distance) => point.map((value, axis) => value + distance * direction[axis]);
 
+// For each flight, the distance between the two closest drones at the start (m).
+const spacings = data.flights.map(({ positions: [team] }) =>
+  Math.min(...team.flatMap((one, index) => team.slice(0, index).map((other) => Math.hypot(...moved(one, other, -1))))),
+);
+
 // Draws the whole picture for the slider's time.
 function draw() {
   const ratio = window.devicePixelRatio;
@@ -55,8 +60,9 @@ function draw() {
   const scene = { project, line, centre, scale, width, height, towards: [cosA, sinA], sinE, cosE };
   const drawNearer = drawObstacles(scene, team);
 
-  for (const flight of data.flights) {
+  for (const [index, flight] of data.flights.entries()) {
     const sample = sampleOf(flight);
+    const arm = Math.max(3, Math.min(7, (scale * spacings[index]) / 3)); // pixels; less if drones would overlap
     const coarse = Math.floor(sample / flight.every);
     for (const pair of flight.outlines[coarse]) line(pair.map((drone) => flight.fitted[sample][drone]), "#888", 1);
     flight.colours.forEach((colour, drone) => {
@@ -76,9 +82,9 @@ function draw() {
         return;
       }
       for (const side of [1, -1]) {
-        const ends = [7, -7].map((pixels) => moved(position, moved(forward, left, side), pixels / scale));
+        const ends = [arm, -arm].map((pixels) => moved(position, moved(forward, left, side), pixels / scale));
         line(ends, "#000", 1.5);
-        for (const end of ends) dot(end, colour, 3.5);
+        for (const end of ends) dot(end, colour, arm / 2);
       }
     });
   }

@@ -33,7 +33,7 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens a file. Any console error, dialog or request for something else fails the test."""
+    """Return a function that opens a file. Any console error, dialog or other request fails the test."""
     page, trouble = browser.new_page(offline=True), []
     page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
     page.on("pageerror", lambda error: trouble.append(error))
@@ -44,7 +44,7 @@ def visit(browser):
     assert trouble == []
 
 
-# Where the black of the drones' frames is on the replay.
+# The mean x of the replay's black pixels, which are the drones' frames.
 DRONES = """() => {
   const canvas = document.getElementById("replay");
   const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
@@ -53,6 +53,20 @@ DRONES = """() => {
     if (pixels[i + 3] > 200 && pixels[i] + pixels[i + 1] + pixels[i + 2] < 60) xs.push((i / 4) % canvas.width);
   return xs.reduce((sum, x) => sum + x, 0) / xs.length;
 }"""
+
+
+# For each chart, the distance in pixels from the bottom of its toolbar down to the top of its legend.
+TOOLBAR_GAPS = """() => [...document.querySelectorAll("#charts > div")].map((chart) =>
+  chart.querySelector(".legend").getBoundingClientRect().top
+  - chart.querySelector(".modebar").getBoundingClientRect().bottom)"""
+
+
+def assert_toolbars_are_clear_of_legends(page):
+    """Check in a wide window, and in a narrow one in which the legends wrap."""
+    for width in (1280, 400):
+        page.set_viewport_size({"width": width, "height": 720})
+        page.evaluate("() => Promise.all(boxes.map((box) => Plotly.relayout(box, { autosize: true })))")
+        assert min(page.evaluate(TOOLBAR_GAPS)) >= 0
 
 
 def test_a_sine_flights_report_is_small_and_its_controls_move_the_drones(cli, visit):
@@ -88,6 +102,7 @@ def test_flights_are_laid_over_each_other_and_markup_stays_text(cli, visit, make
     assert "gain: lag" in page.locator(".ytitle").all_text_contents()
     legend = page.locator("#charts > div").first.locator(".legendtext").all_text_contents()
     assert legend == [f"1: FfMpcc, {MARKUP}, seed 0", f"2: geometric, {MARKUP}, seed 0"]
+    assert_toolbars_are_clear_of_legends(page)
 
 
 def test_a_logs_report_has_only_what_the_log_gives_and_lies_over_a_flight(cli, visit, make_scenario):
@@ -116,6 +131,7 @@ def test_a_benchmarks_report_ranks_the_policies_by_cost(cli, visit, make_scenari
     ranked = [row["policy"] for row in sorted(results.summary(), key=lambda row: row["cost"])]
     assert page.locator("table").first.locator("td:first-child").all_text_contents() == ranked
     assert page.locator(".scatterlayer .point").count() == 4
+    assert_toolbars_are_clear_of_legends(page)
 
 
 def straight_on(scenario, seed):

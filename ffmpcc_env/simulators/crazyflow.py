@@ -26,7 +26,7 @@ from .interface import EFFECTS, Simulator
 
 # Crazyflow's name for each vehicle that it can fly.
 AIRFRAMES = {"crazyflie": "cf2x_L250", "crazyflie_brushless": "cf21B_500"}
-FREQUENCY = 1000  # of Crazyflow's physics (Hz). Its controllers keep their own rate of 500 Hz.
+FREQUENCY = 1000  # the rate of Crazyflow's physics (Hz). Its controllers keep their own rate of 500 Hz.
 ROTORS = [1, 2, 3, 0]  # the built-in model's index of each Crazyflow rotor. Crazyflow starts at the front right.
 
 _lock = threading.Lock()  # allows one call to the child process at a time

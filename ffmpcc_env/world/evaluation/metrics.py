@@ -40,7 +40,8 @@ def metric_values(flights: Records[Flight], chosen: Indices, drones: int, period
     """Return the `NUMERIC_METRICS` of the `chosen` worlds' flights, one row for each. NaN means "does not apply"."""
     values = np.empty((len(chosen), len(NUMERIC_METRICS)))
     values.fill(math.nan)
-    _fill_metrics(np.arange(len(chosen)), flights, chosen, drones, period, values.ravel().view(_METRIC_VALUES))
+    rows: Any = np.ndarray(len(chosen), _METRIC_VALUES, values)  # the same memory as records; `view` is slower
+    _fill_metrics(np.arange(len(chosen)), flights, chosen, drones, period, rows)
     return values
 
 

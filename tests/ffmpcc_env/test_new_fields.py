@@ -10,26 +10,32 @@ import numpy as np
 
 import ffmpcc_env
 from ffmpcc_env import measure, parallel_env
+from ffmpcc_env.world.radio.messages import MESSAGE_BYTES
 
 # The edits that a contributor would make: the file, the text to find, and the line to put in front of it.
 EDITS = [
-    ("core/schema.py", "    plan: Array = field(", '    control: Array = field("N", 4, low=-99, high=99)'),
-    ("world/radio/messages.py", "    message.id = sender", "    put(message.control, 0, observation.control)"),
-    ("core/schema.py", "\n\nMESSAGE = ", '    battery: float = field("1", low=0)'),
-    ("world/radio/messages.py", "    message.id = sender", "    message.battery = observation.battery"),
-    ("core/schema.py", "\n\nOWN_OBSERVATION = ", '    battery: float = field("1", low=0)'),
-    ("world/sensors/own_state.py", "        drone.thrust_limit = limit", "        observation.battery = 1 + index"),
-    ("core/schema.py", "    max_speed: float\n", "    samples: float"),
-    ("world/evaluation/metrics.py", "    metrics.max_speed = ", "    metrics.samples = samples"),
+    ("core/schema.py", "    plan: Array = field(", '    extra_vector: Array = field("N", 3, low=-99, high=99)'),
+    (
+        "world/radio/messages.py",
+        "    message.id = sender",
+        "    put(message.extra_vector, 0, vector(observation.control))",
+    ),
+    ("core/schema.py", "\n\nMESSAGE = ", '    extra_level: float = field("1", low=0)'),
+    ("world/radio/messages.py", "    message.id = sender", "    message.extra_level = observation.extra_level"),
+    ("core/schema.py", "\n\nOWN_OBSERVATION = ", '    extra_level: float = field("1", low=0)'),
+    ("world/sensors/own_state.py", "        drone.thrust_limit = limit", "        observation.extra_level = 1 + index"),
+    ("core/schema.py", "    max_speed: float\n", "    extra_count: float"),
+    ("world/evaluation/metrics.py", "    metrics.max_speed = ", "    metrics.extra_count = samples"),
     (
         "recording/recording.py",
         "    controls: Array | None = field(",
-        '    wind: Array | None = field(default=None, metadata={"shape": (3,)})',
+        '    extra_wind: Array | None = field(default=None, metadata={"shape": (3,)})',
     ),
-    ("world/world.py", '        "message_age": ', '        "wind": drones["wind"] + 7,'),
+    ("world/world.py", '        "message_age": ', '        "extra_wind": drones["wind"] + 7,'),
 ]
 
 PROGRAM = """
+import sys
 import numpy as np
 from ffmpcc_agents.policy.batch import BatchPolicy
 import ffmpcc_env
@@ -47,24 +53,24 @@ for plan in ({}, {"plan": np.ones((21, 3))}):  # the radio copies a message with
         actions = {agent: {"control": control, **plan} for agent, control in zip(env.agents, controls)}
         observations, _, _, _, infos = env.step(actions)
     seen, space = observations["drone_0"], env.observation_space("drone_0")
-    assert seen["battery"] == 1 and seen["neighbours"]["battery"].tolist() == [2, 3]
-    assert (seen["neighbours"]["control"] == controls[1:]).all()
-    assert seen in space and (space["neighbours"]["control"].high == np.full((2, 4), 99)).all()
-    assert infos["drone_0"]["bytes_sent"] == 316 + 4 * 5
-    assert policy.read(observations)[0].inbox["battery"].tolist() == [[2, 3], [1, 3], [1, 2]]
+    assert seen["extra_level"] == 1 and seen["neighbours"]["extra_level"].tolist() == [2, 3]
+    assert (seen["neighbours"]["extra_vector"] == controls[1:, :3]).all()
+    assert seen in space and (space["neighbours"]["extra_vector"].high == np.full((2, 3), 99)).all()
+    assert infos["drone_0"]["bytes_sent"] == int(sys.argv[1]) + 4 * (3 + 1)
+    assert policy.read(observations)[0].inbox["extra_level"].tolist() == [[2, 3], [1, 3], [1, 2]]
 
-assert env.metrics()["samples"] == 3
+assert env.metrics()["extra_count"] == 3
 env.recording().save("flight.npz")
 loaded = ffmpcc_env.Recording.load("flight.npz")
-assert loaded.metrics["samples"] == 3 and (loaded.wind == np.full((3, 3, 3), 7)).all()
+assert loaded.metrics["extra_count"] == 3 and (loaded.extra_wind == np.full((3, 3, 3), 7)).all()
 
 env = ffmpcc_env.vector_env(scenario, 2, infos="numeric")
 env.reset(seed=0)
 policy.reset(env.briefings)
 observations, _, _, _, infos = env.step(np.array([controls, controls]))
-assert observations in env.observation_space and infos["samples"].tolist() == [2, 2]
-assert observations["neighbours"]["battery"][1].tolist() == [[2, 3], [1, 3], [1, 2]]
-assert policy.read(observations)[0].own["battery"].tolist() == [1, 2, 3, 1, 2, 3]
+assert observations in env.observation_space and infos["extra_count"].tolist() == [2, 2]
+assert observations["neighbours"]["extra_level"][1].tolist() == [[2, 3], [1, 3], [1, 2]]
+assert policy.read(observations)[0].own["extra_level"].tolist() == [1, 2, 3, 1, 2, 3]
 assert ffmpcc_env.parallel_env(scenario, flat=True).reset(seed=0)[0]["drone_0"].shape == (74,)
 """
 
@@ -83,7 +89,9 @@ def edited_package(folder):
 def test_new_fields_reach_the_observations_spaces_bytes_policies_infos_and_files(tmp_path):
     """The edited copy runs as plain Python, because compiling it would take half a minute."""
     variables = os.environ | {"PYTHONPATH": str(edited_package(tmp_path / "edited")), "NUMBA_DISABLE_JIT": "1"}
-    done = subprocess.run([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=variables, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", PROGRAM, str(MESSAGE_BYTES)], cwd=tmp_path, env=variables, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 

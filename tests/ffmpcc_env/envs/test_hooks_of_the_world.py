@@ -9,6 +9,7 @@ from pettingzoo.test import api_test, max_cycles_test, parallel_api_test
 
 import ffmpcc_env
 from ffmpcc_env import InputError, Recording, load_scenario, measure, parallel_env, rollout, save_scenario, vector_env
+from ffmpcc_env.world.radio.messages import MESSAGE_BYTES
 
 HOVER = np.full(4, 1.2 * 9.81 / 4)
 FREE = {"drag": [0, 0, 0], "motor_time_constant": 0}
@@ -113,7 +114,7 @@ def test_physics_delays_and_rewards_are_the_same_at_any_rate(make_scenario, rate
     steps = flown(env, HOVER + 3, 0.6)
     assert env.truth().states[0, 9] == pytest.approx(10 * 0.5)
     assert sum(step[4]["drone_0"]["reward_terms"]["time"] for step in steps) == pytest.approx(-0.6)
-    assert sum(step[4]["drone_0"]["bytes_sent"] for step in steps) == 3 * 316
+    assert sum(step[4]["drone_0"]["bytes_sent"] for step in steps) == 3 * MESSAGE_BYTES
     assert (steps[-1][0]["drone_0"]["time"], *steps[-1][0]["drone_0"]["neighbours"]["age"]) == pytest.approx(
         (0.6, 0.4, 0.4)
     )
@@ -157,7 +158,7 @@ def test_a_drone_broadcasts_when_it_says_so_and_pays_for_it(make_scenario):
         [0, 5, 10, 15, 20, 25],
         [0, 7, 8, 9, 21],
     ]
-    assert np.unique(sent).tolist() == [0, 316]
+    assert np.unique(sent).tolist() == [0, MESSAGE_BYTES]
     sent_at = (np.arange(1, 31)[:, None] - np.array(ages) / 0.02).round()[4:]
     assert [np.unique(each).tolist() for each in sent_at.T] == [[0, 7, 8, 9, 21], [0, 5, 10, 15, 20, 25]]
     assert np.isfinite(env.recording().plan[1:]).all()

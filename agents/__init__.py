@@ -1,4 +1,4 @@
-"""What flies in `ffmpcc_env`: FF-MPCC, its baselines, learning, and the benchmark.
+"""The policies that fly in `ffmpcc_env` (FF-MPCC, its baselines and learned ones), with training and benchmarking.
 
 The names in `__all__` are public. The modules behind them are not, and may change.
 """

@@ -1,4 +1,4 @@
-"""The public ways to and from learning libraries. They import one only when called."""
+"""The public functions that connect to learning libraries. Each imports its library only when it is called."""
 
 import importlib.util
 import math
@@ -15,6 +15,7 @@ from ..policy.interface import MadePolicy
 
 
 def require_rl_extra(*modules: str) -> None:
+    """Raise an `InputError` that says how to install the `rl` extra, if any of these modules is missing."""
     if missing := [name for name in modules if importlib.util.find_spec(name) is None]:
         raise InputError(
             f'this needs {" and ".join(missing)}, from the rl extra. In a checkout of ffmpcc, run: pip install ".[rl]"'
@@ -22,14 +23,22 @@ def require_rl_extra(*modules: str) -> None:
 
 
 def sb3_env(env: Any, *, team_reward: bool = False) -> Any:
-    """A Stable-Baselines3 `VecEnv` over a flat vector environment, with one shared policy for all the drones.
+    """Wrap a flat vector environment as a Stable-Baselines3 `VecEnv`, to train one policy that all the drones share.
 
-    It takes over the environment's resets. Each drone's infos hold its `reward_terms`, and at the end the `metrics`.
+    Each drone of each world becomes one of the `VecEnv`'s environments, so `num_envs` is worlds × drones. The `VecEnv`
+    resets a world as soon as its flight ends, and switches off the automatic resets of `env`. Each drone's info holds
+    its `reward_terms`, and at the end of a flight also the team's `metrics`. This function needs the `rl` extra.
+
+    ```python
+    worlds = ffmpcc_env.vector_env("line_triangle", 64, control="rates", flat=True)
+    model = stable_baselines3.PPO("MlpPolicy", ffmpcc_agents.sb3_env(worlds))
+    ```
 
     Args:
-        env: a flat vector environment, with or without Gymnasium's vector wrappers. The reward that a wrapper returns
-            goes to the whole team if it has shape (worlds,), and to each drone if it has shape (worlds, drones).
-        team_reward: give every drone its team's mean reward. By default each gets its own.
+        env: A vector environment from `vector_env(..., flat=True)`, or from `gain_tuning_env` or `residual_env` with
+            `api="vector"`. It may have Gymnasium's vector wrappers around it. If a wrapper returns rewards of shape
+            (worlds,), every drone of a team gets its team's. With shape (worlds, drones), each drone gets its own.
+        team_reward: Whether every drone gets the mean reward of its team. By default each drone gets its own.
     """
     require_rl_extra("stable_baselines3")
     from .sb3.vec_env import DroneVecEnv
@@ -40,52 +49,70 @@ def sb3_env(env: Any, *, team_reward: bool = False) -> Any:
 def from_sb3(
     model: Any, path: PathLike | None = None, *, control: str | None = None, overwrite: bool = False
 ) -> MadePolicy:
-    """The policy that a trained `MlpPolicy` stands for, as plain arrays. `path` (.npz) stores it for `--policy`.
+    """Convert a trained Stable-Baselines3 `MlpPolicy` into a policy of plain arrays, and optionally save it.
 
-    It is checked against `model.predict`, and a model that it would not match is refused with the reason.
+    The policy takes the model's deterministic action, and includes the statistics of its `VecNormalize`. It is a copy,
+    so further training does not change it. Converting needs the `rl` extra, but flying the saved file does not.
+
+    The result is checked against `model.predict`. A model that cannot be converted exactly, such as a recurrent one,
+    raises an `InputError` with the reason. `from_flat` can fly most such models.
+
+    ```python
+    policy = ffmpcc_agents.from_sb3(model, "mine.npz")
+    flight = ffmpcc_agents.fly(policy, "line_triangle")
+    ```
 
     Args:
-        model: a Stable-Baselines3 model. What it is for, and at which control rate, is read from its environment.
-        path: the weights file to write. By default none is written.
-        control: "rotors", "rates" or "velocity", for a model that has no environment.
-        overwrite: replace a file that is there already. By default that is an error.
+        model: A Stable-Baselines3 model, such as `PPO`. Its environment tells the control mode, the control rate, and
+            whether the model flies by itself, tunes gains or adds a residual.
+        path: The weights file to write, with a name that ends in `.npz`. `make` and `--policy` accept that file. By
+            default no file is written.
+        control: The control mode of the training: "rotors", "rates" or "velocity". It is needed only for a model that
+            was loaded without its environment.
+        overwrite: Whether to replace an existing file at `path`. By default an existing file is an error.
     """
     require_rl_extra("stable_baselines3")
     from ..learned.policies import policy_of
-    from .sb3.conversion import network_of
+    from .sb3.conversion import convert_model
 
-    if not _is_model(model):
+    if not _is_sb3_model(model):
         raise InputError(f"from_sb3 takes a model, such as PPO.load(path), but this is a {type(model).__name__}.")
-    about = _about(model, control)
+    about = _task_of(model, control)
     if path is not None and not str(path).endswith(".npz"):
         raise InputError(f"{path}: the name of a weights file must end in .npz.")
-    network = network_of(model, about)
-    policy: MadePolicy = policy_of(network)
+    actor = convert_model(model, about)
+    policy: MadePolicy = policy_of(actor)
     if path is not None:
-        network.save(path, overwrite=overwrite)
+        actor.save(path, overwrite=overwrite)
     return policy
 
 
 def from_flat(network: Any, control: str | None = None, *, control_rate: float | None = None) -> MadePolicy:
-    """The policy for a network that was trained on the flat view, in any framework, for `fly`, `run` and `bench`.
+    """Make a policy of a network that was trained on flat observations, in any framework, for `fly` and `bench`.
 
-    The network is not copied, so the policy follows its further training.
+    Every drone runs the same network on its own observation. The network is not copied, so further training changes the
+    policy too. The policy broadcasts no plan, so the radio sends a constant-velocity plan in its place.
+
+    ```python
+    policy = ffmpcc_agents.from_flat(network, control="rates")
+    flight = ffmpcc_agents.fly(policy, "line_triangle")
+    ```
 
     Args:
-        network: a function or a torch module from (rows, n) float32 flat observations to (rows, 4) flat actions in
-            [-1, 1], a row for each drone. Or an object with `predict(observation, state, episode_start)` that returns
-            the actions and the next state, such as any Stable-Baselines3 model. Each drone then has a state of its
-            own, which is None at take-off.
-        control: "rotors", "rates" or "velocity", as in training. Only a Stable-Baselines3 model that has its
-            environment can do without.
-        control_rate: the rate of its training, in Hz. Flying at another gives a warning. By default that of such a
-            model's environment, or else 50.
+        network: A function or a torch module that maps (rows, n) float32 flat observations to (rows, 4) flat actions in
+            [-1, 1], with a row for each drone. Or an object whose `predict(observation, state, episode_start)` returns
+            the actions and the next hidden state, such as any Stable-Baselines3 model. Each drone then has its own
+            hidden state, which is None at take-off.
+        control: The control mode of the training: "rotors", "rates" or "velocity". It may be left out only for a
+            Stable-Baselines3 model that still has its environment.
+        control_rate: The control rate of the training (Hz). Flying at another rate gives a warning. By default it is
+            that of a Stable-Baselines3 model's environment, or else 50 Hz.
     """
-    if _is_model(network):
-        from .sb3.conversion import Sb3Network
+    if _is_sb3_model(network):
+        from .sb3.conversion import Sb3Predictor
 
-        about = _about(network, control, control_rate)
-        network, control = Sb3Network(network, about["task"]), about["control"]
+        about = _task_of(network, control, control_rate)
+        network, control = Sb3Predictor(network, about["task"]), about["control"]
         control_rate = about.get("control_rate")
     if control is None:
         raise InputError(
@@ -93,18 +120,20 @@ def from_flat(network: Any, control: str | None = None, *, control_rate: float |
             'An environment\'s default is "rotors".'
         )
     rate = CONTROL_RATE if control_rate is None else control_rate
-    period_of(rate)
+    period_of(rate)  # refuses a rate that is not valid
     return cast(MadePolicy, FlatPolicy(network, Control.named(control).name.lower(), float(rate)))
 
 
-def _is_model(value: Any) -> bool:
+def _is_sb3_model(value: Any) -> bool:
+    """Recognise a Stable-Baselines3 model without importing that library."""
     return hasattr(value, "get_env") and hasattr(value, "policy")
 
 
-def _about(model: Any, control: str | None, control_rate: float | None = None) -> dict[str, Any]:
-    from .sb3.wrapper_checks import description_of
+def _task_of(model: Any, control: str | None, control_rate: float | None = None) -> dict[str, Any]:
+    """Return what a model was trained for, from its environment and the user's arguments. The two must agree."""
+    from .sb3.wrapper_checks import describe_task
 
-    about = description_of(model)
+    about = describe_task(model)
     rate = about.get("control_rate", CONTROL_RATE)
     if about and control_rate is not None and not math.isclose(rate * period_of(control_rate), 1):
         raise InputError(

@@ -1,4 +1,8 @@
-"""Any policy, flying some of the worlds of a batch."""
+"""The views behind `gain_tuning_env` and `residual_env`, in which a learner works on top of a base policy.
+
+A view decides what an environment's observations and actions are. In these views the base policy flies the drones, and
+the learner's action either sets that policy's gains or is added to its control.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -24,97 +28,111 @@ from ..policy.batch import BatchPolicy, observe_batch
 
 
 class BasePolicyRunner:
-    """Holds the policy's latest controls and plans. It asks the policy once for each state of each world."""
+    """Runs a base policy in all the worlds of a batch, and holds its latest actions.
+
+    A `BatchPolicy` acts for all the worlds at once. Any other policy is copied for each world. The arrays have the
+    leading shape (worlds, drones).
+
+    Attributes:
+        controls: the latest controls.
+        plans: the latest plans, where `planned` says that there is one.
+        broadcast_requests: whether each drone asked to broadcast, or `ON_SCHEDULE` if it left that to the radio.
+    """
 
     def __init__(self, policy: Any, world: World) -> None:
         shape = world.own.shape
-        self.controls, self.plans, self.planned = (
-            np.zeros((*shape, 4)),
-            np.zeros((*shape, PLAN_POINTS, 3)),
-            np.zeros(shape, bool),
-        )
+        self.controls = np.zeros((*shape, 4))
+        self.plans, self.planned = np.zeros((*shape, PLAN_POINTS, 3)), np.zeros(shape, bool)
         self.broadcast_requests = np.full(shape, ON_SCHEDULE)
-        self._loan, self._answered = SharedPolicyGuard(policy), np.full(len(world), -1)
+        self._guard = SharedPolicyGuard(policy)
+        self._versions_acted_on = np.full(len(world), -1)
         self._copies: list[Any] = []
         if isinstance(policy, BatchPolicy):
             warn_if_rate_differs(policy, world.period)
-            self._loan.begin(world.briefings)
+            self._guard.begin(world.briefings)
             return
         check_control(policy, world.briefings[0].control)
-        shared: list[str] = []
+        shared: list[str] = []  # the attributes that cannot be copied
         for _ in range(len(world)):
-            own, shared = copy_policy(policy, shared=shared)
-            self._copies.append(own)
+            copy, shared = copy_policy(policy, shared=shared)
+            self._copies.append(copy)
         if shared:
             warn_of_sharing(policy, shared)
 
     @property
     def policy(self) -> Any:
-        return self._loan.policy
+        """The `BatchPolicy` that flies these worlds. It is a copy if another environment has taken the original."""
+        return self._guard.policy
 
     def actions(self, learner: Actions) -> Actions:
-        """The policy's latest. A learner's wishes to broadcast come before the policy's."""
-        broadcast_requests = (
-            self.broadcast_requests
-            if learner.broadcast_requests is None
-            else np.where(learner.broadcast_requests < 0, self.broadcast_requests, learner.broadcast_requests)
-        )
-        return Actions(
-            self.controls,
-            self.plans,
-            self.planned,
-            broadcast_requests if (broadcast_requests != ON_SCHEDULE).any() else None,
-        )
+        """Return the policy's latest actions. A broadcast request of the learner replaces the policy's."""
+        requests = self.broadcast_requests
+        if learner.broadcast_requests is not None:
+            requests = np.where(learner.broadcast_requests < 0, requests, learner.broadcast_requests)
+        return Actions(self.controls, self.plans, self.planned, requests if (requests != ON_SCHEDULE).any() else None)
 
     def act(self, world: World) -> None:
-        chosen: Mask = world.flying & (world.state_versions != self._answered)
-        self._answered = world.state_versions.copy()
-        if self._copies:
-            for index in np.flatnonzero(chosen):
-                self._act_alone(world, int(index))
-        elif chosen.any():
-            seen = observe_batch(world, chosen)
-            controls, plans = self.policy.decide(self.policy.follow(seen))
-            self.controls.reshape(-1, 4)[seen.rows], self.planned[chosen] = controls, plans is not None
-            if plans is not None:
-                self.plans.reshape(-1, PLAN_POINTS, 3)[seen.rows] = plans
+        """Let the policy act in each flying world whose state has changed since the last call.
 
-    def _act_alone(self, world: World, index: int) -> None:
+        A policy has a memory, so it must see each state exactly once, however often this method is called.
+        """
+        changed: Mask = world.flying & (world.state_versions != self._versions_acted_on)
+        self._versions_acted_on = world.state_versions.copy()
+        if self._copies:
+            for index in np.flatnonzero(changed):
+                self._act_in_one_world(world, int(index))
+        elif changed.any():
+            batch = observe_batch(world, changed)
+            controls, plans = self.policy.decide(self.policy.follow(batch))
+            self.controls.reshape(-1, 4)[batch.rows], self.planned[changed] = controls, plans is not None
+            if plans is not None:
+                self.plans.reshape(-1, PLAN_POINTS, 3)[batch.rows] = plans
+
+    def _act_in_one_world(self, world: World, index: int) -> None:
+        """Let one world's copy of the policy act, through the public `reset` and `act`."""
         policy, briefing = self._copies[index], world.briefings[index]
         if world.flights["step"][index] == 0:
             policy.reset(briefing)
         actions = policy.act(dict(zip(briefing.agents, observe_each(world, index), strict=True)))
-        controls, plans, planned, broadcast_requests = read_team_actions(actions, briefing.agents)
+        controls, plans, planned, requests = read_team_actions(actions, briefing.agents)
         self.controls[index], self.planned[index] = controls, False if planned is None else planned
         if plans is not None:
             self.plans[index] = plans
-        self.broadcast_requests[index] = ON_SCHEDULE if broadcast_requests is None else broadcast_requests
-
-
-# The views in which a policy flies underneath the learner: gain tuning, and residual control.
+        self.broadcast_requests[index] = ON_SCHEDULE if requests is None else requests
 
 
 class BasePolicyView(FlatView):
-    """`name` is the policy's, if it is one that ships and was given by that name."""
+    """The base class of the views with a base policy.
+
+    `name` is the policy's name if it is a shipped one that was given by name, and otherwise None. Only with a name can
+    a model that was trained on the view be saved as a weights file.
+    """
 
     def __init__(self, policy: Any, name: str | None) -> None:
         self.policy, self._name = policy, name
-        self._crew: BasePolicyRunner | None = None
+        self._runner: BasePolicyRunner | None = None
 
-    def crew(self, world: World) -> BasePolicyRunner:
-        self._crew = self._crew or BasePolicyRunner(self.policy, world)
-        return self._crew
+    def runner(self, world: World) -> BasePolicyRunner:
+        """Return the runner of the base policy. It is made at the first call, because it needs the world."""
+        self._runner = self._runner or BasePolicyRunner(self.policy, world)
+        return self._runner
 
     def describe(self) -> dict[str, Any]:
         return {"base": self._name}
 
-    def _ignore_plans(self, planned: Mask | None) -> None:
+    def _warn_if_planned(self, planned: Mask | None) -> None:
         if planned is not None and planned.any():
             warnings.warn("an action's plan is ignored: the policy underneath broadcasts its own.", stacklevel=4)
 
 
 class GainTuningView(BasePolicyView):
-    _earlier_gaps: Array | float = np.inf  # the least in the last step's control periods, but for its final one
+    """The view of `gain_tuning_env`. An action sets an MPC policy's gains, which then hold for `hold` control periods.
+
+    The observation is the policy's `tuner_features`.
+    """
+
+    # The least separation and clearance over the last step's control periods, except the final one.
+    _earlier_gaps: Array | float = np.inf
 
     def __init__(self, policy: Any, name: str | None, hold: int) -> None:
         super().__init__(policy, name)
@@ -130,25 +148,27 @@ class GainTuningView(BasePolicyView):
         return FEATURES
 
     def observe(self, world: World) -> Any:
-        policy = self.crew(world).policy
+        policy = self.runner(world).policy
         features = policy.tuner_features(policy.follow(observe_batch(world, np.ones(len(world), bool))))
         return features.reshape(*world.own.shape, -1)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        crew, terms = self.crew(world), np.zeros((*world.own.shape, len(world.weights)))
-        self._ignore_plans(actions.planned)
-        crew.policy.set_gain_actions(slice(None), actions.controls.reshape(-1, self.action_size))
+        """Set the gains, fly `hold` control periods, and return the sum of their reward terms."""
+        runner, terms = self.runner(world), np.zeros((*world.own.shape, len(world.weights)))
+        self._warn_if_planned(actions.planned)
+        runner.policy.set_gain_actions(slice(None), actions.controls.reshape(-1, self.action_size))
         self._earlier_gaps = np.inf
         for period in range(self.hold):
             if world.flying.any():
                 if period:
                     self._earlier_gaps = np.minimum(self._earlier_gaps, super().least_gaps(world))
-                crew.act(world)
-                terms += world.step(*crew.actions(actions))
+                runner.act(world)
+                terms += world.step(*runner.actions(actions))
                 after()
         return terms
 
     def least_gaps(self, world: World) -> Array:
+        """Return the (2, worlds) least separation and clearance (m) over all the control periods of the last step."""
         last = super().least_gaps(world)
         return np.where(world.flights["step"] > 0, np.minimum(self._earlier_gaps, last), last)
 
@@ -157,6 +177,11 @@ class GainTuningView(BasePolicyView):
 
 
 class ResidualView(BasePolicyView):
+    """The view of `residual_env`. An action, times `scale`, is added to the base policy's control as a flat action.
+
+    The observation is the flat one, followed by the flat action that the base policy proposes.
+    """
+
     def __init__(self, policy: Any, name: str | None, scale: float) -> None:
         super().__init__(policy, name)
         if not 0 < scale <= 2:
@@ -168,18 +193,21 @@ class ResidualView(BasePolicyView):
     def observation_size(self, world: World) -> int:
         return super().observation_size(world) + 4
 
-    def _proposed(self, world: World) -> Array:
-        self.crew(world).act(world)
-        return to_actions(self.crew(world).controls, world.ranges).clip(-1, 1)
+    def _proposed_actions(self, world: World) -> Array:
+        """Return the base policy's controls for the present state, as flat actions."""
+        runner = self.runner(world)
+        runner.act(world)
+        return to_actions(runner.controls, world.ranges).clip(-1, 1)
 
     def observe(self, world: World) -> Any:
-        return np.concatenate([super().observe(world), self._proposed(world)], axis=-1, dtype=np.float32)
+        return np.concatenate([super().observe(world), self._proposed_actions(world)], axis=-1, dtype=np.float32)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        self._ignore_plans(actions.planned)
-        proposed, crew = self._proposed(world), self.crew(world)
-        controls = add_residual(crew.controls, proposed, self._scale * actions.controls.clip(-1, 1), world.ranges)
-        terms = world.step(*crew.actions(actions)._replace(controls=controls))
+        """Fly one control period with the residuals added, and return the reward terms."""
+        self._warn_if_planned(actions.planned)
+        proposed, runner = self._proposed_actions(world), self.runner(world)
+        controls = add_residual(runner.controls, proposed, self._scale * actions.controls.clip(-1, 1), world.ranges)
+        terms = world.step(*runner.actions(actions)._replace(controls=controls))
         after()
         return terms
 

@@ -1,4 +1,8 @@
-"""Giving a network the parts of a flat observation that it was trained on. Its number of inputs says which."""
+"""Handling differences between a policy's training and its flight: the size of the observation, and the control rate.
+
+A flat observation has three parts: the drone's own entries, the entries of each neighbour, and, in a scenario with
+obstacles, the obstacles' entries. A network's number of inputs shows which of them it was trained on.
+"""
 
 import math
 import warnings
@@ -10,26 +14,39 @@ from ffmpcc_env import InputError
 from ffmpcc_env.envs.flat import NEIGHBOUR_SIZE, OBSTACLES_SIZE, OWN_SIZE, Floats
 
 
-def size_without_obstacles(entries: int) -> int:
-    """How many of a flat observation's entries come before the obstacles. Theirs are no multiple of a neighbour's."""
-    rest = entries - OBSTACLES_SIZE
-    return rest if rest >= OWN_SIZE and not (rest - OWN_SIZE) % NEIGHBOUR_SIZE else entries
+def size_without_obstacles(size: int) -> int:
+    """Return how many entries of a flat observation of this size come before the obstacles' entries.
+
+    The answer is unique, because `OBSTACLES_SIZE` is not a multiple of `NEIGHBOUR_SIZE`.
+    """
+    rest = size - OBSTACLES_SIZE
+    return rest if rest >= OWN_SIZE and not (rest - OWN_SIZE) % NEIGHBOUR_SIZE else size
 
 
 def select_inputs(flat: Floats, inputs: int, what: str = "network", more: int = 0) -> Floats:
-    """A network may do without the neighbours' entries, or the obstacles'. Where there are no obstacles it sees none.
+    """Return the columns of (rows, n) flat observations that a network with this many inputs was trained on.
 
-    `more` of its inputs follow the flat observation: the control of a policy underneath, which may see what it cannot.
+    A network may take all the neighbours' entries or none, and may or may not take the obstacles'. One that takes the
+    obstacles' entries gets zeros in a scenario without obstacles. One that does not take them causes a warning when
+    an obstacle is in sight.
+
+    Args:
+        flat: the observations of this flight.
+        inputs: the network's number of inputs.
+        what: the word for the network in messages.
+        more: how many of the inputs the caller appends to the result. A residual network gets the control of its base
+            policy there. That policy sees the obstacles, so no warning is given.
     """
-    if inputs - more == flat.shape[1]:
+    wanted = inputs - more
+    if wanted == flat.shape[1]:
         return flat
-    taken, given = size_without_obstacles(inputs - more), size_without_obstacles(flat.shape[1])
+    taken, given = size_without_obstacles(wanted), size_without_obstacles(flat.shape[1])
     if taken not in (OWN_SIZE, given):
         raise InputError(
             f"the {what} takes {inputs} observations, and this team gives {inputs - taken + given}. "
             "Fly it with as many neighbours as it was trained with."
         )
-    if taken < inputs - more:
+    if taken < wanted:  # it was trained among obstacles
         obstacles = flat[:, given:] if given < flat.shape[1] else np.zeros((len(flat), OBSTACLES_SIZE), np.float32)
         return np.concatenate([flat[:, :taken], obstacles], axis=1)
     if not more and flat[:, given:].any():
@@ -37,16 +54,17 @@ def select_inputs(flat: Floats, inputs: int, what: str = "network", more: int = 
     return flat[:, :taken]
 
 
-# A trained policy has learned the response of one control rate.
-
-
 def warn_if_rate_differs(policy: Any, period: float) -> None:
-    """Warn if a network, or the tuner of an MPC policy, is to fly with another period (s) than in its training."""
+    """Warn if a policy is about to fly with another control period (s) than it was trained with.
+
+    The trained rate is the `training_rate` (Hz) of the policy, or of an MPC policy's tuner. A policy that has neither
+    causes no warning.
+    """
     tuner = getattr(getattr(policy, "options", None), "tuner", None)
     trained = getattr(policy, "training_rate", None) or getattr(tuner, "training_rate", None)
     if trained and not math.isclose(trained * period, 1):
         warnings.warn(
             f"the policy was trained at {trained:g} Hz, and is flown at {1 / period:g} Hz. Fly it with "
             f"control_rate={trained:g}. (from_flat takes the rate of a training as control_rate.)",
-            stacklevel=1,  # several callers may notice, and Python shows it once
+            stacklevel=1,  # several callers may check one flight, and Python shows a warning once for each location
         )

@@ -1,4 +1,8 @@
-"""A network of any framework as a policy. It is called as it is, and nothing here imports a framework."""
+"""A user's network from any framework as a policy: the implementation of `from_flat`.
+
+The network is called as it is, without conversion. This module imports no framework. It recognises torch's objects only
+if the user has imported torch already.
+"""
 
 import contextlib
 import copy
@@ -18,20 +22,29 @@ from ..policy.batch import BatchPolicy
 from ..policy.observations import ObservationBatch
 from .compatibility import warn_if_rate_differs
 
-PREDICT = "predict(observation, state, episode_start)"
+PREDICT_SIGNATURE = "predict(observation, state, episode_start)"  # that of Stable-Baselines3's models
 
 
-def _is_torch(value: Any, kind: str) -> bool:
+def _is_tensor(value: Any) -> bool:
     torch = sys.modules.get("torch")
-    return torch is not None and isinstance(value, torch.Tensor if kind == "tensor" else torch.nn.Module)
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def _is_torch_module(value: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.nn.Module)
 
 
 def is_network(value: Any) -> bool:
-    """Whether it is plainly something for `from_flat`. A function does not show what it is."""
-    return not isinstance(value, type) and (_is_torch(value, "module") or hasattr(value, "predict"))
+    """Return whether a value is a torch module or has a `predict` method, and so needs `from_flat` to become a policy.
+
+    A plain function gives False, because it may equally be a function that makes a policy.
+    """
+    return not isinstance(value, type) and (_is_torch_module(value) or hasattr(value, "predict"))
 
 
 def _predict_parameters(network: Any) -> set[str]:
+    """Return the parameter names of the network's `predict` method, or an empty set if it has none."""
     try:
         return set(inspect.signature(network.predict).parameters)
     except (AttributeError, TypeError, ValueError):
@@ -39,10 +52,10 @@ def _predict_parameters(network: Any) -> set[str]:
 
 
 @contextlib.contextmanager
-def _evaluating(network: Any) -> Iterator[None]:
-    """Without gradients or dropout. A module is left in the mode that it was in, as its training may go on."""
+def _evaluation_mode(network: Any) -> Iterator[None]:
+    """Switch off torch's gradients and dropout. Each module's mode is restored afterwards, for further training."""
     torch = sys.modules.get("torch")
-    training = [each for each in network.modules() if each.training] if _is_torch(network, "module") else []
+    training = [each for each in network.modules() if each.training] if _is_torch_module(network) else []
     for module in training:
         module.training = False
     try:
@@ -54,20 +67,22 @@ def _evaluating(network: Any) -> Iterator[None]:
 
 
 def _as_input(network: Any, observations: Floats) -> Any:
-    if not _is_torch(network, "module"):
+    """Return the observations as a tensor of a torch module's dtype and device, or unchanged for any other network."""
+    if not _is_torch_module(network):
         return observations
     tensor = sys.modules["torch"].from_numpy(observations)
-    like = next((each for each in network.parameters() if each.is_floating_point()), None)
-    return tensor if like is None else tensor.to(like)
+    parameter = next((each for each in network.parameters() if each.is_floating_point()), None)
+    return tensor if parameter is None else tensor.to(parameter)
 
 
 def _as_actions(output: Any, rows: int) -> Array:
-    if _is_torch(output, "tensor"):
+    """Return a network's output as a (rows, 4) float64 array, or raise an `InputError` that says what is wrong."""
+    if _is_tensor(output):
         output = output.detach().cpu().double().numpy()
     if isinstance(output, tuple):
         raise InputError(
             f"the network returned a tuple of {len(output)}, and not the actions alone. Wrap it in a function that "
-            f"picks them out. If it has a memory, give from_flat an object with {PREDICT}."
+            f"picks them out. If it has a memory, give from_flat an object with {PREDICT_SIGNATURE}."
         )
     try:
         actions = np.asarray(output)
@@ -85,60 +100,68 @@ def _as_actions(output: Any, rows: int) -> Array:
 
 
 class FlatPolicy(BatchPolicy):
-    """What `from_flat` returns. It broadcasts no plan, so the radio sends a constant-velocity one.
+    """The policy that `from_flat` returns. It passes flat observations to a network, and flies the network's actions.
 
-    Only the network knows how its memory is laid out, and the drones that are asked for differ from step to step. So
-    a network with a memory is called for one drone at a time.
+    It broadcasts no plan, so the radio sends a constant-velocity plan in its place.
+
+    A recurrent network is called for one drone at a time, with a hidden state for each drone. The hidden states cannot
+    be batched here, because their layout is unknown and the set of drones that act may differ from step to step.
     """
 
     def __init__(self, network: Any, control: str, control_rate: float) -> None:
         parameters = _predict_parameters(network)
-        self._predicts = {"state", "episode_start"} <= parameters
-        if isinstance(network, type) or not (self._predicts or callable(network)):
+        self._has_predict = {"state", "episode_start"} <= parameters
+        if isinstance(network, type) or not (self._has_predict or callable(network)):
             what = f"the class {network.__name__}" if isinstance(network, type) else f"a {type(network).__name__}"
             raise InputError(
                 "from_flat takes a function or a torch module from flat observations to flat actions, or an object "
-                f"with {PREDICT}, but this is {what}."
+                f"with {PREDICT_SIGNATURE}, but this is {what}."
             )
-        self._options = {"deterministic": True} if "deterministic" in parameters else {}
+        self._predict_options = {"deterministic": True} if "deterministic" in parameters else {}
         self.network, self.control_modes, self.training_rate = network, (control,), control_rate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FlatPolicy":
-        """Copies share the network, which remembers nothing itself. Torch cannot copy every module."""
-        memo[id(self)] = twin = copy.copy(self)
+        """Copy everything but the network, which holds no state of a flight. Torch cannot copy every module."""
+        memo[id(self)] = clone = copy.copy(self)
         memo.setdefault(id(self.network), self.network)
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
 
     def describe(self) -> dict[str, Any]:
+        """Return the network's name, and the control mode and control rate (Hz) of its training."""
         name = getattr(self.network, "__name__", type(self.network).__name__)
         return {"network": name, "control": self.control_modes[0], "control_rate": self.training_rate}
 
     def settings(self) -> dict[str, Any]:
-        """A function from a module is known by its file, which does not hold the weights that it has loaded."""
-        read = inspect.getclosurevars(self.network).globals if inspect.isfunction(self.network) else {}
+        """Return what the actions depend on, from which a benchmark computes this policy's fingerprint.
+
+        The fingerprint of a module-level function covers only its source file. So the global arrays, tensors and torch
+        modules that the function reads are added, since these may hold weights that were loaded from elsewhere.
+        """
+        used_globals = inspect.getclosurevars(self.network).globals if inspect.isfunction(self.network) else {}
         weights = {
             name: value
-            for name, value in read.items()
-            if isinstance(value, np.ndarray) or _is_torch(value, "tensor") or _is_torch(value, "module")
+            for name, value in used_globals.items()
+            if isinstance(value, np.ndarray) or _is_tensor(value) or _is_torch_module(value)
         }
         return self.describe() | {"network": getattr(self.network, "ffmpcc_identity", self.network), "read": weights}
 
     def _start(self, rows: int) -> None:
-        self._memories: list[Any] = [None] * rows
-        self._remembers = False
+        self._hidden_states: list[Any] = [None] * rows
+        self._is_recurrent = False  # until `predict` returns a hidden state
         warn_if_rate_differs(self, self._period)
 
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
-        observations = self.flat(seen)
+    def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
+        """Return the (rows, 4) controls that the network chooses, and no plans."""
+        observations = self.flat(batch)
         try:
-            with _evaluating(self.network):
-                if self._predicts:
-                    actions = self._predict(seen.rows, observations, seen.own["time"] == 0)
+            with _evaluation_mode(self.network):
+                if self._has_predict:
+                    actions = self._predict(batch.rows, observations, batch.own["time"] == 0)
                 else:
                     actions = _as_actions(self.network(_as_input(self.network, observations)), len(observations))
         except Exception as error:
-            if not isinstance(error, InputError):
+            if not isinstance(error, InputError):  # the usual cause is an observation of another size
                 error.add_note(
                     f"The network was given {observations.shape[1]} flat observations for each drone. Their number "
                     "depends on the team: fly it with as many neighbours as it was trained with. The last "
@@ -148,25 +171,30 @@ class FlatPolicy(BatchPolicy):
         if not np.isfinite(actions).all():
             first = int(np.flatnonzero(~np.isfinite(actions).all(axis=1))[0])
             raise InputError(
-                f"the network returned NaN or infinity for {agent_name(int(seen.rows[first]) % self._team)} at "
-                f"{seen.own['time'][first]:.2f} s. If its training has diverged, take an earlier checkpoint."
+                f"the network returned NaN or infinity for {agent_name(int(batch.rows[first]) % self._team)} at "
+                f"{batch.own['time'][first]:.2f} s. If its training has diverged, take an earlier checkpoint."
             )
-        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[seen.rows])[:, 0], None
+        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[batch.rows])[:, 0], None
 
     def _predict(self, rows: Indices, observations: Floats, starts: Mask) -> Array:
-        if not self._remembers:
-            actions, memory = self._ask(observations, None, starts)
-            if memory is None:
+        """Return the actions of a network with `predict`: from one call, or from one for each drone if it is recurrent.
+
+        `starts` marks the drones that are at the first step of a flight.
+        """
+        if not self._is_recurrent:
+            actions, state = self._call_predict(observations, None, starts)
+            if state is None:
                 return actions
-            self._remembers = True
+            self._is_recurrent = True
         actions = np.empty((len(rows), 4))
         for index, row in enumerate(rows):
-            one, memory = slice(index, index + 1), None if starts[index] else self._memories[row]
-            actions[one], self._memories[row] = self._ask(observations[one], memory, starts[one])
+            one, state = slice(index, index + 1), None if starts[index] else self._hidden_states[row]
+            actions[one], self._hidden_states[row] = self._call_predict(observations[one], state, starts[one])
         return actions
 
-    def _ask(self, observations: Floats, memory: Any, starts: Mask) -> tuple[Array, Any]:
-        answer = self.network.predict(observations, state=memory, episode_start=starts, **self._options)
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise InputError(f"predict must return the pair (actions, state), but returned a {type(answer).__name__}.")
-        return _as_actions(answer[0], len(observations)), answer[1]
+    def _call_predict(self, observations: Floats, state: Any, starts: Mask) -> tuple[Array, Any]:
+        """Call `predict` once, and return the checked actions and the next hidden state."""
+        result = self.network.predict(observations, state=state, episode_start=starts, **self._predict_options)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise InputError(f"predict must return the pair (actions, state), but returned a {type(result).__name__}.")
+        return _as_actions(result[0], len(observations)), result[1]

@@ -1,4 +1,12 @@
-"""Trained networks as policies."""
+"""Making the policy that a weights file describes.
+
+The file's "task" says what its networks do:
+
+- "controller": an `Actor` flies the drone from the flat observation, as in `ppo`.
+- "residual": an `Actor`'s action is added to the control of an MPC policy.
+- "tuner": an `Actor` sets the gains of an MPC policy, as in `ffmpcc_learned`.
+- "neural" and "adaptive": a `NetworkSet` for the sub-package of that name.
+"""
 
 import importlib
 from pathlib import Path
@@ -17,135 +25,161 @@ from ..baselines.named import MPC_NAMES, shipped
 from ..policy.batch import BatchPolicy
 from ..policy.observations import ObservationBatch
 from .compatibility import select_inputs, warn_if_rate_differs
-from .network import FORMAT_VERSION, Actor, NetworkSet
+from .network import ACTOR_VERSION, FORMAT_VERSION, Actor, NetworkSet
 
-# For each task of a version 2 file, the module that has its `SIZES` and `policy_of(weights, **options)`.
-MODULES = {"adaptive": ".adaptive.policy", "neural": ".neural.policy"}
+# For each task of a `NetworkSet`, the module that defines `SIZES` and `policy_of(weights, **options)` for it.
+TASK_MODULES = {"adaptive": ".adaptive.policy", "neural": ".neural.policy"}
 
 
-def _rate_of(network: Actor) -> float:
-    rate = network.about.get("control_rate", CONTROL_RATE)
-    period_of(rate)
+def _training_rate(actor: Actor) -> float:
+    """Return the control rate (Hz) of an actor's training. A file without one was trained at the default rate."""
+    rate = actor.about.get("control_rate", CONTROL_RATE)
+    period_of(rate)  # refuses a rate that is not valid
     return float(rate)
 
 
 class NetworkPolicy(BatchPolicy):
-    """From the flat observation to the control. It broadcasts no plan, so the radio sends a constant-velocity one."""
+    """A policy in which an actor maps each drone's flat observation to its flat action.
 
-    def __init__(self, network: Actor) -> None:
-        if network.sizes[1] != 4:
-            raise InputError(f"a control has 4 entries, but this network has {network.sizes[1]} outputs.")
-        self.network, self.control_modes = network, (str(network.about.get("control")),)
+    It broadcasts no plan, so the radio sends a constant-velocity plan in its place.
+    """
+
+    def __init__(self, actor: Actor) -> None:
+        if actor.sizes[1] != 4:
+            raise InputError(f"a control has 4 entries, but this network has {actor.sizes[1]} outputs.")
+        self.network, self.control_modes = actor, (str(actor.about.get("control")),)
 
     @property
     def training_rate(self) -> float:
-        return _rate_of(self.network)
+        """The control rate (Hz) at which the actor was trained."""
+        return _training_rate(self.network)
 
     def _start(self, rows: int) -> None:
         warn_if_rate_differs(self, self._period)
 
     def describe(self) -> dict[str, Any]:
+        """Return what the weights file says about the training."""
         return self.network.about
 
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
-        actions = self.network(select_inputs(self.flat(seen), self.network.sizes[0]))
-        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[seen.rows])[:, 0], None
+    def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
+        """Return the (rows, 4) controls that the actor chooses, and no plans."""
+        actions = self.network(select_inputs(self.flat(batch), self.network.sizes[0]))
+        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[batch.rows])[:, 0], None
+
+
+def add_residual(controls: Array, actions: Array, residuals: Array, ranges: Any) -> Array:
+    """Return `controls` with `residuals` added on the scale of the flat action. `actions` are `controls` on that scale.
+
+    An entry with a residual of zero stays exactly as it is, without the rounding of the conversion there and back.
+    """
+    return np.where(residuals == 0, controls, to_control(actions + residuals, ranges))
 
 
 class ResidualPolicy(NetworkPolicy):
-    """Another policy's control, with the network's action added."""
+    """A base policy with an actor's scaled action added to its control, as in `residual_env`."""
 
-    def __init__(self, network: Actor, base: BatchPolicy) -> None:
-        super().__init__(network)
+    def __init__(self, actor: Actor, base: BatchPolicy) -> None:
+        super().__init__(actor)
         self._base = base
 
     def _start(self, rows: int) -> None:
         super()._start(rows)
         self._base.reset(self._current)
 
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
-        (controls, plans), ranges = self._base.decide(self._base.follow(seen)), self._ranges.reshape(-1, 1)[seen.rows]
+    def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
+        """Return the corrected (rows, 4) controls, and the base policy's plans."""
+        controls, plans = self._base.decide(self._base.follow(batch))
+        ranges = self._ranges.reshape(-1, 1)[batch.rows]  # the conversions take each row as a world of one drone
         proposed = to_actions(controls[:, None], ranges).clip(-1, 1)
-        flat = select_inputs(self.flat(seen), self.network.sizes[0], more=4)
+        flat = select_inputs(self.flat(batch), self.network.sizes[0], more=4)
         observations = np.concatenate([flat, proposed[:, 0]], axis=1, dtype=np.float32)
         residuals = float(self.network.about.get("scale", 0)) * self.network(observations)
         return add_residual(controls[:, None], proposed, residuals[:, None], ranges)[:, 0], plans
 
 
 class NetworkTuner:
-    """A tuner for all the drones at once. It sets the gains every `hold` steps, as it did in training."""
+    """An actor as the `tuner` option of an MPC policy.
 
-    def __init__(self, network: Actor) -> None:
-        self.schedule, self.hold = network, max(1, int(network.about.get("hold", 1)))
-        self.training_rate = _rate_of(network)
+    Attributes:
+        schedule: maps the tuner's features of many drones to their gain actions, in one call.
+        hold: the number of control steps for which gains are kept, as in training.
+        training_rate: the control rate (Hz) at which the actor was trained.
+    """
+
+    def __init__(self, actor: Actor) -> None:
+        self.schedule, self.hold = actor, max(1, int(actor.about.get("hold", 1)))
+        self.training_rate = _training_rate(actor)
 
 
-def policy_of(network: Actor, **options: Any) -> Any:
-    """`options` go to the policy underneath, if there is one."""
-    about = network.about
+def policy_of(actor: Actor, **options: Any) -> Any:
+    """Return the policy for an actor's task. `options` go to the base policy of a tuner or a residual."""
+    about = actor.about
     if about["task"] == "controller":
         if options:
             raise InputError(f"a network that flies by itself takes no options, but was given {list(options)}.")
-        return NetworkPolicy(network)
-    # Only a shipped policy may be named: any other name would have a file choose what code to import.
+        return NetworkPolicy(actor)
+    # Only a shipped policy may be named, because any other name would let a file choose what code is imported.
     if about.get("base") not in MPC_NAMES:
         raise InputError(
             "a tuner or a residual can be stored only if it was trained on one of these, given by name: "
             f"{', '.join(MPC_NAMES)}."
         )
     if about["task"] == "residual":
-        return ResidualPolicy(network, shipped(about["base"])(**options))
+        return ResidualPolicy(actor, shipped(about["base"])(**options))
+    return _tuned_policy(actor, options)
+
+
+def _tuned_policy(actor: Actor, options: dict[str, Any]) -> Any:
+    """Return the MPC policy whose gains an actor tunes. It starts from the gains that the actor was trained around."""
     from ..mpc.gains import with_changes
     from ..mpc.runtime.tuning import FEATURES
 
     if "tuner" in options:
         raise InputError("this policy's network is its tuner. To fly another, give tuner= to ffmpcc itself.")
-    base = shipped(about["base"])
-    trained = base(gains=about.get("gains")).gains
-    if network.sizes != (FEATURES, len(trained)):
+    base = shipped(actor.about["base"])
+    trained_gains = base(gains=actor.about.get("gains")).gains
+    if actor.sizes != (FEATURES, len(trained_gains)):
         raise InputError(
-            f"a tuner has {FEATURES} inputs and {len(trained)} outputs, but this network has {network.sizes}."
+            f"a tuner has {FEATURES} inputs and {len(trained_gains)} outputs, but this network has {actor.sizes}."
         )
-    # With `extend` there are more gains than the network sets.
-    gains = with_changes(base(**options | {"gains": trained}).gains, options.pop("gains", None))
-    return base(gains=gains, tuner=NetworkTuner(network), **options)
+    # The option `extend` may add gains that the actor does not set. The user's changes apply to all of them.
+    all_gains = base(**options | {"gains": trained_gains}).gains
+    gains = with_changes(all_gains, options.get("gains"))
+    return base(**options | {"gains": gains, "tuner": NetworkTuner(actor)})
+
+
+def _task_module(task: str) -> Any:
+    return importlib.import_module(TASK_MODULES[task], __package__)
 
 
 def load_weights(path: PathLike) -> Actor | NetworkSet:
-    """Of either version. Only the module of the file's own task is imported."""
+    """Read a weights file of either version. Only the module of the file's own task is imported."""
     header, _ = load_archive(path, "weights", FORMAT_VERSION)
-    if header["version"] == 1:
+    if header["version"] == ACTOR_VERSION:
         return Actor.load(path)
     task = header["about"].get("task") if isinstance(header.get("about"), dict) else None
-    return NetworkSet.load(path, {name: _module(name).SIZES for name in MODULES if name == task})
-
-
-def _module(task: str) -> Any:
-    return importlib.import_module(MODULES[task], __package__)
+    return NetworkSet.load(path, {name: _task_module(name).SIZES for name in TASK_MODULES if name == task})
 
 
 def load_policy(path: PathLike, **options: Any) -> Any:
+    """Read a weights file, and return its policy with these options."""
     weights = load_weights(path)
     if isinstance(weights, Actor):
         return policy_of(weights, **options)
-    return _module(weights.about["task"]).policy_of(weights, **options)
+    return _task_module(weights.about["task"]).policy_of(weights, **options)
 
 
 class StoredPolicyFactory:
-    """Makes the policy in a weights file. To the benchmark it looks like the class of the policy underneath."""
+    """A callable that makes the policy in a weights file, and so takes the place of a policy's class.
+
+    It has the `default_gains` and `option_names` of that policy, which the benchmark reads from a class.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         policy = self()
-        self.default_gains, self.option_names = (
-            getattr(policy, "default_gains", {}),
-            getattr(policy, "option_names", ()),
-        )
+        self.default_gains = getattr(policy, "default_gains", {})
+        self.option_names = getattr(policy, "option_names", ())
 
     def __call__(self, **options: Any) -> Any:
         return load_policy(self.path, **options)
-
-
-def add_residual(controls: Array, proposed: Array, residuals: Array, ranges: Any) -> Array:
-    """A residual of zero leaves a control as it is, to the last bit."""
-    return np.where(residuals == 0, controls, to_control(proposed + residuals, ranges))

@@ -1,4 +1,7 @@
-"""What the training loop needs of a method."""
+"""The interface between the training loop and a training method, and the pieces that several methods share.
+
+A "step" is one control step of one drone, so one step of a world with three drones counts as three.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -11,69 +14,81 @@ import torch
 
 from ..learned.network import Mlp
 
-FlightSummary = dict[str, float]  # "arrived", "sfte" and "cost"
+FlightSummary = dict[str, float]  # of one training flight: "arrived" (0 or 1), "sfte" (m), and the score's "cost"
 
 
 class TrainingSettings(NamedTuple):
-    """One training, with its recipe's defaults filled in."""
+    """The settings of one training, with its recipe's defaults filled in."""
 
     seed: int
-    steps: int  # of one drone, in all
-    scenarios: int  # that are flown side by side
+    steps: int  # in the whole training
+    scenarios: int  # how many are flown side by side
     threads: int
 
 
 class UpdateResult(NamedTuple):
-    steps: int  # of one drone
-    flights: list[FlightSummary]  # that ended
+    """What one update of a learner has flown."""
+
+    steps: int
+    flights: list[FlightSummary]  # those that ended during the update
 
 
 class Learner(Protocol):
-    """A checkpoint holds the state of `module` and of `optimiser`, and nothing else.
+    """A training method, as the training loop sees it.
 
-    It may have a dictionary `scalars`, such as its losses, for TensorBoard.
+    A checkpoint holds the state of `module` and of `optimiser`, and nothing else. A learner may also have a dictionary
+    `scalars` of numbers, such as its losses, which the loop writes to TensorBoard.
     """
 
     module: torch.nn.Module
     optimiser: torch.optim.Optimizer
 
     def start(self, steps: int) -> None:
-        """Begin new flights, after this many steps of training: 0, or those of the checkpoint that was loaded."""
+        """Begin new flights. `steps` is 0 in a new training, or else the steps of the checkpoint that was loaded."""
 
     def update(self, done: float) -> UpdateResult:
-        """Fly a little and learn from it. `done` is the fraction of the training that lies behind."""
+        """Fly for a short time, and learn from that. `done` is the fraction of the training that is complete."""
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
-        """Write the weights as they are, for `--policy`. `origin` says how they were made."""
+        """Write the present weights as a file for `--policy`. `origin` describes the training, and goes in the file."""
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """A task of `ffmpcc train`: how to make its learner, and its defaults."""
+
     learner: Callable[[TrainingSettings], Learner]
     steps: int
-    quick_steps: int  # for `--quick`: under five minutes on one core
+    quick_steps: int  # for `--quick`, which takes under five minutes on one core
     scenarios: int
-    curves: tuple[str, ...]  # keys of a `FlightSummary`
+    curves: tuple[str, ...]  # the keys of a `FlightSummary` that the learning curve shows
+
+
+def summarise_flight(metrics: Mapping[str, Any]) -> FlightSummary:
+    """Return the summary of a flight that has ended, from its metrics."""
+    return {"arrived": float(metrics["success"]), "sfte": metrics["sfte"], "cost": metrics["cost"]}
 
 
 def ended_flights(infos: Mapping[str, Any]) -> list[FlightSummary]:
-    """From the infos of a vector environment's step."""
-    metrics: Any = infos.get("metrics")
+    """Return the summaries of the flights that ended in one step of a vector environment, from that step's infos."""
     return [
-        {"arrived": float(metrics["success"][each]), "sfte": metrics["sfte"][each], "cost": metrics["cost"][each]}
-        for each in np.flatnonzero(infos.get("_metrics", []))
+        summarise_flight({name: infos["metrics"][name][world] for name in ("success", "sfte", "cost")})
+        for world in np.flatnonzero(infos.get("_metrics", []))
     ]
 
 
 def make_torch_mlp(sizes: Sequence[int]) -> torch.nn.Sequential:
-    """A `Mlp` that learns, with layers from the number of its inputs to that of its outputs."""
-    layers = [(torch.nn.Linear(*pair), torch.nn.Hardswish()) for pair in itertools.pairwise(sizes)]
-    return torch.nn.Sequential(*list(itertools.chain(*layers))[:-1])
+    """Return a trainable MLP with hard-swish activations. `sizes` are its inputs, hidden widths and outputs."""
+    layers: list[torch.nn.Module] = []
+    for inputs, outputs in itertools.pairwise(sizes):
+        layers += [torch.nn.Linear(inputs, outputs), torch.nn.Hardswish()]
+    return torch.nn.Sequential(*layers[:-1])
 
 
 def to_numpy_mlp(network: torch.nn.Module) -> Mlp:
+    """Return a copy of a network from `make_torch_mlp` that runs without torch."""
     layers = [layer for layer in network.modules() if isinstance(layer, torch.nn.Linear)]
-    return Mlp(
+    return Mlp.with_hard_swish(
         [layer.weight.detach().numpy().T.copy() for layer in layers],
         [layer.bias.detach().numpy().copy() for layer in layers],
     )

@@ -1,4 +1,8 @@
-"""A learner's weights and optimiser as arrays. Torch's own files are pickles, which can run code."""
+"""The training loop that every method shares, with its checkpoints and its learning curve.
+
+`train` makes the task's `Learner`, and updates it until the steps are used up. Everything is kept in one folder, and
+the same call resumes from that folder's checkpoint. A "step" is one control step of one drone.
+"""
 
 import sys
 import time
@@ -25,18 +29,29 @@ from .learner import FlightSummary, Learner, TrainingSettings
 from .recipes import RECIPES
 from .run_folder import open_run_folder
 
-FORMAT_VERSION = 1
+CHECKPOINT_FILE, CHECKPOINT_VERSION = "checkpoint.npz", 1
+CHECKPOINT_PERIOD = 10.0  # s
+MAX_CURVE_POINTS = 2000
+AXIS_LABELS = {"cost": "cost (score {score})", "arrived": "arrived (fraction)", "sfte": "SFTE (m)"}
 
-State = dict[str, Any]  # the loop's: steps, times and the curve
+# The progress of a training, which a checkpoint stores as JSON: "steps", "seconds", "processor_seconds", "threads", the
+# version of the "score", and the points of the learning "curve".
+State = dict[str, Any]
+OnUpdate = Callable[[Learner, State], object]
+
+
+# Checkpoints. They are archives of plain arrays, because torch's own files are pickles, which can run code.
 
 
 class Checkpoint(NamedTuple):
+    """The loop's state, and the arrays of the learner's module and optimiser."""
+
     state: State
     arrays: dict[str, Any]
 
 
 def take_checkpoint(learner: Learner, state: State) -> Checkpoint:
-    """A copy, which later updates leave alone."""
+    """Return a copy of the training as it is, which later updates do not change. NaN or infinity raises an error."""
     tensors = {f"policy.{name}": values for name, values in learner.module.state_dict().items()}
     for index, moments in learner.optimiser.state_dict()["state"].items():
         tensors |= {f"adam.{index}.{name}": values for name, values in moments.items()}
@@ -50,12 +65,13 @@ def take_checkpoint(learner: Learner, state: State) -> Checkpoint:
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
-    save_archive(path, "checkpoint", FORMAT_VERSION, {"state": checkpoint.state}, checkpoint.arrays, overwrite=True)
+    """Write a checkpoint, in place of any that is there."""
+    save_archive(path, "checkpoint", CHECKPOINT_VERSION, {"state": checkpoint.state}, checkpoint.arrays, overwrite=True)
 
 
 def load_checkpoint(learner: Learner, path: Path) -> State:
-    """Restores the learner, and returns the state that was saved with it."""
-    header, arrays = load_archive(path, "checkpoint", FORMAT_VERSION)
+    """Restore the learner's module and optimiser from a file, and return the loop's state that was saved with them."""
+    header, arrays = load_archive(path, "checkpoint", CHECKPOINT_VERSION)
     module = learner.module
     try:
         module.load_state_dict({name: torch.tensor(arrays[f"policy.{name}"]) for name in module.state_dict()})
@@ -70,49 +86,72 @@ def load_checkpoint(learner: Learner, path: Path) -> State:
     return dict(header["state"])
 
 
-# Learning curves: how the training flights went, with their exploration, between one point and the next.
-
-MOST_POINTS = 2000
-TITLES = {"cost": "cost (score {score})", "arrived": "arrived (fraction)", "sfte": "SFTE (m)"}
+# The learning curve. Each point has the means over the training flights, exploration included, that ended since the
+# point before.
 
 
-def curve_point(
-    steps: int, processor_seconds: float | None, flights: list[FlightSummary], names: Sequence[str]
-) -> dict[str, Any]:
+def _curve_point(state: State, flights: list[FlightSummary], names: Sequence[str]) -> dict[str, Any]:
+    """Return a point of the curve, with the mean over some flights of each metric in `names`."""
     means = {name: round(float(np.mean([each[name] for each in flights])), 4) for name in names}
-    seconds = processor_seconds and round(processor_seconds, 2)
-    return {"steps": steps, "flights": len(flights), **means, "processor_seconds": seconds}
+    seconds = state["processor_seconds"] and round(state["processor_seconds"], 2)
+    return {"steps": state["steps"], "flights": len(flights), **means, "processor_seconds": seconds}
+
+
+class _Logger:
+    """Adds points to the curve, and writes them and the learner's `scalars` to TensorBoard.
+
+    Short updates are merged, so that a training has at most about `MAX_CURVE_POINTS` entries in either.
+    """
+
+    def __init__(self, writer: SummaryWriter, names: Sequence[str], total_steps: int, state: State) -> None:
+        self._writer, self._names, self._total_steps = writer, names, total_steps
+        self._last_logged = state["steps"]
+        self._flights: list[FlightSummary] = []  # that have ended since then
+
+    def add(self, learner: Learner, state: State, flights: list[FlightSummary]) -> None:
+        """Take note of one update, and log if enough steps have passed or the training is over."""
+        self._flights += flights
+        if state["steps"] < min(self._last_logged + self._total_steps / MAX_CURVE_POINTS, self._total_steps):
+            return
+        scalars = dict(getattr(learner, "scalars", {}))
+        if self._flights:
+            point = _curve_point(state, self._flights, self._names)
+            state["curve"].append(point)
+            scalars |= {f"flights/{name}": point[name] for name in self._names}
+        for name, value in scalars.items():
+            self._writer.add_scalar(name, value, state["steps"])
+        self._last_logged, self._flights = state["steps"], []
 
 
 def smoothed(steps: Array, flights: Array, values: Array) -> Array:
-    """The mean of the flights within a tenth of the run about each point, and within less at its start."""
-    reach = np.minimum(steps / 3, steps.max(initial=0) / 20)
-    first, after = np.searchsorted(steps, steps - reach), np.searchsorted(steps, steps + reach, "right")
+    """Return a moving average of the curve's `values`, each weighted by its number of `flights`.
+
+    The window is a tenth of the training wide. Near the start, where the curve changes fastest, it is narrower.
+    """
+    half_width = np.minimum(steps / 3, steps.max(initial=0) / 20)
+    first, after = np.searchsorted(steps, steps - half_width), np.searchsorted(steps, steps + half_width, "right")
     sums, counts = (np.concatenate([[0], np.cumsum(each)]) for each in (flights * values, flights))
     return np.asarray((sums[after] - sums[first]) / (counts[after] - counts[first]))
 
 
-def plot_curve(curve: list[dict[str, float]], names: Sequence[str], score: object) -> Figure:
-    """A dot for each point, and a line through them."""
+def plot_curve(curve: list[dict[str, float]], names: Sequence[str], score_version: object) -> Figure:
+    """Plot each metric in `names` against the steps: a dot for each point of the curve, and their moving average."""
     figure, axes = new_figure(1, len(names), (3.0 * len(names), 2.6))
     for axis, name in zip(axes.flat, names, strict=True):
         points = [(point["steps"], point["flights"], point[name]) for point in curve if name in point]
         steps, flights, values = np.reshape(points, (-1, 3)).T
         axis.plot(steps / 1e6, values, ".", markersize=2, color="0.7")
         axis.plot(steps / 1e6, smoothed(steps, flights, values), color=colour(0))
-        axis.set(xlabel="steps (millions)", ylabel=TITLES.get(name, name).format(score=score))
+        axis.set(xlabel="steps (millions)", ylabel=AXIS_LABELS.get(name, name).format(score=score_version))
     return figure
 
 
-# The training loop of every method, in a folder from which it resumes.
-
-CHECKPOINT = "checkpoint.npz"
-CHECKPOINT_PERIOD = 10.0  # s
-
-OnUpdate = Callable[[Learner, State], object]
+# The loop.
 
 
 class _Stopwatch:
+    """Measures wall time and processor time."""
+
     def __init__(self) -> None:
         self.restart()
 
@@ -120,38 +159,15 @@ class _Stopwatch:
         self._wall, self._processor = time.perf_counter(), time.process_time()
 
     def add_to(self, state: State) -> None:
+        """Add the times since the last restart to the state's totals, and restart."""
         state["seconds"] += time.perf_counter() - self._wall
         if state["processor_seconds"] is not None:
             state["processor_seconds"] += time.process_time() - self._processor
         self.restart()
 
 
-class _Log:
-    """The curve and TensorBoard's scalars. Short rounds are merged, so that neither grows with their number.
-
-    A learner may have a dictionary `scalars`, such as its losses, which TensorBoard gets too.
-    """
-
-    def __init__(self, board: SummaryWriter, names: Sequence[str], steps: int, state: State) -> None:
-        self._board, self._names, self._steps, self._noted = board, names, steps, state["steps"]
-        self._flights: list[FlightSummary] = []
-
-    def add(self, learner: Learner, state: State, flights: list[FlightSummary]) -> None:
-        self._flights += flights
-        if state["steps"] < min(self._noted + self._steps / MOST_POINTS, self._steps):
-            return
-        scalars = dict(getattr(learner, "scalars", {}))
-        if self._flights:
-            point = curve_point(state["steps"], state["processor_seconds"], self._flights, self._names)
-            state["curve"].append(point)
-            scalars |= {f"flights/{name}": point[name] for name in self._names}
-        for name, value in scalars.items():
-            self._board.add_scalar(name, value, state["steps"])
-        self._noted, self._flights = state["steps"], []
-
-
-def _change_score(state: State) -> None:
-    """A training that was begun under score 1 goes on under today's. Its curve keeps the two in columns apart."""
+def _upgrade_score(state: State) -> None:
+    """Let a training that began with score 1 continue with the present score. The curve gets a column for each."""
     if state["score"] != SCORE_VERSION:
         print(f"This training began under score 1, and goes on under score {SCORE_VERSION}.", file=sys.stderr)
         state["score"] = SCORE_VERSION
@@ -161,33 +177,42 @@ def _change_score(state: State) -> None:
         ]
 
 
-def _learn(
-    learner: Learner, steps: int, state: State, path: Path, log: _Log, watch: _Stopwatch, on_update: OnUpdate | None
+def _run_updates(
+    learner: Learner,
+    total_steps: int,
+    state: State,
+    checkpoint_path: Path,
+    logger: _Logger,
+    stopwatch: _Stopwatch,
+    on_update: OnUpdate | None,
 ) -> None:
-    """Ctrl-C may come in the middle of an update, so what is written then is a copy from the end of the last one."""
+    """Update the learner until `total_steps` are reached. A checkpoint is written periodically, and on any exit.
+
+    Ctrl-C may come in the middle of an update. So a copy is taken after every update, and that copy is what is written.
+    """
     unsaved: Checkpoint | None = None
     saved_at = state["seconds"]
     learner.start(state["steps"])
     try:
-        with progress_bar("Training", steps) as show:
-            while state["steps"] < steps:
+        with progress_bar("Training", total_steps) as show:
+            while state["steps"] < total_steps:
                 show(state["steps"])
-                flown = learner.update(state["steps"] / steps)
-                state["steps"] += int(flown.steps)
-                watch.add_to(state)
-                log.add(learner, state, flown.flights)
+                result = learner.update(state["steps"] / total_steps)
+                state["steps"] += int(result.steps)
+                stopwatch.add_to(state)
+                logger.add(learner, state, result.flights)
                 unsaved = take_checkpoint(learner, state)
                 if state["seconds"] >= saved_at + CHECKPOINT_PERIOD:
-                    save_checkpoint(unsaved, path)
+                    save_checkpoint(unsaved, checkpoint_path)
                     unsaved, saved_at = None, state["seconds"]
                 if on_update:
-                    watch.add_to(state)
+                    stopwatch.add_to(state)
                     on_update(learner, state)
-                    watch.restart()
-            show(steps)
+                    stopwatch.restart()
+            show(total_steps)
     finally:
         if unsaved:
-            save_checkpoint(unsaved, path)
+            save_checkpoint(unsaved, checkpoint_path)
 
 
 def train(
@@ -201,34 +226,43 @@ def train(
     quick: bool = False,
     on_update: OnUpdate | None = None,
 ) -> dict[str, Any]:
-    """Writes `policy.npz`, the learning curve, TensorBoard logs and a checkpoint. Returns the weights' origin.
+    """Train a policy, or resume its training. Return the description of the training that the weights file holds.
 
-    `on_update` gets the learner and the state (`steps`, `seconds`, `processor_seconds`, `curve`) after each update. Its
-    own time is not counted.
+    Args:
+        task: a key of `RECIPES`.
+        folder: gets `policy.npz`, the learning curve, TensorBoard logs and a checkpoint.
+        seed: of the initial weights, the scenarios and the exploration.
+        steps: the length of the training. By default the recipe's.
+        scenarios: how many are flown side by side. By default the recipe's.
+        threads: for torch and the MPC. By default torch's present number.
+        quick: train for the recipe's `quick_steps`.
+        on_update: called with the learner and the `State` after each update. Its own time is not counted.
     """
     if task not in RECIPES:
         raise unknown_name("task", task, RECIPES)
     if quick and steps is not None:
         raise InputError("--quick chooses the number of steps. Give either it or --steps.")
-    watch, recipe = _Stopwatch(), RECIPES[task]
+    stopwatch, recipe, checkpoint_path = _Stopwatch(), RECIPES[task], folder / CHECKPOINT_FILE
     flags = {"seed": seed, "steps": steps, "scenarios": scenarios, "threads": threads}
     command = f"ffmpcc train {task}" + "".join(f" --{flag} {n}" for flag, n in flags.items() if n is not None)
     if threads:
         torch.set_num_threads(threads)
     steps = recipe.quick_steps if quick else steps or recipe.steps
-    run = TrainingSettings(seed, steps, scenarios or recipe.scenarios, torch.get_num_threads())
-    with open_run_folder(folder, "training", {"task": task, "seed": seed, "steps": steps, "scenarios": run.scenarios}):
+    settings = TrainingSettings(seed, steps, scenarios or recipe.scenarios, torch.get_num_threads())
+    must_match = {"task": task, "seed": seed, "steps": steps, "scenarios": settings.scenarios}
+
+    with open_run_folder(folder, "training", must_match):
         torch.manual_seed(seed)
-        learner = recipe.learner(run)
+        learner = recipe.learner(settings)
         state: State = {"steps": 0, "seconds": 0.0, "processor_seconds": 0.0, "curve": [], "score": SCORE_VERSION}
-        if (folder / CHECKPOINT).exists():  # the first releases did not count processor time
-            state = {"processor_seconds": None, "score": 1} | load_checkpoint(learner, folder / CHECKPOINT)
+        if checkpoint_path.exists():  # an old checkpoint may lack these two keys
+            state = {"processor_seconds": None, "score": 1} | load_checkpoint(learner, checkpoint_path)
         if state["steps"] < steps:
-            _change_score(state)
-            state["threads"] = run.threads
-            with SummaryWriter(str(folder / "tensorboard"), flush_secs=10) as board:
-                log = _Log(board, recipe.curves, steps, state)
-                _learn(learner, steps, state, folder / CHECKPOINT, log, watch, on_update)
+            _upgrade_score(state)
+            state["threads"] = settings.threads
+            with SummaryWriter(str(folder / "tensorboard"), flush_secs=10) as writer:
+                logger = _Logger(writer, recipe.curves, steps, state)
+                _run_updates(learner, steps, state, checkpoint_path, logger, stopwatch, on_update)
 
         origin = {"command": command + " --quick" * quick, "seed": seed, "steps": state["steps"]}
         origin |= {name: state[name] and round(state[name]) for name in ("seconds", "processor_seconds")}

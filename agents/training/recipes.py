@@ -1,33 +1,36 @@
-"""The tasks of `ffmpcc train`: each one's learner, and how long it trains."""
+"""The tasks of `ffmpcc train`, each with its learner and its default length.
+
+A learner's module is imported only when it is needed, so `neural` and `adaptive` do without Stable-Baselines3.
+"""
 
 from ..integrations.adapters import require_rl_extra
 from .learner import Learner, Recipe, TrainingSettings
 
 
-def _tuner(run: TrainingSettings) -> Learner:
+def _tuner(settings: TrainingSettings) -> Learner:
     require_rl_extra("stable_baselines3")
     from . import ppo
 
-    return ppo.PpoLearner(ppo.TUNER, run)
+    return ppo.PpoLearner(ppo.TUNER, settings)
 
 
-def _controller(run: TrainingSettings) -> Learner:
+def _controller(settings: TrainingSettings) -> Learner:
     require_rl_extra("stable_baselines3")
     from . import ppo
 
-    return ppo.PpoLearner(ppo.CONTROLLER, run)
+    return ppo.PpoLearner(ppo.CONTROLLER, settings)
 
 
-def _neural(run: TrainingSettings) -> Learner:
+def _neural(settings: TrainingSettings) -> Learner:
     from .neural.learner import NeuralLearner
 
-    return NeuralLearner(run)
+    return NeuralLearner(settings)
 
 
-def _adaptive(run: TrainingSettings) -> Learner:
+def _adaptive(settings: TrainingSettings) -> Learner:
     from .adaptive import EvolutionStrategyLearner
 
-    return EvolutionStrategyLearner(run)
+    return EvolutionStrategyLearner(settings)
 
 
 RECIPES = {

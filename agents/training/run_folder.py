@@ -1,4 +1,4 @@
-"""The folder of a run that can be killed and resumed."""
+"""The folder of a training or a search, from which the run can be resumed after it was killed."""
 
 import json
 from collections.abc import Iterator
@@ -12,15 +12,20 @@ from ffmpcc_env.world.evaluation.score import SCORE_VERSION
 
 from ..benchmark.store import claim_folder, read_json
 
-FORMAT_VERSION = 2  # version 1 does not name its score, which is score 1
-SETTINGS = "settings.json"
+FORMAT_VERSION = 2  # a folder of version 1 does not name the version of its score, which is 1
+SETTINGS_FILE = "settings.json"
 
 
 @contextmanager
 def open_run_folder(folder: Path, kind: str, settings: dict[str, Any]) -> Iterator[int]:
-    """Claim a new folder, or one that was begun with the same settings. Yields the score that it began under."""
-    with claim_folder(folder, SETTINGS):
-        path, settings = folder / SETTINGS, json.loads(json.dumps(settings))
+    """Lock a run's folder, and yield the version of the score with which the run began.
+
+    A new folder gets a file with the `settings`. An existing one is refused unless it is of the same `kind`,
+    "training" or "search", and has the same settings.
+    """
+    with claim_folder(folder, SETTINGS_FILE):
+        path = folder / SETTINGS_FILE
+        settings = json.loads(json.dumps(settings))  # as they would be read back: a tuple becomes a list
         if path.exists():
             stored = read_json(path)
             check_format(stored, kind, FORMAT_VERSION, path)

@@ -1,4 +1,7 @@
-"""Constant gains by black-box search."""
+"""`ffmpcc tune`: a black-box search for constant gains, by Optuna's tree-structured Parzen estimator (TPE).
+
+In this module, "cost" is the score's cost of a flight, and not the objective of the MPC.
+"""
 
 import math
 import time
@@ -25,20 +28,22 @@ from ..mpc.gains import MAX_GAIN, save_gains
 from ..mpc.runtime.tuning import GAIN_RANGE
 from .run_folder import open_run_folder
 
-CANDIDATES_PER_BATCH = (
-    8  # candidates proposed together. It is fixed, so the result does not depend on the number of workers.
-)
+# Candidates are proposed in batches of a fixed size, so that the result does not depend on the number of workers.
+CANDIDATES_PER_BATCH = 8
+SCORE_1_FAILURE = 30.0  # the cost of a failed flight in version 1 of the score, and the most that any flight costs
 
 
 class Candidate(NamedTuple):
+    """One job for a worker: a policy with proposed gains, and the flights to evaluate it on."""
+
     entry: PolicyEntry
     scenarios: list[Scenario]
     seed: int
-    score: int
+    score_version: int
 
 
 class _NoLock:
-    """The folder has a lock that ends with the process. Optuna's own would outlive a kill."""
+    """Stands in for Optuna's lock file, which a killed process would leave behind. The run's folder has a lock."""
 
     def acquire(self) -> bool:
         return True
@@ -47,22 +52,26 @@ class _NoLock:
         pass
 
 
-def _cost(metrics: Metrics, scenario: Scenario, score: int) -> float:
-    """A search that was begun under score 1 goes on under it, so that its trials can be compared."""
-    if score != 1:
+def _cost(metrics: Metrics, scenario: Scenario, score_version: int) -> float:
+    """Return a flight's cost. A search that began with score 1 keeps that score, so that its trials are comparable."""
+    if score_version != 1:
         return metrics["cost"]
     if metrics["completion_time"] is None:
-        return 30.0
-    return min(metrics["completion_time"] / shortest_time(scenario) + (metrics["sfte"] or 0.0) / 0.1, 30.0)
+        return SCORE_1_FAILURE
+    cost = metrics["completion_time"] / shortest_time(scenario) + (metrics["sfte"] or 0.0) / 0.1
+    return min(cost, SCORE_1_FAILURE)
 
 
 def _evaluate(candidate: Candidate) -> dict[str, Any]:
-    """Every candidate flies the same scenarios with the same seeds."""
-    entry, scenarios, seed, score = candidate
+    """Fly a candidate. Return its mean cost, its number of failures, and the mean time and SFTE of its arrivals.
+
+    Every candidate flies the same scenarios with the same seeds.
+    """
+    entry, scenarios, seed, score_version = candidate
     flights = fly_many(entry.make(), scenarios, range(seed * len(scenarios), (seed + 1) * len(scenarios)))
     arrived = [each for each in flights if each["success"]]
     return {
-        "cost": float(np.mean([_cost(*pair, score) for pair in zip(flights, scenarios, strict=True)])),
+        "cost": float(np.mean([_cost(*pair, score_version) for pair in zip(flights, scenarios, strict=True)])),
         "failures": len(flights) - len(arrived),
         "time": float(np.mean([each["completion_time"] or 0.0 for each in arrived])) if arrived else None,
         "sfte": float(np.mean([each["sfte"] or 0.0 for each in arrived])) if arrived else None,
@@ -70,16 +79,20 @@ def _evaluate(candidate: Candidate) -> dict[str, Any]:
 
 
 def _propose(done: list[Any], ranges: dict[str, Any], base: dict[str, float], seed: int) -> list[dict[str, float]]:
-    """The next round, from the whole rounds so far alone. The first holds the policy's own gains and some near them."""
+    """Return the gains of the next batch of candidates.
+
+    `done` holds the trials of the complete batches so far. The proposal depends on no later trial, so a search that is
+    resumed continues as it would have. The first batch has the policy's own gains, `base`, and random ones near them.
+    """
     if not done:
-        steps = np.random.default_rng(seed).normal(0, 0.25, (CANDIDATES_PER_BATCH, len(ranges))).clip(-1, 1)
-        steps[0] = 0
+        exponents = np.random.default_rng(seed).normal(0, 0.25, (CANDIDATES_PER_BATCH, len(ranges))).clip(-1, 1)
+        exponents[0] = 0
         return [
             {
-                name: min(base[name] * GAIN_RANGE**step, MAX_GAIN)
-                for name, step in zip(ranges, row.tolist(), strict=True)
+                name: min(base[name] * GAIN_RANGE**exponent, MAX_GAIN)
+                for name, exponent in zip(ranges, row.tolist(), strict=True)
             }
-            for row in steps
+            for row in exponents
         ]
     sampler_seed = int(np.random.SeedSequence([seed, len(done)]).generate_state(1)[0])
     sampler = optuna.samplers.TPESampler(
@@ -99,7 +112,11 @@ def tune(
     workers: int | None,
     cluster: str | None,
 ) -> Any:
-    """Search within a factor of ten of the policy's gains. Writes the study, the best gains and the front."""
+    """Search for the gains with the least mean cost, each within a factor of ten of the policy's own.
+
+    A gain of zero stays zero. The `folder` gets Optuna's journal, `gains.yaml` with the best gains, and a plot of the
+    Pareto front. The result is the summary that `gains.yaml` also holds, with the best cost and the cost before.
+    """
     if not entry.gain_names:
         raise InputError(f"{entry.label} has no gains to tune. Choose an MPC policy, such as ffmpcc.")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -115,10 +132,10 @@ def tune(
         "seed": seed,
         "scenario set": fingerprint(list(map(scenario_key, scenarios))),
     }
-    if entry.options.get("extend") is not None:  # an edited function is another search
+    if entry.options.get("extend") is not None:  # a search cannot be resumed after that function was edited
         settings["extend"] = fingerprint(identity_of(entry.options["extend"]))
     with (
-        open_run_folder(folder, "search", settings) as score,
+        open_run_folder(folder, "search", settings) as score_version,
         worker_pool(workers, cluster) as run,
         progress_bar("Tuning", trials) as show,
     ):
@@ -126,16 +143,18 @@ def tune(
         study = optuna.create_study(storage=storage, study_name="gains", load_if_exists=True)
         while len(done := study.trials) < trials:
             show(len(done))
-            start, whole = time.perf_counter(), len(done) // CANDIDATES_PER_BATCH * CANDIDATES_PER_BATCH
-            proposals = _propose(done[:whole], ranges, base, seed)[len(done) - whole : trials - whole]
-            jobs = [Candidate(entry.with_value("gains", gains), scenarios, seed, score) for gains in proposals]
+            start = time.perf_counter()
+            # If the last batch is incomplete, it is proposed again, and only its missing candidates are flown.
+            complete = len(done) // CANDIDATES_PER_BATCH * CANDIDATES_PER_BATCH
+            proposals = _propose(done[:complete], ranges, base, seed)[len(done) - complete : trials - complete]
+            jobs = [Candidate(entry.with_value("gains", gains), scenarios, seed, score_version) for gains in proposals]
             results = dict(run(_evaluate, jobs))
             seconds = (time.perf_counter() - start) / len(jobs)
             for index, gains in enumerate(proposals):
-                figures = results[index] | {"seconds": seconds}
+                summary = results[index] | {"seconds": seconds}
                 study.add_trial(
                     optuna.trial.create_trial(
-                        params=gains, distributions=ranges, value=figures["cost"], user_attrs=figures
+                        params=gains, distributions=ranges, value=summary["cost"], user_attrs=summary
                     )
                 )
         show(trials)
@@ -145,7 +164,7 @@ def tune(
             "seed": seed,
             "trials": len(done),
             "scenarios": len(scenarios),
-            "score": score,
+            "score": score_version,
             "cost": best.value,
         }
         origin |= {"cost_before": done[0].value, "seconds": round(sum(trial.user_attrs["seconds"] for trial in done))}
@@ -155,7 +174,7 @@ def tune(
 
 
 def pareto_front(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """The points that no other beats on both counts, from left to right."""
+    """Return the points that no other point beats in both coordinates, sorted by the first. Lower is better."""
     front: list[tuple[float, float]] = []
     for point in sorted(points):
         if point[1] < (front[-1][1] if front else math.inf):
@@ -164,15 +183,15 @@ def pareto_front(points: list[tuple[float, float]]) -> list[tuple[float, float]]
 
 
 def plot_front(results: list[dict[str, Any]]) -> Figure:
+    """Plot the SFTE against the completion time for the candidates that never failed, with their Pareto front."""
     figure, axes = new_figure(1, 1, (6.0, 4.0))
     axis, points = axes[0, 0], [(each["time"], each["sfte"]) for each in results if not each["failures"]]
     axis.scatter(
         *np.reshape(points, (-1, 2)).T, s=10, color="0.7", label=f"no failure ({len(points)} of {len(results)})"
     )
     axis.plot(*np.reshape(pareto_front(points), (-1, 2)).T, "o-", markersize=4, color=colour(0), label="front")
-    for index, (label, result) in enumerate(
-        {"starting gains": results[0], "least cost": min(results, key=lambda each: each["cost"])}.items()
-    ):
+    marked = {"starting gains": results[0], "least cost": min(results, key=lambda each: each["cost"])}
+    for index, (label, result) in enumerate(marked.items()):
         axis.plot(
             result["time"], result["sfte"], "s*"[index], markersize=8 + 5 * index, color=colour(index + 1), label=label
         )

@@ -1,7 +1,12 @@
 """The first derivative of an MPC step, for each of PyTorch's ways to differentiate. A second derivative is refused.
 
-The solver gives vector-Jacobian products. Forward mode, double backward and `vmap` are all built from those.
-`values` are the (rows, stages + 1, numbers) inputs, and `steps` the rows that a replay solves, or None in a call.
+The solver provides only vector-Jacobian products, each by one adjoint sweep. Forward mode, double backward and `vmap`
+are all built from those. `solve_in_graph` at the end is the entry point.
+
+Throughout, a row is one drone's problem, and two arguments recur:
+
+- `values` has the shape (rows, stages + 1, numbers), and holds all the layer's differentiable inputs side by side.
+- `steps` holds the stored problems that `layer.replay` solves. It is None in a call of the layer.
 """
 
 # mypy: disable-error-code="no-untyped-call"
@@ -22,8 +27,8 @@ from ffmpcc_env.core.schema import PLAN_POINTS
 
 from ...mpc.gradients.step import DifferentiableStep, Outcome
 
-CONTROLS = 4
-OUTPUTS = CONTROLS + 3 * PLAN_POINTS  # of each row: the control, then the plan
+CONTROLS = 4  # the entries of a control
+OUTPUTS = CONTROLS + 3 * PLAN_POINTS  # the outputs of one row: the control, followed by the plan
 
 NO_SECOND_DERIVATIVE = (
     "the MPC layer has no second derivative by its inputs. Take finite differences of its gradient, or build a "
@@ -31,7 +36,7 @@ NO_SECOND_DERIVATIVE = (
 )
 NO_DERIVATIVE_BY_STEPS = "the MPC layer has no derivative by the stored steps. Give steps.detach()."
 
-# From the values, the steps, whether a gradient is expected, and whether `vmap` has added rows.
+# Solves a batch. It takes the values, the steps, whether a gradient will be needed, and whether `vmap` has added rows.
 Solve = Callable[[Array, Any, bool, bool], Outcome]
 
 
@@ -40,13 +45,17 @@ def _array(tensor: Tensor) -> Array:
 
 
 def warn_of_failures(failed: Mask) -> None:
+    """Warn if the solver failed on any row."""
     if failed.any():
         message = f"{failed.sum()} of {len(failed)} MPC problems failed, and their gradient is zero."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-class _Problems:
-    """One batch of problems. It keeps the solver's memory until `release`, and solves again if that is needed later."""
+class _ProblemBatch:
+    """A batch of problems, with its solutions' Jacobian as a linear operator on NumPy arrays.
+
+    The adjoint needs the solver's memory, which is kept until `release`. After that, a product solves the batch again.
+    """
 
     def __init__(self, step: DifferentiableStep, solve: Solve, with_gradient: bool, mapped: bool = False) -> None:
         self._step, self._solve, self._with_gradient, self._mapped = step, solve, with_gradient, mapped
@@ -54,29 +63,36 @@ class _Problems:
         self.release()
 
     def release(self) -> None:
+        """Free the solver's memory."""
         self._pull_back: Any = None
 
-    def mapped(self, with_gradient: bool) -> "_Problems":
-        """Return the problems of all of `vmap`'s samples together."""
-        return _Problems(self._step, self._solve, with_gradient, mapped=True)
+    def mapped(self, with_gradient: bool) -> "_ProblemBatch":
+        """Return a new batch, for solving the rows of all of `vmap`'s samples together."""
+        return _ProblemBatch(self._step, self._solve, with_gradient, mapped=True)
 
     def solve(self, values: Array, steps: Array | None) -> Array:
+        """Solve the problems, and return the (rows, OUTPUTS) solutions."""
         outcome = self._solve(values, steps, self._with_gradient, self._mapped)
-        self._steps, self._pull_back = outcome.steps if steps is None else None, outcome.pull_back
+        self._steps = outcome.steps if steps is None else None  # a call cannot be repeated, but can be replayed
+        self._pull_back = outcome.pull_back
         return np.concatenate([outcome.controls, outcome.plans.reshape(len(values), -1)], axis=1)
 
     def multiply(self, vectors: Array, values: Array, steps: Array | None, transposed: bool) -> Array:
-        """Return the Jacobian's product with each of (vectors, rows, numbers), or that of its transpose."""
+        """Multiply each of several vectors by the Jacobian, or if `transposed`, by its transpose.
+
+        `vectors` has the shape (vectors, rows, n). For the transpose, n is `OUTPUTS`, and each vector takes one sweep.
+        Otherwise n is the number of a row's values, and all the vectors together take `OUTPUTS` sweeps.
+        """
         if not np.isfinite(vectors).all():
             what = "loss's gradient by the layer's controls or plans" if transposed else "tangent of the layer's inputs"
             raise InputError(f"the {what} is not finite.")
-        pull_back = (
-            self._pull_back or self._step.replay(self._steps if steps is None else steps, values, True).pull_back
-        )
+        stored = self._steps if steps is None else steps
+        pull_back = self._pull_back or self._step.replay(stored, values, True).pull_back
         rows = len(values)
         failed = np.zeros(rows, bool)
 
         def sweep(seed: Array) -> Array:
+            """Return the gradient by the values, given the (rows, OUTPUTS) gradient by the solutions."""
             assert pull_back
             parts = seed[:, :CONTROLS], seed[:, CONTROLS:].reshape(rows, -1, 3)
             gradient = pull_back(*(np.ascontiguousarray(part) if part.any() else None for part in parts))
@@ -93,7 +109,7 @@ class _Problems:
 
 
 class _NoDerivative(torch.autograd.Function):
-    """A copy of a tensor, which raises if a derivative is asked for through it. A detached tensor would give zeros."""
+    """The identity, which raises an error if it is differentiated. Detaching instead would silently give zeros."""
 
     generate_vmap_rule = True
 
@@ -114,18 +130,20 @@ class _NoDerivative(torch.autograd.Function):
         raise NotImplementedError(context.message)
 
 
-def _as_rows(tensor: Tensor, axis: int | None, samples: int, at: int = 0) -> Tensor:
-    """Merge `vmap`'s axis into the axis `at`. A tensor without one is repeated for each sample."""
+def _merge_vmap_axis(tensor: Tensor, axis: int | None, samples: int, at: int = 0) -> Tensor:
+    """Merge `vmap`'s `axis` into the axis `at`. If `axis` is None, the tensor is repeated for each sample."""
     if axis is None:
         tensor, axis = tensor.expand(samples, *tensor.shape), 0
     return tensor.movedim(axis, at).flatten(at, at + 1)
 
 
 class _JacobianProduct(torch.autograd.Function):
-    """`_Problems.multiply`. It is linear in the vectors, so its derivatives by them are products again."""
+    """`_ProblemBatch.multiply` as a torch function. It is linear in the vectors, so its derivative is a product."""
 
     @staticmethod
-    def forward(vectors: Tensor, values: Tensor, steps: Tensor | None, problems: _Problems, transposed: bool) -> Tensor:
+    def forward(
+        vectors: Tensor, values: Tensor, steps: Tensor | None, problems: _ProblemBatch, transposed: bool
+    ) -> Tensor:
         stored = None if steps is None else _array(steps)
         return torch.from_numpy(problems.multiply(_array(vectors), _array(values), stored, transposed))
 
@@ -148,30 +166,35 @@ class _JacobianProduct(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
         (vectors, values, steps, problems, transposed), samples = inputs, info.batch_size
-        axis = int(axes[1] is not None or axes[2] is not None)  # more rows, or else more vectors for the same rows
+        # If the values or the steps are mapped, the samples become more rows (axis 1). If not, more vectors (axis 0).
+        axis = int(axes[1] is not None or axes[2] is not None)
         if axis:
-            values, steps = _as_rows(values, axes[1], samples), _as_rows(steps, axes[2], samples)
+            values, steps = _merge_vmap_axis(values, axes[1], samples), _merge_vmap_axis(steps, axes[2], samples)
             problems = problems.mapped(True)
-        products = _product(_as_rows(vectors, axes[0], samples, axis), values, steps, problems, transposed)
+        products = _product(_merge_vmap_axis(vectors, axes[0], samples, axis), values, steps, problems, transposed)
         return products.unflatten(axis, (samples, -1)), axis
 
 
-def _product(vectors: Tensor, values: Tensor, steps: Tensor | None, problems: _Problems, transposed: bool) -> Tensor:
+def _product(
+    vectors: Tensor, values: Tensor, steps: Tensor | None, problems: _ProblemBatch, transposed: bool
+) -> Tensor:
+    """Return `problems.multiply` as part of the graph: differentiable by the vectors, but not by the values."""
     values = _NoDerivative.apply(values, NO_SECOND_DERIVATIVE)
     if not torch._C._functorch.is_legacy_batchedtensor(vectors):
         products: Tensor = _JacobianProduct.apply(vectors, values, steps, problems, transposed)
         return products
     # `vectorize=True` and `is_grads_batched=True` use an older `vmap`, which takes only torch's own operations.
+    # So the whole Jacobian is computed first, and torch multiplies by it.
     units = torch.eye(OUTPUTS, dtype=torch.float64)[:, None].expand(-1, len(values), -1)
     jacobian: Tensor = _JacobianProduct.apply(units, values, steps, problems, True).transpose(0, 1)
     return torch.stack([(each.unsqueeze(1) @ (jacobian if transposed else jacobian.mT)).squeeze(1) for each in vectors])
 
 
-class _Step(torch.autograd.Function):
-    """From the values to the (rows, OUTPUTS) solutions. `token` is only there to be saved."""
+class _Solve(torch.autograd.Function):
+    """The (rows, OUTPUTS) solutions as a torch function of the values. `_solutions` explains the argument `token`."""
 
     @staticmethod
-    def forward(values: Tensor, steps: Tensor | None, token: Tensor, problems: _Problems) -> Tensor:
+    def forward(values: Tensor, steps: Tensor | None, token: Tensor, problems: _ProblemBatch) -> Tensor:
         return torch.from_numpy(problems.solve(_array(values), None if steps is None else _array(steps)))
 
     @staticmethod
@@ -199,19 +222,24 @@ class _Step(torch.autograd.Function):
                 "a call steps the policy once, so vmap cannot give it several inputs. Call the layer, and then map "
                 "layer.replay over layer.last_step."
             )
-        values, steps = _as_rows(values, axes[0], samples), _as_rows(steps, axes[1], samples)
-        return _solved(values, steps, problems.mapped(values.requires_grad)).unflatten(0, (samples, -1)), 0
+        values, steps = _merge_vmap_axis(values, axes[0], samples), _merge_vmap_axis(steps, axes[1], samples)
+        return _solutions(values, steps, problems.mapped(values.requires_grad)).unflatten(0, (samples, -1)), 0
 
 
-def _solved(values: Tensor, steps: Tensor | None, problems: _Problems) -> Tensor:
-    # The solver's memory goes when torch frees the saved tensors: after `backward`, unless the graph is retained.
+def _solutions(values: Tensor, steps: Tensor | None, problems: _ProblemBatch) -> Tensor:
+    """Solve the problems as part of the graph.
+
+    The solver's memory should be freed when torch frees its saved tensors: after `backward`, unless the graph is
+    retained. So a small token is saved among those tensors, and the memory is released when that token is collected.
+    """
     token = np.zeros(1)
     weakref.finalize(token, problems.release)
-    outputs: Tensor = _Step.apply(values, steps, torch.from_numpy(token), problems)
+    outputs: Tensor = _Solve.apply(values, steps, torch.from_numpy(token), problems)
     return outputs
 
 
 def _is_tracing() -> bool:
+    """Return whether `torch.jit.trace` or `make_fx` is recording the operations."""
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
     proxy_mode = getattr(proxies, "get_proxy_mode", lambda: None)()
     return proxy_mode is not None or torch.jit.is_tracing()  # type: ignore[attr-defined]
@@ -220,7 +248,7 @@ def _is_tracing() -> bool:
 def solve_in_graph(
     step: DifferentiableStep, solve: Solve, values: Tensor, steps: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Call `solve` once, and return its (rows, 4) controls and (rows, numbers) plans as functions of the values."""
+    """Call `solve` once. Return its (rows, 4) controls and (rows, 3 × points) plans, differentiable by the values."""
     if _is_tracing():
         raise NotImplementedError(
             "the MPC layer cannot be traced, because a trace would keep its results as constants. In place of "
@@ -228,5 +256,5 @@ def solve_in_graph(
         )
     if steps is not None:
         steps = _NoDerivative.apply(steps, NO_DERIVATIVE_BY_STEPS)
-    outputs = _solved(values, steps, _Problems(step, solve, values.requires_grad))
+    outputs = _solutions(values, steps, _ProblemBatch(step, solve, values.requires_grad))
     return outputs[:, :CONTROLS].clone(), outputs[:, CONTROLS:].clone()

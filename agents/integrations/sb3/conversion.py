@@ -1,4 +1,8 @@
-"""A Stable-Baselines3 model as plain arrays: exactly, or not at all."""
+"""Turning a Stable-Baselines3 model into something that flies.
+
+`convert_model` copies the model's actor into plain arrays, for `from_sb3`. It either reproduces `model.predict` or
+raises an error that says why it cannot. `Sb3Predictor` keeps the model's torch policy as it is, for `from_flat`.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,132 +19,90 @@ from ffmpcc_env.compiler import Array, Mask
 from ffmpcc_env.envs.flat import NEIGHBOUR_SIZE, OBSTACLES_SIZE, OWN_PARTS, OWN_SIZE, Floats
 
 from ...learned.compatibility import select_inputs, size_without_obstacles
-from ...learned.network import Actor
+from ...learned.network import Actor, Mlp
 
-TOLERANCE = 1e-3  # of the largest action in the check; torch computes in single precision
-RESTORE = 'Load the model with its statistics: load(path, env=VecNormalize.load("statistics.pkl", sb3_env(...))).'
-NO_STATISTICS = "If its observations were not normalised, say so with env=VecNormalize(sb3_env(...), norm_obs=False)."
+TOLERANCE = (
+    1e-3  # the largest difference from `model.predict`, as a fraction of the largest action. Torch uses float32.
+)
+
+# Advice that several messages give.
+HOW_TO_RESTORE = (
+    'Load the model with its statistics: load(path, env=VecNormalize.load("statistics.pkl", sb3_env(...))).'
+)
+IF_NOT_NORMALISED = (
+    "If its observations were not normalised, say so with env=VecNormalize(sb3_env(...), norm_obs=False)."
+)
 
 
-def network_of(model: Any, about: dict[str, Any]) -> Actor:
-    """With the statistics of the model's `VecNormalize`, if it has one, and checked against `model.predict`."""
-    check_spaces(model, about["task"])
+def convert_model(model: Any, about: dict[str, Any]) -> Actor:
+    """Return the model's deterministic actor, with the statistics of its `VecNormalize` if it has one.
+
+    `about` says what the model is for, and becomes part of the actor.
+    """
+    _check_spaces(model, about["task"])
     inputs = model.observation_space.shape[0]
-    weights, biases, activations = map(list, zip(*actor_layers(model.policy, inputs), strict=True))
-    check_statistics(model, about["task"])
+    mlp = _extract_mlp(model.policy, inputs)
+    _check_normalisation(model, about["task"])
     normaliser = model.get_vec_normalize_env()
     mean, spread, clip = np.zeros(inputs), np.ones(inputs), 1e9
     if normaliser is not None and normaliser.norm_obs:
         mean, clip = normaliser.obs_rms.mean.copy(), float(normaliser.clip_obs)
         spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
-    if not all(np.isfinite(each).all() for each in (*weights, *biases, mean, spread)):
+    if not all(np.isfinite(each).all() for each in (*mlp.weights, *mlp.biases, mean, spread)):
         raise InputError("the model holds NaN or infinity, so its training has diverged. Take an earlier checkpoint.")
-    network = Actor(weights, biases, activations, mean, spread, clip, about)
-    _check_output(model, network)
-    return network
+    actor = Actor(mlp, mean, spread, clip, about)
+    _check_against_predict(model, actor)
+    return actor
 
 
-def check_spaces(model: Any, task: str) -> None:
-    seen, actions = model.observation_space, model.action_space
-    if not all(isinstance(space, spaces.Box) and len(space.shape) == 1 for space in (seen, actions)):
-        raise InputError(
-            f"the model's spaces are {str(seen)[:60]} and {str(actions)[:60]}. Train it on the flat ones, unchanged."
-        )
-    if (actions.low != -1).any() or (actions.high != 1).any():
-        raise InputError(
-            f"the model's actions run from {actions.low.min():g} to {actions.high.max():g}, and the flat action from "
-            "-1 to 1 in every entry. Train it without rescaling the actions."
-        )
-    (inputs,), (outputs,) = seen.shape, actions.shape
-    if task == "tuner":
-        from ...mpc.runtime.tuning import FEATURES
+class Sb3Predictor:
+    """A model's torch policy and the statistics of its `VecNormalize`, behind the `predict` that `from_flat` calls.
 
-        drones = inputs / FEATURES
-    else:
-        drones = outputs / 4
-    if drones > 1 and drones.is_integer():
-        raise InputError(
-            f"the model acts for a whole team of {drones:g} from all their observations, and a policy acts for each "
-            "drone from its own. Train on sb3_env(...), or on the Gymnasium environment with drone= and teammates=."
-        )
-    neighbours = size_without_obstacles(inputs) - OWN_SIZE
-    if task == "controller" and (outputs != 4 or neighbours < 0 or neighbours % NEIGHBOUR_SIZE):
-        raise InputError(
-            f"the model takes {inputs} observations and gives {outputs} actions, but a controller takes {OWN_SIZE}, "
-            f"and {NEIGHBOUR_SIZE} for each neighbour, and {OBSTACLES_SIZE} among obstacles, and gives 4. If it is a "
-            "tuner or a residual, load it with its environment. If its observations were stacked or extended by a "
-            "wrapper, give from_flat a function that does the same around model.predict."
-        )
+    The rest of the model is left out, because its environments and log files could not be sent to a worker process.
+    """
 
+    def __init__(self, model: Any, task: str) -> None:
+        if task != "controller":
+            raise InputError(f"the model is a {task}, and from_flat takes one that flies by itself. Use from_sb3.")
+        _check_spaces(model, task)
+        _check_normalisation(model, task)
+        self.__name__, self._policy, self._normalisation = type(model).__name__, model.policy, None
+        if (normaliser := model.get_vec_normalize_env()) is not None and normaliser.norm_obs:
+            self._normalisation = normaliser.obs_rms, normaliser.epsilon, normaliser.clip_obs
 
-def check_statistics(model: Any, task: str) -> None:
-    """A model's file holds no `VecNormalize`, but its last observations show whether it was trained under one."""
-    if not model.num_timesteps or (hasattr(model, "_logger") and model._last_obs is not None):
-        return  # it has not been parted from the environment that it learned in
-    normaliser = model.get_vec_normalize_env()
-    normalises = normaliser is not None and normaliser.norm_obs
-    had_one = None if isinstance(model, OffPolicyAlgorithm) else model._last_original_obs is not None
-    was_raw = True if had_one is False else None
-    if model._last_obs is not None and task != "tuner":  # a flat observation holds two unit vectors
-        lengths = [np.linalg.norm(model._last_obs[:, OWN_PARTS[name]], axis=1) for name in ("up", "world_x")]
-        was_raw = bool(np.allclose(lengths, 1, atol=1e-3))
+    @property
+    def ffmpcc_identity(self) -> list[Any]:
+        """What the actions depend on, for a benchmark's fingerprint.
 
-    if normalises:
-        if was_raw:
-            raise InputError("the model was trained on plain observations. Load it without the VecNormalize.")
-        if normaliser.obs_rms.count < 1:
-            raise InputError(f"the model is trained, but its VecNormalize is a new one, with no statistics. {RESTORE}")
-        if normaliser.obs_rms.count < model.num_timesteps / 2:
-            warnings.warn(
-                f"the VecNormalize has seen {normaliser.obs_rms.count:.0f} observations and the model "
-                f"{model.num_timesteps}, so these may not be the statistics that it was trained with. {RESTORE}",
-                stacklevel=4,
-            )
-    elif was_raw is False:
-        raise InputError(
-            "the model was trained on observations that a VecNormalize or another wrapper had changed, and "
-            f"model.save stores no wrapper. {RESTORE}"
-        )
-    elif was_raw is None and normaliser is None:
-        if had_one:
-            raise InputError(
-                f"the model was trained under a VecNormalize, which model.save does not store. {RESTORE} "
-                f"{NO_STATISTICS}"
-            )
-        warnings.warn(
-            f"a {type(model).__name__} that was given a new environment does not show whether it was trained under a "
-            f"VecNormalize. If it was, this policy is wrong. {RESTORE} {NO_STATISTICS}",
-            stacklevel=4,
-        )
+        The policy itself would not do, as it also holds an optimiser and its last distribution of actions.
+        """
+        policy = self._policy
+        return [type(policy), repr(policy), policy.squash_output, dict(policy.state_dict()), self._normalisation]
+
+    def predict(self, observation: Floats, state: Any, episode_start: Mask) -> Any:
+        """Return the deterministic actions for (rows, n) flat observations, and the next hidden state or None."""
+        (inputs,) = self._policy.observation_space.shape
+        observation = select_inputs(observation, inputs, "model")
+        if self._normalisation:
+            statistics, epsilon, clip = self._normalisation
+            standardised = (observation - statistics.mean) / np.sqrt(statistics.var + epsilon)
+            observation = standardised.clip(-clip, clip).astype(np.float32)
+        return self._policy.predict(observation, state, episode_start, deterministic=True)
 
 
-def _check_output(model: Any, network: Actor) -> None:
-    sizes = np.repeat([0.1, 1.0, 3.0], 32)[:, None]  # in standard deviations
-    draws = sizes * np.random.default_rng(0).normal(size=(len(sizes), network.sizes[0]))
-    observations = (network.mean + network.spread * draws).astype(np.float32)
-    normaliser = model.get_vec_normalize_env()
-    given = observations if normaliser is None else normaliser.normalize_obs(observations)
-    expected = model.predict(given, deterministic=True)[0]
-    error = np.abs(network(observations) - expected).max()
-    if not error <= TOLERANCE * np.abs(expected).max() + 1e-6:
-        raise InputError(
-            f"the model's {type(model.policy).__name__} does more than apply its layers: as arrays they differ from "
-            f"model.predict by {error:.2g}. Train a plain MlpPolicy, or fly this one with from_flat(model)."
-        )
+# Copying the layers.
 
 
-# The actor of a Stable-Baselines3 policy as affine layers, each with its activation.
+def _extract_mlp(policy: Any, inputs: int) -> Mlp:
+    """Return the layers from a policy's observation to its deterministic action, rounded as in a weights file.
 
-Layer = tuple[Array, Array, str]  # (inputs, outputs) weights, biases, activation
-
-
-def actor_layers(policy: Any, inputs: int) -> list[Layer]:
-    """From the observation to the deterministic action, rounded as a weights file stores them."""
-    layers: list[Layer] = []
-    weights, biases = identity = np.eye(inputs), np.zeros(inputs)  # what has been met since the last activation
-    for module in _flattened(_actor(policy)):
+    Consecutive affine modules are multiplied into one layer.
+    """
+    layers: list[tuple[Array, Array, str]] = []  # the weights, the biases and the activation of each
+    weights, biases = identity = np.eye(inputs), np.zeros(inputs)  # the affine map since the last activation
+    for module in _leaf_modules(_actor_modules(policy)):
         size = len(biases)
-        if affine := _affine(module):
+        if affine := _affine_map(module):
             weights, biases = weights @ affine[0], biases @ affine[0] + affine[1]
         elif isinstance(module, nn.Tanh | nn.ReLU):
             layers.append((weights, biases, "tanh" if isinstance(module, nn.Tanh) else "relu"))
@@ -156,10 +118,12 @@ def actor_layers(policy: Any, inputs: int) -> list[Layer]:
             )
     if weights is not identity[0]:
         layers.append((weights, biases, "none"))
-    return [(_rounded(weights), _rounded(biases), activation) for weights, biases, activation in layers]
+    all_weights, all_biases, activations = zip(*layers, strict=True)
+    return Mlp(list(map(_round_to_float32, all_weights)), list(map(_round_to_float32, all_biases)), list(activations))
 
 
-def _actor(policy: Any) -> list[nn.Module]:
+def _actor_modules(policy: Any) -> list[nn.Module]:
+    """Return the modules that an `MlpPolicy` of any algorithm applies, in order, to get its deterministic action."""
     for module in policy.modules():
         if isinstance(module, nn.RNNBase | nn.RNNCellBase):
             raise InputError(
@@ -188,57 +152,128 @@ def _actor(policy: Any) -> list[nn.Module]:
     return modules
 
 
-def _flattened(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
+def _leaf_modules(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
+    """Yield the modules in order, with every `Sequential` replaced by its contents."""
     for module in modules:
-        yield from _flattened(module) if isinstance(module, nn.Sequential) else [module]
+        yield from _leaf_modules(module) if isinstance(module, nn.Sequential) else [module]
 
 
-def _affine(module: Any) -> tuple[Array, Array] | None:
-    """The weights and biases of a layer that is affine once training is over."""
+def _affine_map(module: Any) -> tuple[Array, Array] | None:
+    """Return the (inputs, outputs) weights and the biases of a module that is affine after training, or else None."""
     if isinstance(module, nn.Linear):
-        return _array(module.weight).T, np.zeros(module.out_features) if module.bias is None else _array(module.bias)
-    if type(module).__name__ == "BatchRenorm1d":  # CrossQ's, from sb3-contrib, which need not be installed
-        scale, shift = (_array(module.scale), _array(module.bias)) if module.affine else (1.0, 0.0)
-        gain = scale / np.sqrt(_array(module.ra_var) + module.eps)
-        return np.diag(gain), shift - gain * _array(module.ra_mean)
+        biases = np.zeros(module.out_features) if module.bias is None else _to_array(module.bias)
+        return _to_array(module.weight).T, biases
+    if type(module).__name__ == "BatchRenorm1d":  # CrossQ's. It is found by name, as sb3-contrib may not be installed.
+        scale, shift = (_to_array(module.scale), _to_array(module.bias)) if module.affine else (1.0, 0.0)
+        gain = scale / np.sqrt(_to_array(module.ra_var) + module.eps)
+        return np.diag(gain), shift - gain * _to_array(module.ra_mean)
     return None
 
 
-def _array(tensor: Any) -> Array:
+def _to_array(tensor: Any) -> Array:
     return np.asarray(tensor.detach().cpu().numpy(), float)
 
 
-def _rounded(values: Array) -> Array:
+def _round_to_float32(values: Array) -> Array:
+    """Return float64 values as they will be after saving and loading, so that the policy and its file fly alike."""
     return np.ascontiguousarray(values.astype(np.float32), float)
 
 
-# A Stable-Baselines3 model for `from_flat`.
+# Checks of the model.
 
 
-class Sb3Network:
-    """The model's policy and the statistics of its `VecNormalize`, without the environments and the log files that
-    could not be sent to a worker."""
+def _check_spaces(model: Any, task: str) -> None:
+    """Raise an `InputError` unless the model maps one drone's flat observation to one drone's action in [-1, 1]."""
+    observations, actions = model.observation_space, model.action_space
+    if not all(isinstance(space, spaces.Box) and len(space.shape) == 1 for space in (observations, actions)):
+        raise InputError(
+            f"the model's spaces are {str(observations)[:60]} and {str(actions)[:60]}. Train it on the flat ones, "
+            "unchanged."
+        )
+    if (actions.low != -1).any() or (actions.high != 1).any():
+        raise InputError(
+            f"the model's actions run from {actions.low.min():g} to {actions.high.max():g}, and the flat action from "
+            "-1 to 1 in every entry. Train it without rescaling the actions."
+        )
+    (inputs,), (outputs,) = observations.shape, actions.shape
+    if task == "tuner":
+        from ...mpc.runtime.tuning import FEATURES
 
-    def __init__(self, model: Any, task: str) -> None:
-        if task != "controller":
-            raise InputError(f"the model is a {task}, and from_flat takes one that flies by itself. Use from_sb3.")
-        check_spaces(model, task)
-        check_statistics(model, task)
-        self.__name__, self._policy, self._scaling = type(model).__name__, model.policy, None
-        if (normaliser := model.get_vec_normalize_env()) is not None and normaliser.norm_obs:
-            self._scaling = normaliser.obs_rms, normaliser.epsilon, normaliser.clip_obs
+        drones = inputs / FEATURES
+    else:
+        drones = outputs / 4
+    if drones > 1 and drones.is_integer():
+        raise InputError(
+            f"the model acts for a whole team of {drones:g} from all their observations, and a policy acts for each "
+            "drone from its own. Train on sb3_env(...), or on the Gymnasium environment with drone= and teammates=."
+        )
+    neighbour_entries = size_without_obstacles(inputs) - OWN_SIZE
+    if task == "controller" and (outputs != 4 or neighbour_entries < 0 or neighbour_entries % NEIGHBOUR_SIZE):
+        raise InputError(
+            f"the model takes {inputs} observations and gives {outputs} actions, but a controller takes {OWN_SIZE}, "
+            f"and {NEIGHBOUR_SIZE} for each neighbour, and {OBSTACLES_SIZE} among obstacles, and gives 4. If it is a "
+            "tuner or a residual, load it with its environment. If its observations were stacked or extended by a "
+            "wrapper, give from_flat a function that does the same around model.predict."
+        )
 
-    @property
-    def ffmpcc_identity(self) -> list[Any]:
-        """What its actions depend on. The policy also holds an optimiser, and its last distribution of actions."""
-        policy = self._policy
-        return [type(policy), repr(policy), policy.squash_output, dict(policy.state_dict()), self._scaling]
 
-    def predict(self, observation: Floats, state: Any, episode_start: Mask) -> Any:
-        (inputs,) = self._policy.observation_space.shape
-        observation = select_inputs(observation, inputs, "model")
-        if self._scaling:
-            statistics, epsilon, clip = self._scaling
-            scaled = (observation - statistics.mean) / np.sqrt(statistics.var + epsilon)
-            observation = scaled.clip(-clip, clip).astype(np.float32)
-        return self._policy.predict(observation, state, episode_start, deterministic=True)
+def _check_normalisation(model: Any, task: str) -> None:
+    """Raise or warn if a loaded model lacks the `VecNormalize` that it was trained with, or has one that it was not.
+
+    `model.save` stores no `VecNormalize`, but the model's last observations often show whether it had one.
+    """
+    if not model.num_timesteps or (hasattr(model, "_logger") and model._last_obs is not None):
+        return  # it is untrained, or still has the environment that it was trained in
+    normaliser = model.get_vec_normalize_env()
+    # What the training was like. For both, None means that the model does not show it.
+    had_normaliser = None if isinstance(model, OffPolicyAlgorithm) else model._last_original_obs is not None
+    saw_raw_observations = True if had_normaliser is False else None
+    if model._last_obs is not None and task != "tuner":  # an unchanged flat observation holds these two unit vectors
+        lengths = [np.linalg.norm(model._last_obs[:, OWN_PARTS[name]], axis=1) for name in ("up", "world_x")]
+        saw_raw_observations = bool(np.allclose(lengths, 1, atol=1e-3))
+
+    if normaliser is not None and normaliser.norm_obs:
+        if saw_raw_observations:
+            raise InputError("the model was trained on plain observations. Load it without the VecNormalize.")
+        if normaliser.obs_rms.count < 1:
+            raise InputError(
+                f"the model is trained, but its VecNormalize is a new one, with no statistics. {HOW_TO_RESTORE}"
+            )
+        if normaliser.obs_rms.count < model.num_timesteps / 2:
+            warnings.warn(
+                f"the VecNormalize has seen {normaliser.obs_rms.count:.0f} observations and the model "
+                f"{model.num_timesteps}, so these may not be the statistics that it was trained with. {HOW_TO_RESTORE}",
+                stacklevel=4,
+            )
+    elif saw_raw_observations is False:
+        raise InputError(
+            "the model was trained on observations that a VecNormalize or another wrapper had changed, and "
+            f"model.save stores no wrapper. {HOW_TO_RESTORE}"
+        )
+    elif saw_raw_observations is None and normaliser is None:
+        if had_normaliser:
+            raise InputError(
+                f"the model was trained under a VecNormalize, which model.save does not store. {HOW_TO_RESTORE} "
+                f"{IF_NOT_NORMALISED}"
+            )
+        warnings.warn(
+            f"a {type(model).__name__} that was given a new environment does not show whether it was trained under a "
+            f"VecNormalize. If it was, this policy is wrong. {HOW_TO_RESTORE} {IF_NOT_NORMALISED}",
+            stacklevel=4,
+        )
+
+
+def _check_against_predict(model: Any, actor: Actor) -> None:
+    """Raise an `InputError` unless the actor agrees with `model.predict` on 96 random observations."""
+    sizes = np.repeat([0.1, 1.0, 3.0], 32)[:, None]  # in standard deviations
+    draws = sizes * np.random.default_rng(0).normal(size=(len(sizes), actor.sizes[0]))
+    observations = (actor.mean + actor.spread * draws).astype(np.float32)
+    normaliser = model.get_vec_normalize_env()
+    normalised = observations if normaliser is None else normaliser.normalize_obs(observations)
+    expected = model.predict(normalised, deterministic=True)[0]
+    error = np.abs(actor(observations) - expected).max()
+    if not error <= TOLERANCE * np.abs(expected).max() + 1e-6:
+        raise InputError(
+            f"the model's {type(model.policy).__name__} does more than apply its layers: as arrays they differ from "
+            f"model.predict by {error:.2g}. Train a plain MlpPolicy, or fly this one with from_flat(model)."
+        )

@@ -1,1 +1,5 @@
-"""`ffmpcc_adaptive`: FF-MPCC, with a learned map from what a drone knows to the settings of its problem."""
+"""The policy `ffmpcc_adaptive`: FF-MPCC whose settings a learned linear map chooses. `docs/adaptive.md` has the method.
+
+`policy` plugs the map into FF-MPCC, and `settings` defines its inputs and outputs. Two of the outputs control
+corrections that FF-MPCC itself lacks: `clock` for the sensing delay, and `drift` for the drift of the position.
+"""

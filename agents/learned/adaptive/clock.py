@@ -1,11 +1,13 @@
-"""A drone's guess at how old its observation is.
+"""Compensating for a drone's sensing delay by shifting its clock.
 
-FF-MPCC takes it to be of the present, so drones whose sensing delays differ fly apart along the track. A drone knows
-only its whole latency, but one with more latency probably has more sensing delay. So each shifts its clock by a part of
-its latency: it broadcasts its plan that much further on, and reads its neighbours' plans that much sooner.
+FF-MPCC assumes that an observation shows the present, so drones with different sensing delays drift apart along the
+path. A drone can identify only its total latency, sensing plus actuation, but one with more latency probably has more
+sensing delay. So each drone takes a fraction of its latency as its clock shift. It broadcasts the positions that it
+plans for that much later, and subtracts the shift from the age of its neighbours' messages.
 
-That works only if the whole team does it. A shifted plan starts exactly on the line of the sender's observed velocity,
-which no other does, and a drone that hears any other plan stops shifting for the rest of its flight.
+This works only if the whole team does it. A shifted plan can be recognised: its first point lies ahead of the sender's
+observed position, exactly in the direction of the observed velocity. A drone that receives any other plan stops
+shifting for the rest of its flight.
 """
 
 import math
@@ -19,17 +21,19 @@ from ffmpcc_env.vehicle.dynamics import Drone, position_of, velocity_of
 from ...mpc.estimation.estimator import Timing
 from ...mpc.runtime.commands import position_at
 
-LEAST_SHIFT = 1e-4  # s, so that a shift shows even before the latency is known
-MOVING, ON_THE_LINE = 1.0, 1e-4  # m/s, below which a message shows nothing, and m
+MIN_SHIFT = 1e-4  # s, so that a plan is recognised as shifted even before the latency has been identified
+MIN_SPEED = 1.0  # m/s: a slower sender's message does not show whether its plan is shifted
+LINE_TOLERANCE = 1e-4  # m: how far a shifted plan's first point may lie from the line of the velocity
 
 
 @subroutine
 def _is_unshifted(message: Message) -> bool:
+    """Return whether a message shows that its sender does not shift its clock."""
     velocity, lead = velocity_of(message.state), subtract(vector(message.plan[0]), position_of(message.state))
-    if not (message.heard and norm(velocity) > MOVING):
+    if not (message.heard and norm(velocity) > MIN_SPEED):
         return False
     shift = dot(lead, velocity) / dot(velocity, velocity)
-    return shift < LEAST_SHIFT / 2 or norm(add_scaled(lead, velocity, -shift)) > ON_THE_LINE
+    return shift < MIN_SHIFT / 2 or norm(add_scaled(lead, velocity, -shift)) > LINE_TOLERANCE
 
 
 @kernel
@@ -38,18 +42,22 @@ def shift_inbox(
     own: Records[OwnObservation],
     inbox: Records[Message],
     timings: Records[Timing],
-    shares: Array,
-    mixed: Mask,
+    fractions: Array,
+    in_mixed_team: Mask,
     shifts: Array,
 ) -> None:
-    """Set each row's shift, and take it off the ages of its messages. `mixed` rows have heard an unshifted plan."""
+    """Set the `shifts` (s) of some rows to `fractions` of their latency, and subtract them from their messages' ages.
+
+    `own`, `inbox` and `fractions` have an entry for each of `rows`. `in_mixed_team` records the drones that have
+    received an unshifted plan in this flight. Their shift is 0.
+    """
     for index in range(len(rows)):
         row = rows[index]
-        mixed[row] = mixed[row] and own[index].time != 0
+        in_mixed_team[row] = in_mixed_team[row] and own[index].time != 0
         for slot in range(inbox.shape[1]):
-            mixed[row] = mixed[row] or _is_unshifted(inbox[index, slot])
-        shifting = shares[index] > 0 and not mixed[row]
-        shifts[row] = max(shares[index] * timings[row].latency, LEAST_SHIFT) if shifting else 0.0
+            in_mixed_team[row] = in_mixed_team[row] or _is_unshifted(inbox[index, slot])
+        shifting = fractions[index] > 0 and not in_mixed_team[row]
+        shifts[row] = max(fractions[index] * timings[row].latency, MIN_SHIFT) if shifting else 0.0
         for slot in range(inbox.shape[1]):
             inbox[index, slot].age -= shifts[row]
 
@@ -61,17 +69,21 @@ def shift_plans(
     observed: Records[Drone],
     timings: Records[Timing],
     states: Array,
-    step: float,
+    stage_time: float,
     shifts: Array,
     plans: Array,
 ) -> None:
-    """Read the positions to broadcast off each row's planned `states` again, later by its shift."""
+    """Overwrite the `plans` to broadcast with positions from the planned `states`, later by each row's shift.
+
+    `own` and `plans` have an entry for each of `rows`. The first point is extrapolated from the observation instead, so
+    that the receivers can recognise the shift.
+    """
     for index in range(len(rows)):
-        row, seen = rows[index], own[index].state
+        row, measured = rows[index], own[index].state
         for point in range(plans.shape[1] if shifts[row] > 0 else 0):
             time = point * PLAN_STEP + shifts[row]
-            position = position_at(time, observed[row], timings[row].latency, states[row], step)
+            position = position_at(time, observed[row], timings[row].latency, states[row], stage_time)
             if point == 0:
-                position = add_scaled(position_of(seen), velocity_of(seen), shifts[row])
+                position = add_scaled(position_of(measured), velocity_of(measured), shifts[row])
             if math.isfinite(position[0] + position[1] + position[2]):
                 put(plans[index, point], 0, position)

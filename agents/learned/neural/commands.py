@@ -1,4 +1,8 @@
-"""From the networks' outputs to the control, and to the plan that the radio carries."""
+"""Turning the networks' outputs into the control, and into the plan that the drone broadcasts.
+
+Nothing here is learned. A proportional attitude law tilts the thrust axis towards the acceleration that `pilot` asks
+for. `training/neural/dynamics.py` has the same law in torch.
+"""
 
 import math
 from typing import Any
@@ -36,135 +40,161 @@ from ffmpcc_env.vehicle.onboard import Control, ControlRange, allocate
 
 from ...mpc.estimation.actuation import angular_acceleration, force_scaling
 from ...mpc.estimation.estimator import EstimatorState
-from .course_table import PLACE, Route, lane_at
-from .memory import Pilot, errors_of, from_path
-from .networks import KNOTS, Outputs
+from .lane_table import PLACE, LaneTable, lane_at
+from .memory import DroneMemory, from_path_frame, tracking_errors
+from .networks import KNOT_OUTPUTS, PLAN_KNOTS, NetworkOutputs
 
-# What an output of 1 means.
-PACE_UNIT = 0.6  # of the spare acceleration
-ACCELERATION_UNIT, THRUST_UNIT = 15.0, 5.0  # m/s²
-DETOUR_UNIT = 0.3  # m
+# What a network's output of 1 stands for.
+TAU_ACCELERATION_UNIT = 0.6  # as a fraction of `max_acceleration`
+ACCELERATION_UNIT = 15.0  # m/s²
+THRUST_UNIT = 5.0  # m/s²
+PLAN_ERROR_UNIT = 0.3  # m
 
-TILT_GAIN = 12.0  # 1/s, from the angle to the wanted thrust to the rate of tilting
-TOP_RATE = 1.15  # times the vehicle's limit, which holds for each axis by itself
-LEAST_THRUST = 0.4 * GRAVITY  # m/s²: idle rotors cannot turn the drone
-INFLOW = 0.7  # of the drag along the axis, more: in a strong inflow, a slow rotor that speeds up pushes less
-SOFTNESS = 1.0  # m/s² within which a limit on thrust sets in
-FADE = 0.3  # seconds after which half of a planned offset is the planner's, and half the present one
-KNOT_TIMES = np.array(KNOTS)
+TILT_GAIN = 12.0  # 1/s: the tilt rate for each radian between the thrust axis and the desired force
+MAX_RATE_FACTOR = 1.15  # the top tilt rate over the vehicle's rate limit, which holds for roll and pitch separately
+MIN_THRUST = 0.4 * GRAVITY  # m/s²: idle rotors cannot turn the drone
+# The minimum thrust rises by this fraction of the drag along the thrust axis, because in a strong inflow a slow rotor
+# gives less thrust when it speeds up.
+INFLOW_FACTOR = 0.7
+THRUST_LIMIT_WIDTH = 1.0  # m/s²: the width over which the thrust saturates at either limit
+PLAN_BLEND_TIME = 0.3  # s ahead: here a plan's position error is half the present one, and half `planner`'s prediction
 
-
-@subroutine
-def softly_above(value: Any, limit: Any) -> Any:
-    """A smooth maximum, of numbers or of tensors."""
-    return (value + limit + ((value - limit) * (value - limit) + SOFTNESS**2) ** 0.5) / 2
+_KNOTS = np.array(PLAN_KNOTS)
 
 
 @subroutine
-def faded(time: Any) -> tuple[Any, Any, Any]:
-    """The weights in a planned offset: of the present offset, of the slip (s), and of the planner's outputs (m)."""
-    kept = FADE**2 / (FADE**2 + time * time)
-    return kept, time * kept * kept, DETOUR_UNIT * (1 - kept)
+def smooth_max(thrust: Any, limit: Any) -> Any:
+    """Return a differentiable maximum of two thrusts (m/s²). Training calls this with tensors."""
+    return (thrust + limit + ((thrust - limit) * (thrust - limit) + THRUST_LIMIT_WIDTH**2) ** 0.5) / 2
 
 
 @subroutine
-def _thrust_and_tilting(pilot: Pilot, outputs: Floats) -> tuple[float, Vector]:
-    """The thrust (m/s²), and the angular velocity that turns it towards the wanted acceleration."""
-    wanted = from_path(pilot, scale((float(outputs[0]), float(outputs[1]), float(outputs[2])), ACCELERATION_UNIT))
-    force, axis = subtract(add_scaled(wanted, UP, GRAVITY), vector(pilot.air)), vector(pilot.axis)
-    least = LEAST_THRUST + INFLOW * pilot.drag[1] * max(dot(vector(pilot.velocity), axis), 0.0)
-    thrust = softly_above(dot(force, axis) + THRUST_UNIT * outputs[3], least)
-    tilting = scale(cross(axis, force), TILT_GAIN / math.sqrt(dot(force, force) + LEAST_THRUST**2))
-    tilting = scale(tilting, 1 / math.sqrt(1 + dot(tilting, tilting) / (TOP_RATE * pilot.max_rate) ** 2))
-    return -softly_above(-thrust, -pilot.thrust_limit), tilting
+def plan_blend(time: Any) -> tuple[Any, Any, Any]:
+    """Return the three factors that make up a plan's position error `time` seconds ahead.
+
+    They multiply the present position error, the present velocity error (s), and `planner`'s outputs (m).
+    """
+    kept = PLAN_BLEND_TIME**2 / (PLAN_BLEND_TIME**2 + time * time)
+    return kept, time * kept * kept, PLAN_ERROR_UNIT * (1 - kept)
 
 
 @subroutine
-def _control(thrust: float, tilting: Vector, beliefs: EstimatorState, row: int, mode: int, period: float) -> Vector4:
-    """The control under which the drone turns as the nominal rate loop would turn it, whatever loop it has."""
-    drone, body, nominal, timing = beliefs.drones[row], beliefs.bodies[row], beliefs.nominals[row], beliefs.timings[row]
-    roll, pitch, _ = to_body(attitude_of(drone.state), tilting)
-    turning = angular_acceleration(body, vector4(drone.thrusts))
-    rates = add_scaled(rates_of(drone.state), turning, period / 2)
-    push = add_scaled(
-        scale(subtract((roll, pitch, 0.0), rates), nominal.rate_gain), turning, -nominal.rate_derivative_gain
-    )
+def _thrust_and_tilt_rate(memory: DroneMemory, outputs: Floats) -> tuple[float, Vector]:
+    """Return the thrust (m/s²) and the world-frame angular velocity (rad/s) that carry out `pilot`'s outputs."""
+    in_path_frame = scale((float(outputs[0]), float(outputs[1]), float(outputs[2])), ACCELERATION_UNIT)
+    acceleration, axis = from_path_frame(memory, in_path_frame), vector(memory.thrust_axis)
+    force = subtract(add_scaled(acceleration, UP, GRAVITY), vector(memory.air_acceleration))  # over the mass
+    min_thrust = MIN_THRUST + INFLOW_FACTOR * memory.drag[1] * max(dot(vector(memory.velocity), axis), 0.0)
+    thrust = smooth_max(dot(force, axis) + THRUST_UNIT * outputs[3], min_thrust)
+    rate = scale(cross(axis, force), TILT_GAIN / math.sqrt(dot(force, force) + MIN_THRUST**2))
+    rate = scale(rate, 1 / math.sqrt(1 + dot(rate, rate) / (MAX_RATE_FACTOR * memory.max_rate) ** 2))
+    return -smooth_max(-thrust, -memory.thrust_limit), rate
+
+
+@subroutine
+def _control(
+    thrust: float, tilt_rate: Vector, estimates: EstimatorState, row: int, mode: int, period: float
+) -> Vector4:
+    """Return the control that gives the angular acceleration with which the nominal rate loop would follow `tilt_rate`.
+
+    In `rotors` control that loop is computed here. In `rates` control the drone's real loop, whose gains the estimator
+    has identified, is inverted. So the networks meet the same response in both modes. Forces are in the estimator's
+    scaled newtons.
+    """
+    drone, body = estimates.drones[row], estimates.bodies[row]
+    nominal, timing = estimates.nominals[row], estimates.timings[row]
+    roll_rate, pitch_rate, _ = to_body(attitude_of(drone.state), tilt_rate)
+    present = angular_acceleration(body, vector4(drone.thrusts))
+    rates = add_scaled(rates_of(drone.state), present, period / 2)  # in the middle of the control period
+    rate_error = subtract((roll_rate, pitch_rate, 0.0), rates)
+    desired = add_scaled(scale(rate_error, nominal.rate_gain), present, -nominal.rate_derivative_gain)
     if mode == Control.ROTORS:
         inertia = vector(body.inertia)
-        rotors = allocate(
-            body, thrust * body.mass, add(hadamard(inertia, push), cross(rates, hadamard(inertia, rates)))
-        )
+        torque = add(hadamard(inertia, desired), cross(rates, hadamard(inertia, rates)))
+        rotors = allocate(body, thrust * body.mass, torque)
         return limit_thrusts(body, add_scaled4(rotors, vector4(timing.trim), -1.0), drone.thrust_limit)
-    push = add(push, hadamard(vector(timing.derivative_gains), turning))
-    roll, pitch, _ = add(rates, hadamard(push, reciprocal(vector(timing.gains))))
-    return thrust * body.mass, roll, pitch, 0.0
+    proportional_term = add(desired, hadamard(vector(timing.derivative_gains), present))
+    roll_rate, pitch_rate, _ = add(rates, hadamard(proportional_term, reciprocal(vector(timing.gains))))
+    return thrust * body.mass, roll_rate, pitch_rate, 0.0
 
 
 @subroutine
-def _plan(positions: Array, pilot: Pilot, route: Route, outputs: Floats) -> None:
-    """For each knot, the outputs are the mean acceleration of τ until then, and an offset from the lane."""
-    (offset, slip), knot = errors_of(pilot, route), 0
-    acceleration = add_scaled(add_scaled(vector(pilot.air), UP, -GRAVITY), vector(pilot.axis), pilot.thrust)
+def _fill_plan(positions: Array, memory: DroneMemory, table: LaneTable, outputs: Floats) -> None:
+    """Fill in the (points, 3) positions of the plan from `planner`'s outputs, which are interpolated between knots.
+
+    The plan starts at the time of the observation. Its points before the next control takes effect are extrapolated
+    backwards from the estimated state.
+    """
+    position_error, velocity_error = tracking_errors(memory, table)
+    without_thrust = add_scaled(vector(memory.air_acceleration), UP, -GRAVITY)
+    acceleration = add_scaled(without_thrust, vector(memory.thrust_axis), memory.thrust)
+    knot = 0
     for point in range(len(positions)):
-        time = point * PLAN_STEP - pilot.latency
+        time = point * PLAN_STEP - memory.latency
         if time <= 0:
-            velocity = add_scaled(vector(pilot.velocity), acceleration, time / 2)
-            put(positions[point], 0, add_scaled(vector(pilot.position), velocity, time))
+            mean_velocity = add_scaled(vector(memory.velocity), acceleration, time / 2)
+            put(positions[point], 0, add_scaled(vector(memory.position), mean_velocity, time))
             continue
-        while knot < len(KNOT_TIMES) - 2 and time > KNOT_TIMES[knot + 1]:
+        while knot < len(_KNOTS) - 2 and time > _KNOTS[knot + 1]:
             knot += 1
-        part, at = max(0.0, (time - KNOT_TIMES[knot]) / (KNOT_TIMES[knot + 1] - KNOT_TIMES[knot])), 4 * knot
-        change = PACE_UNIT * pilot.spare * (outputs[at] + part * (outputs[at + 4] - outputs[at]))
-        detour = from_path(pilot, lerp(vector(outputs, at + 1), vector(outputs, at + 5), part))
-        place = lane_at(route, pilot.drone, PLACE, pilot.tau + max(0.0, (pilot.speed + change * time / 2) * time))
-        kept, slipped, planned = faded(time)
-        put(
-            positions[point], 0, add_scaled(add_scaled(add_scaled(place, offset, kept), slip, slipped), detour, planned)
-        )
+        fraction = max(0.0, (time - _KNOTS[knot]) / (_KNOTS[knot + 1] - _KNOTS[knot]))
+        before, after = KNOT_OUTPUTS * knot, KNOT_OUTPUTS * (knot + 1)
+        tau_output = outputs[before] + fraction * (outputs[after] - outputs[before])
+        error_output = from_path_frame(memory, lerp(vector(outputs, before + 1), vector(outputs, after + 1), fraction))
+
+        tau_acceleration = TAU_ACCELERATION_UNIT * memory.max_acceleration * tau_output
+        tau = memory.tau + max(0.0, (memory.tau_speed + tau_acceleration * time / 2) * time)
+        position_factor, velocity_factor, output_factor = plan_blend(time)
+        position = add_scaled(lane_at(table, memory.drone, PLACE, tau), position_error, position_factor)
+        position = add_scaled(position, velocity_error, velocity_factor)
+        put(positions[point], 0, add_scaled(position, error_output, output_factor))
 
 
 @kernel
-def _command(
+def _compute_commands(
     rows: Indices,
     outputs: Any,
-    arrays: Any,
-    pilots: Records[Pilot],
-    table: Array,
+    estimator_arrays: Any,
+    memories: Records[DroneMemory],
+    tables: Array,
     ranges: Records[ControlRange],
     mode: int,
     period: float,
     controls: Array,
     plans: Array,
 ) -> None:
-    beliefs, (paces, wishes, forecasts) = EstimatorState(*arrays), outputs
+    """Fill in `controls` and `plans`. The `NetworkOutputs` and the `EstimatorState` come as plain tuples."""
+    estimates, (pace, pilot, planner) = EstimatorState(*estimator_arrays), outputs
     for index in range(len(rows)):
         row = rows[index]
-        pilot, span = pilots[row], ranges[row]
-        pilot.wish = PACE_UNIT * pilot.spare * paces[index, 0]
-        thrust, tilting = _thrust_and_tilting(pilot, wishes[index])
-        control = hadamard4(
-            _control(thrust, tilting, beliefs, row, mode, period), force_scaling(1 / beliefs.scales[row], mode)
-        )
-        _plan(plans[index], pilot, Route(table, pilot.first, pilot.last, pilot.last / pilot.length), forecasts[index])
+        memory, limits = memories[row], ranges[row]
+        memory.tau_command = TAU_ACCELERATION_UNIT * memory.max_acceleration * pace[index, 0]
+        thrust, tilt_rate = _thrust_and_tilt_rate(memory, pilot[index])
+        scaled_control = _control(thrust, tilt_rate, estimates, row, mode, period)
+        control = hadamard4(scaled_control, force_scaling(1 / estimates.scales[row], mode))
+        table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
+        _fill_plan(plans[index], memory, table, planner[index])
         if math.isfinite(control[0] + control[1] + control[2] + control[3] + plans[index, PLAN_POINTS - 1, 0]):
-            put(controls[index], 0, clip4(control, vector4(span.lowest), vector4(span.highest)))
-        else:  # it has had no finite observation yet
-            put(controls[index], 0, vector4(span.hover))
+            put(controls[index], 0, clip4(control, vector4(limits.lowest), vector4(limits.highest)))
+        else:  # the drone has had no finite observation yet
+            put(controls[index], 0, vector4(limits.hover))
             for point in range(PLAN_POINTS):
                 put(plans[index, point], 0, ZERO)
 
 
-def command(
+def controls_and_plans(
     rows: Indices,
-    outputs: Outputs,
-    beliefs: EstimatorState,
-    pilots: Records[Pilot],
-    table: Array,
+    outputs: NetworkOutputs,
+    estimates: EstimatorState,
+    memories: Records[DroneMemory],
+    tables: Array,
     ranges: Records[ControlRange],
     mode: int,
     period: float,
 ) -> tuple[Array, Array]:
-    """The controls and the plans. Each pilot takes note of its pace network's wish."""
+    """Return the (rows, 4) controls and the (rows, points, 3) plans, and store each drone's `tau_command`."""
     controls, plans = np.empty((len(rows), 4)), np.empty((len(rows), PLAN_POINTS, 3))
-    _command(rows, tuple(outputs), tuple(beliefs), pilots, table, ranges.ravel(), mode, period, controls, plans)
+    _compute_commands(
+        rows, tuple(outputs), tuple(estimates), memories, tables, ranges.ravel(), mode, period, controls, plans
+    )
     return controls, plans

@@ -1,7 +1,12 @@
-"""On which side to pass each obstacle. A gradient cannot teach this: the way to the other side leads through it.
+"""Computing the networks' inputs for encounters: the obstacles and neighbours that a drone is going to pass closely.
 
-The nearer side will do for one obstacle. For several it may make a slalom that no drone can fly, so every choice is
-tried for the first few, against a rough measure of the acceleration that it takes.
+The drone's trajectory is predicted as its lane plus its present tracking errors, which fade with time. An encounter is
+described at the closest approach of that trajectory.
+
+The side on which to pass each obstacle is chosen here by search, and not learned. A gradient cannot teach it, because
+every small change towards the other side makes the collision worse. For one obstacle the nearer side is best. For
+several, the nearer sides may form a slalom that no drone can fly. So every combination of sides is tried for the
+nearest few, and the one with the least estimated effort is taken.
 """
 
 import math
@@ -31,124 +36,90 @@ from ffmpcc_env.core.records import Records
 from ffmpcc_env.core.schema import Message
 from ffmpcc_env.obstacles.solids import Kind, Obstacle, signed_distance
 
-from .course_table import PLACE, SLOPE, Route, lane_at
-from .features import looking_speed, sender_motion, trust_in
-from .inputs import THREAT_INPUTS, ThreatInputs, as_rows
-from .memory import CHOICES, Pilot, errors_of, from_path, to_path
+from .features import message_weight, preview_speed, sender_motion
+from .inputs import ENCOUNTER_INPUTS, EncounterInputs, as_rows
+from .lane_table import PLACE, SLOPE, LaneTable, lane_at
+from .memory import MAX_SIDE_CHOICES, DroneMemory, from_path_frame, to_path_frame, tracking_errors
 
-BERTH = 0.25  # metres of gap that a swerve is taken to keep
-LEAST_TIME, LEAST_APART = 0.1, 0.04  # seconds added to the time until an obstacle, and to that between two
-SLALOM = 3.0  # the weight of a swerve between two obstacles, which leaves no room for error
-HOMING = 0.6  # 1/s³: the weight of being away from the lane
-LOYALTY = 0.7  # of the effort with the last sides, which other sides must beat
+# Finding encounters. The gaps, and `CLOSING_MARGIN`, are multiplied by the vehicles' size factor.
+TIMES = np.array([0.0, 0.06, 0.14, 0.24, 0.36, 0.5, 0.66, 0.84, 1.05, 1.3])  # s: of a predicted trajectory's points
+NEIGHBOUR_POINTS = 7  # a neighbour is predicted for only this many of those times
+OBSTACLE_RANGE, NEIGHBOUR_RANGE = 1.3, 0.7  # m: a closest approach with a smaller gap is an encounter
+MAX_OBSTACLES = 10  # the most encounters with obstacles for one drone
+CLOSING_MARGIN = 6.0  # m/s: how much faster than its present relative velocity a neighbour is assumed able to close in
+BOX_ITERATIONS = 3  # of the alternating projections between a trajectory and a box
+COMFORTABLE_GAP = 0.5  # m: the gap at which an encounter's urgency is zero
+TIME_OFFSET = 0.25  # s: added to the time until an encounter, which keeps its imminence and urgency finite
 
+# The effort of a choice of sides.
+PASSING_GAP = 0.25  # m: the gap that a swerve is assumed to keep, times the size factor
+SWERVE_TIME_OFFSET = 0.1  # s: added to the time until an obstacle
+SLALOM_TIME_OFFSET = 0.04  # s: added to the time between two obstacles
+SLALOM_WEIGHT = 3.0  # of a swerve between two obstacles, which leaves no room for error
+LANE_WEIGHT = 0.6  # 1/s³: of the squared distance from the lane
+HYSTERESIS = 0.7  # the sides change only if the effort falls below this fraction of that with the present sides
 
-@subroutine
-def _across(gap: float, width: float, changed: int) -> float:
-    """A gap on the present side of an obstacle, or on the other."""
-    return -gap - width if changed else gap
-
-
-@subroutine
-def _effort(threats: Records[ThreatInputs], widths: Array, changes: int, berth: float, least: float) -> float:
-    """With another side for each bit of `changes`. It gives up once it is above `least`."""
-    effort = 0.0
-    for i in range(len(threats)):
-        one, changed = threats[i], changes >> i & 1
-        effort += max(berth - _across(one.gap, widths[i], changed), 0.0) ** 2 / (one.time + LEAST_TIME) ** 3
-        effort += HOMING * max(berth - _across(one.lane_gap, widths[i], changed), 0.0) ** 2
-        for j in range(i if effort < least else 0):
-            other, also = threats[j], changes >> j & 1
-            if dot(vector(one.normal), vector(other.normal)) * (1 if changed == also else -1) < -0.5:
-                room = _across(one.lane_gap, widths[i], changed) + _across(other.lane_gap, widths[j], also)
-                speed = max(2 * berth - room, 0.0) / (abs(one.time - other.time) + LEAST_APART)
-                effort += SLALOM * speed**2 / (min(one.time, other.time) + LEAST_TIME)
-    return effort
+Approach = tuple[float, Vector, float]  # at a closest approach: the distance (m), the unit normal, and the time (s)
 
 
-@subroutine
-def _change_side(threat: ThreatInputs, width: float) -> None:
-    threat.gap, threat.lane_gap = _across(threat.gap, width, 1), _across(threat.lane_gap, width, 1)
-    threat.receding, threat.leaning = -threat.receding, -threat.leaning
-    put(threat.normal, 0, scale(vector(threat.normal), -1.0))
+class Encounters(NamedTuple):
+    """The encounters that the networks read in one step: a row for each, ordered by drone."""
+
+    inputs: Array  # `EncounterInputs`, as (encounters, columns)
+    drones: Indices  # indices into the `rows` of this step
+
+
+# Closest approaches.
 
 
 @subroutine
-def choose_sides(threats: Records[ThreatInputs], widths: Array, ids: Array, pilot: Pilot) -> None:
-    """Turn round the inputs of those that are better passed on the far side, and remember the sides.
+def error_persistence(time: Any) -> tuple[Any, Any]:
+    """Return the factors on the present position error and velocity error (s) in the position error `time` s ahead.
 
-    `widths` include the drone's own, and are infinite for what has only one side.
+    Training calls this with tensors.
     """
-    count, berth = min(len(threats), CHOICES), BERTH * pilot.size
-    for i in range(count if pilot.passing else 0):
-        for last in range(pilot.passing):
-            moved = ids[i] == pilot.obstacles[last] and dot(vector(threats[i].normal), vector(pilot.sides[last])) < -0.5
-            if moved and widths[i] < math.inf:
-                _change_side(threats[i], widths[i])
-    best, least = 0, LOYALTY * _effort(threats, widths, 0, berth, math.inf)
-    for changes in range(1, 1 << count if least > 0 else 0):
-        effort = _effort(threats, widths, changes, berth, least)
-        if effort < least:
-            best, least = changes, effort
-    for i in range(count):
-        if best >> i & 1:
-            _change_side(threats[i], widths[i])
-        pilot.obstacles[i] = ids[i]
-        put(pilot.sides[i], 0, vector(threats[i].normal))
-    pilot.passing = count
-
-
-# The inputs for what a drone is going to pass closely: obstacles, and neighbours that are in its way.
-
-TIMES = np.array([0.0, 0.06, 0.14, 0.24, 0.36, 0.5, 0.66, 0.84, 1.05, 1.3])  # seconds ahead: the points of a way
-SOON = 7  # of those points, over which a neighbour is followed
-REACH, NEIGHBOUR_REACH = 1.3, 0.7  # metres of gap within which each counts; less for small vehicles
-MOST = 10  # obstacles for one drone
-CLOSING = 6.0  # m/s by which a neighbour may come nearer than its velocity shows
-BOX_ROUNDS = 3
-WIDE_BERTH, REACTION = 0.5, 0.25  # the gap (m) that is no longer urgent, and seconds added to the time for a swerve
-
-
-class Threats(NamedTuple):
-    """A row for each, drone by drone."""
-
-    inputs: Array
-    owners: Indices  # the drone, as an index into the rows that were given
-
-
-@subroutine
-def carried(time: Any) -> tuple[Any, Any]:
-    """What a drone is taken to keep of its offset after some time, and for how many seconds its slip has gone on."""
     return 1 / (1 + time), time / (1 + 3 * time)
 
 
 @subroutine
-def _drift(offset: Vector, slip: Vector, time: float) -> Vector:
-    kept, slipped = carried(time)
-    return add_scaled(scale(offset, kept), slip, slipped)
+def _predicted_error(position_error: Vector, velocity_error: Vector, time: float) -> Vector:
+    """Return the position error that a drone is predicted to have `time` seconds ahead."""
+    position_factor, velocity_factor = error_persistence(time)
+    return add_scaled(scale(position_error, position_factor), velocity_error, velocity_factor)
 
 
 @subroutine
-def _nearest(way: Array, points: int, to: Vector, level: bool) -> tuple[Vector, Vector, float]:
-    """A way's point nearest `to` another, its chord there, and its time. If `level`, as seen from above."""
-    least, best, fraction, height = math.inf, 0, 0.0, 0.0 if level else 1.0
-    start = (way[0, 0] - to[0], way[0, 1] - to[1], height * (way[0, 2] - to[2]))
+def _nearest_point(trajectory: Array, points: int, target: Vector, horizontal: bool) -> tuple[Vector, Vector, float]:
+    """Return the point of a trajectory that is nearest to `target`, the segment that it lies on, and its time.
+
+    The trajectory is the polyline through its first `points` rows. With `horizontal`, heights are ignored.
+    """
+    least, best, best_fraction, z_weight = math.inf, 0, 0.0, 0.0 if horizontal else 1.0
+    x, y, z = subtract(vector(trajectory[0]), target)
+    start = (x, y, z_weight * z)
     for k in range(points - 1):
-        end = (way[k + 1, 0] - to[0], way[k + 1, 1] - to[1], height * (way[k + 1, 2] - to[2]))
-        part = nearest_on_segment(start, end, ZERO)
-        gap = lerp(start, end, part)
-        if dot(gap, gap) < least:
-            least, best, fraction = dot(gap, gap), k, part
+        x, y, z = subtract(vector(trajectory[k + 1]), target)
+        end = (x, y, z_weight * z)
+        fraction = nearest_on_segment(start, end, ZERO)
+        offset = lerp(start, end, fraction)
+        if dot(offset, offset) < least:
+            least, best, best_fraction = dot(offset, offset), k, fraction
         start = end
-    start, end = vector(way[best]), vector(way[best + 1])
-    return lerp(start, end, fraction), subtract(end, start), TIMES[best] + fraction * (TIMES[best + 1] - TIMES[best])
+    start, end = vector(trajectory[best]), vector(trajectory[best + 1])
+    time = TIMES[best] + best_fraction * (TIMES[best + 1] - TIMES[best])
+    return lerp(start, end, best_fraction), subtract(end, start), time
 
 
 @subroutine
-def _way_round(box: Obstacle, point: Vector, chord: Vector) -> tuple[float, Vector]:
-    """`signed_distance` for a way that goes through a box: the nearest of its left, right, top and bottom."""
-    left, cosine, sine = unit(cross(UP, chord), (0.0, 1.0, 0.0)), math.cos(box.yaw), math.sin(box.yaw)
-    best, normal, above = -math.inf, left, unit(cross(chord, left), UP)
+def _exit_from_box(box: Obstacle, point: Vector, direction: Vector) -> tuple[float, Vector]:
+    """Return the signed distance and the normal of the easiest way round a box that a trajectory goes through.
+
+    The nearest face may be the front or the back, which is no way round. So the candidates are the box's left, right,
+    top and bottom as seen along the `direction` of flight, unless that would lead below the ground.
+    """
+    left, cosine, sine = unit(cross(UP, direction), (0.0, 1.0, 0.0)), math.cos(box.yaw), math.sin(box.yaw)
+    above = unit(cross(direction, left), UP)
+    best, normal = -math.inf, left
     for side in (left, scale(left, -1.0), above, scale(above, -1.0)):
         x, y, z = rotate_z(side, cosine, -sine)
         extent = abs(x) * box.size[0] + abs(y) * box.size[1] + abs(z) * box.size[2]
@@ -159,99 +130,185 @@ def _way_round(box: Obstacle, point: Vector, chord: Vector) -> tuple[float, Vect
 
 
 @subroutine
-def _passing(obstacle: Obstacle, way: Array) -> tuple[float, Vector, float]:
-    """The least distance of a way from an obstacle's surface, the normal there, and the time."""
-    point, chord, time = _nearest(way, len(way), vector(obstacle.position), obstacle.kind != Kind.SPHERE)
+def _obstacle_approach(obstacle: Obstacle, trajectory: Array) -> Approach:
+    """Return a trajectory's closest approach to an obstacle's surface."""
+    points = len(trajectory)
+    point, segment, time = _nearest_point(trajectory, points, vector(obstacle.position), obstacle.kind != Kind.SPHERE)
     distance, normal = signed_distance(obstacle, point)
     if obstacle.kind == Kind.BOX:
-        for _ in range(BOX_ROUNDS):
+        for _ in range(BOX_ITERATIONS):
             if distance > 0:
-                point, chord, time = _nearest(way, len(way), add_scaled(point, normal, -distance), False)
+                point, segment, time = _nearest_point(trajectory, points, add_scaled(point, normal, -distance), False)
                 distance, normal = signed_distance(obstacle, point)
         if distance < 0.01:
-            distance, normal = _way_round(obstacle, point, chord)
+            distance, normal = _exit_from_box(obstacle, point, segment)
     return distance, normal, time
 
 
 @subroutine
-def _meeting(pilot: Pilot, message: Message, route: Route, way: Array, between: Array) -> tuple[float, Vector, float]:
-    """`_passing` for a neighbour's centre. It is taken to follow its lane as this drone follows its own."""
-    position, velocity = sender_motion(message, pilot.latency)
-    closing = norm(subtract(velocity, vector(pilot.velocity))) + CLOSING * pilot.size
-    if not norm(subtract(position, vector(pilot.position))) < 2 * pilot.radius + closing * TIMES[SOON - 1]:
+def _neighbour_approach(
+    memory: DroneMemory, message: Message, table: LaneTable, trajectory: Array, relative: Array
+) -> Approach:
+    """Return a trajectory's closest approach to a neighbour's centre. The distance is infinite if it is out of reach.
+
+    The neighbour is predicted in the same way as the drone itself. `relative` is scratch space for the difference of
+    the two trajectories.
+    """
+    position, velocity = sender_motion(message, memory.latency)
+    closing_speed = norm(subtract(velocity, vector(memory.velocity))) + CLOSING_MARGIN * memory.size_factor
+    reach = 2 * memory.radius + closing_speed * TIMES[NEIGHBOUR_POINTS - 1]
+    if not norm(subtract(position, vector(memory.position))) < reach:
         return math.inf, UP, 0.0
-    offset = subtract(position, lane_at(route, message.id, PLACE, pilot.tau))
-    slip = add_scaled(velocity, lane_at(route, message.id, SLOPE, pilot.tau), -pilot.speed)
-    for k in range(SOON):
-        place = lane_at(route, message.id, PLACE, pilot.tau + looking_speed(pilot) * TIMES[k])
-        put(between[k], 0, subtract(subtract(vector(way[k]), place), _drift(offset, slip, TIMES[k])))
-    point, chord, time = _nearest(between, SOON, ZERO, False)
-    return norm(point), unit(point, unit(cross(chord, UP), from_path(pilot, (0.0, -1.0, 0.0)))), time
+    position_error = subtract(position, lane_at(table, message.id, PLACE, memory.tau))
+    velocity_error = add_scaled(velocity, lane_at(table, message.id, SLOPE, memory.tau), -memory.tau_speed)
+    for k in range(NEIGHBOUR_POINTS):
+        place = lane_at(table, message.id, PLACE, memory.tau + preview_speed(memory) * TIMES[k])
+        error = _predicted_error(position_error, velocity_error, TIMES[k])
+        put(relative[k], 0, subtract(subtract(vector(trajectory[k]), place), error))
+    point, segment, time = _nearest_point(relative, NEIGHBOUR_POINTS, ZERO, False)
+    to_the_right = unit(cross(segment, UP), from_path_frame(memory, (0.0, -1.0, 0.0)))  # for an exact collision course
+    return norm(point), unit(point, to_the_right), time
 
 
 @subroutine
-def _note(
-    inputs: ThreatInputs,
-    pilot: Pilot,
-    errors: tuple[Vector, Vector],
-    passing: tuple[float, Vector, float],
-    moving: bool,
+def _fill_encounter(
+    inputs: EncounterInputs, memory: DroneMemory, errors: tuple[Vector, Vector], approach: Approach, is_neighbour: bool
 ) -> bool:
-    """Fill in the inputs. False if it passes too far off to count."""
-    distance, normal, time = passing
-    inputs.gap = distance - (2 if moving else 1) * pilot.radius
-    inputs.lane_gap = inputs.gap - dot(normal, _drift(errors[0], errors[1], time))
-    inputs.time, inputs.speed, inputs.radius, inputs.moving = time, looking_speed(pilot), pilot.radius, moving
-    inputs.receding, inputs.leaning = dot(normal, errors[1]), dot(normal, vector(pilot.axis))
-    put(inputs.normal, 0, to_path(pilot, normal))
-    reach = (NEIGHBOUR_REACH if moving else REACH) * pilot.size
-    return math.isfinite(inputs.lane_gap) and min(inputs.gap, inputs.lane_gap) < reach
+    """Fill in all the inputs but imminence and urgency. Return whether the approach is close enough to count."""
+    (position_error, velocity_error), (distance, normal, time) = errors, approach
+    inputs.gap = distance - (2 if is_neighbour else 1) * memory.radius
+    inputs.lane_gap = inputs.gap - dot(normal, _predicted_error(position_error, velocity_error, time))
+    inputs.time, inputs.speed = time, preview_speed(memory)
+    inputs.radius, inputs.is_neighbour = memory.radius, is_neighbour
+    inputs.normal_velocity = dot(normal, velocity_error)
+    inputs.normal_tilt = dot(normal, vector(memory.thrust_axis))
+    put(inputs.normal, 0, to_path_frame(memory, normal))
+    largest_gap = (NEIGHBOUR_RANGE if is_neighbour else OBSTACLE_RANGE) * memory.size_factor
+    return math.isfinite(inputs.lane_gap) and min(inputs.gap, inputs.lane_gap) < largest_gap
+
+
+# The choice of sides. An obstacle's `width` (m) is its diameter plus the drone's: the distance between passing it on
+# one side and on the other, both with no gap. A box has an infinite width, so its side never changes.
+
+
+@subroutine
+def _gap_on_side(gap: float, width: float, flipped: int) -> float:
+    """Return `gap` itself, or if `flipped`, the gap that the same trajectory has for passing on the other side."""
+    return -gap - width if flipped else gap
+
+
+@subroutine
+def _effort(encounters: Records[EncounterInputs], widths: Array, flips: int, wanted_gap: float, bound: float) -> float:
+    """Estimate the integral of the squared acceleration (m²/s³) that passing some obstacles on given sides takes.
+
+    Bit i of `flips` is set to pass obstacle i on its other side. Once the effort exceeds `bound`, the terms for pairs
+    of obstacles are skipped, and the result is only a lower bound.
+    """
+    effort = 0.0
+    for i in range(len(encounters)):
+        one, one_flipped = encounters[i], flips >> i & 1
+        swerve = max(wanted_gap - _gap_on_side(one.gap, widths[i], one_flipped), 0.0)
+        lane_gap = _gap_on_side(one.lane_gap, widths[i], one_flipped)
+        effort += swerve**2 / (one.time + SWERVE_TIME_OFFSET) ** 3
+        effort += LANE_WEIGHT * max(wanted_gap - lane_gap, 0.0) ** 2
+        for j in range(i if effort < bound else 0):
+            other, other_flipped = encounters[j], flips >> j & 1
+            alignment = dot(vector(one.normal), vector(other.normal)) * (1 if one_flipped == other_flipped else -1)
+            if alignment < -0.5:  # opposite sides: the drone must cross over between the two
+                corridor = lane_gap + _gap_on_side(other.lane_gap, widths[j], other_flipped)
+                speed = max(2 * wanted_gap - corridor, 0.0) / (abs(one.time - other.time) + SLALOM_TIME_OFFSET)
+                effort += SLALOM_WEIGHT * speed**2 / (min(one.time, other.time) + SWERVE_TIME_OFFSET)
+    return effort
+
+
+@subroutine
+def _flip_side(encounter: EncounterInputs, width: float) -> None:
+    """Change an encounter's inputs to describe passing the obstacle on its other side."""
+    encounter.gap = _gap_on_side(encounter.gap, width, 1)
+    encounter.lane_gap = _gap_on_side(encounter.lane_gap, width, 1)
+    encounter.normal_velocity, encounter.normal_tilt = -encounter.normal_velocity, -encounter.normal_tilt
+    put(encounter.normal, 0, scale(vector(encounter.normal), -1.0))
+
+
+@subroutine
+def _choose_sides(encounters: Records[EncounterInputs], widths: Array, ids: Array, memory: DroneMemory) -> None:
+    """Flip the encounters with obstacles that are better passed on their far side, and remember the sides."""
+    count, wanted_gap = min(len(encounters), MAX_SIDE_CHOICES), PASSING_GAP * memory.size_factor
+    # Start from the sides that were chosen at the last step.
+    for i in range(count if memory.sides_chosen else 0):
+        for j in range(memory.sides_chosen):
+            same_obstacle = ids[i] == memory.obstacle_ids[j] and widths[i] < math.inf
+            if same_obstacle and dot(vector(encounters[i].normal), vector(memory.sides[j])) < -0.5:
+                _flip_side(encounters[i], widths[i])
+    best_flips, least = 0, HYSTERESIS * _effort(encounters, widths, 0, wanted_gap, math.inf)
+    for flips in range(1, 1 << count if least > 0 else 0):
+        effort = _effort(encounters, widths, flips, wanted_gap, least)
+        if effort < least:
+            best_flips, least = flips, effort
+    for i in range(count):
+        if best_flips >> i & 1:
+            _flip_side(encounters[i], widths[i])
+        memory.obstacle_ids[i] = ids[i]
+        put(memory.sides[i], 0, vector(encounters[i].normal))
+    memory.sides_chosen = count
+
+
+# All the encounters of a step.
 
 
 @kernel
-def _describe(
+def _compute_encounter_inputs(
     rows: Indices,
     inbox: Records[Message],
     obstacles: Records[Obstacle],
-    pilots: Records[Pilot],
-    table: Array,
-    inputs: Records[ThreatInputs],
-    owners: Indices,
+    memories: Records[DroneMemory],
+    tables: Array,
+    inputs: Records[EncounterInputs],
+    drones: Indices,
 ) -> int:
-    count, way, between = 0, np.empty((len(TIMES), 3)), np.empty((SOON, 3))
-    widths, ids = np.empty(MOST), np.empty(MOST)
+    """Fill `inputs` and `drones` from their start, and return the number of encounters."""
+    count, trajectory, relative = 0, np.empty((len(TIMES), 3)), np.empty((NEIGHBOUR_POINTS, 3))
+    widths, ids = np.empty(MAX_OBSTACLES), np.empty(MAX_OBSTACLES)
     for index in range(len(rows)):
-        pilot, own = pilots[rows[index]], count
-        route = Route(table, pilot.first, pilot.last, pilot.last / pilot.length)
-        errors = errors_of(pilot, route)
+        memory, first = memories[rows[index]], count
+        table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
+        errors = tracking_errors(memory, table)
         for k in range(len(TIMES)):
-            place = lane_at(route, pilot.drone, PLACE, pilot.tau + looking_speed(pilot) * TIMES[k])
-            put(way[k], 0, add_scaled(place, _drift(errors[0], errors[1], TIMES[k]), 1.0))
+            place = lane_at(table, memory.drone, PLACE, memory.tau + preview_speed(memory) * TIMES[k])
+            put(trajectory[k], 0, add_scaled(place, _predicted_error(errors[0], errors[1], TIMES[k]), 1.0))
+
         for slot in range(inbox.shape[1]):
-            if trust_in(inbox[index, slot]) > 0.5:
-                passing = _meeting(pilot, inbox[index, slot], route, way, between)
-                if passing[0] < math.inf and _note(inputs[count], pilot, errors, passing, True):
-                    owners[count], count = index, count + 1
-        first = count
+            if message_weight(inbox[index, slot]) > 0.5:
+                approach = _neighbour_approach(memory, inbox[index, slot], table, trajectory, relative)
+                if approach[0] < math.inf and _fill_encounter(inputs[count], memory, errors, approach, True):
+                    drones[count], count = index, count + 1
+
+        first_obstacle = count
         for slot in range(obstacles.shape[1]):
-            obstacle = obstacles[index, slot]
-            if count == first + MOST or obstacle.kind == Kind.EMPTY:
+            obstacle, found = obstacles[index, slot], count - first_obstacle
+            if found == MAX_OBSTACLES or obstacle.kind == Kind.EMPTY:
                 break
-            if _note(inputs[count], pilot, errors, _passing(obstacle, way), False):
-                widths[count - first] = math.inf if obstacle.kind == Kind.BOX else 2 * (obstacle.size[0] + pilot.radius)
-                ids[count - first], owners[count], count = obstacle.id, index, count + 1
-        choose_sides(inputs[first:count], widths, ids, pilot)
-        for entry in range(own, count):
-            each = inputs[entry]
-            each.nearness = REACTION / (each.time + REACTION)
-            each.urgency = max(WIDE_BERTH * pilot.size - each.gap, 0.0) / (each.time + REACTION) ** 2
+            if _fill_encounter(inputs[count], memory, errors, _obstacle_approach(obstacle, trajectory), False):
+                widths[found] = math.inf if obstacle.kind == Kind.BOX else 2 * (obstacle.size[0] + memory.radius)
+                ids[found], drones[count], count = obstacle.id, index, count + 1
+        _choose_sides(inputs[first_obstacle:count], widths, ids, memory)
+
+        for entry in range(first, count):
+            encounter = inputs[entry]
+            time_left = encounter.time + TIME_OFFSET
+            encounter.imminence = TIME_OFFSET / time_left
+            encounter.urgency = max(COMFORTABLE_GAP * memory.size_factor - encounter.gap, 0.0) / time_left**2
     return count
 
 
-def threat_inputs(
-    rows: Indices, inbox: Records[Message], obstacles: Records[Obstacle], pilots: Records[Pilot], table: Array
-) -> Threats:
-    most = inbox.size + MOST * len(rows)
-    inputs, owners = np.empty(most, THREAT_INPUTS), np.empty(most, np.int64)
-    count = _describe(rows, inbox, obstacles, pilots, table, inputs, owners)
-    return Threats(as_rows(inputs[:count]).copy(), owners[:count].copy())
+def encounter_inputs(
+    rows: Indices, inbox: Records[Message], obstacles: Records[Obstacle], memories: Records[DroneMemory], tables: Array
+) -> Encounters:
+    """Return the encounters of some drones, and store the chosen sides in their `memories`.
+
+    `inbox` and `obstacles` have the shape (rows, slots), and `tables` holds the lane tables of all the worlds.
+    """
+    capacity = inbox.size + MAX_OBSTACLES * len(rows)
+    inputs, drones = np.empty(capacity, ENCOUNTER_INPUTS), np.empty(capacity, np.int64)
+    count = _compute_encounter_inputs(rows, inbox, obstacles, memories, tables, inputs, drones)
+    return Encounters(as_rows(inputs[:count]).copy(), drones[:count].copy())  # training keeps them, so free the rest

@@ -1,4 +1,8 @@
-"""The inputs that a drone has without its neighbours: its motion, its vehicle, and the course ahead."""
+"""Computing the networks' inputs for the drone itself (`OwnInputs`) and for each message (`NeighbourInputs`).
+
+In every kernel, `tables` holds the lane tables of all the worlds, and `memories` has a record for every drone of the
+batch. `rows` selects the drones that act in this step.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -13,183 +17,232 @@ from ffmpcc_env.envs.flat import Floats
 from ffmpcc_env.vehicle.dynamics import GRAVITY_VECTOR
 from ffmpcc_env.world.radio.messages import planned_motion
 
-from .course_table import CLIMB, PLACE, SLOPE, STRETCH, STRETCHED, TURNED, Route, lane_at, team_at
-from .inputs import BENDS, NEIGHBOUR_INPUTS, OWN_INPUTS, STRETCHES, NeighbourInputs, OwnInputs, as_rows
-from .memory import PILOT, Pilot, errors_of, from_path, orient, per_tau, to_path
+from .inputs import LANE_PREVIEW, NEIGHBOUR_INPUTS, OWN_INPUTS, TEAM_PREVIEW, NeighbourInputs, OwnInputs, as_rows
+from .lane_table import CLIMB, LANE_DISTANCE, LANE_RATIO, PLACE, SLOPE, TOTAL_TURNING, LaneTable, lane_at, team_at
+from .memory import (
+    DRONE_MEMORY,
+    DroneMemory,
+    from_path_frame,
+    inverse_slope,
+    to_path_frame,
+    tracking_errors,
+    update_path_frame,
+)
 
-CREEP = 0.1  # of the speed cap, added to the pace for looking ahead: a drone at rest still sees its way
-BRAKING = 0.7  # of the spare acceleration, with which the team comes to rest at the end
-AT_REST = 0.05  # of the speed cap
-NUDGE = 1e-4  # m, m/s and m/s²
-BEND_EDGES, STRETCH_EDGES = np.array(BENDS), np.array(STRETCHES)
+MIN_PREVIEW_SPEED = 0.1  # as a fraction of the speed cap, so that a drone at rest still sees the course ahead
+BRAKING_FRACTION = 0.7  # of `max_acceleration`: the deceleration with which the team is to stop at the end
+ARRIVAL_SPEED = 0.05  # as a fraction of the speed cap: the speed that counts as having stopped
+DIFFERENCE_STEP = 1e-4  # of the finite differences by τ (m), by its speed (m/s) and by its acceleration (m/s²)
+HALF_WEIGHT_AGE = 0.7  # s: the age at which a message has half the weight of a new one
+MIN_MESSAGE_WEIGHT = 1e-3  # a message with less weight is left out
+
+_LANE_PREVIEW, _TEAM_PREVIEW = np.array(LANE_PREVIEW), np.array(TEAM_PREVIEW)
 
 
-@subroutine
-def looking_speed(pilot: Pilot) -> float:
-    return math.sqrt(pilot.speed**2 + (CREEP * pilot.cap) ** 2)
-
-
-@subroutine
-def _motion(inputs: OwnInputs, pilot: Pilot, route: Route) -> None:
-    offset, slip = errors_of(pilot, route)
-    put(inputs.offset, 0, to_path(pilot, offset))
-    put(inputs.slip, 0, to_path(pilot, slip))
-    put(inputs.axis, 0, to_path(pilot, vector(pilot.axis)))
-    put(inputs.tilting, 0, to_path(pilot, vector(pilot.tilting)))
-    put(inputs.turning, 0, to_path(pilot, vector(pilot.turning)))
-    put(inputs.velocity, 0, to_path(pilot, vector(pilot.velocity)))
-    put(inputs.air, 0, to_path(pilot, vector(pilot.air)))
-    put(inputs.acceleration, 0, add_scaled(add(GRAVITY_VECTOR, vector(inputs.air)), vector(inputs.axis), pilot.thrust))
-    inputs.thrust, inputs.thrust_limit, inputs.latency = pilot.thrust, pilot.thrust_limit, pilot.latency
-    inputs.motor_lag, inputs.loop_lag, inputs.loop_time = pilot.motor_lag, pilot.loop_lag, pilot.loop_time
-    inputs.max_rate, inputs.drag[0], inputs.drag[1] = pilot.max_rate, pilot.drag[0], pilot.drag[1]
-    inputs.speed, inputs.pace_change, inputs.spare, inputs.cap = pilot.speed, pilot.pace_change, pilot.spare, pilot.cap
-    inputs.drag_use = pilot.drag[0] * pilot.cap / pilot.spare
-    inputs.clutter = pilot.clutter
+# The drone's own inputs.
 
 
 @subroutine
-def _lane(inputs: OwnInputs, pilot: Pilot, route: Route) -> None:
-    speed, before = looking_speed(pilot), lane_at(route, pilot.drone, SLOPE, pilot.tau)
-    put(inputs.slope, 0, to_path(pilot, before))
-    put(inputs.push, 0, scale(vector(inputs.slope), pilot.pace_change))
-    for k in range(len(BEND_EDGES) - 1):
-        after = lane_at(route, pilot.drone, SLOPE, pilot.tau + speed * BEND_EDGES[k + 1])
-        bend = scale(subtract(after, before), speed / (BEND_EDGES[k + 1] - BEND_EDGES[k]))
-        put(inputs.bends[k], 0, to_path(pilot, bend))
+def preview_speed(memory: DroneMemory) -> float:
+    """Return the speed of τ (m/s) that turns times ahead into distances: the present speed, with a smooth minimum."""
+    return math.sqrt(memory.tau_speed**2 + (MIN_PREVIEW_SPEED * memory.speed_cap) ** 2)
+
+
+@subroutine
+def _fill_motion(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
+    """Fill in the inputs that describe the drone's motion and its vehicle."""
+    position_error, velocity_error = tracking_errors(memory, table)
+    put(inputs.position_error, 0, to_path_frame(memory, position_error))
+    put(inputs.velocity_error, 0, to_path_frame(memory, velocity_error))
+    put(inputs.thrust_axis, 0, to_path_frame(memory, vector(memory.thrust_axis)))
+    put(inputs.tilt_rate, 0, to_path_frame(memory, vector(memory.tilt_rate)))
+    put(inputs.tilt_acceleration, 0, to_path_frame(memory, vector(memory.tilt_acceleration)))
+    put(inputs.velocity, 0, to_path_frame(memory, vector(memory.velocity)))
+    put(inputs.air_acceleration, 0, to_path_frame(memory, vector(memory.air_acceleration)))
+    without_thrust = add(GRAVITY_VECTOR, vector(inputs.air_acceleration))
+    put(inputs.acceleration, 0, add_scaled(without_thrust, vector(inputs.thrust_axis), memory.thrust))
+    inputs.thrust, inputs.thrust_limit, inputs.latency = memory.thrust, memory.thrust_limit, memory.latency
+    inputs.motor_lag, inputs.torque_lag, inputs.rate_lag = memory.motor_lag, memory.torque_lag, memory.rate_lag
+    inputs.max_rate, inputs.drag[0], inputs.drag[1] = memory.max_rate, memory.drag[0], memory.drag[1]
+    inputs.tau_speed, inputs.tau_acceleration = memory.tau_speed, memory.tau_acceleration
+    inputs.max_acceleration, inputs.speed_cap = memory.max_acceleration, memory.speed_cap
+    inputs.drag_load = memory.drag[0] * memory.speed_cap / memory.max_acceleration
+    inputs.clutter = memory.clutter
+
+
+@subroutine
+def _fill_lane_preview(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
+    """Fill in the slope of the drone's lane, and the accelerations that following the lane will take."""
+    speed, before = preview_speed(memory), lane_at(table, memory.drone, SLOPE, memory.tau)
+    put(inputs.slope, 0, to_path_frame(memory, before))
+    put(inputs.tangential_acceleration, 0, scale(vector(inputs.slope), memory.tau_acceleration))
+    for k in range(len(_LANE_PREVIEW) - 1):
+        after = lane_at(table, memory.drone, SLOPE, memory.tau + speed * _LANE_PREVIEW[k + 1])
+        acceleration = scale(subtract(after, before), speed / (_LANE_PREVIEW[k + 1] - _LANE_PREVIEW[k]))
+        put(inputs.curve_accelerations[k], 0, to_path_frame(memory, acceleration))
         before = after
 
 
 @subroutine
-def _course(inputs: OwnInputs, pilot: Pilot, route: Route) -> None:
-    """These are the same for every drone at the same τ and pace, so a team stays in step with little to say."""
-    speed, tau, stretch = looking_speed(pilot), pilot.tau, team_at(route, STRETCH, pilot.tau)
-    stretched, turned = team_at(route, STRETCHED, tau), team_at(route, TURNED, tau)
-    left = team_at(route, STRETCHED, pilot.length) - stretched
-    stopping = math.sqrt(2 * BRAKING * pilot.spare * max(left, 0.0) + (AT_REST * pilot.cap) ** 2)
-    inputs.use, inputs.haste = pilot.speed * stretch / pilot.cap - 1, (pilot.speed * stretch - stopping) / pilot.cap
-    inputs.left = left / pilot.cap
-    inputs.climbs[0], inputs.climbs[1] = team_at(route, CLIMB, tau), team_at(route, CLIMB, tau + speed / 2)
-    for k in range(len(STRETCH_EDGES) - 1):
-        there, frequency = tau + speed * STRETCH_EDGES[k + 1], 1 / (STRETCH_EDGES[k + 1] - STRETCH_EDGES[k])
-        next_stretched, next_turned = team_at(route, STRETCHED, there), team_at(route, TURNED, there)
-        inputs.uses[k] = (next_stretched - stretched) * frequency / pilot.cap - 1
-        inputs.turns[k] = (next_turned - turned) * frequency * speed / pilot.spare
-        stretched, turned = next_stretched, next_turned
+def _fill_team_preview(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
+    """Fill in what the course ahead demands of the whole team.
+
+    These inputs are equal for all drones with the same τ and speed of τ. So the drones choose the same accelerations of
+    τ, and stay in step with little communication.
+    """
+    speed, tau, cap = preview_speed(memory), memory.tau, memory.speed_cap
+    team_speed = memory.tau_speed * team_at(table, LANE_RATIO, tau)
+    distance, turning = team_at(table, LANE_DISTANCE, tau), team_at(table, TOTAL_TURNING, tau)
+    to_go = team_at(table, LANE_DISTANCE, memory.path_length) - distance
+    braking = BRAKING_FRACTION * memory.max_acceleration
+    stoppable_speed = math.sqrt(2 * braking * max(to_go, 0.0) + (ARRIVAL_SPEED * cap) ** 2)
+    inputs.speed_excess = team_speed / cap - 1
+    inputs.braking_excess = (team_speed - stoppable_speed) / cap
+    inputs.time_to_go = to_go / cap
+    inputs.climb[0], inputs.climb[1] = team_at(table, CLIMB, tau), team_at(table, CLIMB, tau + speed / 2)
+    for k in range(len(_TEAM_PREVIEW) - 1):
+        next_tau, per_second = tau + speed * _TEAM_PREVIEW[k + 1], 1 / (_TEAM_PREVIEW[k + 1] - _TEAM_PREVIEW[k])
+        next_distance, next_turning = team_at(table, LANE_DISTANCE, next_tau), team_at(table, TOTAL_TURNING, next_tau)
+        inputs.speed_excess_ahead[k] = (next_distance - distance) * per_second / cap - 1
+        inputs.curve_load_ahead[k] = (next_turning - turning) * per_second * speed / memory.max_acceleration
+        distance, turning = next_distance, next_turning
+
+
+@subroutine
+def _fill_own_inputs(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
+    _fill_motion(inputs, memory, table)
+    _fill_lane_preview(inputs, memory, table)
+    _fill_team_preview(inputs, memory, table)
 
 
 @kernel
-def _compute_own_inputs(rows: Indices, pilots: Records[Pilot], table: Array, inputs: Records[OwnInputs]) -> None:
+def _compute_own_inputs(
+    rows: Indices, memories: Records[DroneMemory], tables: Array, inputs: Records[OwnInputs]
+) -> None:
     for index in range(len(rows)):
-        pilot = pilots[rows[index]]
-        route = Route(table, pilot.first, pilot.last, pilot.last / pilot.length)
-        _motion(inputs[index], pilot, route)
-        _lane(inputs[index], pilot, route)
-        _course(inputs[index], pilot, route)
+        memory = memories[rows[index]]
+        table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
+        _fill_own_inputs(inputs[index], memory, table)
 
 
-@kernel
-def _differentiate(pilots: Records[Pilot], table: Array, spare: Any, inputs: Array, slopes: Floats) -> None:
-    pilot, nudged, numbers = spare[0][0], spare[1][0], spare[2][0]
-    for row in range(len(pilots)):
-        route = Route(table, pilots[row].first, pilots[row].last, pilots[row].last / pilots[row].length)
-        for entry in range(3):
-            spare[0][0] = pilots[row]
-            pilot.tau += NUDGE * (entry == 0)
-            pilot.speed += NUDGE * (entry == 1)
-            pilot.pace_change += NUDGE * (entry == 2)
-            orient(pilot, route)
-            _motion(nudged, pilot, route)
-            _lane(nudged, pilot, route)
-            _course(nudged, pilot, route)
-            for column in range(len(numbers)):
-                slopes[row, entry, column] = (numbers[column] - inputs[row, column]) / NUDGE
-            slopes[row, entry, len(numbers)] = to_path(pilots[row], from_path(pilot, (1.0, 0.0, 0.0)))[1] / NUDGE
-
-
-def pace_slopes(pilots: Records[Pilot], table: Array, inputs: Array) -> Floats:
-    """For training: the derivatives of every pilot's `inputs`, and last of its frame's heading, by τ, its speed and its
-    acceleration. The shape is (pilots, 3, inputs + 1)."""
-    slopes, nudged = np.empty((len(pilots), 3, inputs.shape[1] + 1), np.float32), np.empty(1, OWN_INPUTS)
-    _differentiate(pilots, table, (np.empty(1, PILOT), nudged, as_rows(nudged)), inputs, slopes)
-    return slopes
-
-
-def own_inputs(rows: Indices, pilots: Records[Pilot], table: Array) -> Array:
+def own_inputs(rows: Indices, memories: Records[DroneMemory], tables: Array) -> Array:
+    """Return the `OwnInputs` of some drones as a (rows, columns) array."""
     inputs = np.empty(len(rows), OWN_INPUTS)
-    _compute_own_inputs(rows, pilots, table, inputs)
+    _compute_own_inputs(rows, memories, tables, inputs)
     return as_rows(inputs)
 
 
-# The inputs from each message: where its plan has the sender now, against where this drone expects it.
+@kernel
+def _differentiate(memories: Records[DroneMemory], tables: Array, scratch: Any, inputs: Array, result: Floats) -> None:
+    """Fill `result` by forward differences. `scratch` has one memory, one input record, and that record as a row."""
+    scratch_memories, scratch_inputs, scratch_rows = scratch
+    shifted, shifted_inputs, shifted_row = scratch_memories[0], scratch_inputs[0], scratch_rows[0]
+    for row in range(len(memories)):
+        memory = memories[row]
+        table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
+        for variable in range(3):
+            scratch_memories[0] = memory
+            shifted.tau += DIFFERENCE_STEP * (variable == 0)
+            shifted.tau_speed += DIFFERENCE_STEP * (variable == 1)
+            shifted.tau_acceleration += DIFFERENCE_STEP * (variable == 2)
+            update_path_frame(shifted, table)
+            _fill_own_inputs(shifted_inputs, shifted, table)
+            for column in range(len(shifted_row)):
+                result[row, variable, column] = (shifted_row[column] - inputs[row, column]) / DIFFERENCE_STEP
+            heading_change = to_path_frame(memory, from_path_frame(shifted, (1.0, 0.0, 0.0)))[1]  # a small angle's sine
+            result[row, variable, len(shifted_row)] = heading_change / DIFFERENCE_STEP
 
-STALE_AFTER = 0.7  # seconds: the age at which a message counts half
-LEAST_TRUST = 1e-3
+
+def reference_jacobian(memories: Records[DroneMemory], tables: Array, inputs: Array) -> Floats:
+    """Return the derivatives of every drone's own `inputs` by τ, its speed and its acceleration, for training.
+
+    The shape is (drones, 3, columns + 1). The last column is the derivative of the path frame's heading (rad).
+    """
+    result, scratch = np.empty((len(memories), 3, inputs.shape[1] + 1), np.float32), np.empty(1, OWN_INPUTS)
+    _differentiate(memories, tables, (np.empty(1, DRONE_MEMORY), scratch, as_rows(scratch)), inputs, result)
+    return result
+
+
+# The inputs from the neighbours' messages.
 
 
 class Neighbours(NamedTuple):
-    """A row for each message that counts, drone by drone."""
+    """The messages that the networks read in one step: a row for each, ordered by receiver."""
 
-    inputs: Array
-    owners: Indices  # the receiver, as an index into the rows that were given
-    senders: Indices  # the drone's number
-    shares: Array  # its weight in the receiver's mean. Old messages add up to less than 1.
+    inputs: Array  # `NeighbourInputs`, as (messages, columns)
+    receivers: Indices  # indices into the `rows` of this step
+    senders: Indices  # numbers within the team
+    weights: Array  # in the receiver's mean. They add up to 1, or to less if its messages are old.
 
 
 @subroutine
 def sender_motion(message: Message, latency: float) -> tuple[Vector, Vector]:
-    """Its position and velocity when the receiver's next control takes effect."""
+    """Return the sender's planned position and velocity at the time when the receiver's next control takes effect.
+
+    The velocity of each segment of the plan is taken to hold at the segment's middle, and is interpolated from there.
+    """
     time = message.age + latency
-    chords = max(time / PLAN_STEP - 0.5, 0.0)  # a chord has the velocity of its middle
-    middle = (math.floor(chords) + 0.5) * PLAN_STEP
+    segment = math.floor(max(time / PLAN_STEP - 0.5, 0.0))  # the last one whose middle is before that time
+    middle = (segment + 0.5) * PLAN_STEP
     before, after = planned_motion(message, middle)[1], planned_motion(message, middle + PLAN_STEP)[1]
     return planned_motion(message, time)[0], lerp(before, after, (time - middle) / PLAN_STEP)
 
 
 @subroutine
-def trust_in(message: Message) -> float:
-    return 1 / (1 + (((message.age / STALE_AFTER) ** 2) ** 2) ** 2) if message.heard else 0.0
+def message_weight(message: Message) -> float:
+    """Return 1 / (1 + (age / HALF_WEIGHT_AGE)⁸), which falls steeply from 1 to 0, or 0 for an empty slot."""
+    return 1 / (1 + (((message.age / HALF_WEIGHT_AGE) ** 2) ** 2) ** 2) if message.heard else 0.0
 
 
 @kernel
 def _compute_neighbour_inputs(
     rows: Indices,
     inbox: Records[Message],
-    pilots: Records[Pilot],
-    table: Array,
+    memories: Records[DroneMemory],
+    tables: Array,
     inputs: Records[NeighbourInputs],
-    owners: Indices,
+    receivers: Indices,
     senders: Indices,
-    shares: Array,
+    weights: Array,
 ) -> int:
+    """Fill the last four arrays from their start, and return the number of messages.
+
+    A message whose plan is not finite is skipped.
+    """
     count = 0
     for index in range(len(rows)):
-        pilot, first, total = pilots[rows[index]], count, 0.0
-        route = Route(table, pilot.first, pilot.last, pilot.last / pilot.length)
-        own_offset, own_slip = errors_of(pilot, route)
+        memory, first, total_weight = memories[rows[index]], count, 0.0
+        table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
+        own_position_error, own_velocity_error = tracking_errors(memory, table)
         for slot in range(inbox.shape[1]):
             message = inbox[index, slot]
-            trust = trust_in(message)
-            if not trust > LEAST_TRUST:
+            weight = message_weight(message)
+            if not weight > MIN_MESSAGE_WEIGHT:
                 continue
-            (position, velocity), each = sender_motion(message, pilot.latency), inputs[count]
-            slope = lane_at(route, message.id, SLOPE, pilot.tau)
-            offset = subtract(position, lane_at(route, message.id, PLACE, pilot.tau))
-            slip = add_scaled(velocity, slope, -pilot.speed)
-            each.lead, each.gain, each.age = dot(offset, per_tau(slope)), dot(slip, per_tau(slope)), message.age
-            put(each.offset, 0, to_path(pilot, subtract(offset, own_offset)))
-            put(each.slip, 0, to_path(pilot, subtract(slip, own_slip)))
-            put(each.slope, 0, to_path(pilot, slope))
-            if math.isfinite(each.lead + each.gain):
-                owners[count], senders[count], shares[count] = index, message.id, trust
-                count, total = count + 1, total + trust
+            position, velocity = sender_motion(message, memory.latency)
+            slope = lane_at(table, message.id, SLOPE, memory.tau)
+            position_error = subtract(position, lane_at(table, message.id, PLACE, memory.tau))
+            velocity_error = add_scaled(velocity, slope, -memory.tau_speed)
+            neighbour = inputs[count]
+            neighbour.lead = dot(position_error, inverse_slope(slope))
+            neighbour.lead_rate = dot(velocity_error, inverse_slope(slope))
+            put(neighbour.position_error, 0, to_path_frame(memory, subtract(position_error, own_position_error)))
+            put(neighbour.velocity_error, 0, to_path_frame(memory, subtract(velocity_error, own_velocity_error)))
+            put(neighbour.slope, 0, to_path_frame(memory, slope))
+            neighbour.age = message.age
+            if math.isfinite(neighbour.lead + neighbour.lead_rate):
+                receivers[count], senders[count], weights[count] = index, message.id, weight
+                count, total_weight = count + 1, total_weight + weight
         for entry in range(first, count):
-            shares[entry] /= max(total, 1.0)
+            weights[entry] /= max(total_weight, 1.0)
     return count
 
 
-def neighbour_inputs(rows: Indices, inbox: Records[Message], pilots: Records[Pilot], table: Array) -> Neighbours:
-    inputs, shares = np.empty(inbox.size, NEIGHBOUR_INPUTS), np.empty(inbox.size)
-    owners, senders = np.empty((2, inbox.size), np.int64)
-    count = _compute_neighbour_inputs(rows, inbox, pilots, table, inputs, owners, senders, shares)
-    return Neighbours(as_rows(inputs[:count]), owners[:count], senders[:count], shares[:count])
+def neighbour_inputs(
+    rows: Indices, inbox: Records[Message], memories: Records[DroneMemory], tables: Array
+) -> Neighbours:
+    """Return the inputs from the messages in `inbox`, which has the shape (rows, slots)."""
+    inputs, weights = np.empty(inbox.size, NEIGHBOUR_INPUTS), np.empty(inbox.size)
+    receivers, senders = np.empty((2, inbox.size), np.int64)
+    count = _compute_neighbour_inputs(rows, inbox, memories, tables, inputs, receivers, senders, weights)
+    return Neighbours(as_rows(inputs[:count]), receivers[:count], senders[:count], weights[:count])

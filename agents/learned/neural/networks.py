@@ -1,8 +1,13 @@
-"""The five perceptrons, and how they are joined.
+"""The five networks of `neural`, and how they are connected. Their names are those in the weights file.
 
-Each message goes through `neighbour` and each threat through `threat`, and the results are pooled, so one set of
-weights suits any number of either. `pace` then speeds up or slows down the point that the drone follows, `pilot` gives
-the acceleration, and `planner` says where the drone is going to be.
+- `neighbour` maps each message to an embedding. A drone takes the weighted mean over its messages.
+- `threat` maps each encounter to an embedding. A drone takes the sum over its encounters.
+- `pace` chooses the acceleration of the reference point.
+- `pilot` chooses the drone's acceleration and thrust.
+- `planner` predicts where the drone will be, for the plan that it broadcasts.
+
+Because the embeddings are pooled, one set of weights suits any number of neighbours and obstacles.
+`training/neural/networks.py` connects the same networks in torch.
 """
 
 from collections.abc import Mapping
@@ -14,72 +19,90 @@ from ffmpcc_env.compiler import Array, Indices, kernel
 from ffmpcc_env.envs.flat import Floats
 
 from ..network import Mlp
-from .encounters import Threats
+from .encounters import Encounters
 from .features import Neighbours
-from .inputs import NEIGHBOUR_SCALES, OWN_INPUTS, OWN_SCALES, THREAT_INPUTS, THREAT_SCALES, columns, scaled
+from .inputs import ENCOUNTER_COLUMNS, ENCOUNTER_SCALES, NEIGHBOUR_SCALES, OWN_COLUMNS, OWN_SCALES, normalise
 
-OWN = columns(OWN_INPUTS)
-ERRORS, FOR_PILOT, FOR_PACE = slice(OWN["slip"].stop), slice(OWN["use"].start), slice(OWN["speed"].start, None)
-NORMAL = columns(THREAT_INPUTS)["normal"].start
+# The columns of the own inputs that each network reads. `pace` reads the errors too, and `planner` reads them all.
+ERROR_COLUMNS = slice(OWN_COLUMNS["velocity_error"].stop)
+PILOT_COLUMNS = slice(OWN_COLUMNS["speed_excess"].start)
+PACE_COLUMNS = slice(OWN_COLUMNS["tau_speed"].start, None)
 
-HEARD, LEADS = 10, 2  # `neighbour`'s outputs, and the first inputs, which are pooled with them as they are
-FEARS, PUSHES = 8, 3  # `threat`'s outputs: plain ones, and those that are pooled as vectors along the normal
-POOLED = HEARD + LEADS + FEARS + 3 * PUSHES
-PACE_OUTPUTS, PILOT_OUTPUTS = 6, 4  # `pace`'s first is the acceleration of τ, and the others are for `pilot` to read
-KNOTS = (0.1, 0.24, 0.5, 1.0)  # seconds ahead, for each of which `planner` has four outputs
+# The sizes of the parts of a drone's pooled embedding, in order.
+MESSAGE_EMBEDDING = 10  # the outputs of `neighbour`
+MESSAGE_SKIPS = 2  # the first inputs of `neighbour`, the lead and its rate, which bypass the network
+ENCOUNTER_SCALARS = 8  # the first outputs of `threat`
+ENCOUNTER_VECTORS = 3  # the other outputs of `threat`. Each multiplies the encounter's normal, and so fills 3 columns.
+POOLED_SIZE = MESSAGE_EMBEDDING + MESSAGE_SKIPS + ENCOUNTER_SCALARS + 3 * ENCOUNTER_VECTORS
 
-AS_POOLED, AS_PACE = np.ones(POOLED), np.ones(PACE_OUTPUTS)  # these are bounded as inputs are, at their own scale
+PACE_OUTPUTS = 6  # the acceleration of τ, and five hidden features for `pilot` and `planner`
+PILOT_OUTPUTS = 4  # the acceleration in the path frame, and a correction of the thrust
+PLAN_KNOTS = (0.1, 0.24, 0.5, 1.0)  # s ahead: the times for which `planner` has outputs
+KNOT_OUTPUTS = 4  # for each knot: the mean acceleration of τ until then, and the position error then
 
-_OWN_SIZE = len(OWN_SCALES)
 SIZES = {
-    "neighbour": (len(NEIGHBOUR_SCALES), HEARD),
-    "threat": (len(THREAT_SCALES), FEARS + PUSHES),
-    "pace": (ERRORS.stop + _OWN_SIZE - FOR_PACE.start + POOLED, PACE_OUTPUTS),
-    "pilot": (FOR_PILOT.stop + POOLED + PACE_OUTPUTS, PILOT_OUTPUTS),
-    "planner": (_OWN_SIZE + POOLED + PACE_OUTPUTS + PILOT_OUTPUTS, 4 * len(KNOTS)),
+    "neighbour": (len(NEIGHBOUR_SCALES), MESSAGE_EMBEDDING),
+    "threat": (len(ENCOUNTER_SCALES), ENCOUNTER_SCALARS + ENCOUNTER_VECTORS),
+    "pace": (len(OWN_SCALES[ERROR_COLUMNS]) + len(OWN_SCALES[PACE_COLUMNS]) + POOLED_SIZE, PACE_OUTPUTS),
+    "pilot": (len(OWN_SCALES[PILOT_COLUMNS]) + POOLED_SIZE + PACE_OUTPUTS, PILOT_OUTPUTS),
+    "planner": (len(OWN_SCALES) + POOLED_SIZE + PACE_OUTPUTS + PILOT_OUTPUTS, KNOT_OUTPUTS * len(PLAN_KNOTS)),
 }
 
+_NORMAL = ENCOUNTER_COLUMNS["normal"].start
+_POOLED_SCALES, _PACE_SCALES = np.ones(POOLED_SIZE), np.ones(PACE_OUTPUTS)  # these are squashed, but not scaled
 
-class Senses(NamedTuple):
-    """All that the networks read in one step, in SI units."""
 
-    own: Array
+class NetworkInputs(NamedTuple):
+    """Everything that the networks read in one step, in SI units."""
+
+    own: Array  # `OwnInputs`, as (rows, columns)
     neighbours: Neighbours
-    threats: Threats
+    encounters: Encounters
 
 
-class Outputs(NamedTuple):
+class NetworkOutputs(NamedTuple):
+    """The (rows, outputs) results of the last three networks. `commands` gives them their units."""
+
     pace: Floats
     pilot: Floats
     planner: Floats
 
 
 @kernel
-def _pool_messages(pooled: Floats, outputs: Floats, inputs: Floats, owners: Indices, shares: Array) -> None:
-    for entry in range(len(owners)):
-        for column in range(HEARD + LEADS):
-            value = outputs[entry, column] if column < HEARD else inputs[entry, column - HEARD]
-            pooled[owners[entry], column] += shares[entry] * value
+def _pool_messages(pooled: Floats, embeddings: Floats, inputs: Floats, receivers: Indices, weights: Array) -> None:
+    """Add each message's embedding and first inputs, times its weight, to its receiver's row of `pooled`."""
+    for entry in range(len(receivers)):
+        for column in range(MESSAGE_EMBEDDING + MESSAGE_SKIPS):
+            is_embedding = column < MESSAGE_EMBEDDING
+            value = embeddings[entry, column] if is_embedding else inputs[entry, column - MESSAGE_EMBEDDING]
+            pooled[receivers[entry], column] += weights[entry] * value
 
 
 @kernel
-def _pool_threats(pooled: Floats, outputs: Floats, inputs: Array, owners: Indices) -> None:
-    for entry in range(len(owners)):
-        sums = pooled[owners[entry], HEARD + LEADS :]
-        for column in range(FEARS):
-            sums[column] += outputs[entry, column]
-        for push in range(PUSHES):
+def _pool_encounters(pooled: Floats, embeddings: Floats, inputs: Array, drones: Indices) -> None:
+    """Add each encounter's embedding to its drone's row of `pooled`, after the columns of the messages."""
+    for entry in range(len(drones)):
+        sums = pooled[drones[entry], MESSAGE_EMBEDDING + MESSAGE_SKIPS :]
+        for column in range(ENCOUNTER_SCALARS):
+            sums[column] += embeddings[entry, column]
+        for k in range(ENCOUNTER_VECTORS):
+            magnitude = embeddings[entry, ENCOUNTER_SCALARS + k]
             for axis in range(3):
-                sums[FEARS + 3 * push + axis] += outputs[entry, FEARS + push] * inputs[entry, NORMAL + axis]
+                sums[ENCOUNTER_SCALARS + 3 * k + axis] += magnitude * inputs[entry, _NORMAL + axis]
 
 
-def run_networks(parts: Mapping[str, Mlp], senses: Senses) -> Outputs:
-    (_, messages, threats), own = senses, scaled(senses.own, OWN_SCALES)
-    pooled, heard = np.zeros((len(own), POOLED), np.float32), scaled(messages.inputs, NEIGHBOUR_SCALES)
-    _pool_messages(pooled, parts["neighbour"](heard), heard, messages.owners, messages.shares)
-    feared = parts["threat"](scaled(threats.inputs, THREAT_SCALES))
-    _pool_threats(pooled, feared, threats.inputs, threats.owners)
-    pooled = scaled(pooled, AS_POOLED)
-    pace = scaled(parts["pace"](np.concatenate([own[:, ERRORS], own[:, FOR_PACE], pooled], axis=1)), AS_PACE)
-    pilot = parts["pilot"](np.concatenate([own[:, FOR_PILOT], pooled, pace], axis=1))
-    return Outputs(pace, pilot, parts["planner"](np.concatenate([own, pooled, pace, pilot], axis=1)))
+def run_networks(networks: Mapping[str, Mlp], inputs: NetworkInputs) -> NetworkOutputs:
+    """Run the five networks for all the drones of a step."""
+    own, neighbours, encounters = normalise(inputs.own, OWN_SCALES), inputs.neighbours, inputs.encounters
+    pooled = np.zeros((len(own), POOLED_SIZE), np.float32)
+    messages = normalise(neighbours.inputs, NEIGHBOUR_SCALES)
+    _pool_messages(pooled, networks["neighbour"](messages), messages, neighbours.receivers, neighbours.weights)
+    embeddings = networks["threat"](normalise(encounters.inputs, ENCOUNTER_SCALES))
+    _pool_encounters(pooled, embeddings, encounters.inputs, encounters.drones)
+    pooled = normalise(pooled, _POOLED_SCALES)
+
+    pace = networks["pace"](np.concatenate([own[:, ERROR_COLUMNS], own[:, PACE_COLUMNS], pooled], axis=1))
+    pace = normalise(pace, _PACE_SCALES)
+    pilot = networks["pilot"](np.concatenate([own[:, PILOT_COLUMNS], pooled, pace], axis=1))
+    planner = networks["planner"](np.concatenate([own, pooled, pace, pilot], axis=1))
+    return NetworkOutputs(pace, pilot, planner)

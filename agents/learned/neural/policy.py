@@ -1,4 +1,4 @@
-"""`neural`, for all the drones of a batch."""
+"""The policy `neural`: one control step for all the drones of a batch."""
 
 from typing import Any
 
@@ -16,23 +16,23 @@ from ...policy.batch import BatchPolicy
 from ...policy.observations import ObservationBatch
 from ..compatibility import warn_if_rate_differs
 from ..network import NetworkSet
-from .commands import command
-from .course_table import key_of, make_table
-from .encounters import threat_inputs
-from .features import neighbour_inputs, own_inputs, pace_slopes
-from .memory import briefed, update_pilots
-from .networks import SIZES, Senses, run_networks
+from .commands import controls_and_plans
+from .encounters import encounter_inputs
+from .features import neighbour_inputs, own_inputs, reference_jacobian
+from .lane_table import make_table, table_key
+from .memory import initial_memories, update_memories
+from .networks import SIZES, NetworkInputs, run_networks
 
-__all__ = ["SIZES", "NeuralPolicy", "policy_of"]
+__all__ = ["SIZES", "Neural", "policy_of"]
 
 
-class NeuralPolicy(BatchPolicy):
-    """FF-MPCC's estimator, and then networks in place of its formation fit, its detours and its solver.
+class Neural(BatchPolicy):
+    """FF-MPCC's state estimator, followed by networks in place of its formation fit, its detours and its solver.
 
     Attributes:
-        weights: a training may replace them in flight.
-        pilots: what each drone remembers.
-        senses: what the networks read at the last step.
+        weights: the five networks. A training may replace them during a flight.
+        memories: the `DroneMemory` of each drone.
+        last_inputs: what the networks read at the last step, which training records.
     """
 
     control_modes = ("rates", "rotors")
@@ -42,47 +42,54 @@ class NeuralPolicy(BatchPolicy):
         self.weights = weights
 
     def describe(self) -> dict[str, Any]:
+        """Return what the weights file says about the training."""
         return self.weights.about
 
     def diagnostics(self) -> dict[str, Array]:
-        return {"latency": self.pilots["latency"].copy()}
+        """Return each drone's estimate of its latency (s), for the recording."""
+        return {"latency": self.memories["latency"].copy()}
 
     def _start(self, rows: int) -> None:
         warn_if_rate_differs(self, self._period)
-        briefings, places = unique_by_identity(self._briefings)
-        self._briefed = np.array([briefed(each) for each in briefings])[places].ravel()
-        self.pilots = np.zeros_like(self._briefed)
-        keys = [key_of(each) for each in briefings]
-        self._tables = RaggedArray(make_table, [keys[place] for place in places])
-        self._first = initial_hypotheses(None, True, self._mode)
-        self._beliefs = estimator.make_estimator_state(self._nominals, len(self._first), self._period)
+        briefings, index_of_world = unique_by_identity(self._briefings)
+        self._initial_memories = np.array([initial_memories(each) for each in briefings])[index_of_world].ravel()
+        self.memories = np.zeros_like(self._initial_memories)
+        keys = [table_key(each) for each in briefings]
+        self._tables = RaggedArray(make_table, [keys[index] for index in index_of_world])
+        self._hypotheses = initial_hypotheses(None, True, self._mode)  # the latency and the vehicle are identified
+        self._estimates = estimator.make_estimator_state(self._nominals, len(self._hypotheses), self._period)
 
     def _change_briefing(self, world: int) -> None:
         rows, briefing = slice(world * self._team, (world + 1) * self._team), self._briefings[world]
-        self._beliefs.nominals[rows], self._beliefs.scales[rows] = estimator.scaled_vehicles(self._nominals[world])
-        self._briefed[rows] = briefed(briefing)
-        self._tables.put(world, key_of(briefing))
+        self._estimates.nominals[rows], self._estimates.scales[rows] = estimator.scaled_vehicles(self._nominals[world])
+        self._initial_memories[rows] = initial_memories(briefing)
+        self._tables.put(world, table_key(briefing))
 
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
-        (rows, own, inbox, obstacles), mode, period = seen, int(self._mode), self._period
-        beliefs, pilots, table = self._beliefs, self.pilots, self._tables.rows
-        estimator.estimate(rows, own, mode, period, True, self._first, beliefs)
-        course = self._course_tables, table, self._tables.spans
-        update_pilots(rows, own, obstacles, tuple(beliefs), *course, self._briefed, pilots, period)
-        self.senses = Senses(
-            own_inputs(rows, pilots, table),
-            neighbour_inputs(rows, inbox, pilots, table),
-            threat_inputs(rows, inbox, obstacles, pilots, table),
+    def decide(self, batch: ObservationBatch) -> tuple[Array, Array]:
+        """Return the (rows, 4) controls and the (rows, points, 3) plans."""
+        (rows, own, inbox, obstacles), mode, period = batch, int(self._mode), self._period
+        estimates, memories, tables = self._estimates, self.memories, self._tables.rows
+        estimator.estimate(rows, own, mode, period, True, self._hypotheses, estimates)
+        course = self._course_tables, tables, self._tables.spans
+        update_memories(rows, own, obstacles, tuple(estimates), *course, self._initial_memories, memories, period)
+        self.last_inputs = NetworkInputs(
+            own_inputs(rows, memories, tables),
+            neighbour_inputs(rows, inbox, memories, tables),
+            encounter_inputs(rows, inbox, obstacles, memories, tables),
         )
-        outputs = run_networks(self.weights.parts, self.senses)
-        return command(rows, outputs, beliefs, pilots, table, self._ranges, mode, period)
+        outputs = run_networks(self.weights.parts, self.last_inputs)
+        return controls_and_plans(rows, outputs, estimates, memories, tables, self._ranges, mode, period)
 
-    def pace_slopes(self) -> Floats:
-        """How the last step's own inputs depend on the point that each drone follows, for training."""
-        return pace_slopes(self.pilots, self._tables.rows, self.senses.own)
+    def reference_jacobian(self) -> Floats:
+        """Return the derivatives of the last step's own inputs by τ, its speed and its acceleration, for training.
+
+        Every drone of the batch must have acted in that step. `features.reference_jacobian` gives the shape.
+        """
+        return reference_jacobian(self.memories, self._tables.rows, self.last_inputs.own)
 
 
-def policy_of(weights: NetworkSet, **options: Any) -> NeuralPolicy:
+def policy_of(weights: NetworkSet, **options: Any) -> Neural:
+    """Return the policy for a weights file of the task "neural"."""
     if options:
         raise InputError(f"neural takes no options, but was given: {', '.join(options)}.")
-    return NeuralPolicy(weights)
+    return Neural(weights)

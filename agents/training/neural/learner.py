@@ -1,9 +1,9 @@
-"""`ffmpcc train neural`: fly a stretch, differentiate its cost through the dynamics, and take a step."""
+"""The learner of `ffmpcc train neural`: fly a short rollout, differentiate its loss, and take one step of Adam."""
 
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,20 +13,30 @@ from ..scenarios import FIRST_SEED
 from .losses import flight_loss, plan_loss
 from .networks import Networks
 from .replay import replay
-from .rollout import Group, fly_on
+from .rollout import WorldGroup, collect_rollout
 from .scenarios import draw_scenarios
 
-# The drones in a team, whether they fly among obstacles, and their share of the worlds.
-GROUPS = ((3, False, 0.46), (8, False, 0.07), (4, True, 0.35), (7, True, 0.12))
-STEPS_A_COURSE = 40_000  # of the training, for each scenario that is drawn
-STRETCH = (24, 72)  # steps that a gradient reaches back: at the start, and from `GROWN` on
-GROWN = 0.1  # of the training. Until then near misses count for less, too.
-LEARNING_RATE = 2.5e-3  # at first; it falls to a hundredth
+
+class GroupKind(NamedTuple):
+    """One kind of training world. Each kind has a vector environment of its own."""
+
+    team: int  # the number of drones
+    among_obstacles: bool
+    fraction: float  # of all the worlds
+
+
+GROUP_KINDS = (GroupKind(3, False, 0.46), GroupKind(8, False, 0.07), GroupKind(4, True, 0.35), GroupKind(7, True, 0.12))
+STEPS_PER_SCENARIO = 40_000  # one scenario is drawn for about this many steps of the training
+WARM_UP = 0.1  # the fraction of the training during which the rollouts and the penalty for near misses grow
+FIRST_ROLLOUT, FULL_ROLLOUT = 24, 72  # control steps in a rollout: at the start, and after the warm-up
+LEARNING_RATE = 2.5e-3  # at the start. It falls to a hundredth of this.
 
 
 class NeuralLearner:
-    def __init__(self, run: TrainingSettings) -> None:
-        self._run, self._networks = run, Networks()
+    """The `Learner` that trains `neural` from random weights by truncated backpropagation through time."""
+
+    def __init__(self, settings: TrainingSettings) -> None:
+        self._settings, self._networks = settings, Networks()
         self.module: torch.nn.Module = self._networks
         self.optimiser: torch.optim.Optimizer = torch.optim.Adam(
             self.module.parameters(), LEARNING_RATE, betas=(0.85, 0.99)
@@ -34,23 +44,25 @@ class NeuralLearner:
         self.scalars: dict[str, float] = {}
 
     def start(self, steps: int) -> None:
-        run, weights, self._groups = self._run, self._weights(), []
-        for index, (team, among_obstacles, share) in enumerate(GROUPS):
-            worlds = math.ceil(share * run.scenarios)
-            count = max(worlds + 1, min(round(share * run.steps / STEPS_A_COURSE), 10 * worlds))
-            first = FIRST_SEED * (run.seed + 1) + FIRST_SEED // len(GROUPS) * index
-            scenarios = draw_scenarios(first, count, team, among_obstacles)
-            self._groups.append(Group(scenarios, worlds, weights, first + steps))
+        """Draw the scenarios of each group, and begin its flights."""
+        settings, weights, self._groups = self._settings, self._weights(), []
+        for index, kind in enumerate(GROUP_KINDS):
+            worlds = math.ceil(kind.fraction * settings.scenarios)
+            count = max(worlds + 1, min(round(kind.fraction * settings.steps / STEPS_PER_SCENARIO), 10 * worlds))
+            first_seed = FIRST_SEED * (settings.seed + 1) + FIRST_SEED // len(GROUP_KINDS) * index
+            scenarios = draw_scenarios(first_seed, count, kind.team, kind.among_obstacles)
+            self._groups.append(WorldGroup(scenarios, worlds, weights, first_seed + steps))
 
     def update(self, done: float) -> UpdateResult:
-        grown, weights = min(1.0, done / GROWN), self._weights()
+        """Fly one rollout with the present weights, and take one step. A gradient that is not finite is dropped."""
+        warmed, weights = min(1.0, done / WARM_UP), self._weights()
         for group in self._groups:
             group.policy.weights = weights
-        steps, flights = fly_on(self._groups, round(STRETCH[0] + grown * (STRETCH[1] - STRETCH[0])))
-        flown = replay(self._networks, steps)
+        steps, flights = collect_rollout(self._groups, round(FIRST_ROLLOUT + warmed * (FULL_ROLLOUT - FIRST_ROLLOUT)))
+        rollout = replay(self._networks, steps)
         losses = {
-            "flight": flight_loss(flown, [each.shape for each in self._groups], grown**2),
-            "plan": plan_loss(self._networks, flown, steps),
+            "flight": flight_loss(rollout, [group.shape for group in self._groups], warmed**2),
+            "plan": plan_loss(self._networks, rollout, steps),
         }
         self.scalars = {f"loss/{name}": loss.item() for name, loss in losses.items()}
         self.optimiser.zero_grad()
@@ -59,10 +71,11 @@ class NeuralLearner:
         norms = [torch.nn.utils.clip_grad_norm_(part.parameters(), 1.0) for part in self._networks.parts.values()]
         if all(map(math.isfinite, norms)):
             self.optimiser.step()
-        return UpdateResult(flown.tau.numel(), flights)
+        return UpdateResult(rollout.tau.numel(), flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
+        """Write the networks as a weights file."""
         self._weights(**origin).save(path, overwrite=True)
 
     def _weights(self, **about: Any) -> NetworkSet:
-        return NetworkSet(self._networks.arrays(), {"task": "neural", **about})
+        return NetworkSet(self._networks.to_numpy(), {"task": "neural", **about})

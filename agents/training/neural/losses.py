@@ -1,4 +1,9 @@
-"""What the training makes small: the score as the drones believe it, for each drone and second."""
+"""The two losses that the training minimises.
+
+`flight_loss` trains the networks that fly. It is the score's cost for each drone and second, computed from the drones'
+own estimates, minus a reward for progress, plus penalties for what the score would punish only later or not smoothly.
+`plan_loss` trains `planner` by supervised learning.
+"""
 
 from collections.abc import Sequence
 
@@ -6,92 +11,143 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss, softplus
 
-from ...learned.neural.commands import PACE_UNIT, faded
-from ...learned.neural.networks import KNOTS, OWN
+from ...learned.neural.commands import TAU_ACCELERATION_UNIT, plan_blend
+from ...learned.neural.inputs import ENCOUNTER_COLUMNS, OWN_COLUMNS
+from ...learned.neural.networks import KNOT_OUTPUTS, PLAN_KNOTS
 from .dynamics import PERIOD
 from .networks import Networks
-from .replay import THREAT, Replay
+from .replay import Replay
 from .rollout import Step
 
-ERROR_UNIT = 0.1  # metres that cost as much as the time for which they last, as in the score
-BLUR = 0.015  # metres within which an error's size is rounded off
-HASTE = 6.0  # what a second at the speed cap is worth. It stands for the cost of the rest of the flight.
-CAUTION = 0.17  # of that, which is given up for each unit of the input `clutter`: a gradient does not see a crash
-SPEEDING = 2.5 * HASTE  # for each part of the cap by which the team is above it, or too fast to stop at the end
-# The worth is paid for the point that a drone follows, so that point must stay one that it can follow.
-RUNAWAY = 0.06  # of the cap, above which the point is charged for speeding too
-FRANTIC = 5.0  # for each part of the spare acceleration by which the point's is above it
-TETHER = 0.3  # of the distance from the point that a drone follows, which the score does not know
-TURNING = 3e-5  # s⁴, on the angular acceleration: a calm pilot needs less of a rate loop
-MARGIN, NEAR_MISS, PASSING = 0.42, 1300.0, 0.12  # m of gap; for each m² less than that; s ahead over which it counts
+# Tracking errors.
+ERROR_UNIT = 0.1  # m: as in the score, an error of this size costs as much as the time for which it lasts
+NORM_SMOOTHING = 0.015  # m: within this, the norm of an error is rounded off to make it differentiable
+REFERENCE_ERROR_WEIGHT = 0.3  # of the distance from the reference point, which is no part of the score
+
+# Progress.
+PROGRESS_REWARD = 6.0  # for one second at the speed cap. It stands for the cost of the rest of the flight.
+CLUTTER_DISCOUNT = 0.17  # the fraction of that reward lost for each unit of `clutter`, as no gradient sees a crash
+SPEEDING_WEIGHT = 2.5 * PROGRESS_REWARD  # of speed above the cap, or too high to stop at the end, divided by the cap
+# The progress reward is computed on the reference point, not on the drone. So the point must remain one that a drone
+# can follow, and it is penalised too: for its speed, and for its acceleration.
+REFERENCE_SPEED_SLACK = 0.06  # the fraction by which the point may exceed the speed cap without a penalty
+REFERENCE_ACCELERATION_WEIGHT = 5.0  # of the fraction by which the point's acceleration exceeds `max_acceleration`
+
+# Smoothness and safety.
+TILT_ACCELERATION_WEIGHT = 3e-5  # s⁴: of the squared angular acceleration. Smooth commands demand less of a rate loop.
+NEAR_MISS_GAP = 0.42  # m: a smaller gap is penalised. It shrinks with the radius of a drone below `DEFAULT_RADIUS`.
+DEFAULT_RADIUS = 0.2  # m
+NEAR_MISS_WEIGHT = 1300.0  # 1/m²: of the squared shortfall from that gap
+NEAR_MISS_TIME = 0.12  # s: the penalty decays with the time until the closest approach, with this time constant
+
+PLAN_STRIDE = 3  # `planner` is trained on every third step
 
 
-def _size(vectors: Tensor) -> Tensor:
-    return (vectors.square().sum(-1) + BLUR**2).sqrt()
+def _smooth_norm(vectors: Tensor) -> Tensor:
+    """Return the norms along the last axis, smoothed near zero."""
+    return (vectors.square().sum(-1) + NORM_SMOOTHING**2).sqrt()
 
 
-def _along(vectors: Tensor, slopes: Tensor) -> Tensor:
-    """The change of τ that explains as much of each vector as it can."""
+def _along_lane(vectors: Tensor, slopes: Tensor) -> Tensor:
+    """Return the change of τ that best explains each vector, by damped least squares."""
     return (vectors * slopes).sum(-1, keepdim=True) / (slopes.square().sum(-1, keepdim=True) + 0.01)
 
 
 def _team_errors(own: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-    """The SFTE and the mean distance from the lane, of (steps, worlds, drones) that have one size of team."""
-    offset, slope = own[..., OWN["offset"]], own[..., OWN["slope"]].detach()
-    # Each drone's error from its place at the τ of the team's centre, at one time.
-    tau = tau - (own[..., OWN["speed"]] * own[..., OWN["latency"]]).detach()[..., 0]
-    errors = offset + slope * (tau - tau.mean(2, keepdim=True))[..., None]
-    errors = errors - slope * _along(errors.mean(2, keepdim=True), slope.mean(2, keepdim=True))
-    first, second = torch.triu_indices(own.shape[2], own.shape[2], 1)
-    formation = _size(errors.index_select(2, first) - errors.index_select(2, second))
-    return formation.mean(2), _size(offset - slope * _along(offset, slope)).mean(2)
+    """Return the (steps, worlds) SFTE and mean distance from the lane, in metres.
+
+    `own` and `tau` have the leading shape (steps, worlds, drones).
+    """
+    position_error, slope = own[..., OWN_COLUMNS["position_error"]], own[..., OWN_COLUMNS["slope"]].detach()
+    # Each drone's τ is for a time that lies its own latency ahead. Take them all back to the time of the observation.
+    tau = tau - (own[..., OWN_COLUMNS["tau_speed"]] * own[..., OWN_COLUMNS["latency"]]).detach()[..., 0]
+    # Measure each error from the drone's place at the team's mean τ, and then at the τ of the team's centre.
+    errors = position_error + slope * (tau - tau.mean(2, keepdim=True))[..., None]
+    errors = errors - slope * _along_lane(errors.mean(2, keepdim=True), slope.mean(2, keepdim=True))
+    first, second = torch.triu_indices(own.shape[2], own.shape[2], 1)  # all pairs of drones
+    formation_errors = _smooth_norm(errors.index_select(2, first) - errors.index_select(2, second))
+    return formation_errors.mean(2), _smooth_norm(position_error - slope * _along_lane(position_error, slope)).mean(2)
 
 
-def _team_cost(own: Tensor, tau: Tensor) -> Tensor:
-    errors = sum(_team_errors(own, tau)) + TETHER * _size(own[..., OWN["offset"]]).mean(2)
-    speeds = _size(own[..., OWN["velocity"]]) / own[..., OWN["cap"].start].detach()
-    return own.shape[2] * (errors / ERROR_UNIT + SPEEDING * softplus(speeds.amax(2) - 1, 150)).sum()
+def _team_loss(own: Tensor, tau: Tensor) -> Tensor:
+    """Return the loss for tracking errors and for speeding, summed over the (steps, worlds, drones) of one group."""
+    errors = sum(_team_errors(own, tau))
+    errors = errors + REFERENCE_ERROR_WEIGHT * _smooth_norm(own[..., OWN_COLUMNS["position_error"]]).mean(2)
+    speeds = _smooth_norm(own[..., OWN_COLUMNS["velocity"]]) / own[..., OWN_COLUMNS["speed_cap"].start].detach()
+    return own.shape[2] * (errors / ERROR_UNIT + SPEEDING_WEIGHT * softplus(speeds.amax(2) - 1, 150)).sum()
 
 
-def _near_misses(threats: Tensor) -> Tensor:
-    gap, time, radius = (threats[:, THREAT[name].start] for name in ("gap", "time", "radius"))
-    size = (radius.detach() / 0.2).clamp(max=1)
-    lacking = (MARGIN - gap / size).clamp(min=0)
-    squared = 2 * MARGIN * smooth_l1_loss(lacking, torch.zeros_like(lacking), reduction="none", beta=MARGIN)
-    return NEAR_MISS * (squared * (time > 0) * torch.exp(-time.detach() / PASSING)).sum()
+def _progress_loss(own: Tensor) -> Tensor:
+    """Return the penalties on the reference point minus the progress reward, summed over steps and drones."""
+
+    def read(name: str) -> Tensor:
+        return own[..., OWN_COLUMNS[name]]
+
+    reward_per_metre = PROGRESS_REWARD * (1 - CLUTTER_DISCOUNT * read("clutter")) / read("speed_cap")
+    reward = (reward_per_metre.detach() * read("tau_speed")).sum()
+    speeding = softplus(read("braking_excess"), 50) + softplus(read("speed_excess") - REFERENCE_SPEED_SLACK, 50)
+    excess_acceleration = (read("tau_acceleration").abs() / read("max_acceleration").detach() - 1).relu()
+    return SPEEDING_WEIGHT * speeding.sum() - reward + REFERENCE_ACCELERATION_WEIGHT * excess_acceleration.sum()
 
 
-def flight_loss(flown: Replay, shapes: Sequence[tuple[int, int]], care: float) -> Tensor:
-    """`shapes` are each group's (worlds, drones). `care` is the weight of near misses, from 0 to 1."""
-    own, rows = flown.own, [worlds * drones for worlds, drones in shapes]
-    teams = zip(own.split(rows, 1), flown.tau.split(rows, 1), shapes, strict=True)
-    total = sum(_team_cost(each.unflatten(1, shape), tau.unflatten(1, shape)) for each, tau, shape in teams)
-    speed, cap, use, haste = (own[..., OWN[name]] for name in ("speed", "cap", "use", "haste"))
-    worth = HASTE * (1 - CAUTION * own[..., OWN["clutter"]]) / cap
-    total += SPEEDING * (softplus(haste, 50) + softplus(use - RUNAWAY, 50)).sum() - (worth.detach() * speed).sum()
-    total += FRANTIC * (own[..., OWN["pace_change"]].abs() / own[..., OWN["spare"]].detach() - 1).relu().sum()
-    total += TURNING * own[..., OWN["turning"]].square().sum() + care * _near_misses(flown.threats)
-    return total / flown.tau.numel()
+def _near_miss_loss(encounters: Tensor) -> Tensor:
+    """Return the penalty for small gaps, summed over the encounters that still lie ahead.
+
+    It is quadratic in the shortfall down to a gap of zero, and linear beyond: a Huber loss.
+    """
+    gap, time, radius = (encounters[:, ENCOUNTER_COLUMNS[name].start] for name in ("gap", "time", "radius"))
+    size = (radius.detach() / DEFAULT_RADIUS).clamp(max=1)
+    shortfall = (NEAR_MISS_GAP - gap / size).clamp(min=0)
+    huber = smooth_l1_loss(shortfall, torch.zeros_like(shortfall), reduction="none", beta=NEAR_MISS_GAP)
+    return (
+        NEAR_MISS_WEIGHT * (2 * NEAR_MISS_GAP * huber * (time > 0) * torch.exp(-time.detach() / NEAR_MISS_TIME)).sum()
+    )
 
 
-def plan_loss(networks: Networks, flown: Replay, steps: Sequence[Step]) -> Tensor:
-    """The planner's error against where each drone then went. It moves no other network."""
-    own, tau = flown.own.detach(), flown.tau.detach()
-    flights = torch.stack([step.started for step in steps]).cumsum(0)
+def flight_loss(rollout: Replay, shapes: Sequence[tuple[int, int]], near_miss_factor: float) -> Tensor:
+    """Return the mean loss of a rollout over its steps and drones.
+
+    `shapes` has the (worlds, drones) of each group. `near_miss_factor`, from 0 to 1, scales the near-miss penalty.
+    """
+    own, sizes = rollout.own, [worlds * drones for worlds, drones in shapes]
+    groups = zip(own.split(sizes, 1), rollout.tau.split(sizes, 1), shapes, strict=True)
+    teams = sum(_team_loss(each.unflatten(1, shape), tau.unflatten(1, shape)) for each, tau, shape in groups)
+    roughness = TILT_ACCELERATION_WEIGHT * own[..., OWN_COLUMNS["tilt_acceleration"]].square().sum()
+    total = teams + _progress_loss(own) + roughness + near_miss_factor * _near_miss_loss(rollout.encounters)
+    return total / rollout.tau.numel()
+
+
+def plan_loss(networks: Networks, rollout: Replay, steps: Sequence[Step]) -> Tensor:
+    """Return the error of `planner`'s predictions against where each drone then went. It trains no other network."""
+    own, tau = rollout.own.detach(), rollout.tau.detach()
+    position_errors, velocity_errors = own[..., OWN_COLUMNS["position_error"]], own[..., OWN_COLUMNS["velocity_error"]]
+    tau_speeds = own[..., OWN_COLUMNS["tau_speed"].start]
+    tau_acceleration_units = TAU_ACCELERATION_UNIT * own[..., OWN_COLUMNS["max_acceleration"].start]
+    flight_numbers = torch.stack([step.started for step in steps]).cumsum(0)
     directions = torch.view_as_complex(torch.stack([step.direction for step in steps]))
-    now = torch.arange(0, len(own), 3)
-    outputs, total = networks.parts["planner"](flown.planner_inputs[now]).unflatten(-1, (-1, 4)), torch.zeros(())
-    for knot, time in enumerate(KNOTS):
-        then = now + round(time / PERIOD)
+    sampled = torch.arange(0, len(own), PLAN_STRIDE)
+    outputs = networks.parts["planner"](rollout.planner_inputs[sampled]).unflatten(-1, (-1, KNOT_OUTPUTS))
+    total = torch.zeros(())
+    for knot, time in enumerate(PLAN_KNOTS):
+        then = sampled + round(time / PERIOD)
         then = then[then < len(own)]
-        start, output = now[: len(then)], outputs[: len(then), :, knot]
-        present, (kept, slipped, planned) = own[start], faded(time)
-        change = PACE_UNIT * present[..., OWN["spare"].start] * output[..., 0]
-        lead = tau[start] + (present[..., OWN["speed"].start] + change * time / 2) * time - tau[then]
-        offset = own[..., OWN["offset"]][then]
-        level = torch.complex(offset[..., 0], offset[..., 1]) * directions[then] / directions[start]
-        miss = kept * present[..., OWN["offset"]] + slipped * present[..., OWN["slip"]] + planned * output[..., 1:]
-        miss = miss - torch.stack([level.real, level.imag, offset[..., 2]], -1)
-        errors = _size(lead[..., None] / (0.1 + time) ** 2) / 4 + _size(miss / (1 - kept))
-        total = total + (errors * (flights[start] == flights[then])).sum() / max(errors.numel(), 1)
+        now, output = sampled[: len(then)], outputs[: len(then), :, knot]
+
+        tau_acceleration = tau_acceleration_units[now] * output[..., 0]
+        tau_miss = tau[now] + (tau_speeds[now] + tau_acceleration * time / 2) * time - tau[then]
+
+        # The position error that was then flown, rotated into the path frame in which it was predicted.
+        x, y, z = position_errors[then].unbind(-1)
+        horizontal = torch.complex(x, y) * directions[then] / directions[now]
+        flown = torch.stack([horizontal.real, horizontal.imag, z], -1)
+        kept, velocity_factor, output_factor = plan_blend(time)
+        predicted = (
+            kept * position_errors[now] + velocity_factor * velocity_errors[now] + output_factor * output[..., 1:]
+        )
+
+        # Each miss is divided by a factor that grows with the time, so that near and far knots count about equally.
+        misses = _smooth_norm(tau_miss[..., None] / (0.1 + time) ** 2) / 4
+        misses = misses + _smooth_norm((predicted - flown) / (1 - kept))
+        same_flight = flight_numbers[now] == flight_numbers[then]
+        total = total + (misses * same_flight).sum() / max(misses.numel(), 1)
     return total

@@ -1,8 +1,8 @@
-"""A stretch of recorded flights as a function of the weights.
+"""A recorded rollout as a differentiable function of the networks' weights.
 
-Every value is the one that was flown, with the environment's own physics, noise and radio and the policy's own
-estimator. Only the gradient comes from a model. So each quantity here is a recorded value plus a `change`: a tensor of
-zeros that knows how it would vary with the weights.
+Every value is the one that was flown, with the environment's own physics, noise and radio, and the policy's own
+estimator. Only the gradient comes from the model in `dynamics`. This is a straight-through estimator: each quantity is
+its recorded value plus a *variation*, a tensor whose value is zero and whose gradient is the model's.
 """
 
 import functools
@@ -13,127 +13,169 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...learned.neural.encounters import REACTION, carried
-from ...learned.neural.inputs import NEIGHBOUR_INPUTS, THREAT_INPUTS, columns
-from ...learned.neural.memory import SHORT_LANE
-from ...learned.neural.networks import ERRORS, OWN
+from ...learned.neural.encounters import TIME_OFFSET, error_persistence
+from ...learned.neural.inputs import ENCOUNTER_COLUMNS, NEIGHBOUR_COLUMNS, OWN_COLUMNS
+from ...learned.neural.memory import SLOPE_DAMPING
+from ...learned.neural.networks import ERROR_COLUMNS
 from . import dynamics
 from .networks import Networks
 from .rollout import Step
 
-MESSAGE, THREAT = columns(NEIGHBOUR_INPUTS), columns(THREAT_INPUTS)
-MOTION = ("offset", "velocity", "axis", "tilting", "turning")  # the model's vectors; any position serves it
-DISCOUNT = 0.985  # of the gradient, for each step that it goes back
-# The norm of a drone's gradient by its state, beyond which its whole team's is shortened. Where a flight has gone wrong
-# the gradient can grow by ten orders within a stretch. A limit that near misses reach makes the training drift.
-STEEPEST = 2500.0
-WEIGHTS = torch.tensor([*3 * [0.1], *3 * [0.4], *3 * [2.0], *3 * [20.0], *3 * [400.0], 4.0, 0.1, 0.4, 4.0])  # in it
-VEER = torch.zeros(4, 4)  # the change of `pilot`'s outputs, seen from the recorded frame, as its own frame turns
-VEER[0, 1], VEER[1, 0] = 1, -1
+# The own inputs that make up the model's `motion`. The error serves as the position, since only its variation is used.
+MOTION_FIELDS = ("position_error", "velocity", "thrust_axis", "tilt_rate", "tilt_acceleration")
+VELOCITY, THRUST_AXIS = MOTION_FIELDS.index("velocity"), MOTION_FIELDS.index("thrust_axis")
+
+DISCOUNT = 0.985  # the factor on the gradient for each step that it goes back in time
+
+# Where a flight has gone wrong, the gradient can grow by ten orders of magnitude within a rollout. So at every step the
+# gradient by each drone's state is clipped to this norm. A limit so low that near misses reach it makes training drift.
+MAX_GRADIENT_NORM = 2500.0
+# The weight of each entry of the state in that norm, in the order of `StateVariation`.
+STATE_SCALES = torch.tensor([*3 * [0.1], *3 * [0.4], *3 * [2.0], *3 * [20.0], *3 * [400.0], 4.0, 0.1, 0.4, 4.0])
+
+# `outputs @ YAW_DERIVATIVE` is the derivative of `pilot`'s outputs, seen in a fixed frame, by its own frame's heading.
+YAW_DERIVATIVE = torch.zeros(4, 4)
+YAW_DERIVATIVE[0, 1], YAW_DERIVATIVE[1, 0] = 1, -1
 
 
-class State(NamedTuple):
-    """The change of what each drone carries from one step to the next."""
+class StateVariation(NamedTuple):
+    """The variation of the state that each drone carries from one step to the next, in the recorded path frame."""
 
-    vectors: Tensor  # (drones, 5, 3), as in `MOTION`
+    motion: Tensor  # (drones, 5, 3), in the order of `MOTION_FIELDS`
     thrust: Tensor  # (drones, 1)
-    pace: Tensor  # (drones, 3): τ and its two derivatives
+    reference: Tensor  # (drones, 3): τ, its speed and its acceleration
+
+    @classmethod
+    def from_rows(cls, rows: Tensor) -> "StateVariation":
+        """Split a (drones, 19) tensor into the fields."""
+        motion, thrust, reference = rows.split([15, 1, 3], 1)
+        return cls(motion.unflatten(1, (5, 3)), thrust, reference)
 
 
 class Replay(NamedTuple):
-    own: Tensor  # (steps, drones, inputs)
+    """The recorded values of a rollout, with gradients by the weights."""
+
+    own: Tensor  # (steps, drones, columns) `OwnInputs`
     tau: Tensor  # (steps, drones)
-    threats: Tensor  # (threats of all steps, inputs)
-    planner_inputs: Tensor  # (steps, drones, inputs), with no gradient
+    encounters: Tensor  # (encounters of all the steps, columns) `EncounterInputs`
+    planner_inputs: Tensor  # (steps, drones, inputs), without a gradient
 
 
-def change(tensor: Tensor) -> Tensor:
+def variation(tensor: Tensor) -> Tensor:
+    """Return zeros that have the gradient of `tensor`."""
     return tensor - tensor.detach()
 
 
-def _shortened(worlds: Tensor, longest: float, gradient: Tensor) -> Tensor:
-    """By one factor for a team, or the large parts that cancel between its drones would no longer do so."""
-    lengths = torch.linalg.vector_norm(gradient * WEIGHTS, dim=1)
-    steepest = torch.full_like(lengths, longest).scatter_reduce(0, worlds, lengths, "amax")
-    return gradient * (longest / steepest[worlds, None])
+def _clip_by_team(team_start: Tensor, max_norm: float, gradient: Tensor) -> Tensor:
+    """Scale down the (drones, 19) gradient of each team in which any drone's exceeds `max_norm`.
+
+    The whole team gets one factor. Otherwise the large terms that cancel between its drones would no longer do so.
+    """
+    norms = torch.linalg.vector_norm(gradient * STATE_SCALES, dim=1)
+    team_norms = torch.full_like(norms, max_norm).scatter_reduce(0, team_start, norms, "amax")
+    return gradient * (max_norm / team_norms[team_start, None])
 
 
-def _turns(before: Tensor, after: Tensor) -> Tensor:
-    """The (..., 3, 3) matrices that take row vectors from the frame of one direction to that of another."""
+def _frame_rotations(before: Tensor, after: Tensor) -> Tensor:
+    """Return the (..., 3, 3) matrices that take row vectors from one path frame to another, given their directions."""
     cosine = (before * after).sum(-1)
     sine, zero = before[..., 0] * after[..., 1] - before[..., 1] * after[..., 0], torch.zeros_like(cosine)
     return torch.stack([cosine, -sine, zero, sine, cosine, zero, zero, zero, zero + 1], -1).view(*zero.shape, 3, 3)
 
 
-def _messages(step: Step, errors: Tensor) -> Tensor:
-    """`errors` are the (drones, 2, 4) changes of each offset and τ, and of their rates.
+def _own_variation(
+    step: Step, state: StateVariation, parameters: dynamics.ModelParameters
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the variation of the own inputs, that of the path frame's heading, and the acceleration from the air.
 
-    A sender's plan is taken to come true, so the gradient does not know the radio's delay.
+    The last is the recorded value plus its variation, in the recorded path frame.
     """
-    mine, slopes = errors.index_select(0, step.receivers), step.messages[:, None, MESSAGE["slope"]]
-    apart, ahead = (errors.index_select(0, step.senders) - mine).split([3, 1], 2)
-    apart = torch.addcmul(apart, slopes, ahead)
-    leads = torch.linalg.vecdot(apart + mine[..., :3], slopes / (slopes.square().sum(-1, keepdim=True) + SHORT_LANE))
-    return step.messages + pad(torch.cat([leads, apart.flatten(1)], 1), (0, step.messages.shape[1] - 8))
+    velocity = step.own[:, OWN_COLUMNS["velocity"]] + state.motion[:, VELOCITY]
+    axis = step.own[:, OWN_COLUMNS["thrust_axis"]] + state.motion[:, THRUST_AXIS]
+    drag, thrust = dynamics.drag(parameters, velocity, axis), step.own[:, OWN_COLUMNS["thrust"]] + state.thrust
+    accelerations = variation(torch.cat([-drag, thrust * axis - drag], 1))  # from the air alone, and in total
+    # The fields of `OwnInputs` up to `thrust`. At a fixed reference point, the velocity error varies as the velocity.
+    direct = torch.cat([state.motion.flatten(1), state.motion[:, VELOCITY], accelerations, state.thrust], 1)
+    direct = pad(direct, (0, step.reference_jacobian.shape[2] - direct.shape[1]))
+    through_reference = (state.reference[..., None] * step.reference_jacobian).sum(1)
+    own, heading = (direct + through_reference).split([step.own.shape[1], 1], 1)
+    return own, heading, step.own[:, OWN_COLUMNS["air_acceleration"]] + accelerations[:, :3]
 
 
-def _threat_slopes(threats: Tensor) -> Tensor:
-    """The (threats, 11, inputs) derivatives by the offset, τ, their rates, and the axis."""
-    normal, time, speed = (threats[:, THREAT[name]] for name in ("normal", "time", "speed"))
-    (kept, slipped), slopes = carried(time), torch.zeros(len(threats), 11, threats.shape[1])
-    gap, when, receding, leaning, pace = (
-        THREAT[name].start for name in ("gap", "time", "receding", "leaning", "speed")
+def _messages(step: Step, errors: Tensor) -> Tensor:
+    """Return the recorded `NeighbourInputs` plus their variation.
+
+    `errors` is the (drones, 2, 4) variation of each drone's (position error, τ) and of (velocity error, speed of τ).
+    A sender's plan is assumed to come true, so the gradient ignores the radio's delay.
+    """
+    receiver, slopes = errors.index_select(0, step.receivers), step.messages[:, None, NEIGHBOUR_COLUMNS["slope"]]
+    relative, tau_difference = (errors.index_select(0, step.senders) - receiver).split([3, 1], 2)
+    relative = torch.addcmul(relative, slopes, tau_difference)  # the sender's errors are taken at the receiver's τ
+    inverse_slopes = slopes / (slopes.square().sum(-1, keepdim=True) + SLOPE_DAMPING)
+    leads = torch.linalg.vecdot(relative + receiver[..., :3], inverse_slopes)
+    varying = torch.cat([leads, relative.flatten(1)], 1)  # the fields before `slope`
+    return step.messages + pad(varying, (0, step.messages.shape[1] - varying.shape[1]))
+
+
+def _encounter_jacobians(encounters: Tensor) -> Tensor:
+    """Return the (encounters, 11, columns) derivatives of `EncounterInputs` by the drone's state.
+
+    The 11 variables are the position error, τ, the velocity error, the speed of τ, and the thrust axis.
+    """
+    position, tau, velocity, tau_speed, axis = slice(0, 3), 3, slice(4, 7), 7, slice(8, 11)
+    column = {name: at.start for name, at in ENCOUNTER_COLUMNS.items()}
+    normal, time, speed, urgency = (
+        encounters[:, ENCOUNTER_COLUMNS[name]] for name in ("normal", "time", "speed", "urgency")
     )
-    slopes[:, 0:3, gap], slopes[:, 4:7, gap] = kept * normal, slipped * normal
-    slopes[:, 3:4, when], slopes[:, 7:8, when] = -(time > 0).float() / speed, -time / speed
-    slopes[:, 4:7, receding], slopes[:, 8:11, leaning], slopes[:, 7, pace] = normal, normal, 1
-    urgency, span = threats[:, THREAT["urgency"]], time + REACTION
-    slopes[..., THREAT["nearness"].start] = -slopes[..., when] * REACTION / span**2
-    slopes[..., THREAT["urgency"].start] = (
-        -slopes[..., gap] * (urgency > 0) / span**2 - slopes[..., when] * 2 * urgency / span
-    )
-    return slopes
-
-
-def _own_changes(step: Step, state: State, vehicles: dynamics.Vehicles) -> tuple[Tensor, Tensor, Tensor]:
-    """The change of the own inputs, that of their frame's heading, and the air's push in the recorded frame."""
-    velocity, axis = step.own[:, OWN["velocity"]] + state.vectors[:, 1], step.own[:, OWN["axis"]] + state.vectors[:, 2]
-    drag, thrust = dynamics.drag(vehicles, velocity, axis), step.own[:, OWN["thrust"]] + state.thrust
-    pushed = change(torch.cat([-drag, thrust * axis - drag], 1))  # the air's part of the acceleration, and all of it
-    changes = torch.cat([state.vectors.flatten(1), state.vectors[:, 1], pushed, state.thrust], 1)  # as in `OwnInputs`
-    changes = pad(changes, (0, step.pace_slopes.shape[2] - changes.shape[1]))
-    own, veer = (changes + (state.pace[..., None] * step.pace_slopes).sum(1)).split([step.own.shape[1], 1], 1)
-    return own, veer, step.own[:, OWN["air"]] + pushed[:, :3]
-
-
-def _state_of(changes: Tensor) -> State:
-    vectors, thrust, pace = changes.split([15, 1, 3], 1)
-    return State(vectors.unflatten(1, (5, 3)), thrust, pace)
+    position_factor, velocity_factor = error_persistence(time)
+    jacobians = torch.zeros(len(encounters), 11, encounters.shape[1])
+    jacobians[:, position, column["gap"]] = position_factor * normal
+    jacobians[:, velocity, column["gap"]] = velocity_factor * normal
+    jacobians[:, tau, column["time"]] = (-(time > 0).float() / speed)[:, 0]
+    jacobians[:, tau_speed, column["time"]] = (-time / speed)[:, 0]
+    jacobians[:, velocity, column["normal_velocity"]] = normal
+    jacobians[:, axis, column["normal_tilt"]] = normal
+    jacobians[:, tau_speed, column["speed"]] = 1
+    # The imminence and the urgency are functions of the gap and the time.
+    of_gap, of_time, time_left = jacobians[..., column["gap"]], jacobians[..., column["time"]], time + TIME_OFFSET
+    jacobians[..., column["imminence"]] = -of_time * TIME_OFFSET / time_left**2
+    jacobians[..., column["urgency"]] = -of_gap * (urgency > 0) / time_left**2 - of_time * 2 * urgency / time_left
+    return jacobians
 
 
 def replay(networks: Networks, steps: Sequence[Step]) -> Replay:
-    """Run the networks again on what they read in flight, and carry each step's effect on to the next."""
+    """Run the networks again on what they read in flight, and carry each step's effect on to the next by the model."""
     recorded, directions = torch.stack([step.own for step in steps]), torch.stack([step.direction for step in steps])
-    motions = torch.stack([recorded[..., OWN[name]] for name in MOTION], 2)
-    all_vehicles, turns = dynamics.vehicles_of(recorded), _turns(directions, directions.roll(-1, 0))
-    going_on = DISCOUNT * ~torch.stack([step.started | step.held for step in steps]).roll(-1, 0)[..., None]
-    threat_slopes = _threat_slopes(torch.cat([step.threats for step in steps])).split([len(s.threats) for s in steps])
-    longest = STEEPEST / recorded.shape[:2].numel()  # the loss is a mean over steps and drones
-    state, results = _state_of(torch.zeros(recorded.shape[1], len(WEIGHTS))), []
-    for time, step in enumerate(steps):
-        vehicles = dynamics.Vehicles(*(each[time] for each in all_vehicles))
-        changes, veer, air = _own_changes(step, state, vehicles)
-        errors = torch.cat([changes[:, ERRORS].unflatten(1, (2, 3)), state.pace[:, :2, None]], 2)
-        causes = torch.cat([errors.flatten(1), state.vectors[:, 2]], 1).index_select(0, step.threatened)
-        own, threats = step.own + changes, step.threats + (causes[..., None] * threat_slopes[time]).sum(1)
-        pace, pilot, planner_inputs = networks(step, own, _messages(step, errors), threats)
-        results.append(Replay(own, step.tau + state.pace[:, 0], threats, planner_inputs))
+    motions = torch.stack([recorded[..., OWN_COLUMNS[name]] for name in MOTION_FIELDS], 2)
+    all_parameters = dynamics.model_parameters(recorded)
+    to_next_frame = _frame_rotations(directions, directions.roll(-1, 0))
+    # No gradient passes into a step that starts a new flight, or in which the reference point was pulled back.
+    discounts = DISCOUNT * ~torch.stack([step.started | step.pulled_back for step in steps]).roll(-1, 0)[..., None]
+    jacobians = _encounter_jacobians(torch.cat([step.encounters for step in steps]))
+    jacobians_by_step = jacobians.split([len(step.encounters) for step in steps])
+    max_norm = MAX_GRADIENT_NORM / recorded.shape[:2].numel()  # the loss is a mean over steps and drones
 
-        pilot = torch.addcmul(pilot, veer, pilot.detach() @ VEER)
-        vectors, thrust = dynamics.advance(vehicles, motions[time] + state.vectors, own[:, OWN["thrust"]], air, pilot)
-        after = [(vectors @ turns[time]).flatten(1), thrust, dynamics.advance_pace(vehicles, state.pace, pace)]
-        changed = change(torch.cat(after, 1)) * going_on[time]
-        changed.register_hook(functools.partial(_shortened, step.worlds, longest))
-        state = _state_of(changed)
-    owns, taus, all_threats, inputs = zip(*results, strict=True)
-    return Replay(torch.stack(owns), torch.stack(taus), torch.cat(all_threats), torch.stack(inputs))
+    state, results = StateVariation.from_rows(torch.zeros(recorded.shape[1], len(STATE_SCALES))), []
+    for time, step in enumerate(steps):
+        # From the state to the networks' inputs and outputs.
+        parameters = dynamics.ModelParameters(*(each[time] for each in all_parameters))
+        own_variation, heading, air = _own_variation(step, state, parameters)
+        errors = torch.cat([own_variation[:, ERROR_COLUMNS].unflatten(1, (2, 3)), state.reference[:, :2, None]], 2)
+        variables = torch.cat([errors.flatten(1), state.motion[:, THRUST_AXIS]], 1)
+        variables = variables.index_select(0, step.encounter_drones)
+        own = step.own + own_variation
+        encounters = step.encounters + (variables[..., None] * jacobians_by_step[time]).sum(1)
+        pace, pilot, planner_inputs = networks(step, own, _messages(step, errors), encounters)
+        results.append(Replay(own, step.tau + state.reference[:, 0], encounters, planner_inputs))
+
+        # From the outputs to the next state.
+        pilot = torch.addcmul(pilot, heading, pilot.detach() @ YAW_DERIVATIVE)
+        motion, thrust = motions[time] + state.motion, own[:, OWN_COLUMNS["thrust"]]
+        motion, thrust = dynamics.step_drones(parameters, motion, thrust, air, pilot)
+        motion = (motion @ to_next_frame[time]).flatten(1)
+        reference = dynamics.step_reference(parameters, state.reference, pace)
+        rows = variation(torch.cat([motion, thrust, reference], 1)) * discounts[time]
+        rows.register_hook(functools.partial(_clip_by_team, step.team_start, max_norm))
+        state = StateVariation.from_rows(rows)
+    owns, taus, all_encounters, inputs = zip(*results, strict=True)
+    return Replay(torch.stack(owns), torch.stack(taus), torch.cat(all_encounters), torch.stack(inputs))

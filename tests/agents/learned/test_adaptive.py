@@ -95,7 +95,7 @@ def test_avoidance_grows_with_the_gains_that_hold_a_drone_to_its_lane():
 def test_a_team_that_stalls_goes_on_with_ffmpccs_gains():
     short = LINE.replace(path={"length": 2}, rules={"time_limit": 3.5})
     trapped, freed = (adaptive(progress=-4.0, formation=4.0) for _ in range(2))
-    trapped.patience = np.inf
+    trapped.stall_timeout = np.inf
     assert [fly(each, short).metrics["outcome"] for each in (trapped, freed)] == ["time_limit", "arrived"]
 
 
@@ -121,11 +121,11 @@ def test_clocks_are_shifted_only_if_the_whole_team_shifts_them(teammate, plans):
 
 def corrections(errors, share=0.5):
     """How the measured positions of a drone that speeds up along x are moved, if they have these errors."""
-    reckonings, own, moved = np.zeros(1, drift.RECKONING), np.zeros(1, OWN_OBSERVATION), []
+    filters, own, moved = np.zeros(1, drift.DEAD_RECKONING), np.zeros(1, OWN_OBSERVATION), []
     for step, error in enumerate(errors):
         own["time"] = time = 0.02 * step
         own["state"][0, [0, 7]] = 100 + time**2 + error, 2 * time
-        drift.remove_drift(np.arange(1), own, reckonings, np.array([share]), 0.02)
+        drift.remove_drift(np.arange(1), own, filters, np.array([share]), 0.02)
         moved.append(own["state"][0, 0] - (100 + time**2 + error))
     return np.array(moved)
 
@@ -133,9 +133,9 @@ def corrections(errors, share=0.5):
 def test_a_part_of_a_new_drift_is_removed_and_one_from_before_take_off_is_not():
     assert corrections([0.07] * 200) == pytest.approx(0, abs=1e-9)
     since = 0.02 * np.arange(1, 151)
-    expected = -0.5 * 0.06 * (np.exp(-since / drift.SLOW) - np.exp(-since / drift.QUICK))
+    expected = -0.5 * 0.06 * (np.exp(-since / drift.SLOW_TIME) - np.exp(-since / drift.FAST_TIME))
     assert corrections([0.0] * 50 + [0.06] * 150)[50:] == pytest.approx(expected, abs=5e-4)
-    assert corrections([0.0] * 50 + [3.0] * 150).min() == pytest.approx(-drift.FARTHEST)
+    assert corrections([0.0] * 50 + [3.0] * 150).min() == pytest.approx(-drift.MAX_CORRECTION)
     assert corrections([0.0] * 50 + [np.nan] + [0.06] * 50)[51:] == pytest.approx(0, abs=1e-9)
 
 
@@ -196,7 +196,9 @@ def test_what_it_cannot_use_is_refused_or_warned_of(tmp_path):
         make("ffmpcc_adaptive", estimator=False)
     with pytest.warns(UserWarning, match="trained at 50 Hz"):
         make("ffmpcc_adaptive").reset(parallel_env(LINE, control_rate=25).briefing)
-    deep = Mlp([np.zeros((len(INPUTS), 2)), np.zeros((2, len(OUTPUTS)))], [np.zeros(2), np.zeros(len(OUTPUTS))])
+    deep = Mlp.with_hard_swish(
+        [np.zeros((len(INPUTS), 2)), np.zeros((2, len(OUTPUTS)))], [np.zeros(2), np.zeros(len(OUTPUTS))]
+    )
     NetworkSet({"map": deep}, {"task": "adaptive"}).save(tmp_path / "deep.npz")
     with pytest.raises(InputError, match="is linear"):
         make(str(tmp_path / "deep.npz"))

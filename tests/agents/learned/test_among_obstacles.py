@@ -4,7 +4,7 @@ import pytest
 import ffmpcc_env
 from ffmpcc_agents import DronePolicy, demonstrations, fly, from_flat, from_sb3, make, residual_env, sb3_env
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.learned.network import Actor
+from ffmpcc_agents.learned.network import Actor, Mlp
 from ffmpcc_agents.learned.policies import policy_of
 from ffmpcc_agents.policy.batch import observe_batch
 from ffmpcc_agents.training.ppo import OwnView
@@ -31,7 +31,7 @@ def flat_at_start(scenario, seed=0, flat=True):
 def linear(inputs, **about):
     weights = np.random.default_rng(0).normal(0, 0.02, (inputs, 4))
     about = {"task": "controller", "control": "rates"} | about
-    return Actor([weights], [np.zeros(4)], ["none"], np.zeros(inputs), np.ones(inputs), 1e9, about)
+    return Actor(Mlp([weights], [np.zeros(4)], ["none"]), np.zeros(inputs), np.ones(inputs), 1e9, about)
 
 
 def first_controls(policy, scenario):

@@ -8,10 +8,9 @@ import pytest
 
 from ffmpcc_agents import fly, make
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.learned.neural.inputs import NEIGHBOUR_INPUTS, OWN_INPUTS, THREAT_INPUTS, columns
+from ffmpcc_agents.learned.neural.inputs import ENCOUNTER_COLUMNS, NEIGHBOUR_COLUMNS, OWN_COLUMNS
 from ffmpcc_env import InputError, generate_scenario, load_scenario, parallel_env, vector_env
 
-OWN, MESSAGE, THREAT = map(columns, (OWN_INPUTS, NEIGHBOUR_INPUTS, THREAT_INPUTS))
 LONG = {"type": "line", "length": 70}
 ALONE = {"keyframes": [{"offsets": [[0, 0, 0]]}]}
 
@@ -25,13 +24,13 @@ def under_way(scenario, steps, **options):
     return env, policy, observations
 
 
-def first_senses(scenario, position, velocity):
-    """Of one drone, level."""
+def first_inputs(scenario, position, velocity):
+    """Return the networks' inputs at the first step of one drone with a level attitude."""
     env, policy = parallel_env(scenario, control="rates"), make("neural")
     observations = env.reset(seed=0, options={"states": [[*position, 1, 0, 0, 0, *velocity, 0, 0, 0]]})[0]
     policy.reset(env.briefing)
     policy.act(observations)
-    return policy.senses
+    return policy.last_inputs
 
 
 def trunk(x, y):
@@ -41,12 +40,14 @@ def trunk(x, y):
 def test_on_a_circle_it_reads_the_centripetal_acceleration(make_scenario):
     scenario = make_scenario(path={"type": "circle", "radius": 20}, formation=ALONE)
     course = scenario.course
-    own = first_senses(scenario, course.lane(0, 10), 12 * course.tangent(0, 10)).own[0]
+    own = first_inputs(scenario, course.lane(0, 10), 12 * course.tangent(0, 10)).own[0]
     pull = (12**2 + 2.1**2) / 20  # it looks ahead as if a tenth of its speed cap were added across
-    assert own[OWN["velocity"]] == pytest.approx([12, 0, 0], abs=0.01)
-    assert np.linalg.norm(own[OWN["bends"]].reshape(-1, 3), axis=1) == pytest.approx(pull, rel=0.01)
-    assert own[OWN["turns"]] == pytest.approx(pull / np.sqrt(40**2 - 9.81**2), rel=0.01)
-    assert own[OWN["use"]] == pytest.approx(12 / 21 - 1, abs=0.002)
+    assert own[OWN_COLUMNS["velocity"]] == pytest.approx([12, 0, 0], abs=0.01)
+    assert np.linalg.norm(own[OWN_COLUMNS["curve_accelerations"]].reshape(-1, 3), axis=1) == pytest.approx(
+        pull, rel=0.01
+    )
+    assert own[OWN_COLUMNS["curve_load_ahead"]] == pytest.approx(pull / np.sqrt(40**2 - 9.81**2), rel=0.01)
+    assert own[OWN_COLUMNS["speed_excess"]] == pytest.approx(12 / 21 - 1, abs=0.002)
 
 
 @pytest.mark.parametrize(
@@ -61,17 +62,17 @@ def test_on_a_circle_it_reads_the_centripetal_acceleration(make_scenario):
 )
 def test_it_reads_the_gap_at_which_it_will_pass_an_obstacle(make_scenario, obstacle, gap, normal):
     scenario = make_scenario(path=LONG, formation=ALONE, obstacles=[obstacle, trunk(30, -4.5)])
-    (threat,) = first_senses(scenario, [20, 0, 10], [15, 0, 0]).threats.inputs
-    assert threat[THREAT["gap"]] == pytest.approx(gap, abs=0.01)
-    assert threat[THREAT["normal"]] == pytest.approx(normal, abs=0.01)
-    assert threat[THREAT["time"]] == pytest.approx(10 / 15, abs=0.02)
+    (encounter,) = first_inputs(scenario, [20, 0, 10], [15, 0, 0]).encounters.inputs
+    assert encounter[ENCOUNTER_COLUMNS["gap"]] == pytest.approx(gap, abs=0.01)
+    assert encounter[ENCOUNTER_COLUMNS["normal"]] == pytest.approx(normal, abs=0.01)
+    assert encounter[ENCOUNTER_COLUMNS["time"]] == pytest.approx(10 / 15, abs=0.02)
 
 
 @pytest.mark.parametrize(("apart", "sides"), [(1.5, [1, 1]), (12, [1, -1])])
 def test_two_trunks_that_leave_no_way_between_them_are_passed_on_one_side(make_scenario, apart, sides):
     scenario = make_scenario(path=LONG, formation=ALONE, obstacles=[trunk(26, -0.55), trunk(26 + apart, 0.45)])
-    threats = first_senses(scenario, [20, 0, 10], [15, 0, 0]).threats.inputs
-    assert threats[:, THREAT["normal"]][:, 1] == pytest.approx(sides)
+    encounters = first_inputs(scenario, [20, 0, 10], [15, 0, 0]).encounters.inputs
+    assert encounters[:, ENCOUNTER_COLUMNS["normal"]][:, 1] == pytest.approx(sides)
     assert fly("neural", scenario).metrics["min_clearance"] > 0.1
 
 
@@ -81,19 +82,19 @@ def test_a_neighbour_that_is_ahead_is_read_as_a_lead_in_the_course():
     ahead["drone_0"]["neighbours"]["plan"][1, :, 0] += 0.65
     leads = []
     for each in (observations, ahead):
-        (twin := copy.deepcopy(policy)).act(each)
-        leads.append(twin.senses.neighbours.inputs[:, MESSAGE["lead"].start])
+        (clone := copy.deepcopy(policy)).act(each)
+        leads.append(clone.last_inputs.neighbours.inputs[:, NEIGHBOUR_COLUMNS["lead"].start])
     assert leads[1] - leads[0] == pytest.approx([0, 0.65 / 1.3, 0, 0, 0, 0], abs=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("ages", "shares"), [((0.02, 0.1), [0.5, 0.5]), ((0.02, 0.7), [2 / 3, 1 / 3]), ((0.7, 2), [0.5]), ((2, 2), [])]
+    ("ages", "weights"), [((0.02, 0.1), [0.5, 0.5]), ((0.02, 0.7), [2 / 3, 1 / 3]), ((0.7, 2), [0.5]), ((2, 2), [])]
 )
-def test_an_old_message_counts_less_and_then_not_at_all(ages, shares):
+def test_an_old_message_counts_less_and_then_not_at_all(ages, weights):
     _, policy, observations = under_way("line_triangle", 60)
     observations["drone_0"]["neighbours"]["age"][:] = ages
     policy.act({"drone_0": observations["drone_0"]})
-    assert policy.senses.neighbours.shares == pytest.approx(shares)
+    assert policy.last_inputs.neighbours.weights == pytest.approx(weights)
 
 
 def test_a_world_that_starts_anew_on_another_course_and_vehicle_is_flown_as_by_a_new_policy():
@@ -172,7 +173,7 @@ def test_it_flies_teams_of_any_size_through_events_swaps_and_windows():
 
 
 @pytest.mark.parametrize("mine", [["drone_1"], ["drone_0", "drone_2"]])
-def test_it_shares_a_team_with_ffmpcc(mine):
+def test_it_weights_a_team_with_ffmpcc(mine):
     env, learned, mpc = parallel_env("spiral_triangle_line"), make("neural"), make("ffmpcc")
     observations = env.reset(seed=0)[0]
     learned.reset(env.briefing)

@@ -59,6 +59,10 @@ def test_they_fly_a_team_of_another_size_without_torch(name):
     assert json.loads(printed)["outcome"] == "arrived"
 
 
+def test_a_policy_object_keeps_the_class_name_that_labels_its_results():
+    assert [type(make(name)).__name__ for name in ("neural", "ppo")] == ["Neural", "NetworkPolicy"]
+
+
 def test_the_learned_gains_change_in_flight_and_take_ffmpccs_options():
     flight = fly(make("ffmpcc_learned", solver="casadi"), "line_triangle")
     gains = flight.channels["gain.progress"][:-1]

@@ -5,6 +5,7 @@ from ffmpcc_agents import make
 from ffmpcc_agents.learned.adaptive.policy import MAP_SHAPE
 from ffmpcc_agents.learned.adaptive.settings import OUTPUTS
 from ffmpcc_agents.training import adaptive, loop
+from ffmpcc_agents.training.learner import TrainingSettings
 from ffmpcc_env import load_scenario
 
 PROGRESS = OUTPUTS.index("progress")
@@ -18,30 +19,30 @@ def short(seed, index, conditions, area=None):
 
 
 def pairs(linear_map, count):
-    twins, found = adaptive.AntitheticPairs([short(0, index, "harsh", 20) for index in range(6)], 2, 1), []
-    twins.start(linear_map, np.random.default_rng(0))
+    group, found = adaptive.AntitheticPairs([short(0, index, "harsh", 20) for index in range(6)], 2, 1), []
+    group.start(linear_map, np.random.default_rng(0))
     while len(found) < count:
-        found += twins.step(linear_map)
+        found += group.step(linear_map)
     return found
 
 
-def test_twins_differ_by_their_maps_alone(monkeypatch):
-    monkeypatch.setattr(adaptive, "SPREAD", np.zeros(MAP_SHAPE))
+def test_the_flights_of_a_pair_differ_by_their_maps_alone(monkeypatch):
+    monkeypatch.setattr(adaptive, "DEVIATIONS", np.zeros(MAP_SHAPE))
     found = pairs(np.zeros(MAP_SHAPE), 4)
     assert [each.difference for each in found] == [0.0] * 4
     assert len({each.flights[0]["cost"] for each in found}) == 4
 
 
-def test_a_dawdling_map_learns_to_hurry(monkeypatch):
+def test_a_slow_map_learns_to_hurry(monkeypatch):
     spread = np.zeros(MAP_SHAPE)
     spread[-1, PROGRESS] = 0.3
-    monkeypatch.setattr(adaptive, "SPREAD", spread)
+    monkeypatch.setattr(adaptive, "DEVIATIONS", spread)
     monkeypatch.setattr(adaptive, "training_scenario", short)
-    learner = adaptive.EvolutionStrategyLearner(loop.Run(seed=0, steps=1, scenarios=2, threads=1))
+    learner = adaptive.EvolutionStrategyLearner(TrainingSettings(seed=0, steps=1, scenarios=2, threads=1))
     learner.module.map.data[-1, PROGRESS] = -0.7
     learner.start(0)
-    rounds = [learner.update(0.0) for _ in range(8)]
-    assert sum(len(each.flights) for each in rounds) >= 4
+    updates = [learner.update(0.0) for _ in range(8)]
+    assert sum(len(each.flights) for each in updates) >= 4
     assert learner.linear_map[-1, PROGRESS] > -0.7
     assert np.count_nonzero(learner.linear_map) == 1
 
@@ -67,7 +68,7 @@ def test_it_resumes_and_its_file_flies_the_map_that_it_learned(monkeypatch, tmp_
     loop.train("adaptive", tmp_path, steps=2100, scenarios=2, threads=1, on_update=note)
     assert len(maps) == 7
     assert maps[4].any()
-    assert (maps[5] == maps[4]).all()  # no flight ends in the first round after a start
+    assert (maps[5] == maps[4]).all()  # no flight ends in the first update after a start
     assert make(str(tmp_path / "policy.npz")).linear_map == pytest.approx(maps[-1], abs=1e-6)
 
 

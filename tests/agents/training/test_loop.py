@@ -92,7 +92,7 @@ def test_checkpoints_go_by_time_and_the_callbacks_time_is_not_counted(tmp_path, 
 
 
 def test_short_rounds_are_merged_and_no_flight_is_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "MOST_POINTS", 3)
+    monkeypatch.setattr(loop, "MAX_CURVE_POINTS", 3)
     loop.train("toy", tmp_path)
     curve = csv.DictReader((tmp_path / "curve.csv").read_text().splitlines())
     points = [(int(point["steps"]), int(point["flights"]), float(point["cost"])) for point in curve]

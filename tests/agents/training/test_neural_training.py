@@ -1,4 +1,4 @@
-"""The training of `neural`: its gradient is held against the environment that it stands for."""
+"""The training of `neural`: its gradient is compared with finite differences of the environment."""
 
 import copy
 
@@ -8,12 +8,13 @@ import torch
 
 from ffmpcc_agents import fly, make
 from ffmpcc_agents.learned.network import NetworkSet
-from ffmpcc_agents.learned.neural.networks import OWN, run_networks
+from ffmpcc_agents.learned.neural.inputs import ENCOUNTER_COLUMNS, OWN_COLUMNS
+from ffmpcc_agents.learned.neural.networks import run_networks
 from ffmpcc_agents.training import loop
-from ffmpcc_agents.training.neural.losses import ERROR_UNIT, MARGIN, _team_errors, flight_loss, plan_loss
+from ffmpcc_agents.training.neural.losses import ERROR_UNIT, NEAR_MISS_GAP, _team_errors, flight_loss, plan_loss
 from ffmpcc_agents.training.neural.networks import Networks
-from ffmpcc_agents.training.neural.replay import THREAT, replay
-from ffmpcc_agents.training.neural.rollout import Group, fly_on
+from ffmpcc_agents.training.neural.replay import replay
+from ffmpcc_agents.training.neural.rollout import WorldGroup, collect_rollout
 from ffmpcc_agents.training.neural.scenarios import draw_scenario, draw_scenarios
 from ffmpcc_env import load_scenario
 
@@ -30,26 +31,26 @@ def one_thread():
 
 @pytest.fixture
 def networks():
-    """With the weights that ship."""
+    """The torch networks, with the weights that ship."""
     module = Networks()
     for name, part in make("neural").weights.parts.items():
-        for layer, weights, biases in zip(module.parts[name][::2], *part, strict=True):
+        for layer, weights, biases in zip(module.parts[name][::2], part.weights, part.biases, strict=True):
             layer.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(biases)})
     return module
 
 
 def group(networks, scenario, steps):
-    flown = Group([scenario], 1, NetworkSet(networks.arrays(), {}), 0)
-    fly_on([flown], steps)
+    flown = WorldGroup([scenario], 1, NetworkSet(networks.to_numpy(), {}), 0)
+    collect_rollout([flown], steps)
     return flown
 
 
 def test_the_networks_that_learn_are_those_that_fly(networks):
     flown = group(networks, load_scenario("forest"), 150)
-    (step,), _ = fly_on([flown], 1)
-    assert len(step.threats) > 3
-    pace, pilot, inputs = networks(step, step.own, step.messages, step.threats)
-    outputs = run_networks(networks.arrays(), flown.policy.senses)
+    (step,), _ = collect_rollout([flown], 1)
+    assert len(step.encounters) > 3
+    pace, pilot, inputs = networks(step, step.own, step.messages, step.encounters)
+    outputs = run_networks(networks.to_numpy(), flown.policy.last_inputs)
     for ours, theirs in zip((pace, pilot, networks.parts["planner"](inputs)), outputs, strict=True):
         np.testing.assert_allclose(ours.detach(), theirs, atol=1e-4)
 
@@ -59,7 +60,7 @@ def test_the_errors_that_it_trains_on_are_the_referees(networks):
     believed, true = [], []
     for _ in range(150):
         truth = flown.env.truth()
-        (step,), _ = fly_on([flown], 1)
+        (step,), _ = collect_rollout([flown], 1)
         true.append([truth.formation_error.mean(), truth.path_error.mean()])
         believed.append([each.mean() for each in _team_errors(step.own[None, None], step.tau[None, None])])
     assert np.mean(true, axis=0).min() > ERROR_UNIT / 3
@@ -69,18 +70,18 @@ def test_the_errors_that_it_trains_on_are_the_referees(networks):
 @pytest.mark.parametrize("vehicle", ["paper", "hummingbird"])
 def test_the_gradient_is_the_environments_own_by_finite_differences(networks, make_scenario, monkeypatch, vehicle):
     monkeypatch.setattr("ffmpcc_agents.training.neural.replay.DISCOUNT", 1)
-    monkeypatch.setattr("ffmpcc_agents.training.neural.replay.STEEPEST", 1e12)
+    monkeypatch.setattr("ffmpcc_agents.training.neural.replay.MAX_GRADIENT_NORM", 1e12)
     path = {"type": "spiral", "radius": 25, "turns": 0.6}
     place = make_scenario(path=path).course.lane(1, 40)
     trunk = {"type": "cylinder", "position": [place[0] + 0.3, place[1]], "radius": 0.3}
     start = group(networks, make_scenario(path=path, vehicle=vehicle, obstacles=[trunk]), 75)
 
     def figures():
-        (flown := copy.deepcopy(start)).policy.weights = NetworkSet(networks.arrays(), {})
-        result = replay(networks, fly_on([flown], 25)[0])
-        assert result.threats[-1, THREAT["time"]] > 0
-        offsets = result.own[..., OWN["offset"]].mean((0, 1))
-        return torch.stack([result.tau[-1].mean(), *offsets, *result.threats[-1, THREAT["gap"]]])
+        (flown := copy.deepcopy(start)).policy.weights = NetworkSet(networks.to_numpy(), {})
+        result = replay(networks, collect_rollout([flown], 25)[0])
+        assert result.encounters[-1, ENCOUNTER_COLUMNS["time"]] > 0
+        offsets = result.own[..., OWN_COLUMNS["position_error"]].mean((0, 1))
+        return torch.stack([result.tau[-1].mean(), *offsets, *result.encounters[-1, ENCOUNTER_COLUMNS["gap"]]])
 
     exact, ratios = figures(), []
     for part, output, figure in (("pace", 0, 0), ("pilot", 0, 1), ("pilot", 1, 2), ("pilot", 2, 3), ("pilot", 1, 4)):
@@ -96,17 +97,21 @@ def test_the_gradient_is_the_environments_own_by_finite_differences(networks, ma
 
 def test_the_cost_pushes_a_drone_away_from_what_it_is_about_to_pass_closely(networks):
     flown = group(networks, load_scenario("forest"), 100)
-    result = replay(networks, fly_on([flown], 60)[0])
-    (slopes,) = torch.autograd.grad(flight_loss(result, [flown.shape], 1), result.threats)
-    gap, time, slope = result.threats[:, THREAT["gap"]], result.threats[:, THREAT["time"]], slopes[:, THREAT["gap"]]
-    close = (gap < MARGIN) & (time > 0)
+    result = replay(networks, collect_rollout([flown], 60)[0])
+    (slopes,) = torch.autograd.grad(flight_loss(result, [flown.shape], 1), result.encounters)
+    gap, time, slope = (
+        result.encounters[:, ENCOUNTER_COLUMNS["gap"]],
+        result.encounters[:, ENCOUNTER_COLUMNS["time"]],
+        slopes[:, ENCOUNTER_COLUMNS["gap"]],
+    )
+    close = (gap < NEAR_MISS_GAP) & (time > 0)
     assert 0 < close.sum() < len(close)
     assert (slope[close] < 0).all()
     assert (slope[~close] == 0).all()
 
 
 def test_the_planners_loss_is_least_for_the_plan_that_comes_true(networks):
-    steps, _ = fly_on([group(networks, load_scenario("spiral_triangle_line"), 20)], 150)
+    steps, _ = collect_rollout([group(networks, load_scenario("spiral_triangle_line"), 20)], 150)
     result, bias = replay(networks, steps), networks.parts["planner"][-1].bias
     least = plan_loss(networks, result, steps).item()
     for output in range(len(bias)):

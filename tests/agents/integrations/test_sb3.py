@@ -12,7 +12,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from ffmpcc_agents import bench, fly, from_sb3, gain_tuning_env, make, residual_env, sb3_env
-from ffmpcc_agents.learned.network import Actor
+from ffmpcc_agents.learned.network import Actor, Mlp
 from ffmpcc_env import InputError, vector_env
 
 torch.set_num_threads(1)
@@ -83,7 +83,7 @@ def test_a_stored_model_flies_as_the_torch_one_does(make_scenario, algorithm, ta
 
 def network(**about):
     return Actor(
-        [np.zeros((28, 7))], [np.zeros(7)], ["none"], np.zeros(28), np.ones(28), 10.0, {"task": "tuner", **about}
+        Mlp([np.zeros((28, 7))], [np.zeros(7)], ["none"]), np.zeros(28), np.ones(28), 10.0, {"task": "tuner", **about}
     )
 
 

@@ -1,3 +1,6 @@
+"""The MLP runner against torch and NumPy, and both versions of the weights file."""
+
+import itertools
 import sys
 import types
 
@@ -8,7 +11,7 @@ import torch
 from ffmpcc_agents import make
 from ffmpcc_agents.benchmark.trials import PolicyEntry
 from ffmpcc_agents.learned import policies
-from ffmpcc_agents.learned.network import NetworkSet
+from ffmpcc_agents.learned.network import Actor, Mlp, NetworkSet
 from ffmpcc_agents.training.learner import make_torch_mlp, to_numpy_mlp
 from ffmpcc_env import InputError
 from ffmpcc_env.files.storage import load_archive, save_archive
@@ -31,16 +34,58 @@ def file(tmp_path):
 @pytest.mark.parametrize("sizes", [(1, 1), (3, 5, 2), (4, 8, 8, 4), (37, 66, 19, 7)])
 def test_it_computes_what_torch_does(sizes):
     torch.manual_seed(0)
-    network, inputs = make_torch_mlp(sizes), 8 * torch.randn(3, 5, sizes[0])  # to both sides of the hard swish's bends
+    network, inputs = make_torch_mlp(sizes), 8 * torch.randn(15, sizes[0])  # to both sides of the hard swish's bends
     np.testing.assert_allclose(to_numpy_mlp(network)(inputs.numpy()), network(inputs).detach(), atol=1e-5)
 
 
 def test_a_row_does_not_depend_on_its_batch_to_the_bit():
     torch.manual_seed(0)
     network, inputs = to_numpy_mlp(make_torch_mlp([37, 66, 19, 7])), torch.randn(11, 37).numpy()
-    alone = np.array([network(row) for row in inputs])
+    alone = np.concatenate([network(row[None]) for row in inputs])
     for rows in (slice(None), slice(1, None), slice(3, 6), slice(None, None, -1), slice(0, 0)):
         np.testing.assert_array_equal(network(inputs[rows]), alone[rows])
+
+
+def test_inputs_of_another_size_never_reach_the_kernel():
+    with pytest.raises(ValueError, match=r"rows of 7 inputs, but got the shape \(7, 6\)"):
+        toy_weights().parts["body"](np.zeros((7, 6)))
+
+
+def random_actor():
+    rng, sizes = np.random.default_rng(0), [7, 10, 6, 4]
+    weights = [0.3 * rng.normal(size=pair) for pair in itertools.pairwise(sizes)]
+    mlp = Mlp(weights, [0.1 * rng.normal(size=size) for size in sizes[1:]], ["tanh", "relu", "none"])
+    return Actor(mlp, rng.normal(size=7), rng.uniform(1, 2, 7), 1.5, {"task": "controller", "control": "rates"})
+
+
+def test_an_actor_computes_its_formula_in_float64_whatever_the_batch():
+    actor, observations = random_actor(), 3 * np.random.default_rng(1).normal(size=(9, 7)).astype(np.float32)
+    (w0, w1, w2), (b0, b1, b2), _ = actor.mlp
+    hidden = np.tanh(((observations - actor.mean) / actor.spread).clip(-1.5, 1.5) @ w0 + b0)
+    expected = (np.maximum(hidden @ w1 + b1, 0) @ w2 + b2).clip(-1, 1)
+    np.testing.assert_allclose(actor(observations), expected, rtol=0, atol=1e-14)
+    np.testing.assert_array_equal(actor(observations)[2:5], actor(observations[2:5]))
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays"),
+    [
+        ({"activations": []}, {}),
+        ({"activations": ["hard_swish", "relu", "none"]}, {}),
+        ({}, {"weights.1": np.zeros((9, 6))}),
+        ({}, {"biases.2": np.full(4, np.inf)}),
+        ({}, {"mean": np.zeros(6), "spread": np.ones(6)}),
+        ({}, {"mean": np.full(7, np.nan)}),
+        ({}, {"spread": np.zeros(7)}),
+    ],
+)
+def test_a_damaged_actor_is_refused(tmp_path, header, arrays):
+    random_actor().save(file := tmp_path / "actor.npz")
+    assert Actor.load(file).sizes == (7, 4)
+    whole = load_archive(file, "weights", 1)
+    save_archive(file, "weights", 1, whole[0] | header, whole[1] | arrays, overwrite=True)
+    with pytest.raises(InputError, match=r"actor\.npz: the weights are damaged"):
+        Actor.load(file)
 
 
 def test_a_file_gives_back_what_was_saved_and_is_not_overwritten_unasked(file):
@@ -82,7 +127,7 @@ def toy_task(monkeypatch):
         return types.SimpleNamespace(reset=print, act=print, seed=weights.about["seed"], options=options)
 
     monkeypatch.setitem(sys.modules, "toy_task", types.SimpleNamespace(SIZES=TASKS["toy"], policy_of=policy_of))
-    monkeypatch.setattr(policies, "MODULES", {"unused": "is_never_imported", "toy": "toy_task"})
+    monkeypatch.setattr(policies, "TASK_MODULES", {"unused": "is_never_imported", "toy": "toy_task"})
 
 
 def test_a_file_makes_the_policy_of_its_task_and_the_benchmark_knows_it_by_its_content(file, toy_task):

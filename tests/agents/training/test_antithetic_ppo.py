@@ -28,13 +28,13 @@ def returns(env, actions):
     return total, infos
 
 
-def test_twins_that_act_alike_earn_nothing(pair):
+def test_a_pair_that_acts_alike_earns_nothing(pair):
     total, infos = returns(AntitheticVecEnv(pair), np.full((6, 7), 0.2))
     np.testing.assert_array_equal(total, 0)
     assert infos[0]["metrics"] == infos[3]["metrics"]
 
 
-def test_the_return_is_half_of_what_a_twin_saves_in_cost(pair, scenario):
+def test_the_return_is_half_of_what_a_world_saves_in_cost(pair, scenario):
     actions = np.zeros((6, 7))
     actions[:3, PROGRESS], actions[3:, PROGRESS] = 0.1, -0.1
     total, infos = returns(AntitheticVecEnv(pair), actions)
@@ -43,12 +43,12 @@ def test_the_return_is_half_of_what_a_twin_saves_in_cost(pair, scenario):
         gains = {"progress": make("ffmpcc").gains["progress"] * 10**exponent}
         return fly(make("ffmpcc", gains=gains), scenario, seed=7).metrics["cost"]
 
-    # The slower twin is cut short, so the cost of its last metres is an estimate.
+    # The slower world is cut short, so the cost of its last metres is an estimate.
     assert total[0] == -total[3] == pytest.approx((cost(-0.1) - cost(0.1)) / 2, rel=0.3)
     assert [info["TimeLimit.truncated"] for info in infos] == [info["metrics"]["outcome"] == "flying" for info in infos]
 
 
-def test_a_team_explores_together_and_its_twin_the_opposite_way(pair):
+def test_a_team_explores_together_and_its_partner_the_opposite_way(pair):
     model = antithetic_ppo(pair, n_steps=2, batch_size=12, seed=0)
     observations = model.get_env().reset()
     noise = model.policy.get_distribution(model.policy.obs_to_tensor(observations)[0])

@@ -1,4 +1,4 @@
-"""The policies that need no weights, by name."""
+"""The names of the shipped policies that need no trained weights."""
 
 import importlib
 from collections.abc import Callable
@@ -16,6 +16,6 @@ MPC_NAMES = ("ffmpcc", "ffmpcc_paper", "mpcc", "pmm_nmpc")
 
 
 def shipped(name: str) -> Callable[..., Any]:
-    """The class of one of `SHIPPED`."""
+    """Import and return the class of a policy in `SHIPPED`."""
     module, _, attribute = SHIPPED[name].partition(":")
     return getattr(importlib.import_module(module, __package__), attribute)  # type: ignore[no-any-return]

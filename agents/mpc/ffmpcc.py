@@ -1,161 +1,75 @@
-"""FF-MPCC: formation flight by model predictive contouring control."""
+"""The policies `ffmpcc`, `ffmpcc_paper` and `mpcc`: the paper's controller, with our additions plugged in.
 
-import math
+The three differ only in their default gains and options, and share one compiled solver.
+"""
+
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from ffmpcc_env import Briefing, Vehicle
-from ffmpcc_env.compiler import Array, Indices, Mask
-from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
+from ffmpcc_env.compiler import Array, Indices
 from ffmpcc_env.core.records import Records
-from ffmpcc_env.course.validation import closest_approach
 from ffmpcc_env.files.settings import NonNegative, Positive
-from ffmpcc_env.scenario.briefing import nominal_vehicles
-from ffmpcc_env.vehicle.parameters import size_factor
 
 from ..policy.observations import ObservationBatch
-from .additions.inferred_plans import lacks_plans, with_inferred_plans
-from .additions.problem import FullConstants, FullStage, full_problem
-from .additions.speed_profile import Timetables, make_timetables
-from .additions.stages import OPTIONS, errors, prepare
-from .additions.team_pace import Paces, make_paces
-from .formation import Heading
+from .additions.collision_avoidance import DEFAULT_CLEARANCE
+from .additions.inferred_plans import PlanInference
+from .additions.parameters import ADDITION_OPTIONS, Additions
+from .additions.problem import FULL_CONSTANTS, FULL_STAGE, full_problem
+from .controller import ContouringController, ControllerOptions
 from .gains import CONTOURING_GAINS, PAPER_GAINS
-from .model import PROGRESS
-from .obstacles.avoidance import LOOKOUT, Detours, avoid, make_detours
-from .obstacles.detour import make_search
-from .obstacles.offsets import BANDWIDTH, stacked_responses
-from .runtime.options import Latency, MpcOptions
-from .runtime.receding import RecedingHorizon
-
-STALE_AFTER = 0.7  # seconds: the age at which a neighbour's message counts half
-COLLISION_WEIGHT = 5000.0
+from .obstacles.avoidance import DetourSettings, ObstacleAvoidance
+from .obstacles.offsets import BANDWIDTH
+from .runtime.options import Latency
 
 LeastThrust = Annotated[NonNegative, Field(le=0.9)]
 Margin = Annotated[NonNegative, Field(le=2.0)]
 
 
-class ContouringOptions(MpcOptions):
-    """FF-MPCC's options. `docs/method.md` gives the reason for each.
+class ContouringOptions(ControllerOptions):
+    """The options of FF-MPCC. `docs/method.md` gives the reason for each.
 
     Attributes:
-        heading: of the fitted shape: "fit", by least squares over all drones, or "front", towards the foremost.
-        heading_prior: the weight of the path's heading in that fit, as a factor on the shape's moment.
+        heading: how the heading of the fitted shape is found: "fit", by least squares over all drones, or "front",
+            from the centre to the foremost drone.
+        heading_prior: the weight of the path's heading in the least-squares fit, relative to the whole team's.
         team_progress: whether the shape is read at the team's progress, and not at the drone's own.
-        team_pace: whether a drone plans no faster than the rest of its team can follow, and can brake from for
-            the bends beyond the horizon.
-        delay_compensation: whether a neighbour's plan is moved on by its age.
-        discount_stale: whether old messages count for less.
-        infer_plans: whether a neighbour that broadcasts no plan is taken to fly its lane.
-        clearance: the distance to keep from neighbours (m); 0 for no avoidance. Unless it is given, it is fitted to
-            the vehicles' span.
+        team_pace: whether a drone limits its speed to what the rest of its team can follow, and to what lets the
+            team brake for the bends beyond the horizon.
+        delay_compensation: whether a neighbour's plan is shifted in time by the age of its message.
+        discount_stale: whether old messages have less weight.
+        infer_plans: whether a neighbour that broadcasts no plan is assumed to fly along its lane.
+        clearance: the distance to keep from neighbours (m), or 0 for no collision avoidance. Unless it is given, it
+            is adapted to the vehicles' span.
         max_progress_acceleration: the limit on the acceleration of progress (m/s²).
-        formation_fade: the fraction of the formation weight that is lost over the horizon's first second.
-        least_thrust: the collective thrust that a plan keeps, as a fraction of the weight. Unless it is 0, a vehicle
+        formation_fade: the fraction of the formation gain that is lost over the first second of the horizon.
+        least_thrust: the lowest collective thrust in a plan, as a fraction of the weight. Unless it is 0, a vehicle
             with much drag along its thrust axis keeps more at speed.
-        obstacle_margin: the distance to keep from obstacles, beyond the drone's radius (m); None to ignore them.
+        obstacle_margin: the distance to keep from obstacles, beyond the drone's radius (m), or None to ignore them.
         scale_body_rate: whether the `body_rate` gain is raised for a vehicle with little angular acceleration.
     """
 
     heading: Literal["fit", "front"] = "fit"
-    heading_prior: NonNegative = 3.0
     team_progress: bool = True
     team_pace: bool = True
-    delay_compensation: bool = True
     discount_stale: bool = True
     infer_plans: bool = True
-    clearance: NonNegative = 1.3
+    clearance: NonNegative = DEFAULT_CLEARANCE
     max_progress_acceleration: Positive = 28.0
     formation_fade: NonNegative = 1.05
     least_thrust: LeastThrust = 0.6
     obstacle_margin: Margin | None = 0.3
     scale_body_rate: bool = True
 
-
-class FfMpcc(RecedingHorizon):
-    """The paper's controller with our additions. Each drone solves its own problem, against its neighbours' plans."""
-
-    default_gains = CONTOURING_GAINS
-    problem = staticmethod(full_problem)
-    option_names = tuple(ContouringOptions.model_fields)
-    options: ContouringOptions
-    _option_table = ContouringOptions
-    _detour_bandwidths: tuple[float, ...] = (BANDWIDTH,)  # that a detour may have
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(self._option_table, options)
-
-    def diagnostics(self) -> dict[str, Array]:
-        lag, contour = errors(self._course_tables, self._plans.states)
-        return super().diagnostics() | {"lag_error": lag, "contour_error": contour}
-
-    def _start(self, rows: int) -> None:
-        super()._start(rows)
-        options = self.options
-        values = dict(options) | {
-            "heading": Heading[options.heading.upper()],
-            "stale_after": STALE_AFTER if options.discount_stale else math.inf,
-            "collision_weight": COLLISION_WEIGHT,
-        }
-        self._record = np.array([tuple(values[name] for name in OPTIONS.names or ())], OPTIONS)[0]
-        self._paces = make_paces(self._briefings)
-        self._timetables: RaggedArray[Briefing] | None = None  # most teams never need them
-        self._detours: Detours | None = None  # nor these
-        self._lookouts = np.array([(each.drone_radius, each.sensing_range) for each in self._briefings], LOOKOUT)
-        briefings, places = unique_by_identity(self._briefings)
-        self._clearances = np.array([self._clearance(each) for each in briefings])[places]
-
-    def _clearance(self, briefing: Briefing) -> float:
-        """A shape that is tighter than the option is what the user asked for."""
-        clearance, vehicles = self.options.clearance, nominal_vehicles(briefing)
-        if clearance and "clearance" not in self.options.model_fields_set:
-            clearance = clearance * size_factor(vehicles) + max(0.0, *(each.span - Vehicle().span for each in vehicles))
-        return min(clearance, 0.9 * closest_approach(briefing.course, between_keyframes=False)[0])
-
-    def _change_briefing(self, world: int) -> None:
-        super()._change_briefing(world)
-        briefing = self._briefings[world]
-        self._paces.put(world, briefing)
-        self._clearances[world] = self._clearance(briefing)
-        self._lookouts[world] = briefing.drone_radius, briefing.sensing_range
-        if self._timetables:
-            self._timetables.put(world, briefing)
-
-    def _before_step(self, seen: ObservationBatch) -> None:
-        if seen.obstacles.size and not self._detours:  # here, before the threads start
-            self._detours = make_detours(len(self._gains))
-
-    def _problem_parameters(
-        self, seen: ObservationBatch, states: Array
-    ) -> tuple[Records[FullStage], Records[FullConstants]]:
-        if self.options.infer_plans and lacks_plans(seen.inbox):
-            self._timetables = self._timetables or make_timetables(self._briefings)
-            timetables = Timetables(self._timetables.rows, self._timetables.spans)
-            seen = seen._replace(inbox=with_inferred_plans(seen.rows, seen.inbox, self._course_tables, timetables))
-        gains, paces = self._own_gains(seen.rows), Paces(self._paces.rows, self._paces.spans)
-        rows, own, courses, beliefs = seen.rows, seen.own, self._course_tables, self._estimates
-        posed = prepare(rows, own, seen.inbox, courses, paces, beliefs, states, gains, self._clearances, self._record)
-        if self._detours and seen.obstacles.size and self.options.obstacle_margin is not None:
-            given = rows, own, seen.obstacles, courses, self._lookouts, beliefs, states, *posed, self.options.stage_time
-            margins, levels = self._detour_settings(rows, self.options.obstacle_margin)
-            avoid(*given, self._detours, make_search(), stacked_responses(self._detour_bandwidths), margins, levels)
-        return posed
-
-    def _detour_settings(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
-        """The distance that each row keeps from obstacles, and which of the `_detour_bandwidths` its detour has."""
-        return np.full(len(rows), margin), np.zeros(len(rows), np.int64)
-
-    def _is_ending(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:
-        """With the lane's end within reach, every plan that gets there earns the same, and a long horizon would leave
-        the drone in no hurry."""
-        reach = self.options.stage_time * stages["max_progress_speed"].sum(axis=1)
-        return np.asarray(constants["max_progress"] - states[:, 0, PROGRESS] < reach)
+    @property
+    def fit_heading(self) -> bool:
+        """The option `heading` as a flag, which compiled code can read."""
+        return self.heading == "fit"
 
 
 class PaperOptions(ContouringOptions):
-    """Algorithm 1's heading, and every addition off."""
+    """The defaults of `ffmpcc_paper`: the heading of Algorithm 1, and every addition off."""
 
     heading: Literal["fit", "front"] = "front"
     team_progress: bool = False
@@ -169,26 +83,77 @@ class PaperOptions(ContouringOptions):
     least_thrust: LeastThrust = 0.0
     obstacle_margin: Margin | None = None
     scale_body_rate: bool = False
-    max_progress_acceleration: Positive = 36.0  # the paper has this limit but gives no value; tuned with the gains
-
-
-class FfMpccPaper(FfMpcc):
-    """The controller as the paper states it, with gains that were tuned for it."""
-
-    default_gains = PAPER_GAINS
-    _option_table = PaperOptions
+    max_progress_acceleration: Positive = ControllerOptions().max_progress_acceleration
 
 
 class SoloOptions(ContouringOptions):
-    """With the additions off that would tie a drone's progress to its team's."""
+    """The defaults of `mpcc`: the additions that tie a drone's progress to its team's are off."""
 
     team_progress: bool = False
     team_pace: bool = False
     infer_plans: bool = False
 
 
+def has_additions(options: ContouringOptions) -> bool:
+    """Return whether any addition is on that changes the parameters of the problem."""
+    names = {"estimator", *ContouringOptions.model_fields.keys() - ControllerOptions.model_fields.keys()}
+    return any(getattr(options, name) != PaperOptions.model_fields[name].default for name in names)
+
+
+class FfMpcc(ContouringController):
+    """The paper's controller with our additions. Each drone solves its own problem, given its neighbours' plans."""
+
+    default_gains = CONTOURING_GAINS
+    problem = staticmethod(full_problem)
+    option_names = tuple(ContouringOptions.model_fields)
+    options: ContouringOptions
+    _option_class = ContouringOptions
+    _stage_layout, _constants_layout, _options_layout = FULL_STAGE, FULL_CONSTANTS, ADDITION_OPTIONS
+    _detour_bandwidths: tuple[float, ...] = (BANDWIDTH,)  # rad/s: the choices of `_detour_settings`
+
+    def _start(self, rows: int) -> None:
+        super()._start(rows)
+        briefings, options = self._briefings, self.options
+        self._has_additions = has_additions(options)
+        self._plan_inference = PlanInference(briefings)
+        self._additions = Additions(briefings, options.clearance, "clearance" not in options.model_fields_set)
+        self._obstacle_avoidance = ObstacleAvoidance(briefings, self._detour_bandwidths)
+
+    def _change_briefing(self, world: int) -> None:
+        super()._change_briefing(world)
+        for part in (self._plan_inference, self._additions, self._obstacle_avoidance):
+            part.change_briefing(world, self._briefings[world])
+
+    def _before_step(self, seen: ObservationBatch) -> None:
+        if seen.obstacles.size:
+            self._obstacle_avoidance.allocate(len(self._gains))
+
+    def _problem_parameters(self, seen: ObservationBatch, states: Array) -> tuple[Records[Any], Records[Any]]:
+        if not self._has_additions:
+            return super()._problem_parameters(seen, states)  # The added parameters stay 0, and so have no effect.
+        if self.options.infer_plans:
+            seen = self._plan_inference.complete(seen, self._course_tables)
+        batch = self._problem_batch(seen, states)
+        self._additions.fill_parameters(batch)
+        if seen.obstacles.size and (margin := self.options.obstacle_margin) is not None:
+            settings = DetourSettings(*self._detour_settings(seen.rows, margin))
+            self._obstacle_avoidance.adjust_parameters(batch, seen.obstacles, settings)
+        return batch.stages, batch.constants
+
+    def _detour_settings(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
+        """Return each row's distance to keep from obstacles (m), and its index into `_detour_bandwidths`."""
+        return np.full(len(rows), margin), np.zeros(len(rows), np.int64)
+
+
+class FfMpccPaper(FfMpcc):
+    """The controller as the paper states it, with gains that were tuned for it."""
+
+    default_gains = PAPER_GAINS
+    _option_class = PaperOptions
+
+
 class Mpcc(FfMpcc):
-    """Each drone flies its own lane: no formation term, and of its team it minds only collisions."""
+    """Contouring control with no formation term. Each drone flies its own lane, and only avoids its neighbours."""
 
     default_gains = CONTOURING_GAINS | {"formation": 0.0}
-    _option_table = SoloOptions
+    _option_class = SoloOptions

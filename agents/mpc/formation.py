@@ -1,74 +1,152 @@
-"""The paper's Algorithm 1: fit the shape to where the team will be, and read off this drone's target."""
+"""The paper's Algorithm 1: fit the desired shape to the team's predicted positions, and return the ego drone's target.
+
+The ego drone is the one whose problem is being set up. A heading is a rotation about the vertical axis, and is passed
+around as its cosine and its sine.
+"""
 
 import math
-from enum import IntEnum
+from typing import NamedTuple
 
 from ffmpcc_env.compiler import Array, subroutine
-from ffmpcc_env.core.geometry import ZERO, Vector, add, add_scaled, rotate_z, scale, subtract, vector
-from ffmpcc_env.core.records import Records
-from ffmpcc_env.course.tables import CourseTables, keyframes_at, offset_at, tau_at
+from ffmpcc_env.core.geometry import ZERO, Vector, add, add_scaled, put, rotate_z, scale, subtract, vector
+from ffmpcc_env.core.records import Record, Records, dtype_of, field
+from ffmpcc_env.course.tables import CourseTables, keyframes_at, offset_at
 
-from .model import Member
 from .runtime.trigonometry import cos_sin
 
-SAFE_LEVER = 0.25  # of the shape's radius: a front drone nearer than this to the centroid gives no heading
+EGO = 0  # the ego drone's index among the members of its team
+MIN_FRONT_DISTANCE = 0.25  # of the shape's radius: a front drone that is less far ahead of the centre gives no heading
+
+Heading = tuple[float, float]
 
 
-class Heading(IntEnum):
-    """How the fit finds the formation's heading."""
+class Member(Record):
+    """The ego drone, or a neighbour from which it has a message."""
 
-    FIT = 0  # least squares over all drones, with the path's heading as a prior
-    FRONT = 1  # the paper's rule: from the centroid to the front drone
+    id: int = field("drone")
+    weight: float = field("1")  # in the fit. It is 1 for every member in the paper.
+    age: float = field("s")  # of its message
+    progress: float = field("m")  # along its own lane, at the first stage
+
+
+MEMBER = dtype_of(Member)
+
+
+class Team(NamedTuple):
+    """The team as far as the ego drone knows it. Only the first `size` members of each array are in use."""
+
+    size: int
+    members: Records[Member]
+    positions: Array  # (stages, members, 3): P_m at each stage that the neighbours' plans reach (m, world frame)
+    shape: Array  # (members, 3): M(θ) at the stage that is being fitted (m, formation frame)
+
+
+class Centres(NamedTuple):
+    """The weighted means of the members' positions and of their offsets in the shape."""
+
+    measured: Vector  # c_m
+    reference: Vector  # c_r
 
 
 @subroutine
-def _direction(reference: Vector, measured: Vector) -> tuple[float, float]:
-    """The cosine and the sine of the turn from one vector to another, times both horizontal lengths."""
-    cosine = reference[0] * measured[0] + reference[1] * measured[1]
-    sine = reference[0] * measured[1] - reference[1] * measured[0]
-    return cosine, sine
+def read_shape(team: Team, courses: CourseTables, world: int, tau: float) -> None:
+    """Set `team.shape` to the desired shape at the path parameter τ, interpolated between key-frames: equation 10."""
+    keyframes = keyframes_at(courses, world, tau)
+    for member in range(team.size):
+        put(team.shape[member], 0, offset_at(courses, keyframes, team.members[member].id))
 
 
 @subroutine
-def formation_target(
-    courses: CourseTables,
-    world: int,
-    tau: float,
-    members: Records[Member],
-    count: int,
-    positions: Array,
-    rule: int,
-    prior: float,
-) -> Vector:
-    """λ for the first of `count` members, which is this drone. Each member has an `id`, a `trust` and a position."""
-    frame, origin = keyframes_at(courses, world, tau), vector(positions[0])
-    total = cosine = sine = moment = 0.0
-    measured_centre = reference_centre = ZERO
-    for member in range(count):
-        reference, trust = offset_at(courses, frame, members[member].id), members[member].trust
-        measured = subtract(vector(positions[member]), origin)
-        along, across = _direction(reference, measured)
-        total, cosine, sine = total + trust, cosine + trust * along, sine + trust * across
-        moment += trust * _direction(reference, reference)[0]
-        measured_centre = add_scaled(measured_centre, measured, trust)
-        reference_centre = add_scaled(reference_centre, reference, trust)
-    # The same sums about the two centroids, by the parallel axis theorem.
-    measured_centre, reference_centre = scale(measured_centre, 1 / total), scale(reference_centre, 1 / total)
-    along, across = _direction(reference_centre, measured_centre)
-    cosine, sine = cosine - total * along, sine - total * across
-    moment = max(moment - total * _direction(reference_centre, reference_centre)[0], 0.0)
-    centre = add(origin, measured_centre)
+def formation_target(team: Team, stage: int, path_heading: float, prior: float) -> Vector:
+    """Return λ, the ego drone's target position at one stage (m, world frame): Algorithm 1.
 
-    front, front_measured = (-math.inf, 0.0, 0.0), ZERO
-    for member in range(count if rule == Heading.FRONT else 0):
-        reference = subtract(offset_at(courses, frame, members[member].id), reference_centre)
-        if reference[0] > front[0]:
-            front, front_measured = reference, subtract(vector(positions[member]), centre)
-    if rule == Heading.FRONT and front[0] > SAFE_LEVER * math.sqrt(moment / total) + 1e-9:
-        cosine, sine = _direction(front, front_measured)
+    The heading is the direction from the centre to the front drone. A line abreast has no front drone, and the paper
+    does not say what to do then. We use `least_squares_heading`, which takes `path_heading` and `prior`.
+    """
+    centres = find_centres(team, stage)
+    front = _front_member(team, centres)
+    reference, measured = _from_centres(team, stage, centres, front)
+    if reference[0] > MIN_FRONT_DISTANCE * _shape_radius(team, centres) + 1e-9:
+        heading = _normalised(_rotation_between(reference, measured))
     else:
-        along, across = cos_sin(tau_at(courses.knots, courses.centres[world], tau))
-        cosine, sine = cosine + (prior * moment + 1e-9) * along, sine + (prior * moment + 1e-9) * across
-    factor = 1 / (math.sqrt(cosine * cosine + sine * sine) + 1e-30)
-    place = subtract(offset_at(courses, frame, members[0].id), reference_centre)
-    return add(centre, rotate_z(place, factor * cosine, factor * sine))
+        heading = least_squares_heading(team, stage, centres, path_heading, prior)
+    return ego_target(team, centres, heading)
+
+
+@subroutine
+def find_centres(team: Team, stage: int) -> Centres:
+    """Return the measured centre and the reference centre: the first two lines of Algorithm 1."""
+    measured, reference, total = ZERO, ZERO, 0.0
+    for member in range(team.size):
+        weight = team.members[member].weight
+        measured = add_scaled(measured, vector(team.positions[stage, member]), weight)
+        reference = add_scaled(reference, vector(team.shape[member]), weight)
+        total += weight
+    return Centres(scale(measured, 1 / total), scale(reference, 1 / total))
+
+
+@subroutine
+def ego_target(team: Team, centres: Centres, heading: Heading) -> Vector:
+    """Return λ = R M[:, ego] + t, with t = c_m - R c_r: the last lines of Algorithm 1."""
+    offset = subtract(vector(team.shape[EGO]), centres.reference)
+    return add(centres.measured, rotate_z(offset, heading[0], heading[1]))
+
+
+@subroutine
+def least_squares_heading(team: Team, stage: int, centres: Centres, path_heading: float, prior: float) -> Heading:
+    """Return the heading that brings the shape nearest to all the members' positions, in the least-squares sense.
+
+    The result is drawn towards `path_heading` (rad), the heading that the course prescribes. That has `prior` times
+    the weight that the members have together when they are in perfect formation.
+    """
+    cosine = sine = moment = 0.0
+    for member in range(team.size):
+        reference, measured = _from_centres(team, stage, centres, member)
+        along, across = _rotation_between(reference, measured)
+        weight = team.members[member].weight
+        cosine, sine = cosine + weight * along, sine + weight * across
+        moment += weight * (reference[0] * reference[0] + reference[1] * reference[1])
+    along, across = cos_sin(path_heading)
+    weight = prior * moment + 1e-9  # never 0, because a single drone or a vertical stack shows no heading
+    return _normalised((cosine + weight * along, sine + weight * across))
+
+
+@subroutine
+def _front_member(team: Team, centres: Centres) -> int:
+    """Return the index of the member that is foremost in the shape, along the formation's x axis."""
+    front, foremost = EGO, -math.inf
+    for member in range(team.size):
+        ahead = team.shape[member, 0] - centres.reference[0]
+        if ahead > foremost:
+            front, foremost = member, ahead
+    return front
+
+
+@subroutine
+def _shape_radius(team: Team, centres: Centres) -> float:
+    """Return the root mean square of the members' horizontal distances from the centre of the shape (m)."""
+    moment = total = 0.0
+    for member in range(team.size):
+        x, y, _ = subtract(vector(team.shape[member]), centres.reference)
+        weight = team.members[member].weight
+        moment, total = moment + weight * (x * x + y * y), total + weight
+    return math.sqrt(moment / total)
+
+
+@subroutine
+def _from_centres(team: Team, stage: int, centres: Centres, member: int) -> tuple[Vector, Vector]:
+    """Return a member's offset from the reference centre in the shape, and from the measured centre in the world."""
+    reference = subtract(vector(team.shape[member]), centres.reference)
+    return reference, subtract(vector(team.positions[stage, member]), centres.measured)
+
+
+@subroutine
+def _rotation_between(start: Vector, end: Vector) -> tuple[float, float]:
+    """Return the cosine and the sine of the yaw angle from `start` to `end`, times both their horizontal lengths."""
+    return start[0] * end[0] + start[1] * end[1], start[0] * end[1] - start[1] * end[0]
+
+
+@subroutine
+def _normalised(direction: tuple[float, float]) -> Heading:
+    factor = 1 / (math.sqrt(direction[0] * direction[0] + direction[1] * direction[1]) + 1e-30)
+    return factor * direction[0], factor * direction[1]

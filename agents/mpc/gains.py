@@ -1,4 +1,7 @@
-"""The weights of the cost terms, for each 0.05 s of the horizon, and the files that hold them."""
+"""The gains, which are the weights of the seven terms of the MPC objective (9a), and the files that hold them.
+
+The paper gives no values. Ours are for each 0.05 s of the horizon.
+"""
 
 import math
 import os
@@ -11,16 +14,17 @@ from ffmpcc_env.files.errors import unknown_name
 from ffmpcc_env.files.safe_yaml import dump_yaml, parse_yaml
 from ffmpcc_env.files.storage import PathLike, check_format, read_text, write_text
 
+# The defaults of `ffmpcc`. They were tuned with the additions on.
 CONTOURING_GAINS = {
-    "lag": 240.0,
-    "contour": 125.0,
-    "formation": 580.0,
-    "progress": 1.2,
-    "body_rate": 0.08,
-    "progress_acceleration": 0.0045,
-    "thrust_rate": 0.0002,
+    "lag": 240.0,  # Q_l
+    "contour": 125.0,  # Q_c
+    "formation": 580.0,  # Q_f
+    "progress": 1.2,  # μ
+    "body_rate": 0.08,  # Q_ω
+    "progress_acceleration": 0.0045,  # R_Δv
+    "thrust_rate": 0.0002,  # R_Δf
 }
-# With no `formation_fade`, a formation gain far above this one holds the team to its old plans.
+# The defaults of `ffmpcc_paper`. With no `formation_fade`, a far higher formation gain holds the team to its old plans.
 PAPER_GAINS = {
     "lag": 50.0,
     "contour": 400.0,
@@ -30,13 +34,15 @@ PAPER_GAINS = {
     "progress_acceleration": 0.0015,
     "thrust_rate": 0.0001,
 }
-TRACKING_GAINS = {"position": 32.0, "velocity": 4.4, "body_rate": 0.017, "thrust_rate": 0.0001}
 MAX_GAIN = 1e6
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of a gains file
 
 
 def with_changes(defaults: Mapping[str, float], changes: Mapping[str, Any] | PathLike | None) -> dict[str, float]:
-    """The defaults, with some replaced from a table or a gains file."""
+    """Return the default gains with some replaced, from a dictionary or from the path of a gains file.
+
+    All are checked.
+    """
     if isinstance(changes, str | os.PathLike):
         changes = load_gains(changes)
     if not isinstance(changes, Mapping | None):
@@ -55,6 +61,7 @@ def with_changes(defaults: Mapping[str, float], changes: Mapping[str, Any] | Pat
 
 
 def load_gains(path: PathLike) -> dict[str, Any]:
+    """Return the gains in a YAML file by name. `with_changes` checks their names and their values."""
     try:
         table = parse_yaml(read_text(Path(path)))
     except InputError as error:
@@ -68,5 +75,6 @@ def load_gains(path: PathLike) -> dict[str, Any]:
 def save_gains(
     path: PathLike, gains: Mapping[str, float], origin: Mapping[str, Any], *, overwrite: bool = False
 ) -> None:
+    """Write a gains file. `origin` says how the gains were found, and is stored with them."""
     table = {"format": "ffmpcc gains", "version": FORMAT_VERSION, "gains": dict(gains), "origin": dict(origin)}
     write_text(path, dump_yaml(table), overwrite=overwrite)

@@ -1,4 +1,8 @@
-"""The horizon, the augmented state, and the run-time parameters of the optimal control problems."""
+"""The paper's quadrotor model in CasADi: its state and input, its dynamics and its limits.
+
+Positions and velocities are in the world frame, body rates are in the body frame, and quaternions are wxyz, from body
+to world. The functions here take `vehicle` and `stage` as CasADi symbols with the fields of the two records below.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,87 +11,55 @@ import casadi as ca
 from casadi import SX
 
 from ffmpcc_env.compiler import Array
-from ffmpcc_env.core.records import Record, dtype_of, field
+from ffmpcc_env.core.records import Record, field
 from ffmpcc_env.core.schema import ATTITUDE, GRAVITY, PLAN_POINTS, PLAN_STEP, RATES, STATE_SIZE, VELOCITY
 
 from ..solvers.problem import Limit
-from .estimation.actuation import HOVER_THRUST, LEAST_LOAD
 
-# The default horizon is the plan that the radio carries. The gains are for stages of this length.
-STAGES = PLAN_POINTS - 1
-STEP = PLAN_STEP
-PLAN_TIME = (PLAN_POINTS - 1) * PLAN_STEP
+# The default horizon matches the plan that the radio carries.
+STAGES = PLAN_POINTS - 1  # the paper's N
+STEP = PLAN_STEP  # s, the paper's Δt. The gains are for stages of this length.
+PLAN_TIME = (PLAN_POINTS - 1) * PLAN_STEP  # s, the duration of a broadcast plan
 
-# The state: the 13 of the rigid body, then these. The tracking problem ends after the thrusts.
-THRUSTS = slice(STATE_SIZE, STATE_SIZE + 4)
-FIRST_THRUST, PROGRESS, PROGRESS_SPEED = THRUSTS.start, THRUSTS.stop, THRUSTS.stop + 1
-# The input: progress acceleration, then the four thrust rates.
-PROGRESS_ACCELERATION, THRUST_RATES = 0, slice(1, 5)
+# The state (equation 6) is x = (p, q, v, ω, f, θ, v_θ). Its first 13 entries are the environment's state.
+THRUSTS = slice(STATE_SIZE, STATE_SIZE + 4)  # f: the four rotor thrusts (N)
+FIRST_THRUST = THRUSTS.start
+PROGRESS = THRUSTS.stop  # θ: the arc length along the drone's lane (m)
+PROGRESS_SPEED = PROGRESS + 1  # v_θ (m/s)
 
+# The input (equation 7) is u = (Δv_θ, Δf).
+PROGRESS_ACCELERATION = 0  # Δv_θ (m/s²)
+THRUST_RATES = slice(1, 5)  # Δf (N/s)
 
-class Member(Record):
-    """This drone, or a neighbour that it has heard."""
-
-    id: int = field("drone")
-    trust: float = field("1")
-    progress: float = field("m")
-
-
-MEMBER = dtype_of(Member)
+# Levenberg-Marquardt damping of (p, q, v, ω, f) and of the thrust rates. It is large for the attitude, in which the
+# model is far from linear. It is small for the thrust rates, where it would slow the response to a disturbance.
+STATE_DAMPING = (*[0.01] * 3, *[50.0] * 4, *[0.01] * 3, *[0.5] * 3, *[0.25] * 4)
+THRUST_RATE_DAMPING = (0.0005,) * 4
 
 
-class Model(Record):
-    """The vehicle as the controller believes it to be, scaled to the benchmark's mass."""
+class VehicleConstants(Record):
+    """The vehicle's parameters in the controller's model, with its mass and forces scaled to the default vehicle's."""
 
-    mass: float = field("kg")
-    arm_length: float = field("m")
-    inertia: Array = field("kg m²", 3)
-    torque_coefficient: float = field("m")
-    drag: Array = field("N s/m", 3)
-    rotor_drag: Array = field("N s/m", 3)  # more, if the rotors turn twice as fast as in a hover
-    disturbance: Array = field("m/s²", 3)  # in the world frame
+    mass: float = field("kg")  # m
+    arm_length: float = field("m")  # l
+    inertia: Array = field("kg m²", 3)  # the diagonal of J
+    torque_coefficient: float = field("m")  # κ
+    drag: Array = field("N s/m", 3)  # k_v, in the body frame
     min_rotor_thrust: float = field("N")
     max_rotor_thrust: float = field("N")
     max_thrust_rate: float = field("N/s")
 
 
 class StageLimits(Record):
-    """The limits that change along the horizon."""
+    """The vehicle's limits that may differ from stage to stage."""
 
     max_rates: Array = field("rad/s", 3)
     min_collective_thrust: float = field("N")
     max_collective_thrust: float = field("N")
 
 
-class TrackingStage(StageLimits):
-    """The baseline's reference at one stage."""
-
-    position: Array = field("m", 3)
-    velocity: Array = field("m/s", 3)
-
-
-TRACKING_STAGE = dtype_of(TrackingStage)
-
-
-class TrackingConstants(Model):
-    """The baseline's parameters for the whole horizon."""
-
-    gains: Array = field("1 over each term's", 4)
-
-
-TRACKING_CONSTANTS = dtype_of(TrackingConstants)
-
-
-# The paper's quadrotor in CasADi: the rigid body and its four rotor thrusts.
-
-# Levenberg-Marquardt terms on (p, q, v, ω, f) and on the thrust rates. The attitude's is large, because that is
-# where the model is far from linear; the thrust rates' is small, because it would slow the answer to a disturbance.
-STATE_DAMPING = (*[0.01] * 3, *[50.0] * 4, *[0.01] * 3, *[0.5] * 3, *[0.25] * 4)
-THRUST_RATE_DAMPING = (0.0005,) * 4
-
-
 def rotation(q: SX) -> SX:
-    """R(q), from body to world, for a unit quaternion wxyz."""
+    """Return R(q), the rotation matrix from the body frame to the world frame, for a unit quaternion."""
     w, x, y, z = ca.vertsplit(q)
     return ca.blockcat(
         [
@@ -99,6 +71,7 @@ def rotation(q: SX) -> SX:
 
 
 def body_torque(f: SX, vehicle: Any) -> SX:
+    """Return the torque (N m, body frame) of the four rotor thrusts `f`: equation 2."""
     lever = vehicle.arm_length / 2**0.5
     return ca.vertcat(
         lever * (f[0] - f[1] - f[2] + f[3]),
@@ -108,30 +81,31 @@ def body_torque(f: SX, vehicle: Any) -> SX:
 
 
 def quadrotor(x: SX, thrust_rates: SX, vehicle: Any) -> SX:
-    """The derivative of (p, q, v, ω, f). `rotor_drag` and `disturbance` are the estimator's, and not the paper's."""
+    """Return the time derivative of (p, q, v, ω, f): equation 1, and the first line of equation 8."""
     q, v, rates, f = x[ATTITUDE], x[VELOCITY], x[RATES], x[THRUSTS]
-    to_world, half = rotation(q), rates / 2
-    drag = vehicle.drag + vehicle.rotor_drag * (ca.sqrt(ca.fmax(ca.sum1(f) * (1 / HOVER_THRUST), LEAST_LOAD)) - 1)
-    force = ca.vertcat(0, 0, ca.sum1(f)) - drag * (to_world.T @ v)
+    to_world, half_rates = rotation(q), rates / 2
+    force = ca.vertcat(0, 0, ca.sum1(f)) - vehicle.drag * (to_world.T @ v)  # f_T + f_D, in the body frame
     return ca.vertcat(
         v,
-        ca.vertcat(-ca.dot(q[1:], half), q[0] * half + ca.cross(q[1:], half)),
-        to_world @ (force * (1 / vehicle.mass)) + ca.vertcat(0, 0, -GRAVITY) + vehicle.disturbance,
+        ca.vertcat(-ca.dot(q[1:], half_rates), q[0] * half_rates + ca.cross(q[1:], half_rates)),
+        to_world @ (force * (1 / vehicle.mass)) + ca.vertcat(0, 0, -GRAVITY),
         (1 / vehicle.inertia) * (body_torque(f, vehicle) - ca.cross(rates, vehicle.inertia * rates)),
         thrust_rates,
     )
 
 
 def vehicle_limits(x: SX, thrust_rates: SX, stage: Any, vehicle: Any) -> list[Limit]:
+    """Return the constraints on the body rates, the thrusts and the thrust rates."""
     return [
-        Limit(-stage.max_rates, x[RATES], stage.max_rates),
-        Limit(vehicle.min_rotor_thrust, x[THRUSTS], vehicle.max_rotor_thrust),
-        Limit(stage.min_collective_thrust, ca.sum1(x[THRUSTS]), stage.max_collective_thrust),
-        Limit(-vehicle.max_thrust_rate, thrust_rates, vehicle.max_thrust_rate),
+        Limit(-stage.max_rates, x[RATES], stage.max_rates),  # (9d)
+        Limit(vehicle.min_rotor_thrust, x[THRUSTS], vehicle.max_rotor_thrust),  # (9e)
+        Limit(stage.min_collective_thrust, ca.sum1(x[THRUSTS]), stage.max_collective_thrust),  # the paper's 48 N cap
+        Limit(-vehicle.max_thrust_rate, thrust_rates, vehicle.max_thrust_rate),  # (9h)
     ]
 
 
 def runge_kutta(derivative: Callable[[SX], SX], x: SX, step: SX | float) -> SX:
+    """Return the state `step` seconds after `x`, by one step of the classical fourth-order Runge-Kutta method."""
     k1 = derivative(x)
     k2 = derivative(x + step / 2 * k1)
     k3 = derivative(x + step / 2 * k2)

@@ -1,4 +1,4 @@
-"""What a policy is, and the base of those that compute all their drones at once."""
+"""The base class of policies that compute all their drones at once, and the functions that fly one in a `World`."""
 
 import operator
 from collections.abc import Mapping, Sequence
@@ -30,16 +30,17 @@ _OWN_VALUES = operator.itemgetter(*OWN_KEYS)
 class BatchPolicy:
     """A policy for any drones of one world, or for all the worlds of a vector environment.
 
-    What it remembers is kept by row, and a row's action is computed from that row alone. A drone whose observed
-    time is 0 starts afresh, from its world's briefing as it is then, so worlds may reset and change by themselves.
+    A subclass implements `decide`, and keeps its memory in arrays with a row for each drone. A row's action is computed
+    from that row alone, so the policy is decentralised. A drone whose observed time is 0 starts afresh, from its
+    world's current briefing. So each world may reset, and change its scenario, independently of the others.
     """
 
     control_modes: tuple[str, ...] = ("rotors", "rates")
-    _team = 0
-    _setting_names: tuple[str, ...] | None = None  # the attributes that it had before its first briefing
+    _team = 0  # the number of drones in a world, or 0 before the first briefing
+    _setting_names: tuple[str, ...] | None = None  # the attributes that the policy had before its first briefing
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
-        """Take the briefing of one world, or one for each of many."""
+        """Prepare for a flight, given the briefing of one world or the briefings of a vector environment."""
         briefings = as_briefings(briefing)
         control = briefings[0].control
         if control not in self.control_modes:
@@ -49,21 +50,20 @@ class BatchPolicy:
         reclaim_policy(self)
         if self._setting_names is None:
             self._setting_names = tuple(vars(self))
-        alike: dict[Briefing, Briefing] = {}  # worlds with one scenario share one object, and so what is made from it
-        self._briefings, self._mode = [alike.setdefault(each, each) for each in briefings], Control.named(control)
+        shared: dict[Briefing, Briefing] = {}  # Worlds with equal briefings share one, and so what is made from it.
+        self._briefings, self._mode = [shared.setdefault(each, each) for each in briefings], Control.named(control)
         self._team = briefings[0].course.drones
         self._numbers = {agent: drone for drone, agent in enumerate(briefings[0].agents)}
         self._watch, self._period = BriefingWatch(briefing), briefings[0].control_period
-        self._courses = CourseStore([each.course for each in briefings])
-        fleets, rows = unique_by_identity(self._briefings)
-        self._nominals = np.array([vehicle_records(nominal_vehicles(each)) for each in fleets])[
-            rows
-        ]  # (worlds, drones)
-        self._ranges = np.array([control_ranges(self._mode, nominal_vehicles(each)) for each in fleets])[rows]
+        self._course_store = CourseStore([each.course for each in briefings])
+        unique, indices = unique_by_identity(self._briefings)
+        # Each drone's nominal vehicle and the limits of its controls, both as (worlds, drones).
+        self._nominals = np.array([vehicle_records(nominal_vehicles(each)) for each in unique])[indices]
+        self._ranges = np.array([control_ranges(self._mode, nominal_vehicles(each)) for each in unique])[indices]
         self._start(len(briefings) * self._team)
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
-        """Actions by agent for observations by agent; or arrays for the arrays of a vector environment."""
+        """Return actions by agent for observations by agent, or arrays for the arrays of a vector environment."""
         seen, shape = self.read(observations)
         if seen is None:
             return {}
@@ -76,7 +76,10 @@ class BatchPolicy:
         }
 
     def read(self, observations: Mapping[str, Any]) -> tuple[ObservationBatch | None, tuple[int, ...]]:
-        """The observations as rows for `decide`, if there are any, and the shape that those rows had."""
+        """Convert observations into a batch for `decide`, or None if there are none.
+
+        Also return the shape of its rows.
+        """
         if not self._team:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
         check_observations(observations)
@@ -89,67 +92,67 @@ class BatchPolicy:
         return self.follow(self._from_agents(observations)) if observations else None, (len(observations),)
 
     def follow(self, seen: ObservationBatch) -> ObservationBatch:
-        """Take up the briefing of each world that has been given another. Call it before `decide` or `flat`."""
+        """Take up each world's new briefing, if it has one, and return `seen`. Call this before `decide` or `flat`."""
         for world, briefing in self._watch.changes():
             self._briefings[world] = briefing
-            self._courses.put(world, briefing.course)
+            self._course_store.put(world, briefing.course)
             self._nominals[world] = vehicle_records(nominal_vehicles(briefing))
             self._ranges[world] = control_ranges(self._mode, nominal_vehicles(briefing))
             self._change_briefing(world)
         return seen
 
     def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
-        """The (rows, 4) controls, and the (rows, points, 3) plans if there are any."""
+        """Return the (rows, 4) controls, and the (rows, points, 3) plans to broadcast or None."""
         raise NotImplementedError
 
     def flat(self, seen: ObservationBatch) -> Floats:
-        """The flat observations, as the environment would give them."""
-        room = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
-        flat = flatten(seen.rows, seen.own, seen.inbox, self._course_tables, self._ranges, room)
-        if room:
+        """Return the flat observations that the environment would give these drones."""
+        obstacles_size = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
+        flat = flatten(seen.rows, seen.own, seen.inbox, self._course_tables, self._ranges, obstacles_size)
+        if obstacles_size:
             add_listed_obstacles(flat, seen.own, seen.obstacles)
         return flat
 
     def settings(self) -> dict[str, Any]:
-        """Its state without the memory of any flight."""
+        """Return the attributes that define the policy, without its memory of any flight."""
         state: Any = self.__getstate__() or {}
         return {name: state[name] for name in state if self._setting_names is None or name in self._setting_names}
 
     @property
     def _current(self) -> Sequence[Briefing]:
-        """The list that this policy follows, for a policy inside it to follow too."""
+        """The list of briefings that this policy follows. A policy inside this one is reset with the same list."""
         return self._watch.given
 
     @property
     def _course_tables(self) -> CourseTables:
-        return self._courses.courses
+        return self._course_store.courses
 
     def _change_briefing(self, world: int) -> None:
-        """Bring up to date what was made from one world's briefing."""
+        """Remake what the subclass made from the briefing of one world, which has changed."""
 
     def _start(self, rows: int) -> None:
-        """Make the memory for this many rows."""
+        """Allocate the subclass's memory for this many rows. `reset` calls this last."""
 
     def _from_agents(self, observations: Mapping[str, Any]) -> ObservationBatch:
+        """Convert the observations by agent of a single world."""
         for agent in observations:
             if agent not in self._numbers:
                 raise unknown_name("agent", agent, self._numbers)
         each = list(observations.values())
         heard = [one["neighbours"] for one in each]
-        own, inbox = (
-            np.array(list(map(_OWN_VALUES, each)), OWN_OBSERVATION),
-            np.empty((len(each), len(heard[0]["id"])), MESSAGE),
-        )
+        own = np.array(list(map(_OWN_VALUES, each)), OWN_OBSERVATION)
+        inbox = np.empty((len(each), len(heard[0]["id"])), MESSAGE)
         for key in MESSAGE_KEYS:
             inbox[key] = [one[key] for one in heard]
-        obstacles = np.empty((len(each), slots := _slots(each[0])), OBSTACLE)
+        obstacles = np.empty((len(each), slots := _obstacle_slots(each[0])), OBSTACLE)
         for key in OBSTACLE_KEYS if slots else ():
             obstacles[key] = [one["obstacles"][key] for one in each]
         seen = ObservationBatch(np.array([self._numbers[agent] for agent in observations]), own, inbox, obstacles)
-        ids = inbox["id"].tolist()  # for so few, Python is quicker than NumPy
+        ids = inbox["id"].tolist()  # For so few numbers, Python is faster than NumPy.
         return seen if ids[0] and min(map(min, ids)) >= 0 and max(map(max, ids)) < self._team else self._checked(seen)
 
     def _from_arrays(self, observations: Mapping[str, Any]) -> ObservationBatch:
+        """Convert the arrays of a vector environment."""
         shape = np.shape(observations["neighbours"]["id"])
         check_batch(shape[:-1], (len(self._briefings), self._team))
         own, inbox = np.empty(shape[:-1], OWN_OBSERVATION), np.empty(shape, MESSAGE)
@@ -157,7 +160,7 @@ class BatchPolicy:
             own[key] = observations[key]
         for key in MESSAGE_KEYS:
             inbox[key] = observations["neighbours"][key]
-        obstacles = np.empty((own.size, _slots(observations)), OBSTACLE)
+        obstacles = np.empty((own.size, _obstacle_slots(observations)), OBSTACLE)
         for key in OBSTACLE_KEYS if obstacles.size else ():
             obstacles.reshape(*own.shape, -1)[key] = observations["obstacles"][key]
         return self._checked(
@@ -165,15 +168,15 @@ class BatchPolicy:
         )
 
     def _checked(self, seen: ObservationBatch) -> ObservationBatch:
-        """Compiled code uses the ids as indices."""
+        """Return `seen` after checking the neighbours' ids, which compiled code uses as indices without a check."""
         ids = seen.inbox["id"]
-        strange = ids.view(np.uint64) >= self._team  # negative ones too, which empty slots have
-        if np.count_nonzero(strange) and (ids.max() >= self._team or seen.inbox["heard"][strange].any()):
+        out_of_range = ids.view(np.uint64) >= self._team  # also negative ids, which empty slots have
+        if np.count_nonzero(out_of_range) and (ids.max() >= self._team or seen.inbox["heard"][out_of_range].any()):
             raise InputError(f"a neighbour's id is not one of the {self._team} drones that the policy was briefed for.")
         return seen
 
 
-def _slots(observation: Mapping[str, Any]) -> int:
+def _obstacle_slots(observation: Mapping[str, Any]) -> int:
     return int(np.shape(observation["obstacles"]["kind"])[-1]) if "obstacles" in observation else 0
 
 
@@ -181,15 +184,13 @@ def _action(control: Array, plan: Array | None) -> dict[str, Any]:
     return {"control": control} if plan is None else {"control": control, "plan": plan}
 
 
-# Between a batch policy and the world that it flies in.
-
-
 def default_control(policy: object) -> str:
+    """Return the control mode that a policy prefers: the first of its `control_modes`, or "rotors" if it has none."""
     return str(getattr(policy, "control_modes", ("rotors",))[0])
 
 
 def observe_batch(world: World, chosen: Mask | None = None) -> ObservationBatch:
-    """The observations in some worlds, by default those that are still flying."""
+    """Return the observations of all the drones in the `chosen` worlds, by default those that are still flying."""
     rows = np.flatnonzero(np.repeat(world.flying if chosen is None else chosen, world.team))
     inbox = world.channels.inbox.reshape(world.own.size, world.slots)
     return ObservationBatch(
@@ -198,7 +199,7 @@ def observe_batch(world: World, chosen: Mask | None = None) -> ObservationBatch:
 
 
 def step_with(world: World, seen: ObservationBatch, controls: Array, plans: Array | None) -> Array:
-    """Step the world with what a policy decided for `seen`."""
+    """Step the world with the controls and plans that a policy gave for `seen`. Return what `World.step` does."""
     shape = world.own.shape
     all_controls, all_plans = np.zeros((*shape, 4)), np.empty((*shape, PLAN_POINTS, 3))
     all_controls.reshape(-1, 4)[seen.rows] = controls

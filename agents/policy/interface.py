@@ -1,4 +1,4 @@
-"""The type of a policy whose class the caller need not know."""
+"""The interface of a policy, and checks of what is passed to it. Each error names the fix for a common mistake."""
 
 import operator
 from collections.abc import Mapping, Sequence
@@ -9,9 +9,29 @@ import numpy as np
 from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.scenario.briefing import CurrentBriefings, briefings_equal, latest_briefing_holder
 
+_ONLY_ENTRY = operator.itemgetter(0)
+
+
+class Policy(Protocol):
+    """The interface of a policy. Any object with these two methods can fly."""
+
+    def reset(self, briefing: Briefing) -> None:
+        """Prepare for a flight.
+
+        Args:
+            briefing: `env.briefing`: the course, the nominal vehicle and the control mode.
+        """
+
+    def act(self, observations: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return an action for each agent that has an observation.
+
+        Args:
+            observations: by agent, as `env.step` returns them.
+        """
+
 
 class MadePolicy(Protocol):
-    """What `make`, `from_flat` and `from_sb3` return. A type checker lets any further attribute pass."""
+    """The type that `make`, `from_flat` and `from_sb3` return. A type checker accepts any further attribute of it."""
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
         """Prepare for a flight.
@@ -21,7 +41,7 @@ class MadePolicy(Protocol):
         """
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
-        """The actions, in the form in which `env.step` takes them.
+        """Return the actions, in the form in which `env.step` takes them.
 
         Args:
             observations: `Dict` observations by agent, or the arrays of a vector environment.
@@ -30,11 +50,8 @@ class MadePolicy(Protocol):
     def __getattr__(self, name: str) -> Any: ...
 
 
-# The slips that are easy to make in a first `env.step` loop, each answered with its fix.
-
-
 def as_briefings(given: Any) -> list[Briefing]:
-    """The briefing of each world, from that of one or from those of many."""
+    """Return the argument of `reset` as a list with a briefing for each world, or raise `InputError`."""
     briefings = list(given) if isinstance(given, Sequence) else [given]
     if not briefings or not all(isinstance(each, Briefing) for each in briefings):
         raise InputError(
@@ -48,6 +65,7 @@ def as_briefings(given: Any) -> list[Briefing]:
 
 
 def check_batch(observed: tuple[int, ...], briefed: tuple[int, int]) -> None:
+    """Raise `InputError` unless the observations are for the (worlds, drones) that the policy was briefed for."""
     if observed != briefed:
         raise InputError(
             f"the observations are for (worlds, drones) = {observed}, but the policy was briefed for {briefed}. "
@@ -56,23 +74,18 @@ def check_batch(observed: tuple[int, ...], briefed: tuple[int, int]) -> None:
 
 
 def check_observations(observations: Any) -> None:
-    """Raise for what is neither observations by agent nor a vector environment's arrays."""
+    """Raise `InputError` for the whole result of `env.reset()`, or for a single drone's observation."""
     if isinstance(observations, tuple):
         raise InputError("act takes the observations alone. Unpack them first: observations, infos = env.reset().")
     if isinstance(observations, Mapping) and "state" in observations and np.ndim(observations["state"]) == 1:
         raise InputError('act takes observations by agent. For one drone, give {"drone_0": observation}.')
 
 
-# Keeping a policy on the course that its environment flies, when a reset changes the scenario.
-
-_ONLY_ENTRY = operator.itemgetter(0)
-
-
 class BriefingWatch:
-    """Watches the briefings that a policy was reset with.
+    """Keeps a policy on the course that its environment flies, when a reset changes the scenario.
 
-    An environment keeps `env.briefings` up to date, so the policy can follow that list. A single briefing, or a copy
-    of the list, may have been meant for another environment. So if it goes out of date, that is an error.
+    An environment keeps the list `env.briefings` up to date, so the policy can follow that list. A single briefing, or
+    a copy of the list, may have been meant for another environment. So it is an error if one of those goes out of date.
 
     Attributes:
         given: the list that the policy follows.
@@ -80,12 +93,13 @@ class BriefingWatch:
 
     def __init__(self, given: Briefing | Sequence[Briefing]) -> None:
         self.given = given if isinstance(given, Sequence) else [given]
-        self._held = list(self.given)
+        self._held = list(self.given)  # as they were at the last call of `changes`
+        # For each briefing that is not kept up to date, a holder of the latest one of its environment.
         self._latest = [] if isinstance(given, CurrentBriefings) else list(map(latest_briefing_holder, self._held))
-        self._checked = self._held.copy()  # the latest briefings that were found to say the same as those held
+        self._checked = self._held.copy()  # the latest briefings that were found equal to those held
 
     def changes(self) -> list[tuple[int, Briefing]]:
-        """Return each world that has another briefing than at the last call, with that briefing."""
+        """Return each world whose briefing has changed since the last call, with its new briefing."""
         worlds = []
         if any(map(operator.is_not, self.given, self._held)):
             worlds = [world for world, each in enumerate(self.given) if each is not self._held[world]]
@@ -99,6 +113,7 @@ class BriefingWatch:
         return changes
 
     def _refuse_outdated(self) -> None:
+        """Raise `InputError` if an environment has moved on to a briefing that differs from the policy's."""
         for world, (latest,) in enumerate(self._latest):
             if latest is not self._checked[world] and not briefings_equal(latest, self.given[world]):
                 raise InputError(
@@ -108,21 +123,3 @@ class BriefingWatch:
                     "for use elsewhere, give dataclasses.replace(briefing)."
                 )
             self._checked[world] = latest
-
-
-class Policy(Protocol):
-    """Anything with these two methods can fly."""
-
-    def reset(self, briefing: Briefing) -> None:
-        """Prepare for a flight.
-
-        Args:
-            briefing: `env.briefing`: the course, the nominal vehicle and the control mode.
-        """
-
-    def act(self, observations: Mapping[str, Any]) -> Mapping[str, Any]:
-        """An action for each agent that has an observation.
-
-        Args:
-            observations: by agent, as `env.step` returns them.
-        """

@@ -1,7 +1,7 @@
-"""Policies written for one drone, and teams of them."""
+"""Policies that are written for one drone, and the team that flies one of them in each drone."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,10 @@ from .interface import BriefingWatch, as_briefings, check_batch, check_observati
 
 
 def coasting_plans(states: Array) -> Array:
-    """What the radio sends for drones in (..., 13) states that give no plan: one of constant velocity."""
+    """Return the constant-velocity plans, (..., points, 3), that the radio sends for (..., 13) states by default."""
     states = np.asarray(states)[..., None]
     by_axis = states[..., POSITION, :] + states[..., VELOCITY, :] * PLAN_STEP * np.arange(PLAN_POINTS)
-    return np.ascontiguousarray(by_axis.swapaxes(-1, -2))  # NumPy is quicker along the longer axis
+    return np.ascontiguousarray(by_axis.swapaxes(-1, -2))  # NumPy is faster with the longer axis last.
 
 
 class DronePolicy:
@@ -31,7 +31,7 @@ class DronePolicy:
     Attributes:
         briefing: the course and this drone's nominal vehicle.
         drone: this drone's number.
-        control_modes: those that it flies in. The first is the default.
+        control_modes: the control modes that it can fly in. The first is the default.
     """
 
     briefing: Briefing
@@ -42,7 +42,7 @@ class DronePolicy:
         """Prepare for a flight. `briefing` and `drone` are set by then."""
 
     def act(self, observation: Mapping[str, Any]) -> Any:
-        """The control, or a dictionary of the `control`, the `plan` and whether to `broadcast` now.
+        """Return the control, or a dictionary of the `control`, the `plan` and whether to `broadcast` now.
 
         Args:
             observation: this drone's `Dict` observation.
@@ -51,33 +51,36 @@ class DronePolicy:
 
 
 class Team:
-    """One `DronePolicy` for each drone, of one world or of a vector environment."""
+    """A policy that has one `DronePolicy` for each drone, of one world or of a vector environment."""
 
     def __init__(self, member: Callable[[], DronePolicy], control_modes: tuple[str, ...]) -> None:
-        self._member, self.control_modes = member, control_modes
+        self._make_member, self.control_modes = member, control_modes
         self._worlds: list[dict[str, DronePolicy]] = []
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
+        """Make a new member for each drone, and give it its briefing."""
         briefings = as_briefings(briefing)
         reclaim_policy(self)
         self._watch, self._briefings = BriefingWatch(briefing), briefings
         self._under_way: set[str] = set()  # the agents of a single world that have acted since take-off
-        self._worlds = [{agent: self._member() for agent in each.agents} for each in briefings]
+        self._worlds = [{agent: self._make_member() for agent in each.agents} for each in briefings]
         for world, team in enumerate(self._worlds):
             for drone, member in enumerate(team.values()):
                 self._brief(member, world, drone)
 
     def _brief(self, member: DronePolicy, world: int, drone: int) -> None:
+        """Reset one member, with a briefing whose `vehicle` is its own."""
         briefing = self._briefings[world]
         own = dataclasses.replace(briefing, vehicle=briefing.vehicle_of(drone)) if briefing.vehicles else briefing
         member.briefing, member.drone = own, drone
         member.reset()
 
     def settings(self) -> dict[str, Any]:
-        """Its state without the memory of any flight."""
-        return {"member": self._member, "control_modes": self.control_modes}
+        """Return the attributes that define the team, without its memory of any flight."""
+        return {"member": self._make_member, "control_modes": self.control_modes}
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
+        """Ask each member for its action. A member whose world has reset, or has a new briefing, is reset first."""
         if not self._worlds:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
         check_observations(observations)
@@ -86,33 +89,43 @@ class Team:
             self._briefings[world] = briefing
             for drone, member in enumerate(self._worlds[world].values()):
                 self._brief(member, world, drone)
-        if "state" not in observations:
-            for agent in observations:
-                if agent not in self._worlds[0]:
-                    raise unknown_name("agent", agent, self._worlds[0])
-            for agent, seen in observations.items():
-                if seen["time"] > 0:
-                    self._under_way.add(agent)
-                elif agent in self._under_way:  # its next flight has begun
-                    self._under_way.remove(agent)
-                    if not changed:
-                        self._brief(self._worlds[0][agent], 0, self._worlds[0][agent].drone)
-            return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
+        return (
+            self._act_on_arrays(observations, changed)
+            if "state" in observations
+            else self._act_by_agent(observations, changed)
+        )
+
+    def _act_by_agent(self, observations: Mapping[str, Any], changed: Collection[int]) -> dict[str, Any]:
+        """Return the actions of a single world's agents. The worlds in `changed` have just been briefed."""
+        for agent in observations:
+            if agent not in self._worlds[0]:
+                raise unknown_name("agent", agent, self._worlds[0])
+        for agent, seen in observations.items():
+            if seen["time"] > 0:
+                self._under_way.add(agent)
+            elif agent in self._under_way:  # its next flight has begun
+                self._under_way.remove(agent)
+                if not changed:
+                    self._brief(self._worlds[0][agent], 0, self._worlds[0][agent].drone)
+        return {agent: self._worlds[0][agent].act(seen) for agent, seen in observations.items()}
+
+    def _act_on_arrays(self, observations: Mapping[str, Any], changed: Collection[int]) -> dict[str, Any]:
+        """Return the actions for a vector environment, as arrays. The worlds in `changed` have just been briefed."""
         check_batch(np.shape(observations["state"])[:-1], (len(self._worlds), len(self._worlds[0])))
         plans = coasting_plans(observations["state"])
-        controls, broadcast_requests = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
+        controls, requests = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
         for world, team in enumerate(self._worlds):
             for drone, (agent, member) in enumerate(team.items()):
                 seen = index_observation(observations, (world, drone))
                 if seen["time"] == 0 and world not in changed:  # the world has reset by itself
                     self._brief(member, world, drone)
                 owner = f"{agent} of world {world}"
-                control, plan, wish = action_parts(member.act(seen), owner)
+                control, plan, request = action_parts(member.act(seen), owner)
                 controls[world, drone] = checked_numbers(control, (4,), owner, "control")
                 if plan is not None:
                     plans[world, drone] = checked_numbers(plan, (PLAN_POINTS, 3), owner, "plan")
-                if wish is not None:
-                    broadcast_requests[world, drone] = read_broadcast_requests(wish, (), owner)
+                if request is not None:
+                    requests[world, drone] = read_broadcast_requests(request, (), owner)
         return {"control": controls, "plan": plans} | (
-            {"broadcast": broadcast_requests} if (broadcast_requests != ON_SCHEDULE).any() else {}
+            {"broadcast": requests} if (requests != ON_SCHEDULE).any() else {}
         )

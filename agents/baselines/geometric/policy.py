@@ -1,4 +1,7 @@
-"""The cascade: a loop on position, one on attitude, and one on the body rates."""
+"""The policy `geometric`: a cascade of a position loop, an attitude loop and a rate loop, for a batch of drones.
+
+`examples/cascade.py` is a simpler version for one drone.
+"""
 
 import math
 import warnings
@@ -40,39 +43,55 @@ from ffmpcc_env.vehicle.parameters import VehicleRecord
 from ...policy.batch import BatchPolicy
 from ...policy.observations import ObservationBatch
 from ...policy.team import coasting_plans
-from .potential_field import SPAN, avoid, make_axes, make_way
-from .reference import AIM, MOTOR_LAG, PILOT, Aim, Pilot, Terms, agility, make_schedule, read_schedules, terms_of
+from .potential_field import SPAN, avoid_obstacles, make_axes, make_lookahead
+from .reference import (
+    CONTROLLER_STATE,
+    MOTOR_LAG,
+    SETPOINT,
+    ControllerState,
+    Setpoint,
+    TrajectoryKey,
+    agility,
+    compute_setpoints,
+    make_trajectory,
+    trajectory_key,
+)
 
 YAW_RATE_GAIN = 2.0  # 1/s
-ONBOARD_GAIN = 3.0  # 1/s: that of the velocity loop on board
-LEAST_THRUST = 0.3  # of the weight
-UNKNOWN = (math.nan,) * 4
+ONBOARD_GAIN = 3.0  # 1/s: the gain of the onboard velocity loop
+MIN_THRUST = 0.3  # of the weight
+INVALID_CONTROL = (math.nan,) * 4
 
 
 @subroutine
 def _thrust_and_rates(
-    own: OwnObservation, vehicle: VehicleRecord, wanted: Vector, jerk: Vector, tilt_gain: float
+    own: OwnObservation, vehicle: VehicleRecord, desired: Vector, jerk: Vector, tilt_gain: float
 ) -> Vector4:
-    """For a `wanted` acceleration, which changes by `jerk`."""
+    """Run the attitude loop: return the collective thrust and body rates for a `desired` acceleration and `jerk`."""
     attitude, limit = unit_quaternion(attitude_of(own.state)), own.thrust_limit
     drag = to_world(attitude, hadamard(vector(vehicle.drag), to_body(attitude, velocity_of(own.state))))
-    x, y, z = add(scale(add_scaled(wanted, UP, GRAVITY), vehicle.mass), drag)
-    room = math.sqrt(max(limit * limit - z * z, 1e-9))  # height comes before speed
-    kept = room / max(room, math.sqrt(x * x + y * y))
-    force = to_body(attitude, (kept * x, kept * y, z))
+    x, y, z = add(scale(add_scaled(desired, UP, GRAVITY), vehicle.mass), drag)
+    max_horizontal = math.sqrt(max(limit * limit - z * z, 1e-9))  # Holding the height has priority over speed.
+    horizontal_share = max_horizontal / max(max_horizontal, math.sqrt(x * x + y * y))
+    force = to_body(attitude, (horizontal_share * x, horizontal_share * y, z))
 
-    # Turn the thrust axis towards that force, and along with it as it turns.
-    least, most = LEAST_THRUST * vehicle.mass * GRAVITY, vehicle.max_rates
+    # Rotate the thrust axis towards that force. The jerk is fed forward, so the axis follows the force as it turns.
+    min_thrust, max_rates = MIN_THRUST * vehicle.mass * GRAVITY, vehicle.max_rates
     turn = add_scaled(scale(force, tilt_gain), to_body(attitude, jerk), vehicle.mass)
-    turn = scale(turn, 1 / max(norm(force), least))
-    return clip(force[2], least, limit), clip(-turn[1], -most[0], most[0]), clip(turn[0], -most[1], most[1]), 0.0
+    turn = scale(turn, 1 / max(norm(force), min_thrust))
+    return (
+        clip(force[2], min_thrust, limit),
+        clip(-turn[1], -max_rates[0], max_rates[0]),
+        clip(turn[0], -max_rates[1], max_rates[1]),
+        0.0,
+    )
 
 
 @subroutine
 def _rotor_thrusts(vehicle: VehicleRecord, control: Vector4, rates: Vector, gain: float) -> Vector4:
-    """The rate loop, and the paper's thrust equation inverted."""
-    error = subtract((control[1], control[2], control[3]), rates)
-    torque = hadamard(vector(vehicle.inertia), hadamard((gain, gain, YAW_RATE_GAIN), error))
+    """Run the rate loop: return the rotor thrusts for a collective thrust and body rates, inverting equation 2."""
+    rate_error = subtract((control[1], control[2], control[3]), rates)
+    torque = hadamard(vector(vehicle.inertia), hadamard((gain, gain, YAW_RATE_GAIN), rate_error))
     lever = vehicle.arm_length / math.sqrt(2.0)
     mean, roll, pitch = control[0] / 4, torque[0] / (4 * lever), torque[1] / (4 * lever)
     yaw = torque[2] / (4 * vehicle.torque_coefficient)
@@ -80,49 +99,60 @@ def _rotor_thrusts(vehicle: VehicleRecord, control: Vector4, rates: Vector, gain
 
 
 @subroutine
-def _lead(pilot: Pilot, lag: float, wanted: Vector4, last_command: Vector4, period: float) -> Vector4:
-    """The rotor commands under which slow motors follow `wanted` with a lag of only `MOTOR_LAG`."""
+def _compensate_motor_lag(
+    state: ControllerState, lag: float, desired: Vector4, last_command: Vector4, period: float
+) -> Vector4:
+    """Return the commands under which motors with the time constant `lag` follow `desired` with only `MOTOR_LAG`."""
     if lag <= MOTOR_LAG:
-        return wanted
-    slow, quick = -math.expm1(-period / lag), -math.expm1(-period / MOTOR_LAG)  # of the way, in a step
-    put(pilot.thrusts, 0, lerp4(vector4(pilot.thrusts), last_command, slow))
-    return lerp4(vector4(pilot.thrusts), wanted, quick / slow)
+        return desired
+    slow, fast = -math.expm1(-period / lag), -math.expm1(-period / MOTOR_LAG)  # step responses after a period
+    put(state.thrusts, 0, lerp4(vector4(state.thrusts), last_command, slow))
+    return lerp4(vector4(state.thrusts), desired, fast / slow)
 
 
 @subroutine
-def _control(own: OwnObservation, aim: Aim, pilot: Pilot, vehicle: VehicleRecord, mode: int, period: float) -> Vector4:
-    agility = pilot.agility
-    wanted = add_scaled(vector(aim.acceleration), vector(aim.error), agility * agility * pilot.position_gain)
-    wanted = add_scaled(wanted, vector(aim.slip), agility * pilot.velocity_gain)
+def _control(
+    own: OwnObservation, setpoint: Setpoint, state: ControllerState, vehicle: VehicleRecord, mode: int, period: float
+) -> Vector4:
+    """Run the position loop, and then the inner loops that the control mode does not leave to the flight controller."""
+    agility = state.agility
+    desired = add_scaled(
+        vector(setpoint.acceleration), vector(setpoint.position_error), agility * agility * state.position_gain
+    )
+    desired = add_scaled(desired, vector(setpoint.velocity_error), agility * state.velocity_gain)
     if mode == Control.VELOCITY:
-        x, y, z = add_scaled(velocity_of(own.state), wanted, 1 / ONBOARD_GAIN)
+        x, y, z = add_scaled(velocity_of(own.state), desired, 1 / ONBOARD_GAIN)
         return x, y, z, 0.0
-    control = _thrust_and_rates(own, vehicle, wanted, vector(aim.jerk), agility * pilot.tilt_gain)
+    control = _thrust_and_rates(own, vehicle, desired, vector(setpoint.jerk), agility * state.tilt_gain)
     if mode == Control.RATES:
         return control
-    thrusts = _rotor_thrusts(vehicle, control, rates_of(own.state), pilot.rate_gain)
-    return _lead(pilot, vehicle.motor_time_constant, thrusts, vector4(own.control), period)
+    thrusts = _rotor_thrusts(vehicle, control, rates_of(own.state), state.rate_gain)
+    return _compensate_motor_lag(state, vehicle.motor_time_constant, thrusts, vector4(own.control), period)
 
 
 @kernel
-def steer(
+def compute_controls(
     rows: Indices,
     own: Records[OwnObservation],
-    aims: Records[Aim],
-    pilots: Records[Pilot],
+    setpoints: Records[Setpoint],
+    states: Records[ControllerState],
     vehicles: Records[VehicleRecord],
     mode: int,
     period: float,
     controls: Array,
 ) -> None:
-    """Fill in the `controls`. That for an observation which is not finite is NaN, and the environment refuses it."""
+    """Fill in the `controls` of some rows.
+
+    An observation that is not finite gives NaN, which the environment refuses.
+    """
     for index in range(len(rows)):
-        row, aim = rows[index], aims[index]
-        control = _control(own[index], aim, pilots[row], vehicles[row], mode, period) if aim.known else UNKNOWN
+        row, setpoint = rows[index], setpoints[index]
+        control = (
+            _control(own[index], setpoint, states[row], vehicles[row], mode, period)
+            if setpoint.is_valid
+            else INVALID_CONTROL
+        )
         put(controls[index], 0, control)
-
-
-# The geometric controller, for all the drones of a batch. `examples/cascade.py` is a simpler one for one drone.
 
 
 class GeometricOptions(Settings):
@@ -148,22 +178,22 @@ class GeometricOptions(Settings):
 UNUSED_GAINS = {"rotors": (), "rates": ("rate_gain",), "velocity": ("rate_gain", "tilt_gain")}
 
 
-def _pilots(briefing: Briefing, options: GeometricOptions) -> Records[Pilot]:
-    """A team's, before its flight."""
+def _make_states(briefing: Briefing, options: GeometricOptions) -> Records[ControllerState]:
+    """Return the state of each drone of a team before its flight."""
     vehicles = briefing.vehicles or [briefing.vehicle]
-    pilots = np.zeros(briefing.course.drones, PILOT)
-    pilots["agility"] = [agility(each) for each in vehicles]
+    states = np.zeros(briefing.course.drones, CONTROLLER_STATE)
+    states["agility"] = [agility(each) for each in vehicles]
     for gain in ("position_gain", "velocity_gain", "tilt_gain", "rate_gain"):
-        pilots[gain] = getattr(options, gain)
-    pilots["size"] = [min(each.span / SPAN, 1.0) for each in vehicles]
-    pilots["thrusts"] = [[each.weight / 4] for each in vehicles]
-    pilots["radius"], pilots["sensing_range"] = briefing.drone_radius, briefing.sensing_range
-    pilots["cruise"] = pilots["wanted_cruise"] = 1.0
-    return pilots
+        states[gain] = getattr(options, gain)
+    states["size"] = [min(each.span / SPAN, 1.0) for each in vehicles]
+    states["thrusts"] = [[each.weight / 4] for each in vehicles]
+    states["radius"], states["sensing_range"] = briefing.drone_radius, briefing.sensing_range
+    states["cruise"] = states["desired_cruise"] = 1.0
+    return states
 
 
 class Geometric(BatchPolicy):
-    """A cascade that follows a common schedule, by a clock for each drone."""
+    """A cascaded controller that tracks a common trajectory, which each drone reads by a clock of its own."""
 
     control_modes = ("rotors", "rates", "velocity")
     option_names = tuple(GeometricOptions.model_fields)
@@ -172,11 +202,14 @@ class Geometric(BatchPolicy):
         self.options = GeometricOptions(**options)
 
     def describe(self) -> dict[str, Any]:
-        """The options in force, as plain data."""
+        """Return the options in force, as plain data."""
         return dict(self.options)
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
-        """It makes no plans. An agent's action is its control alone, and a batch has plans of constant velocity."""
+        """Return the actions. The policy makes no plans, so an agent's action is its control alone.
+
+        The arrays for a vector environment include plans of constant velocity.
+        """
         actions = super().act(observations)
         if "state" in observations:
             return actions | {"plan": coasting_plans(observations["state"])}
@@ -186,30 +219,34 @@ class Geometric(BatchPolicy):
         control = self._briefings[0].control
         for gain in sorted(self.options.model_fields_set.intersection(UNUSED_GAINS[control])):
             warnings.warn(f"{gain} is ignored: in {control} control, that loop runs on board.", stacklevel=3)
-        briefings, places = unique_by_identity(self._briefings)
-        self._briefed = np.array([_pilots(each, self.options) for each in briefings])[places].ravel()
-        self._pilots = self._briefed.copy()
-        terms = [terms_of(each, self.options.thrust_share) for each in briefings]
-        self._terms = [terms[place] for place in places]
-        self._schedules = RaggedArray(make_schedule, self._terms)
-        self._axes: RaggedArray[Terms] | None = None  # only among obstacles
+        briefings, indices = unique_by_identity(self._briefings)
+        self._initial_states = np.array([_make_states(each, self.options) for each in briefings])[indices].ravel()
+        self._states = self._initial_states.copy()
+        keys = [trajectory_key(each, self.options.thrust_share) for each in briefings]
+        self._keys = [keys[index] for index in indices]
+        self._trajectories = RaggedArray(make_trajectory, self._keys)
+        self._axes: RaggedArray[TrajectoryKey] | None = None  # only among obstacles
 
     def _change_briefing(self, world: int) -> None:
         briefing = self._briefings[world]
-        self._briefed[world * self._team : (world + 1) * self._team] = _pilots(briefing, self.options)
-        self._terms[world] = terms = terms_of(briefing, self.options.thrust_share)
-        self._schedules.put(world, terms)
+        self._initial_states[world * self._team : (world + 1) * self._team] = _make_states(briefing, self.options)
+        self._keys[world] = key = trajectory_key(briefing, self.options.thrust_share)
+        self._trajectories.put(world, key)
         if self._axes:
-            self._axes.put(world, terms)
+            self._axes.put(world, key)
 
     def decide(self, seen: ObservationBatch) -> tuple[Array, None]:
         rows, own, inbox, obstacles = seen
-        aims, controls = np.empty(len(rows), AIM), np.empty((len(rows), 4))
-        schedules, pilots, period = (self._schedules.rows, self._schedules.spans), self._pilots, self._period
-        read_schedules(rows, own, inbox, self._course_tables, *schedules, self._briefed, pilots, period, aims)
+        setpoints, controls = np.empty(len(rows), SETPOINT), np.empty((len(rows), 4))
+        trajectories, states, period = (self._trajectories.rows, self._trajectories.spans), self._states, self._period
+        compute_setpoints(
+            rows, own, inbox, self._course_tables, *trajectories, self._initial_states, states, period, setpoints
+        )
         if obstacles.size:
-            self._axes = axes = self._axes or RaggedArray(make_axes, self._terms)
-            way = make_way(obstacles.shape[1], inbox.shape[1])
-            avoid(rows, own, inbox, obstacles, *schedules, axes.rows, axes.spans, pilots, period, aims, way)
-        steer(rows, own, aims, pilots, self._nominals.ravel(), int(self._mode), period, controls)
+            self._axes = axes = self._axes or RaggedArray(make_axes, self._keys)
+            lookahead = make_lookahead(obstacles.shape[1], inbox.shape[1])
+            avoid_obstacles(
+                rows, own, inbox, obstacles, *trajectories, axes.rows, axes.spans, states, period, setpoints, lookahead
+            )
+        compute_controls(rows, own, setpoints, states, self._nominals.ravel(), int(self._mode), period, controls)
         return controls, None

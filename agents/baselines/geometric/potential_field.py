@@ -1,4 +1,9 @@
-"""The way that lies ahead of a drone, and how strongly obstacles, neighbours and the ground repel it."""
+"""Obstacle avoidance for `geometric`, by an artificial potential field.
+
+The lane attracts a drone, while obstacles, neighbours and the ground repel the path that is predicted for it. The drone
+takes the offset from its lane that has the lowest potential. It tries a grid of offsets and does not follow the
+gradient, because in front of a wall the gradient does not point to the window.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,268 +17,327 @@ from ffmpcc_env.core.schema import Message, OwnObservation
 from ffmpcc_env.obstacles.solids import Kind, Obstacle, signed_distance
 from ffmpcc_env.vehicle.dynamics import position_of, velocity_of
 
-from .reference import LEAST_PACE, MOTION, PLACE, TAU, TICK, Aim, Pilot, Terms, make_schedule
+from ...mpc.additions.speed_profile import TICK
+from .reference import (
+    MIN_PACE,
+    POSITION_COLUMN,
+    TAU_COLUMN,
+    VELOCITY_COLUMN,
+    ControllerState,
+    Setpoint,
+    TrajectoryKey,
+    make_trajectory,
+)
 
-# Lengths are for a span of 0.4 m, and shrink with a smaller one.
-REVIEW, POINTS = 0.1, 80  # seconds between choices of an offset; points on the way ahead
-REACH = 4.5  # the largest offset (m)
-FRESH = 0.5  # seconds for which a neighbour's message says where it is
-# These were found by a search in forests.
-RESPONSE = 6.7  # 1/s: the triple pole by which the detour follows the offset
-STRIDE, CLIMB = 0.36, 0.75  # the most that the offset moves sideways in one review (m); and up or down, as a part of it
-HORIZON, FORESIGHT, MEMORY = 0.97, 0.28, 0.63  # s: the look ahead; the decay of its weight, and of a tracking error
-REPULSION = 6200.0  # of a second of contact, in metres of offset
-SOFTNESS, NEIGHBOUR_SOFTNESS = 0.064, 0.13  # metres in which the repulsion falls by e
+SPAN = 0.4  # m: the lengths here are for a vehicle of this span, and shrink with a smaller one
+REVIEW_PERIOD = 0.1  # s between two choices of the offset
+POINTS = 80  # on the predicted path
+MAX_OFFSET = 4.5  # m
+MAX_AGE = 0.5  # s for which a neighbour's message is used
+# The changes of offset that are tried on each axis (m). A return to the lane is tried before them.
+MOVES = np.append(0, np.outer([-1, 1], [0.08, 0.18, 0.3, 0.45, 0.65, 0.9, 1.2, 1.6, 2.1, 2.8, 3.6]))
+CROWD_RANGE = 20.0  # m within which an obstacle adds to the crowd that slows the team
+TRUNK_RADIUS = 0.5  # m: a wider obstacle counts as several
+MAX_BULK = 3.0  # and as this many at most
+WARNING_TIME = 1.0  # s of flight that must lie within the sensing range
 
-WEIGHTS = REPULSION * HORIZON / POINTS * np.exp(-np.linspace(0, HORIZON, POINTS) / FORESIGHT)
+# These were found by a search, with flights through forests.
+DETOUR_POLE = 6.7  # 1/s: the triple pole with which the detour follows the offset
+MAX_SHIFT = 0.36  # m by which the offset may move sideways in one review
+VERTICAL_SHARE = 0.75  # of that, by which it may move up or down
+HORIZON = 0.97  # s: the duration of the predicted path
+DISCOUNT_TIME = 0.28  # s: the time constant with which the weight of later points falls
+ERROR_DECAY_TIME = 0.63  # s: the time constant with which a tracking error is expected to die away
+REPULSION = 6200.0  # the potential of one second of contact. The potential of one metre of offset is 1.
+SOFTNESS = 0.064  # m over which the repulsion of an obstacle falls by a factor of e
+NEIGHBOUR_SOFTNESS = 0.13  # m: the same for a neighbour
+CHANGE_PENALTY = 0.31  # the potential of changing the offset by one metre
+MIN_CRUISE = 0.25  # the cruise pace in the densest forest
+HALF_CROWD = 1.6  # the crowd of obstacles that brings the pace half way down to that
+CAUTION = 0.0034  # how much the repulsion of the chosen offset slows the drone
+CRUISE_LAG = 0.41  # s: the time constant with which the pace follows
+
+WEIGHTS = REPULSION * HORIZON / POINTS * np.exp(-np.linspace(0, HORIZON, POINTS) / DISCOUNT_TIME)
 
 
 class Point(Record):
-    """One point of the way ahead."""
+    """One point of a drone's predicted path."""
 
-    tick: int = field("row")  # of the schedule
+    tick: int = field("row")  # of the trajectory
     position: Array = field("m", 3)  # if the offset were zero from now on
-    left: Array = field("1", 3)  # the axes of the offset
+    left: Array = field("1", 3)  # the two axes of the offset, in the world frame
     up: Array = field("1", 3)
-    stride: float = field("m")  # by which the offset can have moved sideways
-    near: int = field("obstacles")  # within reach
+    max_shift: float = field("m")  # how far the offset can have moved sideways by then
+    near: int = field("obstacles")  # how many some offset could reach
 
 
 POINT = dtype_of(Point)
 
 
-class Way(NamedTuple):
-    """Room to work in."""
+class Lookahead(NamedTuple):
+    """The workspace for one drone's predicted path and its surroundings."""
 
     points: Records[Point]
-    slots: Indices  # (points, slots): of the obstacles within reach
-    neighbours: Array  # (points, neighbours, 3): their positions
+    slots: Indices  # (points, slots): the indices of the obstacles near each point
+    neighbours: Array  # (points, neighbours, 3): the neighbours' predicted positions
 
 
-def make_way(obstacles: int, neighbours: int) -> Way:
-    return Way(np.empty(POINTS, POINT), np.empty((POINTS, obstacles), np.int64), np.empty((POINTS, neighbours, 3)))
+def make_lookahead(obstacles: int, neighbours: int) -> Lookahead:
+    """Allocate a workspace for these numbers of obstacle slots and of neighbours."""
+    return Lookahead(
+        np.empty(POINTS, POINT), np.empty((POINTS, obstacles), np.int64), np.empty((POINTS, neighbours, 3))
+    )
 
 
-@subroutine
-def distance(obstacle: Obstacle, point: Vector) -> float:
-    """To its surface: 0 inside, and infinite for an empty slot or one that is not finite."""
-    found = signed_distance(obstacle, point)[0]
-    return max(found, 0.0) if found == found else math.inf
-
-
-@subroutine
-def _tick_at(time: float, ticks: int) -> int:
-    return int(clip(time / TICK + 0.5, 0.0, ticks - 1.0)) if time == time else 0  # NaN must not become an index
-
-
-@subroutine
-def lay_out(
-    points: Records[Point], pilot: Pilot, aim: Aim, schedule: Array, axes: Array, drone: int, step: float
-) -> None:
-    """The schedule, with what is left of the detour and of the error. The points are `step` seconds apart."""
-    pole, error = pilot.agility * RESPONSE, add(vector(aim.error), vector(pilot.detour[0]))
-    for index in range(POINTS):
-        point, time = points[index], index * step
-        point.tick = _tick_at(aim.clock + aim.pace * time, len(schedule))
-        later = _tick_at(aim.clock + aim.pace * (time + 3 / pole), len(schedule))  # the detour lags by 3 / pole
-        phase = pole * time
-        detour = scale(vector(pilot.detour[0]), 1 + phase + phase * phase / 2)
-        detour = add_scaled(detour, vector(pilot.detour[1]), time * (1 + phase))
-        detour = add_scaled(detour, vector(pilot.detour[2]), time * time / 2)
-        position = add_scaled(vector(schedule[point.tick, drone], PLACE), detour, math.exp(-phase))
-        put(point.position, 0, add_scaled(position, error, -math.exp(-time / MEMORY)))
-        put(point.left, 0, vector(axes[later, drone], 0))
-        put(point.up, 0, vector(axes[later, drone], 3))
-        point.stride = (1 + math.floor(time / REVIEW)) * STRIDE * pilot.size * pilot.agility
-
-
-@subroutine
-def place_neighbours(way: Way, inbox: Records[Message], schedule: Array) -> int:
-    """Each that was heard lately keeps its present offset from the schedule. Returns their number."""
-    count = 0
-    for slot in range(len(inbox)):
-        message = inbox[slot]
-        now = add_scaled(position_of(message.state), velocity_of(message.state), message.age)
-        if message.heard and message.age < FRESH and math.isfinite(norm(now)):
-            offset = subtract(now, vector(schedule[way.points[0].tick, message.id], PLACE))
-            for index in range(POINTS):
-                place = vector(schedule[way.points[index].tick, message.id], PLACE)
-                put(way.neighbours[index, count], 0, add(place, offset))
-            count += 1
-    return count
-
-
-@subroutine
-def ramp(pilot: Pilot, point: Point, left: float, up: float) -> tuple[float, float, Vector]:
-    """How far the offset has come at a point, on its way to (left, up); and the same in the world frame."""
-    left = pilot.offset[0] + clip(left - pilot.offset[0], -point.stride, point.stride)
-    up = pilot.offset[1] + clip(up - pilot.offset[1], -CLIMB * point.stride, CLIMB * point.stride)
-    return left, up, add_scaled(scale(vector(point.left), left), vector(point.up), up)
-
-
-@subroutine
-def repulsion(
-    way: Way,
-    pilot: Pilot,
-    obstacles: Records[Obstacle],
-    neighbours: int,
-    step: float,
-    left: float,
-    up: float,
-    most: float,
-) -> float:
-    """Of the way that an offset leads to. The sum is broken off once it is beyond `most`."""
-    radius, hard, soft = pilot.radius, 1 / (SOFTNESS * pilot.size), 1 / (NEIGHBOUR_SOFTNESS * pilot.size)
-    phase = pilot.agility * RESPONSE * step
-    total, decay = 0.0, math.exp(-phase)
-    first = second = third = ZERO  # the triple pole as three lags in a row, which are solved exactly over each step
-    for index in range(POINTS):
-        point = way.points[index]
-        position = add(vector(point.position), third)
-        push = math.exp((radius - max(position[2], 0.0)) * hard)
-        for near in range(point.near):
-            push += math.exp((radius - distance(obstacles[way.slots[index, near]], position)) * hard)
-        for neighbour in range(neighbours):
-            gap = norm(subtract(position, vector(way.neighbours[index, neighbour]))) - 2 * radius
-            push += math.exp(-max(gap, 0.0) * soft)
-        total += WEIGHTS[index] * push
-        if total > most:
-            break
-        target = ramp(pilot, point, left, up)[2]
-        a, b, c = subtract(first, target), subtract(second, target), subtract(third, target)
-        first, second = add_scaled(target, a, decay), add_scaled(target, add_scaled(b, a, phase), decay)
-        third = add_scaled(target, add_scaled(c, add_scaled(b, a, phase / 2), phase), decay)
-    return total
-
-
-# The lane attracts a drone, and obstacles, neighbours and the ground repel the way that lies ahead of it.
-#
-# The drone takes the sideways offset with the lowest potential. It tries a range of them, because the gradient in front
-# of a wall does not point to the window.
-
-SPAN = 0.4  # metres: the lengths here are for a vehicle of this span, and shrink with a smaller one
-# The changes of offset that are tried on each axis (m). A return to the lane is tried before them.
-MOVES = np.append(0, np.outer([-1, 1], [0.08, 0.18, 0.3, 0.45, 0.65, 0.9, 1.2, 1.6, 2.1, 2.8, 3.6]))
-SURROUNDINGS = 20.0  # metres within which an obstacle adds to the crowd
-TRUNK, MOST_BULK = 0.5, 3.0  # an obstacle wider than this radius (m) counts for more, up to this factor
-WARNING = 1.0  # seconds of flight that must be within the sensing range
-# These were found by a search in forests.
-RELUCTANCE = 0.31  # of a metre's change, in metres of offset
-SLOWEST, CROWD = 0.25, 1.6  # the pace in the densest forest; the obstacles nearby that bring it half way there
-CAUTION, EASING = 0.0034, 0.41  # the slowing for the repulsion that is left; seconds in which the pace follows
-
-
-def make_axes(terms: Terms) -> Array:
-    """To the left of each lane and then above it, at each tick of the schedule: (ticks, drones, 6)."""
-    course, taus = terms.course, make_schedule(terms)[:, 0, TAU]
+def make_axes(key: TrajectoryKey) -> Array:
+    """Return the axes of the offset, to the left of each lane and then above it, at each tick: (ticks, drones, 6)."""
+    course, taus = key.course, make_trajectory(key)[:, 0, TAU_COLUMN]
     tangents = np.stack([course.tangent(drone, course.progress(drone, taus)) for drone in range(course.drones)], axis=1)
     headings = np.arctan2(tangents[..., 1], tangents[..., 0])
     left = np.stack([-np.sin(headings), np.cos(headings), 0 * headings], axis=-1)
     return np.concatenate([left, np.cross(tangents, left)], axis=-1)
 
 
-@subroutine
-def _bulk(obstacle: Obstacle, size: float) -> float:
-    widths = max(obstacle.size[0], obstacle.size[1]) / (TRUNK * size)
-    return min(widths, MOST_BULK) if widths > 1 and obstacle.kind != Kind.EMPTY else 1.0
-
-
-@subroutine
-def _find_near(way: Way, pilot: Pilot, obstacles: Records[Obstacle]) -> tuple[bool, bool]:
-    """List the obstacles within reach of each point. Is there any, and any but a trunk too high to pass over?"""
-    reach, found, low = REACH * pilot.size, False, False
-    for index in range(POINTS):
-        point = way.points[index]
-        point.near, position = 0, vector(point.position)
-        for slot in range(len(obstacles)):
-            obstacle = obstacles[slot]
-            if distance(obstacle, position) < reach + pilot.radius:
-                way.slots[index, point.near], found = slot, True
-                low = low or obstacle.kind != Kind.CYLINDER or not 2 * obstacle.size[2] > position[2] + reach
-                point.near += 1
-    return found, low
-
-
-@subroutine
-def _choose_offset(way: Way, pilot: Pilot, obstacles: Records[Obstacle], neighbours: int, step: float) -> float:
-    """Move the offset towards the one of lowest potential, and return the repulsion of that."""
-    found, low = _find_near(way, pilot, obstacles)
-    size, now = pilot.size, (pilot.offset[0], pilot.offset[1], 0.0)
-    lowest, best, left_over = math.inf, ZERO, 0.0
-    for row in range(len(MOVES) + 1 if low else 1):
-        up = now[1] + size * MOVES[row - 1] if row else 0.0
-        for column in range(len(MOVES) + 1 if found else 0):
-            offset = (now[0] + size * MOVES[column - 1] if column else 0.0, up, 0.0)
-            attraction = (norm(offset) + RELUCTANCE * norm(subtract(offset, now))) / size
-            if norm(offset) <= REACH * size and attraction < lowest:
-                repelled = repulsion(way, pilot, obstacles, neighbours, step, offset[0], up, lowest - attraction)
-                if attraction + repelled < lowest:
-                    lowest, best, left_over = attraction + repelled, offset, repelled
-    pilot.offset[0], pilot.offset[1], target = ramp(pilot, way.points[0], best[0], best[1])
-    put(pilot.target, 0, target)
-    return left_over
-
-
-@subroutine
-def _choose_cruise(way: Way, pilot: Pilot, obstacles: Records[Obstacle], schedule: Array, repelled: float) -> None:
-    """The crowd is counted around the team's centre, so that all slow down together."""
-    team, centre, crowd, speed = schedule.shape[1], ZERO, 0.0, 0.0
-    for drone in range(team):
-        centre = add_scaled(centre, vector(schedule[way.points[0].tick, drone], PLACE), 1 / team)
-        for index in range(POINTS):
-            speed = max(speed, norm(vector(schedule[way.points[index].tick, drone], MOTION)))
-    for slot in range(len(obstacles)):
-        nearness = 1 - distance(obstacles[slot], centre) / (SURROUNDINGS * pilot.size)
-        crowd += _bulk(obstacles[slot], pilot.size) * max(nearness, 0.0)
-    cruise = (1 - (1 - SLOWEST) * crowd / (crowd + CROWD)) / (1 + CAUTION * repelled)
-    pilot.wanted_cruise = max(min(cruise, pilot.agility * pilot.sensing_range / WARNING / (speed + 1e-9)), LEAST_PACE)
-
-
-@subroutine
-def _follow(pilot: Pilot, aim: Aim, period: float) -> None:
-    """Add the detour to the aim, and move it and the pace on by a period."""
-    pole, easing = pilot.agility * RESPONSE, pilot.agility * (pilot.wanted_cruise - pilot.cruise) / EASING
-    place, velocity, acceleration = vector(pilot.detour[0]), vector(pilot.detour[1]), vector(pilot.detour[2])
-    jerk = scale(subtract(vector(pilot.target), place), pole * pole * pole)
-    jerk = add_scaled(add_scaled(jerk, velocity, -3 * pole * pole), acceleration, -3 * pole)
-    put(aim.error, 0, add(vector(aim.error), place))
-    put(aim.slip, 0, add(vector(aim.slip), velocity))
-    put(aim.acceleration, 0, add(vector(aim.acceleration), add_scaled(acceleration, vector(aim.motion), easing)))
-    put(aim.jerk, 0, add(vector(aim.jerk), jerk))
-    put(pilot.detour[0], 0, add_scaled(place, velocity, period))
-    put(pilot.detour[1], 0, add_scaled(velocity, acceleration, period))
-    put(pilot.detour[2], 0, add_scaled(acceleration, jerk, period))
-    pilot.cruise += period * easing
-
-
 @kernel
-def avoid(
+def avoid_obstacles(
     rows: Indices,
     own: Records[OwnObservation],
     inbox: Records[Message],
-    seen: Records[Obstacle],
-    schedules: Array,
+    sightings: Records[Obstacle],
+    trajectories: Array,
     spans: Indices,
     all_axes: Array,
     axis_spans: Indices,
-    pilots: Records[Pilot],
+    states: Records[ControllerState],
     period: float,
-    aims: Records[Aim],
-    way: Way,
+    setpoints: Records[Setpoint],
+    lookahead: Lookahead,
 ) -> None:
-    """Change the aims that were set for a clear course."""
+    """Change the setpoints, which were computed for a clear course. The offset is chosen anew every `REVIEW_PERIOD`.
+
+    `spans` and `axis_spans` say where each world's table is in `trajectories` and in `all_axes`.
+    """
     for index in range(len(rows)):
-        world, drone = rows[index] // schedules.shape[1], rows[index] % schedules.shape[1]
-        pilot, aim, obstacles = pilots[rows[index]], aims[index], seen[index]
-        if not aim.known:
+        world, drone = rows[index] // trajectories.shape[1], rows[index] % trajectories.shape[1]
+        state, setpoint, obstacles = states[rows[index]], setpoints[index], sightings[index]
+        if not setpoint.is_valid:
             continue
-        if own[index].time >= pilot.due:
-            pilot.due, bulk = own[index].time + REVIEW - 1e-6, 1.0
+        if own[index].time >= state.next_review:
+            state.next_review, bulk = own[index].time + REVIEW_PERIOD - 1e-6, 1.0
             for slot in range(len(obstacles)):
-                bulk = max(bulk, _bulk(obstacles[slot], pilot.size))
-            step = HORIZON * bulk / pilot.agility / (POINTS - 1)  # a wide obstacle takes longer to pass
-            schedule = schedules[spans[world, 0] : spans[world, 0] + spans[world, 1] + 1]
-            lay_out(way.points, pilot, aim, schedule, all_axes[axis_spans[world, 0] :], drone, step)
-            repelled = _choose_offset(way, pilot, obstacles, place_neighbours(way, inbox[index], schedule), step)
-            _choose_cruise(way, pilot, obstacles, schedule, repelled)
-        _follow(pilot, aim, period)
+                bulk = max(bulk, _bulk(obstacles[slot], state.size))
+            step = HORIZON * bulk / state.agility / (POINTS - 1)  # a wide obstacle takes longer to pass
+            trajectory = trajectories[spans[world, 0] : spans[world, 0] + spans[world, 1] + 1]
+            _predict_path(lookahead.points, state, setpoint, trajectory, all_axes[axis_spans[world, 0] :], drone, step)
+            repelled = _choose_offset(
+                lookahead, state, obstacles, _predict_neighbours(lookahead, inbox[index], trajectory), step
+            )
+            _choose_cruise(lookahead, state, obstacles, trajectory, repelled)
+        _apply_detour(state, setpoint, period)
+
+
+@subroutine
+def _predict_path(
+    points: Records[Point],
+    state: ControllerState,
+    setpoint: Setpoint,
+    trajectory: Array,
+    axes: Array,
+    drone: int,
+    step: float,
+) -> None:
+    """Fill in the points, `step` seconds apart: the trajectory, plus the present detour and error as they die away."""
+    pole, position_error = state.agility * DETOUR_POLE, add(vector(setpoint.position_error), vector(state.detour[0]))
+    for index in range(POINTS):
+        point, time = points[index], index * step
+        point.tick = _tick_at(setpoint.clock + setpoint.pace * time, len(trajectory))
+        later = _tick_at(
+            setpoint.clock + setpoint.pace * (time + 3 / pole), len(trajectory)
+        )  # the detour lags by 3 / pole
+        phase = pole * time
+        detour = scale(vector(state.detour[0]), 1 + phase + phase * phase / 2)
+        detour = add_scaled(detour, vector(state.detour[1]), time * (1 + phase))
+        detour = add_scaled(detour, vector(state.detour[2]), time * time / 2)
+        position = add_scaled(vector(trajectory[point.tick, drone], POSITION_COLUMN), detour, math.exp(-phase))
+        put(point.position, 0, add_scaled(position, position_error, -math.exp(-time / ERROR_DECAY_TIME)))
+        put(point.left, 0, vector(axes[later, drone], 0))
+        put(point.up, 0, vector(axes[later, drone], 3))
+        point.max_shift = (1 + math.floor(time / REVIEW_PERIOD)) * MAX_SHIFT * state.size * state.agility
+
+
+@subroutine
+def _predict_neighbours(lookahead: Lookahead, inbox: Records[Message], trajectory: Array) -> int:
+    """Predict the neighbours with a recent message, and return their number.
+
+    Each keeps its offset from its trajectory.
+    """
+    count = 0
+    for slot in range(len(inbox)):
+        message = inbox[slot]
+        now = add_scaled(position_of(message.state), velocity_of(message.state), message.age)
+        if message.heard and message.age < MAX_AGE and math.isfinite(norm(now)):
+            offset = subtract(now, vector(trajectory[lookahead.points[0].tick, message.id], POSITION_COLUMN))
+            for index in range(POINTS):
+                nominal = vector(trajectory[lookahead.points[index].tick, message.id], POSITION_COLUMN)
+                put(lookahead.neighbours[index, count], 0, add(nominal, offset))
+            count += 1
+    return count
+
+
+@subroutine
+def _choose_offset(
+    lookahead: Lookahead, state: ControllerState, obstacles: Records[Obstacle], neighbours: int, step: float
+) -> float:
+    """Move the offset towards the candidate with the lowest potential, and return that candidate's repulsion."""
+    found, any_low = _find_near(lookahead, state, obstacles)
+    size, now = state.size, (state.offset[0], state.offset[1], 0.0)
+    lowest, best, best_repulsion = math.inf, ZERO, 0.0
+    for row in range(len(MOVES) + 1 if any_low else 1):
+        up = now[1] + size * MOVES[row - 1] if row else 0.0
+        for column in range(len(MOVES) + 1 if found else 0):
+            offset = (now[0] + size * MOVES[column - 1] if column else 0.0, up, 0.0)
+            attraction = (norm(offset) + CHANGE_PENALTY * norm(subtract(offset, now))) / size
+            if norm(offset) <= MAX_OFFSET * size and attraction < lowest:
+                repelled = _repulsion(lookahead, state, obstacles, neighbours, step, offset[0], up, lowest - attraction)
+                if attraction + repelled < lowest:
+                    lowest, best, best_repulsion = attraction + repelled, offset, repelled
+    state.offset[0], state.offset[1], target = _ramp_offset(state, lookahead.points[0], best[0], best[1])
+    put(state.target, 0, target)
+    return best_repulsion
+
+
+@subroutine
+def _find_near(lookahead: Lookahead, state: ControllerState, obstacles: Records[Obstacle]) -> tuple[bool, bool]:
+    """List the obstacles that some offset could reach from each point.
+
+    Return whether there is any, and whether there is any that might be passed above or below. That is every obstacle
+    except a cylinder that is too tall.
+    """
+    reach, found, any_low = MAX_OFFSET * state.size, False, False
+    for index in range(POINTS):
+        point = lookahead.points[index]
+        point.near, position = 0, vector(point.position)
+        for slot in range(len(obstacles)):
+            obstacle = obstacles[slot]
+            if _distance(obstacle, position) < reach + state.radius:
+                lookahead.slots[index, point.near], found = slot, True
+                any_low = any_low or obstacle.kind != Kind.CYLINDER or not 2 * obstacle.size[2] > position[2] + reach
+                point.near += 1
+    return found, any_low
+
+
+@subroutine
+def _repulsion(
+    lookahead: Lookahead,
+    state: ControllerState,
+    obstacles: Records[Obstacle],
+    neighbours: int,
+    step: float,
+    left: float,
+    up: float,
+    cutoff: float,
+) -> float:
+    """Return the repulsive potential of the path that the offset (`left`, `up`) leads to.
+
+    The sum stops above `cutoff`.
+    """
+    radius, obstacle_steepness, neighbour_steepness = (
+        state.radius,
+        1 / (SOFTNESS * state.size),
+        1 / (NEIGHBOUR_SOFTNESS * state.size),
+    )
+    phase = state.agility * DETOUR_POLE * step
+    total, decay = 0.0, math.exp(-phase)
+    first = second = third = ZERO  # the triple pole as three first-order lags, integrated exactly over each step
+    for index in range(POINTS):
+        point = lookahead.points[index]
+        position = add(vector(point.position), third)
+        push = math.exp((radius - max(position[2], 0.0)) * obstacle_steepness)
+        for near in range(point.near):
+            push += math.exp(
+                (radius - _distance(obstacles[lookahead.slots[index, near]], position)) * obstacle_steepness
+            )
+        for neighbour in range(neighbours):
+            gap = norm(subtract(position, vector(lookahead.neighbours[index, neighbour]))) - 2 * radius
+            push += math.exp(-max(gap, 0.0) * neighbour_steepness)
+        total += WEIGHTS[index] * push
+        if total > cutoff:
+            break
+        target = _ramp_offset(state, point, left, up)[2]
+        a, b, c = subtract(first, target), subtract(second, target), subtract(third, target)
+        first, second = add_scaled(target, a, decay), add_scaled(target, add_scaled(b, a, phase), decay)
+        third = add_scaled(target, add_scaled(c, add_scaled(b, a, phase / 2), phase), decay)
+    return total
+
+
+@subroutine
+def _ramp_offset(state: ControllerState, point: Point, left: float, up: float) -> tuple[float, float, Vector]:
+    """Return the offset at a point of its ramp towards (`left`, `up`): on both axes, and in the world frame."""
+    left = state.offset[0] + clip(left - state.offset[0], -point.max_shift, point.max_shift)
+    up = state.offset[1] + clip(
+        up - state.offset[1], -VERTICAL_SHARE * point.max_shift, VERTICAL_SHARE * point.max_shift
+    )
+    return left, up, add_scaled(scale(vector(point.left), left), vector(point.up), up)
+
+
+@subroutine
+def _choose_cruise(
+    lookahead: Lookahead, state: ControllerState, obstacles: Records[Obstacle], trajectory: Array, repelled: float
+) -> None:
+    """Choose the desired pace from the crowd of obstacles, the remaining repulsion and the sensing range.
+
+    The crowd is counted around the team's centre, so that all the drones slow down together.
+    """
+    team, centre, crowd, speed = trajectory.shape[1], ZERO, 0.0, 0.0
+    for drone in range(team):
+        centre = add_scaled(centre, vector(trajectory[lookahead.points[0].tick, drone], POSITION_COLUMN), 1 / team)
+        for index in range(POINTS):
+            speed = max(speed, norm(vector(trajectory[lookahead.points[index].tick, drone], VELOCITY_COLUMN)))
+    for slot in range(len(obstacles)):
+        nearness = 1 - _distance(obstacles[slot], centre) / (CROWD_RANGE * state.size)
+        crowd += _bulk(obstacles[slot], state.size) * max(nearness, 0.0)
+    cruise = (1 - (1 - MIN_CRUISE) * crowd / (crowd + HALF_CROWD)) / (1 + CAUTION * repelled)
+    state.desired_cruise = max(
+        min(cruise, state.agility * state.sensing_range / WARNING_TIME / (speed + 1e-9)), MIN_PACE
+    )
+
+
+@subroutine
+def _apply_detour(state: ControllerState, setpoint: Setpoint, period: float) -> None:
+    """Add the detour to the setpoint, and advance the detour and the cruise pace by one period."""
+    pole, cruise_rate = state.agility * DETOUR_POLE, state.agility * (state.desired_cruise - state.cruise) / CRUISE_LAG
+    position, velocity, acceleration = vector(state.detour[0]), vector(state.detour[1]), vector(state.detour[2])
+    jerk = scale(subtract(vector(state.target), position), pole * pole * pole)
+    jerk = add_scaled(add_scaled(jerk, velocity, -3 * pole * pole), acceleration, -3 * pole)
+    put(setpoint.position_error, 0, add(vector(setpoint.position_error), position))
+    put(setpoint.velocity_error, 0, add(vector(setpoint.velocity_error), velocity))
+    put(
+        setpoint.acceleration,
+        0,
+        add(vector(setpoint.acceleration), add_scaled(acceleration, vector(setpoint.full_velocity), cruise_rate)),
+    )
+    put(setpoint.jerk, 0, add(vector(setpoint.jerk), jerk))
+    put(state.detour[0], 0, add_scaled(position, velocity, period))
+    put(state.detour[1], 0, add_scaled(velocity, acceleration, period))
+    put(state.detour[2], 0, add_scaled(acceleration, jerk, period))
+    state.cruise += period * cruise_rate
+
+
+@subroutine
+def _bulk(obstacle: Obstacle, size: float) -> float:
+    """Return how many trunks an obstacle counts as, from 1 to `MAX_BULK`."""
+    widths = max(obstacle.size[0], obstacle.size[1]) / (TRUNK_RADIUS * size)
+    return min(widths, MAX_BULK) if widths > 1 and obstacle.kind != Kind.EMPTY else 1.0
+
+
+@subroutine
+def _distance(obstacle: Obstacle, point: Vector) -> float:
+    """Return the distance to an obstacle's surface (m): 0 inside it, and infinite for an empty slot or for NaN."""
+    found = signed_distance(obstacle, point)[0]
+    return max(found, 0.0) if found == found else math.inf
+
+
+@subroutine
+def _tick_at(time: float, ticks: int) -> int:
+    """Return the row of a trajectory of `ticks` rows that is nearest to a time (s)."""
+    return int(clip(time / TICK + 0.5, 0.0, ticks - 1.0)) if time == time else 0  # NaN must not become an index

@@ -1,7 +1,12 @@
-"""Collision avoidance, which the paper does not have: planes that keep a plan clear of the neighbours' plans."""
+"""The option `clearance`: collision avoidance between drones, which the paper does not have.
+
+Each neighbour's planned position is the centre of a sphere whose radius is the clearance. At each stage, the spheres
+of the two nearest neighbours are replaced by tangent planes, and the problem has a steep penalty for crossing one.
+"""
 
 import math
 
+from ffmpcc_env import Briefing, Vehicle
 from ffmpcc_env.compiler import Array, subroutine
 from ffmpcc_env.core.geometry import (
     UP,
@@ -19,72 +24,103 @@ from ffmpcc_env.core.geometry import (
     vector,
 )
 from ffmpcc_env.core.records import Records
+from ffmpcc_env.course.validation import closest_approach
+from ffmpcc_env.scenario.briefing import nominal_vehicles
+from ffmpcc_env.vehicle.parameters import size_factor
 
-from ..model import Member
-from .problem import AVOIDED, PLANES, FullStage
+from ..formation import EGO, Team
+from .problem import NEIGHBOUR_PLANES, FullStage
 
-NOTICE = 3.0  # metres beyond the clearance within which a neighbour gets a plane
-KEEP_RIGHT = 0.2  # metres: a predicted miss by less than this is settled by the rule of the road
-ROUNDING = 1e-6  # metres
+DEFAULT_CLEARANCE = 1.3  # m, for the default vehicle
+COLLISION_WEIGHT = 5000.0  # 1/m²
+PLANE_RANGE = 3.0  # m beyond the clearance, within which a neighbour gets a plane
+KEEP_RIGHT = 0.2  # m: a bias to the right, which decides the side if two plans miss each other by less than this
+ROUNDING = 1e-6  # m
+
+
+def clearance_for(briefing: Briefing, clearance: float, adapt: bool) -> float:
+    """Return the distance that the drones of one world keep from each other (m), given the option `clearance`.
+
+    With `adapt`, it shrinks for vehicles that are smaller than the default one, and grows for larger ones. It always
+    stays below the smallest distance in the key-frames, because a tight shape is what the user asked for.
+    """
+    vehicles = nominal_vehicles(briefing)
+    if clearance and adapt:
+        clearance = clearance * size_factor(vehicles) + max(0.0, *(each.span - Vehicle().span for each in vehicles))
+    return min(clearance, 0.9 * closest_approach(briefing.course, between_keyframes=False).distance)
 
 
 @subroutine
-def _passing_side(positions: Array, member: int, first: bool) -> Vector:
-    """The direction in which this drone is to pass a neighbour: that of their miss where their plans are nearest.
+def avoid_neighbours(stages: Records[FullStage], team: Team, clearance: float, sides: Array) -> None:
+    """Set the neighbours' planes at each stage that their plans reach. `sides` is a (members, 3) workspace."""
+    if _choose_sides(sides, team, clearance):
+        for k in range(len(team.positions)):
+            _set_planes(stages[k], team.positions[k], team.size, sides, clearance)
 
-    Head on there is no such direction, and each keeps to its right. The neighbour finds the opposite answer.
-    `positions` is (stages + 1, members, 3), with this drone first.
+
+@subroutine
+def _choose_sides(sides: Array, team: Team, clearance: float) -> bool:
+    """Write the passing side of each neighbour that comes within the clearance. Return whether any needs a plane."""
+    any_in_range = False
+    for member in range(1, team.size):
+        least_square = math.inf
+        for k in range(len(team.positions)):
+            gap = _gap(team, k, member)
+            least_square = min(least_square, dot(gap, gap))
+        margin = math.sqrt(least_square) - clearance - ROUNDING
+        put(sides[member], 0, _passing_side(team, member) if margin < 0 else ZERO)
+        any_in_range = any_in_range or margin < PLANE_RANGE
+    return any_in_range
+
+
+@subroutine
+def _gap(team: Team, k: int, member: int) -> Vector:
+    """Return the vector from a neighbour to the ego drone at stage k (m)."""
+    return subtract(vector(team.positions[k, EGO]), vector(team.positions[k, member]))
+
+
+@subroutine
+def _passing_side(team: Team, member: int) -> Vector:
+    """Return the unit vector from a neighbour to the side on which the ego drone is to pass it.
+
+    It is the direction of the gap between their plans at the closest approach. Head on there is no such direction, and
+    each keeps to its right. The neighbour finds the opposite vector, so the two agree without a message.
     """
-    miss, motion, least = ZERO, ZERO, math.inf
-    for stage in range(len(positions) - 1):
-        before = subtract(vector(positions[stage, 0]), vector(positions[stage, member]))
-        after = subtract(vector(positions[stage + 1, 0]), vector(positions[stage + 1, member]))
+    miss, motion, least_square = ZERO, ZERO, math.inf
+    for k in range(len(team.positions) - 1):
+        before, after = _gap(team, k, member), _gap(team, k + 1, member)
         gap = lerp(before, after, nearest_on_segment(before, after, ZERO))
-        if dot(gap, gap) < least:
-            miss, motion, least = gap, subtract(after, before), dot(gap, gap)
+        if dot(gap, gap) < least_square:
+            miss, motion, least_square = gap, subtract(after, before), dot(gap, gap)
     motion = unit(motion, ZERO)
-    right = unit(cross(motion, UP), (1.0 if first else -1.0, 0.0, 0.0))
+    # A vertical motion has no right side, and then the drones' numbers decide.
+    right = unit(cross(motion, UP), (1.0 if team.members[EGO].id < team.members[member].id else -1.0, 0.0, 0.0))
     across = add_scaled(miss, motion, -dot(miss, motion))
     return unit(add_scaled(across, right, KEEP_RIGHT), right)
 
 
 @subroutine
-def find_sides(sides: Array, positions: Array, members: Records[Member], count: int, clearance: float) -> bool:
-    """Choose the side of each neighbour that comes within the clearance. False if none needs a plane."""
-    noticed = False
-    for member in range(1, count):
-        least = math.inf
-        for stage in range(len(positions)):
-            gap = subtract(vector(positions[stage, 0]), vector(positions[stage, member]))
-            least = min(least, dot(gap, gap))
-        room, first = math.sqrt(least) - clearance - ROUNDING, members[0].id < members[member].id
-        put(sides[member], 0, _passing_side(positions, member, first) if room < 0 else ZERO)
-        noticed = noticed or room < NOTICE
-    return noticed
-
-
-@subroutine
-def set_planes(stage: FullStage, positions: Array, sides: Array, count: int, clearance: float) -> None:
-    """Planes that touch the spheres around the nearest neighbours. `positions` is (members, 3) at this stage."""
-    for plane in range(PLANES):
-        put(stage.clear_normals, 3 * plane, ZERO)
-        stage.clear_offsets[plane] = -1.0
-    own, taken, floor = vector(positions[0]), -1, 0.0
-    for plane in range(min(AVOIDED, count - 1)):
-        nearest, least = 0, clearance + NOTICE
+def _set_planes(stage: FullStage, positions: Array, count: int, sides: Array, clearance: float) -> None:
+    """Set the planes that touch the nearest neighbours' spheres. `positions` has `count` members, at this stage."""
+    own, previous, previous_distance = vector(positions[EGO]), -1, 0.0
+    for plane in range(min(NEIGHBOUR_PLANES, count - 1)):
+        # Find the next neighbour in order of distance, and of index where two are equally far.
+        nearest, least = EGO, clearance + PLANE_RANGE
         for member in range(1, count):
             distance = norm(subtract(own, vector(positions[member])))
-            if distance < least and (distance > floor or (distance == floor and member > taken)):
+            if distance < least and (
+                distance > previous_distance or (distance == previous_distance and member > previous)
+            ):
                 nearest, least = member, distance
-        if not nearest:
-            count = 1  # nor is there any for the next plane
+        if nearest == EGO:
+            count = 1  # No neighbour is left in range. This ends the search, as `vectorize` has no `break`.
             continue
-        taken, floor = nearest, least
+        previous, previous_distance = nearest, least
         gap, side = subtract(own, vector(positions[nearest])), vector(sides[nearest])
         if least < clearance:
-            # Leave the sphere sideways: straight out would be ahead at one stage, and behind at the next.
+            # Leave the sphere sideways. The shortest way out would be ahead at one stage, and behind at the next.
             along = dot(gap, side)
             gap = add_scaled(gap, side, math.sqrt(along * along + clearance * clearance - least * least) - along)
         normal = unit(gap, side)
-        put(stage.clear_normals, 3 * plane, normal)
-        stage.clear_offsets[plane] = dot(normal, vector(positions[nearest])) + clearance
+        put(stage.plane_normals, 3 * plane, normal)
+        stage.plane_offsets[plane] = dot(normal, vector(positions[nearest])) + clearance

@@ -1,118 +1,63 @@
-"""The optimal control problem of FF-MPCC, written once for every solver."""
+"""The paper's problem with the terms that our additions need. A term has no effect while its parameters are 0."""
+
+import dataclasses
+import functools
+from typing import Any
 
 import casadi as ca
+import numpy as np
 from casadi import SX
 
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.records import dtype_of, field
 from ffmpcc_env.core.schema import POSITION, RATES
 
-from ...solvers.problem import Limit, Problem, Square, record_symbols
-from ..gains import CONTOURING_GAINS
-from ..model import (
-    PROGRESS,
-    PROGRESS_ACCELERATION,
-    PROGRESS_SPEED,
-    STAGES,
-    STATE_DAMPING,
-    STEP,
-    THRUST_RATE_DAMPING,
-    THRUST_RATES,
-    Model,
-    StageLimits,
-    quadrotor,
-    runge_kutta,
-    vehicle_limits,
-)
+from ...solvers.problem import Problem, Square, record_symbols
+from ..model import STEP
+from ..problem import CONTOURING_CONSTANTS, CONTOURING_STAGE, ContouringConstants, ContouringStage, contouring_problem
+from .estimated_forces import EstimatedForces, corrected_quadrotor
 
-PROGRESS_DAMPING = (0.9, 0.01, 0.01)  # on θ, where the lane is linearised, and on its speed and acceleration
+NEIGHBOUR_PLANES = 2  # separating planes at each stage, for the nearest neighbours
+PLANES = NEIGHBOUR_PLANES + 2  # in all: two more are for the nearest obstacles
 
 
-def split_error(error: SX, tangent: SX) -> tuple[SX, SX]:
-    """Split a position error into lag (along the unit tangent) and contour (across it), in metres."""
-    lag = ca.dot(tangent, error)
-    return lag, error - lag * tangent
+class FullStage(ContouringStage):
+    """The paper's parameters at one stage, and the separating planes. A position p is clear if normalᵀ p ≥ offset."""
+
+    plane_normals: Array = field("1", 3 * PLANES)  # in the world frame, the neighbours' first
+    plane_offsets: Array = field("m", PLANES)
+
+
+class FullConstants(EstimatedForces, ContouringConstants):
+    """The paper's parameters for the whole horizon, followed by those of the additions."""
+
+    collision_weight: float = field("1/m²")  # on the squared distance by which a position crosses a plane
+    extra_body_rate: float = field("1")  # the `body_rate` gain is multiplied by 1 plus this
+
+
+FULL_STAGE, FULL_CONSTANTS = dtype_of(FullStage), dtype_of(FullConstants)
 
 
 def full_problem(step: SX | float = STEP) -> Problem:
-    x, u = SX.sym("x", PROGRESS_SPEED + 1), SX.sym("u", THRUST_RATES.stop)
-    parameters, stage = record_symbols(FULL_STAGE)
-    constants, given = record_symbols(FULL_CONSTANTS)
-    gain = dict(zip(CONTOURING_GAINS, ca.vertsplit(given.gains), strict=True))
+    """Return the paper's problem with the estimated forces, a factor on the body-rate gain and a collision penalty."""
+    stage_symbols, stage = _added_symbols(FULL_STAGE, CONTOURING_STAGE)
+    constant_symbols, constants = _added_symbols(FULL_CONSTANTS, CONTOURING_CONSTANTS)
+    paper = contouring_problem(step, functools.partial(corrected_quadrotor, forces=constants))
+    position, rates = paper.state[POSITION], paper.state[RATES]
 
-    def derivative(x: SX) -> SX:
-        return ca.vertcat(quadrotor(x, u[THRUST_RATES], given), x[PROGRESS_SPEED], u[PROGRESS_ACCELERATION])
-
-    # The lane, linearised at the progress that the last plan predicts for this stage.
-    reference = stage.point + stage.tangent * (x[PROGRESS] - stage.progress)
-    lag, contour = split_error(x[POSITION] - reference, stage.tangent)
-    # How far the drone is on the wrong side of the planes that keep it from its nearest neighbours and obstacles.
-    intrusion = ca.fmax(0, stage.clear_offsets - ca.reshape(stage.clear_normals, 3, PLANES).T @ x[POSITION])
-
-    return Problem(
-        stages=STAGES,
-        state=x,
-        input=u,
-        parameters=parameters,
-        constants=constants,
-        next_state=runge_kutta(derivative, x, step),
-        squares=[
-            Square(gain["lag"], lag),
-            Square(gain["contour"], contour),
-            Square(gain["formation"] * stage.formation_share, x[POSITION] - stage.target),
-            Square(gain["body_rate"] * (1 + given.extra_body_rate), x[RATES]),
-            Square(gain["progress_acceleration"], u[PROGRESS_ACCELERATION]),
-            Square(gain["thrust_rate"], u[THRUST_RATES]),
-            Square(given.collision_weight, intrusion),
-        ],
-        linear_cost=-gain["progress"] * x[PROGRESS_SPEED],
-        limits=[
-            *vehicle_limits(x, u[THRUST_RATES], stage, given),
-            Limit(0.0, x[PROGRESS_SPEED], stage.max_progress_speed),
-            Limit(-given.max_progress_acceleration, u[PROGRESS_ACCELERATION], given.max_progress_acceleration),
-            Limit(None, x[PROGRESS], given.max_progress),
-        ],
-        damping=(*STATE_DAMPING, *PROGRESS_DAMPING, *THRUST_RATE_DAMPING),
-        quantities={
-            "progress": x[PROGRESS],
-            "progress_speed": x[PROGRESS_SPEED],
-            "progress_acceleration": u[PROGRESS_ACCELERATION],
-            "lag_error": lag,
-            "contour_error": contour,
-        },
+    squares = [
+        Square(weight * (1 + constants.extra_body_rate) if ca.depends_on(residual, rates) else weight, residual)
+        for weight, residual in paper.squares
+    ]
+    intrusion = ca.fmax(0, stage.plane_offsets - ca.reshape(stage.plane_normals, 3, PLANES).T @ position)
+    return dataclasses.replace(
+        paper,
+        parameters=ca.vertcat(paper.parameters, stage_symbols),
+        constants=ca.vertcat(paper.constants, constant_symbols),
+        squares=[*squares, Square(constants.collision_weight, intrusion)],
     )
 
 
-AVOIDED = 2  # neighbours kept clear of at each stage
-
-
-PLANES = AVOIDED + 2  # and obstacles
-
-
-class FullStage(StageLimits):
-    """FF-MPCC's parameters at one stage."""
-
-    point: Array = field("m", 3)  # of the lane, where it is linearised
-    tangent: Array = field("1", 3)
-    progress: float = field("m")  # at that point
-    target: Array = field("m", 3)  # the paper's λ
-    formation_share: float = field("1")  # of the formation gain
-    max_progress_speed: float = field("m/s")
-    clear_normals: Array = field("1", 3 * PLANES)  # of the planes that keep it from its neighbours, then from obstacles
-    clear_offsets: Array = field("m", PLANES)
-
-
-FULL_STAGE = dtype_of(FullStage)
-
-
-class FullConstants(Model):
-    """FF-MPCC's parameters for the whole horizon."""
-
-    gains: Array = field("1 over each term's", 7)
-    collision_weight: float = field("1/m²")
-    max_progress: float = field("m")
-    max_progress_acceleration: float = field("m/s²")
-    extra_body_rate: float = field("1")  # times the gain, added to it for a vehicle that turns slowly
-
-
-FULL_CONSTANTS = dtype_of(FullConstants)
+def _added_symbols(layout: np.dtype[np.void], base: np.dtype[np.void]) -> tuple[SX, Any]:
+    """Return symbols for the fields that `layout` has after those of `base`: as one vector, and by name."""
+    return record_symbols(np.dtype([(name, layout[name]) for name in (layout.names or ())[len(base.names or ()) :]]))

@@ -1,55 +1,110 @@
-"""The speed along a course from which a weak vehicle can still brake for the bends and the end beyond its horizon.
+"""Speed profiles: how fast a team can fly along a course, estimated for point masses and without a solver.
 
-The horizon is a second long. A vehicle that needs longer to brake sees a bend too late, and overshoots it. The profile
-is the backward pass of a time-optimal path parametrisation, for point masses with a limit on their thrust.
+Both profiles are time-optimal path parametrisations of τ, the distance along the centre path. A drone's velocity is
+slope τ', and its acceleration is slope τ'' + bend τ'², where the slope and the bend are the first and the second
+derivative of its lane by τ.
+
+- `rest_to_rest_profile` gives τ over time for a whole flight. It limits the acceleration along the lanes and across
+  them separately. The baseline `geometric` tracks it, and `infer_plans` predicts neighbours with it.
+- `braking_profile` is a backward pass alone, under a limit on the thrust vector. `team_pace` uses it as a speed limit.
 """
 
-import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ffmpcc_env import Briefing, Course, Vehicle
-from ffmpcc_env.compiler import Array, Indices, subroutine
-from ffmpcc_env.core.geometry import clip
-from ffmpcc_env.core.ragged import RaggedArray
+from ffmpcc_env import Course, Vehicle
+from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import GRAVITY
-from ffmpcc_env.scenario.briefing import nominal_vehicles
 
 from ..estimation.estimator import USABLE_THRUST
 
-BRAKING_TIME = 0.6  # seconds of the horizon that a plan can brake for, once the drone has tilted back
-THRUST_SHARE = 0.7  # of the usable thrust beyond hovering. The rest is for wind, extra mass and the formation.
-SPACING = 1.0  # metres of path between the profile's points, over which a lane's corners are also rounded
-HOVERING = np.array([0.0, 0.0, GRAVITY])  # the thrust that carries the weight (m/s²)
+# For `rest_to_rest_profile`. The last three are its users' settings for the default vehicle.
+TICK = 0.02  # s between its samples
+SPACING = 0.1  # m of path between the points at which the speed is set
+DRAG_SHARE = 0.4  # of the level acceleration, which is spent against drag at the cruise speed
+CORNER_SMOOTHING = 0.7  # m of path over which the corners of a lane are rounded
+TIME_SMOOTHING = 0.12  # s over which the changes of acceleration are spread
+REST_TIME = 0.3  # s at rest before the start and after the end, into which that smoothing spreads
+
+# For `braking_profile`.
+BRAKING_TIME = 0.6  # s of the horizon for which a plan can brake, once the drone has tilted back
+BRAKING_THRUST_SHARE = 0.7  # of the usable thrust beyond hovering. The rest is for wind, extra mass and the formation.
+BRAKING_SPACING = 1.0  # m of path between its points, over which the corners of a lane are also rounded
+HOVERING = np.array([0.0, 0.0, GRAVITY])  # m/s²: the thrust per unit mass that carries the weight
 
 
-def speed_profile(course: Course, vehicles: tuple[Vehicle, ...], taus: Array) -> Array:
-    """Return the fraction of its speed cap at which the team may pass each of `taus` (m along the centre path).
+def lane_slopes(course: Course, taus: Array, step: float, smoothing: float) -> Array:
+    """Return the derivative of each lane by τ, as (len(taus), drones, 3).
 
-    It is never below the speed from which every drone can stop within its horizon, so for an agile team it is 1.
+    `taus` are `step` metres apart, and the result is smoothed by a Gaussian of `smoothing` metres.
     """
-    caps = np.array([each.max_speed for each in vehicles])
+    slopes = np.gradient(course.places(taus), step, axis=0)
+    return np.asarray(gaussian_filter1d(slopes, smoothing / step, axis=0, mode="nearest"))
+
+
+def level_acceleration(vehicle: Vehicle) -> float:
+    """Return the horizontal acceleration at full thrust in level flight, without drag (m/s²)."""
+    return math.sqrt((vehicle.thrust_limit / vehicle.mass) ** 2 - GRAVITY**2)
+
+
+def cruise_speed(vehicle: Vehicle) -> float:
+    """Return the vehicle's top speed (m/s), or less if drag would leave too little thrust for manoeuvres there."""
+    return min(vehicle.max_speed, DRAG_SHARE * level_acceleration(vehicle) * vehicle.mass / max(*vehicle.drag, 1e-9))
+
+
+def rest_to_rest_profile(
+    course: Course, speed: float, acceleration: float, corner_smoothing: float, rest_time: float
+) -> Array:
+    """Return τ (m) at every `TICK` of the fastest flight in which every lane keeps within two limits.
+
+    The limits are a `speed` (m/s), and an `acceleration` (m/s²) both along a lane and across it. The flight starts
+    after `rest_time` seconds, and the samples go on for twice that time after its end. They are not smoothed in time.
+    """
+    taus, step = np.linspace(0, course.length, round(course.length / SPACING) + 2, retstep=True)
+    slopes = lane_slopes(course, taus, step, corner_smoothing)
+    stretch = np.linalg.norm(slopes, axis=-1).max(axis=1) + 1e-3  # metres of the longest lane per metre of path
+    bend = np.linalg.norm(np.gradient(slopes, step, axis=0), axis=-1).max(axis=1) + 1e-9
+    squared_rate = np.minimum((speed / stretch) ** 2, acceleration / bend)  # τ'²
+    squared_rate[[0, -1]] = 0
+    # v² changes by at most 2 a per metre. A forward pass limits speeding up, and a backward pass limits braking.
+    budget = np.cumsum(2 * acceleration * step / stretch)
+    squared_rate = np.minimum(squared_rate, budget + np.minimum.accumulate(squared_rate - budget))
+    squared_rate = np.minimum(squared_rate, np.minimum.accumulate((squared_rate + budget)[::-1])[::-1] - budget)
+    rate = np.sqrt(np.maximum(squared_rate, 0))
+    times = rest_time + np.append(0, np.cumsum(2 * step / (rate[1:] + rate[:-1])))
+    return np.asarray(np.interp(np.arange(0, times[-1] + 2 * rest_time, TICK), times, taus))
+
+
+def smooth_in_time(samples: Array, duration: float) -> Array:
+    """Return `samples`, which are a `TICK` apart along their first axis, smoothed by a Gaussian of `duration` s."""
+    return np.asarray(gaussian_filter1d(samples, duration / TICK, axis=0, mode="nearest"))
+
+
+def braking_profile(course: Course, vehicles: tuple[Vehicle, ...], taus: Array) -> Array:
+    """Return the fraction of its top speed from which the team can still brake for what lies beyond each of `taus`.
+
+    The horizon is a second long. A vehicle that needs longer to brake sees a bend or the end too late, and overshoots.
+    The result is never below the speed from which every drone can stop within its horizon. For an agile team it is 1.
+    """
+    top_speeds = np.array([each.max_speed for each in vehicles])
     thrusts = np.array([_usable_thrust(each) / each.mass for each in vehicles])  # m/s²
-    least = float(np.min(BRAKING_TIME * np.sqrt(thrusts**2 - GRAVITY**2) / caps))
-    if least >= 1:
+    lowest = float(np.min(BRAKING_TIME * np.sqrt(thrusts**2 - GRAVITY**2) / top_speeds))
+    if lowest >= 1:
         return np.ones(len(taus))
-    thrusts = GRAVITY + THRUST_SHARE * (thrusts - GRAVITY)
-    grid, step = np.linspace(0, course.length, round(course.length / SPACING) + 2, retstep=True)
-    # A drone's velocity is slope τ', and its acceleration is slope τ'' + bend τ'². Below, `squared` is τ'².
-    slopes = gaussian_filter1d(np.gradient(course.places(grid), step, axis=0), SPACING / step, axis=0, mode="nearest")
+    thrusts = GRAVITY + BRAKING_THRUST_SHARE * (thrusts - GRAVITY)
+    grid, step = np.linspace(0, course.length, round(course.length / BRAKING_SPACING) + 2, retstep=True)
+    slopes = lane_slopes(course, grid, step, BRAKING_SPACING)
     bends = np.gradient(slopes, step, axis=0)
-    stretch = (np.linalg.norm(slopes, axis=-1) / caps).max(axis=1) + 1e-9  # the fraction of the cap, over τ'
-    cornering = _reach(HOVERING, bends, thrusts).min(axis=1)
-    squared = np.clip(cornering, (least / stretch) ** 2, 1 / stretch**2)
-    squared[-1] = 0.0
-    for row in range(len(squared) - 1, 0, -1):
-        braking = _reach(HOVERING + bends[row] * squared[row], -slopes[row], thrusts).min()
-        squared[row - 1] = min(squared[row - 1], squared[row] + 2 * step * braking)
-    return np.asarray(np.clip(np.interp(taus, grid, np.sqrt(squared) * stretch), least, 1.0))
+    stretch = (np.linalg.norm(slopes, axis=-1) / top_speeds).max(axis=1) + 1e-9  # the fraction of top speed, over τ'
+    cornering = _step_to_sphere(HOVERING, bends, thrusts).min(axis=1)
+    squared_rate = np.clip(cornering, (lowest / stretch) ** 2, 1 / stretch**2)  # τ'²
+    squared_rate[-1] = 0.0
+    for row in range(len(squared_rate) - 1, 0, -1):
+        braking = _step_to_sphere(HOVERING + bends[row] * squared_rate[row], -slopes[row], thrusts).min()
+        squared_rate[row - 1] = min(squared_rate[row - 1], squared_rate[row] + 2 * step * braking)
+    return np.asarray(np.clip(np.interp(taus, grid, np.sqrt(squared_rate) * stretch), lowest, 1.0))
 
 
 def _usable_thrust(vehicle: Vehicle) -> float:
@@ -57,73 +112,8 @@ def _usable_thrust(vehicle: Vehicle) -> float:
     return min(vehicle.thrust_limit, vehicle.weight + USABLE_THRUST * (4 * vehicle.max_rotor_thrust - vehicle.weight))
 
 
-def _reach(start: Array, direction: Array, radius: Array) -> Array:
+def _step_to_sphere(start: Array, direction: Array, radius: Array) -> Array:
     """Return the greatest x with |start + x direction| ≤ radius, or 0 if `start` is already outside that ball."""
-    room = radius**2 - np.sum(start * start, axis=-1)
+    slack = radius**2 - np.sum(start * start, axis=-1)
     along, squared = np.sum(start * direction, axis=-1), np.sum(direction * direction, axis=-1) + 1e-12
-    return np.where(room > 0, (np.sqrt(along**2 + squared * np.maximum(room, 0)) - along) / squared, 0.0)
-
-
-# When a fast team passes each point of a course, estimated without a solver.
-
-ACCELERATION_SHARE, DRAG_SHARE = 0.75, 0.4  # of the spare horizontal acceleration: to change velocity, and against drag
-TICK = 0.02  # seconds between rows
-FINE_SPACING = 0.1  # metres of path between the points at which the speed is set
-CORNER = 0.7  # metres of path over which a lane's corners are rounded
-TILTING = 0.12  # seconds over which changes of acceleration are spread
-TAKE_OFF = 0.3  # seconds at rest before the start and after the end, which that spreads into
-
-
-class Timetables(NamedTuple):
-    taus: Array  # at every tick, of all courses
-    spans: Indices  # (worlds, 2): each world's first tick, and how many follow it
-
-
-def _ability(vehicle: Vehicle) -> tuple[float, float]:
-    """The speed and the acceleration to count on."""
-    spare = math.sqrt((vehicle.thrust_limit / vehicle.mass) ** 2 - GRAVITY**2)
-    speed = min(vehicle.max_speed, DRAG_SHARE * spare * vehicle.mass / max(*vehicle.drag, 1e-9))
-    return speed, ACCELERATION_SHARE * spare
-
-
-@functools.lru_cache(maxsize=16)
-def _taus(course: Course, speed: float, acceleration: float) -> Array:
-    """From rest to rest, as fast as the lane that limits the team allows."""
-    tau, step = np.linspace(0, course.length, round(course.length / FINE_SPACING) + 2, retstep=True)
-    slope = gaussian_filter1d(np.gradient(course.places(tau), step, axis=0), CORNER / step, axis=0, mode="nearest")
-    stretch = np.linalg.norm(slope, axis=-1).max(axis=1) + 1e-3
-    bend = np.linalg.norm(np.gradient(slope, step, axis=0), axis=-1).max(axis=1) + 1e-9
-    squared = np.minimum((speed / stretch) ** 2, acceleration / bend)  # the square of τ's rate
-    squared[[0, -1]] = 0
-    # v² changes by at most 2 a for each metre: a pass forwards for speeding up, and one backwards for braking.
-    budget = np.cumsum(2 * acceleration * step / stretch)
-    squared = np.minimum(squared, budget + np.minimum.accumulate(squared - budget))
-    squared = np.minimum(squared, np.minimum.accumulate((squared + budget)[::-1])[::-1] - budget)
-    rate = np.sqrt(np.maximum(squared, 0))
-    passed = TAKE_OFF + np.append(0, np.cumsum(2 * step / (rate[1:] + rate[:-1])))
-    taus = np.interp(np.arange(0, passed[-1] + 2 * TAKE_OFF, TICK), passed, tau)
-    return np.asarray(gaussian_filter1d(taus, TILTING / TICK, mode="nearest"))
-
-
-def _timetable(briefing: Briefing) -> Array:
-    return _taus(briefing.course, *np.min([_ability(vehicle) for vehicle in nominal_vehicles(briefing)], axis=0))
-
-
-def make_timetables(briefings: Sequence[Briefing]) -> RaggedArray[Briefing]:
-    """Its rows and spans are the `Timetables`."""
-    return RaggedArray(_timetable, briefings)
-
-
-@subroutine
-def time_at(taus: Array, tau: float) -> float:
-    """When one course's timetable passes τ, from take-off on."""
-    after = min(max(int(np.searchsorted(taus, tau)), 1), len(taus) - 1)
-    early = clip((taus[after] - tau) / (taus[after] - taus[after - 1] + 1e-9), 0.0, 1.0)
-    return max(TICK * (after - early), TAKE_OFF)
-
-
-@subroutine
-def tau_at_time(taus: Array, time: float) -> float:
-    ticks = clip(time / TICK, 0.0, len(taus) - 1.0) if time == time else 0.0  # NaN must not become an index
-    tick = min(int(ticks), len(taus) - 2)
-    return float(taus[tick] + (ticks - tick) * (taus[tick + 1] - taus[tick]))
+    return np.where(slack > 0, (np.sqrt(along**2 + squared * np.maximum(slack, 0)) - along) / squared, 0.0)

@@ -1,125 +1,110 @@
-"""A drone's own progress θ: where it starts, where its lane is linearised, and how it gets out of a cusp."""
+"""The option `team_progress`: the path parameter τ comes from the whole team's positions.
+
+In the paper, each drone finds τ from its own progress θ (equation 13). On the inside of a tight turn a lane almost
+stands still, or runs backwards through a cusp. There θ says little about τ, and can be trapped: going on would first
+increase the lag error. The positions of the whole team always determine τ well.
+"""
 
 from ffmpcc_env.compiler import Array, subroutine
 from ffmpcc_env.core.geometry import add, clip, dot, norm, rotate_z, scale, subtract, vector
-from ffmpcc_env.core.records import Records
-from ffmpcc_env.core.schema import OwnObservation
-from ffmpcc_env.course.tables import CourseTables, CurveRecord, keyframes_at, offset_at, point_at, tau_at
-from ffmpcc_env.vehicle.dynamics import position_of, velocity_of
+from ffmpcc_env.course.knots import TAU
+from ffmpcc_env.course.tables import CurveRecord, heading_at, keyframes_at, offset_at, point_at, progress_at, tau_at
+from ffmpcc_env.vehicle.dynamics import position_of
 
-from ...policy.observations import has_left_start
-from ..estimation.estimator import Timing
-from ..model import PROGRESS, PROGRESS_SPEED, Member
-from ..runtime.trigonometry import cos_sin, progress_near
-from .problem import FullStage
+from ..controller import Ego
+from ..formation import Team
+from ..model import PROGRESS, PROGRESS_SPEED
+from ..runtime.trigonometry import cos_sin
 
-PREFER_OWN = 0.03  # metres
-STALLED, LEFT_BEHIND, PATIENCE = 0.3, 0.3, 1.0  # m/s, m and s
+DIFFERENCE_STEP = 0.2  # m of path, for the finite difference by τ
+MAX_STEP = 3.0  # m of path, in one Gauss-Newton step
+PREFER_OWN = 0.03  # m by which the team's point on the lane must be nearer to the drone than its own
 
-
-@subroutine
-def start_progress(
-    states: Array, knots: Array, lane: CurveRecord, own: OwnObservation, max_speed: float, step: float, latency: float
-) -> None:
-    """Complete a guess that has no history: on from the observed progress, at the speed along the lane."""
-    progress = own.progress if own.time != 0 or has_left_start(own.progress, own.state) else 0.0
-    speed = clip(dot(velocity_of(states[0]), point_at(knots, lane, progress)[1]), 0.0, max_speed)
-    for stage in range(len(states)):
-        states[stage, PROGRESS], states[stage, PROGRESS_SPEED] = progress + speed * (latency + stage * step), speed
+# θ counts as trapped while it is slower than this, and further behind the drone than this.
+TRAPPED_SPEED, TRAPPED_DISTANCE = 0.3, 0.3  # m/s, m
+RELEASE_AFTER = 1.0  # s
 
 
 @subroutine
-def linearise_nearer(
-    stages: Records[FullStage],
-    states: Array,
-    knots: Array,
-    lane: CurveRecord,
-    taus: Array,
-    count: int,
-    others: Array,
-) -> None:
-    """Move the progress of each of the first stages to the team's τ, if the lane's point there is clearly nearer.
+def follow_team_progress(ego: Ego, team: Team, workspace: Array) -> None:
+    """Replace τ by the team's at each stage that the neighbours' plans reach, and move θ there if that fits better.
 
-    If the drone cuts a cusp or a loop, θ can be left behind in it. There the lane runs backwards, so going on would
-    increase the lag error, and θ cannot get out by itself. Linearising the lane where the drone is draws it out.
+    If the drone cuts across a cusp or a loop, θ can be left behind in it. Linearising the lane where the drone really
+    is draws θ out. `workspace` has an entry for each stage.
     """
+    knots, stages, count = ego.courses.knots, ego.stages, len(team.positions)
+    # Each stage starts from the τ of the stage before, plus its last increase. The first stage is refined twice.
+    tau, increase = _mean_reported_tau(ego, team), 0.0
+    for visit in range(count + 1):
+        k = max(visit - 1, 0)
+        ego.taus[k] = _refine_tau(ego, team, k, tau + increase)
+        tau, increase = ego.taus[k], ego.taus[k] - tau if k else 0.0
+    # Two short loops run faster than a long one, because the processor overlaps their iterations.
     for k in range(count):
-        others[k] = progress_near(knots, lane, taus[k], stages[k].progress)
+        workspace[k] = progress_near(knots, ego.lane, ego.taus[k], stages[k].progress)
     for k in range(count):
-        position = position_of(states[k])
-        from_own = norm(subtract(position, point_at(knots, lane, stages[k].progress)[0]))
-        if norm(subtract(position, point_at(knots, lane, others[k])[0])) + PREFER_OWN < from_own:
-            stages[k].progress = others[k]
+        position = position_of(ego.guess[k])
+        own_distance = norm(subtract(position, point_at(knots, ego.lane, stages[k].progress)[0]))
+        if norm(subtract(position, point_at(knots, ego.lane, workspace[k])[0])) + PREFER_OWN < own_distance:
+            stages[k].progress = workspace[k]
 
 
 @subroutine
-def free_progress(states: Array, own: OwnObservation, timing: Timing) -> None:
-    """A team that is slow in a cusp can come to rest with one θ trapped in it. That θ then moves up to the drone."""
-    trapped = own.time > 0 and states[0, PROGRESS_SPEED] < STALLED and own.progress > states[0, PROGRESS] + LEFT_BEHIND
-    timing.stalled = timing.stalled + timing.elapsed if trapped else 0.0
-    if timing.stalled > PATIENCE:
-        for stage in range(len(states)):
-            states[stage, PROGRESS] = max(states[stage, PROGRESS], own.progress)
+def release_trapped_progress(ego: Ego) -> None:
+    """Move θ up to the drone once it has been trapped for a while, as happens when a slow team stops in a cusp."""
+    guess, own, timing = ego.guess, ego.own, ego.estimates.timings[ego.row]
+    is_behind = own.progress > guess[0, PROGRESS] + TRAPPED_DISTANCE
+    is_trapped = own.time > 0 and guess[0, PROGRESS_SPEED] < TRAPPED_SPEED and is_behind
+    timing.stalled = timing.stalled + timing.elapsed if is_trapped else 0.0
+    if timing.stalled > RELEASE_AFTER:
+        for k in range(len(guess)):
+            guess[k, PROGRESS] = max(guess[k, PROGRESS], own.progress)
 
 
 @subroutine
-def turns_back(knots: Array, path: CurveRecord, start: float, stretch: float) -> bool:
-    """Whether a stretch of the centre path doubles back, so that the whole team must all but stop in it."""
-    first, last = max(start, 0.0), min(start + stretch, path.length)
-    return norm(subtract(point_at(knots, path, last)[0], point_at(knots, path, first)[0])) < (last - first) / 2
-
-
-# How far along the path the team is, as a whole.
-#
-# The paper has each drone read τ off its own progress. On the inside of a tight turn a lane all but stands still, or
-# runs backwards, and says little about τ. The team's positions together always say it well.
-
-PROBE = 0.2  # metres of path over which a derivative is taken
-LONGEST_STEP = 3.0  # metres
-
-
-@subroutine
-def _reported_tau(courses: CourseTables, world: int, members: Records[Member], count: int) -> float:
-    """The mean of the members' own τ, each weighted by how well its lane shows it."""
-    total = weights = 0.0
-    for index in range(count):
-        member = members[index]
-        lane: CurveRecord = courses.lanes[world, member.id]
-        span = tau_at(courses.knots, lane, member.progress + 1.0) - tau_at(courses.knots, lane, member.progress - 1.0)
-        weight = member.trust / (span * span + 1.0)
-        total, weights = total + weight * tau_at(courses.knots, lane, member.progress), weights + weight
-    return total / weights
+def _mean_reported_tau(ego: Ego, team: Team) -> float:
+    """Return the mean of the τ that the members' own progress gives. A lane that stands still has little weight."""
+    knots = ego.courses.knots
+    total = total_weight = 0.0
+    for index in range(team.size):
+        member = team.members[index]
+        lane = ego.courses.lanes[ego.world, member.id]
+        spread = tau_at(knots, lane, member.progress + 1.0) - tau_at(knots, lane, member.progress - 1.0)
+        weight = member.weight / (spread * spread + 1.0)
+        total, total_weight = total + weight * tau_at(knots, lane, member.progress), total_weight + weight
+    return float(total / total_weight)
 
 
 @subroutine
-def _refine_tau(
-    courses: CourseTables, world: int, tau: float, members: Records[Member], count: int, positions: Array
-) -> float:
-    """One Gauss-Newton step towards the τ at which the members' places are nearest to their positions."""
-    path = courses.centres[world]
-    tau = min(tau, path.length - PROBE)
-    here, there = point_at(courses.knots, path, tau)[0], point_at(courses.knots, path, tau + PROBE)[0]
-    heading, next_heading = tau_at(courses.knots, path, tau), tau_at(courses.knots, path, tau + PROBE)
-    frame, next_frame = keyframes_at(courses, world, tau), keyframes_at(courses, world, tau + PROBE)
+def _refine_tau(ego: Ego, team: Team, k: int, tau: float) -> float:
+    """Take one Gauss-Newton step towards the τ at which the members' nominal positions (11) best match stage k."""
+    courses, knots, path = ego.courses, ego.courses.knots, ego.path
+    tau = min(tau, path.length - DIFFERENCE_STEP)
+    next_tau = tau + DIFFERENCE_STEP
+    centre, next_centre = point_at(knots, path, tau)[0], point_at(knots, path, next_tau)[0]
+    heading, next_heading = heading_at(knots, path, tau), heading_at(knots, path, next_tau)
+    keyframes, next_keyframes = keyframes_at(courses, ego.world, tau), keyframes_at(courses, ego.world, next_tau)
     (cosine, sine), (next_cosine, next_sine) = cos_sin(heading), cos_sin(next_heading)
     gradient, curvature = 0.0, 1e-3
-    for index in range(count):
-        member = members[index]
-        place = add(here, rotate_z(offset_at(courses, frame, member.id), cosine, sine))
-        next_place = add(there, rotate_z(offset_at(courses, next_frame, member.id), next_cosine, next_sine))
-        slope = scale(subtract(next_place, place), 1 / PROBE)
-        gradient += member.trust * dot(slope, subtract(vector(positions[index]), place))
-        curvature += member.trust * dot(slope, slope)
-    return clip(tau + clip(gradient / curvature, -LONGEST_STEP, LONGEST_STEP), 0.0, path.length)
+    for index in range(team.size):
+        member = team.members[index]
+        nominal = add(centre, rotate_z(offset_at(courses, keyframes, member.id), cosine, sine))
+        next_nominal = add(next_centre, rotate_z(offset_at(courses, next_keyframes, member.id), next_cosine, next_sine))
+        slope = scale(subtract(next_nominal, nominal), 1 / DIFFERENCE_STEP)
+        gradient += member.weight * dot(slope, subtract(vector(team.positions[k, index]), nominal))
+        curvature += member.weight * dot(slope, slope)
+    return clip(tau + clip(gradient / curvature, -MAX_STEP, MAX_STEP), 0.0, path.length)
 
 
 @subroutine
-def team_taus(
-    taus: Array, courses: CourseTables, world: int, members: Records[Member], count: int, positions: Array
-) -> None:
-    """The team's τ at each stage of `positions`. Each starts from the one before, and the first is refined twice."""
-    tau, advance = _reported_tau(courses, world, members, count), 0.0
-    for visit in range(len(positions) + 1):
-        stage = max(visit - 1, 0)
-        taus[stage] = _refine_tau(courses, world, tau + advance, members, count, positions[stage])
-        tau, advance = taus[stage], taus[stage] - tau if stage else 0.0
+def progress_near(knots: Array, lane: CurveRecord, tau: float, near: float) -> float:
+    """Return the progress on a lane at τ, like `progress_at` but faster if the answer is close to `near`.
+
+    It takes two Newton steps from `near`, and searches the whole lane only if they miss.
+    """
+    index, start, end = near * lane.density, 0.0, 0.0  # the index is a fractional number of knots
+    for _ in range(2):
+        knot = int(clip(index, 0.0, lane.count - 2.0)) if index == index else 0  # NaN must not become an index
+        start, end = knots[lane.first + knot, TAU], knots[lane.first + knot + 1, TAU]
+        index = knot + (tau - start) / (end - start)
+    return index * lane.spacing if start <= tau < end else progress_at(knots, lane, tau)

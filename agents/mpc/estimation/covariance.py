@@ -1,4 +1,4 @@
-"""What the two Kalman filters of a drone do alike with their covariance P."""
+"""The operations on the covariance P that both Kalman filters share."""
 
 import math
 
@@ -6,45 +6,50 @@ from ffmpcc_env.compiler import Array, subroutine
 from ffmpcc_env.compiler.simd import scratch
 from ffmpcc_env.core.geometry import ZERO, Vector, dot, put, vector
 
-MOVING = 6  # how many entries of either filter's state its model moves: the first
+DYNAMIC = 6  # In both filters, only the first six entries of the state have dynamics. The rest are parameters.
 
 
 @subroutine
-def turn_over(covariance: Array) -> None:
-    """From P Fᵀ to F P in the rows of what moves, where F is the identity for the rest.
+def transpose_dynamic_rows(covariance: Array) -> None:
+    """Turn P Fᵀ into F P in the first `DYNAMIC` rows, where the transition matrix F is the identity in the other rows.
 
-    A filter gets F P Fᵀ by multiplying each row with Fᵀ, turning over, and multiplying those rows again.
+    A filter gets F P Fᵀ in three steps: it multiplies every row by Fᵀ, calls this, and multiplies the first rows again.
     """
-    for i in range(MOVING):
+    for i in range(DYNAMIC):
         for j in range(i + 1, len(covariance)):
             above, covariance[i, j] = covariance[i, j], covariance[j, i]
-            if j < MOVING:
+            if j < DYNAMIC:
                 covariance[j, i] = above
 
 
 @subroutine
-def measure(mean: Array, covariance: Array, first: int, values: Vector, noise: float, outlier: float) -> float:
-    """Kalman's update for direct measurements of three entries in a row, one by one. Returns their log-likelihood.
+def measurement_update(
+    mean: Array, covariance: Array, first: int, values: Vector, noise: float, outlier: float
+) -> float:
+    """Apply the Kalman update for direct measurements of three consecutive entries, from the index `first` on.
 
-    A measurement that is more than `outlier` standard deviations off counts for less. Each takes r rᵀ from P. The three
-    r are gathered in `roots`, so that P is gone through once.
+    Return their log-likelihood, up to a constant. `noise` is their standard deviation. A measurement that is more than
+    `outlier` standard deviations from the prediction gets less weight.
+
+    The three are applied one by one, and each subtracts some r rᵀ from P. The three r are gathered in `roots` first, so
+    that P is traversed only once.
     """
     roots = scratch(len(mean), 3)
     for i in range(len(mean)):
         put(roots[i], 0, ZERO)
-    misfit, variances = 0.0, 1.0
+    squared_error, variances = 0.0, 1.0
     for axis in (0, 1, 2):
         entry = first + axis
-        earlier, surprise = vector(roots[entry]), values[axis] - mean[entry]
-        variance = covariance[entry, entry] - dot(earlier, earlier) + noise * noise
-        variance = max(variance, math.sqrt(variance) * abs(surprise) / outlier)
-        misfit, variances = misfit + surprise * surprise / variance, variances * variance
+        earlier_roots, innovation = vector(roots[entry]), values[axis] - mean[entry]
+        variance = covariance[entry, entry] - dot(earlier_roots, earlier_roots) + noise * noise
+        variance = max(variance, math.sqrt(variance) * abs(innovation) / outlier)
+        squared_error, variances = squared_error + innovation * innovation / variance, variances * variance
         weight = 1 / math.sqrt(variance)
         for i in range(len(mean)):
-            roots[i, axis] = root = weight * (covariance[entry, i] - dot(vector(roots[i]), earlier))
-            mean[i] += root * (weight * surprise)
+            roots[i, axis] = root = weight * (covariance[entry, i] - dot(vector(roots[i]), earlier_roots))
+            mean[i] += root * (weight * innovation)
     for i in range(len(mean)):
         own = vector(roots[i])
         for j in range(i + 1):
             covariance[i, j] = covariance[j, i] = covariance[i, j] - dot(own, vector(roots[j]))
-    return -(misfit + math.log(variances)) / 2
+    return -(squared_error + math.log(variances)) / 2

@@ -1,4 +1,9 @@
-"""Flying the controller's model over controls that were given already."""
+"""The estimator: from a drone's own observations to its vehicle's parameters, and its state when the next control acts.
+
+Rotor thrusts are not observed, so they always come from the model, driven by the drone's own controls. A drone cannot
+tell a late observation from a late control. So it assumes that the observation is of the present, and that its whole
+latency lies ahead.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -48,81 +53,40 @@ from .actuation import (
     LATENCY,
     RATE_LOOP,
     Gains,
+    external_acceleration,
     force_scaling,
-    from_outside,
-    given_at,
     history_length,
-    loop_command,
     loop_gains,
-    remember,
+    mean_control,
+    push_control,
+    rate_loop_command,
     thrusts_for,
 )
-from .identification import HYPOTHESIS, Hypothesis, apply_response, corrected_thrusts, identify, start_identifying
+from .identification import HYPOTHESIS, Hypothesis, apply_identified, corrected_thrusts, identify, reset_hypotheses
 from .motion_filter import (
     DISTURBANCE,
     MOTION_FILTER,
     MotionFilter,
     apply_filter,
     correct,
+    reset_filter,
     rotor_drag,
     rotor_drag_factor,
-    start_filtering,
 )
 
-
-@subroutine
-def predict(
-    drone: Drone,
-    body: VehicleRecord,
-    nominal: VehicleRecord,
-    mode: int,
-    history: Array,
-    period: float,
-    ago: float,
-    duration: float,
-    response: Array,
-    gains: Gains,
-    rotor_drag_factor: float,
-    disturbance: Vector,
-) -> None:
-    """Move a drone on by `duration` seconds, under the controls that were given from `ago` seconds ago."""
-    state, thrusts, turning = read_state(drone.state), vector4(drone.thrusts), vector(drone.angular_acceleration)
-    step, pull = duration / substeps_of(duration), add(GRAVITY_VECTOR, disturbance)
-    decay = motor_decay(body, step / 2)
-    for substep in range(substeps_of(duration)):
-        control, (_, attitude, velocity, rates) = given_at(history, ago - substep * step, step, period), state
-        if mode == RATE_LOOP:
-            control = loop_command(nominal, gains, control, rates, turning, drone.thrust_limit)
-        command = limit_thrusts(nominal, control, drone.thrust_limit)
-        drag = rotor_drag(nominal, attitude, velocity, mix(body, thrusts)[0])
-        state, thrusts = integrate(
-            body, state, thrusts, command, ZERO, add_scaled(pull, drag, rotor_drag_factor), step, decay
-        )
-        state = state[0], state[1], state[2], add_scaled(state[3], from_outside(response, rates), step)
-        turning = scale(subtract(state[3], rates), 1 / step)
-    write_state(drone.state, state)
-    put(drone.thrusts, 0, thrusts)
-    put(drone.angular_acceleration, 0, turning)
-
-
-# What a drone makes of its own observations: how it differs from the nominal, and where its next control finds it.
-#
-# Rotor thrusts are not observed, so they always come from the model, driven by the drone's own controls. A drone cannot
-# tell a late observation from a late control, so it takes the observation to be of the present and all its latency to
-# lie ahead.
-
-LEAST_LATENCY = 1e-4  # seconds: less counts as none
-USABLE_THRUST = 0.75  # of the rotors' beyond hovering. With all four at their limit, none is left to turn with.
+MIN_LATENCY = 1e-4  # s: a shorter latency counts as none
+# A plan may use this fraction of the rotors' thrust beyond hovering. With all four at their limit, a drone cannot turn.
+USABLE_THRUST = 0.75
 
 
 class Timing(Record):
-    """When a drone's plan starts, and what its controls need."""
+    """When a drone's plan starts, and what is known of the way from its controls to its rotors."""
 
     latency: float = field("s")  # from the observation to the start of the plan
     elapsed: float = field("s")  # from the start of the last plan to that of this one
-    stalled: float = field("s")  # for which its progress has stood still, behind the drone
-    trim: Array = field("N", 4)  # the rotor thrusts that stand for torques from outside, which the plan does not model
-    gains: Array = field("1/s", 3)  # of the rate loop
+    stalled: float = field("s")  # for which θ has been trapped behind the drone; see `team_progress.py`
+    trim: Array = field("N", 4)  # rotor thrusts equivalent to the external torques, which the plan does not model
+    gains: Array = field("1/s", 3)  # the estimated gains of the rate loop
     derivative_gains: Array = field("1", 3)
 
 
@@ -130,21 +94,24 @@ TIMING = dtype_of(Timing)
 
 
 class EstimatorState(NamedTuple):
-    """A row for each drone. Kernels get it as a plain tuple, because Numba is slow to find a named one's type."""
+    """The estimates of a batch of drones, with a row for each.
 
-    observed: Records[Drone]  # at the time of the observation
-    drones: Records[Drone]  # when the next control takes effect
-    bodies: Records[VehicleRecord]
+    Kernels get it as a plain tuple, because Numba is slow to find the type of a named tuple.
+    """
+
+    observed: Records[Drone]  # the estimated state at the time of the observation
+    drones: Records[Drone]  # the state predicted for when the next control takes effect
+    bodies: Records[VehicleRecord]  # the vehicle with its estimated parameters
     timings: Records[Timing]
     filters: Records[MotionFilter]
     hypotheses: Records[Hypothesis]  # (rows, hypotheses)
-    histories: Array  # (rows, ages, 4) controls, the latest first
-    nominals: Records[VehicleRecord]
-    scales: Array  # the controller's newtons for each real one
+    histories: Array  # (rows, ages, 4): the last controls, the latest first
+    nominals: Records[VehicleRecord]  # the vehicle of the briefing
+    scales: Array  # the factor from real newtons to the scaled ones of all the other fields; see `scaled_vehicles`
 
 
 def make_estimator_state(nominals: Records[VehicleRecord], hypotheses: int, period: float) -> EstimatorState:
-    """For (worlds, drones) vehicles."""
+    """Allocate the estimates for (worlds, drones) nominal vehicles, each with this number of `hypotheses`."""
     rows = nominals.size
     return EstimatorState(
         np.zeros(rows, DRONE),
@@ -159,8 +126,11 @@ def make_estimator_state(nominals: Records[VehicleRecord], hypotheses: int, peri
 
 
 def scaled_vehicles(nominals: Records[VehicleRecord]) -> tuple[Records[VehicleRecord], Array]:
-    """A vehicle moves the same if its mass and all its forces are scaled alike. The controller scales each to the
-    benchmark's mass, so that one set of gains and tolerances suits a vehicle of 30 g and one of 10 kg."""
+    """Return a flat copy of the vehicles, each scaled to the default vehicle's mass, and the factor for each.
+
+    A vehicle moves the same if its mass and all its forces are scaled alike. So one set of gains and tolerances suits
+    both a vehicle of 30 g and one of 10 kg.
+    """
     scaled = nominals.flatten()
     scales = Vehicle().mass / scaled["mass"]
     for name in ("mass", "inertia", "drag", "min_rotor_thrust", "max_rotor_thrust", "max_collective_thrust"):
@@ -168,93 +138,21 @@ def scaled_vehicles(nominals: Records[VehicleRecord]) -> tuple[Records[VehicleRe
     return scaled, scales
 
 
-@subroutine
-def _is_finite(state: Array) -> bool:
-    total = 0.0
-    for index in range(len(state)):
-        total += state[index]
-    return math.isfinite(total)
-
-
-@subroutine
-def _start(drone: Drone, kalman: MotionFilter, nominal: VehicleRecord, seen: OwnObservation) -> None:
-    share = nominal.mass * GRAVITY / 4
-    write_state(drone.state, read_state(seen.state))
-    put(drone.angular_acceleration, 0, ZERO)
-    put(drone.thrusts, 0, (share, share, share, share))
-    start_filtering(kalman, position_of(seen.state), velocity_of(seen.state))
-    kalman.samples = 1 if _is_finite(seen.state) else 0
-
-
-@subroutine
-def _observe(
-    drone: Drone,
-    kalman: MotionFilter,
-    nominal: VehicleRecord,
-    found: Array,
-    before: Quaternion,
-    seen: OwnObservation,
-    filtering: bool,
-    period: float,
-) -> bool:
-    """Correct the predicted drone by what is seen. False if it is no longer finite."""
-    if _is_finite(seen.state):
-        if filtering:
-            put(drone.thrusts, 0, corrected_thrusts(found, nominal, vector4(drone.thrusts)))
-            correct(drone, kalman, nominal, before, read_state(seen.state), period)
-        else:
-            write_state(drone.state, read_state(seen.state))
-    thrusts = vector4(drone.thrusts)
-    return _is_finite(drone.state) and math.isfinite(thrusts[0] + thrusts[1] + thrusts[2] + thrusts[3])
-
-
-@subroutine
-def _estimate_row(
-    row: int,
-    seen: OwnObservation,
+def estimate(
+    rows: Indices,
+    own: Records[OwnObservation],
     mode: int,
     period: float,
-    filtering: bool,
-    first: Records[Hypothesis],
-    beliefs: EstimatorState,
+    with_filter: bool,
+    priors: Records[Hypothesis],
+    estimates: EstimatorState,
 ) -> None:
-    drone, ahead, kalman = beliefs.observed[row], beliefs.drones[row], beliefs.filters[row]
-    nominal, body, timing = beliefs.nominals[row], beliefs.bodies[row], beliefs.timings[row]
-    hypotheses, history, rates = beliefs.hypotheses[row], beliefs.histories[row], rates_of(seen.state)
-    earlier, before, afresh = timing.latency, attitude_of(drone.state), seen.time == 0 or kalman.samples == 0
-    remember(history, hadamard4(vector4(seen.control), force_scaling(beliefs.scales[row], mode)), afresh)
-    best = -1 if afresh else identify(hypotheses, history, nominal, mode, period, rates, drone.thrust_limit)
+    """Update the estimates of some rows with their observations, and predict their states across the latency.
 
-    # The model is flown twice: up to the observation, and then from there across the latency.
-    for across in range(1 if best < 0 else 0, 2):
-        if across:
-            found = hypotheses[max(best, 0)].mean
-            if best < 0 or not _observe(drone, kalman, nominal, found, before, seen, filtering, period):
-                _start(drone, kalman, nominal, seen)
-                start_identifying(hypotheses, first, rates)
-                best = 0
-            drone.thrust_limit = seen.thrust_limit * beliefs.scales[row]
-        beliefs.drones[row], beliefs.bodies[row], found = drone, nominal, hypotheses[best].mean
-        apply_response(found, body)
-        apply_filter(kalman, body)
-        gains, latency = loop_gains(found, nominal), found[LATENCY] if found[LATENCY] >= LEAST_LATENCY else 0.0
-        put(timing.gains, 0, gains[0])
-        put(timing.derivative_gains, 0, gains[1])
-        timing.latency = latency
-        ago, duration = (latency, latency) if across else (latency + period, period)
-        if duration > 0:
-            factor, pull = rotor_drag_factor(kalman), vector(kalman.mean, DISTURBANCE) if across else ZERO
-            force = vector(kalman.force_ahead) if across else vector(kalman.force_before)
-            pull = add_scaled(pull, force, 1 / body.mass)
-            predict(ahead, body, nominal, mode, history, period, ago, duration, found, gains, factor, pull)
-        if not across:
-            beliefs.observed[row] = ahead
-
-    timing.elapsed = max(0.0, period + timing.latency - earlier)
-    usable = HOVER_THRUST + USABLE_THRUST * (4 * nominal.max_rotor_thrust - HOVER_THRUST)
-    ahead.thrust_limit = min(ahead.thrust_limit, usable)
-    put(timing.trim, 0, thrusts_for(body, from_outside(hypotheses[best].mean, rates_of(ahead.state))))
-    put(ahead.thrusts, 0, add_scaled4(vector4(ahead.thrusts), vector4(timing.trim), 1.0))
+    An observation that is not finite is skipped. Without `with_filter`, the observed state is used as it is. `priors`
+    come from `initial_hypotheses`.
+    """
+    _estimate(row_indices(len(rows)), rows, own, mode, period, with_filter, priors, tuple(estimates))
 
 
 @kernel
@@ -265,22 +163,157 @@ def _estimate(
     own: Records[OwnObservation],
     mode: int,
     period: float,
-    filtering: bool,
-    first: Records[Hypothesis],
+    with_filter: bool,
+    priors: Records[Hypothesis],
     arrays: Any,
 ) -> None:
-    _estimate_row(rows[index], own[index], mode, period, filtering, first, EstimatorState(*arrays))
+    _estimate_row(rows[index], own[index], mode, period, with_filter, priors, EstimatorState(*arrays))
 
 
-def estimate(
-    rows: Indices,
-    own: Records[OwnObservation],
+@subroutine
+def _estimate_row(
+    row: int,
+    own: OwnObservation,
     mode: int,
     period: float,
-    filtering: bool,
-    first: Records[Hypothesis],
-    beliefs: EstimatorState,
+    with_filter: bool,
+    priors: Records[Hypothesis],
+    estimates: EstimatorState,
 ) -> None:
-    """Bring each row's belief up to its observation, and on across its latency. An observation that is not finite is
-    skipped. `first` is what is believed of the response before take-off."""
-    _estimate(row_indices(len(rows)), rows, own, mode, period, filtering, first, tuple(beliefs))
+    """Do the work of `estimate` for one row."""
+    drone, predicted, motion = estimates.observed[row], estimates.drones[row], estimates.filters[row]
+    nominal, vehicle, timing = estimates.nominals[row], estimates.bodies[row], estimates.timings[row]
+    hypotheses, history, rates = estimates.hypotheses[row], estimates.histories[row], rates_of(own.state)
+    last_latency, last_attitude, restart = (
+        timing.latency,
+        attitude_of(drone.state),
+        own.time == 0 or motion.samples == 0,
+    )
+    push_control(history, hadamard4(vector4(own.control), force_scaling(estimates.scales[row], mode)), restart)
+    best = -1 if restart else identify(hypotheses, history, nominal, mode, period, rates, drone.thrust_limit)
+
+    # The model is integrated twice: from the last observation to this one, and, after the correction, across the
+    # latency. This is a loop so that `predict` is compiled only once. After a restart, the first pass is left out.
+    for across_latency in range(1 if best < 0 else 0, 2):
+        if across_latency:
+            model = hypotheses[max(best, 0)].mean
+            if best < 0 or not _correct_by_observation(
+                drone, motion, nominal, model, last_attitude, own, with_filter, period
+            ):
+                _reset(drone, motion, nominal, own)
+                reset_hypotheses(hypotheses, priors, rates)
+                best = 0
+            drone.thrust_limit = own.thrust_limit * estimates.scales[row]
+        estimates.drones[row], estimates.bodies[row], model = drone, nominal, hypotheses[best].mean
+        apply_identified(model, vehicle)
+        apply_filter(motion, vehicle)
+        gains, latency = loop_gains(model, nominal), model[LATENCY] if model[LATENCY] >= MIN_LATENCY else 0.0
+        put(timing.gains, 0, gains[0])
+        put(timing.derivative_gains, 0, gains[1])
+        timing.latency = latency
+        ago, duration = (latency, latency) if across_latency else (latency + period, period)
+        if duration > 0:
+            factor, acceleration = (
+                rotor_drag_factor(motion),
+                vector(motion.mean, DISTURBANCE) if across_latency else ZERO,
+            )
+            force = vector(motion.force_ahead) if across_latency else vector(motion.force_before)
+            acceleration = add_scaled(acceleration, force, 1 / vehicle.mass)
+            predict(
+                predicted, vehicle, nominal, mode, history, period, ago, duration, model, gains, factor, acceleration
+            )
+        if not across_latency:
+            estimates.observed[row] = predicted
+
+    timing.elapsed = max(0.0, period + timing.latency - last_latency)
+    # Adapt the predicted drone to the plan's model, which has no external torques.
+    usable_thrust = HOVER_THRUST + USABLE_THRUST * (4 * nominal.max_rotor_thrust - HOVER_THRUST)
+    predicted.thrust_limit = min(predicted.thrust_limit, usable_thrust)
+    put(timing.trim, 0, thrusts_for(vehicle, external_acceleration(hypotheses[best].mean, rates_of(predicted.state))))
+    put(predicted.thrusts, 0, add_scaled4(vector4(predicted.thrusts), vector4(timing.trim), 1.0))
+
+
+@subroutine
+def _reset(drone: Drone, motion: MotionFilter, nominal: VehicleRecord, own: OwnObservation) -> None:
+    """Start the estimate of a drone at its observed state, with its rotors at the thrust of hovering."""
+    hover = nominal.mass * GRAVITY / 4
+    write_state(drone.state, read_state(own.state))
+    put(drone.angular_acceleration, 0, ZERO)
+    put(drone.thrusts, 0, (hover, hover, hover, hover))
+    reset_filter(motion, position_of(own.state), velocity_of(own.state))
+    motion.samples = 1 if _is_finite(own.state) else 0
+
+
+@subroutine
+def _correct_by_observation(
+    drone: Drone,
+    motion: MotionFilter,
+    nominal: VehicleRecord,
+    model: Array,
+    last_attitude: Quaternion,
+    own: OwnObservation,
+    with_filter: bool,
+    period: float,
+) -> bool:
+    """Correct the predicted drone by its observation. Return whether the estimate is still finite."""
+    if _is_finite(own.state):
+        if with_filter:
+            put(drone.thrusts, 0, corrected_thrusts(model, nominal, vector4(drone.thrusts)))
+            correct(drone, motion, nominal, last_attitude, read_state(own.state), period)
+        else:
+            write_state(drone.state, read_state(own.state))
+    thrusts = vector4(drone.thrusts)
+    return _is_finite(drone.state) and math.isfinite(thrusts[0] + thrusts[1] + thrusts[2] + thrusts[3])
+
+
+@subroutine
+def predict(
+    drone: Drone,
+    vehicle: VehicleRecord,
+    nominal: VehicleRecord,
+    mode: int,
+    history: Array,
+    period: float,
+    ago: float,
+    duration: float,
+    model: Array,
+    gains: Gains,
+    rotor_drag_factor: float,
+    disturbance: Vector,
+) -> None:
+    """Integrate the model for `duration` seconds, under the controls that were given from `ago` seconds ago onwards.
+
+    `model` is the state of the identification filter, and `disturbance` is an acceleration in the world frame (m/s²).
+    """
+    state, thrusts, acceleration = read_state(drone.state), vector4(drone.thrusts), vector(drone.angular_acceleration)
+    step, constant_acceleration = duration / substeps_of(duration), add(GRAVITY_VECTOR, disturbance)
+    decay = motor_decay(vehicle, step / 2)
+    for substep in range(substeps_of(duration)):
+        control, (_, attitude, velocity, rates) = mean_control(history, ago - substep * step, step, period), state
+        if mode == RATE_LOOP:
+            control = rate_loop_command(nominal, gains, control, rates, acceleration, drone.thrust_limit)
+        command = limit_thrusts(nominal, control, drone.thrust_limit)
+        drag = rotor_drag(nominal, attitude, velocity, mix(vehicle, thrusts)[0])
+        state, thrusts = integrate(
+            vehicle,
+            state,
+            thrusts,
+            command,
+            ZERO,
+            add_scaled(constant_acceleration, drag, rotor_drag_factor),
+            step,
+            decay,
+        )
+        state = state[0], state[1], state[2], add_scaled(state[3], external_acceleration(model, rates), step)
+        acceleration = scale(subtract(state[3], rates), 1 / step)
+    write_state(drone.state, state)
+    put(drone.thrusts, 0, thrusts)
+    put(drone.angular_acceleration, 0, acceleration)
+
+
+@subroutine
+def _is_finite(state: Array) -> bool:
+    total = 0.0
+    for index in range(len(state)):
+        total += state[index]
+    return math.isfinite(total)

@@ -1,6 +1,9 @@
-"""The model of `rotation`, run over one control period for a response and for that response with each entry nudged.
+"""Online system identification: a drone's latency, motor lag, inertia and rate loop, estimated from its gyroscope.
 
-The runs are the columns of a table. The innermost loops go along its rows, so they compile to vector instructions.
+An extended Kalman filter runs the model of `actuation.py` on the drone's own controls, and corrects it by the measured
+body rates. Such a filter finds the latency only if it starts near it. So several filters, called hypotheses, start from
+different latencies. The most likely one is used, and the others are dropped once they have fallen far behind. The
+manoeuvre at take-off settles this within a few steps.
 """
 
 import math
@@ -34,233 +37,100 @@ from ffmpcc_env.vehicle.onboard import Control
 from ffmpcc_env.vehicle.parameters import VehicleRecord
 
 from .actuation import (
-    AUTHORITY,
     BIAS,
+    EFFECTIVENESS,
     GAIN,
-    LAG,
     LATENCY,
     MAX_LATENCY,
-    PUSH,
+    MOTOR_LAG,
     RATE,
+    RATE_DRAG,
     RATE_LOOP,
+    ROTOR_ACCELERATION,
     SIZE,
-    SPIN_DRAG,
     angular_acceleration,
-    authority,
-    given_at,
-    loop_command,
+    effectiveness,
+    mean_control,
+    rate_loop_command,
     scaled_gains,
     thrusts_for,
-    unmet_yaw,
+    unmet_yaw_acceleration,
 )
-from .covariance import MOVING, measure, turn_over
-
-PROBE = 1e-3  # the step of the differences that linearise the model
-
-# Column k has entry k nudged, and the last has none. The rows are the entries of a response, with factors in place of
-# logarithms; then the angular acceleration; the command; and the part of the gap to it that the motors close in a
-# step, at its end and on average.
-PLAIN, COLUMNS = SIZE, SIZE + 1
-TURNING, COMMAND, GONE, MEAN_GONE, ROWS = SIZE, SIZE + 3, SIZE + 7, SIZE + 8, SIZE + 9
-
-
-@subroutine
-def read(table: Array, row: int, column: int) -> Vector:
-    return table[row, column], table[row + 1, column], table[row + 2, column]
-
-
-@subroutine
-def _write(table: Array, row: int, column: int, values: Vector) -> None:
-    table[row, column], table[row + 1, column], table[row + 2, column] = values
-
-
-@subroutine
-def _read_four(table: Array, row: int, column: int) -> Vector4:
-    return table[row, column], table[row + 1, column], table[row + 2, column], table[row + 3, column]
-
-
-@subroutine
-def _write_four(table: Array, row: int, column: int, values: Vector4) -> None:
-    table[row, column], table[row + 1, column], table[row + 2, column], table[row + 3, column] = values
-
-
-@subroutine
-def _closing(lag: float, step: float) -> tuple[float, float]:
-    gone = 1 - math.exp(-step / lag) if lag > 0 else 1.0
-    return gone, 1 - gone * lag / step
-
-
-@subroutine
-def _turning(table: Array, column: int, nominal_inertia: Vector, rates: Vector, push: Vector) -> Vector:
-    """The angular acceleration. The body's own inertia is the nominal one over the factors."""
-    factors = read(table, AUTHORITY, column)
-    momentum = hadamard(hadamard(nominal_inertia, reciprocal(factors)), rates)
-    gyroscopic = hadamard(reciprocal(nominal_inertia), cross(rates, momentum))
-    outside = add_scaled(read(table, BIAS, column), rates, -table[SPIN_DRAG, column])
-    return add(hadamard(factors, subtract(push, gyroscopic)), outside)
-
-
-@subroutine
-def _fill(table: Array, response: Array, nominal: VehicleRecord, step: float) -> None:
-    for entry in range(SIZE):
-        value = response[entry] if entry < LAG else math.exp(response[entry])
-        for column in range(COLUMNS):
-            table[entry, column] = value
-        table[entry, entry] = value + PROBE if entry < LAG else value * math.exp(PROBE)
-    usual, inertia = _closing(nominal.motor_time_constant * table[LAG, PLAIN], step), vector(nominal.inertia)
-    for column in range(COLUMNS):
-        table[GONE, column], table[MEAN_GONE, column] = usual
-        rates, push = read(table, RATE, column), read(table, PUSH, column)
-        _write(table, TURNING, column, _turning(table, column, inertia, rates, push))
-    table[GONE, LAG], table[MEAN_GONE, LAG] = _closing(nominal.motor_time_constant * table[LAG, LAG], step)
-
-
-@subroutine
-def advance(
-    table: Array, response: Array, history: Array, nominal: VehicleRecord, mode: int, period: float, limit: float
-) -> None:
-    """Leave in the table each run's rates and push after the period. `limit` is on the collective thrust."""
-    step, inertia = period / substeps_of(period), vector(nominal.inertia)
-    _fill(table, response, nominal, step)
-    for substep in range(substeps_of(period)):
-        usual = given_at(history, table[LATENCY, PLAIN] + period - substep * step, step, period)
-        later = given_at(history, table[LATENCY, LATENCY] + period - substep * step, step, period)
-        for column in range(COLUMNS):
-            _write_four(table, COMMAND, column, usual)
-        _write_four(table, COMMAND, LATENCY, later)
-        if mode == RATE_LOOP:
-            for column in range(COLUMNS):
-                gains, control = (
-                    scaled_gains(nominal, _read_four(table, GAIN, column)),
-                    _read_four(table, COMMAND, column),
-                )
-                rates, turning = read(table, RATE, column), read(table, TURNING, column)
-                _write_four(table, COMMAND, column, loop_command(nominal, gains, control, rates, turning, limit))
-        for column in range(COLUMNS):
-            rates, push = read(table, RATE, column), read(table, PUSH, column)
-            aim = angular_acceleration(nominal, limit_thrusts(nominal, _read_four(table, COMMAND, column), limit))
-            turning = _turning(table, column, inertia, rates, lerp(push, aim, table[MEAN_GONE, column]))
-            _write(table, RATE, column, add_scaled(rates, turning, step))
-            _write(table, PUSH, column, lerp(push, aim, table[GONE, column]))
-            _write(table, TURNING, column, turning)
-
-
-# How a drone really answers its controls: its latency, its motors and its rate loop, found from its gyroscope.
-#
-# An extended Kalman filter runs the model of `rotation` on the drone's own controls, and corrects the model by the
-# body rates that are observed. A filter finds a latency only from nearby, so several start side by side, each from
-# another. The likeliest is believed, and the rest are dropped once they have lost. Take-off settles that in a few steps.
+from .covariance import DYNAMIC, measurement_update, transpose_dynamic_rows
 
 GYRO_NOISE = 0.04  # rad/s
-# For the entries of a response: the standard deviation before take-off, and by how much each may drift in a second.
-START_SPREAD, DRIFT = np.array(
+# For each entry of a `model`: its standard deviation before take-off, and that of its change in one second.
+INITIAL_DEVIATION, PROCESS_NOISE = np.array(
     [
-        *[(GYRO_NOISE, 0.05)] * 3,
-        *[(0.5, 3.0), (0.5, 3.0), (0.2, 1.0)],
-        *[(0.5, 0.5), (0.5, 0.5), (0.2, 0.2)],
-        *[(0.01, 0.0003), (1.0, 0.5), (0.25, 0.01)],
-        *[(0.15, 0.1)] * 3,
-        *[(0.4, 0.03), (0.7, 0.03), (0.5, 0.03), (0.7, 0.03)],
+        *[(GYRO_NOISE, 0.05)] * 3,  # RATE
+        *[(0.5, 3.0), (0.5, 3.0), (0.2, 1.0)],  # ROTOR_ACCELERATION
+        *[(0.5, 0.5), (0.5, 0.5), (0.2, 0.2)],  # BIAS
+        (0.01, 0.0003),  # LATENCY
+        (1.0, 0.5),  # RATE_DRAG
+        (0.25, 0.01),  # MOTOR_LAG
+        *[(0.15, 0.1)] * 3,  # EFFECTIVENESS
+        *[(0.4, 0.03), (0.7, 0.03)],  # GAIN
+        *[(0.5, 0.03), (0.7, 0.03)],  # DERIVATIVE_GAIN
     ]
 ).T.copy()
-ROUGHNESS = 0.1  # the model's error in a step, as a part of the change that it predicts
-FARTHEST = 2.0  # of any logarithm
-MOST_SPIN_DRAG = 20.0  # 1/s
-OUTLIER = 3.0  # standard deviations, beyond which a measurement counts for less
+MODEL_ERROR = 0.1  # the model's error in one step, as a fraction of the change that it predicts
+MAX_LOGARITHM = 2.0  # the bound on each entry that is the logarithm of a factor
+MAX_RATE_DRAG = 20.0  # 1/s
+OUTLIER = 3.0  # standard deviations, beyond which a measurement gets less weight
 
-FIRST_GUESSES = np.arange(8) * 0.025  # of the latency (s)
-PREFER_SHORT = 40.0  # of the log-likelihood, for each second of latency
-LOST = 25.0  # of the log-likelihood, behind the best
-ALIKE = 0.003  # seconds of latency within which two filters are one
+LATENCY_GUESSES = np.arange(8) * 0.025  # s: one filter starts from each
+PREFER_SHORT = 40.0  # the log-likelihood that a guess loses at the start, for each second of latency
+DROP_BELOW = 25.0  # a filter is dropped once its log-likelihood is this far below the best one's
+SAME_LATENCY = 0.003  # s: it is also dropped once its latency is this near to the best one's
+
+# The model is linearised by finite differences, with all its runs in one table. Column k is the run in which entry k
+# of the model is perturbed, and the last column is the unperturbed run. The innermost loops go along the rows of the
+# table, so they compile to vector instructions.
+DIFFERENCE_STEP = 1e-3
+UNPERTURBED, COLUMNS = SIZE, SIZE + 1
+# The first `SIZE` rows are the entries of the model, with factors in place of their logarithms. These follow:
+ACCELERATION = SIZE  # (3,) the total angular acceleration
+COMMAND = SIZE + 3  # (4,) the control, and then the rotor thrusts that it commands
+END_RESPONSE = SIZE + 7  # the fraction of a step in the command that the motors have followed after one substep
+MEAN_RESPONSE = SIZE + 8  # the mean of that fraction over the substep
+ROWS = SIZE + 9
 
 
 class Hypothesis(Record):
-    """One filter."""
+    """The state of one extended Kalman filter."""
 
-    mean: Array = field("rad/s, rad/s², s, 1/s, 1", SIZE)
-    # The lower triangle by rows. Each drone has eight filters, which would otherwise be half of its memory.
+    mean: Array = field("rad/s, rad/s², s, 1/s, 1", SIZE)  # a `model`, as `actuation.py` lays it out
+    # Only the lower triangle is kept, by rows. A drone's eight filters would otherwise take half of its memory.
     covariance: Floats = field("the mean's, squared", SIZE * (SIZE + 1) // 2)
-    evidence: float = field("1")  # its log-likelihood less the best one's; minus infinity once it is dropped
+    log_likelihood: float = field("1")  # relative to the best filter's; minus infinity once it is dropped
 
 
 HYPOTHESIS = dtype_of(Hypothesis)
 
 
-def initial_hypotheses(latency: float | None, learning: bool, mode: int) -> Records[Hypothesis]:
-    """What is believed before take-off. What is given, or is not to be learned, has no variance."""
-    spread = np.array(START_SPREAD)
-    # Under a rate loop the gyroscope cannot tell slower motors from higher gains, and the gains stand for both.
-    spread[LAG if mode == Control.RATES else slice(GAIN, SIZE)] = 0
-    spread[BIAS:LATENCY] *= learning
-    spread[SPIN_DRAG:] *= learning
-    spread[LATENCY] *= latency is None
-    guesses = FIRST_GUESSES if latency is None else np.array([latency])
+def initial_hypotheses(latency: float | None, with_parameters: bool, mode: int) -> Records[Hypothesis]:
+    """Return the filters as they are before take-off. Entries that are not to be estimated have no variance.
+
+    A `latency` of None is estimated. Without `with_parameters`, the other parameters keep their nominal values.
+    """
+    deviation = np.array(INITIAL_DEVIATION)
+    # With a rate loop, the gyroscope cannot tell the motor lag from the loop's gains, so only the gains are estimated.
+    deviation[MOTOR_LAG if mode == Control.RATES else slice(GAIN, SIZE)] = 0
+    deviation[BIAS:LATENCY] *= with_parameters
+    deviation[RATE_DRAG:] *= with_parameters
+    deviation[LATENCY] *= latency is None
+    guesses = LATENCY_GUESSES if latency is None else np.array([latency])
     hypotheses = np.zeros(len(guesses), HYPOTHESIS)
-    hypotheses["mean"][:, LATENCY], hypotheses["covariance"] = guesses, np.diag(spread**2)[np.tril_indices(SIZE)]
-    hypotheses["evidence"] = -PREFER_SHORT * (guesses - guesses[0])
+    hypotheses["mean"][:, LATENCY], hypotheses["covariance"] = guesses, np.diag(deviation**2)[np.tril_indices(SIZE)]
+    hypotheses["log_likelihood"] = -PREFER_SHORT * (guesses - guesses[0])
     return hypotheses
 
 
 @subroutine
-def _spread(covariance: Array, slopes: Array) -> None:
-    """P ← F P Fᵀ, where Fᵀ has the columns `slopes` for what moves, and is the identity for the rest."""
-    for side in range(2):
-        for row in range(MOVING if side else SIZE):
-            rates = push = ZERO
-            for entry in range(SIZE):
-                rates = add_scaled(rates, vector(slopes[entry], RATE), covariance[row, entry])
-                push = add_scaled(push, vector(slopes[entry], PUSH), covariance[row, entry])
-            put(covariance[row], RATE, rates)
-            put(covariance[row], PUSH, push)
-        if not side:
-            turn_over(covariance)
-
-
-@subroutine
-def _update(
-    filtered: Hypothesis,
-    history: Array,
-    nominal: VehicleRecord,
-    mode: int,
-    period: float,
-    rates: Vector,
-    limit: float,
-) -> None:
-    mean, covariance = filtered.mean, scratch(SIZE, SIZE)
-    runs, slopes = scratch(ROWS, COLUMNS), scratch(SIZE, MOVING)
-    for i in range(SIZE):
-        for j in range(i + 1):
-            covariance[i, j] = covariance[j, i] = filtered.covariance[i * (i + 1) // 2 + j]
-    advance(runs, mean, history, nominal, mode, period, limit)
-    for entry in range(SIZE):
-        factor = 1 / PROBE if covariance[entry, entry] > 0 else 0.0
-        put(slopes[entry], RATE, scale(subtract(read(runs, RATE, entry), read(runs, RATE, PLAIN)), factor))
-        put(slopes[entry], PUSH, scale(subtract(read(runs, PUSH, entry), read(runs, PUSH, PLAIN)), factor))
-    _spread(covariance, slopes)
-    if mode == RATE_LOOP:
-        unmet = unmet_yaw(mean, history, nominal, period, limit)
-        covariance[PUSH + 2, PUSH + 2] += unmet * unmet * period / max(nominal.motor_time_constant, period)
-    for entry in range(SIZE):
-        if covariance[entry, entry] > 0:
-            covariance[entry, entry] += DRIFT[entry] * DRIFT[entry] * period
-    for entry in range(MOVING):
-        error, mean[entry] = ROUGHNESS * (runs[entry, PLAIN] - mean[entry]), runs[entry, PLAIN]
-        covariance[entry, entry] += error * error
-    if math.isfinite(norm(rates)):
-        filtered.evidence += measure(mean, covariance, RATE, rates, GYRO_NOISE, OUTLIER)
-    for i in range(SIZE):
-        for j in range(i + 1):
-            filtered.covariance[i * (i + 1) // 2 + j] = covariance[i, j]
-    mean[LATENCY] = clip(mean[LATENCY], 0.0, MAX_LATENCY)
-    mean[SPIN_DRAG] = clip(mean[SPIN_DRAG], -MOST_SPIN_DRAG, MOST_SPIN_DRAG)
-    for entry in range(LAG, SIZE):
-        mean[entry] = clip(mean[entry], -FARTHEST, FARTHEST)
-
-
-@subroutine
-def start_identifying(hypotheses: Records[Hypothesis], first: Records[Hypothesis], rates: Vector) -> None:
+def reset_hypotheses(hypotheses: Records[Hypothesis], priors: Records[Hypothesis], rates: Vector) -> None:
+    """Start a drone's filters again from the `priors`, at the measured body rates."""
     for index in range(len(hypotheses)):
-        hypotheses[index] = first[index]
+        hypotheses[index] = priors[index]
         put(hypotheses[index].mean, RATE, rates)
 
 
@@ -272,36 +142,205 @@ def identify(
     mode: int,
     period: float,
     rates: Vector,
-    limit: float,
+    thrust_limit: float,
 ) -> int:
-    """Bring the filters up to the observed rates, and return the likeliest, or -1 if none is left.
+    """Update the filters with the measured body rates. Return the index of the most likely one, or -1 if none is left.
 
-    `limit` is that on the collective thrust.
+    `thrust_limit` is the limit on the collective thrust (N).
     """
-    best, most = -1, -math.inf
+    best, best_likelihood = -1, -math.inf
     for index in range(len(hypotheses)):
-        if hypotheses[index].evidence > -math.inf:
-            _update(hypotheses[index], history, nominal, mode, period, rates, limit)
-            if hypotheses[index].evidence > most:
-                best, most = index, hypotheses[index].evidence
+        if hypotheses[index].log_likelihood > -math.inf:
+            _update(hypotheses[index], history, nominal, mode, period, rates, thrust_limit)
+            if hypotheses[index].log_likelihood > best_likelihood:
+                best, best_likelihood = index, hypotheses[index].log_likelihood
     for index in range(len(hypotheses)):
         each = hypotheses[index]
-        each.evidence -= most
-        alike = index != best and abs(each.mean[LATENCY] - hypotheses[max(best, 0)].mean[LATENCY]) < ALIKE
-        if alike or not each.evidence > -LOST:
-            each.evidence = -math.inf
+        each.log_likelihood -= best_likelihood
+        is_duplicate = index != best and abs(each.mean[LATENCY] - hypotheses[max(best, 0)].mean[LATENCY]) < SAME_LATENCY
+        if is_duplicate or not each.log_likelihood > -DROP_BELOW:
+            each.log_likelihood = -math.inf
     return best
 
 
 @subroutine
-def apply_response(response: Array, body: VehicleRecord) -> None:
-    """Give a copy of the nominal vehicle the motor lag and the inertia that were found."""
-    body.motor_time_constant *= math.exp(response[LAG])
-    put(body.inertia, 0, hadamard(vector(body.inertia), reciprocal(authority(response))))
+def _update(
+    hypothesis: Hypothesis,
+    history: Array,
+    nominal: VehicleRecord,
+    mode: int,
+    period: float,
+    rates: Vector,
+    thrust_limit: float,
+) -> None:
+    """Take one prediction step and one correction step of an extended Kalman filter."""
+    mean, covariance = hypothesis.mean, scratch(SIZE, SIZE)
+    runs, jacobian = scratch(ROWS, COLUMNS), scratch(SIZE, DYNAMIC)
+    for i in range(SIZE):
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = hypothesis.covariance[i * (i + 1) // 2 + j]
+    # Predict.
+    _simulate_runs(runs, mean, history, nominal, mode, period, thrust_limit)
+    for entry in range(SIZE):
+        factor = 1 / DIFFERENCE_STEP if covariance[entry, entry] > 0 else 0.0
+        put(jacobian[entry], RATE, scale(subtract(_read(runs, RATE, entry), _read(runs, RATE, UNPERTURBED)), factor))
+        put(
+            jacobian[entry],
+            ROTOR_ACCELERATION,
+            scale(
+                subtract(_read(runs, ROTOR_ACCELERATION, entry), _read(runs, ROTOR_ACCELERATION, UNPERTURBED)), factor
+            ),
+        )
+    _propagate_covariance(covariance, jacobian)
+    if mode == RATE_LOOP:  # Flight controllers differ in how they share out saturated rotors, so yaw is less certain.
+        unmet = unmet_yaw_acceleration(mean, history, nominal, period, thrust_limit)
+        covariance[ROTOR_ACCELERATION + 2, ROTOR_ACCELERATION + 2] += (
+            unmet * unmet * period / max(nominal.motor_time_constant, period)
+        )
+    for entry in range(SIZE):
+        if covariance[entry, entry] > 0:
+            covariance[entry, entry] += PROCESS_NOISE[entry] * PROCESS_NOISE[entry] * period
+    for entry in range(DYNAMIC):
+        error, mean[entry] = MODEL_ERROR * (runs[entry, UNPERTURBED] - mean[entry]), runs[entry, UNPERTURBED]
+        covariance[entry, entry] += error * error
+    # Correct.
+    if math.isfinite(norm(rates)):
+        hypothesis.log_likelihood += measurement_update(mean, covariance, RATE, rates, GYRO_NOISE, OUTLIER)
+    for i in range(SIZE):
+        for j in range(i + 1):
+            hypothesis.covariance[i * (i + 1) // 2 + j] = covariance[i, j]
+    mean[LATENCY] = clip(mean[LATENCY], 0.0, MAX_LATENCY)
+    mean[RATE_DRAG] = clip(mean[RATE_DRAG], -MAX_RATE_DRAG, MAX_RATE_DRAG)
+    for entry in range(MOTOR_LAG, SIZE):
+        mean[entry] = clip(mean[entry], -MAX_LOGARITHM, MAX_LOGARITHM)
 
 
 @subroutine
-def corrected_thrusts(response: Array, nominal: VehicleRecord, thrusts: Vector4) -> Vector4:
-    """The model's rotor thrusts, with the torques that the gyroscope has shown."""
-    missed = thrusts_for(nominal, subtract(vector(response, PUSH), angular_acceleration(nominal, thrusts)))
+def _propagate_covariance(covariance: Array, jacobian: Array) -> None:
+    """Apply P ← F P Fᵀ.
+
+    `jacobian` is the first `DYNAMIC` columns of Fᵀ, and the other columns are those of the identity.
+    """
+    for side in range(2):
+        for row in range(DYNAMIC if side else SIZE):
+            rates = from_rotors = ZERO
+            for entry in range(SIZE):
+                rates = add_scaled(rates, vector(jacobian[entry], RATE), covariance[row, entry])
+                from_rotors = add_scaled(
+                    from_rotors, vector(jacobian[entry], ROTOR_ACCELERATION), covariance[row, entry]
+                )
+            put(covariance[row], RATE, rates)
+            put(covariance[row], ROTOR_ACCELERATION, from_rotors)
+        if not side:
+            transpose_dynamic_rows(covariance)
+
+
+@subroutine
+def apply_identified(model: Array, vehicle: VehicleRecord) -> None:
+    """Change a copy of the nominal vehicle to have the estimated motor lag and inertia."""
+    vehicle.motor_time_constant *= math.exp(model[MOTOR_LAG])
+    put(vehicle.inertia, 0, hadamard(vector(vehicle.inertia), reciprocal(effectiveness(model))))
+
+
+@subroutine
+def corrected_thrusts(model: Array, nominal: VehicleRecord, thrusts: Vector4) -> Vector4:
+    """Return the predicted rotor thrusts, corrected so that their torque is the one that the filter has estimated."""
+    missed = thrusts_for(nominal, subtract(vector(model, ROTOR_ACCELERATION), angular_acceleration(nominal, thrusts)))
     return limit_thrusts(nominal, add_scaled4(thrusts, missed, 1.0), math.inf)
+
+
+# The runs of the model, for the finite differences.
+
+
+@subroutine
+def _simulate_runs(
+    runs: Array, model: Array, history: Array, nominal: VehicleRecord, mode: int, period: float, thrust_limit: float
+) -> None:
+    """Simulate every run for one control period, and leave its `RATE` and `ROTOR_ACCELERATION` in the table `runs`."""
+    step, inertia = period / substeps_of(period), vector(nominal.inertia)
+    _start_runs(runs, model, nominal, step)
+    for substep in range(substeps_of(period)):
+        unperturbed = mean_control(history, runs[LATENCY, UNPERTURBED] + period - substep * step, step, period)
+        later = mean_control(history, runs[LATENCY, LATENCY] + period - substep * step, step, period)
+        for column in range(COLUMNS):
+            _write4(runs, COMMAND, column, unperturbed)
+        _write4(runs, COMMAND, LATENCY, later)
+        if mode == RATE_LOOP:
+            for column in range(COLUMNS):
+                gains = scaled_gains(nominal, _read4(runs, GAIN, column))
+                control = _read4(runs, COMMAND, column)
+                rates, acceleration = _read(runs, RATE, column), _read(runs, ACCELERATION, column)
+                _write4(
+                    runs, COMMAND, column, rate_loop_command(nominal, gains, control, rates, acceleration, thrust_limit)
+                )
+        for column in range(COLUMNS):
+            rates, from_rotors = _read(runs, RATE, column), _read(runs, ROTOR_ACCELERATION, column)
+            commanded = angular_acceleration(
+                nominal, limit_thrusts(nominal, _read4(runs, COMMAND, column), thrust_limit)
+            )
+            acceleration = _total_acceleration(
+                runs, column, inertia, rates, lerp(from_rotors, commanded, runs[MEAN_RESPONSE, column])
+            )
+            _write(runs, RATE, column, add_scaled(rates, acceleration, step))
+            _write(runs, ROTOR_ACCELERATION, column, lerp(from_rotors, commanded, runs[END_RESPONSE, column]))
+            _write(runs, ACCELERATION, column, acceleration)
+
+
+@subroutine
+def _start_runs(runs: Array, model: Array, nominal: VehicleRecord, step: float) -> None:
+    """Fill the table with the model and its perturbations, for substeps of `step` seconds."""
+    for entry in range(SIZE):
+        value = model[entry] if entry < MOTOR_LAG else math.exp(model[entry])
+        for column in range(COLUMNS):
+            runs[entry, column] = value
+        runs[entry, entry] = value + DIFFERENCE_STEP if entry < MOTOR_LAG else value * math.exp(DIFFERENCE_STEP)
+    unperturbed, inertia = (
+        _lag_response(nominal.motor_time_constant * runs[MOTOR_LAG, UNPERTURBED], step),
+        vector(nominal.inertia),
+    )
+    for column in range(COLUMNS):
+        runs[END_RESPONSE, column], runs[MEAN_RESPONSE, column] = unperturbed
+        rates, from_rotors = _read(runs, RATE, column), _read(runs, ROTOR_ACCELERATION, column)
+        _write(runs, ACCELERATION, column, _total_acceleration(runs, column, inertia, rates, from_rotors))
+    runs[END_RESPONSE, MOTOR_LAG], runs[MEAN_RESPONSE, MOTOR_LAG] = _lag_response(
+        nominal.motor_time_constant * runs[MOTOR_LAG, MOTOR_LAG], step
+    )
+
+
+@subroutine
+def _total_acceleration(
+    runs: Array, column: int, nominal_inertia: Vector, rates: Vector, from_rotors: Vector
+) -> Vector:
+    """Return the angular acceleration in one run. Its inertia is the nominal one, divided by its `EFFECTIVENESS`."""
+    factors = _read(runs, EFFECTIVENESS, column)
+    momentum = hadamard(hadamard(nominal_inertia, reciprocal(factors)), rates)
+    gyroscopic = hadamard(reciprocal(nominal_inertia), cross(rates, momentum))
+    outside = add_scaled(_read(runs, BIAS, column), rates, -runs[RATE_DRAG, column])
+    return add(hadamard(factors, subtract(from_rotors, gyroscopic)), outside)
+
+
+@subroutine
+def _lag_response(lag: float, step: float) -> tuple[float, float]:
+    """Return the step response of a first-order lag after `step` seconds, and its mean over that time."""
+    at_end = 1 - math.exp(-step / lag) if lag > 0 else 1.0
+    return at_end, 1 - at_end * lag / step
+
+
+@subroutine
+def _read(runs: Array, row: int, column: int) -> Vector:
+    return runs[row, column], runs[row + 1, column], runs[row + 2, column]
+
+
+@subroutine
+def _write(runs: Array, row: int, column: int, values: Vector) -> None:
+    runs[row, column], runs[row + 1, column], runs[row + 2, column] = values
+
+
+@subroutine
+def _read4(runs: Array, row: int, column: int) -> Vector4:
+    return runs[row, column], runs[row + 1, column], runs[row + 2, column], runs[row + 3, column]
+
+
+@subroutine
+def _write4(runs: Array, row: int, column: int, values: Vector4) -> None:
+    runs[row, column], runs[row + 1, column], runs[row + 2, column], runs[row + 3, column] = values

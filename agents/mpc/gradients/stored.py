@@ -1,65 +1,68 @@
-"""One drone's step as a row of numbers, which holds all that it takes to solve it again."""
+"""Stored steps. One drone's step is a row of floats that holds all that is needed to solve it again."""
 
 import math
 import zlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ffmpcc_env import InputError
 from ffmpcc_env.compiler import Array, Indices
-from ffmpcc_env.core.records import Records, dtype_of
+from ffmpcc_env.core.records import dtype_of
 from ffmpcc_env.vehicle.dynamics import DRONE
-from ffmpcc_env.vehicle.onboard import CONTROL_RANGE, ControlRange
+from ffmpcc_env.vehicle.onboard import CONTROL_RANGE
 from ffmpcc_env.vehicle.parameters import VEHICLE
 
 from ...solvers.interface import Batch
 from ...solvers.problem import Problem
-from ..estimation.estimator import EstimatorState, Timing, make_estimator_state
+from ..estimation.estimator import Timing, make_estimator_state
+from ..runtime.commands import CommandContext
 
-_RECORDS = {"observed": DRONE, "drones": DRONE, "bodies": VEHICLE, "nominals": VEHICLE, "timings": dtype_of(Timing)}
-
-
-class Setting(NamedTuple):
-    """What turns some rows' plans into controls."""
-
-    beliefs: EstimatorState  # without the filters
-    ranges: Records[ControlRange]  # (rows, 1)
-    mode: int
-    period: float
+_ESTIMATE_FIELDS = {
+    "observed": DRONE,
+    "drones": DRONE,
+    "bodies": VEHICLE,
+    "nominals": VEHICLE,
+    "timings": dtype_of(Timing),
+}
 
 
 class Storage:
-    """The layout of a row. Its first number names the layout and the problem, so that no other row passes."""
+    """Writes and reads `steps`, which are arrays of (rows, `size`).
+
+    The first number of a row is a checksum of the layout and of the problem, so that another policy's rows are refused.
+    """
 
     def __init__(self, problem: Problem, stage_time: float) -> None:
         (nx, nu, parameters, constants), stages = problem.sizes, problem.stages
         shapes = {"mark": (), "mode": (), "period": (), "scales": (), "ranges": (CONTROL_RANGE.itemsize // 8,)}
-        shapes |= {name: (record.itemsize // 8,) for name, record in _RECORDS.items()}
+        shapes |= {name: (record.itemsize // 8,) for name, record in _ESTIMATE_FIELDS.items()}
         shapes |= {"states": (stages + 1, nx), "inputs": (stages, nu), "parameters": (stages + 1, parameters)}
         shapes |= {"constants": (constants,)}
         self._layout = np.dtype([(name, float, shape) for name, shape in shapes.items()])
         self.size = sum(map(math.prod, shapes.values()))
-        self._mark = zlib.crc32(repr((shapes, _RECORDS, problem.fingerprint, stage_time)).encode()) % 2**24
+        self._mark = zlib.crc32(repr((shapes, _ESTIMATE_FIELDS, problem.fingerprint, stage_time)).encode()) % 2**24
         self._empty = make_estimator_state(np.zeros((0, 0), VEHICLE), 0, 1.0)
 
-    def store_problems(self, steps: Array, places: Indices, batch: Batch) -> None:
+    def store_problems(self, steps: Array, indices: Indices, batch: Batch) -> None:
+        """Write the guesses and the parameters of a batch into the rows `indices` of `steps`."""
         rows = steps.view(self._layout)[:, 0]
         for name, values in zip(batch._fields, batch, strict=True):
-            rows[name][places] = values
+            rows[name][indices] = values
 
-    def store_setting(self, steps: Array, chosen: Indices, setting: Setting) -> None:
-        """`chosen` are the rows of the setting that the steps are of."""
+    def store_context(self, steps: Array, selected: Indices, context: CommandContext) -> None:
+        """Write the rest of each step. `selected` says which row of the `context` each step belongs to."""
         rows = steps.view(self._layout)[:, 0]
-        rows["mark"], rows["mode"], rows["period"] = self._mark, setting.mode, setting.period
-        rows["scales"] = setting.beliefs.scales[chosen]
+        rows["mark"], rows["mode"], rows["period"] = self._mark, context.mode, context.period
+        rows["scales"] = context.estimates.scales[selected]
         for name, records in [
-            ("ranges", setting.ranges),
-            *((name, getattr(setting.beliefs, name)) for name in _RECORDS),
+            ("ranges", context.ranges),
+            *((name, getattr(context.estimates, name)) for name in _ESTIMATE_FIELDS),
         ]:
-            rows[name] = records.reshape(-1, 1).view(float)[chosen]  # no whole number among them is read
+            rows[name] = records.reshape(-1, 1).view(float)[selected]  # none of their integer fields is read again
 
     def check(self, steps: Array) -> None:
+        """Raise `InputError` unless all the steps have this layout and problem, and share a control mode and rate."""
         if steps.shape[1] != self.size or (steps[:, 0] != self._mark).any():
             raise InputError(
                 "these are not steps of this layer. Store `layer.last_step` whole, and replay it with the same policy, "
@@ -69,13 +72,17 @@ class Storage:
             raise InputError("these steps have several control modes or control rates. Replay each kind by itself.")
 
     def problems(self, steps: Array) -> Batch:
+        """Return the stored problems. The guesses are copies, because a solver overwrites them."""
         rows = steps.view(self._layout)[:, 0]
         return Batch(rows["states"].copy(), rows["inputs"].copy(), rows["parameters"], rows["constants"])
 
-    def setting(self, steps: Array) -> Setting:
+    def context(self, steps: Array) -> CommandContext:
+        """Return the stored context. Its estimates have no filters, which are not needed for computing a control."""
         rows = steps.view(self._layout)[:, 0]
-        records: dict[str, Any] = {name: rows[name].copy().view(record)[:, 0] for name, record in _RECORDS.items()}
-        beliefs = self._empty._replace(scales=rows["scales"].copy(), **records)
-        return Setting(
-            beliefs, rows["ranges"].copy().view(CONTROL_RANGE), int(rows["mode"][0]), float(rows["period"][0])
+        records: dict[str, Any] = {
+            name: rows[name].copy().view(record)[:, 0] for name, record in _ESTIMATE_FIELDS.items()
+        }
+        estimates = self._empty._replace(scales=rows["scales"].copy(), **records)
+        return CommandContext(
+            estimates, rows["ranges"].copy().view(CONTROL_RANGE), int(rows["mode"][0]), float(rows["period"][0])
         )

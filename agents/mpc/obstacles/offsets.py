@@ -1,8 +1,9 @@
-"""The smoothest offset from the lane that passes some given points on given sides.
+"""The smoothest offset from the lane that passes given points on given sides.
 
-The offset d(t) is steered by its jerk, at a cost of ∫ |d|² + |d‴|² / ω⁶ dt, on each axis alike. That is linear and
-quadratic, so its answer to a push at any one time is a fixed table. A constraint nᵀ d(t) ≥ b adds one such answer,
-times its multiplier, and what is left to solve is as small as the number of constraints.
+The offset d(t) is a triple integrator, steered by its jerk. It minimises ∫ |d|² + |d‴|² / ω⁶ dt, on each axis alike.
+This is a linear-quadratic problem, so its response to the start and to a force at any one time can be tabulated. A
+constraint nᵀ d(t) ≥ b adds one such response, times its Lagrange multiplier. What is left is the dual problem, which
+has only one unknown for each constraint.
 """
 
 import functools
@@ -14,26 +15,29 @@ from ffmpcc_env.compiler import Array, subroutine
 from ffmpcc_env.core.geometry import ZERO, Vector, add_scaled, dot, lerp, put, vector
 from ffmpcc_env.core.records import Record, Records, dtype_of, field
 
-TICK, TICKS = 0.05, 36  # seconds between the samples of an offset, and how many follow the first
-BANDWIDTH = 4.0  # ω, in rad/s: a swerve of 1 m takes an acceleration of about ω² / 2
-SOFTNESS = 0.02  # metres by which a constraint gives way, for each unit of its multiplier
-MOST_CONSTRAINTS = 16
+TICK = 0.05  # s between the samples of an offset. Times in this package are often given in ticks.
+TICKS = 36  # samples after the first
+BANDWIDTH = 4.0  # ω (rad/s): a swerve of 1 m needs an acceleration of about ω² / 2
+SOFTNESS = 0.02  # m by which a constraint gives way, for each unit of its multiplier
+MAX_CONSTRAINTS = 16
+
+OFFSET, VELOCITY, ACCELERATION = range(3)  # the order of the derivative, which is the first axis of many arrays here
 
 
 class Responses(NamedTuple):
-    """Each is of the offset, its velocity and its acceleration, at every sample."""
+    """The optimal offset, its velocity and its acceleration at every sample, as linear responses on one axis."""
 
-    free: Array  # (3, 3, samples): to each of those three at the start
-    pushed: Array  # (3, samples, samples): to a multiplier of 1 at each sample
-    softness: float
+    free: Array  # (3, 3, samples): the response to a unit offset, velocity or acceleration at the start
+    forced: Array  # (3, samples, samples): the response to a multiplier of 1 at each sample
+    softness: float  # see `SOFTNESS`
 
 
 class Constraint(Record):
-    """normalᵀ d(at) ≥ least."""
+    """The soft constraint normalᵀ d(at) ≥ bound, which makes the offset pass one obstacle on one side."""
 
     at: float = field("ticks")
     normal: Array = field("1", 3)
-    least: float = field("m")
+    bound: float = field("m")
     obstacle: int = field("slot")
     multiplier: float = field("m s")
 
@@ -43,42 +47,44 @@ CONSTRAINT = dtype_of(Constraint)
 
 @functools.cache
 def responses(bandwidth: float = BANDWIDTH) -> Responses:
-    onward = np.array([[1, TICK, TICK**2 / 2], [0, 1, TICK], [0, 0, 1]])
+    """Compute the response tables for a bandwidth ω (rad/s)."""
+    transition = np.array([[1, TICK, TICK**2 / 2], [0, 1, TICK], [0, 0, 1]])
     motion = np.zeros((TICKS + 1, 3, 3 + TICKS))  # as a linear function of the start and the jerks
     motion[0, :, :3] = np.eye(3)
     for tick in range(TICKS):
-        motion[tick + 1] = onward @ motion[tick]
+        motion[tick + 1] = transition @ motion[tick]
         motion[tick + 1, :, 3 + tick] = TICK**3 / 6, TICK**2 / 2, TICK
     start, jerks = motion[..., :3], motion[..., 3:]
     hessian = TICK * (jerks[:, 0].T @ jerks[:, 0] + np.eye(TICKS) / bandwidth**6)
-    pushed = jerks @ np.linalg.solve(hessian, jerks[:, 0].T)
-    free = start - TICK * pushed @ start[:, 0]
-    return Responses(free.transpose(1, 2, 0).copy(), pushed.transpose(1, 2, 0).copy(), SOFTNESS)
+    forced = jerks @ np.linalg.solve(hessian, jerks[:, 0].T)
+    free = start - TICK * forced @ start[:, 0]
+    return Responses(free.transpose(1, 2, 0).copy(), forced.transpose(1, 2, 0).copy(), SOFTNESS)
 
 
 @functools.cache
 def stacked_responses(bandwidths: tuple[float, ...]) -> tuple[Array, Array, Array]:
-    """`free`, `pushed` and the bandwidth itself, with an entry for each bandwidth."""
+    """Return `Responses.free`, `Responses.forced` and the bandwidth, each stacked over the given bandwidths."""
     each = [responses(bandwidth) for bandwidth in bandwidths]
-    return np.array([one.free for one in each]), np.array([one.pushed for one in each]), np.array(bandwidths)
+    return np.array([one.free for one in each]), np.array([one.forced for one in each]), np.array(bandwidths)
 
 
 @subroutine
 def split_time(at: float) -> tuple[int, float]:
-    """The sample before a time in ticks, and the part of the way to the next."""
+    """Return the sample before a time in ticks, and the fraction of the way from there to the next sample."""
     tick = min(int(at), TICKS - 1)
     return tick, min(at - tick, 1.0)
 
 
 @subroutine
 def sample_at(points: Array, at: float) -> Vector:
-    tick, part = split_time(at)
-    return lerp(vector(points[tick]), vector(points[tick + 1]), part)
+    """Interpolate (samples, 3) points linearly at a time in ticks. After the last sample, the last point is held."""
+    tick, fraction = split_time(at)
+    return lerp(vector(points[tick]), vector(points[tick + 1]), fraction)
 
 
 @subroutine
 def _coupling(table: Array, first: Constraint, second: Constraint) -> float:
-    """How far a multiplier of 1 on one constraint moves the offset along the other's normal."""
+    """Return how far a multiplier of 1 on one constraint moves the offset along the other's normal, at its time."""
     (i, u), (j, v) = split_time(first.at), split_time(second.at)
     early, late = (1 - v) * table[i, j] + v * table[i, j + 1], (1 - v) * table[i + 1, j] + v * table[i + 1, j + 1]
     return float(((1 - u) * early + u * late) * dot(vector(first.normal), vector(second.normal)))
@@ -86,7 +92,10 @@ def _coupling(table: Array, first: Constraint, second: Constraint) -> float:
 
 @subroutine
 def _solve_active(constraints: Records[Constraint], count: int, system: Array, work: Array) -> None:
-    """Gauss's elimination, for the multipliers of the constraints whose own is positive. The others' stay 0."""
+    """Solve for the multipliers of the active constraints by Gaussian elimination. The other multipliers become 0.
+
+    A constraint is active if its multiplier is positive on entry. `system` has the right-hand side in column `count`.
+    """
     for i in range(count):
         for j in range(count + 1):
             work[i, j] = system[i, j] if constraints[i].multiplier > 0 else 1.0 * (i == j)
@@ -103,32 +112,37 @@ def _solve_active(constraints: Records[Constraint], count: int, system: Array, w
 
 
 @subroutine
-def solve(constraints: Records[Constraint], count: int, free: Array, tables: Responses, scratch: Array) -> float:
-    """Set the multipliers of the first constraints by an active-set method, and return what keeping them costs.
+def solve_multipliers(
+    constraints: Records[Constraint], count: int, free: Array, tables: Responses, workspace: Array
+) -> float:
+    """Set the multipliers of the first `count` constraints by an active-set method.
 
-    `free` is the offset with no constraint, and `scratch` is (2, `MOST_CONSTRAINTS`, `MOST_CONSTRAINTS` + 1).
+    Return how much they add to the objective. `free` is the (samples, 3) offset without constraints. `workspace` is (2,
+    `MAX_CONSTRAINTS`, `MAX_CONSTRAINTS` + 1).
     """
-    system, pushed = scratch[0], tables.pushed[0]
+    system, forced = workspace[0], tables.forced[OFFSET]
     for i in range(count):
-        each = constraints[i]
+        constraint = constraints[i]
         for j in range(i + 1):
-            system[i, j] = system[j, i] = _coupling(pushed, each, constraints[j]) + tables.softness * (i == j)
-        system[i, count] = each.least - dot(vector(each.normal), sample_at(free, each.at))
-        each.multiplier = 1.0
+            system[i, j] = system[j, i] = _coupling(forced, constraint, constraints[j]) + tables.softness * (i == j)
+        system[i, count] = constraint.bound - dot(vector(constraint.normal), sample_at(free, constraint.at))
+        constraint.multiplier = 1.0
     for _ in range(2 * count):
-        _solve_active(constraints, count, system, scratch[1])
-        pulling, least, broken, most = -1, 0.0, -1, 1e-6
+        _solve_active(constraints, count, system, workspace[1])
+        most_negative, lowest, most_violated, violation = -1, 0.0, -1, 1e-6
         for i in range(count):
             shortfall = system[i, count]
             for j in range(count):
                 shortfall -= system[i, j] * constraints[j].multiplier
-            if constraints[i].multiplier < least:
-                pulling, least = i, constraints[i].multiplier
-            if shortfall > most:
-                broken, most = i, shortfall
-        if pulling < 0 and broken < 0:
+            if constraints[i].multiplier < lowest:
+                most_negative, lowest = i, constraints[i].multiplier
+            if shortfall > violation:
+                most_violated, violation = i, shortfall
+        if most_negative < 0 and most_violated < 0:
             break
-        constraints[pulling if pulling >= 0 else broken].multiplier = 0.0 if pulling >= 0 else 1e-9
+        constraints[most_negative if most_negative >= 0 else most_violated].multiplier = (
+            0.0 if most_negative >= 0 else 1e-9
+        )
     cost = 0.0
     for i in range(count):
         constraints[i].multiplier = max(constraints[i].multiplier, 0.0)
@@ -137,20 +151,25 @@ def solve(constraints: Records[Constraint], count: int, free: Array, tables: Res
 
 
 @subroutine
-def add_pushes(points: Array, constraints: Records[Constraint], count: int, table: Array) -> None:
-    """Add to (samples, 3) points what the multipliers make of one of the tables `pushed`."""
+def add_forced_response(points: Array, constraints: Records[Constraint], count: int, table: Array) -> None:
+    """Add the response to the multipliers to (samples, 3) `points`.
+
+    `table` is one of the three in `Responses.forced`.
+    """
     for index in range(count):
-        each = constraints[index]
-        if each.multiplier > 0:
-            (before, part), normal = split_time(each.at), vector(each.normal)
+        constraint = constraints[index]
+        if constraint.multiplier > 0:
+            (before, fraction), normal = split_time(constraint.at), vector(constraint.normal)
             for tick in range(TICKS + 1):
-                push = each.multiplier * ((1 - part) * table[before, tick] + part * table[before + 1, tick])
-                put(points[tick], 0, add_scaled(vector(points[tick]), normal, push))
+                response = constraint.multiplier * (
+                    (1 - fraction) * table[before, tick] + fraction * table[before + 1, tick]
+                )
+                put(points[tick], 0, add_scaled(vector(points[tick]), normal, response))
 
 
 @subroutine
-def set_free(offsets: Array, start: Array, tables: Responses) -> None:
-    """The (3, samples, 3) offsets, velocities and accelerations with no constraint, from those three at the start."""
+def set_free_response(offsets: Array, start: Array, tables: Responses) -> None:
+    """Write the (3, samples, 3) offsets, velocities and accelerations that follow from `start` without constraints."""
     for order in range(3):
         for tick in range(TICKS + 1):
             free = ZERO
@@ -161,13 +180,22 @@ def set_free(offsets: Array, start: Array, tables: Responses) -> None:
 
 @subroutine
 def carry_on(offsets: Array, later: Array, start: Array, elapsed: float) -> None:
-    """Read a detour `elapsed` seconds on: its offsets into `later`, and its motion then into the (3, 3) `start`."""
-    tick, part = split_time(min(elapsed / TICK, TICKS))
-    time, place, velocity, acceleration = part * TICK, offsets[0, tick], offsets[1, tick], offsets[2, tick]
+    """Read the last detour's `offsets` as they are `elapsed` seconds later.
+
+    `later` gets the (samples, 3) shifted offsets. `start` gets the (3, 3) offset, velocity and acceleration at that
+    time.
+    """
+    tick, fraction = split_time(min(elapsed / TICK, TICKS))
+    time, offset, velocity, acceleration = (
+        fraction * TICK,
+        offsets[OFFSET, tick],
+        offsets[VELOCITY, tick],
+        offsets[ACCELERATION, tick],
+    )
     for axis in range(3):
-        change = part * (offsets[2, tick + 1, axis] - acceleration[axis])
-        start[0, axis] = place[axis] + time * (velocity[axis] + time * (acceleration[axis] / 2 + change / 6))
-        start[1, axis] = velocity[axis] + time * (acceleration[axis] + change / 2)
-        start[2, axis] = acceleration[axis] + change
+        change = fraction * (offsets[ACCELERATION, tick + 1, axis] - acceleration[axis])
+        start[OFFSET, axis] = offset[axis] + time * (velocity[axis] + time * (acceleration[axis] / 2 + change / 6))
+        start[VELOCITY, axis] = velocity[axis] + time * (acceleration[axis] + change / 2)
+        start[ACCELERATION, axis] = acceleration[axis] + change
     for sample in range(TICKS + 1):
-        put(later[sample], 0, sample_at(offsets[0], sample + tick + part))
+        put(later[sample], 0, sample_at(offsets[OFFSET], sample + tick + fraction))

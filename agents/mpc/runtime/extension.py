@@ -1,4 +1,8 @@
-"""A user's own cost terms, limits and parameters: what an `extend` function is given, and what is kept of it."""
+"""The option `extend`: a user's own cost terms, limits and run-time parameters.
+
+The user's function is called once, with an `MpcProblem`. What it added is kept as an `Extension`, which
+`formulation.py` joins to the policy's problem.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
@@ -41,11 +45,11 @@ class MpcProblem:
         rates: (3,) body rates, in rad/s.
         thrusts: (4,) of the rotors, in N.
         thrust_rates: (4,) in N/s. An input.
-        progress: along the drone's lane, in m.
+        progress: the arc length along the drone's lane, in m.
         progress_speed: in m/s.
         progress_acceleration: in m/s². An input.
-        lag_error: of the position from the lane's point at `progress`, along the lane, in m.
-        contour_error: (3,) the rest of that error, in m.
+        lag_error: the position's offset from the lane's point at `progress`, along the lane, in m.
+        contour_error: (3,) the rest of that offset, across the lane, in m.
     """
 
     position: SX
@@ -77,10 +81,10 @@ class MpcProblem:
         raise unknown_name("quantity", name, [*self._quantities, "add_cost", "add_limit", "add_parameter"])
 
     def add_cost(self, name: str, *, weight: float, residual: SX) -> None:
-        """Add weight × ‖residual‖² to the cost of each 0.05 s of the horizon.
+        """Add weight × ‖residual‖² to the MPC objective, for each 0.05 s of the horizon.
 
         Args:
-            name: of the new gain, such as `"speed"`.
+            name: the name of the new gain, such as `"speed"`.
             weight: the gain's default, from 0 to 10⁶, in 1 over the residual's unit squared.
             residual: a CasADi scalar or vector, or a list of them, in any unit.
         """
@@ -111,8 +115,8 @@ class MpcProblem:
         )
         if not {lowest.numel(), highest.numel()} <= {1, value.numel()}:
             raise InputError(f"{what} has {value.numel()} values. Give each bound as one number, or as that many.")
-        for room in (highest - lowest).nonzeros():
-            if room.is_constant() and not float(room) >= 0:
+        for width in (highest - lowest).nonzeros():
+            if width.is_constant() and not float(width) >= 0:
                 raise InputError(
                     f"{what} leaves no room between {lowest} and {highest}. The order is low, value, high."
                 )
@@ -124,10 +128,10 @@ class MpcProblem:
         self._margins += margins
 
     def add_parameter(self, name: str, default: ArrayLike) -> SX:
-        """A value that `policy.set_parameter` can change in flight, for each drone and each stage.
+        """Add a value that `policy.set_parameter` can change in flight, for each drone and each stage.
 
         Args:
-            name: by which it is set.
+            name: the name by which it is set.
             default: a number or a vector, in any unit. It holds until it is set.
 
         Returns:
@@ -145,9 +149,14 @@ class MpcProblem:
         return self._parameters[-1]
 
     def _arguments(self) -> list[SX]:
+        """Return the inputs of the `Extension.function`: each quantity, and then all the parameters as one vector."""
         return [*self._quantities.values(), ca.vertcat(SX(0, 1), *self._parameters)]
 
     def _expression(self, given: Any, what: str) -> SX:
+        """Return what the user gave as a column of CasADi expressions, or raise `InputError`.
+
+        `what` names it in the message.
+        """
         try:
             value = ca.densify(ca.vec(SX(ca.vertcat(*given) if isinstance(given, list | tuple) else given)))
         except (NotImplementedError, RuntimeError, TypeError):
@@ -161,24 +170,28 @@ class MpcProblem:
         return value
 
     def _check_varies(self, value: SX, what: str) -> None:
-        """Refuse what a plan cannot change, and what cannot be linearised at take-off, wherever that is."""
+        """Raise `InputError` for an expression that no plan can change, or that cannot be linearised at take-off.
+
+        The place of take-off is not known here, so it is enough if the expression and its Jacobian are finite for a
+        drone at rest at one of many random places.
+        """
         arguments = self._arguments()
-        slope = ca.jacobian(value, ca.vertcat(*arguments[:-1]))
-        if slope.is_zero():
+        jacobian = ca.jacobian(value, ca.vertcat(*arguments[:-1]))
+        if jacobian.is_zero():
             raise InputError(
                 f"{what} does not vary with the state or the input. Write it with CasADi's functions of the problem's "
                 "symbols: those of `math` give NaN, and a comparison has no slope."
             )
-        probe = ca.Function("probe", arguments, [ca.densify(ca.horzcat(value, slope))])
+        evaluate = ca.Function("probe", arguments, [ca.densify(ca.horzcat(value, jacobian))])
         parameters = np.concatenate([[], *(default.ravel() for default in self._defaults.values())])
-        for place in np.random.default_rng(0).normal(size=(60, 5)) * np.logspace(-2, 3, 60)[:, None]:
-            rest = {
-                "position": place[:3],
+        for sample in np.random.default_rng(0).normal(size=(60, 5)) * np.logspace(-2, 3, 60)[:, None]:
+            at_rest = {
+                "position": sample[:3],
                 "attitude": [1, 0, 0, 0],
-                "thrusts": abs(place[3]),
-                "progress": abs(place[4]),
+                "thrusts": abs(sample[3]),
+                "progress": abs(sample[4]),
             }
-            if np.isfinite(probe(*(rest.get(name, 0) for name in self._quantities), parameters).full()).all():
+            if np.isfinite(evaluate(*(at_rest.get(name, 0) for name in self._quantities), parameters).full()).all():
                 return
         raise InputError(
             f"{what} or its slope is not finite for a drone at rest on its lane. "
@@ -192,24 +205,29 @@ def _check_name(name: Any, what: str) -> None:
 
 
 def finite_numbers(given: Any, what: str) -> Array:
-    """A copy as an array of floats."""
+    """Return a copy of `given` as an array of finite floats, or raise `InputError`. `what` names it in the message."""
     try:
         values = np.asarray(given)
-    except Exception:  # a ragged list, a symbol and a tensor each refuse in their own way
+    except Exception:  # A ragged list, a symbol and a tensor each raise a different error.
         values = np.asarray(None)
     if values.dtype.kind not in "fiub" or not np.isfinite(values).all():
         raise InputError(f"{what} must be finite numbers, not {given!r:.60}.")
     return values.astype(float)
 
 
-def hook_name(extend: Any) -> str:
+def extension_name(extend: Any) -> str:
+    """Return the name of a user's `extend` function, for messages and for `describe`."""
     return str(getattr(extend, "__qualname__", type(extend).__name__))
 
 
 def record_extension(
     extend: Callable[[MpcProblem], object], sizes: Mapping[str, int], taken: Collection[str], solver: str
 ) -> Extension:
-    """Call a user's function once. `sizes` are those of the problem's quantities, and `taken` the names in use."""
+    """Call a user's `extend` function once, check what it added, and return that.
+
+    `sizes` has the number of entries of each quantity of the problem, and `taken` has the names that a new gain may not
+    have.
+    """
     if not callable(extend):
         raise InputError(f"extend must be a function that takes the problem, not {extend!r:.60}.")
     problem = MpcProblem(sizes, taken)
@@ -228,15 +246,15 @@ def record_extension(
             check_operations(function)
     except Exception as error:
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        raise InputError(f"extend={hook_name(extend)}: {kind}{error}") from error
+        raise InputError(f"extend={extension_name(extend)}: {kind}{error}") from error
     return Extension(function.serialize(), problem._gains, problem._defaults)
 
 
-# The values of a user's run-time parameters, for each drone and stage.
-
-
 def checked_value(defaults: Mapping[str, Array], name: str, value: Any, per_stage: bool, points: int) -> Array:
-    """A parameter's value as (..., points, size), where the first axes are those of the worlds and drones, if any."""
+    """Check a value of a user's parameter, and return it as (..., points, size), with a point for each stage.
+
+    The leading axes are (), (drones,) or (worlds, drones), as the user gave them.
+    """
     if not defaults:
         raise InputError(f"this policy has no parameter {name!r}. Add it with problem.add_parameter in `extend`.")
     if not isinstance(name, str) or name not in defaults:
@@ -253,7 +271,7 @@ def checked_value(defaults: Mapping[str, Array], name: str, value: Any, per_stag
 
 
 def parameter_table(values: Mapping[str, Array], worlds: int, drones: int, points: int) -> Array:
-    """All the parameters side by side, as (rows, points, numbers)."""
+    """Return the checked values of all the user's parameters as one array of (rows, points, numbers)."""
     columns = [np.zeros((worlds, drones, points, 0))]
     for name, value in values.items():
         try:

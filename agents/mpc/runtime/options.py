@@ -1,10 +1,12 @@
-"""The options that every MPC agent has."""
+"""The options that every MPC policy has."""
 
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from ffmpcc_env import InputError
+from ffmpcc_env.core.records import Records
 from ffmpcc_env.files.errors import unknown_name
 from ffmpcc_env.files.settings import Count, NonNegative, Positive, Settings
 
@@ -12,28 +14,28 @@ from ...solvers import DEFAULT_SOLVER, SOLVERS
 from ..estimation.actuation import MAX_LATENCY
 from ..model import STAGES, STEP
 
-FINEST_IN_FLOATS = 1e-4  # of a solver's tolerance
+FLOAT32_TOLERANCE = 1e-4  # the smallest tolerance that a solver can meet in float32
 
 Latency = Annotated[NonNegative, Field(le=MAX_LATENCY)]
 
 
 class MpcOptions(Settings):
-    """The options of every MPC agent.
+    """The options of every MPC policy.
 
     Attributes:
         solver: "simd", "acados" or "casadi". Default: "simd".
-        threads: for `simd`; by default one for each core.
-        precision: of `simd`'s arithmetic: "float64", or "float32", whose answers are checked in float64 and solved
-            again if they miss. By default "float32", except with a limit from `extend`.
-        gains: a table of those to change, or the path of a gains file.
-        tuner: a function from (observation, look_ahead) to gains by name, called at every step; by default none.
-        estimator: whether Kalman filters estimate the state, mass, drag and wind, and how the motors and the rate loop
-            answer.
-        latency: from a measurement to the effect of the control that answers it (s), up to 0.4. By default each drone
-            estimates its own in flight.
-        stages: of the horizon, from 2 to 500. Default: 20.
-        stage_time: the length of each (s), from 0.005 to 0.2. Default: 0.05.
-        extend: a function that adds cost terms, limits and parameters to an `MpcProblem`; by default none.
+        threads: how many `simd` uses. By default one for each core.
+        precision: of `simd`'s arithmetic: "float64", or "float32", whose solutions are checked in float64 and solved
+            again if they fail the check. By default "float32", except with a limit from `extend`.
+        gains: a dictionary of the gains to change, or the path of a gains file.
+        tuner: a function from (observation, look_ahead) to gains by name, called at every step. By default none.
+        estimator: whether Kalman filters estimate the state, the mass, the drag and the wind, and identify the
+            response of the motors and of the rate loop.
+        latency: the time from a measurement to the effect of the control that is computed from it (s), up to 0.4. By
+            default each drone estimates its own in flight.
+        stages: the number of stages in the horizon, from 2 to 500. Default: 20.
+        stage_time: the duration of each stage (s), from 0.005 to 0.2. Default: 0.05.
+        extend: a function that adds cost terms, limits and parameters to an `MpcProblem`. By default none.
     """
 
     solver: str = DEFAULT_SOLVER
@@ -49,6 +51,7 @@ class MpcOptions(Settings):
 
 
 def check_options(options: MpcOptions) -> None:
+    """Raise `InputError` for an unknown solver, a precision that the solver lacks, or a tuner that cannot be called."""
     if options.solver not in SOLVERS:
         raise unknown_name("solver", options.solver, SOLVERS)
     if options.precision == "float32" and options.solver != "simd":
@@ -57,10 +60,19 @@ def check_options(options: MpcOptions) -> None:
         raise InputError("tuner must be a function from (observation, look_ahead) to gains by name.")
 
 
-def in_floats(options: MpcOptions, tolerance: float, soft_limits: bool) -> bool:
-    """With a soft limit, floats miss often enough that doubles would be compiled as well."""
-    if options.precision == "float32" and tolerance < FINEST_IN_FLOATS:
-        raise InputError(f"float32 cannot meet a tolerance below {FINEST_IN_FLOATS:g}. Leave out `precision`.")
+def uses_float32(options: MpcOptions, tolerance: float, soft_limits: bool) -> bool:
+    """Return whether the `simd` solver is to compute in float32.
+
+    With soft limits the default is float64. float32 solutions would fail their check so often that both versions of the
+    solver would have to be compiled.
+    """
+    if options.precision == "float32" and tolerance < FLOAT32_TOLERANCE:
+        raise InputError(f"float32 cannot meet a tolerance below {FLOAT32_TOLERANCE:g}. Leave out `precision`.")
     if options.precision is None:
-        return tolerance >= FINEST_IN_FLOATS and not soft_limits
+        return tolerance >= FLOAT32_TOLERANCE and not soft_limits
     return options.precision == "float32"
+
+
+def options_record(options: MpcOptions, layout: np.dtype[np.void]) -> Records[Any]:
+    """Return an array of one record for compiled code. Each field of `layout` gets the option of the same name."""
+    return np.array([tuple(getattr(options, name) for name in layout.names or ())], layout)

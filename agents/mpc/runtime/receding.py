@@ -1,8 +1,12 @@
-"""What an MPC policy plans to do."""
+"""The control step of every MPC policy: one real-time iteration for each drone.
+
+`RecedingHorizon._decide` has the sequence. It estimates the state, shifts the last plan to the present as a guess,
+fills in the parameters of the problem, solves one quadratic program, and turns the solution into a control.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from casadi import SX
@@ -16,7 +20,6 @@ from ffmpcc_env.core.threads import available_cores, run_in_parallel
 from ffmpcc_env.envs.flat import LOOK_AHEAD, Floats
 from ffmpcc_env.envs.observations import as_dictionary, index_observation
 from ffmpcc_env.scenario.conditions import Conditions
-from ffmpcc_env.vehicle.onboard import ControlRange
 
 from ...policy.batch import BatchPolicy
 from ...policy.interface import as_briefings
@@ -27,11 +30,20 @@ from ...solvers.soft import SoftSolver
 from ..estimation import estimator
 from ..estimation.identification import initial_hypotheses
 from ..gains import with_changes
-from ..model import PLAN_TIME, STEP, THRUSTS, Model, StageLimits
+from ..model import PLAN_TIME, STEP, THRUSTS
 from . import commands, tuning, warm_start
-from .extension import checked_value, hook_name, parameter_table, record_extension
+from .extension import checked_value, extension_name, parameter_table, record_extension
 from .formulation import Builder, Formulation, formulate, quantity_sizes
-from .options import MpcOptions, check_options, in_floats
+from .options import MpcOptions, check_options, uses_float32
+
+GROUP = 8  # rows: each thread gets a multiple of this, which fills whole vector registers on most processors
+CHUNK = 256  # rows that a thread works on at once, which bounds the memory that it needs
+WARM_UP = 4  # extra iterations before take-off, when there is no earlier plan to start from
+LATE_DAMPING = 0.02  # the factor on the damping of progress after `PLAN_TIME`. The full damping makes a plan sluggish.
+
+# A function that takes one iteration, and leaves the new plans in the batch. Its arguments are the rows, their
+# problems, and whether this is the last iteration of the control step.
+Solve = Callable[[Indices, Batch, bool], Result]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +55,13 @@ class Solution:
 
     Attributes:
         states: (drones, stages + 1, 19): position (m), attitude (wxyz), velocity (m/s), body rates (rad/s), four rotor
-            thrusts (N), progress (m) and its speed (m/s). The first is the state that the drone believed it was in.
+            thrusts (N), progress (m) and its speed (m/s). The first is the drone's estimate of its own state.
             `pmm_nmpc` has the first 17.
         inputs: (drones, stages, 5): the acceleration of progress (m/s²) and four thrust rates (N/s). `pmm_nmpc` has the
             last 4.
-        cost: (drones,): the sum of the weighted terms over the stages, times `stage_time` / 0.05 s. It has no unit,
-            and a limit adds nothing.
-        solved: (drones,): False where the last solve failed, and the plan is an older one moved on in time. Once that
+        cost: (drones,): the MPC objective, which is the sum of the weighted terms over the stages, times
+            `stage_time` / 0.05 s. It has no unit, and a limit adds nothing to it.
+        solved: (drones,): False where the last solve failed, and the plan is an older one shifted in time. Once that
             is given up, the plan is to coast, and its progress and cost are NaN.
     """
 
@@ -59,67 +71,52 @@ class Solution:
     solved: Mask
 
 
-def solution_of(batch: Batch, cost: Array, failed: Mask, scales: Array, shape: tuple[int, ...]) -> Solution:
-    """From the rows of a batch, whose forces are `scales` times the real ones. Constants of NaN mean no step yet."""
-    states, inputs, idle = batch.states.copy(), batch.inputs.copy(), np.isnan(batch.constants).all(axis=1)
-    states[..., THRUSTS] /= scales[:, None, None]
-    inputs[..., -4:] /= scales[:, None, None]
-    states[idle] = inputs[idle] = np.nan
-    arrays = [each.reshape(*shape, *each.shape[1:]) for each in (states, inputs, cost)]
-    return Solution(arrays[0], arrays[1], arrays[2], ~(failed | idle).reshape(shape))
-
-
-# What every MPC agent does at each step: estimate, guess, pose the problem, solve once, command.
-
-GROUP = 8  # rows: a whole number of vector registers on most processors
-CHUNK = 256  # rows that a thread works on at once, which bounds the memory that it needs
-LATE_DAMPING = 0.02  # of the damping of progress after `PLAN_TIME`, where all of it would make the plan sluggish
-WARM_UP = 4  # iterations before take-off, when there is no earlier plan to start from
-
-Solve = Callable[[Indices, Batch, bool], Result]  # of these rows; whether it is the step's last iteration
-
-
 class RecedingHorizon(BatchPolicy):
-    """Real-time iteration: one quadratic program for each drone and step, from its last plan."""
+    """The base of the MPC policies. At each step, it solves one quadratic program for each drone.
+
+    A subclass gives its `problem`, its `default_gains` and the class of its options, and fills in the parameters of
+    the problem in `_problem_parameters`.
+    """
 
     default_gains: Mapping[str, float]
     problem: Builder
+    _option_class: ClassVar[type[MpcOptions]]
 
-    def __init__(self, kind: type[MpcOptions], given: Mapping[str, Any]) -> None:
+    def __init__(self, **given: Any) -> None:
         for name in given:
             if name in self.default_gains:
                 raise InputError(f'{name} is a gain, not an option. Give gains={{"{name}": {given[name]!r}}}.')
-        check_options(options := kind(**given))
+        check_options(options := self._option_class(**given))
         self.options = options
-        self._extension, defaults, self.parameter_defaults = None, dict(self.default_gains), {}
+        self._extension, default_gains, self.parameter_defaults = None, dict(self.default_gains), {}
         if options.extend is not None:
-            taken = {*defaults, *kind.model_fields, *Conditions.model_fields}  # a sweep names any of these
+            # A sweep can name a gain, an option or a condition, so a new gain must have none of their names.
+            taken = {*default_gains, *self._option_class.model_fields, *Conditions.model_fields}
             added = record_extension(options.extend, quantity_sizes(type(self).problem), taken, options.solver)
-            self._extension, defaults, self.parameter_defaults = (
-                added.function,
-                defaults | added.gains,
-                added.parameters,
-            )
-        self._values = {
-            name: self._checked_value(name, value, False) for name, value in self.parameter_defaults.items()
-        }
-        self.gains = with_changes(defaults, options.gains)
+            self._extension, self.parameter_defaults = added.function, added.parameters
+            default_gains |= added.gains
+        defaults = self.parameter_defaults
+        self._parameter_values = {name: self._checked_value(name, value, False) for name, value in defaults.items()}
+        self.gains = with_changes(default_gains, options.gains)
         self._solver: Solver | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy makes a solver of its own. Solvers keep nothing between calls."""
+        """Leave the solver out of a copy, which makes its own. Solvers keep nothing between calls."""
         return {**self.__dict__, "_solver": None}
 
+    # What a user calls.
+
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
-        """Take the briefing of one world, or one for each of many."""
-        briefings, reach = as_briefings(briefing), self.options.stages * self.options.stage_time
-        if reach <= (period := briefings[0].control_period):
+        """Prepare for a flight, given the briefing of one world or the briefings of a vector environment."""
+        briefings, horizon = as_briefings(briefing), self.options.stages * self.options.stage_time
+        if horizon <= (period := briefings[0].control_period):
             raise InputError(
-                f"stages times stage_time is {reach:g} s, and must be longer than the control period of {period:g} s."
+                f"stages times stage_time is {horizon:g} s, and must be longer than the control period of {period:g} s."
             )
-        table = parameter_table(self._values, len(briefings), briefings[0].course.drones, self.options.stages + 1)
+        drones, points = briefings[0].course.drones, self.options.stages + 1
+        table = parameter_table(self._parameter_values, len(briefings), drones, points)
         super().reset(briefing)
-        self._parameters, self._one_world = table, isinstance(briefing, Briefing)
+        self._user_parameters, self._one_world = table, isinstance(briefing, Briefing)
 
     def set_parameter(self, name: str, value: ArrayLike, *, per_stage: bool = False) -> None:
         """Set a parameter that `extend` added. It holds from the next step on, also in later flights.
@@ -131,22 +128,28 @@ class RecedingHorizon(BatchPolicy):
             per_stage: whether an axis of `stages` + 1 comes just before the default's shape. Entry k is for
                 k × `stage_time` seconds after the latency, at every step. Default: False.
         """
-        values = self._values | {name: self._checked_value(name, value, per_stage)}
+        values = self._parameter_values | {name: self._checked_value(name, value, per_stage)}
         if self._team:
-            self._parameters = parameter_table(values, len(self._briefings), self._team, self.options.stages + 1)
-        self._values = values
+            self._user_parameters = parameter_table(values, len(self._briefings), self._team, self.options.stages + 1)
+        self._parameter_values = values
 
     def solution(self) -> Solution:
-        """Each drone's predicted `states` and `inputs` at its last step, and their `cost`."""
+        """Return each drone's predicted `states` and `inputs` at its last step, and the value of its objective."""
         if not self._team:
             raise RuntimeError("there is no solution yet. Call policy.reset(env.briefing) and policy.act first.")
-        shape = (self._team,) if self._one_world else (len(self._briefings), self._team)
-        batch = Batch(self._plans.states, self._plans.inputs, *self._posed)
+        batch = Batch(self._plans.states, self._plans.inputs, self._last_parameters, self._last_constants)
         cost = self.formulation().plain.costs(batch) * (self.options.stage_time / STEP)
-        return solution_of(batch, cost, self._failed, self._estimates.scales, shape)
+        states, inputs, scales = batch.states.copy(), batch.inputs.copy(), self._estimates.scales[:, None, None]
+        states[..., THRUSTS] /= scales
+        inputs[..., -4:] /= scales  # the thrust rates
+        idle = np.isnan(batch.constants).all(axis=1)  # the drones that have not acted yet
+        states[idle] = inputs[idle] = np.nan
+        shape = (self._team,) if self._one_world else (len(self._briefings), self._team)
+        states, inputs = states.reshape(*shape, *states.shape[1:]), inputs.reshape(*shape, *inputs.shape[1:])
+        return Solution(states, inputs, cost.reshape(shape), ~(self._failed | idle).reshape(shape))
 
     def diagnostics(self) -> dict[str, Array]:
-        """What the last step did, a value for each drone."""
+        """Return figures of the last step by name, with a value for each drone. Times are in seconds."""
         report = {"solve_time": self._seconds.copy(), "solver_failed": self._failed.astype(float)}
         report["latency"] = self._estimates.timings["latency"].copy()
         if self.options.tuner is not None:
@@ -154,40 +157,112 @@ class RecedingHorizon(BatchPolicy):
         return report
 
     def describe(self) -> dict[str, Any]:
-        """The options and gains in force, as plain data."""
-        extend = None if self.options.extend is None else hook_name(self.options.extend)
+        """Return the options and the gains in force, as plain data."""
+        extend = None if self.options.extend is None else extension_name(self.options.extend)
         return dict(self.options) | {"gains": self.gains, "tuner": self.options.tuner is not None, "extend": extend}
 
-    @property
-    def _failed(self) -> Mask:
-        return np.asarray(self._status != Status.SOLVED.value)
+    # The control step.
 
-    def _checked_value(self, name: str, value: Any, per_stage: bool) -> Array:
-        return checked_value(self.parameter_defaults, name, value, per_stage, self.options.stages + 1)
+    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
+        return self.decide_with(seen, self._solve)
 
-    def formulation(self) -> Formulation:
-        return formulate(type(self).problem, self.options.stages, self.options.stage_time == STEP, self._extension)
+    def decide_with(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
+        """Take a control step in which `solve` takes the iterations. A large batch is shared among threads."""
+        self._before_step(seen)
+        self._ready_solver()
+        if self.options.tuner is not None:
+            self._tune(seen, self.options.tuner)
+        if len(seen.rows) <= GROUP:
+            return self._decide(seen, solve)
+        controls, plans = np.empty((len(seen.rows), 4)), np.empty((len(seen.rows), PLAN_POINTS, 3))
 
-    def _own_gains(self, rows: Indices) -> Array:
-        """Without those that `extend` added."""
-        return self._gains[:, : len(self.default_gains)].take(rows, axis=0)
+        def decide_share(rows: slice) -> None:
+            for first in range(*rows.indices(len(controls))[:2], CHUNK):
+                chunk = slice(first, min(first + CHUNK, rows.stop))
+                controls[chunk], plans[chunk] = self._decide(seen.take(chunk), solve)
 
-    def _problem_parameters(self, seen: ObservationBatch, states: Array) -> tuple[Records[StageLimits], Records[Model]]:
-        """Each row's parameters and constants, at the guess `states`."""
+        run_in_parallel(decide_share, len(seen.rows), self.threads, GROUP)
+        return controls, plans
+
+    def _decide(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
+        """Take some rows from their observations to their controls and the plans to broadcast."""
+        rows, estimates, period, step = seen.rows, self._estimates, self._period, self.options.stage_time
+        estimator.estimate(rows, seen.own, int(self._mode), period, self.options.estimator, self._priors, estimates)
+        states, inputs = warm_start.guess(rows, seen.own, estimates, self._plans, period, step)
+        if seen.any_fresh:
+            self._warm_up(seen, states, inputs, solve)
+        batch, index = self._solver_batch(seen, states, inputs), seen.row_index
+        self._last_parameters[index], self._last_constants[index] = batch.parameters, batch.constants
+        result = solve(rows, batch, True)
+        self._seconds[index], self._status[index] = result.seconds / len(rows), result.status
+        return commands.commit(rows, batch, result.status, self._plans, self.command_context(), step)
+
+    def _warm_up(self, seen: ObservationBatch, states: Array, inputs: Array, solve: Solve) -> None:
+        """Improve the guesses of the drones that are at the start of their flight, by a few extra iterations."""
+        fresh = np.flatnonzero(seen.own["time"] == 0)
+        starting, guess = seen.take(fresh), (states[fresh], inputs[fresh])
+        for _ in range(WARM_UP):
+            solve(starting.rows, self._solver_batch(starting, *guess), False)
+        states[fresh], inputs[fresh] = guess
+
+    def _solver_batch(self, seen: ObservationBatch, states: Array, inputs: Array) -> Batch:
+        """Return the guesses with their problems' parameters as plain numbers, in the order of the `Formulation`."""
+        stages, records = self._problem_parameters(seen, states)
+        count, step = len(states), self.options.stage_time
+        parameters, constants = (
+            stages.view(float).reshape(*states.shape[:2], -1),
+            records.view(float).reshape(count, -1),
+        )
+        if self._is_general:
+            late = step * np.arange(states.shape[1]) > PLAN_TIME + 1e-9
+            factors = np.empty((*stages.shape, 2))  # on the reward for progress, and on the damping of progress
+            factors[..., 0] = ~(late & self._is_end_in_reach(states, stages, records)[:, None])
+            factors[..., 1] = np.where(late, LATE_DAMPING, 1.0)
+            parameters = np.concatenate([parameters, factors, self._user_parameters[seen.rows]], axis=-1)
+            user_gains = self._gains[seen.rows, len(self.default_gains) :]
+            constants = np.column_stack(
+                [constants, np.full(count, step), self._estimates.scales[seen.rows], user_gains]
+            )
+        return Batch(states, inputs, parameters, constants)
+
+    def _solve(self, rows: Indices, batch: Batch, final: bool) -> Result:
+        """Take one iteration with the policy's own solver. This is the default `Solve`."""
+        before = batch.states.copy(), batch.inputs.copy()
+        result = self._ready_solver().solve(batch)
+        warm_start.limit_step(batch.states, batch.inputs, *before)
+        return result
+
+    def command_context(self) -> commands.CommandContext:
+        """Return what is needed to turn a plan into a control, for all the rows. Its arrays are not copies."""
+        return commands.CommandContext(self._estimates, self._ranges, int(self._mode), self._period)
+
+    # What a subclass overrides.
+
+    def _problem_parameters(self, seen: ObservationBatch, states: Array) -> tuple[Records[Any], Records[Any]]:
+        """Return the (rows, stages + 1) parameters and the (rows,) constants of the problems, at the guess `states`."""
         raise NotImplementedError
 
-    def _is_ending(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:
-        """The rows whose reward for progress stops after `PLAN_TIME`."""
+    def _before_step(self, seen: ObservationBatch) -> None:
+        """Do any work that must be finished before the rows are shared among threads."""
+
+    def _is_end_in_reach(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:
+        """Return which rows could reach the end of their lane within the horizon.
+
+        Their progress is rewarded up to `PLAN_TIME` only. Otherwise every plan that reaches the end would earn the
+        same, and a drone with a long horizon would be in no hurry.
+        """
         return np.zeros(len(states), bool)
 
     def _start(self, rows: int) -> None:
-        (problem, _, self._widened), stages = self.formulation(), self.options.stages
-        nx, nu, parameters, constants = problem.sizes
-        self._posed = np.full((rows, stages + 1, parameters), np.nan), np.full((rows, constants), np.nan)
-        self._first = initial_hypotheses(self.options.latency, self.options.estimator, self._mode)
-        self._estimates = estimator.make_estimator_state(self._nominals, len(self._first), self._period)
+        formulation, stages = self.formulation(), self.options.stages
+        states, inputs, parameters, constants = formulation.plain.sizes
+        self._is_general = formulation.is_general
+        self._last_parameters = np.full((rows, stages + 1, parameters), np.nan)
+        self._last_constants = np.full((rows, constants), np.nan)
+        self._priors = initial_hypotheses(self.options.latency, self.options.estimator, self._mode)
+        self._estimates = estimator.make_estimator_state(self._nominals, len(self._priors), self._period)
         self._plans = warm_start.Plans(
-            np.zeros((rows, stages + 1, nx)), np.zeros((rows, stages, nu)), np.full(rows, -1)
+            np.zeros((rows, stages + 1, states)), np.zeros((rows, stages, inputs)), np.full(rows, warm_start.NO_PLAN)
         )
         self._gains = np.tile(list(self.gains.values()), (rows, 1))
         self._status, self._seconds = np.zeros(rows, np.int64), np.zeros(rows)
@@ -197,15 +272,54 @@ class RecedingHorizon(BatchPolicy):
         rows = slice(world * self._team, (world + 1) * self._team)
         self._estimates.nominals[rows], self._estimates.scales[rows] = estimator.scaled_vehicles(self._nominals[world])
 
+    # The solver.
+
+    def formulation(self) -> Formulation:
+        """Return the problem that this policy solves, for its horizon and with what `extend` added."""
+        return formulate(type(self).problem, self.options.stages, self.options.stage_time == STEP, self._extension)
+
+    def new_solver(self, tolerance: float, barrier: float = 0.0, gradient_by: SX | None = None) -> Solver:
+        """Make a solver of the `formulation`. Only `simd` uses `barrier` and `gradient_by`, which serve gradients."""
+        plain, solved, _ = self.formulation()
+        single = uses_float32(self.options, tolerance, solved is not plain)
+        simd_options = {"single": single, "barrier": barrier, "gradient_by": gradient_by}
+        solver = make_solver(
+            self.options.solver, solved, tolerance, **simd_options if self.options.solver == "simd" else {}
+        )
+        return solver if solved is plain else SoftSolver(solver, solved)
+
+    def _ready_solver(self) -> Solver:
+        """Return the solver for flying, which is made at the first call."""
+        if self._solver is None:
+            self._solver = self.new_solver(FLIGHT_TOLERANCE)
+        return self._solver
+
+    @property
+    def threads(self) -> int:
+        """The number of threads that share a batch. Only the `simd` solver can be called from several."""
+        return (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
+
+    @property
+    def _failed(self) -> Mask:
+        """The rows whose last solve failed."""
+        return np.asarray(self._status != Status.SOLVED.value)
+
+    # Gains and parameters that change in flight.
+
     def set_gain_actions(self, rows: Any, actions: Array) -> None:
-        """A tuner that was trained without `extend` has no actions for its gains, which then stay."""
+        """Set the gains of some rows from a learned tuner's actions, which are from -1 to 1.
+
+        A tuner that was trained without `extend` has no actions for the added gains, which then stay as they are.
+        """
         count = actions.shape[-1] if actions.shape[-1] == len(self.default_gains) else len(self.gains)
-        self._gains[rows, :count] = tuning.scaled(np.array(list(self.gains.values())[:count]), actions)
+        self._gains[rows, :count] = tuning.gains_from_actions(np.array(list(self.gains.values())[:count]), actions)
 
     def tuner_features(self, seen: ObservationBatch) -> Floats:
+        """Return the inputs of a learned tuner, as (rows, `tuning.FEATURES`)."""
         return tuning.tuner_features(self.flat(seen), seen.own["time"], self._estimates.filters[seen.rows])
 
     def _tune(self, seen: ObservationBatch, tuner: Any) -> None:
+        """Let the tuner set the gains. A network gets all the rows at once, and a user's function one at a time."""
         if hasattr(tuner, "schedule"):
             due = seen.take(np.flatnonzero(np.round(seen.own["time"] / self._period) % tuner.hold == 0))
             if len(due.rows):
@@ -214,89 +328,12 @@ class RecedingHorizon(BatchPolicy):
         for index, row in enumerate(seen.rows):
             world, drone = divmod(int(row), self._team)
             observation = index_observation(as_dictionary(seen.own, seen.inbox, seen.obstacles), index)
-            ahead = self._briefings[world].course.lane(drone, observation["progress"] + np.array(LOOK_AHEAD))
-            self._gains[row] = tuning.bounded(self.gains, tuner(observation, ahead), agent_name(drone))
+            look_ahead = self._briefings[world].course.lane(drone, observation["progress"] + np.array(LOOK_AHEAD))
+            self._gains[row] = tuning.bounded_gains(self.gains, tuner(observation, look_ahead), agent_name(drone))
 
-    def new_solver(self, tolerance: float, barrier: float = 0.0, gradient_by: SX | None = None) -> Solver:
-        plain, solved, _ = self.formulation()
-        single = in_floats(self.options, tolerance, solved is not plain)
-        simd = (
-            {"single": single, "barrier": barrier, "gradient_by": gradient_by} if self.options.solver == "simd" else {}
-        )
-        solver = make_solver(self.options.solver, solved, tolerance, **simd)
-        return solver if solved is plain else SoftSolver(solver, solved)
+    def _builtin_gains(self, rows: Indices) -> Array:
+        """Return the gains of some rows, without those that `extend` added."""
+        return self._gains[:, : len(self.default_gains)].take(rows, axis=0)
 
-    def _ready_solver(self) -> Solver:
-        if self._solver is None:
-            self._solver = self.new_solver(FLIGHT_TOLERANCE)
-        return self._solver
-
-    @property
-    def threads(self) -> int:
-        """Only `simd` can be called from several."""
-        return (self.options.threads or available_cores()) if self.options.solver == "simd" else 1
-
-    def setting(self) -> tuple[estimator.EstimatorState, Records[ControlRange], int, float]:
-        return self._estimates, self._ranges, int(self._mode), self._period
-
-    def decide(self, seen: ObservationBatch) -> tuple[Array, Array]:
-        return self.decide_with(seen, self._solve)
-
-    def decide_with(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
-        self._before_step(seen)
-        self._ready_solver()
-        if self.options.tuner is not None:
-            self._tune(seen, self.options.tuner)
-        if len(seen.rows) <= GROUP:
-            return self._decide(seen, solve)
-        controls, plans = np.empty((len(seen.rows), 4)), np.empty((len(seen.rows), PLAN_POINTS, 3))
-
-        def share(rows: slice) -> None:
-            for first in range(*rows.indices(len(controls))[:2], CHUNK):
-                some = slice(first, min(first + CHUNK, rows.stop))
-                controls[some], plans[some] = self._decide(seen.take(some), solve)
-
-        run_in_parallel(share, len(seen.rows), self.threads, GROUP)
-        return controls, plans
-
-    def _before_step(self, seen: ObservationBatch) -> None:
-        """Do any work that must be finished before the rows are shared among threads."""
-
-    def _decide(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
-        rows, beliefs, plans, mode = seen.rows, self._estimates, self._plans, int(self._mode)
-        estimator.estimate(rows, seen.own, mode, self._period, self.options.estimator, self._first, beliefs)
-        states, inputs = warm_start.guess(rows, seen.own, beliefs, plans, self._period, self.options.stage_time)
-        if seen.any_fresh:
-            fresh = np.flatnonzero(seen.own["time"] == 0)
-            some, guess = seen.take(fresh), (states[fresh], inputs[fresh])
-            for _ in range(WARM_UP):
-                solve(some.rows, self._batch(some, *guess), False)
-            states[fresh], inputs[fresh] = guess
-        batch, place = self._batch(seen, states, inputs), seen.place
-        self._posed[0][place], self._posed[1][place] = batch.parameters, batch.constants
-        status, _, seconds, _ = solve(rows, batch, True)
-        self._seconds[place], self._status[place] = seconds / len(rows), status
-        return commands.commit(
-            rows, states, inputs, status, beliefs, plans, mode, self._period, self.options.stage_time, self._ranges
-        )
-
-    def _batch(self, seen: ObservationBatch, states: Array, inputs: Array) -> Batch:
-        stages, constants = self._problem_parameters(seen, states)
-        count = len(states)
-        parameters, given = stages.view(float).reshape(*states.shape[:2], -1), constants.view(float).reshape(count, -1)
-        if self._widened:
-            late = self.options.stage_time * np.arange(states.shape[1]) > PLAN_TIME + 1e-9
-            factors = np.empty((*stages.shape, 2))
-            factors[..., 0] = ~(late & self._is_ending(states, stages, constants)[:, None])
-            factors[..., 1] = np.where(late, LATE_DAMPING, 1.0)
-            parameters = np.concatenate([parameters, factors, self._parameters[seen.rows]], axis=-1)
-            steps, gains = np.full(count, self.options.stage_time), self._gains[seen.rows, len(self.default_gains) :]
-            given = np.column_stack([given, steps, self._estimates.scales[seen.rows], gains])
-        return Batch(states, inputs, parameters, given)
-
-    def _solve(self, rows: Indices, batch: Batch, final: bool) -> Result:
-        """One iteration, which leaves the new plans in the batch."""
-        before = batch.states.copy(), batch.inputs.copy()
-        result = self._ready_solver().solve(batch)
-        warm_start.limit_step(batch.states, batch.inputs, *before)
-        return result
+    def _checked_value(self, name: str, value: Any, per_stage: bool) -> Array:
+        return checked_value(self.parameter_defaults, name, value, per_stage, self.options.stages + 1)

@@ -1,4 +1,4 @@
-"""The gain hook: gains that a tuner sets in flight, within bounds and on a logarithmic scale."""
+"""The option `tuner`: gains that a user's function or a network sets in flight, within bounds."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,23 +14,26 @@ from ffmpcc_env.files.errors import unknown_name
 from ..estimation.motion_filter import DISTURBANCE, THRUST_FACTOR, MotionFilter
 
 GAIN_RANGE = 10.0  # a tuner can multiply or divide each gain by this much
-FEATURES = 28
-TAKE_OFF = 0.5  # seconds
+FEATURES = 28  # the number of inputs of a learned tuner
+TAKE_OFF_TIME = 0.5  # s: the time constant of the feature that marks the take-off
 
 
-def scaled(base: Array, actions: Array) -> Array:
-    """Gains from actions in [-1, 1], where 0 leaves a gain as it is."""
+def gains_from_actions(base: Array, actions: Array) -> Array:
+    """Return the gains for actions from -1 to 1, on a logarithmic scale.
+
+    An action of 0 leaves the `base` gain as it is.
+    """
     return np.asarray(base * GAIN_RANGE ** np.clip(actions, -1, 1, dtype=float))
 
 
-def bounded(base: Mapping[str, float], wanted: Any, agent: str) -> Array:
-    """The gains that a tuner's answer stands for. It need name only those that it changes."""
-    if not isinstance(wanted, Mapping):
+def bounded_gains(base: Mapping[str, float], requested: Any, agent: str) -> Array:
+    """Return all the gains, with those that a tuner `requested` clipped to within `GAIN_RANGE` of their `base`."""
+    if not isinstance(requested, Mapping):
         raise InputError(
-            f"{agent}: a tuner returns gains by name, such as {{'formation': 100}}, not {repr(wanted)[:60]}."
+            f"{agent}: a tuner returns gains by name, such as {{'formation': 100}}, not {repr(requested)[:60]}."
         )
     gains = dict(base)
-    for name, value in wanted.items():
+    for name, value in requested.items():
         if name not in base:
             raise InputError(f"{agent}: the tuner returned an {unknown_name('gain', name, base)}")
         if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or np.isnan(value):
@@ -40,8 +43,12 @@ def bounded(base: Mapping[str, float], wanted: Any, agent: str) -> Array:
 
 
 def tuner_features(flat: Floats, time: Array, filters: Records[MotionFilter]) -> Floats:
-    """What a learned tuner sees: a flat observation reduced to sizes and angles, which no rotation changes, and what
-    the drone's own estimator has made of the wind and of its thrust."""
+    """Return the (rows, `FEATURES`) inputs of a learned tuner.
+
+    They are the flat observation reduced to lengths and angles, which no rotation of the course changes, and the
+    drone's estimates of the disturbance and of its thrust. Their order and their scales are part of the format of a
+    tuner's weights.
+    """
     part = {name: flat[..., place] for name, place in OWN_PARTS.items()}
     chords = part["look_ahead"].reshape(*flat.shape[:-1], len(LOOK_AHEAD), 3)
     ahead = chords[..., 0, :]
@@ -52,7 +59,7 @@ def tuner_features(flat: Floats, time: Array, filters: Records[MotionFilter]) ->
     def along(vectors: Floats, direction: Floats) -> Any:
         return (vectors * direction).sum(axis=-1, keepdims=True)
 
-    flying = time[:, None] > 0  # at take-off the estimate is still the last flight's
+    flying = time[:, None] > 0  # At take-off, the filters still hold the estimates of the last flight.
     features = [
         size(part["velocity"]) - 1.5,
         4 * np.sqrt(size(part["lane_error"])) - 1,
@@ -70,7 +77,7 @@ def tuner_features(flat: Floats, time: Array, filters: Records[MotionFilter]) ->
         2 - 2 * part["remaining"],
         part["thrust_limit"],
         2 * part["control"].mean(axis=-1, keepdims=True),
-        2 * np.exp(-time[:, None] / TAKE_OFF),
+        2 * np.exp(-time[:, None] / TAKE_OFF_TIME),
         2 * np.tanh(np.where(flying, size(filters["mean"][:, DISTURBANCE : DISTURBANCE + 3]), 0)) - 0.8,
         np.where(flying, 10 * (filters["mean"][:, THRUST_FACTOR, None] - 1), 0),
     ]

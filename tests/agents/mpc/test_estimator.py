@@ -96,38 +96,41 @@ def test_a_torque_from_outside_becomes_rotor_thrusts_that_the_plan_starts_with()
     *_, (env, seen) = flight(policy, 10)
     policy._estimates.hypotheses["mean"][..., actuation.BIAS : actuation.BIAS + 3] = 5.0, -3.0, 1.0
     policy.act(env.step({"control": seen["control"]})[0])
-    beliefs = policy._estimates
-    body, response = beliefs.bodies.view(np.recarray)[0], beliefs.hypotheses["mean"][0, 0]
-    rates, more = beliefs.drones["state"][0, 10:], beliefs.drones["thrusts"][0] - beliefs.observed["thrusts"][0]
-    outside = response[actuation.BIAS : actuation.BIAS + 3] - response[actuation.SPIN_DRAG] * rates
+    estimates = policy._estimates
+    body, response = estimates.bodies.view(np.recarray)[0], estimates.hypotheses["mean"][0, 0]
+    rates, more = estimates.drones["state"][0, 10:], estimates.drones["thrusts"][0] - estimates.observed["thrusts"][0]
+    outside = response[actuation.BIAS : actuation.BIAS + 3] - response[actuation.RATE_DRAG] * rates
     assert outside[0] > 1
     np.testing.assert_allclose(torque(body, more) / body.inertia, outside)
     # The rotors themselves are believed to give the torque that the gyroscope has shown, and not the model's.
-    nominal, shown = beliefs.nominals.view(np.recarray)[0], response[actuation.PUSH : actuation.PUSH + 3]
-    np.testing.assert_allclose(torque(nominal, beliefs.observed["thrusts"][0]) / nominal.inertia, shown, atol=1e-9)
+    nominal, shown = (
+        estimates.nominals.view(np.recarray)[0],
+        response[actuation.ROTOR_ACCELERATION : actuation.ROTOR_ACCELERATION + 3],
+    )
+    np.testing.assert_allclose(torque(nominal, estimates.observed["thrusts"][0]) / nominal.inertia, shown, atol=1e-9)
 
 
 def test_a_known_force_accelerates_the_mass_that_was_found():
     policy = make("ffmpcc", latency=0.04)
     *_, (env, seen) = flight(policy, 2)
-    seen, beliefs = env.step({"control": seen["control"]})[0], policy._estimates
-    beliefs.filters["mean"][:, motion_filter.THRUST_FACTOR] = 0.6
+    seen, estimates = env.step({"control": seen["control"]})[0], policy._estimates
+    estimates.filters["mean"][:, motion_filter.THRUST_FACTOR] = 0.6
     unpushed = copy.deepcopy(policy)
-    beliefs.filters["force_ahead"] = PUSH
+    estimates.filters["force_ahead"] = PUSH
     for each in (policy, unpushed):
         each.act(seen)
-    gained = (beliefs.drones["state"] - unpushed._estimates.drones["state"])[:, 7:10]
-    np.testing.assert_allclose(beliefs.bodies["mass"], Vehicle().mass / 0.6, rtol=0.05)
-    np.testing.assert_allclose(gained, 0.04 * PUSH / beliefs.bodies["mass"][:, None], atol=0.002)
+    gained = (estimates.drones["state"] - unpushed._estimates.drones["state"])[:, 7:10]
+    np.testing.assert_allclose(estimates.bodies["mass"], Vehicle().mass / 0.6, rtol=0.05)
+    np.testing.assert_allclose(gained, 0.04 * PUSH / estimates.bodies["mass"][:, None], atol=0.002)
 
 
 @pytest.fixture
 def moving():
     """The records of a drone in fast, turning flight: its state, its filter and its vehicle."""
-    beliefs = make_estimator_state(vehicle_records([Vehicle(drag=(0.3, 0.5, 0.8))])[None], 1, 0.02)
+    estimates = make_estimator_state(vehicle_records([Vehicle(drag=(0.3, 0.5, 0.8))])[None], 1, 0.02)
     drone, filtered, nominal = (
         SimpleNamespace(**{name: records[name][0] for name in records.dtype.names})
-        for records in (beliefs.drones, beliefs.filters, beliefs.nominals)
+        for records in (estimates.drones, estimates.filters, estimates.nominals)
     )
     drone.state[:] = 1, 2, 3, *wxyz(Rotation.from_rotvec([0.4, -0.5, 1.0])), 8, -5, 3, 1.5, -2, 0.5
     drone.thrusts[:], drone.thrust_limit = (5.0, 6.0, 5.5, 4.5), 100.0
@@ -163,7 +166,7 @@ def test_a_correction_is_the_extended_kalman_filters(moving, samples, period, ga
     model, effect = np.eye(14), np.vstack([period**2 / 2 * np.eye(3), period * np.eye(3)])
     model[:3, 3:6], model[:6, 6:] = period * np.eye(3), effect @ np.column_stack([np.eye(3), *slopes])
     mean[:6] = np.r_[state[:3], state[7:10]] + effect @ mean[6:9]
-    covariance = model @ covariance @ model.T + np.diag(motion_filter.DRIFT**2 * period)
+    covariance = model @ covariance @ model.T + np.diag(motion_filter.PROCESS_NOISE**2 * period)
     noise = np.diag(np.repeat([motion_filter.POSITION_NOISE, motion_filter.VELOCITY_NOISE], 3) ** 2)
     weights = covariance[:, :6] @ np.linalg.inv(covariance[:6, :6] + noise)
     mean += weights @ (np.r_[seen[:3], seen[7:10]] - mean[:6])
@@ -182,7 +185,7 @@ def test_the_vehicle_that_was_found_accelerates_as_the_filters_factors_say(movin
 
 def test_a_prediction_follows_the_equations_of_motion_under_each_control_in_turn(moving):
     (drone, _, body), pull, response = moving, np.array([1.0, -2.0, 0.5]), np.zeros(actuation.SIZE)
-    response[actuation.BIAS : actuation.BIAS + 3], response[actuation.SPIN_DRAG] = (4, -3, 2), 1.5
+    response[actuation.BIAS : actuation.BIAS + 3], response[actuation.RATE_DRAG] = (4, -3, 2), 1.5
     history = np.array([[9.0] * 4, [5, 5.5, 6, 5], [6, 5, 5, 6], [4, 4.5, 5, 4], [0.0] * 4])  # the latest first
 
     def derivative(_, x, command):

@@ -1,4 +1,4 @@
-"""FF-MPCC in closed loop. `benchmarks/` has the same claims over more seeds."""
+"""FF-MPCC in closed loop. `studies/` has the same claims over more seeds."""
 
 import copy
 

@@ -6,8 +6,7 @@ import pytest
 from ffmpcc_agents import DronePolicy, make
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.mpc.additions.inferred_plans import lacks_plans, with_inferred_plans
-from ffmpcc_agents.mpc.additions.speed_profile import Timetables, make_timetables
+from ffmpcc_agents.mpc.additions.inferred_plans import PlanInference, _lacks_plans
 from ffmpcc_agents.policy.batch import observe_batch
 from ffmpcc_env import load_scenario, parallel_env, vector_env
 from ffmpcc_env.core.schema import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
@@ -81,14 +80,15 @@ def test_exactly_the_missing_plans_are_replaced_and_by_ones_that_start_as_the_se
     """The flight goes on until the drones are at rest, where a real plan is nearest to one of constant velocity."""
     path = [[east, 0, 9], [east + 20, 8, 12], [east + 40, 0, 9]]
     scenario = make_scenario(path=path, conditions=conditions, rules={"arrival_radius": 1e-9, "time_limit": 6})
-    timetables = None
+    inference = None
     for world in flight([scenario] * 2, [[1, 0, 1], [1, 1, 1]]):
-        timetables = timetables or make_timetables(world.briefings)
-        rows, _, inbox, _ = observe_batch(world, np.ones(2, bool))
-        inferred = with_inferred_plans(rows, inbox, world.courses, Timetables(timetables.rows, timetables.spans))
+        inference = inference or PlanInference(world.briefings)
+        seen = observe_batch(world, np.ones(2, bool))
+        rows, inbox, inferred = seen.rows, seen.inbox, inference.complete(seen, world.courses).inbox
         missing = (inbox["id"] == 1) & (inbox["heard"] == 1) & (rows < 3)[:, None]
         np.testing.assert_array_equal((inferred["plan"] != inbox["plan"]).any(axis=(2, 3)), missing)
-        assert (lacks_plans(inbox[:3]), lacks_plans(inbox[3:])) == (missing.any(), False)
+        worlds = seen.take(slice(0, 3)), seen.take(slice(3, 6))
+        assert [inference.complete(each, world.courses) is each for each in worlds] == [not missing.any(), True]
         plans, states = inferred["plan"][missing], inbox["state"][missing]
         np.testing.assert_allclose(plans[:, 0], states[:, POSITION], rtol=0, atol=1e-6)
         np.testing.assert_allclose((plans[:, 1] - plans[:, 0]) / PLAN_STEP, states[:, VELOCITY], atol=2)
@@ -109,4 +109,4 @@ def test_the_plans_that_a_policy_fills_in_for_a_batch_count_as_missing(name):
     reader = make("ffmpcc")
     reader.reset(env.briefings)
     inbox = reader._from_arrays(observations).inbox
-    assert all(lacks_plans(message.reshape(1, 1)) for message in inbox.reshape(-1, 1))
+    assert all(_lacks_plans(message.reshape(1, 1)) for message in inbox.reshape(-1, 1))

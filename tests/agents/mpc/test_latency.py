@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents import fly, make
-from ffmpcc_agents.mpc.estimation.actuation import given_at
+from ffmpcc_agents.mpc.estimation.actuation import mean_control
 from ffmpcc_env import InputError, Vehicle, load_scenario, parallel_env, vector_env
 
 
@@ -71,9 +71,8 @@ def test_a_slower_rate_loop_than_briefed_is_found():
     env = vector_env([scenario], control="rates")
     policy, briefed = make("ffmpcc"), [dataclasses.replace(env.briefings[0], vehicle=Vehicle())]
     assert flown(env, policy, briefed)[0][0]["sfte"] < 0.06
-    np.testing.assert_allclose(
-        policy._estimates.timings["gains"][:, :2], 0.05 * 17**2, rtol=0.35
-    )  # briefed: 0.05 × 30²
+    gains = policy._estimates.timings["gains"][:, :2]
+    np.testing.assert_allclose(gains, 0.05 * 17**2, rtol=0.35)  # briefed: 0.05 × 30²
 
 
 def test_harsh_conditions_are_flown():
@@ -88,7 +87,7 @@ def test_the_control_of_a_step_is_the_mean_of_those_given_in_it():
     for ago, step in zip(random.uniform(0.005, 0.2, 50), random.uniform(0.001, 0.005, 50), strict=True):
         moments = ago - step * (np.arange(2000) + 0.5) / 2000
         wanted = history[(moments // 0.02).astype(int)].mean(axis=0)
-        np.testing.assert_allclose(given_at(history, ago, step, 0.02), wanted, atol=3e-3)
+        np.testing.assert_allclose(mean_control(history, ago, step, 0.02), wanted, atol=3e-3)
 
 
 @pytest.mark.parametrize("latency", [-0.01, 40, "slow", True])

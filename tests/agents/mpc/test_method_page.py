@@ -1,6 +1,7 @@
 """`docs/method.md` says what the code does."""
 
 import ast
+import os
 import re
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ffmpcc_agents import fly, make
+from ffmpcc_agents import make
 
 ROOT = Path(__file__).parents[3]
 
@@ -24,9 +25,10 @@ def table_under(heading):
 
 
 def test_a_flight_reaches_every_function_that_is_named_for_an_equation():
-    fly("ffmpcc_paper", "line_triangle_line")  # compiling under a profiler is slow
-    script = Path(__file__).with_name("reached.py")
-    lines = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout.splitlines()
+    script, plain = Path(__file__).with_name("reached.py"), os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    lines = subprocess.run(
+        [sys.executable, script], env=plain, capture_output=True, text=True, check=True
+    ).stdout.splitlines()
     reached = {(name, Path(file).resolve()) for name, _, file in (line.partition(" ") for line in lines)}
 
     def runs(name, files):
@@ -35,7 +37,8 @@ def test_a_flight_reaches_every_function_that_is_named_for_an_equation():
     rows = table_under("From the paper to the code")
     assert [name for _, names, files in rows for name in names if not runs(name, files)] == []
     assert not runs("Course.places", ["ffmpcc_env/course/course.py"])
-    assert not runs("_infer", ["agents/mpc/inferred_plans.py"])
+    assert not runs("Additions.fill_parameters", ["agents/mpc/additions/parameters.py"])
+    assert runs("Additions.__init__", ["agents/mpc/additions/parameters.py"])
 
 
 @pytest.mark.parametrize(("column", "policy"), [(0, "ffmpcc"), (1, "ffmpcc_paper")])

@@ -109,7 +109,7 @@ def plain_search():
 
 def least_cost(rows, bounds):
     """Of the offsets that keep rows @ d ≥ bounds softly, from the dual as non-negative least squares."""
-    factor = np.linalg.cholesky(rows @ offsets.responses().pushed[0] @ rows.T + offsets.SOFTNESS * np.eye(len(rows)))
+    factor = np.linalg.cholesky(rows @ offsets.responses().forced[0] @ rows.T + offsets.SOFTNESS * np.eye(len(rows)))
     return nnls(factor.T, np.linalg.solve(factor, bounds))[0] @ bounds / 2
 
 

@@ -11,7 +11,7 @@ from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_env import load_scenario
 from ffmpcc_env.scenario.conditions import PRESETS
 
-BENCHMARKS = Path(__file__).parents[3] / "benchmarks"
+STUDIES = Path(__file__).parents[3] / "studies"
 INDOOR = ("indoor_circuit", "indoor_figure_eight", "indoor_spiral")
 
 
@@ -30,9 +30,8 @@ def test_a_named_vehicle_flies_the_scenarios_of_its_size(vehicle, names):
         assert metrics["success"] and metrics["sfte"] < 0.1
 
 
-def test_harsh_leaves_linear_drag_as_much_unexplained_as_real_flights_do(monkeypatch):
-    monkeypatch.syspath_prepend(BENCHMARKS)
-    fit = runpy.run_path(BENCHMARKS / "calibrate_harsh.py")["fit"]
+def test_harsh_leaves_linear_drag_as_much_unexplained_as_real_flights_do():
+    fit = runpy.run_path(STUDIES / "calibrate_harsh.py")["fit"]
     drag, unexplained = fit(PRESETS["harsh"]["aerodynamics"], seeds=[0])
     np.testing.assert_allclose(drag, np.array([0.26, 0.28, 0.42]) / 1.2, rtol=0.12)
     np.testing.assert_allclose(unexplained, [0.69, 0.55, 1.17], rtol=0.12)

@@ -1,12 +1,13 @@
-"""The quick forms in a step of the MPC, against the textbook's. Subroutines run here as plain Python."""
+"""The fast forms in an MPC step, against the textbook's. Subroutines run here as plain Python."""
 
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from ffmpcc_agents.mpc.additions.team_progress import progress_near
 from ffmpcc_agents.mpc.estimation import identification, motion_filter
-from ffmpcc_agents.mpc.estimation.covariance import measure
-from ffmpcc_agents.mpc.runtime.trigonometry import cos_sin, progress_near
+from ffmpcc_agents.mpc.estimation.covariance import measurement_update
+from ffmpcc_agents.mpc.runtime.trigonometry import cos_sin
 from ffmpcc_agents.policy.observations import ObservationBatch
 from ffmpcc_env import load_scenario
 from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION
@@ -28,22 +29,22 @@ def test_three_measurements_one_by_one_are_kalmans_joint_update(first):
     gain = covariance @ seen.T @ np.linalg.inv(innovation)
     expected = mean + gain @ (values - seen @ mean), covariance - gain @ seen @ covariance
     likelihood = multivariate_normal(seen @ mean, innovation).logpdf(values) + 1.5 * np.log(2 * np.pi)
-    found = measure(mean, covariance, first, tuple(values), 0.3, np.inf)
+    found = measurement_update(mean, covariance, first, tuple(values), 0.3, np.inf)
     assert found == pytest.approx(likelihood)
     np.testing.assert_allclose(mean, expected[0], atol=1e-12)
     np.testing.assert_allclose(covariance, expected[1], atol=1e-12)
 
 
-def test_the_response_filter_spreads_its_covariance_by_the_linearised_model():
+def test_the_identification_filter_propagates_its_covariance_by_the_linearised_model():
     random = np.random.default_rng(0)
     covariance, model = covariance_of(random, identification.SIZE), np.eye(identification.SIZE)
     model[:6] = random.normal(size=(6, identification.SIZE))
     expected = model @ covariance @ model.T
-    identification._spread(covariance, model[:6].T)
+    identification._propagate_covariance(covariance, model[:6].T)
     np.testing.assert_allclose(covariance, expected, atol=1e-10)
 
 
-def test_the_motion_filter_spreads_its_covariance_as_under_a_constant_acceleration():
+def test_the_motion_filter_propagates_its_covariance_as_under_a_constant_acceleration():
     random, period = np.random.default_rng(0), 0.3
     covariance, sensitivities, model = covariance_of(random, 14), random.normal(size=(5, 3)), np.eye(14)
     acceleration = np.hstack([np.eye(3), sensitivities.T])
@@ -52,8 +53,8 @@ def test_the_motion_filter_spreads_its_covariance_as_under_a_constant_accelerati
         period**2 / 2 * acceleration,
         period * acceleration,
     )
-    expected = model @ covariance @ model.T + np.diag(motion_filter.DRIFT**2 * period)
-    motion_filter._spread(covariance, sensitivities, period)
+    expected = model @ covariance @ model.T + np.diag(motion_filter.PROCESS_NOISE**2 * period)
+    motion_filter._propagate_covariance(covariance, sensitivities, period)
     np.testing.assert_allclose(covariance, expected, atol=1e-10)
 
 

@@ -7,6 +7,8 @@ from ffmpcc_agents import fly, make
 from ffmpcc_agents.benchmark.paper import published_table
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
 from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_agents.mpc.controller import ContouringController
+from ffmpcc_agents.mpc.ffmpcc import has_additions
 from ffmpcc_agents.mpc.gains import CONTOURING_GAINS
 from ffmpcc_env import load_scenario
 
@@ -30,6 +32,24 @@ def test_mpcc_is_ffmpcc_with_the_formation_gain_and_named_options_off():
     np.testing.assert_array_equal(
         positions("mpcc", gains={"formation": 50}), positions("ffmpcc", gains={"formation": 50}, **off)
     )
+
+
+def test_the_papers_controller_flies_by_itself_as_ffmpcc_paper_does():
+    scenario = load_scenario("spiral_triangle").replace(rules={"time_limit": 0.3})
+    bare = fly(ContouringController(solver="casadi", estimator=False, latency=0), scenario)
+    np.testing.assert_allclose(bare.state, fly(make("ffmpcc_paper", solver="casadi"), scenario).state, atol=1e-6)
+
+
+def test_the_steps_with_additions_are_the_papers_while_no_addition_acts():
+    """Every drone gives a plan, so `infer_plans` only makes the policy take the other list of steps."""
+    np.testing.assert_allclose(positions("ffmpcc_paper", infer_plans=True), positions("ffmpcc_paper"), atol=1e-6)
+
+
+def test_each_addition_by_itself_is_plugged_into_the_papers_controller():
+    paper, full = dict(make("ffmpcc_paper").options), dict(make("ffmpcc").options)
+    differing = {name for name in paper if paper[name] != full[name]}
+    plugged = {name for name in differing if has_additions(make("ffmpcc_paper", **{name: full[name]}).options)}
+    assert differing - plugged == {"latency", "max_progress_acceleration"}  # which the paper's steps read
 
 
 @pytest.mark.parametrize("option", ["team_progress", "team_pace"])

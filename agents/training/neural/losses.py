@@ -145,7 +145,7 @@ def plan_loss(networks: Networks, rollout: Replay, steps: Sequence[Step]) -> Ten
             kept * position_errors[now] + velocity_factor * velocity_errors[now] + output_factor * output[..., 1:]
         )
 
-        # Each miss is divided by a factor that grows with the time, so that near and far knots count about equally.
+        # Each miss is divided by roughly its sensitivity to the network's output, which grows with the time ahead.
         misses = _smooth_norm(tau_miss[..., None] / (0.1 + time) ** 2) / 4
         misses = misses + _smooth_norm((predicted - flown) / (1 - kept))
         same_flight = flight_numbers[now] == flight_numbers[then]

@@ -1,3 +1,5 @@
+"""The tuner option, `gain_tuning_env`, `residual_env` and `demonstrations`."""
+
 import numpy as np
 import pytest
 from pettingzoo.test import parallel_api_test

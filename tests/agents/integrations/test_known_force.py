@@ -1,4 +1,4 @@
-"""A force that the layer is given. The world's physics is the independent side."""
+"""The layer's input `force`, checked against the same force acting in the world's physics."""
 
 import copy
 
@@ -65,9 +65,9 @@ def test_a_force_for_each_stage_is_averaged_over_the_control_period():
 def test_a_force_is_copied_with_the_layer_and_forgotten_when_a_flight_starts():
     layer, unused = ffmpcc_agents.mpc_layer(latency=0.04), ffmpcc_agents.mpc_layer(latency=0.04)
     *_, env = flight(layer, constant, 5)
-    twin, seen = copy.deepcopy(layer), env.step({"control": np.full((1, 3, 4), 2.0)})[0]
+    clone, seen = copy.deepcopy(layer), env.step({"control": np.full((1, 3, 4), 2.0)})[0]
     for _ in range(3):
-        assert torch.equal(twin(seen)[0], layer(seen)[0])
+        assert torch.equal(clone(seen)[0], layer(seen)[0])
     layer(seen, force=torch.tensor(PUSH))
     seen = env.reset(seed=0)[0]  # as when a world starts anew by itself, with no reset of the layer
     unused.reset(env.briefings)

@@ -48,7 +48,7 @@ def assert_close(found, expected):
 
 @pytest.fixture(scope="module")
 def flight():
-    """A layer in flight, its environment and its next observations. Tests step copies of them."""
+    """Return a layer in flight, its environment and its next observations. Tests step copies of them."""
     env, layer = ffmpcc_env.vector_env(["sine_triangle"], conditions="field"), ffmpcc_agents.mpc_layer(tolerance=1e-11)
     seen = env.reset(seed=0)[0]
     layer.reset(env.briefings)
@@ -58,17 +58,17 @@ def flight():
 
 
 def copied(layer):
-    """A deep copy that shares the solvers, which keep nothing between calls and take long to load."""
-    twin = copy.copy(layer)
-    twin._step, twin._recorded = copy.copy(layer._step), type(layer._recorded)()
-    twin._step.policy, twin._step._known = copy.deepcopy((layer._step.policy, layer._step._known))
-    twin._step._solvers = layer._step._solvers
-    return twin
+    """Return a deep copy that shares the solvers, which keep nothing between calls and take long to load."""
+    clone = copy.copy(layer)
+    clone._step, clone._recorded = copy.copy(layer._step), type(layer._recorded)()
+    clone._step.policy, clone._step._known = copy.deepcopy((layer._step.policy, layer._step._known))
+    clone._step._solvers = layer._step._solvers
+    return clone
 
 
 @pytest.fixture(scope="module", params=["call", "replay"])
 def step(request, flight):
-    """The step as a function of three numbers, and its Jacobian."""
+    """Return the step as a function of three numbers, and its Jacobian."""
     layer, _, seen = flight
 
     def function(point):
@@ -215,15 +215,15 @@ def test_vmap_gives_each_sample_its_replay_and_its_gradient(flight):
 
 def test_functional_call_differentiates_by_the_layers_own_gains(flight):
     layer, _, seen = flight
-    twin = copied(layer)
+    clone = copied(layer)
 
     def loss(point):
-        return outputs(*func.functional_call(twin, {"gains": inputs(point)["gains"]}, (seen,))) @ SEED
+        return outputs(*func.functional_call(clone, {"gains": inputs(point)["gains"]}, (seen,))) @ SEED
 
     expected = central_differences(lambda point: outputs(*copied(layer)(seen, inputs(point)["gains"])) @ SEED, POINT)
     assert_close(func.grad(loss)(POINT), expected)
-    assert torch.equal(twin.gains, GAINS)
-    assert copy.deepcopy(twin).last_step.numpy().shape == layer.last_step.shape  # no tensor of the transform is left
+    assert torch.equal(clone.gains, GAINS)
+    assert copy.deepcopy(clone).last_step.numpy().shape == layer.last_step.shape  # no tensor of the transform is left
 
 
 def test_a_list_of_tensors_keeps_its_gradient(flight):

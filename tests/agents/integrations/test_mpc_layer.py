@@ -1,3 +1,5 @@
+"""`mpc_layer` flies as its policy does, and has the right gradient."""
+
 import copy
 import pickle
 import runpy
@@ -21,7 +23,7 @@ def action(controls, plans):
 
 
 def flown(layer, steps, scenarios=SCENARIOS, **options):
-    """The environment and its next observations."""
+    """Fly some steps, and return the environment and its next observations."""
     env = ffmpcc_env.vector_env(scenarios, **{"conditions": "field"} | options)
     seen = env.reset(seed=0)[0]
     layer.reset(env.briefings)
@@ -136,7 +138,7 @@ def test_a_users_own_gains_limits_and_parameters_have_gradients():
 
 
 def test_a_force_that_the_layer_is_told_of_is_cancelled_in_newtons():
-    """Without the estimator, whose part that otherwise is."""
+    """The estimator is off, because it would otherwise find the force by itself."""
     push, errors = np.array([0, 2.0, -1.5]), []
     scenario = ffmpcc_env.load_scenario("line_triangle").replace(vehicle="hummingbird")
     for told in (0, 1, 2):

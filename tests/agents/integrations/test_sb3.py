@@ -1,3 +1,5 @@
+"""Training with Stable-Baselines3 on `sb3_env`, and saving the result with `from_sb3`."""
+
 import json
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""Gymnasium's vector wrappers under `sb3_env`, held against an environment without them."""
+"""Gymnasium's vector wrappers under `sb3_env`, compared with an environment without them."""
 
 import numpy as np
 import pytest
@@ -19,13 +19,13 @@ ACTIONS = np.random.default_rng(0).uniform(-0.3, 0.3, (12, 6, 4)).astype(np.floa
 
 @pytest.fixture(scope="module")
 def worlds(make_scenario):
-    """Two worlds, whose flights last 4 and 7 steps."""
+    """Return two worlds, whose flights last 4 and 7 steps."""
     scenarios = [make_scenario(conditions="paper", rules={"time_limit": limit}) for limit in (0.08, 0.14)]
     return lambda **options: vector_env(scenarios, control="rates", flat=True, **options)
 
 
 def rollout(env, actions=ACTIONS):
-    """Observations from the reset on, rewards, ends and infos, each by step."""
+    """Return the observations (from the reset on), rewards, done flags and infos of each step."""
     env.seed(0)
     first = env.reset()
     seen, rewards, ends, infos = zip(*(env.step(each) for each in actions), strict=True)
@@ -33,7 +33,7 @@ def rollout(env, actions=ACTIONS):
 
 
 class WithTime(VectorObservationWrapper):
-    """It sets only one world's space, and writes to one array again and again."""
+    """A wrapper that sets only the space of a single world, and reuses one array for its observations."""
 
     def __init__(self, env, entries=75):
         super().__init__(env)

@@ -1,4 +1,4 @@
-"""`ffmpcc_adaptive`: each output of its map does what it says, and the shipped map pays."""
+"""`ffmpcc_adaptive`: each output of its map does what it says, and the shipped map improves the score."""
 
 import copy
 
@@ -25,7 +25,7 @@ def adaptive(row="bias", options=(), **outputs):
 
 
 def steps(policy, scenario, count, **settings):
-    """The actions of a flight's first steps."""
+    """Return the actions of a flight's first steps."""
     env, actions = parallel_env(scenario, **settings), []
     observations, _ = env.reset(seed=0)
     policy.reset(env.briefing)
@@ -81,7 +81,7 @@ def test_the_margin_and_the_swerve_shape_the_way_round_a_trunk():
 
 
 def test_avoidance_grows_with_the_gains_that_hold_a_drone_to_its_lane():
-    """Two lanes cross. The same gains as constants leave the planes as they are."""
+    """Two lanes cross. Only the map also raises the weight of collision avoidance: equal constant gains do not."""
     frames = [{"at": 0.3, "offsets": [[0, 2, 0], [0, -2, 0]]}, {"at": 0.7, "offsets": [[0, -2, 0], [0, 2, 0]]}]
     swap = Scenario(path={"type": "line", "length": 40}, formation={"keyframes": frames}, conditions="ideal")
     stiff = adaptive(contour=4.0, formation=3.0, progress=2.0)
@@ -120,7 +120,7 @@ def test_clocks_are_shifted_only_if_the_whole_team_shifts_them(teammate, plans):
 
 
 def corrections(errors, share=0.5):
-    """How the measured positions of a drone that speeds up along x are moved, if they have these errors."""
+    """Return the corrections for a drone that speeds up along x, and measures its position with these errors."""
     filters, own, moved = np.zeros(1, drift.DEAD_RECKONING), np.zeros(1, OWN_OBSERVATION), []
     for step, error in enumerate(errors):
         own["time"] = time = 0.02 * step

@@ -1,3 +1,5 @@
+"""Networks and other policies get the obstacles' part of the observation that they were trained with."""
+
 import numpy as np
 import pytest
 
@@ -95,7 +97,7 @@ def test_the_shipped_networks_keep_flying_and_the_blind_one_says_so(make_scenari
 
 
 class Watcher(DronePolicy):
-    """Its control holds the id of the nearest obstacle."""
+    """A policy whose control holds the id of the nearest obstacle."""
 
     control_modes = ("velocity",)
 

@@ -37,7 +37,7 @@ def module(dtype=torch.float32):
 
 
 class Summing:
-    """It takes no notice of `episode_start`, and its memory is no array."""
+    """A recurrent model that ignores `episode_start`, and whose hidden state is not an array."""
 
     def predict(self, observation, state, episode_start):
         total = 0.1 * linear(observation) + (state["total"] if state else 0)
@@ -68,9 +68,9 @@ def test_each_drone_of_a_mixed_team_gets_its_own_range(short):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_torch_module_flies_without_dropout_and_stays_in_its_mode(short, dtype):
-    network, twin = module(dtype), module(dtype).eval()
-    expected = own_rollout(lambda seen: twin(torch.tensor(seen, dtype=dtype)).detach().numpy(), short)
-    for each in (network, lambda seen: twin(torch.tensor(seen, dtype=dtype))):
+    network, clone = module(dtype), module(dtype).eval()
+    expected = own_rollout(lambda seen: clone(torch.tensor(seen, dtype=dtype)).detach().numpy(), short)
+    for each in (network, lambda seen: clone(torch.tensor(seen, dtype=dtype))):
         np.testing.assert_array_equal(fly(from_flat(each, "rates"), short, seed=3).state, expected)
     assert all(each.training for each in network.modules())
 
@@ -115,8 +115,8 @@ def test_a_copy_has_a_memory_of_its_own(short):
     env, policy = parallel_env(short, control="rates"), from_flat(Summing(), "rates")
     policy.reset(env.briefing)
     seen = env.step(policy.act(env.reset(seed=0)[0]))[0]
-    twin = copy.deepcopy(policy)
-    np.testing.assert_array_equal(policy.act(seen)["drone_1"]["control"], twin.act(seen)["drone_1"]["control"])
+    clone = copy.deepcopy(policy)
+    np.testing.assert_array_equal(policy.act(seen)["drone_1"]["control"], clone.act(seen)["drone_1"]["control"])
 
 
 MINE = """

@@ -1,4 +1,4 @@
-"""The policy `neural`. `test_shipped.py` has its figures on the nine."""
+"""The policy `neural`. `test_shipped.py` checks its results on the paper's nine scenarios."""
 
 import copy
 import pickle

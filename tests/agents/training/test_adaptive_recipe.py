@@ -1,3 +1,5 @@
+"""The evolution strategy that trains `ffmpcc_adaptive`."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""The antithetic pairs of worlds on which PPO trains the gain tuner."""
+
 import numpy as np
 import pytest
 

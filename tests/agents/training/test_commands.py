@@ -1,3 +1,5 @@
+"""The commands `ffmpcc tune` and `ffmpcc train`."""
+
 import sys
 from pathlib import Path
 

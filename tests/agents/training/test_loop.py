@@ -1,3 +1,5 @@
+"""The training loop, with a toy learner: checkpoints, resuming and the learning curve."""
+
 import csv
 
 import numpy as np
@@ -14,7 +16,7 @@ from ffmpcc_env.files.storage import load_archive
 
 
 class Toy:
-    """Fits a constant. Each update is 10 steps and one flight, whose cost is the number of that update."""
+    """A learner that fits a constant. Each update is 10 steps and one flight, whose cost is the update's number."""
 
     mishap = None  # is called in the middle of an update
 

@@ -13,13 +13,13 @@ SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
 
 
 def pytest_collection_modifyitems(items):
-    """The slow files go first, or one core would wait idle for the other at the end."""
+    """Run the slow files first, so that no core is left idle at the end."""
     items.sort(key=lambda item: item.path.name not in SLOW_FILES)
 
 
 @pytest.fixture(scope="session", autouse=True)
 def no_slow_compiling():
-    """A kernel that the shortened pipeline cannot take would still run, and only make the first flight late."""
+    """Fail if a kernel falls back to Numba's own pipeline. It would still run, but the first flight would be slower."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(decorators, "_report_fallback", pytest.fail)
         yield
@@ -37,7 +37,7 @@ def reference():
 
 @pytest.fixture(scope="session")
 def make_scenario():
-    """A short, ideal flight of a small triangle, with any keys replaced."""
+    """A function that returns the scenario of a short, ideal flight of a small triangle, with any keys replaced."""
 
     def make(**changes):
         table = {

@@ -1,4 +1,8 @@
-"""Solvers for a `Problem`, behind one interface. Each is imported when it is first made."""
+"""Solvers for an optimal control `Problem`, behind one interface. They know nothing about drones.
+
+Each does one real-time iteration (one step of sequential quadratic programming, SQP) on a batch of problems. Start
+with `problem.py` and `interface.py`. A solver's module is imported only when that solver is first created.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +18,7 @@ DEFAULT_SOLVER = "simd"
 
 
 def make_solver(name: str, problem: "Problem", tolerance: float = FLIGHT_TOLERANCE, **simd: Any) -> Solver:
-    """`simd` are the options of that solver."""
+    """Create the solver `name` for a problem. The keyword arguments go to `SimdSolver`, and the others ignore them."""
     if name == "simd":
         from .simd.solver import SimdSolver
 

@@ -1,4 +1,4 @@
-"""Generated code, kept in the user's cache under a hash of its content."""
+"""Generated solver code in the user's cache, stored under a hash of everything that it depends on."""
 
 import contextlib
 import json
@@ -10,25 +10,28 @@ from typing import NamedTuple
 from ffmpcc_env.files.cache import content_hash, load_entry, locked, replace_file, store_entry, writable_entry
 
 CHECKSUMS = "checksums.json"
-PATIENCE = 300.0  # seconds to wait for another process's build, as that process may have been stopped
+LOCK_TIMEOUT = 300.0  # seconds to wait for another process's build, as that process may have been stopped
 
 
 class Build(NamedTuple):
+    """The files of one generated solver."""
+
     files: dict[str, bytes]  # by name
-    folder: Path | None  # where they are kept, or None if no folder can be written
+    folder: Path | None  # where they are stored, or None if no folder can be written
 
 
 def cached_build(kind: str, content: Iterable[str | bytes], build: Callable[[], dict[str, bytes]]) -> Build:
-    """The files that `build` makes for this content. They are built again if any is missing or damaged.
+    """Return the cached files for `content`. Call `build` to make them if any is missing or damaged.
 
-    Of several processes, one builds and the others wait. Where the disk has no locks, each builds.
+    `content` is everything that the files depend on. Of several processes, one builds and the others wait. On a disk
+    without locks, each process builds.
     """
     names = kind, content_hash(content)
     if found := load_entry(_read, *names):
         return found
-    with contextlib.ExitStack() as held:
+    with contextlib.ExitStack() as stack:
         with contextlib.suppress(TimeoutError):
-            held.enter_context(locked(writable_entry(*names).with_suffix(".lock"), PATIENCE))
+            stack.enter_context(locked(writable_entry(*names).with_suffix(".lock"), LOCK_TIMEOUT))
         if found := load_entry(_read, *names):
             return found
         print(f"Compiling the {kind} solver. This happens once.", file=sys.stderr, flush=True)
@@ -37,11 +40,12 @@ def cached_build(kind: str, content: Iterable[str | bytes], build: Callable[[], 
 
 
 def _checksums(folder: Path, files: dict[str, bytes]) -> dict[str, str]:
-    """Each also covers the entry's name and the list of its files."""
+    """Return each file's checksum. It also covers the entry's name and the list of its files."""
     return {name: content_hash([folder.name, *sorted(files), name, data]) for name, data in files.items()}
 
 
 def _read(folder: Path) -> Build | None:
+    """Return the files in an entry's folder, or None if any is missing or damaged."""
     with contextlib.suppress(OSError, ValueError, TypeError):
         checksums = json.loads((folder / CHECKSUMS).read_bytes())
         files = {name: (folder / name).read_bytes() for name in checksums}
@@ -53,7 +57,7 @@ def _read(folder: Path) -> Build | None:
 def _write(folder: Path, files: dict[str, bytes]) -> None:
     """Replace the files one by one. The folder stays, because another process may be loading from it."""
     if not folder.is_dir():
-        with contextlib.suppress(OSError):  # there is nothing, or another process has just made the folder
+        with contextlib.suppress(OSError):  # the path is free, or another process has just made the folder
             folder.unlink()
     for name, data in (files | {CHECKSUMS: json.dumps(_checksums(folder, files)).encode()}).items():
         replace_file(folder / name, data)

@@ -1,4 +1,4 @@
-"""The `casadi` solver: CasADi's virtual machine linearises, and the HPIPM that comes with it solves."""
+"""The `casadi` solver: CasADi's virtual machine linearises the problem, and the bundled HPIPM solves the QP."""
 
 import functools
 import time
@@ -13,13 +13,13 @@ from ffmpcc_env.compiler import Array
 from .interface import MAX_ITERATIONS, Batch, Result, Status, check_shapes
 from .problem import Problem, general_rows, split_rows
 
-NO_BOUND = 1e4  # from the guess; HPIPM's interface wants every bound finite
+NO_BOUND = 1e4  # how far from the guess a missing bound is put, as HPIPM's interface needs finite bounds
 
 
 def _stage_function(problem: Problem) -> tuple[ca.Function, int, int]:
-    """One stage of the QP, and its numbers of general rows on the state and on the input.
+    """Return the function for one stage of the QP, and the numbers of general rows on the state and on the input.
 
-    Limits on one variable become bounds on its step, which cost HPIPM much less than rows do.
+    A limit on a single variable becomes a bound on its step, which HPIPM handles much faster than a general row.
     """
     nx, count = problem.state.numel(), problem.variables.numel()
     lowest, highest = -NO_BOUND * SX.ones(count), NO_BOUND * SX.ones(count)
@@ -34,8 +34,8 @@ def _stage_function(problem: Problem) -> tuple[ca.Function, int, int]:
             lowest[first + column], highest[first + column] = below[row], above[row]
         rows = general_rows(value, variable)
         general.append([ca.jacobian(value[rows, 0], problem.variables), below[rows, 0], above[rows, 0]])
-        room = SX.ones(margins.value.numel(), 1) * NO_BOUND
-        general.append([margins.jacobian, ca.if_else(margins.value > room, -room, -margins.value), room])
+        no_bound = SX.ones(margins.value.numel(), 1) * NO_BOUND
+        general.append([margins.jacobian, ca.if_else(margins.value > no_bound, -no_bound, -margins.value), no_bound])
     normals, below, above = (ca.vertcat(*parts) for parts in zip(*general, strict=True))
     jacobian = ca.vertcat(ca.jacobian(problem.next_state, problem.variables), normals)
     outputs = [problem.hessian, ca.gradient(problem.cost, problem.variables), jacobian, problem.next_state]
@@ -46,39 +46,42 @@ def _stage_function(problem: Problem) -> tuple[ca.Function, int, int]:
 
 @functools.lru_cache(maxsize=32)
 def _linearisation(problem: Problem) -> tuple[ca.Function, list[int]]:
-    """From a guess to the QP for its step, and each stage's number of general rows. The variables are x0, u0, x1,
-    ..., and each stage has its dynamics and then its limits as rows: the order that HPIPM's interface expects."""
+    """Return the function that maps a guess to the QP for its step, and each stage's number of general rows.
+
+    The order is the one that HPIPM's interface expects. The variables are x0, u0, x1, ..., and each stage has the rows
+    of its dynamics and then those of its limits.
+    """
     stages, nx, nu = problem.stages, problem.state.numel(), problem.input.numel()
     stage, on_state, on_input = _stage_function(problem)
     states, inputs = MX.sym("states", nx, stages + 1), MX.sym("inputs", nu, stages)
     parameters = MX.sym("parameters", problem.parameters.numel(), stages + 1)
     constants = MX.sym("constants", problem.constants.numel())
     parts: dict[str, list[MX]] = {name: [] for name in ("h", "g", "a", "lba", "uba", "lbx", "ubx")}
-    links, counts = [], []
+    couplings, counts = [], []
     for k in range(stages + 1):
         last = k == stages
         values = stage(states[:, k], MX.zeros(nu) if last else inputs[:, k], parameters[:, k], constants)
-        hessian, gradient, jacobian, following, below, above, lowest, highest = values
+        hessian, gradient, jacobian, next_state, below, above, lowest, highest = values
         size, rows = nx + nu * (not last), list(range(on_state * (k == 0), on_state + on_input * (not last)))
-        gap = MX(0, 1) if last else states[:, k + 1] - following
+        defect = MX(0, 1) if last else states[:, k + 1] - next_state
         parts["h"].append(hessian[:size, :size])
         parts["g"].append(gradient[:size])
-        parts["a"].append(jacobian[[*range(gap.numel()), *(nx + row for row in rows)], :size])
+        parts["a"].append(jacobian[[*range(defect.numel()), *(nx + row for row in rows)], :size])
         for side, bounds, steps in (("l", below, lowest), ("u", above, highest)):
-            parts[f"{side}ba"] += [gap, *(bounds[row] for row in rows)]
+            parts[f"{side}ba"] += [defect, *(bounds[row] for row in rows)]
             parts[f"{side}bx"] += [MX.zeros(nx), steps[nx:]] if k == 0 else [steps[:size]]
         counts.append(len(rows))
-        links.append(MX(len(rows), 0) if last else ca.diagcat(-MX.eye(nx), MX(len(rows), nu * (k < stages - 1))))
+        couplings.append(MX(len(rows), 0) if last else ca.diagcat(-MX.eye(nx), MX(len(rows), nu * (k < stages - 1))))
     qp = {
         name: ca.diagcat(*each) if name in ("h", "a") else ca.densify(ca.vertcat(*each)) for name, each in parts.items()
     }
-    qp["a"] += ca.diagcat(MX(0, nx + nu), *links)
+    qp["a"] += ca.diagcat(MX(0, nx + nu), *couplings)
     arguments = [states, inputs, parameters, constants]
     return ca.Function("linearise", arguments, list(qp.values()), list(Batch._fields), list(qp)), counts
 
 
 class _InPlace:
-    """A CasADi function that reads and writes NumPy arrays directly. Converting them costs a fifth of a solve."""
+    """A CasADi function that reads and writes NumPy arrays directly. Converting them would add a fifth to a solve."""
 
     def __init__(self, function: ca.Function, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
         # HPIPM's plug-in crashes unless every input and output has an array.
@@ -87,7 +90,7 @@ class _InPlace:
         self._function, self._inputs, self._outputs = function, inputs, outputs
 
     def __call__(self, **inputs: Array) -> Any:
-        buffer, evaluate = self._function.buffer()  # a new one: in a used one, HPIPM's plug-in gives wrong answers
+        buffer, evaluate = self._function.buffer()  # with a reused buffer, HPIPM's plug-in gives wrong answers
         for name, array in (self._inputs | inputs).items():
             buffer.set_arg(self._function.index_in(name), array.data)
         for name, array in self._outputs.items():
@@ -97,13 +100,15 @@ class _InPlace:
 
 
 class CasadiSolver:
+    """Solves the problems of a batch one after another, and compiles nothing."""
+
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self._stages, self._sizes = problem.stages, problem.sizes
         linearise, general = _linearisation(problem)
         stages, nx, nu = problem.stages, *self._sizes[:2]
         tolerances = dict.fromkeys(("res_g_max", "res_b_max", "res_d_max", "res_m_max"), tolerance)
         options = {
-            # Left to detect this structure itself, the plug-in crashes.
+            # The plug-in crashes if it has to detect this structure itself.
             "N": stages,
             "nx": [nx] * (stages + 1),
             "nu": [nu] * stages + [0],

@@ -1,4 +1,4 @@
-"""What every solver does: one real-time iteration on a batch of problems with the same structure."""
+"""The interface of every solver: one real-time iteration on a batch of problems that have the same structure."""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -8,19 +8,24 @@ import numpy as np
 
 from ffmpcc_env.compiler import Array, Indices, Mask
 
-FLIGHT_TOLERANCE = 1e-3  # on each residual of the quadratic program
-MAX_ITERATIONS = 50
+FLIGHT_TOLERANCE = 1e-3  # on each residual of the quadratic program (QP)
+MAX_ITERATIONS = 50  # of the QP solver
 _FLOAT = np.dtype(float)
 
 
 class Status(IntEnum):
+    """How the solve of one problem ended."""
+
     SOLVED = 0
-    NOT_CONVERGED = 1  # as a rule, infeasible
-    NOT_FINITE = 2
+    NOT_CONVERGED = 1  # usually because the QP is infeasible
+    NOT_FINITE = 2  # the problem's data hold a NaN or an infinity
 
 
 class Batch(NamedTuple):
-    """C-contiguous arrays with one problem in each row. `states` and `inputs` are the guess to linearise at."""
+    """The data of many problems, as C-contiguous arrays with one problem in each row.
+
+    `states` and `inputs` are the guess at which the solver linearises. The solver overwrites them with the solution.
+    """
 
     states: Array  # (problems, stages + 1, states); the first stage is the given state
     inputs: Array  # (problems, stages, inputs)
@@ -29,25 +34,30 @@ class Batch(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """Of a loss on the solutions of a batch, by entries of the first state, the parameters and the constants.
+    """The gradient of a loss on a batch's solutions, with respect to chosen states, parameters and constants.
 
-    A state's is at the first stage, and the rest of the guess is held fixed. A constant's is for each stage as if it
-    had a value of its own there, so the sum over the stages is that of one value for all.
+    For a state, it is the gradient with respect to the initial state, with the rest of the guess held fixed, and it
+    stands at stage 0. For a constant, each stage has its own part, so sum over the stages if they share one value.
     """
 
     values: Array  # (problems, stages + 1, entries)
-    failed: Mask  # the problems that have no gradient, and have zeros in its place
+    failed: Mask  # (problems,): True where there is no gradient, and `values` is zero
 
 
 class Result(NamedTuple):
-    status: Indices  # of Status
-    iterations: Indices  # of the QP solver
-    seconds: float  # in the solver itself, over all problems and threads
-    # From a solver that gives gradients: a function of the loss's gradient by the solved states, and by the inputs.
+    """What a solver reports about a batch. The solutions themselves are written into the batch."""
+
+    status: Indices  # (problems,): values of `Status`
+    iterations: Indices  # (problems,): of the QP solver
+    seconds: float  # spent in the solver itself, summed over all problems and threads
+    # The vector-Jacobian product, if the solver gives gradients. It takes the gradients of a loss with respect to the
+    # solved states and to the solved inputs.
     pull_back: Callable[[Array, Array], Gradient] | None = None
 
 
 class Solver(Protocol):
+    """A solver for one `Problem`."""
+
     def solve(self, batch: Batch) -> Result:
         """Linearise at each guess, solve that quadratic program, and add its solution to the guess.
 
@@ -61,7 +71,10 @@ class SolverUnavailable(RuntimeError):
 
 
 def check_shapes(batch: Batch, stages: int, sizes: tuple[int, ...], staged_constants: bool = False) -> None:
-    """Compiled code reads these arrays by address, so a wrong one must not reach it."""
+    """Raise ValueError unless the batch has the right shapes and layout. Compiled code reads it without any checks.
+
+    `sizes` is `Problem.sizes`. With `staged_constants`, the constants may also be given for each stage.
+    """
     count = len(batch.states)
     constants = (count, stages + 1) if staged_constants and batch.constants.ndim == 3 else (count,)
     shapes = (
@@ -76,17 +89,17 @@ def check_shapes(batch: Batch, stages: int, sizes: tuple[int, ...], staged_const
             raise ValueError(f"{name} must be C-contiguous float64 of shape {shapes[part]}, not {array.shape}")
 
 
-# A second try, by another solver, at the problems of a batch that the first did not solve.
-
-
 def retry_failed(batch: Batch, first: Result, solve: Callable[[Batch], Result]) -> Result:
-    """Those problems still hold their guesses. Their iterations and their time count twice."""
+    """Call `solve` on the problems that did not converge in `first`, and merge the two results.
+
+    Those problems still hold their guesses. The iterations and the time of both attempts are added up.
+    """
     failed = np.flatnonzero(first.status == Status.NOT_CONVERGED.value)
     if not len(failed):
         return first
-    again = Batch(*(array[failed] for array in batch))
-    second = solve(again)
-    batch.states[failed], batch.inputs[failed], first.status[failed] = again.states, again.inputs, second.status
+    retried = Batch(*(array[failed] for array in batch))
+    second = solve(retried)
+    batch.states[failed], batch.inputs[failed], first.status[failed] = retried.states, retried.inputs, second.status
     first.iterations[failed] += second.iterations
 
     def pull_back(states: Array, inputs: Array) -> Gradient:

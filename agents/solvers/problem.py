@@ -1,4 +1,7 @@
-"""An optimal control problem in CasADi, and the quadratic program that one real-time iteration makes of it."""
+"""An optimal control problem in CasADi, and the parts of the quadratic program (QP) that approximates it at a guess.
+
+"Cost" in this package always means the objective that the solver minimises.
+"""
 
 import functools
 import hashlib
@@ -17,17 +20,17 @@ from .interface import Batch
 
 
 class Square(NamedTuple):
-    """The cost weight ‖residual‖². The weight may not depend on the state or the input."""
+    """A least-squares term of the objective: weight ‖residual‖². The weight must not depend on the state or input."""
 
     weight: SX | float
     residual: SX
 
 
 class Limit(NamedTuple):
-    """low ≤ value ≤ high, with None for no bound.
+    """An inequality constraint: low ≤ value ≤ high, with None for no bound.
 
     A limit that is not linear in the state alone or in the input alone is linearised at each guess. Its rows are then
-    divided by `unit`, taken at the guess, which changes what the solver's tolerance means and nothing else.
+    divided by `unit`, evaluated at the guess, which changes only the meaning of the solver's tolerance.
     """
 
     low: SX | float | None
@@ -36,7 +39,7 @@ class Limit(NamedTuple):
     unit: SX | float = 1.0
 
     def margins(self) -> list[SX]:
-        """What must not be negative: one for each finite bound of each row."""
+        """Return the limit as expressions that must not be negative, one for each finite bound of each row."""
         found = []
         for bound, sign in ((self.low, 1), (self.high, -1)):
             if bound is not None:
@@ -49,7 +52,7 @@ class Limit(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Linear limits, one row each. A missing bound is infinite."""
+    """Linear limits, stacked: low ≤ value ≤ high in each row. A missing bound is infinite."""
 
     low: SX
     value: SX
@@ -57,26 +60,31 @@ class Rows(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """The other limits, linearised at a guess: value + jacobian @ step ≥ 0, for a step in (state, input)."""
+    """Nonlinear limits, linearised at a guess: value + jacobian @ step ≥ 0, for a step in (state, input)."""
 
     value: SX
     jacobian: SX
 
 
 def record_symbols(layout: np.dtype[np.void]) -> tuple[SX, Any]:
-    """A symbol for each number of a record of floats: as one vector, and by field name."""
+    """Create a CasADi symbol for each number in a record of floats. Return them as one vector, and by field name."""
     fields = {name: SX.sym(name, layout[name].itemsize // 8) for name in layout.names or ()}
     return ca.vertcat(*fields.values()), SimpleNamespace(**fields)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the stage cost over stages 0 to `stages`, subject to the dynamics and the limits.
+    """Minimise the sum of the stage cost over stages 0 to `stages`, subject to the dynamics and the limits.
+
+    The dynamics are `next_state`, and the stage cost is `linear_cost` plus the `squares`. All are expressions of the
+    symbols `state`, `input`, `parameters` and `constants`. The parameters differ from stage to stage and the constants
+    do not. The values of both are given at run time.
 
     The first state is given, so limits on the state alone start at stage 1. The last stage has no input: its cost is
-    taken at an input of zero, and limits that involve the input end before it. `parameters` differ from stage to stage
-    and `constants` do not; both are given at run time. `damping` is the Levenberg-Marquardt term on the diagonal of the
-    Gauss-Newton Hessian: one number, or one for each state and input. It shortens steps and does not move the optimum.
+    evaluated at an input of zero, and limits that involve the input end before it.
+
+    `damping` is the Levenberg-Marquardt term on the diagonal of the Gauss-Newton Hessian: one number, or one for each
+    state and input. It shortens the steps and does not move the optimum.
     """
 
     stages: int
@@ -89,7 +97,7 @@ class Problem:
     linear_cost: SX
     limits: Sequence[Limit]
     damping: float | Sequence[float] | SX
-    quantities: Mapping[str, SX] = field(default_factory=dict)  # by name, for whoever adds to it. No solver reads them.
+    quantities: Mapping[str, SX] = field(default_factory=dict)  # named expressions for extensions; no solver reads them
 
     @property
     def arguments(self) -> list[SX]:
@@ -97,20 +105,22 @@ class Problem:
 
     @property
     def variables(self) -> SX:
+        """The decision variables of one stage: the state, followed by the input."""
         return ca.vertcat(self.state, self.input)
 
     @functools.cached_property
     def sizes(self) -> tuple[int, ...]:
-        """How many numbers each of the arguments has."""
+        """The lengths of the state, the input, the parameters and the constants."""
         return tuple(argument.numel() for argument in self.arguments)
 
     @functools.cached_property
     def cost(self) -> SX:
+        """The objective of one stage."""
         return self.linear_cost + sum(weight * ca.sumsqr(residual) for weight, residual in self.squares)
 
     @functools.cached_property
     def hessian(self) -> SX:
-        """Gauss-Newton, by (state, input)."""
+        """The damped Gauss-Newton Hessian of the stage cost, with respect to (state, input)."""
         hessian = ca.diag(SX(self.damping) * SX.ones(self.variables.numel()))
         for weight, residual in self.squares:
             jacobian = ca.jacobian(residual, self.variables)
@@ -119,36 +129,39 @@ class Problem:
 
     @functools.cached_property
     def state_limits(self) -> Rows:
+        """The limits that are linear in the state alone."""
         return self._rows(self.state)
 
     @functools.cached_property
     def input_limits(self) -> Rows:
+        """The limits that are linear in the input alone."""
         return self._rows(self.input)
 
     @functools.cached_property
     def state_margins(self) -> Margins:
+        """The linearised form of the other limits that do not involve the input."""
         return self._margins(with_input=False)
 
     @functools.cached_property
     def input_margins(self) -> Margins:
-        """Of the limits that involve the input, and maybe the state."""
+        """The linearised form of the other limits that involve the input, and perhaps the state too."""
         return self._margins(with_input=True)
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A hash of one stage, which names compiled code. The number of stages is not in it."""
+        """A hash of one stage's expressions, which names the compiled code. The number of stages is not in it."""
         outputs = [self.next_state, self.linear_cost, SX(self.damping)]
         outputs += [SX(part) for square in self.squares for part in square]
         outputs += [*self.state_limits, *self.input_limits, *self.state_margins, *self.input_margins]
         return hashlib.sha256(ca.Function("problem", self.arguments, outputs).serialize().encode()).hexdigest()[:20]
 
     def indices_of(self, symbols: SX) -> tuple[int, ...]:
-        """Where each stands among the state, the parameters and the constants, end to end."""
+        """Return the index of each symbol in the concatenation of the state, the parameters and the constants."""
         known = [entry.element_hash() for entry in ca.vertcat(self.state, self.parameters, self.constants).nonzeros()]
         return tuple(known.index(entry.element_hash()) for entry in symbols.nonzeros())
 
     def costs(self, batch: Batch) -> Array:
-        """The cost of each trajectory of a batch, over all its stages."""
+        """Return the objective of each trajectory in a batch, summed over its stages."""
         count, points = len(batch.states), self.stages + 1
         inputs = np.pad(batch.inputs, ((0, 0), (0, 1), (0, 0)))
         stages = [array.reshape(count * points, -1).T for array in (batch.states, inputs, batch.parameters)]
@@ -160,6 +173,7 @@ class Problem:
         return ca.Function("cost", self.arguments, [self.cost])
 
     def _is_linear(self, limit: Limit) -> bool:
+        """Return whether a limit is linear in the state alone or in the input alone, and has fixed bounds."""
         bounds = ca.vertcat(SX(0, 1), *(bound for bound in (limit.low, limit.high) if bound is not None))
         on_both = ca.depends_on(limit.value, self.state) and ca.depends_on(limit.value, self.input)
         moving = ca.depends_on(bounds, self.variables)
@@ -185,7 +199,10 @@ class Problem:
 
 
 def split_rows(rows: SX, variable: SX) -> tuple[list[int], list[int], Any]:
-    """Which rows bound a single variable, which variable that is, and the matrix of all rows."""
+    """Find the box constraints among linear `rows`, which are those that bound a single entry of `variable`.
+
+    Returns their row indices, the index of the entry that each bounds, and the coefficient matrix of all the rows.
+    """
     matrix = ca.evalf(ca.jacobian(rows, variable)).full().reshape(rows.numel(), variable.numel())
     simple = [row for row in range(len(matrix)) if np.count_nonzero(matrix[row]) == 1 and matrix[row].sum() == 1]
     columns = {int(matrix[row].argmax()): row for row in simple}
@@ -193,5 +210,6 @@ def split_rows(rows: SX, variable: SX) -> tuple[list[int], list[int], Any]:
 
 
 def general_rows(rows: SX, variable: SX) -> list[int]:
+    """Return the indices of the linear rows that are not box constraints."""
     boxes = split_rows(rows, variable)[0]
     return [row for row in range(rows.numel()) if row not in boxes]

@@ -27,7 +27,7 @@ NAME = "Křídlo-飛-🚁"  # no code page has all three
 
 
 def redirect(monkeypatch, encoding):
-    """Both standard streams as Windows has them in a pipe. Returns what reads them."""
+    """Replace both standard streams by pipes as Windows encodes them, and return a function that reads them."""
     stream = io.TextIOWrapper(io.BytesIO(), encoding, "surrogateescape", write_through=True)
     for name in ("stdout", "stderr"):
         monkeypatch.setattr(sys, name, stream)

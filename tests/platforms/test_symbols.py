@@ -27,7 +27,7 @@ TARGETS = {
     "macOS arm64": Target("arm64-apple-darwin23.0.0", "apple-m1", ""),
     "Linux aarch64": Target("aarch64-unknown-linux-gnu", "generic", ""),
 }
-# Of C99, and so in Windows' ucrtbase, Apple's libSystem and glibc alike.
+# These are in C99, and so in Windows' ucrtbase, Apple's libSystem and glibc alike.
 C_LIBRARY = {
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("exp", "exp2", "expm1", "log", "log1p", "pow", "sqrt", "erf", "hypot", "floor", "ceil", "rint", "trunc", "fmod"),
@@ -55,7 +55,7 @@ def undefined_in_mach_o(code):
 
 
 def undefined(code):
-    """The names that an object file leaves to the process that loads it."""
+    """Return the symbols that an object file leaves to the process that loads it."""
     starts = {b"\x7fELF": undefined_in_elf, b"\xcf\xfa\xed\xfe": undefined_in_mach_o}[code[:4]](code)
     return {code[start : code.index(0, start)].decode() for start in starts}
 
@@ -79,7 +79,7 @@ def test_a_kernel_with_every_function_and_a_large_frame_needs_only_what_the_plat
         two = code in (ca.OP_ATAN2, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_HYPOT, ca.OP_FMOD, ca.OP_COPYSIGN)
         called.append(ca.SX.binary(code, a, b) if two else ca.SX.unary(code, a))
     total = ca.sum1(ca.vertcat(ca.sum1(held), *called, ca.sqrt(a), ca.fabs(a), ca.fmin(a, b), ca.sign(a), a / b))
-    code = codegen.compile_kernels({"kernel": [codegen.Block([(x, held * total)])]}, memory, 4, "float", target)
+    code = codegen.compile_routines({"kernel": [codegen.Block([(x, held * total)])]}, memory, 4, "float", target)
     assert lacking(platform, code) == set()
     assert {"erf", "atan2"} <= undefined(code)
     assert ("__chkstk" in undefined(code)) == platform.startswith("Windows")
@@ -94,7 +94,7 @@ def test_a_processor_whose_features_llvm_cannot_list_gets_the_narrowest_vectors(
 
 
 def numba_kernels():
-    """Each kernel's LLVM module, after flights that call them all."""
+    """Yield each kernel's name and LLVM module, after flights that call all the kernels."""
     for policy in ("ffmpcc", "ffmpcc_adaptive", "ffmpcc_learned", "pmm_nmpc", "ppo"):
         ffmpcc_agents.fly(ffmpcc_agents.make(policy), "line_triangle", conditions="field")
     ffmpcc_agents.fly("geometric", "line_triangle", conditions="harsh")
@@ -106,7 +106,7 @@ def numba_kernels():
     for policy in ("ffmpcc", "ppo", "geometric"):
         ffmpcc_agents.fly(policy, "forest_window")
     ffmpcc_agents.fly(neural := ffmpcc_agents.make("neural"), "forest_window")
-    neural.pace_slopes()
+    neural.reference_jacobian()
     env, pilot = ffmpcc_env.parallel_env("line_triangle"), ffmpcc_agents.make("ffmpcc")
     seen = env.reset(seed=0)[0]
     pilot.reset(env.briefing)
@@ -133,17 +133,17 @@ def numba_kernels():
 
 
 def portable(module):
-    """A module's text, with the one step undone that has lowered it to x86: Numba's decrement of a reference count."""
+    """Return a module's text with its only x86 instruction, the decrement of a reference count, made portable."""
     lowered = r"%([\w.]+) = (?:tail )?call i8 @llvm\.x86\.atomic\.sub\.cc\.i64\(ptr [^%]*([^,]+), i64 1, i32 4\).*"
     plain = r"%old.\1 = atomicrmw sub ptr \2, i64 1 monotonic\n%last.\1 = icmp eq i64 %old.\1, 1\n"
     return re.sub(lowered, plain + r"%\1 = zext i1 %last.\1 to i8", str(module))
 
 
 def objects():
-    """(platform, what, object file)"""
+    """Yield (platform, name, object file) for every kernel and solver, compiled for every platform."""
     from ffmpcc_agents.baselines.pmm_nmpc import tracking_problem
     from ffmpcc_agents.mpc.additions.problem import full_problem
-    from ffmpcc_agents.solvers.simd.solver import kernels_of
+    from ffmpcc_agents.solvers.simd.solver import build_routines
 
     for name, original in numba_kernels():
         for platform, target in all_targets():
@@ -158,10 +158,10 @@ def objects():
         (full_problem, "float", (0, 30, 60)),
         (tracking_problem, "double", ()),
     ):
-        kernels, method, _ = kernels_of(problem(), number, wanted)
+        kernels, method, _ = build_routines(problem(), number, wanted)
         for platform, target in all_targets():
             width = target.width * (2 if number == "float" else 1)
-            yield platform, problem.__name__, codegen.compile_kernels(kernels, method.memory, width, number, target)
+            yield platform, problem.__name__, codegen.compile_routines(kernels, method.memory, width, number, target)
 
 
 def main():

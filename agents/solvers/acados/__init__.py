@@ -1,1 +1,1 @@
-"""The `acados` solver: finding acados, generating code with it, and calling that code."""
+"""The `acados` solver. `installation` finds acados, `generate` writes C code, and `solver` builds and calls it."""

@@ -1,4 +1,4 @@
-/* Hands a batch of problems to the generated acados solver. From Python, the hand-over would cost more than the
+/* Passes a batch of problems to the generated acados solver. From Python, that would take longer than the
  * solve. The build defines N_CONSTANTS, STATE_ROWS (general rows on the state alone), LINEARISED_ROWS (general rows
  * that change with the guess), and the two macros that say which signatures this version of acados has. */
 #include <math.h>
@@ -70,7 +70,7 @@ static int solve_one(ffmpcc_solver_capsule *capsule, double *x, double *u, const
         double *results[] = {low, high, LINEARISED_ROWS ? rows : NULL, LINEARISED_ROWS ? last_rows : NULL};
         ffmpcc_bounds(arguments, results, NULL, NULL, 0);
         for (int row = NBX + NBU; k == 0 && row < NBX + NBU + STATE_ROWS; row++) {
-            low[row] -= 1e4; /* the first state is given, and need not keep its limits */
+            low[row] -= 1e4; /* the first state is given, and need not satisfy its limits */
             high[row] += 1e4;
         }
         if (LINEARISED_ROWS) {
@@ -119,7 +119,7 @@ double solve(ffmpcc_solver_capsule *capsule, int64_t count, int64_t max_iteratio
         status[i] = solve_one(capsule, states + i * (N + 1) * NX, inputs + i * N * NU,
                               parameters + i * (N + 1) * N_PARAMETERS, constants + i * N_CONSTANTS,
                               (int)max_iterations, iterations + i, &seconds);
-        if (status[i] != SOLVED) { /* NaN may be left anywhere in its memory: start from nothing */
+        if (status[i] != SOLVED) { /* NaN may be left anywhere in its memory: create it anew */
             ffmpcc_acados_free(capsule);
             ffmpcc_acados_create(capsule);
             set_tolerance(capsule, tolerance);

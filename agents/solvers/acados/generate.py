@@ -1,6 +1,6 @@
-"""Turn a problem into C through acados_template. Run as a module, in the folder that is to hold the code.
+"""Generate the C code for a problem with acados_template. Run it as a module, in the folder that is to hold the code.
 
-acados_template prints, changes directory and reads the environment, so it gets a process of its own.
+acados_template prints, changes the working directory and reads the environment, so it gets a process of its own.
 """
 
 import inspect
@@ -22,6 +22,7 @@ def _refuse_download(*_: Any, **__: Any) -> NoReturn:
 
 
 def main(stages: int, max_iterations: int) -> None:
+    """Read problem.casadi, and write acados' solver to c_generated_code/ and the limits' bounds to bounds.c."""
     urllib.request.urlopen = _refuse_download
     from acados_template import AcadosOcp, AcadosOcpSolver
 
@@ -48,7 +49,7 @@ def main(stages: int, max_iterations: int) -> None:
     for kind, columns in (("bx", state_columns), ("bx_e", state_columns), ("bu", input_columns)):
         if columns:
             setattr(constraints, f"idx{kind}", np.array(columns))
-    # The general rows: on the state, linear and then linearised, and the same for the input.
+    # The order of the general rows is: linear on the state, linearised on the state, and then the same for the input.
     first_input, z = len(state_matrix), ca.vertcat(x, u)
     boxes = [*state_boxes, *(first_input + row for row in input_boxes)]
     lows, highs, normals = [low[boxes, 0]], [high[boxes, 0]], []
@@ -85,7 +86,7 @@ def main(stages: int, max_iterations: int) -> None:
     options.qp_solver, options.hpipm_mode = "PARTIAL_CONDENSING_HPIPM", "SPEED"
     options.qp_solver_iter_max = max_iterations
 
-    # The default folder, c_generated_code, is taken in every version. In 0.6 the file's name moved into the options.
+    # Every version writes to c_generated_code. From 0.6 on, the JSON file's name is an option and not an argument.
     if "json_file" in inspect.signature(AcadosOcpSolver.generate).parameters:
         AcadosOcpSolver.generate(ocp, json_file="ocp.json")
     else:

@@ -1,7 +1,8 @@
-"""Keeping acados' libraries apart from every other in the process.
+"""The `acados` solver: generating and compiling the C code for a problem, once, and calling it.
 
-CasADi has an HPIPM of its own under the same name, and Linux gives a name to the library that was loaded first. BLASFEO
-exports the names of BLAS, so loaded for all to see, it takes the calls of PyTorch and others, and crashes them.
+acados' libraries are kept apart from all others in the process, for two reasons. CasADi has its own HPIPM under the
+same name, and Linux resolves a name to the library that was loaded first. And BLASFEO exports the symbols of BLAS, so
+if it is loaded globally, it receives the calls of PyTorch and other libraries, and crashes them.
 """
 
 import ctypes
@@ -29,49 +30,47 @@ from .generate import FAR
 from .installation import LIBRARY_SUFFIX, Installation, find
 
 _BUNDLED = re.compile(r"lib(acados|hpipm|blasfeo|qpOASES_e|osqp|qdldl|daqp)\.(so[.\d]*|dylib)")
-_PREFIX = "ffm"  # as long as "lib", so that nothing moves in a file
+_PREFIX = "ffm"  # replaces "lib" in the libraries. It has the same length, so no offset in a file changes.
 
-
-def bundled_libraries(acados: Installation) -> list[Path]:
-    return sorted(path for path in (acados.root / "lib").iterdir() if _BUNDLED.fullmatch(path.name))
-
-
-def link_flags(acados: Installation, folder: Path) -> list[str]:
-    """For a library in `folder`. On Linux, acados' own are first copied there, under names that nothing else has."""
-    original = acados.root / "lib"
-    if sys.platform == "darwin":  # there each symbol names its library, and a changed copy would lose its signature
-        return [f"-L{original}", f"-Wl,-rpath,{original}", "-lacados", "-lm"]
-    renamed = {path: _PREFIX + path.name.removeprefix("lib") for path in bundled_libraries(acados)}
-    for path, name in renamed.items():
-        code = path.read_bytes()
-        for other, new in renamed.items():
-            code = code.replace(f"{other.name}\0".encode(), f"{new}\0".encode())
-        (folder / name).write_bytes(code)
-    search = ["-Wl,--disable-new-dtags", "-Wl,-rpath,$ORIGIN", f"-Wl,-rpath,{original}"]  # for its dependencies too
-    return [*search, str(folder / renamed[acados.library("acados")]), "-lm"]
-
-
-def load(library: Path, acados: Installation) -> ctypes.CDLL:
-    """Its symbols stay its own, and it takes them before those of any other."""
-    if sys.platform == "darwin":
-        ca.has_conic("hpipm")  # loaded first, CasADi's keep to each other
-        for name in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
-            if acados.library(name).exists():
-                ctypes.CDLL(str(acados.library(name)), ctypes.RTLD_LOCAL)
-    return ctypes.CDLL(str(library), ctypes.RTLD_LOCAL | getattr(os, "RTLD_DEEPBIND", 0))
-
-
-# Generating and compiling the acados solver for a problem, once.
 
 HERE = Path(__file__).parent
 LIBRARY = f"solver{LIBRARY_SUFFIX}"
 
 
+class AcadosSolver:
+    """Solves the problems of a batch one after another, in one acados instance. The loop is in `driver.c`."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self._stages, self._sizes = problem.stages, problem.sizes
+        self._tolerance, acados = tolerance, find()
+        path = compiled_library(problem, acados)
+        try:
+            library = load(path, acados)
+        except OSError as error:
+            raise SolverUnavailable(f"{acados.origin} cannot be loaded: {error}") from None
+        library.create.restype, library.solve.restype = ctypes.c_void_p, ctypes.c_double
+        library.destroy.argtypes = [ctypes.c_void_p]
+        arrays = [ctypes.c_void_p] * (len(Batch._fields) + 2)  # and the status and iterations
+        library.solve.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_double, *arrays]
+        self._solve, self._capsule = library.solve, library.create()
+        if not self._capsule:
+            raise SolverUnavailable("acados could not create its solver.")
+        weakref.finalize(self, library.destroy, self._capsule)
+
+    def solve(self, batch: Batch) -> Result:
+        check_shapes(batch, self._stages, self._sizes)
+        status, iterations = np.zeros((2, len(batch.states)), np.int64)
+        addresses = [array.ctypes.data for array in (*batch, status, iterations)]
+        seconds = self._solve(self._capsule, len(status), MAX_ITERATIONS, self._tolerance, *addresses)
+        return Result(status, iterations, seconds)
+
+
 def compiled_library(problem: Problem, acados: Installation) -> Path:
+    """Return the path of the shared library for a problem, which is built unless it is in the cache."""
     content: list[str | bytes] = [problem.fingerprint, str(problem.stages)]
     content += [source_hash(__name__), read_source(HERE / "driver.c")]
     content += [ca.__version__, str(acados.root), *(path.read_bytes() for path in bundled_libraries(acados))]
-    content += [*host(), *platform.libc_ver(), os.environ.get("CC", "")]  # which may hold -march=native
+    content += [*host(), *platform.libc_ver(), os.environ.get("CC", "")]  # CC may hold -march=native
     folder = cached_build("acados", content, lambda: _build(problem, acados)).folder
     if folder is None:
         raise SolverUnavailable("acados needs a folder for its code. Set FFMPCC_CACHE to one that can be written.")
@@ -79,7 +78,7 @@ def compiled_library(problem: Problem, acados: Installation) -> Path:
 
 
 def signature_flags(header: str) -> list[str]:
-    """How this version's ocp_nlp_interface.h declares the functions that changed between 0.2 and 0.5."""
+    """Return compiler flags that say how ocp_nlp_interface.h declares the functions that changed from 0.2 to 0.5."""
     setter, getter = (re.findall(rf"\b{name}\(([^)]*)\)", header)[0] for name in ("ocp_nlp_out_set", "ocp_nlp_get"))
     return [
         f"-DSETTERS_TAKE_IN_AND_OUT={int('ocp_nlp_in' in setter)}",
@@ -88,6 +87,7 @@ def signature_flags(header: str) -> list[str]:
 
 
 def _save(problem: Problem, path: Path) -> None:
+    """Save the problem's expressions as one CasADi function, for `generate` to load in its own process."""
     low, value, high = (ca.vertcat(*pair) for pair in zip(problem.state_limits, problem.input_limits, strict=True))
     outputs = [
         problem.next_state,
@@ -96,7 +96,7 @@ def _save(problem: Problem, path: Path) -> None:
         problem.state_limits.value,
         problem.input_limits.value,
     ]
-    # acados bounds the linear part alone, and 0.2 has no one-sided bounds.
+    # acados bounds only the linear part of a row, and version 0.2 has no one-sided bounds.
     shift = ca.substitute(value, problem.variables, ca.SX.zeros(problem.variables.numel()))
     outputs += [ca.fmax(low, value - FAR) - shift, ca.fmin(high, value + FAR) - shift]
     outputs += [*problem.state_margins, *problem.input_margins]
@@ -105,6 +105,7 @@ def _save(problem: Problem, path: Path) -> None:
 
 
 def _run(step: str, command: list[str], folder: Path, environment: dict[str, str]) -> None:
+    """Run one step of the build. If it fails, raise `SolverUnavailable` with the end of its output."""
     run = subprocess.run(
         command,
         cwd=folder,
@@ -120,7 +121,7 @@ def _run(step: str, command: list[str], folder: Path, environment: dict[str, str
 
 
 def _build(problem: Problem, acados: Installation) -> dict[str, bytes]:
-    """The solver's library, and those that it loads from its own folder."""
+    """Generate and compile the code. Return the solver's library, and the libraries that it loads from its folder."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
     if not shutil.which(compiler[0]):
         raise SolverUnavailable(f"acados needs a C compiler, and `{compiler[0]}` was not found. Choose another solver.")
@@ -155,32 +156,31 @@ def _build(problem: Problem, acados: Installation) -> dict[str, bytes]:
         return {path.name: path.read_bytes() for path in target.iterdir() if path.is_file()}
 
 
-# Calling the compiled acados solver.
+def bundled_libraries(acados: Installation) -> list[Path]:
+    """Return the shared libraries that come with acados."""
+    return sorted(path for path in (acados.root / "lib").iterdir() if _BUNDLED.fullmatch(path.name))
 
 
-class AcadosSolver:
-    """One acados instance takes the problems of a batch in turn."""
+def link_flags(acados: Installation, folder: Path) -> list[str]:
+    """Return the linker flags for a library in `folder`. On Linux, copy acados' libraries there under new names."""
+    original = acados.root / "lib"
+    if sys.platform == "darwin":  # macOS binds each symbol to its library, and a changed copy loses its signature
+        return [f"-L{original}", f"-Wl,-rpath,{original}", "-lacados", "-lm"]
+    renamed = {path: _PREFIX + path.name.removeprefix("lib") for path in bundled_libraries(acados)}
+    for path, name in renamed.items():
+        code = path.read_bytes()
+        for other, new in renamed.items():
+            code = code.replace(f"{other.name}\0".encode(), f"{new}\0".encode())
+        (folder / name).write_bytes(code)
+    search = ["-Wl,--disable-new-dtags", "-Wl,-rpath,$ORIGIN", f"-Wl,-rpath,{original}"]  # for its dependencies too
+    return [*search, str(folder / renamed[acados.library("acados")]), "-lm"]
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
-        self._stages, self._sizes = problem.stages, problem.sizes
-        self._tolerance, acados = tolerance, find()
-        path = compiled_library(problem, acados)
-        try:
-            library = load(path, acados)
-        except OSError as error:
-            raise SolverUnavailable(f"{acados.origin} cannot be loaded: {error}") from None
-        library.create.restype, library.solve.restype = ctypes.c_void_p, ctypes.c_double
-        library.destroy.argtypes = [ctypes.c_void_p]
-        arrays = [ctypes.c_void_p] * (len(Batch._fields) + 2)  # and the status and iterations
-        library.solve.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_double, *arrays]
-        self._solve, self._capsule = library.solve, library.create()
-        if not self._capsule:
-            raise SolverUnavailable("acados could not create its solver.")
-        weakref.finalize(self, library.destroy, self._capsule)
 
-    def solve(self, batch: Batch) -> Result:
-        check_shapes(batch, self._stages, self._sizes)
-        status, iterations = np.zeros((2, len(batch.states)), np.int64)
-        addresses = [array.ctypes.data for array in (*batch, status, iterations)]
-        seconds = self._solve(self._capsule, len(status), MAX_ITERATIONS, self._tolerance, *addresses)
-        return Result(status, iterations, seconds)
+def load(library: Path, acados: Installation) -> ctypes.CDLL:
+    """Load the solver so that its symbols are hidden from other libraries, and so that it prefers its own."""
+    if sys.platform == "darwin":
+        ca.has_conic("hpipm")  # load CasADi's libraries first, so that they bind to each other
+        for name in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
+            if acados.library(name).exists():
+                ctypes.CDLL(str(acados.library(name)), ctypes.RTLD_LOCAL)
+    return ctypes.CDLL(str(library), ctypes.RTLD_LOCAL | getattr(os, "RTLD_DEEPBIND", 0))

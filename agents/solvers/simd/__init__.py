@@ -1,6 +1,11 @@
-"""The `simd` solver: several problems to a vector register.
+"""The `simd` solver, which solves several problems at once, one in each lane of a vector register.
 
-`codegen` and `instructions` turn CasADi expressions into vector code for a `target`, and know nothing of control.
-`stage_qp`, `riccati`, `interior_point` and `adjoint` state the method in CasADi, one stage at a time, and know nothing
-of vectors. `sweeps` runs the compiled stages along the horizon, and `solver` puts it all together.
+| modules | job |
+|---|---|
+| `stage_qp`, `riccati`, `interior_point`, `adjoint` | state the method in CasADi, for one stage of one problem |
+| `codegen`, `instructions`, `target` | turn CasADi expressions into *routines*: machine code on vectors |
+| `sweeps` | kernels that call the routines stage by stage along the horizon |
+| `solver` | compiles and caches the routines, manages their memory, and chooses the precision |
+
+"Float" means float32 in this package, and "double" means float64.
 """

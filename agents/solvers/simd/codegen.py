@@ -1,8 +1,8 @@
-"""From CasADi expressions to machine code in which every number is a vector of independent problems.
+"""Compiling CasADi expressions to machine code in which every number is a vector, with one problem in each lane.
 
-A block is a list of assignments between symbols that stand for places in memory, and a kernel is a list of blocks. It
-becomes one straight-line LLVM function of a pointer to each row of memory, with an instruction for each node of
-CasADi's graph. Zeros of a sparse matrix are no nodes, so they cost nothing.
+A block is a list of assignments between symbols that stand for places in memory, and a routine is a list of blocks. A
+routine becomes one LLVM function without branches, which takes a pointer to each row of memory and has an instruction
+for each node of CasADi's graph. The zeros of a sparse matrix are not nodes, so they take no time.
 """
 
 from collections import Counter
@@ -17,52 +17,54 @@ from .instructions import MULTIPLY_ADD, Writer, count_uses, graph
 from .target import Target, host
 
 Assignments = Sequence[tuple[SX, SX]]
-ROWS = ("stage", "shared", "stage_doubles", "shared_doubles", "scratch")  # a kernel's arguments
-HELD = 14  # of a processor's 16 or more vector registers
-POINTERS = 16  # into memory, in one block
+ROWS = ("stage", "shared", "stage_doubles", "shared_doubles", "scratch")  # a routine's arguments
+HELD_REGISTERS = 14  # how many of a processor's 16 or more vector registers may hold a block's inputs
+BASE_POINTERS = 16  # the most that one block uses: see `Writer.set_base_pointers`
 
 
 class Block(NamedTuple):
-    """Simultaneous assignments: all values are those from before the block.
+    """Simultaneous assignments: every right side is evaluated with the values from before the block.
 
-    No value stays in a register from one block to the next. So a matrix product should be cut into columns: each then
-    stays in the registers while the other matrix goes by, where one long block would move both to and from the stack.
+    No value stays in a register from one block to the next. Cut a matrix product into one block for each column: the
+    column then stays in registers while the other matrix is read, whereas one long block would spill both to the stack.
     """
 
     assignments: Assignments
     double: bool = False  # whether it computes in doubles, whatever the working precision
 
 
-Kernel = Sequence[Block]
+Routine = Sequence[Block]
 
 
 class Memory:
-    """Gives symbols their places: in the row of one stage, or in the one row that all stages share.
+    """Creates symbols and assigns each a place in memory, in the row of one stage or in the row that all stages share.
 
-    Both hold numbers of the working precision. Beside each is a row of doubles, which the caller can fill and read.
+    Both rows hold numbers in the working precision. Each has a companion row of doubles, which the caller can access.
     """
 
     def __init__(self) -> None:
         self.sizes = dict.fromkeys(ROWS, 0)
         self._places: dict[int, tuple[str, int]] = {}
-        self._symbols: list[SX] = []  # kept, so that their hashes stay theirs
+        self._symbols: list[SX] = []  # kept alive, so that their hashes are not reused
 
     def stage(self, shape: int | ca.Sparsity = 1, *, double: bool = False) -> SX:
+        """Create a symbol that has its own value at each stage."""
         return self._allocate("stage_doubles" if double else "stage", shape)
 
     def shared(self, shape: int | ca.Sparsity = 1, *, double: bool = False) -> SX:
+        """Create a symbol that has one value for all stages."""
         return self._allocate("shared_doubles" if double else "shared", shape)
 
     def scratch(self, shape: int | ca.Sparsity = 1) -> SX:
-        """For each stage too, but in a row that the next vector of problems overwrites even if this one's are kept."""
+        """Create a symbol like `stage`, but in memory that the next vector of problems always overwrites."""
         return self._allocate("scratch", shape)
 
     def place(self, number: SX) -> tuple[str, int]:
-        """The row and the offset of a scalar symbol."""
+        """Return the row and the offset of a scalar symbol."""
         return self._places[number.element_hash()]
 
     def offset(self, symbol: SX) -> int:
-        """Where a symbol starts in its row."""
+        """Return the offset at which a symbol starts in its row."""
         return self.place(symbol.nz[0])[1] if symbol.nnz() else 0
 
     def _allocate(self, row: str, shape: int | ca.Sparsity) -> SX:
@@ -75,10 +77,13 @@ class Memory:
 
 
 def cleared(*symbols: SX) -> list[tuple[SX, SX]]:
+    """Return the assignments that set these symbols to zero."""
     return [(symbol, SX.zeros(symbol.sparsity())) for symbol in symbols]
 
 
 def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> None:
+    """Emit a block's loads, operations and stores, in the order of CasADi's graph."""
+
     def typed(symbol: SX) -> tuple[str, int, str]:
         row, offset = memory.place(symbol)
         return row, offset, "double" if row.endswith("doubles") else working
@@ -92,12 +97,12 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
     readers = {place: index for index, place in sources.items()}
     uses = count_uses(nodes)
     # The few inputs that are used most stay in registers. An instruction reads any other straight from memory.
-    room = HELD // 2 if block.double and working == "float" else HELD
-    held = {index for index in sorted(sources, key=lambda index: -uses[index])[:room] if uses[index] > 2}
+    capacity = HELD_REGISTERS // 2 if block.double and working == "float" else HELD_REGISTERS
+    held = {index for index in sorted(sources, key=lambda index: -uses[index])[:capacity] if uses[index] > 2}
     visits = Counter(writer.window(*place) for place in targets)
     for index, place in sources.items():
         visits[writer.window(*place)] += 1 if index in held else uses[index]
-    writer.point_into(window for window, count in visits.most_common(POINTERS) if count > 3)
+    writer.set_base_pointers(window for window, count in visits.most_common(BASE_POINTERS) if count > 3)
     registers: dict[int, str] = {}
 
     def value_of(index: int) -> str:
@@ -111,7 +116,7 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
     for index, (code, operands, detail) in nodes.items():
         if code == ca.OP_OUTPUT:
             value, old = value_of(operands[0]), readers.get(targets[detail], -1)
-            if uses[old] and old not in registers:  # it is still needed, and about to be overwritten
+            if uses[old] and old not in registers:  # the old value is still needed, so load it first
                 registers[old] = writer.load(*sources[old])
             writer.store(value, *targets[detail])
         elif code == ca.OP_CONST:
@@ -123,16 +128,19 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
             registers[index] = writer.multiply_add(given, detail) if fused else writer.operation(code, given)
 
 
-def compile_kernels(
-    kernels: Mapping[str, Kernel], memory: Memory, width: int, working: str = "double", target: Target | None = None
+def compile_routines(
+    routines: Mapping[str, Routine], memory: Memory, width: int, working: str = "double", target: Target | None = None
 ) -> bytes:
-    """An object file with these and `swap_mode`, by default for this processor. `working` is "float" or "double"."""
+    """Return an object file with the routines and `swap_mode`, by default for this processor.
+
+    `width` is the number of lanes, and `working` is the precision: "float" or "double".
+    """
     target, writer = target or host(), Writer(width)
     functions = [target.swap_mode]
     arguments = ", ".join(f"ptr noalias %{row}" for row in ROWS)
-    for name, kernel in kernels.items():
+    for name, routine in routines.items():
         writer.lines = [f'define void @{name}({arguments}) nounwind "stackrealign" {target.stack_probe} {{']
-        for block in kernel:
+        for block in routine:
             _write_block(block, memory, writer, working)
         functions += [*writer.lines, "ret void", "}"]
     module, machine = llvm.parse_assembly("\n".join([*functions, *sorted(writer.declarations)])), target.machine()
@@ -142,7 +150,7 @@ def compile_kernels(
 
 
 class Library:
-    """Compiled kernels, loaded. Their addresses hold for as long as it lives."""
+    """An object file, loaded into this process. The addresses of its routines are valid while the object lives."""
 
     def __init__(self, object_code: bytes) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())

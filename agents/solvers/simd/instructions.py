@@ -1,4 +1,7 @@
-"""LLVM's text for each of CasADi's operations, on vectors. No instruction mixes the lanes of a vector."""
+"""CasADi's expressions as a list of operations, and the LLVM text for each operation on vectors.
+
+No instruction mixes the lanes of a vector, so the problems in it do not affect each other.
+"""
 
 import struct
 from collections import Counter
@@ -10,7 +13,7 @@ import numpy as np
 from casadi import SX
 
 BYTES = {"float": 4, "double": 8}
-WINDOW = 256  # bytes
+WINDOW = 256  # bytes that an x86 instruction can reach from a base pointer with a one-byte offset
 
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
@@ -22,8 +25,74 @@ _C_NAMES = (  # called lane by lane
 _C_FUNCTIONS = {getattr(ca, f"OP_{name.upper()}"): name for name in _C_NAMES} | {ca.OP_CONSTPOW: "pow"}
 
 
+MULTIPLY_ADD = -1  # our own operation code, for a b + c
+
+
+class Node(NamedTuple):
+    """One operation of an expression graph."""
+
+    code: int
+    operands: tuple[int, ...] = ()  # the numbers of earlier nodes
+    detail: Any = None  # a constant's value, an input's or output's index, or the signs of a b and of c
+
+
+def graph(symbols: Sequence[SX], values: SX) -> dict[int, Node]:
+    """Return the nodes that compute `values` from `symbols`, by number and in the order of evaluation."""
+    function = ca.Function("block", [ca.vertcat(SX(0, 1), *symbols)], [values], {"cse": True})
+    nodes: dict[int, Node] = {}
+    latest: dict[int, int] = {}  # the node that last wrote each entry of CasADi's work vector
+    inverses: dict[int, int] = {}
+    for index in range(function.n_instructions()):
+        code = function.instruction_id(index)
+        inputs, outputs = function.instruction_input(index), function.instruction_output(index)
+        if code == ca.OP_OUTPUT:
+            nodes[len(nodes)] = Node(code, (latest[inputs[0]],), outputs[1])
+            continue
+        if code == ca.OP_INPUT:
+            node = Node(code, detail=inputs[1])
+        elif code == ca.OP_CONST:
+            node = Node(code, detail=function.instruction_constant(index))
+        elif code == ca.OP_SQ:
+            node = Node(ca.OP_MUL, (latest[inputs[0]],) * 2)
+        elif code == ca.OP_DIV:  # slow, so each divisor is inverted once
+            if (divisor := latest[inputs[1]]) not in inverses:
+                inverses[divisor] = len(nodes)
+                nodes[len(nodes)] = Node(ca.OP_INV, (divisor,))
+            node = Node(ca.OP_MUL, (latest[inputs[0]], inverses[divisor]))
+        else:
+            node = Node(code, tuple(latest[each] for each in inputs))
+        latest[outputs[0]] = len(nodes)
+        nodes[len(nodes)] = node
+    return _fused(nodes)
+
+
+def count_uses(nodes: dict[int, Node]) -> Counter[int]:
+    """Return how often each node is an operand."""
+    return Counter(operand for node in nodes.values() for operand in node.operands)
+
+
+def _fused(nodes: dict[int, Node]) -> dict[int, Node]:
+    """Fuse each product that is used once, in a sum or a difference, into a multiply-add.
+
+    LLVM would do that too, but may choose differently for each vector width. Done here, every width rounds alike.
+    """
+    uses = count_uses(nodes)
+    for index, (code, operands, _) in list(nodes.items()):
+        if code in (ca.OP_ADD, ca.OP_SUB):
+            signs = 1, 1 if code == ca.OP_ADD else -1
+            for side in (1, 0):
+                if nodes[operands[side]].code == ca.OP_MUL and uses[operands[side]] == 1:
+                    factors = nodes.pop(operands[side]).operands
+                    nodes[index] = Node(MULTIPLY_ADD, (*factors, operands[1 - side]), (signs[side], signs[1 - side]))
+                    break
+    return nodes
+
+
 class Writer:
-    """The body of one function. It computes in `number`, which is "float" or "double" and can change as it goes."""
+    """Writes the body of an LLVM function as text. Its methods take and return the names of LLVM values.
+
+    It computes in the precision `number`, which is "float" or "double" and may change between blocks.
+    """
 
     def __init__(self, width: int) -> None:
         self.width, self.number = width, "double"
@@ -36,6 +105,7 @@ class Writer:
         return f"<{self.width} x {self.number}>"
 
     def emit(self, instruction: str) -> str:
+        """Append an instruction, and return the name of its result."""
         self.lines.append(f"%v{len(self.lines)} = {instruction}")
         return f"%v{len(self.lines) - 1}"
 
@@ -52,17 +122,20 @@ class Writer:
         return self.emit(f"{change} <{self.width} x {source}> {value} to <{self.width} x {target}>")
 
     def window(self, row: str, offset: int, number: str) -> tuple[str, int]:
+        """Return the row and the index of the `WINDOW` bytes in which a symbol lies."""
         return row, offset * self.width * BYTES[number] // WINDOW
 
-    def point_into(self, windows: Iterable[tuple[str, int]]) -> None:
-        """Keep a register pointing at the middle of each of these stretches of memory, and at no others.
+    def set_base_pointers(self, windows: Iterable[tuple[str, int]]) -> None:
+        """Address these windows, and no others, through a register that points at the middle of each.
 
-        A kernel is too long for the processor's cache of instructions, so its speed is that of reading it. An x86
-        instruction is a third shorter if its operand is near a register. The empty assembly hides that from LLVM.
+        A routine is too long for the processor's instruction cache, so its speed is that of fetching its code. An x86
+        instruction is a third shorter if its operand is near a base register. `address` passes each pointer through an
+        empty piece of inline assembly, so that LLVM cannot fold it away.
         """
         self._pointers = dict.fromkeys(windows, "")
 
     def address(self, row: str, offset: int, number: str) -> str:
+        """Return the LLVM operand for a symbol's address."""
         size, window = BYTES[number] * self.width, self.window(row, offset, number)
         if self._pointers.get(window) == "":
             middle = self.emit(f"getelementptr i8, ptr %{row}, i64 {window[1] * WINDOW + WINDOW // 2}")
@@ -73,7 +146,7 @@ class Writer:
         return f"ptr {address}, align {min(64, size)}"
 
     def load(self, row: str, offset: int, number: str) -> str:
-        """Volatile, as stores are, so that LLVM keeps their order and does not merge two loads into one register."""
+        """Emit a load. Loads and stores are volatile, so that LLVM keeps their order and does not merge two loads."""
         value = self.emit(f"load volatile <{self.width} x {number}>, {self.address(row, offset, number)}")
         return self.convert(value, number, self.number)
 
@@ -82,6 +155,7 @@ class Writer:
         self.lines.append(f"store volatile <{self.width} x {number}> {value}, {self.address(row, offset, number)}")
 
     def choose(self, test: str, a: str, b: str, then: str, otherwise: str) -> str:
+        """Emit `then if a <test> b else otherwise`, where `test` is one of LLVM's comparisons."""
         flags = self.emit(f"fcmp {test} {self.vector} {a}, {b}")
         return self.emit(f"select <{self.width} x i1> {flags}, {self.vector} {then}, {self.vector} {otherwise}")
 
@@ -91,6 +165,7 @@ class Writer:
         return self.emit(f"call {name}({', '.join(f'{self.vector} {operand}' for operand in operands)})")
 
     def multiply_add(self, operands: Sequence[str], signs: Sequence[int]) -> str:
+        """Emit ± a b ± c for the operands (a, b, c), with the two `signs`."""
         a, c = (
             operand if sign > 0 else self.operation(ca.OP_NEG, [operand])
             for operand, sign in zip(operands[::2], signs, strict=True)
@@ -98,7 +173,7 @@ class Writer:
         return self.intrinsic("fmuladd", [a, operands[1], c])
 
     def call(self, name: str, operands: Sequence[str]) -> str:
-        """A function of the C library, on doubles."""
+        """Emit a call of a C library function for each lane, in doubles."""
         self.declarations.add(f"declare double @{name}({', '.join(['double'] * len(operands))})")
         result, doubles = "poison", f"<{self.width} x double>"
         operands = [self.convert(operand, self.number, "double") for operand in operands]
@@ -109,6 +184,7 @@ class Writer:
         return self.convert(result, "double", self.number)
 
     def operation(self, code: int, operands: Sequence[str]) -> str:
+        """Emit one of CasADi's operations. Raises NotImplementedError if it has no vector form."""
         a, b = operands[0], operands[-1]
         if code in _ARITHMETIC:
             return self.emit(f"{_ARITHMETIC[code]} {self.vector} {a}, {b}")
@@ -149,63 +225,3 @@ def check_operations(function: ca.Function) -> None:
     codes = {function.instruction_id(index) for index in range(function.n_instructions())}
     for code in sorted(codes - {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}):
         Writer(1).operation(code, ["%a"])
-
-
-# CasADi's expressions as a list of operations, with the products fused that a processor can fuse.
-#
-# LLVM would do that too, but is free to choose differently for each width of vector. Done here, every width rounds alike.
-
-MULTIPLY_ADD = -1  # a b + c, beside CasADi's operations
-
-
-class Node(NamedTuple):
-    code: int
-    operands: tuple[int, ...] = ()  # earlier nodes
-    detail: Any = None  # a constant's value; which input or output it is; or the signs of a b and of c
-
-
-def graph(symbols: Sequence[SX], values: SX) -> dict[int, Node]:
-    """The nodes by number, in the order of their evaluation."""
-    function = ca.Function("block", [ca.vertcat(SX(0, 1), *symbols)], [values], {"cse": True})
-    nodes: dict[int, Node] = {}
-    latest: dict[int, int] = {}  # CasADi uses each entry of its work vector many times
-    inverses: dict[int, int] = {}
-    for index in range(function.n_instructions()):
-        code = function.instruction_id(index)
-        inputs, outputs = function.instruction_input(index), function.instruction_output(index)
-        if code == ca.OP_OUTPUT:
-            nodes[len(nodes)] = Node(code, (latest[inputs[0]],), outputs[1])
-            continue
-        if code == ca.OP_INPUT:
-            node = Node(code, detail=inputs[1])
-        elif code == ca.OP_CONST:
-            node = Node(code, detail=function.instruction_constant(index))
-        elif code == ca.OP_SQ:
-            node = Node(ca.OP_MUL, (latest[inputs[0]],) * 2)
-        elif code == ca.OP_DIV:  # slow, so each divisor is inverted once
-            if (divisor := latest[inputs[1]]) not in inverses:
-                inverses[divisor] = len(nodes)
-                nodes[len(nodes)] = Node(ca.OP_INV, (divisor,))
-            node = Node(ca.OP_MUL, (latest[inputs[0]], inverses[divisor]))
-        else:
-            node = Node(code, tuple(latest[each] for each in inputs))
-        latest[outputs[0]] = len(nodes)
-        nodes[len(nodes)] = node
-    return _fused(nodes)
-
-
-def count_uses(nodes: dict[int, Node]) -> Counter[int]:
-    return Counter(operand for node in nodes.values() for operand in node.operands)
-
-
-def _fused(nodes: dict[int, Node]) -> dict[int, Node]:
-    uses = count_uses(nodes)
-    for index, (code, operands, _) in list(nodes.items()):
-        if code in (ca.OP_ADD, ca.OP_SUB):
-            signs = 1, 1 if code == ca.OP_ADD else -1
-            for side in (1, 0):
-                if nodes[operands[side]].code == ca.OP_MUL and uses[operands[side]] == 1:
-                    factors = nodes.pop(operands[side]).operands
-                    nodes[index] = Node(MULTIPLY_ADD, (*factors, operands[1 - side]), (signs[side], signs[1 - side]))
-                    break
-    return nodes

@@ -2,18 +2,18 @@
 
     minimise ½ zᵀ H z + gᵀ z    subject to    δx⁺ = J z
 
-Going backwards, it eliminates each stage's input from the cost that is still to come, ½ δxᵀ P δx + pᵀ δx. Going
+Going backwards, it eliminates each stage's input from the cost-to-go, ½ δxᵀ P δx + pᵀ δx. Going
 forwards, it finds each input from the state. The costly half, `factorise`, depends on H alone, and serves any g.
 """
 
 import casadi as ca
 from casadi import SX
 
-from .codegen import Assignments, Block, Kernel, Memory
+from .codegen import Assignments, Block, Memory, Routine
 
 
 def _solve_lower(factor: SX, right: SX) -> SX:
-    """L⁻¹ right, for a Cholesky factor L whose diagonal is stored inverted."""
+    """Return L⁻¹ right, for a Cholesky factor L whose diagonal is stored inverted."""
     rows: list[SX] = []
     for i in range(factor.size1()):
         row = right[i, :]
@@ -24,12 +24,13 @@ def _solve_lower(factor: SX, right: SX) -> SX:
 
 
 def _solve_upper(factor: SX, right: SX) -> SX:
-    """L⁻ᵀ right."""
+    """Return L⁻ᵀ right, for the same form of factor."""
     backwards = list(reversed(range(factor.size1())))
     return _solve_lower(factor.T[backwards, backwards], right[backwards, :])[backwards, :]
 
 
 def _cholesky(matrix: SX) -> SX:
+    """Return the lower Cholesky factor, with its diagonal inverted so that solving needs no division."""
     factor = SX(ca.Sparsity.lower(matrix.size1()))
     for j in range(matrix.size1()):
         for i in range(j, matrix.size1()):
@@ -39,20 +40,22 @@ def _cholesky(matrix: SX) -> SX:
 
 
 class Riccati:
+    """The symbols and the routines of the recursion, for the dynamics' Jacobian `J`."""
+
     def __init__(self, memory: Memory, J: SX) -> None:
         self.J, self.nx = J, J.size1()
         nx, nu = J.size1(), J.size2() - J.size1()
         # The result at each stage: δu = -L⁻ᵀ (coupling δx + feedforward), where L is `factor`.
         self.factor = memory.scratch(ca.Sparsity.lower(nu))
         self.coupling, self.feedforward = memory.scratch(ca.Sparsity.dense(nu, nx)), memory.scratch(nu)
-        # What one stage hands to the next: P and p backwards, the state forwards.
+        # What one stage passes to the next: P and p backwards, the state forwards.
         self.P, self.p = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx))), memory.shared(nx)
         self.state = memory.shared(nx)
         # Within a stage: H + Jᵀ P J, and one column of P J.
         self._hessian, self._column = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx + nu))), memory.shared(nx)
 
-    def factorise(self, H: SX) -> Kernel:
-        """Backwards. From the next stage's P to this one's, a column at a time."""
+    def factorise(self, H: SX) -> Routine:
+        """Backward sweep: compute this stage's factors and P from the next stage's P, one column at a time."""
         nx, J, hessian, blocks = self.nx, self.J, self._hessian, []
         # Each entry of Jᵀ P J is a sum over the sparser of its two columns of J, so much of P J is never needed.
         order = sorted(range(J.size2()), key=lambda column: J[:, column].nnz())
@@ -69,15 +72,18 @@ class Riccati:
             blocks.append(Block([(self.P[rows, column], hessian[rows, column] - saved)]))
         return blocks
 
-    def factorise_last(self, H: SX) -> Kernel:
-        """The same at the last stage, where no cost is still to come."""
+    def factorise_last(self, H: SX) -> Routine:
+        """Compute the factors and P at the last stage, where the cost-to-go is zero."""
         factor = _cholesky(H[self.nx :, self.nx :])
         coupling = _solve_lower(factor, H[self.nx :, : self.nx])
         P = H[: self.nx, : self.nx] - coupling.T @ coupling
         return [Block([(self.factor, factor), (self.coupling, coupling), (ca.triu(self.P), ca.triu(P))])]
 
     def eliminate(self, gradient: SX, add: bool = False) -> Assignments:
-        """Backwards, with the factors. `gradient` includes Jᵀ p. With `add`, it is a change of the last one."""
+        """Backward sweep: compute the feedforward term and p from the factors and from `gradient`, which is g + Jᵀ p.
+
+        With `add`, `gradient` is a change to the previous gradient, and the feedforward term is updated.
+        """
         feedforward = _solve_lower(self.factor, gradient[self.nx :])
         return [
             (self.feedforward, self.feedforward + feedforward if add else feedforward),
@@ -85,5 +91,5 @@ class Riccati:
         ]
 
     def solution(self) -> SX:
-        """Forwards: this stage's z."""
+        """Forward sweep: return this stage's z, given its state."""
         return ca.vertcat(self.state, -_solve_upper(self.factor, self.coupling @ self.state + self.feedforward))

@@ -1,4 +1,7 @@
-"""Running the compiled stages along the horizon, on one vector of problems after another."""
+"""The kernels that call the generated routines along the horizon, for one vector of problems after another.
+
+A sweep is one pass over the stages, forwards or backwards.
+"""
 
 import ctypes
 import math
@@ -16,25 +19,25 @@ from ffmpcc_env.core.records import Record, dtype_of, field
 from ..interface import Status
 
 
-class Places(Record):
-    """The address of each kernel, and where the symbols stand that are filled in or read here."""
+class Layout(Record):
+    """The address of each routine, and the offset in its row of each symbol that the kernels here write or read."""
 
     swap_mode: int = field("address")
-    begin: int = field("address")
+    initialise: int = field("address")
     linearise: int = field("address")
     update: int = field("address")
-    check: int = field("address")
+    check_convergence: int = field("address")
     factorise_last: int = field("address")
     factorise: int = field("address")
-    predict: int = field("address")
-    aim: int = field("address")
-    correct: int = field("address")
-    step: int = field("address")
-    limit: int = field("address")
+    predictor_step: int = field("address")
+    choose_centring: int = field("address")
+    corrector_gradient: int = field("address")
+    corrector_step: int = field("address")
+    choose_step_length: int = field("address")
     verify: int = field("address")
     refactorise_last: int = field("address")
     refactorise: int = field("address")
-    respond: int = field("address")
+    adjoint_step: int = field("address")
     differentiate: int = field("address")
     guess: int = field("offset")
     parameters: int = field("offset")
@@ -45,22 +48,22 @@ class Places(Record):
     active: int = field("offset")
     iterations: int = field("offset")
     error: int = field("offset")
-    total: int = field("offset")
+    input_sum: int = field("offset")
     gradient: int = field("offset")
 
 
-PLACES = dtype_of(Places)
+LAYOUT = dtype_of(Layout)
 
 
 class Workspace(NamedTuple):
-    """The rows of `codegen.Memory`. Those in the working precision are only bytes here."""
+    """The rows of `codegen.Memory`. Those in the working precision are treated as raw 8-byte words here."""
 
     stages: Array  # (vectors, stages + 1, words)
     shared: Array  # (words,)
     stage_doubles: Array  # (vectors, stages + 1, symbols, lanes)
     shared_doubles: Array  # (symbols, lanes)
     scratch: Array  # (stages + 1, words)
-    mode: Array  # for `Target.swap_mode`
+    mode: Array  # the floating-point control word for `Target.swap_mode`
 
 
 def _typed_call(typing_context: Any, address: Any, rows: Any) -> Any:
@@ -83,13 +86,14 @@ _call: Callable[[int, tuple[int, ...]], None] = _plain_call if JIT_DISABLED else
 
 
 @subroutine
-def _swap_mode(at: Places, space: Workspace) -> None:
-    _call(at.swap_mode, (space.mode.ctypes.data,))
+def _swap_mode(layout: Layout, space: Workspace) -> None:
+    """Switch flushing of subnormal numbers on, or back to what it was."""
+    _call(layout.swap_mode, (space.mode.ctypes.data,))
 
 
 @subroutine
 def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -> None:
-    """Run a kernel on each stage from the first to the last, forwards or backwards."""
+    """Call a routine on each stage from `first` to `last`, inclusive, forwards or backwards."""
     stage, direction = first, 1 if first < last else -1
     while stage != last + direction:
         own, doubles = space.stages[vector, stage].ctypes.data, space.stage_doubles[vector, stage].ctypes.data
@@ -99,32 +103,32 @@ def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -
 
 
 @subroutine
-def _iterate(at: Places, space: Workspace, vector: int, most: int) -> None:
-    """Solve the QPs of one vector. A problem that is finished stays as it is while the others go on."""
+def _iterate(layout: Layout, space: Workspace, vector: int, max_iterations: int) -> None:
+    """Solve the QPs in one vector. A problem that has converged stays unchanged while the others go on."""
     last = space.stages.shape[1] - 1
-    _sweep(at.begin, space, vector, 0, 0)
-    _sweep(at.linearise, space, vector, 0, last)
-    for iteration in range(most + 1):
-        _sweep(at.update, space, vector, last, 0)
-        _sweep(at.check, space, vector, 0, 0)
+    _sweep(layout.initialise, space, vector, 0, 0)
+    _sweep(layout.linearise, space, vector, 0, last)
+    for iteration in range(max_iterations + 1):
+        _sweep(layout.update, space, vector, last, 0)
+        _sweep(layout.check_convergence, space, vector, 0, 0)
         active = 0.0
         for lane in range(space.shared_doubles.shape[1]):
-            active += space.shared_doubles[at.active, lane]
-        if iteration == most or active == 0:
+            active += space.shared_doubles[layout.active, lane]
+        if iteration == max_iterations or active == 0:
             break
-        _sweep(at.factorise_last, space, vector, last, last)
-        _sweep(at.factorise, space, vector, last - 1, 0)
-        _sweep(at.predict, space, vector, 0, last)
-        _sweep(at.aim, space, vector, 0, 0)
-        _sweep(at.correct, space, vector, last, 0)
-        _sweep(at.step, space, vector, 0, last)
-        _sweep(at.limit, space, vector, 0, 0)
-    _sweep(at.verify, space, vector, last, 0)
+        _sweep(layout.factorise_last, space, vector, last, last)
+        _sweep(layout.factorise, space, vector, last - 1, 0)
+        _sweep(layout.predictor_step, space, vector, 0, last)
+        _sweep(layout.choose_centring, space, vector, 0, 0)
+        _sweep(layout.corrector_gradient, space, vector, last, 0)
+        _sweep(layout.corrector_step, space, vector, 0, last)
+        _sweep(layout.choose_step_length, space, vector, 0, 0)
+    _sweep(layout.verify, space, vector, last, 0)
 
 
 @subroutine
 def _scatter(rows: Array, offset: int, values: Array) -> None:
-    """Give each lane the values of one of the first problems. The last problem fills the lanes that are left."""
+    """Copy each of the first problems in `values` into its lane. The last problem fills any lanes that are left."""
     for stage in range(len(rows)):
         row = rows[stage, offset:]
         for lane in range(rows.shape[2]):
@@ -135,6 +139,7 @@ def _scatter(rows: Array, offset: int, values: Array) -> None:
 
 @subroutine
 def _copy(target: Array, place: int, source: Array, offset: int, symbols: int) -> None:
+    """Copy `symbols` consecutive symbols, in all lanes, from `offset` in one row to `place` in another."""
     into, values = target[place:].flat, source[offset:].flat
     for entry in range(symbols * target.shape[1]):
         into[entry] = values[entry]
@@ -142,6 +147,7 @@ def _copy(target: Array, place: int, source: Array, offset: int, symbols: int) -
 
 @subroutine
 def _gather(row: Array, lane: int, values: Array) -> None:
+    """Copy the first symbols of a row, in one lane, into `values`."""
     for entry in range(len(values)):
         values[entry] = row[entry, np.uintp(lane)]
 
@@ -154,63 +160,67 @@ def solve(
     constants: Array,
     status: Indices,
     iterations: Indices,
-    most: int,
-    taken: Indices,
-    at: Places,
+    max_iterations: int,
+    next_vector: Indices,
+    layout: Layout,
     memory: tuple[Any, ...],
 ) -> None:
-    """Add its step to each guess. If the workspace has room, each vector is left in its own.
+    """Solve each problem's QP, and add the step to its guess in `states` and `inputs`.
 
-    Threads can share a batch: `taken` counts the vectors that any of them has begun.
+    If the workspace has room for all vectors, each keeps its own part, as `pull_back` needs. Threads can share a batch:
+    `next_vector` is their common counter of the vectors that have been started.
     """
-    space = Workspace(*memory)  # Numba is slow to find the type of a named tuple
-    nx, found, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
+    space = Workspace(*memory)  # passed as a plain tuple, because Numba is slow to type a named one
+    nx, results, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
     while True:
-        first = fetch_and_increment(taken, 0) * width
+        first = fetch_and_increment(next_vector, 0) * width
         if first >= len(states):
             return
         vector = min(first // width, len(space.stages) - 1)
         rows = space.stage_doubles[vector]
-        _scatter(rows, at.guess, states[first:])
-        _scatter(rows[:-1], at.guess + nx, inputs[first:])
-        _scatter(rows, at.parameters, parameters[first:])
-        _scatter(rows[: constants.shape[1]], at.constants, constants[first:])
+        _scatter(rows, layout.guess, states[first:])
+        _scatter(rows[:-1], layout.guess + nx, inputs[first:])
+        _scatter(rows, layout.parameters, parameters[first:])
+        _scatter(rows[: constants.shape[1]], layout.constants, constants[first:])
         for stage in range(1, len(rows)):
-            _copy(rows[stage - 1], at.next_guess, rows[stage], at.guess, nx)
+            _copy(rows[stage - 1], layout.next_guess, rows[stage], layout.guess, nx)
             if constants.shape[1] == 1:
-                _copy(rows[stage], at.constants, rows[0], at.constants, constants.shape[2])
-        _swap_mode(at, space)
-        _iterate(at, space, vector, most)
-        _swap_mode(at, space)
+                _copy(rows[stage], layout.constants, rows[0], layout.constants, constants.shape[2])
+        _swap_mode(layout, space)
+        _iterate(layout, space, vector, max_iterations)
+        _swap_mode(layout, space)
         for lane in range(min(width, len(states) - first)):
             problem = first + lane
-            iterations[problem] = found[at.iterations, lane]
-            if not math.isfinite(found[at.total, lane]):
+            iterations[problem] = results[layout.iterations, lane]
+            if not math.isfinite(results[layout.input_sum, lane]):
                 status[problem] = Status.NOT_FINITE.value
-            elif found[at.error, lane] <= found[at.tolerance, lane]:
+            elif results[layout.error, lane] <= results[layout.tolerance, lane]:
                 status[problem] = Status.SOLVED.value
                 for stage in range(len(rows) - 1):
-                    _gather(rows[stage + 1, at.solution :], lane, states[problem, stage + 1])
-                    _gather(rows[stage, at.solution + nx :], lane, inputs[problem, stage])
+                    _gather(rows[stage + 1, layout.solution :], lane, states[problem, stage + 1])
+                    _gather(rows[stage, layout.solution + nx :], lane, inputs[problem, stage])
             else:
                 status[problem] = Status.NOT_CONVERGED.value
 
 
 @kernel
-def pull_back(states: Array, inputs: Array, at: Places, space: Workspace, gradient: Array) -> None:
-    """From a loss's gradient by the `states` and `inputs` that `solve` gave, to that by θ at each stage."""
-    found, width = space.shared_doubles[at.gradient :], space.shared_doubles.shape[1]
-    _swap_mode(at, space)
+def pull_back(states: Array, inputs: Array, layout: Layout, space: Workspace, gradient: Array) -> None:
+    """Compute a loss's `gradient` with respect to θ at each stage, from its gradients with respect to the solution.
+
+    `states` and `inputs` hold those gradients, and `space` must be as `solve` left it. `adjoint.py` defines θ.
+    """
+    results, width = space.shared_doubles[layout.gradient :], space.shared_doubles.shape[1]
+    _swap_mode(layout, space)
     for vector in range(len(space.stages)):
         first, rows = vector * width, space.stage_doubles[vector]
-        _scatter(rows, at.solution, states[first:])
-        _scatter(rows[:-1], at.solution + states.shape[2], inputs[first:])
+        _scatter(rows, layout.solution, states[first:])
+        _scatter(rows[:-1], layout.solution + states.shape[2], inputs[first:])
         last = len(rows) - 1
-        _sweep(at.refactorise_last, space, vector, last, last)
-        _sweep(at.refactorise, space, vector, last - 1, 0)
-        _sweep(at.respond, space, vector, 0, last)
+        _sweep(layout.refactorise_last, space, vector, last, last)
+        _sweep(layout.refactorise, space, vector, last - 1, 0)
+        _sweep(layout.adjoint_step, space, vector, 0, last)
         for stage in range(last, -1, -1):
-            _sweep(at.differentiate, space, vector, stage, stage)
+            _sweep(layout.differentiate, space, vector, stage, stage)
             for lane in range(min(width, len(states) - first)):
-                _gather(found, lane, gradient[first + lane, stage])
-    _swap_mode(at, space)
+                _gather(results, lane, gradient[first + lane, stage])
+    _swap_mode(layout, space)

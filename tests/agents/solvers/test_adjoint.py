@@ -22,7 +22,7 @@ def copied(batch):
 
 
 def moved(batch, change):
-    """`change` has the layout of a gradient by everything."""
+    """`change` has the layout of the gradient with respect to all states, parameters and constants."""
     nx, parameters = batch.states.shape[2], batch.parameters.shape[2]
     states = batch.states.copy()
     states[:, 0] += change[:, 0, :nx]

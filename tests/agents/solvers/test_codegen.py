@@ -4,12 +4,12 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ffmpcc_agents.solvers.simd.codegen import ROWS, Block, Library, Memory, compile_kernels
+from ffmpcc_agents.solvers.simd.codegen import ROWS, Block, Library, Memory, compile_routines
 from ffmpcc_agents.solvers.simd.solver import aligned_zeros
 
 
 def run(blocks, memory, stage_values, width, number="double"):
-    library = Library(compile_kernels({"kernel": blocks}, memory, width, number))
+    library = Library(compile_routines({"kernel": blocks}, memory, width, number))
     rows = [aligned_zeros(memory.sizes[row], width) for row in ROWS]
     if number == "float":
         rows[:2] = [row.view(np.float32).reshape(-1, width)[: len(row)] for row in rows[:2]]
@@ -113,4 +113,4 @@ def test_a_sparse_matrix_takes_only_the_room_of_its_entries():
 def test_an_operation_with_no_vector_form_is_named():
     memory = Memory()
     with pytest.raises(NotImplementedError, match="OP_ERFINV"):
-        compile_kernels({"kernel": [Block([(memory.shared(), ca.erfinv(memory.stage()))])]}, memory, 2)
+        compile_routines({"kernel": [Block([(memory.shared(), ca.erfinv(memory.stage()))])]}, memory, 2)

@@ -117,7 +117,7 @@ def test_a_solver_is_built_and_kept_on_a_disk_without_locks(code, empty_cache, m
 def test_a_stopped_process_that_holds_the_lock_does_not_hold_up_a_build_for_ever(empty_cache, monkeypatch):
     folder = cached_build("test", ["a"], FILES.copy).folder
     shutil.rmtree(folder)
-    monkeypatch.setattr(cache, "PATIENCE", 0.0)
+    monkeypatch.setattr(cache, "LOCK_TIMEOUT", 0.0)
     with locked(folder.with_suffix(".lock")):
         assert cached_build("test", ["a"], FILES.copy) == (FILES, folder)
 
@@ -191,7 +191,7 @@ def test_solvers_and_torch_load_in_any_order(order):
 
 def test_a_solver_whose_machine_code_is_cut_short_is_built_again(tmp_path):
     (kernels := cache_entry("kernels")).mkdir(exist_ok=True)
-    (tmp_path / "kernels").symlink_to(kernels)  # Numba's take long, and stay whole
+    (tmp_path / "kernels").symlink_to(kernels)  # share Numba's kernels, which are slow to compile
     command, environment = [sys.executable, "-c", PROGRAM, "simd"], os.environ | {"FFMPCC_CACHE": str(tmp_path)}
     for _ in range(2):
         run = subprocess.run(command, capture_output=True, text=True, env=environment)

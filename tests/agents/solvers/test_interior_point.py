@@ -13,7 +13,7 @@ STAGES = 6
 
 
 def random_problem(nx, nu):
-    """Each stage's dynamics, cost and bounds are its parameters."""
+    """Return a problem whose parameters are each stage's dynamics, cost and bounds."""
     n = nx + nu
     x, u = ca.SX.sym("x", nx), ca.SX.sym("u", nu)
     J, b, root, g = ca.SX.sym("J", nx, n), ca.SX.sym("b", nx), ca.SX.sym("root", n, n), ca.SX.sym("g", n)
@@ -43,7 +43,7 @@ def draw(random, nx, nu):
 
 
 def kkt_residuals(data, states, inputs):
-    """Of the dynamics, the limits, and stationarity with the best multipliers ≥ 0 on the active limits."""
+    """Return the residuals of the dynamics, the limits, and stationarity with the best multipliers ≥ 0."""
     J, b, root, g, low, high = data
     nx, nu = states.shape[1], inputs.shape[1]
     z = np.hstack([states, np.vstack([inputs, np.zeros(nu)])])

@@ -85,7 +85,7 @@ def test_the_units_of_a_soft_limit_make_no_difference():
 def test_simd_compiles_nothing_for_another_number_of_stages(monkeypatch):
     assert dataclasses.replace(HARD, stages=31).fingerprint == HARD.fingerprint
     make_solver("simd", HARD).solve(start())
-    monkeypatch.setattr("ffmpcc_agents.solvers.simd.solver.compile_kernels", None)
+    monkeypatch.setattr("ffmpcc_agents.solvers.simd.solver.compile_routines", None)
     stages = 31
     problem, ours, theirs = dataclasses.replace(HARD, stages=stages), start(stages=stages), start(stages=stages)
     for name, batch in (("simd", ours), ("casadi", theirs)):

@@ -43,13 +43,13 @@ def test_simd_agrees_with_acados_on_problems_from_flights(recorded):
 
 
 def test_casadi_agrees_with_acados_in_the_same_process(recorded):
-    """Each brings an HPIPM of its own."""
+    """acados and CasADi each bring their own HPIPM."""
     theirs, ours = solved("acados", recorded(slice(40)), 1e-6), solved("casadi", recorded(slice(40)), 1e-6)
     np.testing.assert_allclose(ours.states, theirs.states, atol=5e-3)
 
 
 def ipopt(problem, batch):
-    """The nonlinear problem itself, written out."""
+    """The reference is the nonlinear problem itself, written out in full."""
     (states,), (inputs,), (parameters,), (constants,) = batch
     stage = ca.Function(
         "stage", problem.arguments, [problem.cost, problem.next_state, *problem.state_limits, *problem.input_limits]
@@ -143,7 +143,7 @@ def test_floats_are_as_near_to_the_exact_answer_as_doubles_even_far_from_the_ori
         stages = batch.parameters.view(FULL_STAGE)[..., 0]
         for places in (batch.states, stages["point"], stages["target"]):
             places[..., 0] += 1e5
-        stages["clear_offsets"] += 1e5 * stages["clear_normals"][..., ::3]
+        stages["plane_offsets"] += 1e5 * stages["plane_normals"][..., ::3]
         result = SimdSolver(PROBLEM, 1e-3, single=single).solve(batch)
         assert not result.status.any()
         errors.append((np.abs(batch.inputs - exact.inputs).max(axis=(1, 2)).mean(), result.iterations.mean()))

@@ -11,6 +11,7 @@ The wrappers here pass views of the arguments that behave in this way. The views
 
 import functools
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -26,7 +27,7 @@ def plain_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*arguments: Any, **keywords: Any) -> Any:
         keywords = {name: _map_leaves(_kernel_argument, value) for name, value in keywords.items()}
         with np.errstate(all="ignore"):  # compiled code does not warn, and the random numbers rely on overflow
-            result = function(*_map_leaves(_kernel_argument, arguments), **keywords)
+            result = _with_record_globals(function)(*_map_leaves(_kernel_argument, arguments), **keywords)
         return _map_leaves(_kernel_result, result)
 
     return run
@@ -101,6 +102,19 @@ def _with_attributes(dtype: np.dtype[np.void], array_class: type[np.ndarray[Any,
 
     fields = {name: attribute(name) for name in dtype.names or ()}
     return np.dtype((type("record", (np.void,), {"__slots__": (), **fields}), dtype))
+
+
+def _with_record_globals(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a copy of a kernel's function in which `np.empty(n, GLOBAL_DTYPE)` gives records with attributes."""
+    replaced = {
+        name: _with_attributes(value, np.ndarray)
+        for name in function.__code__.co_names
+        if isinstance(value := function.__globals__.get(name), np.dtype) and value.names
+    }
+    if not replaced:
+        return function
+    scope = function.__globals__ | replaced
+    return FunctionType(function.__code__, scope, function.__name__, function.__defaults__, function.__closure__)
 
 
 def _map_leaves(convert: Callable[[Any], Any], value: Any) -> Any:

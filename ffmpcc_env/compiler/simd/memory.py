@@ -296,6 +296,8 @@ class Memory(Arithmetic):
 
     def write_entries(self, location: Location, first: Any, values: Sequence[Any]) -> None:
         """Store values into consecutive entries of an array, in chunks where that is possible."""
+        if isinstance(values, Location):
+            raise TypeError("put takes a tuple, not an array. Read the array with vector() or vector4(), or use a loop")
         self._check_entries(location, first, len(values))
         count, done, size = self._entries_per_chunk(location), 0, size_of(location.element)
         if location.pattern and location.pattern.stride is not None and self.mask is None:

@@ -3,7 +3,9 @@
 import ctypes
 import math
 import mmap
+import re
 import runpy
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -29,7 +31,7 @@ def halvings(value):
 
 
 def every_statement(world, rows, table, shown):
-    """Every kind of statement, with the worlds at odds about each."""
+    """Use every kind of statement, with conditions that differ between the worlds."""
     kept = scratch(3)
     for index in range(rows.shape[1]):
         row, before = rows[world, index], load_record(rows[world, index])
@@ -142,6 +144,7 @@ def test_integers_at_their_edges_and_operands_with_effects_give_what_python_give
     ("body", "line", "message"),
     [
         ("for _ in range(3):\n    if a > 0:\n        return", 2, "cannot be vectorized: return"),
+        ("put(row, 0, given[world])", 0, "put takes a tuple, not an array"),
         ("while a > 0:\n    break", 1, "cannot be vectorized: break"),
         ("for _ in range(3):\n    r += 0.5", 0, "FLOAT stands where INT"),
         ("results[0, 0] = a", 0, "only to its own rows"),
@@ -251,3 +254,17 @@ def test_copy_fields_copies_only_the_named_fields_of_the_active_worlds(width):
     compiled(copy_point_and_link, width)(np.arange(5), targets, sources)
     assert targets.tobytes() == expected.tobytes()
     assert targets["link"].tolist() == [1, 0, 1, 1, 0]
+
+
+def test_the_manuals_simd_kernel_does_what_its_ordinary_kernel_does(tmp_path):
+    """The test of the manual cannot call it, because the SIMD compiler needs the source in a file."""
+    page = (Path(__file__).parents[3] / "docs/kernels.md").read_text()
+    (tmp_path / "page.py").write_text("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)))
+    names = runpy.run_path(tmp_path / "page.py")
+    ordinary = names["balls"]
+    ordinary["position"][::3, 2] = 0
+    simd = ordinary.copy()
+    names["fall"](np.arange(7), 0.02, ordinary)
+    names["fall_simd"](np.arange(7), 0.02, simd)
+    for field in ordinary.dtype.names:
+        np.testing.assert_allclose(simd[field], ordinary[field], rtol=1e-14)

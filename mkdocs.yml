@@ -63,6 +63,7 @@ theme:
 
 extra:
   generator: false
+  homepage: index.html  # the logo's link, which from the disk must name a file
   polyfills: [search/on_disk.js]
 
 plugins:

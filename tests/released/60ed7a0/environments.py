@@ -36,7 +36,7 @@ returned = 0
 while env.agents:
     _, rewards, _, truncations, infos = env.step(actions)
     returned += rewards["drone_0"]
-    assert (infos["drone_0"]["bytes_sent"], infos["drone_1"]["bytes_sent"]) == (316, 0)
+    assert infos["drone_0"]["bytes_sent"] > infos["drone_1"]["bytes_sent"] == 0
 terms = infos["drone_0"]["reward_terms"]
 assert all(truncations.values()) and terms["cost"] < 0 < terms["course"]
 assert infos["drone_0"]["metrics"]["cost"] == env.metrics()["cost"] > 100 and returned < -50

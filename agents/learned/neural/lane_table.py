@@ -9,13 +9,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from ffmpcc_env import Briefing, Course
 from ffmpcc_env.compiler import Array, subroutine
 from ffmpcc_env.core.geometry import Vector, lerp, vector
 from ffmpcc_env.scenario.briefing import nominal_vehicles
 from ffmpcc_env.vehicle.parameters import size_factor
+
+from ...mpc.additions.speed_profile import lane_slopes
 
 SPACING = 0.1  # m: the largest step of τ between two rows
 SMOOTHING = 0.2  # m of τ: the standard deviation of the Gaussian that smooths the slopes, times the size factor
@@ -61,9 +62,7 @@ def make_table(key: TableKey) -> Array:
     """Tabulate a course. The result has the shape (rows, drones + 1, 6)."""
     course = key.course
     tau, step = np.linspace(0, course.length, math.ceil(course.length / SPACING) + 1, retstep=True)
-    places = course.places(tau)
-    sigma = SMOOTHING * key.size_factor / step  # in rows
-    slopes = gaussian_filter1d(np.gradient(places, step, axis=0), sigma, axis=0, mode="nearest")
+    places, slopes = course.places(tau), lane_slopes(course, tau, step, SMOOTHING * key.size_factor)
     ratio = (np.linalg.norm(slopes, axis=-1) / key.relative_speed_caps).max(axis=1) + 1e-3
     turning = np.linalg.norm(np.diff(slopes, axis=0, prepend=slopes[:1]), axis=-1).max(axis=1)
     tangent, heading = np.gradient(course.centre(tau), step, axis=0), course.heading(tau)

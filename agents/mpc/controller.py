@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.compiler import Array, Indices, Mask, kernel, subroutine
-from ffmpcc_env.compiler.simd import vectorize
+from ffmpcc_env.compiler import Array, Indices, Mask, kernel, subroutine, vectorize
 from ffmpcc_env.core.geometry import add_scaled, clip, dot, norm, put, subtract
 from ffmpcc_env.core.records import Record, Records, dtype_of, field
 from ffmpcc_env.core.schema import Message, OwnObservation

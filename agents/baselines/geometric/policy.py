@@ -147,12 +147,10 @@ def compute_controls(
     """
     for index in range(len(rows)):
         row, setpoint = rows[index], setpoints[index]
-        control = (
-            _control(own[index], setpoint, states[row], vehicles[row], mode, period)
-            if setpoint.is_valid
-            else INVALID_CONTROL
-        )
-        put(controls[index], 0, control)
+        if setpoint.is_valid:
+            put(controls[index], 0, _control(own[index], setpoint, states[row], vehicles[row], mode, period))
+        else:
+            put(controls[index], 0, INVALID_CONTROL)
 
 
 class GeometricOptions(Settings):
@@ -236,17 +234,16 @@ class Geometric(BatchPolicy):
             self._axes.put(world, key)
 
     def decide(self, seen: ObservationBatch) -> tuple[Array, None]:
-        rows, own, inbox, obstacles = seen
-        setpoints, controls = np.empty(len(rows), SETPOINT), np.empty((len(rows), 4))
-        trajectories, states, period = (self._trajectories.rows, self._trajectories.spans), self._states, self._period
+        observations, states, period = tuple(seen), self._states, self._period
+        setpoints, controls = np.empty(len(seen.rows), SETPOINT), np.empty((len(seen.rows), 4))
+        trajectories = self._trajectories.rows, self._trajectories.spans
         compute_setpoints(
-            rows, own, inbox, self._course_tables, *trajectories, self._initial_states, states, period, setpoints
+            observations, self._course_tables, trajectories, self._initial_states, states, period, setpoints
         )
-        if obstacles.size:
+        if seen.obstacles.size:
             self._axes = axes = self._axes or RaggedArray(make_axes, self._keys)
-            lookahead = make_lookahead(obstacles.shape[1], inbox.shape[1])
-            avoid_obstacles(
-                rows, own, inbox, obstacles, *trajectories, axes.rows, axes.spans, states, period, setpoints, lookahead
-            )
-        compute_controls(rows, own, setpoints, states, self._nominals.ravel(), int(self._mode), period, controls)
+            lookahead = make_lookahead(seen.obstacles.shape[1], seen.inbox.shape[1])
+            avoid_obstacles(observations, trajectories, (axes.rows, axes.spans), states, period, setpoints, lookahead)
+        vehicles = self._nominals.ravel()
+        compute_controls(seen.rows, seen.own, setpoints, states, vehicles, int(self._mode), period, controls)
         return controls, None

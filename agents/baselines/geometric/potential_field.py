@@ -6,14 +6,14 @@ gradient, because in front of a wall the gradient does not point to the window.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
 from ffmpcc_env.core.geometry import ZERO, Vector, add, add_scaled, clip, norm, put, scale, subtract, vector
 from ffmpcc_env.core.records import Record, Records, dtype_of, field
-from ffmpcc_env.core.schema import Message, OwnObservation
+from ffmpcc_env.core.schema import Message
 from ffmpcc_env.obstacles.solids import Kind, Obstacle, signed_distance
 from ffmpcc_env.vehicle.dynamics import position_of, velocity_of
 
@@ -25,8 +25,10 @@ from .reference import (
     VELOCITY_COLUMN,
     ControllerState,
     Setpoint,
+    Tables,
     TrajectoryKey,
     make_trajectory,
+    table_bounds,
 )
 
 SPAN = 0.4  # m: the lengths here are for a vehicle of this span, and shrink with a smaller one
@@ -100,14 +102,9 @@ def make_axes(key: TrajectoryKey) -> Array:
 
 @kernel
 def avoid_obstacles(
-    rows: Indices,
-    own: Records[OwnObservation],
-    inbox: Records[Message],
-    sightings: Records[Obstacle],
-    trajectories: Array,
-    spans: Indices,
-    all_axes: Array,
-    axis_spans: Indices,
+    observations: tuple[Any, ...],
+    trajectories: Tables,
+    axes: Tables,
     states: Records[ControllerState],
     period: float,
     setpoints: Records[Setpoint],
@@ -115,10 +112,13 @@ def avoid_obstacles(
 ) -> None:
     """Change the setpoints, which were computed for a clear course. The offset is chosen anew every `REVIEW_PERIOD`.
 
-    `spans` and `axis_spans` say where each world's table is in `trajectories` and in `all_axes`.
+    `observations` is an `ObservationBatch` as a plain tuple, and `axes` has the result of `make_axes` for each world.
     """
+    rows, own, inbox, sightings = observations
+    (samples, spans), (axis_samples, axis_spans) = trajectories, axes
+    team = samples.shape[1]
     for index in range(len(rows)):
-        world, drone = rows[index] // trajectories.shape[1], rows[index] % trajectories.shape[1]
+        world, drone = rows[index] // team, rows[index] % team
         state, setpoint, obstacles = states[rows[index]], setpoints[index], sightings[index]
         if not setpoint.is_valid:
             continue
@@ -127,11 +127,11 @@ def avoid_obstacles(
             for slot in range(len(obstacles)):
                 bulk = max(bulk, _bulk(obstacles[slot], state.size))
             step = HORIZON * bulk / state.agility / (POINTS - 1)  # a wide obstacle takes longer to pass
-            trajectory = trajectories[spans[world, 0] : spans[world, 0] + spans[world, 1] + 1]
-            _predict_path(lookahead.points, state, setpoint, trajectory, all_axes[axis_spans[world, 0] :], drone, step)
-            repelled = _choose_offset(
-                lookahead, state, obstacles, _predict_neighbours(lookahead, inbox[index], trajectory), step
-            )
+            (start, end), (axis_start, axis_end) = table_bounds(spans, world), table_bounds(axis_spans, world)
+            trajectory, lane_axes = samples[start:end], axis_samples[axis_start:axis_end]
+            _predict_path(lookahead.points, state, setpoint, trajectory, lane_axes, drone, step)
+            neighbours = _predict_neighbours(lookahead, inbox[index], trajectory)
+            repelled = _choose_offset(lookahead, state, obstacles, neighbours, step)
             _choose_cruise(lookahead, state, obstacles, trajectory, repelled)
         _apply_detour(state, setpoint, period)
 
@@ -151,9 +151,8 @@ def _predict_path(
     for index in range(POINTS):
         point, time = points[index], index * step
         point.tick = _tick_at(setpoint.clock + setpoint.pace * time, len(trajectory))
-        later = _tick_at(
-            setpoint.clock + setpoint.pace * (time + 3 / pole), len(trajectory)
-        )  # the detour lags by 3 / pole
+        # The detour lags the offset by 3 / pole, so the offset's axes are those of a later point.
+        later = _tick_at(setpoint.clock + setpoint.pace * (time + 3 / pole), len(trajectory))
         phase = pole * time
         detour = scale(vector(state.detour[0]), 1 + phase + phase * phase / 2)
         detour = add_scaled(detour, vector(state.detour[1]), time * (1 + phase))
@@ -241,22 +240,19 @@ def _repulsion(
 
     The sum stops above `cutoff`.
     """
-    radius, obstacle_steepness, neighbour_steepness = (
-        state.radius,
-        1 / (SOFTNESS * state.size),
-        1 / (NEIGHBOUR_SOFTNESS * state.size),
-    )
+    radius = state.radius
+    obstacle_steepness = 1 / (SOFTNESS * state.size)
+    neighbour_steepness = 1 / (NEIGHBOUR_SOFTNESS * state.size)
     phase = state.agility * DETOUR_POLE * step
     total, decay = 0.0, math.exp(-phase)
     first = second = third = ZERO  # the triple pole as three first-order lags, integrated exactly over each step
     for index in range(POINTS):
         point = lookahead.points[index]
         position = add(vector(point.position), third)
-        push = math.exp((radius - max(position[2], 0.0)) * obstacle_steepness)
+        push = math.exp((radius - max(position[2], 0.0)) * obstacle_steepness)  # from the ground
         for near in range(point.near):
-            push += math.exp(
-                (radius - _distance(obstacles[lookahead.slots[index, near]], position)) * obstacle_steepness
-            )
+            distance = _distance(obstacles[lookahead.slots[index, near]], position)
+            push += math.exp((radius - distance) * obstacle_steepness)
         for neighbour in range(neighbours):
             gap = norm(subtract(position, vector(lookahead.neighbours[index, neighbour]))) - 2 * radius
             push += math.exp(-max(gap, 0.0) * neighbour_steepness)
@@ -274,9 +270,8 @@ def _repulsion(
 def _ramp_offset(state: ControllerState, point: Point, left: float, up: float) -> tuple[float, float, Vector]:
     """Return the offset at a point of its ramp towards (`left`, `up`): on both axes, and in the world frame."""
     left = state.offset[0] + clip(left - state.offset[0], -point.max_shift, point.max_shift)
-    up = state.offset[1] + clip(
-        up - state.offset[1], -VERTICAL_SHARE * point.max_shift, VERTICAL_SHARE * point.max_shift
-    )
+    max_climb = VERTICAL_SHARE * point.max_shift
+    up = state.offset[1] + clip(up - state.offset[1], -max_climb, max_climb)
     return left, up, add_scaled(scale(vector(point.left), left), vector(point.up), up)
 
 
@@ -297,9 +292,8 @@ def _choose_cruise(
         nearness = 1 - _distance(obstacles[slot], centre) / (CROWD_RANGE * state.size)
         crowd += _bulk(obstacles[slot], state.size) * max(nearness, 0.0)
     cruise = (1 - (1 - MIN_CRUISE) * crowd / (crowd + HALF_CROWD)) / (1 + CAUTION * repelled)
-    state.desired_cruise = max(
-        min(cruise, state.agility * state.sensing_range / WARNING_TIME / (speed + 1e-9)), MIN_PACE
-    )
+    within_sight = state.agility * state.sensing_range / WARNING_TIME / (speed + 1e-9)
+    state.desired_cruise = max(min(cruise, within_sight), MIN_PACE)
 
 
 @subroutine

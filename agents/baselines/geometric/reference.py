@@ -6,7 +6,7 @@ slows down while the team is behind it, so the drones wait for each other.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,6 +85,9 @@ class Setpoint(Record):
 CONTROLLER_STATE, SETPOINT = dtype_of(ControllerState), dtype_of(Setpoint)
 
 
+Tables = tuple[Array, Indices]  # the `rows` and the `spans` of a `RaggedArray`, which holds a table for each world
+
+
 class TrajectoryKey(NamedTuple):
     """All that a trajectory depends on. Worlds with the same key share one."""
 
@@ -132,12 +135,9 @@ def make_trajectory(key: TrajectoryKey) -> Array:
 
 @kernel
 def compute_setpoints(
-    rows: Indices,
-    own: Records[OwnObservation],
-    inbox: Records[Message],
+    observations: tuple[Any, ...],
     courses: CourseTables,
-    trajectories: Array,
-    spans: Indices,
+    trajectories: Tables,
     initial_states: Records[ControllerState],
     states: Records[ControllerState],
     period: float,
@@ -145,13 +145,14 @@ def compute_setpoints(
 ) -> None:
     """Fill in the `setpoints` of some rows, and advance their clocks by one period.
 
-    `spans` says where each world's trajectory is in `trajectories`. A row whose flight begins gets its entry of
-    `initial_states`.
+    `observations` is an `ObservationBatch` as a plain tuple. A row whose flight begins gets its `initial_states`.
     """
+    (rows, own, inbox, _), (samples, spans) = observations, trajectories
     for index in range(len(rows)):
         row, observation, setpoint = rows[index], own[index], setpoints[index]
         world, drone = row // courses.lanes.shape[1], row % courses.lanes.shape[1]
-        state, trajectory = states[row], trajectories[spans[world, 0] : spans[world, 0] + spans[world, 1] + 1]
+        start, end = table_bounds(spans, world)
+        state, trajectory = states[row], samples[start:end]
         if observation.time == 0:
             states[row] = initial_states[row]
         setpoint.is_valid = 1 if _is_finite(observation) else 0
@@ -159,12 +160,16 @@ def compute_setpoints(
             tau = tau_at(courses.knots, courses.lanes[world, drone], observation.progress)
             if observation.time == 0 and is_under_way(observation):
                 state.clock = _time_at_tau(trajectory, tau)
-            setpoint.clock, setpoint.pace = (
-                state.clock,
-                _consensus_pace(state, tau, inbox[index], courses, world, trajectory),
-            )
+            setpoint.clock = state.clock
+            setpoint.pace = _consensus_pace(state, tau, inbox[index], courses, world, trajectory)
             _fill_setpoint(setpoint, observation, trajectory, drone)
             state.clock += setpoint.pace * period
+
+
+@subroutine
+def table_bounds(spans: Indices, world: int) -> tuple[int, int]:
+    """Return the start and the end of one world's table among the rows of `Tables`."""
+    return spans[world, 0], spans[world, 0] + spans[world, 1] + 1
 
 
 @subroutine
@@ -187,19 +192,13 @@ def _consensus_pace(
 def _fill_setpoint(setpoint: Setpoint, own: OwnObservation, trajectory: Array, drone: int) -> None:
     """Read the trajectory at `setpoint.clock`, slowed to `setpoint.pace`, and compare it with the observed state."""
     ticks, pace = min(setpoint.clock, (len(trajectory) - 1) * TICK) / TICK, setpoint.pace
-    sample, ahead = trajectory[int(ticks), drone], (ticks - int(ticks)) * TICK
+    sample, since_sample = trajectory[int(ticks), drone], (ticks - int(ticks)) * TICK
     full_velocity, acceleration = vector(sample, VELOCITY_COLUMN), vector(sample, ACCELERATION_COLUMN)
+    position = add_scaled(vector(sample, POSITION_COLUMN), full_velocity, since_sample)
+    velocity = scale(add_scaled(full_velocity, acceleration, since_sample), pace)
     put(setpoint.full_velocity, 0, full_velocity)
-    put(
-        setpoint.position_error,
-        0,
-        subtract(add_scaled(vector(sample, POSITION_COLUMN), full_velocity, ahead), position_of(own.state)),
-    )
-    put(
-        setpoint.velocity_error,
-        0,
-        subtract(scale(add_scaled(full_velocity, acceleration, ahead), pace), velocity_of(own.state)),
-    )
+    put(setpoint.position_error, 0, subtract(position, position_of(own.state)))
+    put(setpoint.velocity_error, 0, subtract(velocity, velocity_of(own.state)))
     put(setpoint.acceleration, 0, scale(acceleration, pace * pace))
     put(setpoint.jerk, 0, scale(vector(sample, JERK_COLUMN), pace * pace * pace))
 

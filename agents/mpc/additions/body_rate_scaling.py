@@ -1,8 +1,8 @@
-"""The factor on the `body_rate` gain for a vehicle whose rotors give little angular acceleration.
+"""The option `scale_body_rate`: a higher `body_rate` gain for a vehicle with little angular acceleration.
 
 The gains set how quickly a position error is corrected, and so how much torque that takes. A vehicle that lacks the
-torque saturates its rotors, falls behind in phase, and swings about its lane. A higher cost of body rates slows the
-correction down to what it can do.
+torque saturates its rotors, falls behind in phase, and swings about its lane. A higher weight on the body rates
+slows the correction down to what the vehicle can do.
 """
 
 import math
@@ -29,6 +29,6 @@ def tilt_acceleration(vehicle: VehicleRecord) -> float:
 
 @subroutine
 def body_rate_factor(vehicle: VehicleRecord) -> float:
-    """Return the factor, which is 1 for an agile vehicle and grows with the cube of what a slower one lacks."""
+    """Return the factor on the gain: (`ENOUGH_ACCELERATION` / `tilt_acceleration`)³, from 1 to `HIGHEST_FACTOR`."""
     shortfall = max(1.0, ENOUGH_ACCELERATION / tilt_acceleration(vehicle))
     return min(shortfall * shortfall * shortfall, HIGHEST_FACTOR)

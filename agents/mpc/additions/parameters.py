@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import Briefing
-from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
-from ffmpcc_env.compiler.simd import vectorize
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
 from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
 from ffmpcc_env.core.records import dtype_of, field
 

@@ -2,8 +2,7 @@
 
 import math
 
-from ffmpcc_env.compiler import Array, subroutine
-from ffmpcc_env.compiler.simd import scratch
+from ffmpcc_env.compiler import Array, scratch, subroutine
 from ffmpcc_env.core.geometry import ZERO, Vector, dot, put, vector
 
 DYNAMIC = 6  # In both filters, only the first six entries of the state have dynamics. The rest are parameters.

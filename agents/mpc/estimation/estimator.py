@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import Vehicle
-from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
-from ffmpcc_env.compiler.simd import vectorize
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
 from ffmpcc_env.core.geometry import (
     ZERO,
     Quaternion,
@@ -110,6 +109,25 @@ class EstimatorState(NamedTuple):
     scales: Array  # the factor from real newtons to the scaled ones of all the other fields; see `scaled_vehicles`
 
 
+class Dynamics(NamedTuple):
+    """All that `predict` knows of one drone's dynamics."""
+
+    vehicle: VehicleRecord  # with its estimated parameters
+    nominal: VehicleRecord
+    model: Array  # the state of the identification filter
+    gains: Gains  # of the rate loop
+    rotor_drag_factor: float
+    disturbance: Vector  # m/s², in the world frame
+
+
+class Controls(NamedTuple):
+    """One drone's last controls."""
+
+    history: Array  # (ages, 4), the latest first
+    mode: int  # a `Control`
+    period: float  # s between them
+
+
 def make_estimator_state(nominals: Records[VehicleRecord], hypotheses: int, period: float) -> EstimatorState:
     """Allocate the estimates for (worlds, drones) nominal vehicles, each with this number of `hypotheses`."""
     rows = nominals.size
@@ -160,35 +178,21 @@ def estimate(
 def _estimate(
     index: int,
     rows: Indices,
-    own: Records[OwnObservation],
+    observations: Records[OwnObservation],
     mode: int,
     period: float,
     with_filter: bool,
     priors: Records[Hypothesis],
     arrays: Any,
 ) -> None:
-    _estimate_row(rows[index], own[index], mode, period, with_filter, priors, EstimatorState(*arrays))
-
-
-@subroutine
-def _estimate_row(
-    row: int,
-    own: OwnObservation,
-    mode: int,
-    period: float,
-    with_filter: bool,
-    priors: Records[Hypothesis],
-    estimates: EstimatorState,
-) -> None:
-    """Do the work of `estimate` for one row."""
+    """Do the work of `estimate` for one row. `arrays` is the `EstimatorState` as a plain tuple."""
+    row, own, estimates = rows[index], observations[index], EstimatorState(*arrays)
     drone, predicted, motion = estimates.observed[row], estimates.drones[row], estimates.filters[row]
     nominal, vehicle, timing = estimates.nominals[row], estimates.bodies[row], estimates.timings[row]
     hypotheses, history, rates = estimates.hypotheses[row], estimates.histories[row], rates_of(own.state)
-    last_latency, last_attitude, restart = (
-        timing.latency,
-        attitude_of(drone.state),
-        own.time == 0 or motion.samples == 0,
-    )
+    last_latency = timing.latency
+    last_attitude = attitude_of(drone.state)
+    restart = own.time == 0 or motion.samples == 0
     push_control(history, hadamard4(vector4(own.control), force_scaling(estimates.scales[row], mode)), restart)
     best = -1 if restart else identify(hypotheses, history, nominal, mode, period, rates, drone.thrust_limit)
 
@@ -213,15 +217,12 @@ def _estimate_row(
         timing.latency = latency
         ago, duration = (latency, latency) if across_latency else (latency + period, period)
         if duration > 0:
-            factor, acceleration = (
-                rotor_drag_factor(motion),
-                vector(motion.mean, DISTURBANCE) if across_latency else ZERO,
-            )
+            # In the first pass, `correct` adds the estimated disturbance. A known force acts in both passes.
+            disturbance = vector(motion.mean, DISTURBANCE) if across_latency else ZERO
             force = vector(motion.force_ahead) if across_latency else vector(motion.force_before)
-            acceleration = add_scaled(acceleration, force, 1 / vehicle.mass)
-            predict(
-                predicted, vehicle, nominal, mode, history, period, ago, duration, model, gains, factor, acceleration
-            )
+            disturbance = add_scaled(disturbance, force, 1 / vehicle.mass)
+            dynamics = Dynamics(vehicle, nominal, model, gains, rotor_drag_factor(motion), disturbance)
+            predict(predicted, dynamics, Controls(history, mode, period), ago, duration)
         if not across_latency:
             estimates.observed[row] = predicted
 
@@ -267,24 +268,10 @@ def _correct_by_observation(
 
 
 @subroutine
-def predict(
-    drone: Drone,
-    vehicle: VehicleRecord,
-    nominal: VehicleRecord,
-    mode: int,
-    history: Array,
-    period: float,
-    ago: float,
-    duration: float,
-    model: Array,
-    gains: Gains,
-    rotor_drag_factor: float,
-    disturbance: Vector,
-) -> None:
-    """Integrate the model for `duration` seconds, under the controls that were given from `ago` seconds ago onwards.
-
-    `model` is the state of the identification filter, and `disturbance` is an acceleration in the world frame (m/s²).
-    """
+def predict(drone: Drone, dynamics: Dynamics, controls: Controls, ago: float, duration: float) -> None:
+    """Integrate a drone for `duration` seconds, under the controls that were given from `ago` seconds ago onwards."""
+    vehicle, nominal, model, gains, drag_factor, disturbance = dynamics
+    history, mode, period = controls
     state, thrusts, acceleration = read_state(drone.state), vector4(drone.thrusts), vector(drone.angular_acceleration)
     step, constant_acceleration = duration / substeps_of(duration), add(GRAVITY_VECTOR, disturbance)
     decay = motor_decay(vehicle, step / 2)
@@ -300,7 +287,7 @@ def predict(
             thrusts,
             command,
             ZERO,
-            add_scaled(constant_acceleration, drag, rotor_drag_factor),
+            add_scaled(constant_acceleration, drag, drag_factor),
             step,
             decay,
         )

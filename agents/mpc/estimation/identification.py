@@ -10,8 +10,7 @@ import math
 
 import numpy as np
 
-from ffmpcc_env.compiler import Array, subroutine
-from ffmpcc_env.compiler.simd import scratch
+from ffmpcc_env.compiler import Array, scratch, subroutine
 from ffmpcc_env.core.geometry import (
     ZERO,
     Vector,
@@ -294,10 +293,8 @@ def _start_runs(runs: Array, model: Array, nominal: VehicleRecord, step: float) 
         for column in range(COLUMNS):
             runs[entry, column] = value
         runs[entry, entry] = value + DIFFERENCE_STEP if entry < MOTOR_LAG else value * math.exp(DIFFERENCE_STEP)
-    unperturbed, inertia = (
-        _lag_response(nominal.motor_time_constant * runs[MOTOR_LAG, UNPERTURBED], step),
-        vector(nominal.inertia),
-    )
+    unperturbed = _lag_response(nominal.motor_time_constant * runs[MOTOR_LAG, UNPERTURBED], step)
+    inertia = vector(nominal.inertia)
     for column in range(COLUMNS):
         runs[END_RESPONSE, column], runs[MEAN_RESPONSE, column] = unperturbed
         rates, from_rotors = _read(runs, RATE, column), _read(runs, ROTOR_ACCELERATION, column)

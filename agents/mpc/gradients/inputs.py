@@ -35,10 +35,8 @@ class Inputs:
             problem.constants, "gain"
         )  # the policy's, then the user's
         self._constants = gains + _indices_named(problem.constants, "disturbance")
-        self._target, self._user = (
-            _indices_named(problem.parameters, "target"),
-            _indices_named(problem.parameters, "parameter"),
-        )
+        self._target = _indices_named(problem.parameters, "target")
+        self._user = _indices_named(problem.parameters, "parameter")
         self._mass, self._gains = _indices_named(problem.constants, "mass")[0], len(gains)
         self.has_target, self.parameters = bool(self._target), dict(parameters)
         self.symbols = ca.vertcat(problem.constants[self._constants], problem.parameters[self._target + self._user, 0])
@@ -97,11 +95,9 @@ class KnownForces:
     def inform_estimator(self, rows: Indices, fresh: Mask) -> None:
         """Give the filters the mean force since the last observation, and across the latency. Call it before a step."""
         self._history[rows[fresh]] = 0.0
-        history, latency, filters = (
-            self._history[rows],
-            self._estimates.timings["latency"][rows],
-            self._estimates.filters,
-        )
+        history = self._history[rows]
+        latency = self._estimates.timings["latency"][rows]
+        filters = self._estimates.filters
         filters["force_before"][rows] = _time_average(history, self._period, latency, latency + self._period)
         filters["force_ahead"][rows] = _time_average(history, self._period, 0.0, latency)
 

@@ -172,7 +172,7 @@ def _adjust_batch(
         offsets, known = memory.detours[row], memory.obstacles[row]
         if own.time == 0 or not math.isfinite(offsets[OFFSET, 0, 0]):
             offsets[:], known[0].kind = 0.0, Kind.EMPTY.value
-        obstacles = known[: update_obstacles(known, sightings[index], workspace)]
+        obstacles = known[: _update_obstacles(known, sightings[index], workspace)]
 
         # The new detour starts where the last one is by now.
         now, last_time = own.time + ego.latency, memory.times[row]
@@ -192,7 +192,7 @@ def _adjust_batch(
 
 
 @subroutine
-def update_obstacles(known: Records[Obstacle], sightings: Records[Obstacle], previous: Records[Obstacle]) -> int:
+def _update_obstacles(known: Records[Obstacle], sightings: Records[Obstacle], previous: Records[Obstacle]) -> int:
     """Replace the `known` obstacles by those that are seen now, and return their number. `previous` is a workspace.
 
     The position of an obstacle that was known before is a moving average, which takes out the sensor's noise. Sightings
@@ -277,10 +277,8 @@ def _safe_speed(ego: Avoider, detour: Detour, visible: float, width: float) -> f
     braking = BRAKING_SHARE * math.sqrt(max(thrust**2 - GRAVITY**2, 1.0))
     lost = braking * (REACTION_TIME + ego.latency)
     safe = max(math.sqrt(lost**2 + 2 * braking * max(visible, 0.0)) - lost, MIN_BLIND_SPEED)
-    needed, harmless = (
-        _greatest_norm(detour.offsets[ACCELERATION]),
-        max(braking, UNHURRIED * detour.bandwidth**2 * width),
-    )
+    needed = _greatest_norm(detour.offsets[ACCELERATION])
+    harmless = max(braking, UNHURRIED * detour.bandwidth**2 * width)
     if needed > harmless:
         return float(min(safe, max(ego.guess[0, PROGRESS_SPEED] * math.sqrt(harmless / needed), MIN_SWERVE_SPEED)))
     return safe
@@ -306,14 +304,11 @@ def _shift_lane(stage: FullStage, offset: Vector, offset_velocity: Vector, speed
     pull = subtract(vector(stage.target), point)
     ahead = dot(pull, tangent)
     sideways = add_scaled(pull, tangent, -ahead)
-    sideways_share = (
-        1 - TARGET_DEAD_ZONE / norm(sideways) if speed < SLOW_SPEED and norm(sideways) > TARGET_DEAD_ZONE else 0.0
-    )
+    may_be_caught = speed < SLOW_SPEED and norm(sideways) > TARGET_DEAD_ZONE
+    sideways_share = 1 - TARGET_DEAD_ZONE / norm(sideways) if may_be_caught else 0.0
     ahead = min(ahead, 0.0) if held_back else ahead
-    point, tangent = (
-        add(point, offset),
-        unit(add_scaled(tangent, offset_velocity, 1 / max(speed, STEERING_SPEED)), tangent),
-    )
+    point = add(point, offset)
+    tangent = unit(add_scaled(tangent, offset_velocity, 1 / max(speed, STEERING_SPEED)), tangent)
     put(stage.point, 0, point)
     put(stage.tangent, 0, tangent)
     put(stage.target, 0, add_scaled(add_scaled(point, tangent, ahead), sideways, sideways_share))

@@ -107,32 +107,26 @@ def _choose_sides(search: Search, obstacles: Records[Obstacle], free: Array, mar
 
     `free` is the (samples, 3) offset without constraints.
     """
-    chosen, candidates, remaining, lane, last = (
-        search.chosen,
-        search.candidates,
-        search.remaining,
-        search.lane,
-        search.last,
-    )
+    chosen, candidates, remaining, lane = search.chosen, search.candidates, search.remaining, search.lane
     depth, branches, count, bound = 0, 0, 0, math.inf
     while True:
-        cost, branches = solve_multipliers(chosen, depth, free, tables, search.workspace), branches + 1
-        if cost < bound:
+        objective, branches = solve_multipliers(chosen, depth, free, tables, search.workspace), branches + 1
+        if objective < bound:
             for tick in range(TICKS + 1):
                 put(search.path[tick], 0, add(vector(lane[tick]), vector(free[tick])))
             add_forced_response(search.path, chosen, depth, tables.forced[OFFSET])
             slot, at = _first_conflict(search, depth, obstacles, lane, margin) if depth < len(chosen) else (-1, 0.0)
-            sides = (
-                list_sides(candidates[depth], obstacles[slot], slot, at, lane, search.path, margin) if slot >= 0 else 0
-            )
-            if sides:
-                remaining[depth] = _sort_sides(candidates[depth], sides, chosen, depth, last)
+            sides = 0
+            if slot >= 0:
+                sides = _list_sides(candidates[depth], obstacles[slot], slot, at, lane, search.path, margin)
+            if sides:  # branch
+                remaining[depth] = _sort_sides(candidates[depth], sides, chosen, depth, search.last)
                 depth += 1
-            else:
-                count, bound = depth, CLEARLY_BETTER * cost
+            else:  # No conflict is left that a constraint could resolve, so this is a complete detour.
+                count, bound = depth, CLEARLY_BETTER * objective
                 for index in range(depth):
                     search.best[index] = chosen[index]
-        while depth and not remaining[depth - 1]:
+        while depth and not remaining[depth - 1]:  # backtrack
             depth -= 1
         if not depth or branches > MAX_BRANCHES + len(chosen):
             return count
@@ -145,14 +139,14 @@ def _first_conflict(
     search: Search, depth: int, obstacles: Records[Obstacle], lane: Array, margin: float
 ) -> tuple[int, float]:
     """Return the slot of the first obstacle that `search.path` comes too near to, or -1, and the time in ticks."""
-    widest, stride, first, earliest = 0.0, longest_step(search.path), -1, math.inf
+    widest, stride, first, earliest = 0.0, _longest_step(search.path), -1, math.inf
     for tick in range(TICKS + 1):
         offset = subtract(vector(search.path[tick]), vector(lane[tick]))
         widest = max(widest, dot(offset, offset))
     for slot in range(len(obstacles)):
         tick = 0 if search.distances[slot] < math.sqrt(widest) + margin else TICKS
         while tick < min(earliest, TICKS):
-            at, distance, tick = next_pass(obstacles[slot], search.path, stride, tick, margin - TOLERANCE)
+            at, distance, tick = _next_pass(obstacles[slot], search.path, stride, tick, margin - TOLERANCE)
             if distance < math.inf and at < earliest and not _is_constrained(search.chosen, depth, slot, at):
                 first, earliest = slot, at
     return first, earliest
@@ -200,7 +194,7 @@ def _sort_sides(
 
 
 @subroutine
-def list_sides(
+def _list_sides(
     candidates: Records[Constraint], obstacle: Obstacle, slot: int, at: float, lane: Array, path: Array, margin: float
 ) -> int:
     """Write a constraint for each side on which the path could pass an obstacle at `at`, and return their number.
@@ -255,16 +249,16 @@ def _support(obstacle: Obstacle, normal: Vector) -> float:
 @subroutine
 def _measure_distances(distances: Array, obstacles: Records[Obstacle], lane: Array) -> None:
     """Write the distance of each obstacle from the sampled lane (m), up to `NEAR`."""
-    stride = longest_step(lane)
+    stride = _longest_step(lane)
     for slot in range(len(obstacles)):
         tick, distances[slot] = 0, NEAR
         while tick < TICKS:
-            _, distance, tick = next_pass(obstacles[slot], lane, stride, tick, distances[slot])
+            _, distance, tick = _next_pass(obstacles[slot], lane, stride, tick, distances[slot])
             distances[slot] = min(distances[slot], distance)
 
 
 @subroutine
-def next_pass(obstacle: Obstacle, path: Array, stride: float, first: int, reach: float) -> tuple[float, float, int]:
+def _next_pass(obstacle: Obstacle, path: Array, stride: float, first: int, reach: float) -> tuple[float, float, int]:
     """Find the next stretch of a path, from the sample `first` on, that is within `reach` metres of an obstacle.
 
     Return the time of the closest approach (ticks), its distance (m), and the sample after the stretch. If there is no
@@ -287,7 +281,7 @@ def next_pass(obstacle: Obstacle, path: Array, stride: float, first: int, reach:
 
 
 @subroutine
-def longest_step(path: Array) -> float:
+def _longest_step(path: Array) -> float:
     """Return the greatest distance between consecutive samples of a path (m). It is never 0."""
     longest = 1e-6
     for tick in range(TICKS):

@@ -186,12 +186,10 @@ def carry_on(offsets: Array, later: Array, start: Array, elapsed: float) -> None
     time.
     """
     tick, fraction = split_time(min(elapsed / TICK, TICKS))
-    time, offset, velocity, acceleration = (
-        fraction * TICK,
-        offsets[OFFSET, tick],
-        offsets[VELOCITY, tick],
-        offsets[ACCELERATION, tick],
-    )
+    time = fraction * TICK
+    offset = offsets[OFFSET, tick]
+    velocity = offsets[VELOCITY, tick]
+    acceleration = offsets[ACCELERATION, tick]
     for axis in range(3):
         change = fraction * (offsets[ACCELERATION, tick + 1, axis] - acceleration[axis])
         start[OFFSET, axis] = offset[axis] + time * (velocity[axis] + time * (acceleration[axis] / 2 + change / 6))

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
-from ffmpcc_env.compiler.simd import vectorize
+from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
 from ffmpcc_env.core.geometry import (
     ZERO,
     Vector,

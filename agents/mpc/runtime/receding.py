@@ -209,10 +209,8 @@ class RecedingHorizon(BatchPolicy):
         """Return the guesses with their problems' parameters as plain numbers, in the order of the `Formulation`."""
         stages, records = self._problem_parameters(seen, states)
         count, step = len(states), self.options.stage_time
-        parameters, constants = (
-            stages.view(float).reshape(*states.shape[:2], -1),
-            records.view(float).reshape(count, -1),
-        )
+        parameters = stages.view(float).reshape(*states.shape[:2], -1)
+        constants = records.view(float).reshape(count, -1)
         if self._is_general:
             late = step * np.arange(states.shape[1]) > PLAN_TIME + 1e-9
             factors = np.empty((*stages.shape, 2))  # on the reward for progress, and on the damping of progress

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from ffmpcc_agents import make
 from ffmpcc_agents.mpc.estimation import actuation, motion_filter
 from ffmpcc_agents.mpc.estimation.actuation import HOVER_THRUST
-from ffmpcc_agents.mpc.estimation.estimator import make_estimator_state, predict
+from ffmpcc_agents.mpc.estimation.estimator import Controls, Dynamics, make_estimator_state, predict
 from ffmpcc_env import Vehicle, load_scenario, vector_env
 from ffmpcc_env.core.schema import GRAVITY
 from ffmpcc_env.vehicle.onboard import Control
@@ -199,7 +199,8 @@ def test_a_prediction_follows_the_equations_of_motion_under_each_control_in_turn
     expected = np.r_[drone.state, drone.thrusts]
     for command in history[3:0:-1]:
         expected = solve_ivp(derivative, (0, 0.02), expected, args=(command,), rtol=1e-8, atol=1e-8).y[:, -1]
-    predict(drone, body, body, Control.ROTORS.value, history, 0.02, 0.08, 0.06, response, None, 0.7, tuple(pull))
+    dynamics = Dynamics(body, body, response, None, 0.7, tuple(pull))
+    predict(drone, dynamics, Controls(history, Control.ROTORS.value, 0.02), ago=0.08, duration=0.06)
     np.testing.assert_allclose(np.r_[drone.state, drone.thrusts], expected, atol=0.006)
     np.testing.assert_allclose(drone.angular_acceleration, derivative(0, expected, command)[10:13], atol=2)
 
@@ -207,5 +208,6 @@ def test_a_prediction_follows_the_equations_of_motion_under_each_control_in_turn
 def test_a_prediction_keeps_to_the_rotors_limits(moving):
     drone, _, body = moving
     history, response = np.full((20, 4), 1e3), np.zeros(actuation.SIZE)
-    predict(drone, body, body, Control.ROTORS.value, history, 0.02, 0.3, 0.3, response, None, 0.0, (0.0, 0.0, 0.0))
+    dynamics = Dynamics(body, body, response, None, 0.0, (0.0, 0.0, 0.0))
+    predict(drone, dynamics, Controls(history, Control.ROTORS.value, 0.02), ago=0.3, duration=0.3)
     np.testing.assert_allclose(drone.thrusts, min(body.max_rotor_thrust, drone.thrust_limit / 4), rtol=0.01)

@@ -95,7 +95,7 @@ def backward_plans(plan_gradient: Array, latencies: Array, step: float, state_gr
                 )
 
 
-class StepLimiting:
+class Shortening:
     """The derivative of `warm_start.limit_step`, which multiplies a step that turns too far by `LONGEST_TURN` / turn.
 
     Make it from the solver's `states` before they are limited.

@@ -18,7 +18,7 @@ from ..runtime import commands, warm_start
 from ..runtime.commands import CommandContext
 from ..runtime.receding import GROUP, RecedingHorizon
 from .inputs import Inputs, KnownForces
-from .outputs import StepLimiting, backward_controls, backward_plans
+from .outputs import Shortening, backward_controls, backward_plans
 from .stored import Storage
 
 
@@ -40,7 +40,7 @@ class _Part(NamedTuple):
     indices: Indices  # of these rows among all those of the step
     solved: Batch  # with the solution in place of the guess, and without the inputs applied
     result: Result
-    limiting: StepLimiting
+    shortening: Shortening
 
 
 class DifferentiableStep:
@@ -130,9 +130,9 @@ class DifferentiableStep:
         """Take one iteration with the inputs applied, and leave the new plans in the batch."""
         guess = batch.states.copy(), batch.inputs.copy()
         result = solver.solve(self.inputs.applied(batch, values, scales))
-        limiting = StepLimiting(batch.states, guess[0])
+        shortening = Shortening(batch.states, guess[0])
         warm_start.limit_step(batch.states, batch.inputs, *guess)
-        return _Part(indices, batch._replace(constants=batch.constants.copy()), result, limiting)
+        return _Part(indices, batch._replace(constants=batch.constants.copy()), result, shortening)
 
     def _outcome(
         self, controls: Array, plans: Array, steps: Array, parts: list[_Part], context: CommandContext | None
@@ -161,7 +161,7 @@ class DifferentiableStep:
         self, part: _Part, context: CommandContext, control_gradient: Array | None, plan_gradient: Array | None
     ) -> Gradient:
         """Return the gradient with respect to one part's inputs, through the outputs, the limit and the solver."""
-        indices, solved, result, limiting = part
+        indices, solved, result, shortening = part
         estimates, ranges, mode, period = context
         own = type(estimates)(*(each.take(indices, axis=0) if len(each) else each for each in estimates))
         state_gradient, step = np.zeros_like(solved.states), self.policy.options.stage_time
@@ -170,7 +170,7 @@ class DifferentiableStep:
             backward_controls(control_gradient[indices], solved.states, own, limits, mode, period, step, state_gradient)
         if plan_gradient is not None:
             backward_plans(plan_gradient[indices], own.timings["latency"].copy(), step, state_gradient)
-        limiting.pull_back(state_gradient)
+        shortening.pull_back(state_gradient)
         assert result.pull_back
         values, failed = result.pull_back(state_gradient, np.zeros_like(solved.inputs))
         return Gradient(self.inputs.gradient(values, solved, own.scales), failed)

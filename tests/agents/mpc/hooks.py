@@ -1,4 +1,4 @@
-"""The two extensions of `docs/extending.md`. Each other one would cost a compilation."""
+"""The two extensions of `docs/extending.md`. Every further one would have to be compiled."""
 
 import casadi
 

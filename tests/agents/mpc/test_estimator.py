@@ -68,7 +68,7 @@ def test_an_observation_that_is_not_finite_is_bridged_by_the_model():
 
 
 def test_a_plan_keeps_thrust_to_turn_with_and_heeds_the_observed_limit():
-    """On a light vehicle, whose newtons are not the controller's."""
+    """The vehicle is light, so the controller's scaled forces differ from the real ones."""
     vehicle = {"mass": 0.6, "max_rotor_thrust": 4.0, "max_collective_thrust": 16.0}
     policy, weight = make("ffmpcc"), 0.6 * GRAVITY
     ((_, seen),) = flight(policy, 1, load_scenario("line_triangle").replace(vehicle=vehicle))
@@ -126,7 +126,7 @@ def test_a_known_force_accelerates_the_mass_that_was_found():
 
 @pytest.fixture
 def moving():
-    """The records of a drone in fast, turning flight: its state, its filter and its vehicle."""
+    """Return the records of a drone in fast, turning flight: its state, its filter and its vehicle."""
     estimates = make_estimator_state(vehicle_records([Vehicle(drag=(0.3, 0.5, 0.8))])[None], 1, 0.02)
     drone, filtered, nominal = (
         SimpleNamespace(**{name: records[name][0] for name in records.dtype.names})
@@ -138,7 +138,7 @@ def moving():
 
 
 def acceleration(vehicle, attitude, velocity, thrust, factors, force=0.0):
-    """Without gravity. The factors are on the inverse mass, on the three drags, and on the rotors' drag."""
+    """Return the acceleration without gravity. The factors scale the inverse mass, three drags and rotor drag."""
     drag = vehicle.drag * (factors[1:4] + factors[4] * (np.sqrt(thrust / HOVER_THRUST) - 1))
     pushed = factors[0] * (attitude.apply([0, 0, thrust]) + force)
     return (pushed - attitude.apply(drag * attitude.inv().apply(velocity))) / vehicle.mass

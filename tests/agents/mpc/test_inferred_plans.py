@@ -14,7 +14,7 @@ from ffmpcc_env.world.world import World
 
 
 def flight(scenarios, planned, **options):
-    """The world after each step. FF-MPCC flies all drones, and `planned` (worlds, drones) says whose plans are sent."""
+    """Yield the world after each step. FF-MPCC flies, and `planned` (worlds, drones) says whose plans are sent."""
     world, policy = World(scenarios, "rotors"), make("ffmpcc", **options)
     world.reset(seeds=[0] * len(world))
     policy.reset(world.briefings)

@@ -1,4 +1,4 @@
-"""Latency, and how a drone really answers its controls. The world's physics is the independent side."""
+"""Latency estimation and system identification, checked against the world's physics."""
 
 import dataclasses
 
@@ -11,7 +11,7 @@ from ffmpcc_env import InputError, Vehicle, load_scenario, parallel_env, vector_
 
 
 def flown(env, policy, briefings=None):
-    """Each world's metrics, and the latencies that its drones believed half a second after take-off."""
+    """Return each world's metrics, and its drones' estimates of their latency half a second after take-off."""
     observations, results, believed = env.reset(seed=0)[0], {}, None
     policy.reset(briefings or env.briefings)
     while len(results) < env.num_envs:

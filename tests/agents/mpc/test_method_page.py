@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[3]
 
 
 def table_under(heading):
-    """For each row, the words in backticks of each cell."""
+    """Return the rows of a table in `docs/method.md`, with each cell as a list of its words in backticks."""
     section = (
         (ROOT / "docs/method.md").read_text(encoding="utf-8").partition(f"## {heading}\n")[2].partition("\n## ")[0]
     )

@@ -103,12 +103,12 @@ def test_a_drone_in_a_cusp_of_its_lane_does_not_stall_the_team():
 
 
 def plain_search():
-    """For running the search as Python, which reads a record's fields as attributes only in a record array."""
+    """Return a form whose fields are attributes, which the search needs when it runs as plain Python."""
     return detour.Search(*(each.view(np.recarray) if each.dtype.names else each for each in detour.make_search()))
 
 
 def least_cost(rows, bounds):
-    """Of the offsets that keep rows @ d ≥ bounds softly, from the dual as non-negative least squares."""
+    """Return the least objective under the soft constraints rows @ d ≥ bounds, by solving the dual with NNLS."""
     factor = np.linalg.cholesky(rows @ offsets.responses().forced[0] @ rows.T + offsets.SOFTNESS * np.eye(len(rows)))
     return nnls(factor.T, np.linalg.solve(factor, bounds))[0] @ bounds / 2
 

@@ -1,4 +1,4 @@
-"""A gain is only a gain, and `mpcc` and `ffmpcc_paper` are `ffmpcc` with other defaults."""
+"""No gain switches an option, and `mpcc` and `ffmpcc_paper` are `ffmpcc` with other defaults."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from ffmpcc_env import load_scenario
 
 
 def positions(name, **options):
-    """In the first two seconds of a turn."""
+    """Return the drones' positions in the first two seconds of a spiral."""
     scenario = load_scenario("spiral_triangle").replace(rules={"time_limit": 2})
     return fly(make(name, **options), scenario).state[..., :3]
 

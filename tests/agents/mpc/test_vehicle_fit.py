@@ -80,7 +80,7 @@ def test_no_addition_acts_on_the_vehicles_of_the_shipped_scenarios(name):
 
 @pytest.mark.parametrize(("policy", "factor"), [("ffmpcc", (100 / 37.02) ** 3), ("ffmpcc_paper", 1)])
 def test_four_times_the_inertia_flies_as_with_a_higher_body_rate_gain(policy, factor):
-    """Its rotors give 4 × 2.443 N × 0.1061 m / 0.028 kg m² = 37.02 rad/s²."""
+    """The vehicle's rotors give 4 × 2.443 N × 0.1061 m / 0.028 kg m² = 37.02 rad/s²."""
     vehicle = Vehicle(inertia=(0.028, 0.028, 0.04))
     scenario = load_scenario("line_triangle").replace(vehicle=vehicle, rules={"time_limit": 1})
     by_hand = make(policy, scale_body_rate=False, gains={"body_rate": factor * make(policy).gains["body_rate"]})

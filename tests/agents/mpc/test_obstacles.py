@@ -103,7 +103,7 @@ def test_a_drone_in_a_cusp_of_its_lane_does_not_stall_the_team():
 
 
 def plain_search():
-    """Return a form whose fields are attributes, which the search needs when it runs as plain Python."""
+    """Return a workspace of record arrays, whose fields the search can read as attributes in plain Python."""
     return detour.Search(*(each.view(np.recarray) if each.dtype.names else each for each in detour.make_search()))
 
 

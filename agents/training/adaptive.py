@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ffmpcc_env import Scenario, Vehicle, generate_scenario, vector_env
 
-from ..learned.adaptive.policy import MAP_SHAPE, AdaptiveFfMpcc, weights_of
+from ..learned.adaptive.policy import MAP_SHAPE, Adaptive, weights_of
 from ..learned.adaptive.settings import INPUTS, OUTPUTS
 from .learner import FlightSummary, TrainingSettings, UpdateResult, summarise_flight
 from .scenarios import FIRST_SEED, TEAM
@@ -94,7 +94,7 @@ class AntitheticPairs:
     """
 
     def __init__(self, pool: list[Scenario], pairs: int, threads: int) -> None:
-        self.env, self._policy = vector_env(pool, 2 * pairs), AdaptiveFfMpcc(np.zeros(MAP_SHAPE), threads=threads)
+        self.env, self._policy = vector_env(pool, 2 * pairs), Adaptive(np.zeros(MAP_SHAPE), threads=threads)
         self._policy.stall_timeout = math.inf  # so that a map which causes stalls is penalised for them
         self._perturbations = np.zeros((pairs, *MAP_SHAPE))
         self._waiting: dict[int, Any] = {}  # by world, the metrics of a flight that has ended before its partner

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ..compiler import Array, kernel, subroutine
-from ..compiler.simd import any_world
+from ..compiler import Array, any_world, kernel, subroutine
 from ..core.geometry import ZERO, Vector, clip, dot, lerp, nearest_on_segment, norm, subtract, vector
 from .course import Course
 from .tables import CourseTables, CurveRecord, linear_point_at, make_course_tables, point_at, progress_at

@@ -106,21 +106,23 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_text(path: Path, *, any_code_page: bool = False, if_too_large: str = "", most: int = MAX_FILE_BYTES) -> str:
+def read_text(
+    path: Path, *, any_code_page: bool = False, if_too_large: str = "", max_bytes: int = MAX_FILE_BYTES
+) -> str:
     """Return the text of a UTF-8, UTF-16 or UTF-32 file, with Unix line endings.
 
     With `any_code_page`, bytes that cannot be decoded become replacement characters instead of raising an error. That
-    suits tables, whose numbers are ASCII in every code page. A file larger than `most` is rejected, and
+    suits tables, whose numbers are ASCII in every code page. A file larger than `max_bytes` is rejected, and
     `if_too_large` is added to that message as advice. Error messages omit the file's name, which the caller adds.
     """
-    check_size(path, most, if_too_large)
+    check_size(path, max_bytes, if_too_large)
     try:
         with path.open("rb") as file:
-            data = file.read(most + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}.") from None
-    if len(data) > most:
-        raise _too_large(most, if_too_large)
+    if len(data) > max_bytes:
+        raise _too_large(max_bytes, if_too_large)
     try:
         text = data.decode(_detect_encoding(data), "replace" if any_code_page else "strict")
     except UnicodeDecodeError as error:
@@ -151,16 +153,16 @@ def read_blocks(path: Path) -> Generator[str, None, None]:
         raise InputError(f"cannot be read: {error.strerror}.") from None
 
 
-def check_size(path: Path, most: int, if_too_large: str = "") -> None:
-    """Raise InputError unless `path` is a file of at most `most` bytes. The file is not opened."""
+def check_size(path: Path, max_bytes: int, if_too_large: str = "") -> None:
+    """Raise InputError unless `path` is a file of at most `max_bytes` bytes. The file is not opened."""
     if not path.is_file():
         raise InputError("is a folder, not a file." if path.is_dir() else "there is no such file.")
-    if path.stat().st_size > most:
-        raise _too_large(most, if_too_large)
+    if path.stat().st_size > max_bytes:
+        raise _too_large(max_bytes, if_too_large)
 
 
-def _too_large(most: int, advice: str) -> InputError:
-    return InputError(f"is larger than the limit of {most // 2**20} MiB. {advice}".strip())
+def _too_large(max_bytes: int, advice: str) -> InputError:
+    return InputError(f"is larger than the limit of {max_bytes // 2**20} MiB. {advice}".strip())
 
 
 def _clean_text(text: str) -> str:

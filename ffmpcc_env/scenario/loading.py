@@ -70,7 +70,7 @@ def _load_shipped(name: str) -> Scenario:
 
 def _read(path: Path) -> str:
     """Read a scenario file. A file that lists obstacles may be four times as large as the usual limit."""
-    text = read_text(path, most=4 * MAX_FILE_BYTES)
+    text = read_text(path, max_bytes=4 * MAX_FILE_BYTES)
     return text if len(text) <= MAX_FILE_BYTES or re.search(r"(?im)^obstacles:", text) else read_text(path)
 
 

@@ -9,15 +9,7 @@ from ..compiler import Array, kernel
 from ..core.geometry import add_scaled, put, vector, vector4
 from ..core.schema import ATTITUDE, STATE_SIZE
 from ..files.errors import InputError
-from .dynamics import (
-    GRAVITY_VECTOR,
-    integrate,
-    limit_thrusts,
-    motor_decay,
-    read_state,
-    substeps_of,
-    write_state,
-)
+from .dynamics import GRAVITY_VECTOR, integrate, limit_thrusts, motor_decay, read_state, substeps_of, write_state
 from .parameters import Vehicle, VehicleRecord, vehicle_records
 
 

@@ -22,15 +22,7 @@ from ..scenario.loading import ScenarioLike
 from ..scenario.scenario import Scenario, layout_of, size_factor_of
 from ..vehicle.onboard import Control, ControlRange, control_ranges
 from ..vehicle.parameters import VehicleRecord, vehicle_records
-from .parameters import (
-    Effect,
-    EventRecord,
-    WorldParameters,
-    checked_seed,
-    effects_of,
-    event_records,
-    parameters_record,
-)
+from .parameters import Effect, EventRecord, WorldParameters, checked_seed, effects_of, event_records, parameters_record
 from .radio.channel import ring_length
 from .records import Flight
 

@@ -28,7 +28,7 @@ from runs import (
 
 from ffmpcc_agents import make
 from ffmpcc_agents.flying.flight import fly_many
-from ffmpcc_agents.learned.adaptive.policy import AdaptiveFfMpcc
+from ffmpcc_agents.learned.adaptive.policy import Adaptive
 from ffmpcc_agents.learned.adaptive.settings import INPUTS, OUTPUTS
 from ffmpcc_agents.training.loop import train
 from ffmpcc_agents.training.recipes import RECIPES
@@ -115,11 +115,11 @@ def against_tune() -> None:
     print_table(["", "processor time (s)", *TESTS], rows, "Against `tune`")
 
 
-def policy_without(rows: Sequence[str], outputs: Sequence[str]) -> AdaptiveFfMpcc:
+def policy_without(rows: Sequence[str], outputs: Sequence[str]) -> Adaptive:
     """Return the trained policy with the given inputs (rows) and outputs of its linear map set to zero."""
     linear_map = adaptive_policy()().linear_map
     linear_map[np.ix_([ROWS.index(name) for name in rows], [OUTPUTS.index(name) for name in outputs])] = 0
-    return AdaptiveFfMpcc(linear_map, threads=1)
+    return Adaptive(linear_map, threads=1)
 
 
 def ablation() -> None:

@@ -47,7 +47,7 @@ SWERVE_STEP = 0.05
 SWERVE_LEVELS = range(round(LOWEST[SWERVE] / SWERVE_STEP), round(HIGHEST[SWERVE] / SWERVE_STEP) + 1)
 
 
-class AdaptiveFfMpcc(FfMpcc):
+class Adaptive(FfMpcc):
     """FF-MPCC with settings that a linear map chooses for each drone, step and stage. `settings.py` lists them.
 
     Args:
@@ -140,9 +140,9 @@ def weights_of(linear_map: Array, about: Mapping[str, Any]) -> NetworkSet:
     return NetworkSet({"map": Mlp([values[:-1]], [values[-1]], ["none"])}, {"task": "adaptive", **about})
 
 
-def policy_of(weights: NetworkSet, /, **options: Any) -> AdaptiveFfMpcc:
+def policy_of(weights: NetworkSet, /, **options: Any) -> Adaptive:
     """Return the policy for a weights file of the task "adaptive". `options` are FF-MPCC's."""
     mlp = weights.parts["map"]
     if len(mlp.weights) != 1:
         raise InputError(f"the map of an adaptive policy is linear, but these weights have {len(mlp.weights)} layers.")
-    return AdaptiveFfMpcc(np.vstack([*mlp.weights, *mlp.biases]), **options)
+    return Adaptive(np.vstack([*mlp.weights, *mlp.biases]), **options)

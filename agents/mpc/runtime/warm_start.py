@@ -9,14 +9,7 @@ from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
 from ffmpcc_env.core.geometry import ZERO, add_scaled, put, subtract, vector4
 from ffmpcc_env.core.records import Records
 from ffmpcc_env.core.schema import OwnObservation
-from ffmpcc_env.vehicle.dynamics import (
-    ATTITUDE_AT,
-    Drone,
-    attitude_of,
-    position_of,
-    read_state,
-    write_state,
-)
+from ffmpcc_env.vehicle.dynamics import ATTITUDE_AT, Drone, attitude_of, position_of, read_state, write_state
 
 from ...policy.observations import row_indices
 from ..estimation.estimator import EstimatorState, Timing

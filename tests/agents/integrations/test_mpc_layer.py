@@ -186,7 +186,7 @@ def test_backward_frees_the_solvers_memory_unless_the_graph_is_retained():
     gains = layer.gains.clone().requires_grad_()
     loss = layer(seen, gains)[0].sum()
     assert torch.equal(torch.autograd.grad(loss, gains, retain_graph=True)[0], torch.autograd.grad(loss, gains)[0])
-    assert {len(program._idle) for program in layer._step._solvers[True]._programs.values()} == {1}
+    assert {len(program._free_workspaces) for program in layer._step._solvers[True]._programs.values()} == {1}
     with pytest.raises(RuntimeError, match="a second time"):
         loss.backward()
 

@@ -8,7 +8,7 @@ import pytest
 from ffmpcc_agents import fly, make
 from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_agents.learned.adaptive import drift
-from ffmpcc_agents.learned.adaptive.policy import MAP_SHAPE, AdaptiveFfMpcc
+from ffmpcc_agents.learned.adaptive.policy import MAP_SHAPE, Adaptive
 from ffmpcc_agents.learned.adaptive.settings import INPUTS, OUTPUTS
 from ffmpcc_agents.learned.network import Mlp, NetworkSet
 from ffmpcc_env import InputError, Scenario, Vehicle, generate_scenario, load_scenario, parallel_env, vector_env
@@ -21,7 +21,7 @@ TRUNK = LINE.replace(obstacles=[{"type": "cylinder", "position": [30, 0.1], "rad
 def adaptive(row="bias", options=(), **outputs):
     linear_map = np.zeros(MAP_SHAPE)
     linear_map[(*INPUTS, "bias").index(row), [OUTPUTS.index(name) for name in outputs]] = list(outputs.values())
-    return AdaptiveFfMpcc(linear_map, **dict(options))
+    return Adaptive(linear_map, **dict(options))
 
 
 def steps(policy, scenario, count, **settings):

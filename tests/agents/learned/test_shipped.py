@@ -60,7 +60,18 @@ def test_they_fly_a_team_of_another_size_without_torch(name):
 
 
 def test_a_policy_object_keeps_the_class_name_that_labels_its_results():
-    assert [type(make(name)).__name__ for name in ("neural", "ppo")] == ["Neural", "NetworkPolicy"]
+    released = {
+        "ffmpcc": "FfMpcc",
+        "ffmpcc_paper": "FfMpccPaper",
+        "mpcc": "Mpcc",
+        "pmm_nmpc": "PmmNmpc",
+        "geometric": "Geometric",
+        "ffmpcc_adaptive": "Adaptive",
+        "ffmpcc_learned": "FfMpcc",
+        "neural": "Neural",
+        "ppo": "NetworkPolicy",
+    }
+    assert {name: type(make(name)).__name__ for name in released} == released
 
 
 def test_the_learned_gains_change_in_flight_and_take_ffmpccs_options():

@@ -83,7 +83,7 @@ def solves() -> Work:
 
 def geometric() -> Work:
     policy = ffmpcc_agents.make("geometric")
-    return closed_loop(policy, steps=5, control=policy.control_modes[0])
+    return closed_loop(policy, control=policy.control_modes[0])
 
 
 def ffmpcc(threads: int, **sizes: int) -> Work:

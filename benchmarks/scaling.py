@@ -12,7 +12,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from timing import describe_machine, interleaved_medians, one_core, print_table, seconds
+from environment_speed import vector_step
+from timing import (
+    describe_machine,
+    interleaved_medians,
+    interleaved_rounds,
+    median_ratio,
+    one_core,
+    print_table,
+    seconds,
+)
 
 import ffmpcc_agents
 import ffmpcc_env
@@ -57,11 +66,8 @@ def main() -> None:
     """Print both tables. Child processes are measured first, as their peak memory starts at this process's size."""
     rows = []
     for worlds in (1024, 10240):
-        with one_core():
-            printed, memory = run_python(f"from environment_speed import vector_step as f; f(8); print(f({worlds}))")
-        rows.append(
-            [f"flat vector step, {worlds:,} worlds", f"{1e6 * float(printed) / worlds:.2f} µs a world", f"{memory:.0f}"]
-        )
+        _, memory = run_python(f"from environment_speed import vector_step; vector_step({worlds})")
+        rows.append([f"flat vector step, {worlds:,} worlds", "", f"{memory:.0f}"])
     for resets in (100, 10_000):
         code = (
             f"import ffmpcc_env as f\nenv = f.vector_env(num_envs=8, flat=True)\nfor _ in range({resets}): env.reset()"
@@ -73,7 +79,11 @@ def main() -> None:
     for solver in ("acados", "casadi"):
         run_process([*RUN, "--solver", solver])
         rows.append([f"the same on {solver}", "", f"{run_process([*RUN, '--solver', solver])[1]:.0f}"])
-    print_table(["what", "time", "peak memory (MB)"], rows)
+    with one_core():
+        steps = {str(worlds): functools.partial(vector_step, worlds, 100) for worlds in (1024, 10240)}
+        growth = median_ratio(interleaved_rounds(steps, 5), "10240", "1024") / 10
+    caption = f"Among 10,240 worlds, one world's flat step takes {growth:.2f} times as long as among 1,024."
+    print_table(["what", "time", "peak memory (MB)"], rows, caption)
 
     cases = {
         "8 drones, 6 neighbours, 1 core": (8, 200, 6, 1),

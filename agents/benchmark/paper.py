@@ -45,7 +45,7 @@ SWEEP_TIME_LIMIT = 30.0  # seconds, over twice the normal flight time. A team th
 
 
 def published_table() -> dict[str, dict[str, float]]:
-    """Return the paper's Table I by scenario, with the mean over its nine scenarios under the key `ALL`."""
+    """Return the paper's Table I by scenario and then by column, such as "ffmpcc_sfte". The key `ALL` has the means."""
     with Path(__file__).with_name("table1.csv").open(encoding="utf-8") as file:
         table = {row.pop("scenario"): {key: float(value) for key, value in row.items()} for row in csv.DictReader(file)}
     return table | {

@@ -92,7 +92,7 @@ def _scenario_rows(scenarios: Any, suite: str | Suite | None, seeds: list[int]) 
 
 
 def _within_suite(suite: str | Suite | None, by_label: dict[str | None, Any]) -> dict[str | None, Any]:
-    """Apply the requested conditions as changes to the suite's. Raise InputError if they name another preset."""
+    """Return the conditions in `by_label` as changes to the suite's. Raise InputError if they name another preset."""
     base = None if suite is None else suite_named(suite).conditions
     if base is None:
         return by_label
@@ -109,7 +109,7 @@ def _within_suite(suite: str | Suite | None, by_label: dict[str | None, Any]) ->
 
 
 def _refuse_repeats(kind: str, names: Iterable[Any]) -> None:
-    """Raise InputError if `names` is empty or contains a duplicate."""
+    """Raise InputError if `names` is empty or has a duplicate. `kind` is their noun in the message, such as "seed"."""
     counts = Counter(map(label_key, names))
     if not counts:
         raise InputError(f"there is nothing to fly: give at least one {kind}.")

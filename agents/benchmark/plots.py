@@ -39,7 +39,10 @@ def _column(rows: list[Row], name: str) -> np.typing.NDArray[np.float64]:
 
 
 def _along_first_axis(row: Row, sweep: str) -> Row:
-    """Return the row with the first sweep axis as its `sweep`, and the other axes appended to its policy label."""
+    """Return the row with only the first swept parameter as its "sweep", and the others appended to its policy label.
+
+    The argument `sweep` has the names of the swept parameters, joined by commas.
+    """
     (axis, value), *others = point_of(row["sweep"], sweep).items()
     names = [row["policy"] + (f" (has no {axis})" if value == NOT_SWEPT else "")]
     names += [f"{name}={each}" for name, each in others if each != NOT_SWEPT]
@@ -47,7 +50,10 @@ def _along_first_axis(row: Row, sweep: str) -> Row:
 
 
 def plot_sweep(summary: list[Row], sweep: str) -> Figure:
-    """Plot completion time, SFTE, MAPDE and success rate against the sweep's first axis, with 95% intervals."""
+    """Plot completion time, SFTE, MAPDE and success rate against the first swept parameter, with 95% intervals.
+
+    `sweep` has the names of the swept parameters, joined by commas.
+    """
     rows = repeat_unswept([_along_first_axis(row, sweep) for row in overall_rows(summary)])
     swept = sweep.partition(SEPARATOR)[0]
     values = list({repr(row["sweep"]): row["sweep"] for row in rows}.values())

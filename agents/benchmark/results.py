@@ -28,7 +28,7 @@ METRIC_COLUMNS = {
 
 
 def metric_cells(row: Row, sign: str = "") -> list[str]:
-    """Format a summary row's metrics as "mean ± half-width", one cell for each of `METRIC_COLUMNS`."""
+    """Format a summary row's `METRIC_COLUMNS` as "mean ± half-width". With `sign="+"`, a positive mean gets a plus."""
     return [format_number(row[name], digits, row[f"{name}_ci"], sign) for name, (_, digits) in METRIC_COLUMNS.items()]
 
 
@@ -116,7 +116,8 @@ class Results:
         Returns:
             Rows labelled like those of `summary`, for every other policy. Each metric is the mean of the policy's value
                 minus the baseline's, so a negative value is better, and its `_ci` key is the half-width of the 95%
-                confidence interval. `pairs` is the number of flights in which both policies arrived.
+                confidence interval. `pairs` is the number of flights in which both policies arrived. Only those count
+                for the metrics, except for `cost`, which is compared over failed flights too.
         """
         labels = list(dict.fromkeys(trial["policy"] for trial in self.trials))
         if baseline is not None and baseline not in labels:

@@ -139,12 +139,12 @@ def summarise(trials: list[Row]) -> list[Row]:
 
 
 def overall_rows(summary: list[Row]) -> list[Row]:
-    """Return one row for each policy and setting: the mean over the scenarios, or the row of the only scenario."""
+    """Return one row for each policy and `SETTING`: the mean over the scenarios, or the row of the only scenario."""
     return list({_key(row, ("policy", *SETTING)): row for row in summary}.values())
 
 
 def repeat_unswept(rows: list[Row]) -> list[Row]:
-    """Copy each row that is marked `NOT_SWEPT` on an axis to every value of that axis, so that it can be compared."""
+    """Repeat the rows of a policy that lacks a swept parameter at each value of it, so that they can be compared."""
 
     def values(labels: Iterable[Any], own: Any) -> list[Any]:
         swept = {label_key(each): each for each in labels if each != NOT_SWEPT} if own == NOT_SWEPT else {}

@@ -67,7 +67,7 @@ class Store:
 
     @contextmanager
     def opened_for(self, trials: list[Trial], sweep: str | None) -> Iterator[None]:
-        """Lock the folder and write the manifest of `trials`.
+        """Lock the folder and write the manifest of `trials`. `sweep` is the name of the swept parameters, or None.
 
         The folder may already hold some of these trials. If it holds any others, InputError is raised.
         """

@@ -29,7 +29,7 @@ Point = dict[str, Any]  # a value for each axis
 
 
 def axes_of(sweep: SweepLike | None) -> dict[str, list[Any]]:
-    """Return the values of each axis by name, from a `(name, values)` pair or a dictionary."""
+    """Return the values of each swept parameter by name, from a `(name, values)` pair or a dictionary."""
     if not sweep:
         return {}
     is_pair = isinstance(sweep, tuple | list) and len(sweep) == 2
@@ -51,7 +51,7 @@ def name_of(sweep: SweepLike | None) -> str | None:
 
 
 def point_of(label: Any, name: str | None) -> Point:
-    """Return the value of each axis, given a row's `sweep` entry (`label`) and the sweep's `name`."""
+    """Return each swept parameter's value by name, given a result row's "sweep" (`label`) and the sweep's `name`."""
     return {} if not name else dict(label) if SEPARATOR in name else {name: label}
 
 
@@ -74,7 +74,7 @@ def _settings_of(entry: PolicyEntry) -> list[str]:
 
 @dataclass(frozen=True)
 class Grid:
-    """The axes of a sweep, sorted by what they change. An axis in neither of the last two attributes is a condition.
+    """A sweep's axes (swept parameters), by what they change. One in neither of the last two attributes is a condition.
 
     Attributes:
         axes: The values of each axis, by the name that the user gave.

@@ -45,7 +45,7 @@ def _copy_if_possible(option: Any) -> Any:
 
 
 def _resolve_extend(extend: Any) -> Any:
-    """Return the function for the option `extend`, importing it if it is given as "module:function"."""
+    """Return the option `extend`, a function that adds to the MPC's problem. A "module:function" string is imported."""
     if isinstance(extend, str) and (":" not in extend or extend.endswith(".npz")):
         raise InputError(f"extend={extend}: name the function as module:function, such as mine:gentle.")
     return find(extend) if isinstance(extend, str) else extend
@@ -278,6 +278,6 @@ def _resource_use(recording: Recording) -> dict[str, Any]:
 
 
 def _histogram(seconds: Array) -> dict[str, int]:
-    """Count times in logarithmic bins. Histograms can be added up over trials, whereas percentiles cannot."""
+    """Count times in logarithmic bins, by bin number. Histograms can be added up over trials, unlike percentiles."""
     bins = np.round(TIME_BINS * np.log10(seconds[seconds > 0])).astype(int)
     return {str(index): count for index, count in Counter(bins.tolist()).items()}

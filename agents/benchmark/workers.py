@@ -81,7 +81,10 @@ def _restart_trigger(*token: Any) -> None:
 def _on_cores(
     work: Callable[[Any], Any], jobs: Sequence[Any], count: int, token: tuple[Any, ...]
 ) -> Iterator[tuple[int, Any]]:
-    """Run the jobs in `count` processes, or in this process if there is only one worker or one job."""
+    """Yield `(index, work(job))` for each job, from `count` processes, or from this one if there is one worker or job.
+
+    The workers are restarted if `token`, which identifies the user's code, differs from that of the last call.
+    """
     if count == 1 or len(jobs) < 2:
         yield from ((index, work(job)) for index, job in enumerate(jobs))
         return

@@ -91,7 +91,10 @@ def _split_commas(text: str | None) -> list[str] | None:
 
 
 def _save(recording: Recording, folder: Path, about: dict[str, Any], overwrite: bool) -> None:
-    """Write the same files as `ffmpcc run --out`. Here `run.json` describes the logs instead of a policy and a seed."""
+    """Write the same files as `ffmpcc run --out`, but with `about` in `run.json` instead of a policy and a seed.
+
+    `about` has the names of the logs, the options for reading them, and the notes and warnings from scoring.
+    """
     from ffmpcc_env.drawing.figures import save_figure
 
     from ..report.flights import flights_page

@@ -36,7 +36,7 @@ def demonstrations(
 
     Args:
         policy: The policy to imitate: a policy object, or a name or class that `make` accepts.
-        scenario: One scenario, a list of scenarios or a function that draws them, as for `vector_env`.
+        scenario: One scenario, a list of scenarios or a function `draw(rng)` that returns one, as for `vector_env`.
         num_envs: The number of worlds, and so of flights. By default there is one for each scenario.
         seed: The first random seed. World i is flown with `seed + i`.
         noise: The standard deviation, from 0 to 1 in units of the flat action, of Gaussian noise on the executed

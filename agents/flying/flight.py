@@ -173,7 +173,7 @@ def fly_many(
 
 
 def _fly_batch(policy: BatchPolicy, world: World) -> None:
-    """Step the batch until every flight has ended. Flights that have ended are skipped by the policy and the world."""
+    """Step the batch of worlds, `world`, until every flight has ended. Flights that have ended are skipped."""
     policy.reset(world.briefings)
     while world.flying.any():
         seen = observe_batch(world)

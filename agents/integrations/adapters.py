@@ -130,7 +130,10 @@ def _is_sb3_model(value: Any) -> bool:
 
 
 def _task_of(model: Any, control: str | None, control_rate: float | None = None) -> dict[str, Any]:
-    """Return what a model was trained for, from its environment and the user's arguments. The two must agree."""
+    """Return a dictionary of what a model was trained for: its "task", its "control" mode, and any further settings.
+
+    These come from the model's environment and from the user's arguments, which must agree.
+    """
     from .sb3.wrapper_checks import describe_task
 
     about = describe_task(model)

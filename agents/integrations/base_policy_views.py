@@ -1,7 +1,8 @@
 """The views behind `gain_tuning_env` and `residual_env`, in which a learner works on top of a base policy.
 
 A view decides what an environment's observations and actions are. In these views the base policy flies the drones, and
-the learner's action either sets that policy's gains or is added to its control.
+the learner's action either sets that policy's gains or is added to its control. Every `world` here is a whole batch of
+worlds.
 """
 
 import warnings
@@ -65,14 +66,14 @@ class BasePolicyRunner:
         return self._guard.policy
 
     def actions(self, learner: Actions) -> Actions:
-        """Return the policy's latest actions. A broadcast request of the learner replaces the policy's."""
+        """Return the policy's latest actions. A broadcast request in the `learner`'s actions replaces the policy's."""
         requests = self.broadcast_requests
         if learner.broadcast_requests is not None:
             requests = np.where(learner.broadcast_requests < 0, requests, learner.broadcast_requests)
         return Actions(self.controls, self.plans, self.planned, requests if (requests != ON_SCHEDULE).any() else None)
 
     def act(self, world: World) -> None:
-        """Let the policy act in each flying world whose state has changed since the last call.
+        """Let the policy act in each flying world of the batch whose state has changed since the last call.
 
         A policy has a memory, so it must see each state exactly once, however often this method is called.
         """
@@ -89,7 +90,7 @@ class BasePolicyRunner:
                 self.plans.reshape(-1, PLAN_POINTS, 3)[batch.rows] = plans
 
     def _act_in_one_world(self, world: World, index: int) -> None:
-        """Let one world's copy of the policy act, through the public `reset` and `act`."""
+        """Let the policy's copy for world `index` of the batch act, through the public `reset` and `act`."""
         policy, briefing = self._copies[index], world.briefings[index]
         if world.flights["step"][index] == 0:
             policy.reset(briefing)
@@ -113,7 +114,7 @@ class BasePolicyView(FlatView):
         self._runner: BasePolicyRunner | None = None
 
     def runner(self, world: World) -> BasePolicyRunner:
-        """Return the runner of the base policy. It is made at the first call, because it needs the world."""
+        """Return the runner of the base policy. It is made at the first call, because it needs the batch of worlds."""
         self._runner = self._runner or BasePolicyRunner(self.policy, world)
         return self._runner
 
@@ -153,7 +154,10 @@ class GainTuningView(BasePolicyView):
         return features.reshape(*world.own.shape, -1)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        """Set the gains, fly `hold` control periods, and return the sum of their reward terms."""
+        """Set the gains, fly a batch of worlds for `hold` control periods, and return the summed reward terms.
+
+        The result has the shape (worlds, drones, terms). `after` is a callback that runs after each control period.
+        """
         runner, terms = self.runner(world), np.zeros((*world.own.shape, len(world.weights)))
         self._warn_if_planned(actions.planned)
         runner.policy.set_gain_actions(slice(None), actions.controls.reshape(-1, self.action_size))
@@ -194,7 +198,7 @@ class ResidualView(BasePolicyView):
         return super().observation_size(world) + 4
 
     def _proposed_actions(self, world: World) -> Array:
-        """Return the base policy's controls for the present state, as flat actions."""
+        """Return the base policy's controls for the present state, as (worlds, drones, 4) flat actions."""
         runner = self.runner(world)
         runner.act(world)
         return to_actions(runner.controls, world.ranges).clip(-1, 1)
@@ -203,7 +207,10 @@ class ResidualView(BasePolicyView):
         return np.concatenate([super().observe(world), self._proposed_actions(world)], axis=-1, dtype=np.float32)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        """Fly one control period with the residuals added, and return the reward terms."""
+        """Fly a batch of worlds for one control period, with the scaled `actions` added to the base policy's controls.
+
+        Return the (worlds, drones, terms) reward terms. `after` is a callback that runs after the control period.
+        """
         self._warn_if_planned(actions.planned)
         proposed, runner = self._proposed_actions(world), self.runner(world)
         controls = add_residual(runner.controls, proposed, self._scale * actions.controls.clip(-1, 1), world.ranges)

@@ -177,7 +177,7 @@ class FlatPolicy(BatchPolicy):
         return to_control(actions[:, None], self._ranges.reshape(-1, 1)[batch.rows])[:, 0], None
 
     def _predict(self, rows: Indices, observations: Floats, starts: Mask) -> Array:
-        """Return the actions of a network with `predict`: from one call, or from one for each drone if it is recurrent.
+        """Return the (rows, 4) actions from the network's `predict`, which is called for each drone if it is recurrent.
 
         `starts` marks the drones that are at the first step of a flight.
         """

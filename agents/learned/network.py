@@ -119,7 +119,7 @@ def _layers_to_arrays(mlp: Mlp, prefix: str = "") -> dict[str, Any]:
 def _layers_from_arrays(
     arrays: Mapping[str, Any], layers: int, dtype: type[np.floating[Any]], prefix: str = ""
 ) -> tuple[list[Reals], list[Reals]]:
-    """Return the weights and the biases of one MLP in a weights file. `_is_sound` checks them."""
+    """Return one MLP's weights and biases, from a file's arrays with this name `prefix`. `_is_sound` checks them."""
     with np.errstate(over="ignore"):  # a number too large for `dtype` becomes infinite, and is refused later
         weights = [np.ascontiguousarray(arrays[f"{prefix}weights.{layer}"], dtype) for layer in range(layers)]
         biases = [np.ascontiguousarray(arrays[f"{prefix}biases.{layer}"], dtype) for layer in range(layers)]

@@ -70,7 +70,8 @@ class NetworkPolicy(BatchPolicy):
 def add_residual(controls: Array, actions: Array, residuals: Array, ranges: Any) -> Array:
     """Return `controls` with `residuals` added on the scale of the flat action. `actions` are `controls` on that scale.
 
-    An entry with a residual of zero stays exactly as it is, without the rounding of the conversion there and back.
+    The arrays are (worlds, drones, 4), and `ranges` has each drone's `ControlRange`. An entry with a residual of zero
+    stays exactly as it is, without the rounding of the conversion there and back.
     """
     return np.where(residuals == 0, controls, to_control(actions + residuals, ranges))
 
@@ -112,7 +113,10 @@ class NetworkTuner:
 
 
 def policy_of(actor: Actor, **options: Any) -> Any:
-    """Return the policy for an actor's task. `options` go to the base policy of a tuner or a residual."""
+    """Return the policy in which an actor is the controller, a gain tuner or a residual, as its `about["task"]` says.
+
+    `options` go to the base policy of a tuner or a residual.
+    """
     about = actor.about
     if about["task"] == "controller":
         if options:

@@ -129,7 +129,10 @@ def _downsampled(flight: Recording, stride: int) -> dict[str, Array]:
 
 
 def _charts(flights: Sequence[Recording], labels: Sequence[str], strides: Sequence[int]) -> list[dict[str, Any]]:
-    """Return the charts as Plotly traces. A single flight has one colour per drone, and several have one per flight."""
+    """Return each chart's axis titles and Plotly traces. Flight i is shown at every `strides[i]`-th step.
+
+    A single flight has one colour per drone, and several have one per flight.
+    """
     charts: dict[str, list[dict[str, Any]]] = {}
     for index, (flight, label, stride) in enumerate(zip(flights, labels, strides, strict=True)):
         axis = {"x0": 0, "dx": flight.control_period * stride, "mode": "lines"}
@@ -163,7 +166,7 @@ def _charts(flights: Sequence[Recording], labels: Sequence[str], strides: Sequen
 
 
 def _replay(flight: Recording, index: int | None, stride: int, origin: Array) -> dict[str, Any]:
-    """Return one flight's data for `replay.js`, with positions relative to `origin`.
+    """Return every `stride`-th step of one flight as data for `replay.js`, with positions relative to `origin`.
 
     `index` selects one colour for the whole flight. If it is None, each drone has its own colour.
     """
@@ -245,7 +248,7 @@ def _replay_obstacles(flights: Sequence[Recording], labels: Sequence[str], origi
 
 
 def _obstacle_note(obstacles: dict[str, Any]) -> str:
-    """Return an HTML paragraph that explains how obstacles are drawn, or an empty string if there are none."""
+    """Return an HTML paragraph on how the `obstacles` from `_replay_obstacles` are drawn, or "" if there are none."""
     largest = max(obstacles["sets"], key=lambda each: each["count"])
     count, kept = largest["count"], len(largest["bodies"])
     notes = {

@@ -123,7 +123,7 @@ class AntitheticPairs:
         return results
 
     def _restart(self, pairs: NDArray[np.bool_], linear_map: Array) -> None:
-        """Give each of some pairs a new perturbation and a new seed, and reset its two worlds."""
+        """Give each pair in the mask `pairs` a new perturbation of the map and a new seed, and reset its two worlds."""
         self._perturbations[pairs] = drawn = self._rng.normal(size=(pairs.sum(), *MAP_SHAPE))
         by_world, worlds = np.stack([drawn, -drawn], axis=1).reshape(-1, *MAP_SHAPE), pairs.repeat(2)
         self._policy.set_maps(worlds, linear_map + DEVIATIONS * by_world)
@@ -168,12 +168,12 @@ class EvolutionStrategyLearner:
         return self._map.detach().numpy().copy()
 
     def start(self, steps: int) -> None:
-        """Start all the pairs."""
+        """Start all the pairs. `steps`, the number of steps trained so far, goes into their random seed."""
         rng = np.random.default_rng([self._seed, steps])
         for group in self._groups:
             group.start(self.linear_map, rng)
 
-    def update(self, done: float) -> UpdateResult:
+    def update(self, fraction_done: float) -> UpdateResult:
         """Fly `STEPS_PER_UPDATE` control steps, and move the map down the gradient from the pairs that have ended."""
         linear_map, gradient, flights = self.linear_map, np.zeros(MAP_SHAPE), []
         typical = self._typical_differences
@@ -185,10 +185,10 @@ class EvolutionStrategyLearner:
                     typical[index] *= 1 + AVERAGING_WEIGHT * (math.sqrt(math.pi / 2) * abs(difference) - 1)
                     gradient += difference * pair.perturbation
                     flights += pair.flights
-        self._map.grad = torch.from_numpy((1 - done) * DEVIATIONS * gradient)
+        self._map.grad = torch.from_numpy((1 - fraction_done) * DEVIATIONS * gradient)
         self.optimiser.step()
         return UpdateResult(STEPS_PER_UPDATE * TEAM * sum(group.env.num_envs for group in self._groups), flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
-        """Write the map as a weights file."""
+        """Write the linear map as a weights file, with `origin` as its metadata of the training."""
         weights_of(self.linear_map, origin).save(path, overwrite=True)

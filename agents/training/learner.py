@@ -46,8 +46,8 @@ class Learner(Protocol):
     def start(self, steps: int) -> None:
         """Begin new flights. `steps` is 0 in a new training, or else the steps of the checkpoint that was loaded."""
 
-    def update(self, done: float) -> UpdateResult:
-        """Fly for a short time, and learn from that. `done` is the fraction of the training that is complete."""
+    def update(self, fraction_done: float) -> UpdateResult:
+        """Fly for a short time, and learn from that. `fraction_done` goes from 0 to 1 over the whole training."""
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
         """Write the present weights as a file for `--policy`. `origin` describes the training, and goes in the file."""

@@ -226,7 +226,7 @@ def train(
     quick: bool = False,
     on_update: OnUpdate | None = None,
 ) -> dict[str, Any]:
-    """Train a policy, or resume its training. Return the description of the training that the weights file holds.
+    """Train a policy, or resume its training. Return a dictionary of its command, seed, steps, times and versions.
 
     Args:
         task: a key of `RECIPES`.

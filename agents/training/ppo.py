@@ -87,6 +87,7 @@ class AntitheticVecEnv(DroneVecEnv):
         """Reward each drone with half of the cost that its world has saved in this step, relative to its partner.
 
         The faster world's lead is valued at the present cost per metre, so that the two are compared at the same place.
+        `done` marks the worlds that are about to be reset. The result has the shape (worlds, drones).
         """
         # Each is (pairs, 2). The reward term `cost` is the negative of the cost.
         progress, reward = (info["reward_terms"][name].mean(axis=1).reshape(-1, 2) for name in ("course", "cost"))
@@ -260,7 +261,7 @@ class PpoLearner:
         self._model.set_logger(Logger(None, [_ScalarCollector(self.scalars)]))
 
     def start(self, steps: int) -> None:
-        """Begin a new training with imitation if the task has any, or a resumed one with a new seed."""
+        """Begin a new training (`steps` is 0) with imitation if the task has any, or a resumed one with a new seed."""
         task, settings = self._task, self._settings
         self._model.num_timesteps = steps
         if steps:
@@ -269,13 +270,15 @@ class PpoLearner:
             flights = math.ceil(task.imitation_flights * settings.scenarios)
             imitate(self.module, flights, settings.seed, settings.threads)
 
-    def update(self, done: float) -> UpdateResult:
+    def update(self, fraction_done: float) -> UpdateResult:
         """Set the exploration and the learning rate for this point of the training, and let PPO learn one rollout."""
         task, model, total_steps = self._task, self._model, self._settings.steps
         first, last = task.exploration
-        self.module.get_parameter("log_std").requires_grad_(False).fill_(math.log(first + (last - first) * done))
+        self.module.get_parameter("log_std").requires_grad_(False).fill_(
+            math.log(first + (last - first) * fraction_done)
+        )
         # A warm-up that is shorter than one step of the environment is skipped.
-        actor_learns = done >= task.critic_warm_up or total_steps * task.critic_warm_up < model.n_envs
+        actor_learns = fraction_done >= task.critic_warm_up or total_steps * task.critic_warm_up < model.n_envs
         for name, parameter in self.module.named_parameters():
             if "policy_net" in name or "action_net" in name:
                 parameter.requires_grad_(actor_learns)
@@ -294,5 +297,5 @@ class PpoLearner:
         return UpdateResult(self._rollout_steps, flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
-        """Write the model's actor as a weights file."""
+        """Write the model's actor as a weights file, with `origin` as its metadata of the training."""
         convert_model(self._model, describe_task(self._model) | dict(origin)).save(path, overwrite=True)

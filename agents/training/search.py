@@ -83,6 +83,7 @@ def _propose(done: list[Any], ranges: dict[str, Any], base: dict[str, float], se
 
     `done` holds the trials of the complete batches so far. The proposal depends on no later trial, so a search that is
     resumed continues as it would have. The first batch has the policy's own gains, `base`, and random ones near them.
+    `ranges` has Optuna's distribution for each gain that is searched.
     """
     if not done:
         exponents = np.random.default_rng(seed).normal(0, 0.25, (CANDIDATES_PER_BATCH, len(ranges))).clip(-1, 1)
@@ -115,7 +116,8 @@ def tune(
     """Search for the gains with the least mean cost, each within a factor of ten of the policy's own.
 
     A gain of zero stays zero. The `folder` gets Optuna's journal, `gains.yaml` with the best gains, and a plot of the
-    Pareto front. The result is the summary that `gains.yaml` also holds, with the best cost and the cost before.
+    Pareto front. `trials` is the number of candidates to try. The result is the dictionary that `gains.yaml` also
+    holds, with the best mean score as "cost", and that of the policy's own gains as "cost_before".
     """
     if not entry.gain_names:
         raise InputError(f"{entry.label} has no gains to tune. Choose an MPC policy, such as ffmpcc.")
@@ -183,7 +185,10 @@ def pareto_front(points: list[tuple[float, float]]) -> list[tuple[float, float]]
 
 
 def plot_front(results: list[dict[str, Any]]) -> Figure:
-    """Plot the SFTE against the completion time for the candidates that never failed, with their Pareto front."""
+    """Plot the SFTE against the completion time for the candidates that never failed, with their Pareto front.
+
+    `results` has each candidate's dictionary from `_evaluate`, beginning with that of the starting gains.
+    """
     figure, axes = new_figure(1, 1, (6.0, 4.0))
     axis, points = axes[0, 0], [(each["time"], each["sfte"]) for each in results if not each["failures"]]
     axis.scatter(

@@ -196,7 +196,7 @@ class LayerLearner:
         self._random = np.random.default_rng([self._seed, steps])
         self._turns = itertools.cycle(self._random.permutation(len(self._batches)))
 
-    def update(self, done: float) -> UpdateResult:
+    def update(self, fraction_done: float) -> UpdateResult:
         tuner, scenarios, supervised = self.module, self._batches[next(self._turns)], "force" in self.module.parts
         metrics, truths, kept = tuner.fly(
             scenarios, self._random.integers(10**6, 2**31, len(scenarios)).tolist(), self._random
@@ -213,7 +213,7 @@ class LayerLearner:
             at, end = step + np.rint(STAGES * STEP / PERIOD).astype(int), metrics[world]["steps"]
             samples.append([*given, at < end, *(each[np.minimum(at, end - 1)] for each in after[world])])
         columns = [torch.stack([torch.as_tensor(each) for each in column]) for column in zip(*samples, strict=True)]
-        self.optimiser.param_groups[0]["lr"] = self._rate * (1 - 0.9 * done)
+        self.optimiser.param_groups[0]["lr"] = self._rate * (1 - 0.9 * fraction_done)
         for chosen in torch.tensor(self._random.permutation(len(samples))).split(MINIBATCH):
             steps, numbers, directions, flying, *truth = (each[chosen] for each in columns)
             inputs = tuner(numbers, directions)

@@ -85,7 +85,7 @@ def _as_numbers(action: Any) -> Array:
 
 
 def _replay(trial: Trial, briefing: Briefing, observations: Observations, seed: int) -> Replay:
-    """Give the observations to a new instance of the policy, and return its response."""
+    """Give recorded observations to a new instance of the trial's policy, and return its actions as a `Replay`."""
     steps, torch = [], sys.modules.get("torch")
     with _seeded(seed):
         with contextlib.suppress(Exception, SystemExit):

@@ -32,7 +32,7 @@ EntryRecord = dict[str, Any]
 
 
 def bypasses_radio(record: EntryRecord) -> bool:
-    """Return whether the entry was found to be centralised in any part."""
+    """Return whether a test in any leaderboard part found that the entry's drones share information without radio."""
     return any(record["centralised"].values())
 
 
@@ -69,7 +69,7 @@ def save_entry(root: Path, record: EntryRecord) -> None:
 
 
 def _training_of(entry: PolicyEntry) -> dict[str, float]:
-    """Return the training effort that the policy's weights file states. It is empty if there is no such file."""
+    """Return the steps, times (s) and threads of training that the policy's weights file states, or else {}."""
     factory = find(entry.policy)
     about = load_weights(factory.path).about if isinstance(factory, StoredPolicyFactory) else {}
     return {name: about[name] for name in TRAINING if isinstance(about.get(name), int | float)}
@@ -85,7 +85,8 @@ def add_entries(
     """Add the policies that are new to the leaderboard, and return the records of all the given policies by label.
 
     `searched` holds the tuned configurations by label. For any other new policy, `choose_control` picks the control
-    mode. If the folder was made with other code or settings, InputError is raised before anything is written.
+    mode. `tuned` is false for a leaderboard that is flown with `--defaults`. If the folder `root` was made with other
+    code or settings, InputError is raised before anything is written.
     """
     stored = load_entries(root)
     if any(record["code"] != code_fingerprint() for record in stored.values()):

@@ -37,7 +37,7 @@ Section = tuple[str, Table]  # a heading and its table
 
 
 def _ranked(standings: Standings) -> list[str]:
-    """Return the entries' labels, ordered by their cost in the first part that each has flown."""
+    """Return the policies' labels, ordered by their cost in the first leaderboard part that each has flown."""
     return list(dict.fromkeys(row["policy"] for row in standings.rows))
 
 
@@ -82,7 +82,7 @@ def _overview(standings: Standings) -> list[Section]:
 
 
 def _radio_cell(record: EntryRecord) -> str:
-    """Return the cell for the column "decentralised", from the entry's test results in each part."""
+    """Return the cell for the column "decentralised", from the entry's test results in each leaderboard part."""
     found = {
         answer: [part for part in PARTS if record["centralised"].get(part, "") is answer] for answer in (True, False)
     }
@@ -108,7 +108,7 @@ def _entries_table(standings: Standings) -> Table:
 
 
 def _sentences(rows: list[Row]) -> list[str]:
-    """Return sentences that say in which parts one policy beats, ties with or loses to the baseline."""
+    """Return sentences that say in which leaderboard parts one policy beats, ties with or loses to the baseline."""
     found = {each: [row["part"] for row in rows if row["verdict"] == each] for each in VERDICTS}
     clauses = [f"{words} {_join_names(found[each])}" for each, words in VERDICTS.items() if found[each]]
     if not found["beats"] and len(found[None]) < len(rows):
@@ -166,7 +166,7 @@ def _compute_table(rows: list[Row]) -> Table:
 
 
 def _part_table(name: str, rows: list[Row]) -> Table:
-    """Return the detailed table of one part."""
+    """Return the detailed table of the leaderboard part `name`, such as "harsh", with a row for each policy."""
     cells = [
         [
             _marked_label(row),
@@ -187,7 +187,7 @@ def _part_table(name: str, rows: list[Row]) -> Table:
 
 
 def summary_of(standings: Standings) -> list[Section]:
-    """Return the summary sections, which the command prints and with which the page begins."""
+    """Return the summary as (heading, table) pairs, which the command prints and with which the page begins."""
     sections = [*_overview(standings), ("Entries", _entries_table(standings))]
     if sentences := verdicts(standings):
         caption = (

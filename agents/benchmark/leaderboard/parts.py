@@ -15,7 +15,7 @@ FOREST_SEEDS = {"forest_50": 72, "forest_5": 200}  # more than the usual 36, bec
 
 
 class Part(NamedTuple):
-    """One part of the leaderboard: its scenarios, conditions and number of seeds."""
+    """One part of the leaderboard: a set of flights with its own table, given by scenarios, conditions and seeds."""
 
     suite: str  # the name with which `--suite` selects this part and its related ones
     about: str  # the caption of its table
@@ -37,7 +37,7 @@ def _team_of_8(seed: int) -> Scenario:
 
 
 def _forest(name: str) -> Part:
-    """Return a forest part. It needs more seeds than the paper's suite, as a seed gives one flight instead of nine."""
+    """Return the leaderboard part for one of `FORESTS`. It needs many seeds, as each gives one flight, not nine."""
     about = f"Generated courses for 3 to 8 drones with one trunk in {FORESTS[name]} m², under paper conditions."
     return Part("clutter", about, Suite((), "paper", {name: CLUTTER[name]}), FOREST_SEEDS.get(name, 36))
 
@@ -83,7 +83,10 @@ PARTS = {
 
 
 def parts_of(names: Sequence[str]) -> dict[str, Part]:
-    """Return the parts selected by names of suites or parts. With no names, return all whose simulator is installed."""
+    """Return the leaderboard parts, by name, that `names` selects: suites like "clutter", or parts like "forest_50".
+
+    With no names, return all the parts whose simulator is installed.
+    """
     known = dict.fromkeys([*(part.suite for part in PARTS.values()), *PARTS])
     for name in names:
         if name not in known:

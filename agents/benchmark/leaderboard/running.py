@@ -26,7 +26,7 @@ Plan = dict[tuple[str, str], list[Trial]]  # the trials of each (policy label, p
 
 
 def _plan(entries: list[PolicyEntry], named: Sequence[str], parts: dict[str, Part], seeds: int | None) -> Plan:
-    """Plan the trials of each entry in each part.
+    """Return the trials of each entry in each leaderboard part, by (policy label, part name).
 
     `named` holds the labels that the user asked for. If the baseline is not among them, it flies at most the part's
     default number of seeds.
@@ -41,7 +41,7 @@ def _plan(entries: list[PolicyEntry], named: Sequence[str], parts: dict[str, Par
 
 
 def _test_for_centralisation(plan: Plan, records: dict[str, EntryRecord], root: Path, run: ParallelMap) -> None:
-    """Test each entry for centralisation on the first trial of each untested part, and save the results."""
+    """Run `is_centralised` on each entry's first trial in each untested leaderboard part, and save the results."""
     waiting = [(label, name) for label, name in plan if name not in records[label]["centralised"]]
     with progress_bar("Testing the use of the radio" if waiting else None, len(waiting)) as show:
         for done, (index, found) in enumerate(run(is_centralised, [plan[key][0] for key in waiting]), 1):

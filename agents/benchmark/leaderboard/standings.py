@@ -38,7 +38,7 @@ def verdict(difference: float | None, interval: float | None) -> str | None:
 
 
 def _complete_seeds(trials: list[Row], scenarios: int) -> list[Row]:
-    """Return the trials of the seeds that were flown in all the scenarios.
+    """Return the trials of the seeds that were flown in all the scenarios, of which there are `scenarios`.
 
     An interrupted run may have flown a seed only in the easy scenarios, which would bias the mean.
     """
@@ -47,7 +47,7 @@ def _complete_seeds(trials: list[Row], scenarios: int) -> list[Row]:
 
 
 def _row(trials: list[Row], baseline: list[Row]) -> Row:
-    """Summarise one policy's trials in one part, and compare them with the `baseline` trials of the same seeds."""
+    """Summarise one policy's trials in one leaderboard part, and compare them with `baseline`'s of the same seeds."""
     (summary,), seeds = overall_rows(summarise(trials)), {trial["seed"] for trial in trials}
     row = {"policy": summary["policy"], "seeds": len(seeds)} | {name: summary[name] for name in COUNTS}
     row |= {key: summary[key] for name in METRICS for key in (name, f"{name}_ci")}

@@ -22,7 +22,7 @@ Steps = Iterator[tuple[float, int]]  # for each step: the policy's processor tim
 
 
 def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
-    """Time each step of a policy that flies a batch of the paper's scenarios."""
+    """Fly a batch of the paper's scenarios, and yield each step's processor time (s) and number of drones."""
     world = World([load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS, control)
     world.reset(seeds=range(len(world)))
     policy.reset(world.briefings)
@@ -36,7 +36,7 @@ def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
 
 
 def _in_one_team(policy: Any, control: str) -> Steps:
-    """Time each step of a policy that cannot be batched, on a single flight."""
+    """Fly a policy that cannot be batched once, and yield each step's processor time (s) and number of drones."""
     env = parallel_env(load_scenario("sine_triangle", "paper"), control=control)
     policy.reset(env.briefing)
     observations, _ = env.reset(seed=0)

@@ -55,7 +55,7 @@ def with_settings(entry: PolicyEntry, settings: Mapping[str, Any]) -> PolicyEntr
 
 
 def sample_of(part: Part, count: int, first_seed: int, offset: int = 0, *, simulator: bool = False) -> list[Trial]:
-    """Plan `count` trials spread over a part's scenarios, each with its own seed, from `first_seed` on.
+    """Plan `count` trials spread over the scenarios of a leaderboard part, with seeds from `first_seed` on.
 
     `offset` is the index of the first scenario. The trials have a placeholder policy, which `mean_costs` replaces. They
     use the built-in physics instead of the part's external simulator, unless `simulator` is true.
@@ -69,7 +69,7 @@ def sample_of(part: Part, count: int, first_seed: int, offset: int = 0, *, simul
 
 
 def screening_flights() -> Flights:
-    """Return the small set of trials, on tuning seeds, on which control modes and settings are compared."""
+    """Return a few trials for each leaderboard part, on tuning seeds, for comparing control modes and settings."""
     return {
         name: sample_of(part, SCREENING_FLIGHTS, FIRST_TUNING_SEED + SCREENING_FLIGHTS * index, index)
         for index, (name, part) in enumerate(PARTS.items())
@@ -78,7 +78,7 @@ def screening_flights() -> Flights:
 
 
 def mean_costs(entry: PolicyEntry, control: str, flights: Flights, run: ParallelMap) -> dict[str, float]:
-    """Fly `flights` with this entry and control mode, and return the mean cost in each part."""
+    """Fly `flights` with this entry and control mode, and return the mean cost (the score) in each leaderboard part."""
     parts, trials = {}, []
     for name, planned in flights.items():
         for trial in planned:  # one conditions label for all lets different parts share a batch
@@ -93,7 +93,7 @@ def mean_costs(entry: PolicyEntry, control: str, flights: Flights, run: Parallel
 
 
 def objective(costs: Mapping[str, float]) -> float:
-    """Return the geometric mean of the parts' costs, so that a 10% improvement counts equally in every part."""
+    """Return the geometric mean of the leaderboard parts' costs, so that a 10% improvement counts equally in each."""
     return float(np.exp(np.mean(np.log(list(costs.values())))))
 
 

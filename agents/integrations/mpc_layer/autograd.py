@@ -227,7 +227,7 @@ class _Solve(torch.autograd.Function):
 
 
 def _solutions(values: Tensor, steps: Tensor | None, problems: _ProblemBatch) -> Tensor:
-    """Solve the problems as part of the graph.
+    """Solve the MPC problems as part of torch's graph, and return the (rows, OUTPUTS) controls and plans.
 
     The solver's memory should be freed when torch frees its saved tensors: after `backward`, unless the graph is
     retained. So a small token is saved among those tensors, and the memory is released when that token is collected.
@@ -248,7 +248,11 @@ def _is_tracing() -> bool:
 def solve_in_graph(
     step: DifferentiableStep, solve: Solve, values: Tensor, steps: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Call `solve` once. Return its (rows, 4) controls and (rows, 3 × points) plans, differentiable by the values."""
+    """Call `solve` once. Return its (rows, 4) controls and (rows, 3 × points) plans, differentiable by the values.
+
+    `values` holds the layer's inputs, as (rows, stages + 1, numbers). `steps` holds the stored problems in a replay,
+    and is None otherwise. `step` solves the problems again if a gradient is needed after the solver's memory was freed.
+    """
     if _is_tracing():
         raise NotImplementedError(
             "the MPC layer cannot be traced, because a trace would keep its results as constants. In place of "

@@ -224,7 +224,10 @@ class MpcLayer(torch.nn.Module):
         shape: tuple[int, ...],
         inputs: Sequence[_Input],
     ) -> tuple[Tensor, Tensor]:
-        """Run `solve` as part of torch's graph, and return the controls and the plans with this leading shape."""
+        """Run `solve` as part of torch's graph, and return the controls and the plans with this leading shape.
+
+        `steps` holds the stored problems in a replay, and is None otherwise.
+        """
         values = torch.cat([self._broadcast(each, shape) for each in inputs], dim=-1)
 
         def checked_solve(numbers: Array, rows: Array | None, with_gradient: bool, mapped: bool) -> Outcome:

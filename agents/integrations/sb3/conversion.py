@@ -37,7 +37,8 @@ IF_NOT_NORMALISED = (
 def convert_model(model: Any, about: dict[str, Any]) -> Actor:
     """Return the model's deterministic actor, with the statistics of its `VecNormalize` if it has one.
 
-    `about` says what the model is for, and becomes part of the actor.
+    `about` is the dictionary of metadata to keep in the actor, such as `{"task": "controller", "control": "rates"}`.
+    Its "task" is "controller", "tuner" or "residual".
     """
     _check_spaces(model, about["task"])
     inputs = model.observation_space.shape[0]

@@ -180,9 +180,10 @@ def _may_change_rewards(env: Any) -> bool:
 
 
 def _wrapped_drone_space(env: Any, kind: str, team: int) -> spaces.Box | None:
-    """Return one drone's "observation" or "action" space as the wrappers define it, or None if none has changed it.
+    """Return one drone's space as the wrappers define it, or None if none has changed it.
 
-    A wrapper may have set only the space of one world, or only that of all the worlds, so both are looked at.
+    `kind` is "observation" or "action", and `team` is the number of drones. A wrapper may have set only the space of
+    one world, or only that of all the worlds, so both are looked at.
     """
     for wrapper in vector_wrappers(env):
         for name, leading in ((f"single_{kind}_space", (team,)), (f"{kind}_space", (env.num_envs, team))):
@@ -200,7 +201,7 @@ def _wrapped_drone_space(env: Any, kind: str, team: int) -> spaces.Box | None:
 
 
 def _reset_worlds(env: Any, worlds: Mask) -> Any:
-    """Reset some of the worlds through every wrapper, and return the observations of all."""
+    """Reset the worlds in the mask `worlds` through every wrapper, and return the observations of all the worlds."""
     with contextlib.ExitStack() as stack:
         for wrapper in vector_wrappers(env):
             if isinstance(wrapper, NormalizeObservation):
@@ -228,7 +229,7 @@ def _frozen_statistics(wrapper: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _preserved_returns(wrapper: Any, worlds: Mask) -> Iterator[None]:
-    """Let a `NormalizeReward` keep the returns of the worlds that are not reset. By itself it clears them all."""
+    """Let a `NormalizeReward` clear only the returns of the `worlds` that are reset. By itself it clears them all."""
     returns = np.where(worlds, 0, wrapper.accumulated_reward)
     yield
     wrapper.accumulated_reward = returns

@@ -85,7 +85,7 @@ def _unverifiable(what: str) -> InputError:
 def _check_wrapper(wrapper: Any, inner_attribute: str) -> None:
     """Raise an `InputError` if a wrapper changes observations or actions.
 
-    `inner_attribute` holds what it wraps: "venv" in a wrapper of Stable-Baselines3, and "env" in one of Gymnasium.
+    `inner_attribute` names the attribute with the wrapped environment: "venv" in Stable-Baselines3, "env" in Gymnasium.
     """
     name, inner = type(wrapper).__name__, getattr(wrapper, inner_attribute)
     if name in HARMLESS and type(wrapper).__module__.startswith(LIBRARIES):

@@ -46,7 +46,7 @@ def shift_inbox(
     in_mixed_team: Mask,
     shifts: Array,
 ) -> None:
-    """Set the `shifts` (s) of some rows to `fractions` of their latency, and subtract them from their messages' ages.
+    """Set some drones' clock `shifts` (s) to `fractions` of their latency, and subtract them from their messages' ages.
 
     `own`, `inbox` and `fractions` have an entry for each of `rows`. `in_mixed_team` records the drones that have
     received an unshifted plan in this flight. Their shift is 0.

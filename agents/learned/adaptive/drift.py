@@ -37,7 +37,7 @@ DEAD_RECKONING = dtype_of(DeadReckoning)
 def remove_drift(
     rows: Indices, own: Records[OwnObservation], filters: Records[DeadReckoning], gains: Array, period: float
 ) -> None:
-    """Update the drift filters of some rows, and correct the positions in `own` in place.
+    """Update the drift filters of the drones in `rows`, and correct the positions in `own` in place.
 
     `own` and `gains` have an entry for each of `rows`. A gain is the fraction of the filtered residual that is treated
     as drift. After a step that was missed or is not finite, a filter starts again.

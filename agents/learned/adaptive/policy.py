@@ -71,7 +71,7 @@ class Adaptive(FfMpcc):
         self.linear_map = np.array(linear_map, float).reshape(MAP_SHAPE)
 
     def set_maps(self, worlds: Mask, maps: Array) -> None:
-        """Give each of some worlds a map of its own, until the next `reset`. Training uses this to explore."""
+        """Give each world in the mask `worlds` its own linear map until the next `reset`, to explore in training."""
         self._maps[worlds] = maps
 
     def diagnostics(self) -> dict[str, Array]:
@@ -93,7 +93,7 @@ class Adaptive(FfMpcc):
         self._stall_times = np.zeros(rows)
 
     def _decide(self, batch: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
-        """Take FF-MPCC's step from positions that are corrected for drift, and shift the plans that it broadcasts."""
+        """Return FF-MPCC's controls for drift-corrected positions, and its plans shifted by each drone's clock."""
         rows, own, estimates = batch.rows, batch.own.copy(), self._estimates
         remove_drift(rows, own, self._drift_filters, self._settings[rows, DRIFT], self._period)
         speeds = np.linalg.norm(own["state"][:, VELOCITY], axis=1) / estimates.nominals["max_speed"][rows]
@@ -124,7 +124,7 @@ class Adaptive(FfMpcc):
         return stages, constants
 
     def _detour_settings(self, rows: Indices, margin: float) -> tuple[Array, Indices]:
-        """Return each row's obstacle margin (m), and its index into `_detour_bandwidths`.
+        """Return each drone's obstacle margin (m), which scales `margin`, and its index into `_detour_bandwidths`.
 
         An `obstacle_margin` that the user gave is not scaled.
         """
@@ -135,13 +135,13 @@ class Adaptive(FfMpcc):
 
 
 def weights_of(linear_map: Array, about: Mapping[str, Any]) -> NetworkSet:
-    """Return a map as the content of a weights file. `about` says how it was trained."""
+    """Return a linear map as a `NetworkSet` to save. `about` is metadata of the training, such as its seed."""
     values = np.asarray(linear_map, np.float32)
     return NetworkSet({"map": Mlp([values[:-1]], [values[-1]], ["none"])}, {"task": "adaptive", **about})
 
 
 def policy_of(weights: NetworkSet, /, **options: Any) -> Adaptive:
-    """Return the policy for a weights file of the task "adaptive". `options` are FF-MPCC's."""
+    """Return the policy `ffmpcc_adaptive` with a linear map that is already loaded. `options` are FF-MPCC's."""
     mlp = weights.parts["map"]
     if len(mlp.weights) != 1:
         raise InputError(f"the map of an adaptive policy is linear, but these weights have {len(mlp.weights)} layers.")

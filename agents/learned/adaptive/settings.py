@@ -128,7 +128,7 @@ def apply_drone_inputs(
     sums: Array,
     settings: Array,
 ) -> None:
-    """Apply each world's map to the inputs that hold for a drone's whole horizon.
+    """Apply each world's linear map, from `maps`, to the inputs that hold for a drone's whole horizon.
 
     The outputs go to each drone's row of `sums`, and clipped to their limits to its row of `settings`. `own` and
     `obstacles` have an entry for each of `rows`.
@@ -154,7 +154,11 @@ def apply_drone_inputs(
 
 @subroutine
 def _stage_output(sums: Array, weights: Array, later: float, load: float, output: int) -> float:
-    """Return one output at a stage: the drone's sum plus the terms of the stage's two inputs, within the limits."""
+    """Return the linear map's output number `output` at one stage, clipped to its limits.
+
+    `weights` is the map, `sums` is the drone's result from `apply_drone_inputs`, and `later` and `load` are the stage's
+    two `INPUTS`.
+    """
     total = sums[output] + later * weights[LATER, output] + load * weights[LOAD, output]
     return clip(total, LOWEST[output], HIGHEST[output])
 
@@ -163,7 +167,8 @@ def _stage_output(sums: Array, weights: Array, later: float, load: float, output
 def _avoidance_factor(gains: Array, sums: Array, weights: Array) -> float:
     """Return the factor, at least 1, by which the map raises the sum of the contour and formation gains.
 
-    The weight of collision avoidance must rise by the same factor, or holding the lane would outweigh it.
+    The weight of collision avoidance must rise by the same factor, or holding the lane would outweigh it. `weights` is
+    the linear map, and `sums` is the drone's result from `apply_drone_inputs`.
     """
     contour, formation = gains[CONTOUR], gains[FORMATION]
     scaled = contour * math.exp(_stage_output(sums, weights, 0.0, 0.0, CONTOUR))
@@ -185,7 +190,8 @@ def apply_stage_inputs(
     """Set each stage's factors on the gains, tighten its thrust and speed limits, and scale the collision weight.
 
     The limits tighten gradually along the horizon, so that a plan from the present state can keep them. `states` (the
-    solver's initial guess), `constants` and `stages` have an entry for each of `rows`.
+    solver's initial guess), `constants` and `stages` have an entry for each of `rows`. `maps` has each world's linear
+    map, and `sums` comes from `apply_drone_inputs`.
     """
     team = len(sums) // len(maps)
     for index in range(len(rows)):

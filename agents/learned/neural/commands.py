@@ -72,7 +72,7 @@ def smooth_max(thrust: Any, limit: Any) -> Any:
 def plan_blend(time: Any) -> tuple[Any, Any, Any]:
     """Return the three factors that make up a plan's position error `time` seconds ahead.
 
-    They multiply the present position error, the present velocity error (s), and `planner`'s outputs (m).
+    They multiply the present position error, the present velocity error (s), and the `planner` network's outputs (m).
     """
     kept = PLAN_BLEND_TIME**2 / (PLAN_BLEND_TIME**2 + time * time)
     return kept, time * kept * kept, PLAN_ERROR_UNIT * (1 - kept)
@@ -80,7 +80,7 @@ def plan_blend(time: Any) -> tuple[Any, Any, Any]:
 
 @subroutine
 def _thrust_and_tilt_rate(memory: DroneMemory, outputs: Floats) -> tuple[float, Vector]:
-    """Return the thrust (m/s²) and the world-frame angular velocity (rad/s) that carry out `pilot`'s outputs."""
+    """Return the thrust (m/s²) and the world-frame angular velocity (rad/s) for the `pilot` network's outputs."""
     in_path_frame = scale((float(outputs[0]), float(outputs[1]), float(outputs[2])), ACCELERATION_UNIT)
     acceleration, axis = from_path_frame(memory, in_path_frame), vector(memory.thrust_axis)
     force = subtract(add_scaled(acceleration, UP, GRAVITY), vector(memory.air_acceleration))  # over the mass
@@ -120,7 +120,7 @@ def _control(
 
 @subroutine
 def _fill_plan(positions: Array, memory: DroneMemory, table: LaneTable, outputs: Floats) -> None:
-    """Fill in the (points, 3) positions of the plan from `planner`'s outputs, which are interpolated between knots.
+    """Fill in the plan's (points, 3) positions by interpolating the `planner` network's outputs between `PLAN_KNOTS`.
 
     The plan starts at the time of the observation. Its points before the next control takes effect are extrapolated
     backwards from the estimated state.
@@ -192,7 +192,11 @@ def controls_and_plans(
     mode: int,
     period: float,
 ) -> tuple[Array, Array]:
-    """Return the (rows, 4) controls and the (rows, points, 3) plans, and store each drone's `tau_command`."""
+    """Return the (rows, 4) controls and the (rows, points, 3) planned positions of the drones that `rows` selects.
+
+    Each drone's commanded acceleration along the centre path (m/s²) is stored in its memory, as `tau_command`. `tables`
+    holds the lane tables of all the worlds, `ranges` the limits of the controls, and `mode` is the control mode.
+    """
     controls, plans = np.empty((len(rows), 4)), np.empty((len(rows), PLAN_POINTS, 3))
     _compute_commands(
         rows, tuple(outputs), tuple(estimates), memories, tables, ranges.ravel(), mode, period, controls, plans

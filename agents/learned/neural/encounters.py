@@ -90,7 +90,7 @@ def _predicted_error(position_error: Vector, velocity_error: Vector, time: float
 
 @subroutine
 def _nearest_point(trajectory: Array, points: int, target: Vector, horizontal: bool) -> tuple[Vector, Vector, float]:
-    """Return the point of a trajectory that is nearest to `target`, the segment that it lies on, and its time.
+    """Return the point of a trajectory that is nearest to `target`, its segment (end minus start), and its time (s).
 
     The trajectory is the polyline through its first `points` rows. With `horizontal`, heights are ignored.
     """
@@ -131,7 +131,7 @@ def _exit_from_box(box: Obstacle, point: Vector, direction: Vector) -> tuple[flo
 
 @subroutine
 def _obstacle_approach(obstacle: Obstacle, trajectory: Array) -> Approach:
-    """Return a trajectory's closest approach to an obstacle's surface."""
+    """Return the distance (m), unit normal and time (s) of a trajectory's closest approach to an obstacle's surface."""
     points = len(trajectory)
     point, segment, time = _nearest_point(trajectory, points, vector(obstacle.position), obstacle.kind != Kind.SPHERE)
     distance, normal = signed_distance(obstacle, point)
@@ -174,7 +174,10 @@ def _neighbour_approach(
 def _fill_encounter(
     inputs: EncounterInputs, memory: DroneMemory, errors: tuple[Vector, Vector], approach: Approach, is_neighbour: bool
 ) -> bool:
-    """Fill in all the inputs but imminence and urgency. Return whether the approach is close enough to count."""
+    """Fill in all the inputs but imminence and urgency. Return whether the approach is close enough to count.
+
+    `errors` holds the drone's position error and velocity error, from `tracking_errors`.
+    """
     (position_error, velocity_error), (distance, normal, time) = errors, approach
     inputs.gap = distance - (2 if is_neighbour else 1) * memory.radius
     inputs.lane_gap = inputs.gap - dot(normal, _predicted_error(position_error, velocity_error, time))
@@ -193,7 +196,10 @@ def _fill_encounter(
 
 @subroutine
 def _gap_on_side(gap: float, width: float, flipped: int) -> float:
-    """Return `gap` itself, or if `flipped`, the gap that the same trajectory has for passing on the other side."""
+    """Return `gap` itself, or if `flipped`, the gap that the same trajectory has for passing on the other side.
+
+    `width` is the obstacle's diameter plus the drone's (m).
+    """
     return -gap - width if flipped else gap
 
 
@@ -232,7 +238,10 @@ def _flip_side(encounter: EncounterInputs, width: float) -> None:
 
 @subroutine
 def _choose_sides(encounters: Records[EncounterInputs], widths: Array, ids: Array, memory: DroneMemory) -> None:
-    """Flip the encounters with obstacles that are better passed on their far side, and remember the sides."""
+    """Flip the encounters with obstacles that are better passed on their far side, and remember the sides.
+
+    For each encounter, `widths` has the obstacle's diameter plus the drone's (m), and `ids` has the obstacle's id.
+    """
     count, wanted_gap = min(len(encounters), MAX_SIDE_CHOICES), PASSING_GAP * memory.size_factor
     # Start from the sides that were chosen at the last step.
     for i in range(count if memory.sides_chosen else 0):
@@ -304,7 +313,7 @@ def _compute_encounter_inputs(
 def encounter_inputs(
     rows: Indices, inbox: Records[Message], obstacles: Records[Obstacle], memories: Records[DroneMemory], tables: Array
 ) -> Encounters:
-    """Return the encounters of some drones, and store the chosen sides in their `memories`.
+    """Return some drones' predicted close passes, and store in their `memories` on which side to pass each obstacle.
 
     `inbox` and `obstacles` have the shape (rows, slots), and `tables` holds the lane tables of all the worlds.
     """

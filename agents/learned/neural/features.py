@@ -134,7 +134,10 @@ def own_inputs(rows: Indices, memories: Records[DroneMemory], tables: Array) -> 
 
 @kernel
 def _differentiate(memories: Records[DroneMemory], tables: Array, scratch: Any, inputs: Array, result: Floats) -> None:
-    """Fill `result` by forward differences. `scratch` has one memory, one input record, and that record as a row."""
+    """Fill `result` with the derivatives that `reference_jacobian` returns, by forward differences.
+
+    `scratch` is workspace: one memory, one input record, and a view of that record as a row.
+    """
     scratch_memories, scratch_inputs, scratch_rows = scratch
     shifted, shifted_inputs, shifted_row = scratch_memories[0], scratch_inputs[0], scratch_rows[0]
     for row in range(len(memories)):
@@ -190,7 +193,7 @@ def sender_motion(message: Message, latency: float) -> tuple[Vector, Vector]:
 
 @subroutine
 def message_weight(message: Message) -> float:
-    """Return 1 / (1 + (age / HALF_WEIGHT_AGE)⁸), which falls steeply from 1 to 0, or 0 for an empty slot."""
+    """Return a message's weight in its receiver's mean: 1 / (1 + (age / HALF_WEIGHT_AGE)⁸), or 0 if none was heard."""
     return 1 / (1 + (((message.age / HALF_WEIGHT_AGE) ** 2) ** 2) ** 2) if message.heard else 0.0
 
 
@@ -205,7 +208,7 @@ def _compute_neighbour_inputs(
     senders: Indices,
     weights: Array,
 ) -> int:
-    """Fill the last four arrays from their start, and return the number of messages.
+    """Fill the last four arrays, the fields of `Neighbours`, from their start, and return the number of messages.
 
     A message whose plan is not finite is skipped.
     """

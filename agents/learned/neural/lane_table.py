@@ -93,7 +93,10 @@ def lane_at(table: LaneTable, drone: int, column: int, tau: float) -> Vector:
 
 @subroutine
 def team_at(table: LaneTable, column: int, tau: float) -> float:
-    """Interpolate one of the team's columns at τ. Beyond the end the two sums keep growing, and the others are held."""
+    """Interpolate a quantity of the whole team, such as the column `CLIMB`, at τ.
+
+    Beyond the end of the course, `LANE_DISTANCE` and `TOTAL_TURNING` keep growing, and the others are held.
+    """
     (row, fraction), team = _row_at(table, tau), table.rows.shape[1] - 1
     before, after = table.rows[row, team, column], table.rows[row + 1, team, column]
     is_sum = LANE_DISTANCE <= column <= TOTAL_TURNING

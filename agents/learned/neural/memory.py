@@ -157,7 +157,7 @@ def inverse_slope(slope: Vector) -> Vector:
 
 @subroutine
 def _copy_estimate(memory: DroneMemory, estimates: EstimatorState, row: int) -> None:
-    """Fill in the fields that come from the estimator."""
+    """Fill in the fields of a drone's memory that come from the estimator. `row` is the drone's index in the batch."""
     drone, body, nominal = estimates.drones[row], estimates.bodies[row], estimates.nominals[row]
     motion_filter = estimates.filters[row]
     position, attitude, velocity, rates = read_state(drone.state)
@@ -222,7 +222,7 @@ def update_memories(
     memories: Records[DroneMemory],
     period: float,
 ) -> None:
-    """Bring the `memories` of some rows up to the present step. A drone whose flight starts is reset to `initial`.
+    """Advance the `memories` of the drones in `rows` to this step. A drone whose flight starts is reset to `initial`.
 
     `own` and `obstacles` have an entry for each of `rows`. `estimator_arrays` is the `EstimatorState` as a plain tuple.
     `tables` holds the lane tables of all the worlds, and `spans` each world's first row and number of intervals.

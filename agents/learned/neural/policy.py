@@ -89,7 +89,7 @@ class Neural(BatchPolicy):
 
 
 def policy_of(weights: NetworkSet, **options: Any) -> Neural:
-    """Return the policy for a weights file of the task "neural"."""
+    """Return the policy `neural` with networks that are already loaded. Any option raises an `InputError`."""
     if options:
         raise InputError(f"neural takes no options, but was given: {', '.join(options)}.")
     return Neural(weights)

@@ -76,7 +76,10 @@ def drag(parameters: ModelParameters, velocity: Tensor, axis: Tensor) -> Tensor:
 def _thrust_and_tilt_rate(
     parameters: ModelParameters, outputs: Tensor, axis: Tensor, air: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the commands for `pilot`'s outputs, as the function of this name in `commands` does in flight."""
+    """Return the commanded thrust (m/s²) and tilt rate (rad/s) for the `pilot` network's outputs, as in `commands`.
+
+    `axis` is the thrust axis, and `air` is the acceleration from drag and wind. Both are (drones, 3).
+    """
     acceleration, extra_thrust = outputs.split([3, 1], 1)
     force = torch.add(HOVER_FORCE - air, acceleration, alpha=commands.ACCELERATION_UNIT)
     thrust = torch.add(_dot(force, axis), extra_thrust, alpha=commands.THRUST_UNIT)
@@ -99,7 +102,7 @@ def step_drones(
         motion: (drones, 5, 3): the position, velocity, thrust axis, tilt rate and tilt acceleration.
         thrust: (drones, 1), in m/s².
         air: (drones, 3): the acceleration from drag and wind.
-        outputs: those of `pilot`.
+        outputs: (drones, 4): those of the `pilot` network.
     """
     position, velocity, axis, rate, angular = motion.unbind(1)
     thrust_command, rate_command = _thrust_and_tilt_rate(parameters, outputs, axis, air)

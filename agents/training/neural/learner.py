@@ -44,7 +44,7 @@ class NeuralLearner:
         self.scalars: dict[str, float] = {}
 
     def start(self, steps: int) -> None:
-        """Draw the scenarios of each group, and begin its flights."""
+        """Draw the scenarios of each of `GROUP_KINDS`, and begin its flights. `steps` counts those trained so far."""
         settings, weights, self._groups = self._settings, self._weights(), []
         for index, kind in enumerate(GROUP_KINDS):
             worlds = math.ceil(kind.fraction * settings.scenarios)
@@ -53,9 +53,9 @@ class NeuralLearner:
             scenarios = draw_scenarios(first_seed, count, kind.team, kind.among_obstacles)
             self._groups.append(WorldGroup(scenarios, worlds, weights, first_seed + steps))
 
-    def update(self, done: float) -> UpdateResult:
-        """Fly one rollout with the present weights, and take one step. A gradient that is not finite is dropped."""
-        warmed, weights = min(1.0, done / WARM_UP), self._weights()
+    def update(self, fraction_done: float) -> UpdateResult:
+        """Fly one rollout with the present weights, and take one optimiser step, unless the gradient is not finite."""
+        warmed, weights = min(1.0, fraction_done / WARM_UP), self._weights()
         for group in self._groups:
             group.policy.weights = weights
         steps, flights = collect_rollout(self._groups, round(FIRST_ROLLOUT + warmed * (FULL_ROLLOUT - FIRST_ROLLOUT)))
@@ -67,14 +67,14 @@ class NeuralLearner:
         self.scalars = {f"loss/{name}": loss.item() for name, loss in losses.items()}
         self.optimiser.zero_grad()
         torch.autograd.backward(list(losses.values()))
-        self.optimiser.param_groups[0]["lr"] = LEARNING_RATE * (0.01 + (1 - done) ** 1.5)
+        self.optimiser.param_groups[0]["lr"] = LEARNING_RATE * (0.01 + (1 - fraction_done) ** 1.5)
         norms = [torch.nn.utils.clip_grad_norm_(part.parameters(), 1.0) for part in self._networks.parts.values()]
         if all(map(math.isfinite, norms)):
             self.optimiser.step()
         return UpdateResult(rollout.tau.numel(), flights)
 
     def save(self, path: Path, origin: Mapping[str, Any]) -> None:
-        """Write the networks as a weights file."""
+        """Write the networks as a weights file, with `origin` as its metadata of the training."""
         self._weights(**origin).save(path, overwrite=True)
 
     def _weights(self, **about: Any) -> NetworkSet:

@@ -49,14 +49,17 @@ def _smooth_norm(vectors: Tensor) -> Tensor:
 
 
 def _along_lane(vectors: Tensor, slopes: Tensor) -> Tensor:
-    """Return the change of τ that best explains each vector, by damped least squares."""
+    """Return the change of τ that best explains each vector, by damped least squares.
+
+    `slopes` are the derivatives of the lanes' positions by τ, the distance along the centre path.
+    """
     return (vectors * slopes).sum(-1, keepdim=True) / (slopes.square().sum(-1, keepdim=True) + 0.01)
 
 
 def _team_errors(own: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
     """Return the (steps, worlds) SFTE and mean distance from the lane, in metres.
 
-    `own` and `tau` have the leading shape (steps, worlds, drones).
+    `own` (the `OwnInputs`) and `tau` (the distance along the centre path) begin with the axes (steps, worlds, drones).
     """
     position_error, slope = own[..., OWN_COLUMNS["position_error"]], own[..., OWN_COLUMNS["slope"]].detach()
     # Each drone's τ is for a time that lies its own latency ahead. Take them all back to the time of the observation.
@@ -107,7 +110,7 @@ def _near_miss_loss(encounters: Tensor) -> Tensor:
 def flight_loss(rollout: Replay, shapes: Sequence[tuple[int, int]], near_miss_factor: float) -> Tensor:
     """Return the mean loss of a rollout over its steps and drones.
 
-    `shapes` has the (worlds, drones) of each group. `near_miss_factor`, from 0 to 1, scales the near-miss penalty.
+    `shapes` has the (worlds, drones) of each `WorldGroup`. `near_miss_factor` (0 to 1) scales the near-miss penalty.
     """
     own, sizes = rollout.own, [worlds * drones for worlds, drones in shapes]
     groups = zip(own.split(sizes, 1), rollout.tau.split(sizes, 1), shapes, strict=True)

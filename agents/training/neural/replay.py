@@ -39,7 +39,10 @@ YAW_DERIVATIVE[0, 1], YAW_DERIVATIVE[1, 0] = 1, -1
 
 
 class StateVariation(NamedTuple):
-    """The variation of the state that each drone carries from one step to the next, in the recorded path frame."""
+    """The variation of the state that each drone carries from one step to the next, in the recorded path frame.
+
+    A variation is a tensor of zeros that has the gradient of the quantity.
+    """
 
     motion: Tensor  # (drones, 5, 3), in the order of `MOTION_FIELDS`
     thrust: Tensor  # (drones, 1)
@@ -70,6 +73,7 @@ def _clip_by_team(team_start: Tensor, max_norm: float, gradient: Tensor) -> Tens
     """Scale down the (drones, 19) gradient of each team in which any drone's exceeds `max_norm`.
 
     The whole team gets one factor. Otherwise the large terms that cancel between its drones would no longer do so.
+    `team_start` has, for each drone, the index of the first drone in its team.
     """
     norms = torch.linalg.vector_norm(gradient * STATE_SCALES, dim=1)
     team_norms = torch.full_like(norms, max_norm).scatter_reduce(0, team_start, norms, "amax")
@@ -77,7 +81,10 @@ def _clip_by_team(team_start: Tensor, max_norm: float, gradient: Tensor) -> Tens
 
 
 def _frame_rotations(before: Tensor, after: Tensor) -> Tensor:
-    """Return the (..., 3, 3) matrices that take row vectors from one path frame to another, given their directions."""
+    """Return the (..., 3, 3) matrices that take row vectors from the path frame `before` to the path frame `after`.
+
+    Each frame is given by its x axis, as a (..., 2) cosine and sine.
+    """
     cosine = (before * after).sum(-1)
     sine, zero = before[..., 0] * after[..., 1] - before[..., 1] * after[..., 0], torch.zeros_like(cosine)
     return torch.stack([cosine, -sine, zero, sine, cosine, zero, zero, zero, zero + 1], -1).view(*zero.shape, 3, 3)

@@ -21,7 +21,7 @@ NOISE_TIME = 1.0  # s: the correlation time
 
 
 class Step(NamedTuple):
-    """One recorded control step of all the groups. The drones of all their worlds are numbered consecutively."""
+    """One recorded control step of every `WorldGroup`. The drones of all their worlds are numbered consecutively."""
 
     # A row for each drone.
     own: Tensor  # `OwnInputs`

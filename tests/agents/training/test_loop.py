@@ -27,10 +27,10 @@ class Toy:
     def start(self, steps):
         self.updates = steps // 10
 
-    def update(self, done):
+    def update(self, fraction_done):
         self.updates += 1
         self.optimiser.zero_grad()
-        (self.module(torch.ones(2)) - done).square().sum().backward()
+        (self.module(torch.ones(2)) - fraction_done).square().sum().backward()
         self.optimiser.step()
         if self.mishap:
             self.mishap()

@@ -134,14 +134,14 @@ class Course:
         return np.asarray(np.interp(np.asarray(tau, float), knots[:, TAU], np.linspace(0, length, len(knots))))
 
     def _lane(self, drone: int) -> tuple[Array, float]:
-        """Return the knots and the length of a drone's lane."""
+        """Return the (knots, 7) spline knots of a drone's lane, and its length (m)."""
         try:
             return self._lanes[drone], self.lane_lengths[drone]
         except (IndexError, TypeError):
             raise InputError(f"drone is {drone!r}. Give a drone's number, from 0 to {self.drones - 1}.") from None
 
     def _offset(self, drone: int, tau: Array) -> Array:
-        """Interpolate one drone's offset linearly between the key-frames (equation 10)."""
+        """Interpolate one drone's (..., 3) offset at τ linearly between the key-frames (equation 10)."""
         return interpolate(tau, self._keyframe_taus, self._keyframe_offsets[:, drone])
 
     def _make_lanes(self) -> tuple[list[Array], Array]:
@@ -190,7 +190,7 @@ def rotate_about_z(offsets: Array, heading: Array) -> Array:
 
 
 def _sample_arc_length(curve: Curve, samples: int) -> tuple[Array, Array]:
-    """Sample a curve, and return the fractions that were sampled and the arc length at each."""
+    """Sample a curve evenly in its parameter, from 0 to 1. Return the parameters and the arc length (m) at each."""
     fractions = np.linspace(0, 1, samples)
     return fractions, arc_length(curve(fractions))
 
@@ -230,7 +230,7 @@ def _centre_knots(path: Path, drones: int) -> tuple[Array, float]:
 
 
 def tangent_heading(slopes: Array, spacing: float) -> Array:
-    """Return the unwrapped heading of the tangent at each knot (rad), for knots `spacing` metres apart.
+    """Return the unwrapped heading of the tangent (rad), given its (knots, 3) `slopes` at `spacing` metres apart.
 
     Where the path climbs vertically or turns back on the spot, the tangent's heading is undefined or jumps, and the
     lanes would jump with it. There the heading is interpolated linearly between the nearest usable values.

@@ -31,7 +31,7 @@ class FrenetFrame:
         self._pitch = np.arctan2(slopes[:, 2], np.hypot(slopes[:, 0], slopes[:, 1]))
 
     def axes(self, station: ArrayLike) -> Array:
-        """Return the unit vectors along, left and up as the rows of (..., 3, 3) matrices."""
+        """Return the unit vectors along, left and up at an arc length `station` (m), as rows of (..., 3, 3)."""
         yaw, pitch = (np.interp(np.asarray(station, float), self._taus, each) for each in (self._yaw, self._pitch))
         cosine = np.cos(yaw)
         sine = np.sin(yaw)
@@ -41,7 +41,7 @@ class FrenetFrame:
         return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
     def point(self, station: ArrayLike, local: ArrayLike = (0.0, 0.0, 0.0)) -> Array:
-        """Convert (along, left, up) coordinates at a station to a point in the world frame."""
+        """Convert `local` (along, left, up) coordinates at an arc length `station` (m) to (..., 3) world points."""
         at = np.asarray(station, float)
         beyond = (at - np.clip(at, 0, self.course.length))[..., None] * np.array([1.0, 0.0, 0.0])
         offset = np.einsum("...i,...ij->...j", np.asarray(local, float) + beyond, self.axes(at))
@@ -61,7 +61,7 @@ class FrenetFrame:
         return rotate_about_z(places - self.course.centre(taus)[:, None], -self.course.heading(taus)[:, None])
 
     def stations(self, points: Array, taus: Array) -> Array:
-        """Project (n, 3) points onto the centre path, and return their stations.
+        """Project (n, 3) points onto the centre path, and return their (n,) stations: arc lengths along it (m).
 
         Each point lies on a lane, and `taus` gives its τ there. The search stays near that τ, so a path that passes the
         same place twice is not ambiguous.

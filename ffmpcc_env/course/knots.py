@@ -33,7 +33,7 @@ def interpolate(at: Array, grid: Array, values: Array) -> Array:
 
 
 def make_knots(points: Array, length: float, taus_or_headings: Array) -> Array:
-    """Build the knots of a curve from points at equal steps of arc length (equation 12).
+    """Build the (n, 7) spline knots of a curve from (n, 3) points at equal steps of arc length (equation 12).
 
     The derivatives are finite differences. Unlike a global spline fit, they cause no ringing near a cusp or a corner.
     """
@@ -42,7 +42,7 @@ def make_knots(points: Array, length: float, taus_or_headings: Array) -> Array:
 
 
 def evaluate(knots: Array, length: float, at: Array) -> tuple[Array, Array]:
-    """Return the points and the derivatives of a curve at the arc lengths `at`, which are clamped to its ends."""
+    """Return a curve's points and derivatives, each (..., 3), at the arc lengths `at`, clamped to its ends."""
     spacing = length / (len(knots) - 1)
     place = np.clip(at, 0, length) / spacing
     index = np.minimum(place.astype(int), len(knots) - 2)

@@ -100,12 +100,15 @@ class PathFile(Path):
         return read_gates(data, self.columns, self.frame)
 
     def _reject_table_options(self, kind: str, **others: object) -> None:
-        """Raise if an option is set that has no meaning for this `kind` of file."""
+        """Raise if an option is set that has no meaning for this `kind` of file.
+
+        `kind` names the format in the message, such as "GPX". `others` are more options to reject, by name.
+        """
         refuse_options(kind, columns=self.columns, decimal=self.decimal, **others)
         require_wgs84(kind, self.frame)
 
     def _waypoints(self, reading: ParsedPath, name: str) -> Waypoints:
-        """Combine the points that were read with this path's settings."""
+        """Combine the points that were read with this path's settings. `name` is the file's name."""
         points, how, frame = reading
         if frame is None and looks_like_degrees(points, self.scale):
             raise InputError(f"has an x and y that look like degrees. {DEGREES_HINT}")

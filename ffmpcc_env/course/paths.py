@@ -48,11 +48,11 @@ class Path(Settings):
     heading: Annotated[Literal["tangent"] | float, BeforeValidator(_tangent_or_angle)] = "tangent"
 
     def outline(self) -> Curve:
-        """Return the curve of one lap, before `scale` and `altitude` are applied."""
+        """Return a function from (n,) fractions of one lap to (n, 3) points, before `scale` and `altitude` apply."""
         raise NotImplementedError
 
     def as_flown(self) -> Curve:
-        """Return the curve of one lap, with `scale` and `altitude` applied."""
+        """Return a function from (n,) fractions of one lap to (n, 3) points, with `scale` and `altitude` applied."""
         outline = self.outline()
         origin = outline(np.zeros(1))[0]
         start = origin if self.altitude is None else np.array([origin[0], origin[1], self.altitude])

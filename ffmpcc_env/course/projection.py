@@ -31,13 +31,13 @@ def project_onto_curve(
 
 @subroutine
 def _from_knot(knots: Array, curve: CurveRecord, index: float, position: Vector, at: float) -> tuple[Vector, float]:
-    """Return the vector from a knot to `position`, and the knot's arc length minus `at`."""
+    """Return the vector from the curve's knot `index` to `position`, and that knot's arc length minus `at`."""
     return subtract(position, vector(knots[curve.first + int(index)])), index * curve.spacing - at
 
 
 @subroutine
 def _penalised_distance(gap: Vector, shift: float, penalty: float) -> float:
-    """Return the objective of the coarse search: the distance plus the penalty on the shift in arc length."""
+    """Return the objective of the coarse search: the length of `gap` plus a penalty on the `shift` in arc length."""
     return norm(gap) + penalty * abs(shift)
 
 
@@ -45,11 +45,11 @@ def _penalised_distance(gap: Vector, shift: float, penalty: float) -> float:
 def coarse_projection(
     knots: Array, curve: CurveRecord, position: Vector, expected: float, penalty: float, reach: float
 ) -> float:
-    """Return the arc length that minimises the penalised distance on a polyline through every `stride`-th knot.
+    """Return the arc length that minimises the penalised distance on a polyline through some of the knots.
 
-    This is the first half of `project_onto_curve`. It alternates between skipping stretches that cannot hold a better
-    point and testing chords one by one. Worlds in one SIMD group run these two phases in lockstep, which is why the
-    loops test `any_world`: a world that has finished a phase waits for the others.
+    This is the first half of `project_onto_curve`, which explains the arguments. It alternates between skipping
+    stretches that cannot hold a better point and testing chords one by one. Worlds in one SIMD group run these two
+    phases in lockstep, which is why the loops test `any_world`: a world that has finished a phase waits for the others.
     """
     best_shift, expected = 0.0, clip(expected, 0.0, curve.length)
     best_objective, last = norm(subtract(position, linear_point_at(knots, curve, expected)[0])), float(curve.count) - 1
@@ -106,7 +106,10 @@ def refine_projection(knots: Array, curve: CurveRecord, position: Vector, at: fl
 
 
 def project_onto_lanes(course: Course, positions: Array, tau: float, penalty: float) -> tuple[Array, Array]:
-    """Project (drones, 3) positions, expected near τ, onto their lanes. Return each progress and distance."""
+    """Project (drones, 3) positions, expected near τ, onto their lanes. Return each progress and distance.
+
+    Both results are (drones,), in metres. `penalty` weighs the shift from τ, as in `project_onto_curve`.
+    """
     return _project_onto_lanes(make_course_tables([course]), np.ascontiguousarray(positions), tau, penalty)
 
 

@@ -16,8 +16,9 @@ CORNER_REACH = 5.0  # the greatest length that a rounded corner takes from each 
 
 
 def curve_through(points: Array, closed: bool, smoothing: float, join: Join, scale: float) -> Curve:
-    """Return a curve through the points, parametrised by chord length.
+    """Return a curve through the (n, 3) points: a function from fractions of the chord length, 0 to 1, to points.
 
+    `smoothing` is the standard deviation of the points' noise (m), and `join` is the path's `curve` setting.
     `scale` is the factor that will be applied to the curve later. Rounded corners are sized to be right after that.
     """
     origin = points[:1]
@@ -80,7 +81,11 @@ def corner_cuts(points: Array, closed: bool, scale: float) -> Array:
 
 
 def _corner_geometry(points: Array, closed: bool, scale: float) -> tuple[Array, Array, Array, Array]:
-    """Return the unit directions into and out of each point, the legs' lengths, and how much each corner takes."""
+    """Return the unit directions into and out of each point, the legs' lengths, and how much each corner takes.
+
+    For n points the shapes are (n, 3), (n, 3), (n + 1, 1) and (n, 1). A leg is the line between two points, and the
+    last result is the length that a rounded corner takes from each of its two legs.
+    """
     steps = np.diff(_with_neighbours(points, closed), axis=0)
     legs = np.linalg.norm(steps, axis=1, keepdims=True)
     arriving, leaving = (steps / legs)[:-1], (steps / legs)[1:]

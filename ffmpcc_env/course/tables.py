@@ -94,7 +94,7 @@ class CourseStore:
         self.courses = self._build_tables()
 
     def put(self, world: int, course: Course) -> None:
-        """Change one world's course. This may replace `self.courses`, so read that attribute again afterwards."""
+        """Change the course of the world with this index. This may replace `self.courses`, so read it again."""
         curves = self._kept[course] if course in self._kept else _curves(course)
         as_words(self._curves)[world] = as_words(curves)
         moved = [array.put(world, course) for array in self._arrays]
@@ -116,7 +116,10 @@ class CourseStore:
 def _update_world(
     courses: CourseTables, world: int, curves: Records[CurveRecord], knots: Indices, keyframes: Indices
 ) -> None:
-    """Update one world's records in place. `knots` and `keyframes` are the spans of the ragged arrays."""
+    """Update the records of the world with this index in place. `curves` is the result of `_curves` for its course.
+
+    `knots` and `keyframes` are the (worlds, 2) `RaggedArray.spans`, which locate each world's rows in those tables.
+    """
     words = as_words(curves).copy()
     words[:, 0] += knots[world, 0]  # column 0 is the field `first`
     as_words(courses.centres)[world], as_words(courses.lanes)[world] = words[0], words[1:]
@@ -195,7 +198,10 @@ def progress_at(knots: Array, lane: CurveRecord, tau: float) -> float:
 
 @subroutine
 def keyframes_at(courses: CourseTables, world: int, tau: float) -> tuple[int, int, float]:
-    """Return the rows of the key-frames before and after τ, and the weight of the second in equation 10."""
+    """Return the rows of the key-frames before and after τ, and the weight of the second in equation 10.
+
+    `world` is an index into the batch, and the rows are those of `courses.keyframe_offsets`.
+    """
     low = courses.keyframes[world].first
     high = low + courses.keyframes[world].count - 1
     while high - low > 1:

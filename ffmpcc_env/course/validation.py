@@ -68,7 +68,7 @@ def course_errors(course: Course, collision_distance: float, size: float = 1.0) 
     """Return the reasons why a course cannot be flown.
 
     These are coordinates that look like degrees, a lane too near the ground, a key-frame that puts two drones too close
-    together, and a heading that swings back and forth.
+    together, and a heading that swings back and forth. `size` scales the margins down for a small vehicle.
     """
     found, path = [], course._path
     if isinstance(path, Waypoints) and path.frame is None and looks_like_degrees(np.array(path.points), path.scale):
@@ -94,7 +94,7 @@ def course_errors(course: Course, collision_distance: float, size: float = 1.0) 
 
 
 def course_diagnostics(course: Course, collision_distance: float, size: float = 1.0) -> list[Diagnostic]:
-    """Return all errors and warnings about a course, with the errors first."""
+    """Return all errors and then all warnings about a course. `size` scales the margins down for a small vehicle."""
     found = list(course_errors(course, collision_distance, size))
     if isinstance(course._path, Waypoints):
         found += [Diagnostic(False, message) for message in _waypoint_warnings(course, course._path, size)]
@@ -161,7 +161,10 @@ def _total_turning(course: Course) -> float:
 
 
 def _heading_swings(course: Course, size: float) -> bool:
-    """Return whether the heading changes so much that the lanes cannot be followed, as it does with noisy points."""
+    """Return whether the heading changes so much that the lanes cannot be followed, as it does with noisy points.
+
+    `size` is the vehicle's size relative to the paper's, at most 1. A smaller vehicle may turn more per metre.
+    """
     limit = max(MAX_TURNING / size * course.length, 4 * np.pi * (course._laps + 2))
     return course.drones > 1 and _total_turning(course) > limit
 
@@ -205,7 +208,10 @@ def _overshoot_warning(path: Waypoints) -> str | None:
 
 
 def _corner_warning(course: Course, path: Waypoints, size: float) -> str | None:
-    """Return a warning if `curve: straight` cuts corners by too much for the vehicle, or shortens the path a lot."""
+    """Return a warning if `curve: straight` cuts corners by too much for the vehicle, or shortens the path a lot.
+
+    `size` is the vehicle's size relative to the paper's, at most 1.
+    """
     from .splines import CORNER_CUT, clean_waypoints, corner_cuts
 
     points, closed = clean_waypoints(path.local_points(), path.closed, path.smoothing)
@@ -221,7 +227,7 @@ def _corner_warning(course: Course, path: Waypoints, size: float) -> str | None:
 
 
 def _waypoint_warnings(course: Course, path: Waypoints, size: float) -> list[str]:
-    """Return warnings about waypoints that may not give the path that the user meant."""
+    """Return warnings about waypoints that may not give the intended path. `size` is the vehicle's size factor."""
     found = [_overshoot_warning(path)] if path.joined_by == "spline" else []
     if path.frame is None and path.altitude is not None and looks_z_down(np.array(path.points)):
         found.append(

@@ -219,7 +219,7 @@ def _shade_gaps(axes: list[Any], recording: Recording) -> None:
 
 
 def _zoom_to_near_misses(axis: Any, recording: Recording, gaps: Array) -> None:
-    """Limit the clearance chart to small clearances, and mark a hit if there is one."""
+    """Limit the clearance chart to small clearances, and mark any hit. `gaps` is (samples, drones) clearances (m)."""
     lowest = float(np.fmin.reduce(gaps, axis=None))
     top = min(axis.get_ylim()[1], max(recording.scenario.rules.corridor, 2 * lowest))
     axis.set_ylim(0 if lowest > 0 else lowest - 0.12 * top, top)
@@ -339,13 +339,16 @@ def _ellipses(axis: Any, centres: Array, halves: Array, colours: Array) -> None:
 
 
 def _sample_course(scenario: Scenario) -> tuple[Array, Array]:
-    """Return evenly spaced values of τ, and the desired positions of the drones at each."""
+    """Return evenly spaced values of τ, and the drones' desired positions there, as (samples, drones, 3)."""
     taus = np.linspace(0, scenario.course.length, PATH_SAMPLES)
     return taus, scenario.course.places(taus)
 
 
 def _at_team_height(obstacles: Records[Obstacle], places: Array) -> Any:
-    """Return whether each obstacle overlaps the team's range of heights at the closest point of the course."""
+    """Return whether each obstacle overlaps the team's range of heights at the closest point of the course.
+
+    `places` holds the desired positions along the course, as (samples, drones, 3).
+    """
     low, high = (obstacles["position"][:, 2] + sign * obstacles["size"][:, 2] for sign in (-1, 1))
     heights = places[..., 2]
     level = (low <= heights.min()) & (high >= heights.max())

@@ -13,7 +13,7 @@ from .scene import TRAIL_DURATION, Hit, Snapshot, hits_in_step
 
 
 class LiveView:
-    """Renders the world with this `index` in a batch. With `human`, it shows every step in a window, in real time."""
+    """Renders the flight with this `index` in the batch `world`. With `human`, a window shows it in real time."""
 
     def __init__(self, world: World, human: bool, index: int = 0) -> None:
         self._world, self._human, self._index = world, human, index

@@ -127,8 +127,8 @@ def nearest_obstacles(obstacles: Records[Obstacle], points: Array, count: int) -
 def _distances(tree: Records[Obstacle], count: int, track: Array) -> tuple[Array, Indices]:
     """Return the distance to the nearest obstacle and that obstacle's id, for (samples, drones, 3) positions.
 
-    As in the environment's own collision check, each distance is the minimum along the straight line from the previous
-    sample.
+    Both results are (samples, drones). `tree` is the result of `make_tree` for `count` obstacles. As in the
+    environment's own collision check, each distance is the minimum along the straight line from the previous sample.
     """
     starts = np.concatenate([track[:1], track[:-1]]).reshape(-1, 3)
     ends = track.reshape(-1, 3)

@@ -21,7 +21,10 @@ HOLD = 1.0  # how long the last frame is held after a hit (s)
 
 
 def frame_renderer(recording: Recording, size: tuple[int, int]) -> Callable[[int], Frame]:
-    """Return a function that renders the frame of any step of a recording, at `size` (width, height) in pixels."""
+    """Return a function that renders the frame of any step of a recording, at `size` (width, height) in pixels.
+
+    The function takes the step's index, and returns (height, width, 3) bytes.
+    """
     renderer = Renderer(recording.scenario, recording.obstacles, size)
     time = recording.time
     hits = hits_of(recording)

@@ -34,7 +34,10 @@ def content_hash(content: Iterable[str | bytes]) -> str:
 
 
 def cache_entry(*names: str) -> Path:
-    """Return the path of an entry if it is in the cache, which may be read-only. Otherwise return where to write it."""
+    """Return the path of an entry if it is in the cache, which may be read-only. Otherwise return where to write it.
+
+    An entry is a file or a folder, and `names` are the parts of its path within the cache.
+    """
     with contextlib.suppress(RuntimeError):
         if os.path.lexists(entry := cache_directory().joinpath(*names)):
             return entry
@@ -42,7 +45,7 @@ def cache_entry(*names: str) -> Path:
 
 
 def writable_entry(*names: str) -> Path:
-    """Return where to write an entry: in the cache, or in a temporary folder if the cache cannot be written."""
+    """Return where to write the relative path `names`: in the cache, or in a temporary folder if that fails."""
     try:
         cache = cache_directory()
     except RuntimeError:
@@ -57,7 +60,7 @@ def writable_entry(*names: str) -> Path:
 
 
 def load_entry(read: Callable[[Path], Content | None], *names: str) -> Content | None:
-    """Return what `read` finds at an entry's path. `read` must return None if the entry is missing or damaged."""
+    """Return what `read` finds at the path `names` in the cache. It must return None for missing or damaged data."""
     found = read(entry := cache_entry(*names))
     if found is None and os.path.lexists(entry):  # a damaged entry in a read-only cache may have a good copy
         with contextlib.suppress(OSError):
@@ -66,7 +69,10 @@ def load_entry(read: Callable[[Path], Content | None], *names: str) -> Content |
 
 
 def store_entry(write: Callable[[Path], None], *names: str) -> Path | None:
-    """Call `write` with the path at which to create or replace an entry. Return it, or None if no folder takes it."""
+    """Call `write` with the path at which to create or replace a file or folder in the cache.
+
+    `names` are the parts of its relative path. Return the path that was written, or None if no folder can be written.
+    """
     entry = writable_entry(*names)
     try:
         write(entry)

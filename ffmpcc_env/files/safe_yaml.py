@@ -54,7 +54,7 @@ _Loader.add_constructor(_NUMBER_TAGS[0], lambda loader, node: int(loader.constru
 
 
 def _check_limits(text: str, long_list: tuple[str, int] | None) -> None:
-    """Raise InputError if the document exceeds a size limit.
+    """Raise InputError if the document exceeds a size limit. `parse_yaml` explains `long_list`.
 
     Only the parser's events are read, so no data is built from a file that is too large or would grow without bound.
     """

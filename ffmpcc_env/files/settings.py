@@ -109,7 +109,10 @@ def _version_2_defaults(kind: type[Settings]) -> dict[str, Any]:
 def version_2_keys(
     settings: Settings, place: tuple[str | int, ...] = ()
 ) -> Iterator[tuple[tuple[str | int, ...], bool]]:
-    """Yield `(key path, is used)` for each `VERSION_2` key at any depth. A key is used if it is not at its default."""
+    """Yield `(key path, is used)` for each `VERSION_2` key at any depth. A key is used if it is not at its default.
+
+    These are the keys that version 1 of the scenario format lacks. `place` is the key path of `settings` itself.
+    """
     defaults = _version_2_defaults(type(settings))
     for name, value in vars(settings).items():
         if name in defaults:

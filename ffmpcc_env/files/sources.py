@@ -61,7 +61,7 @@ def _imports_in(statements: Iterable[Any], package: str, *, is_global: bool) -> 
 
 
 def source_hash(module: str) -> str:
-    """Return a hash that changes with any file in `reachable(module)`, and with no other file.
+    """Return a hash of the source of a module, given by its dotted name, and of the imports that `reachable` finds.
 
     A file that was edited while this process ran may differ from what the process imported. The hash is then random,
     so that the process neither loads code under it nor stores code that another process would load.

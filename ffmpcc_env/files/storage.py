@@ -209,7 +209,10 @@ def check_format(header: Any, kind: str, version: int, path: PathLike) -> None:
 def save_archive(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any], overwrite: bool
 ) -> None:
-    """Write a compressed `.npz` file atomically, with `arrays` and a JSON header that names its format and version."""
+    """Write a compressed `.npz` file atomically, with `arrays` and a JSON header that names its format and version.
+
+    `kind` says what the file holds, such as "recording". `header` holds more entries for the JSON header.
+    """
     text = json.dumps({"format": f"ffmpcc {kind}", "version": version, **header})
     # NumPy would pickle arrays of objects. Before version 2.2, `savez` has no `allow_pickle` option, and would store
     # that keyword as one more array.
@@ -222,7 +225,8 @@ def save_archive(
 def load_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """Return the header and the arrays of a file written by `save_archive`.
 
-    `version` is the newest format version that the caller can read. A missing, damaged or newer file raises InputError.
+    `kind` says what the file must hold, such as "recording", and `version` is the newest format version that the caller
+    can read. A missing, damaged or newer file raises InputError.
     """
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file.")

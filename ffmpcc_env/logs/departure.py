@@ -104,7 +104,10 @@ def _runs(holds: Mask) -> Indices:
 
 
 def _stay_before(at_start: Mask, under_way: Mask) -> tuple[int, int] | None:
-    """Return the first and last sample of the team's last stay at the start before it first gets under way, or None."""
+    """Return the first and last sample of the team's last stay at the start before it first gets under way, or None.
+
+    The masks say for each sample whether the team is at the start, and whether it is flying along the course.
+    """
     onward = under_way & np.logical_or.accumulate(at_start)
     if not onward.any():
         return None

@@ -47,7 +47,7 @@ class LoggedFlight(NamedTuple):
 def extract_flight(scenario: Scenario, tracks: Sequence[Track], visits: Sequence[Visit], seed: int = 0) -> LoggedFlight:
     """Return the flight that begins at the first of `visits`, or at another if the team arrives only from that one.
 
-    `seed` draws the scenario's forest, if it has one.
+    A visit is a stay of the team at the start of the course. `seed` draws the scenario's forest, if it has one.
     """
     flown = _flight_from(scenario, tracks, visits[0], seed)
     for visit in () if flown.recording.metrics["success"] else visits[1:]:
@@ -58,7 +58,7 @@ def extract_flight(scenario: Scenario, tracks: Sequence[Track], visits: Sequence
 
 
 def _flight_from(scenario: Scenario, tracks: Sequence[Track], visit: Visit, seed: int) -> LoggedFlight:
-    """Find the departure within one visit, evaluate the flight from there to its end, and build its recording."""
+    """Find the departure within one `visit` to the start, evaluate the flight from there, and build its recording."""
     spans = [_span_around(track, visit.left) for track in tracks]
     begin = max(min(span[0] for span in spans), *(span[0] - sample_interval(span) for span in spans))
     end = min(
@@ -134,7 +134,10 @@ def _team_positions(curves: Sequence[SmoothCurve], times: Array) -> Array:
 
 
 def _fit_curves(tracks: Sequence[Track], spans: Sequence[Array], first: float, last: float) -> list[SmoothCurve]:
-    """Fit a curve to each track between the times `first` and `last`, with a few more samples at each end."""
+    """Fit a curve to each track between the times `first` and `last`, with a few more samples at each end.
+
+    `spans` holds each track's usable sample times, from `_span_around`.
+    """
     curves = []
     for track, span in zip(tracks, spans, strict=True):
         low, high = np.searchsorted(span, [first, last])
@@ -166,7 +169,10 @@ def _span_around(track: Track, moment: float) -> Array:
 def _hidden_by_gap(
     tracks: Sequence[Track], spans: Sequence[Array], start: float, unfinished: bool
 ) -> InputError | None:
-    """Return an error if a gap in a track hides the departure, or the end of an `unfinished` flight. Otherwise None."""
+    """Return an error if a gap in a track hides the departure, or the end of an `unfinished` flight. Otherwise None.
+
+    `spans` holds each track's sample times from `_span_around`, and `start` is the time of departure (s).
+    """
     earliest, latest = min(track.times[0] for track in tracks), max(track.times[-1] for track in tracks)
     for track, span in zip(tracks, spans, strict=True):
         if start <= span[0] and span[0] > earliest + max(NO_WAIT, 1.5 * sample_interval(span)):
@@ -184,7 +190,10 @@ def _hidden_by_gap(
 
 
 def _gap_error(track: Track, first: float | None, last: float | None, when: str) -> InputError:
-    """Return the error for a gap from `first` to `last` (s). None means that the gap is at that end of the track."""
+    """Return the error for a gap from `first` to `last` (s). None means that the gap is at that end of the track.
+
+    `when` is a phrase for the message, such as "when the team sets off".
+    """
     if first is None or last is None:
         where = f"before {last:.2f} s" if first is None else f"after {first:.2f} s"
     else:

@@ -102,7 +102,7 @@ def _names_from_paths(tracks: Sequence[Track]) -> list[str]:
 
 
 def _read(log: Any, index: int, options: LogOptions) -> list[Track]:
-    """Return the tracks of one log: a file, or an array with rows of time, x, y and z."""
+    """Return the tracks of one log: a file, or an array of rows of time, x, y and z. Errors call it `logs[index]`."""
     if isinstance(log, str | os.PathLike):
         return read_log(Path(log), options.columns, options.decimal, options.frame)
     try:
@@ -167,7 +167,7 @@ def synchronise(tracks: Sequence[Track], options: LogOptions) -> list[Track]:
 
 
 def _guess_unit(tracks: Sequence[Track], scale: float) -> str:
-    """Guess the unit of the time stamps of one file's tracks.
+    """Guess the unit of one file's time stamps: "s", "ms", "us" or "ns". `scale` converts its positions to metres.
 
     The units differ by factors of 1,000, so usually only one gives a plausible sampling rate. If two do, as with 1 Hz
     and 1 kHz, the speed that they imply decides.
@@ -193,7 +193,10 @@ def _typical_speed(track: Track) -> float:
 
 
 def _merge_equal_times(track: Track, scale: float) -> Track:
-    """Average the rows that share a time stamp. Raise InputError if their positions are too far apart for one drone."""
+    """Average the rows that share a time stamp. Raise InputError if their positions are too far apart for one drone.
+
+    `scale` converts the positions to metres.
+    """
     times, first, group = np.unique(track.times.round(6), return_index=True, return_inverse=True)
     means = np.add.reduceat(track.points, first) / np.bincount(group)[:, None]
     apart = scale * np.linalg.norm(track.points - means[group], axis=1)

@@ -117,6 +117,8 @@ def find_alignments(scenario: Scenario, tracks: Sequence[Track], share: float, w
 def _candidates(scenario: Scenario, tracks: Sequence[Track], share: float, within: float) -> Iterator[Alignment]:
     """Yield the alignments that come near the course, for each plausible frame, scale and displacement.
 
+    `share` is the fraction of the course that is compared, and `within` is the largest mean distance from it (m).
+
     The displacement is None, "origin" (a shift), "yaw" (a shift and a rotation), "transit" (the same, for a team that
     takes off away from the start), or "origins" (a separate shift for each drone).
     """
@@ -175,7 +177,10 @@ def _fit_origin_and_yaw(
 
     The initial estimate assumes that the team begins at the start or directly below it. With the displacement "transit"
     it takes off elsewhere, and the start is the first point of its track from which the course fits. `route` is the
-    path of the formation's centroid, and `axes` is the frame's matrix.
+    path of the formation's centroid, and `axes` is the frame's matrix. `targets` are the (checkpoints, drones, 3)
+    positions on the course, `scale` converts the log to metres, and distances are clipped at `cutoff` (m).
+
+    Return the (3,) origin (m) and the yaw (rad).
     """
     lines = scale * track_index.lines[:, :: POINTS // 200] @ axes.T
     centre = lines.mean(axis=0)

@@ -54,7 +54,10 @@ def _bounding_box(rows: Records[Obstacle], first: int, last: int, size_factor: f
 
 @subroutine
 def _partition(rows: Records[Obstacle], low: int, high: int, middle: int, axis: int, spare: int) -> None:
-    """Partition the rows from `low` to `high` so that those before `middle` lie lower along `axis` (quickselect)."""
+    """Partition the rows from `low` to `high` so that those before `middle` lie lower along `axis` (quickselect).
+
+    `high` is included. `spare` is the index of an unused row, through which two rows are swapped.
+    """
     while low < high:
         pivot, left, right = rows[middle].position[axis], low, high
         while left <= right:
@@ -105,7 +108,7 @@ def make_tree(obstacles: Records[Obstacle]) -> Records[Obstacle]:
 
 @subroutine
 def _leaf_rows(count: int, node: int) -> tuple[int, int]:
-    """Return the first row of a leaf's obstacles, and the row after its last."""
+    """Return the first row of a leaf's obstacles and the row after its last, in a tree of `count` obstacles."""
     depth = _depth(count)
     part = node - (1 << depth)
     return count * part >> depth, count * (part + 1) >> depth
@@ -149,7 +152,7 @@ def _next_leaf(
 def least_distance(rows: Records[Obstacle], count: int, start: Vector, end: Vector, best: float) -> tuple[float, int]:
     """Return the smallest signed distance from a segment to any obstacle, and that obstacle's id.
 
-    If no obstacle is closer than the upper bound `best`, return `best` and -1.
+    `rows` is a tree of `count` obstacles. If none is closer than the upper bound `best`, return `best` and -1.
     """
     middle, half, found, cursor = lerp(start, end, 0.5), norm(subtract(end, start)) / 2, -1, (0, 1)
     while True:
@@ -169,7 +172,8 @@ def least_distance(rows: Records[Obstacle], count: int, start: Vector, end: Vect
 def is_near_footprint(rows: Records[Obstacle], count: int, point: Vector, reach: float) -> bool:
     """Return whether a point is within `reach` of an obstacle's footprint, as seen from above.
 
-    A point deep inside the footprint of a box does not count, because the box may be a roof.
+    `rows` is a tree of `count` obstacles. A point deep inside the footprint of a box does not count, because the box
+    may be a roof.
     """
     cursor = (0, 1)
     while True:
@@ -185,7 +189,7 @@ def is_near_footprint(rows: Records[Obstacle], count: int, point: Vector, reach:
 
 @subroutine
 def insert_sorted(found: Indices, distances: Array, filled: int, number: int, distance: float) -> int:
-    """Insert an entry into a list that is sorted by distance and then by number, and return the list's new length.
+    """Insert an obstacle's `number` into a list sorted by distance and then by number, and return its new length.
 
     The list is the first `filled` elements of `found` and `distances`. If it is full, its last entry is dropped.
     """
@@ -212,8 +216,9 @@ def collect_nearest(
 ) -> int:
     """Add a tree's nearest obstacles to a sorted list (see `insert_sorted`), and return the list's new length.
 
-    An obstacle is listed as its row plus `offset`. `ranges` gives the greatest distance (m) of an unmapped obstacle and
-    of a mapped one.
+    `rows` is a tree of `count` obstacles, and the list is the first `filled` elements of `found` and `distances`. An
+    obstacle is listed as its row plus `offset`. `ranges` gives the greatest distance (m) from `point` of an unmapped
+    obstacle and of a mapped one.
     """
     cursor = (0, 1)
     while True:
@@ -232,7 +237,10 @@ def collect_nearest(
 
 @kernel
 def segment_distances(tree: Records[Obstacle], count: int, starts: Array, ends: Array) -> tuple[Array, Indices]:
-    """Return, for each of the (n, 3) segments, the smallest signed distance to any obstacle and that obstacle's id."""
+    """Return, for each of the (n, 3) segments, the smallest signed distance to any obstacle and that obstacle's id.
+
+    `tree` is the result of `make_tree` for `count` obstacles.
+    """
     distances, ids = np.empty(len(starts)), np.empty(len(starts), np.int64)
     for index in range(len(starts)):
         distances[index], ids[index] = least_distance(tree, count, vector(starts[index]), vector(ends[index]), math.inf)

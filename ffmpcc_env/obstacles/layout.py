@@ -100,7 +100,10 @@ class ObstacleLayout:
         return make_tree(self.placed.obstacles)
 
     def _prepare_forest(self, forest: Forest, gap: float) -> None:
-        """Compute the forest's region and number of trunks, and store its parameters in the record."""
+        """Compute the forest's region and number of trunks, and store its parameters in the record.
+
+        `gap` is the smallest distance between the surfaces of two trunks (m).
+        """
         course, (min_radius, max_radius) = self.course, forest.radius
         cell, inner, border = forest_region(
             course, self.corridor + self.drone_radius + max_radius, 2 * max_radius + gap

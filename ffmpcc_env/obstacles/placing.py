@@ -90,7 +90,7 @@ def place_obstacles(entries: Sequence[ObstacleSettings], course: Course, corrido
 
 
 def _opening(index: int, window: Window, course: Course) -> Opening:
-    """Return a window's opening, oriented across the centre path at the path's closest point."""
+    """Return the opening of the window `scenario.obstacles[index]`, set across the centre path where it is closest."""
     knots = course._centre
     spacing = course.length / (len(knots) - 1)
     gaps = np.subtract(window.position, knots[:, POINT])

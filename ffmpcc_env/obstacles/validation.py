@@ -152,7 +152,8 @@ def _search_corridor(
 
     If the stretch `is_start` of the whole lane, the drone begins at the first sample. Otherwise it may enter anywhere
     across the corridor. It must end within `arrival_radius` of the last sample, or anywhere across the corridor if that
-    radius is 0. `visited` is a zeroed grid around the stretch, whose first cell is at `corner`.
+    radius is 0. `visited` is a zeroed grid around the stretch, whose first cell is at `corner`. `tree` holds `count`
+    obstacles, and `radius` is the drone's (m).
     """
     side, origin, end = corridor / CELLS_PER_RADIUS, vector(corner), vector(lane[-1])
     reach = corridor + HALF_DIAGONAL * side + corridor / SAMPLES_PER_RADIUS / 2
@@ -181,7 +182,7 @@ def _search_corridor(
 
 @subroutine
 def _octant_centre(centre: Vector, side: float, which: int) -> Vector:
-    """Return the centre of one of the eight octants of a cube."""
+    """Return the centre of octant `which`, from 0 to 7, of a cube with this `centre` and `side`."""
     return add_scaled(centre, ((which & 1) - 0.5, (which >> 1 & 1) - 0.5, (which >> 2) - 0.5), side / 2)
 
 
@@ -193,7 +194,10 @@ def _penetration(tree: Records[Obstacle], count: int, point: Vector, radius: flo
 
 @subroutine
 def _may_be_free(tree: Records[Obstacle], count: int, centre: Vector, side: float, radius: float) -> bool:
-    """Return whether a drone may fit somewhere in a cell. In doubt, the cell is subdivided twice into octants."""
+    """Return whether a drone may fit somewhere in a cell. In doubt, the cell is subdivided twice into octants.
+
+    The cell is a cube with this `centre` and `side` (m). `tree` holds `count` obstacles, and `radius` is the drone's.
+    """
     depth = _penetration(tree, count, centre, radius)
     if depth <= 0 or depth > HALF_DIAGONAL * side:
         return depth <= 0

@@ -89,7 +89,10 @@ def briefings_equal(first: Briefing, second: Briefing) -> bool:
 
 
 def _linked_copy(briefing: Briefing, holder: BriefingHolder) -> Briefing:
-    """Return a copy of the briefing that is linked to one world's `holder`, and store the copy in that holder."""
+    """Return a copy of the briefing that is linked to one world's `holder`, and store the copy in that holder.
+
+    A holder is the one-element list that `latest_briefing_holder` returns.
+    """
     own = object.__new__(Briefing)
     vars(own).update(vars(briefing), _latest=holder)
     holder[:] = [own]
@@ -123,11 +126,11 @@ class CurrentBriefings(list[Briefing]):
         return type(self), (list(super().__iter__()),), vars(self)
 
     def peek(self, world: int) -> Briefing:
-        """Return a world's briefing for the environment's own use, without counting that as a read."""
+        """Return the briefing at the index `world` for the environment's own use, without counting that as a read."""
         return super().__getitem__(world)
 
     def put(self, world: int, briefing: Briefing) -> None:
-        """Replace one world's briefing."""
+        """Replace the briefing of the world with this index."""
         before = self.peek(world)
         self._has_unread_change = self._has_unread_change or (self._was_read and not briefings_equal(before, briefing))
         self[world] = _linked_copy(briefing, latest_briefing_holder(before))

@@ -89,7 +89,7 @@ def _path(random: np.random.Generator, radius: float, climb: float) -> dict[str,
 
 
 def _keyframes(random: np.random.Generator, team: int, count: int, min_spacing: float) -> list[dict[str, Any]]:
-    """Draw `count` key-frames with named shapes, spread about evenly along the path."""
+    """Draw the settings of `count` key-frames with named shapes for `team` drones, about evenly along the path."""
     frames = []
     for index in range(count):
         shape = str(random.choice(list(SHAPES)))

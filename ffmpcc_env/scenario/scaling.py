@@ -31,7 +31,7 @@ def as_stated(given: Any) -> Any:
 
 
 def _folded(given: Any) -> Any:
-    """Copy a nested table, with its keys normalised by `fold_keys`."""
+    """Copy a nested table, with its keys normalised by `normalise_keys`."""
     if isinstance(given, Mapping):
         return {key: _folded(value) for key, value in normalise_keys(given).items()}
     return given if isinstance(given, Settings) else copy.copy(given)
@@ -48,6 +48,7 @@ def scale_factors(part: str, vehicles: Sequence[Vehicle]) -> dict[str, float]:
 def scale_defaults(settings: SettingsT, stated: Any, by_key: Mapping[str, float]) -> SettingsT:
     """Return the settings with the factors `by_key` applied, except to values that are `stated`.
 
+    `by_key` maps dotted keys, such as "noise.position", to factors. `stated` is the nested table that the user gave.
     If the user gave a `Settings` object instead of a table, all of its values count as stated.
     """
     if not by_key or isinstance(stated, Settings):

@@ -236,7 +236,11 @@ class Scenario(Settings):
     @model_validator(mode="wrap")
     @classmethod
     def _scale_to_vehicles(cls, values: Any, validate: Callable[[Any], Self]) -> Self:
-        """Scale the default rules and conditions to the vehicles, and remember in `_stated` what the user gave."""
+        """Scale default lengths and speeds in `rules` and `conditions` by the vehicles' size relative to the paper's.
+
+        `values` is the user's input, and `validate` is pydantic's function that builds a scenario from it. Values that
+        the user gave are not scaled, and are remembered in `_stated`. `scale_factors` gives the keys and the factors.
+        """
         scenario = validate(values)
         if isinstance(values, Mapping):
             given, kept = normalise_keys(values), {}

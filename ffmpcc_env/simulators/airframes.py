@@ -52,7 +52,7 @@ def bandwidth_of(gain: float, derivative_gain: float, lag: float) -> float:
     """Return the `rate_bandwidth` at which the built-in rate loop reaches half of a step as soon as another loop does.
 
     The other loop has the characteristic polynomial lag·s² + (1 + derivative_gain)·s + gain. With fast motors, both
-    loops become proportional controllers with the same gain.
+    loops become proportional controllers with the same gain. `lag` is the motors' time constant (s).
     """
     frequency = math.sqrt(gain / lag)
     damping = (1 + derivative_gain) / (2 * lag * frequency)
@@ -61,7 +61,10 @@ def bandwidth_of(gain: float, derivative_gain: float, lag: float) -> float:
 
 
 def gain_for(bandwidth: float, lag: float) -> float:
-    """Return the gain of a loop without a derivative term that has this bandwidth: the inverse of `bandwidth_of`."""
+    """Return the gain of a loop without a derivative term that has this bandwidth: the inverse of `bandwidth_of`.
+
+    `lag` is the motors' time constant (s).
+    """
     half = bandwidth / (1 + DELAY_TIME_COEFFICIENT * RATE_DAMPING) / 2
     frequency = half + math.sqrt(half**2 + DELAY_TIME_COEFFICIENT * half / lag)
     return max(lag * frequency**2, bandwidth / (2 * RATE_DAMPING))

@@ -37,7 +37,10 @@ _last_reset: "weakref.WeakValueDictionary[int, SimulatorBridge]" = weakref.WeakV
 
 
 def make_bridge(simulator: SimulatorLike | None, control: str, *, pushed: bool = False) -> "SimulatorBridge | None":
-    """Return a bridge to a simulator, or None for the built-in physics. With `pushed`, it must accept forces."""
+    """Return a bridge to a simulator, or None for the built-in physics.
+
+    `control` is the policy's control mode. With `pushed`, the simulator must accept external forces.
+    """
     return None if simulator is None else SimulatorBridge(simulator, control, pushed)
 
 
@@ -82,7 +85,7 @@ class SimulatorBridge:
         return _supported_scenario(scenario, self._simulators[0], self._simulator_mode)
 
     def reset(self, world: PhysicsState, chosen: Indices) -> None:
-        """Start a new flight in the simulators of the chosen worlds."""
+        """Start a new flight in the simulators of some worlds. `world` is the batch, and `chosen` their indices."""
         for index in chosen.tolist():
             simulator, drones = self._simulators[index], world.drones[index]
             self._commands(world, index, 0, 1)  # compile the kernel before a real-time flight starts
@@ -92,7 +95,10 @@ class SimulatorBridge:
             self._store_states(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")
 
     def move(self, world: PhysicsState, chosen: Indices, controls: Array, forces: Array) -> None:
-        """Advance the chosen worlds by one control period. `controls` is (worlds, drones, 4)."""
+        """Advance the worlds with the indices `chosen` in the batch `world` by one control period.
+
+        `controls` is (worlds, drones, 4). `forces` is (worlds, drones, 3) external forces (N), or is empty.
+        """
         for index in chosen.tolist():
             simulator = self._simulators[index]
             drones = world.drones[index]
@@ -119,6 +125,7 @@ class SimulatorBridge:
     def _simulate_period(self, world: PhysicsState, index: int, effects: dict[str, Array]) -> None:
         """Simulate one control period of one world, in substeps no longer than the simulator's `loop_period`.
 
+        `index` selects it in the batch `world`, and `effects` holds the wind and the forces for `Simulator.step`.
         If no onboard loop needs the state in between, consecutive substeps with equal commands are merged into one.
         """
         simulator = self._simulators[index]
@@ -146,7 +153,7 @@ class SimulatorBridge:
             drones["angular_acceleration"] = (drones["state"][:, RATES] - rates) / duration
 
     def _commands(self, world: PhysicsState, index: int, substep: int, substeps: int) -> Array:
-        """Return the (drones, 4) commands for one substep of the current control period."""
+        """Return the (drones, 4) commands for one substep of this control period, for world `index` of the batch."""
         step = int(world.flights["step"][index])
         commands = np.empty((world.drones.shape[1], 4))
         sag = float(world.parameters["battery_sag"][index])
@@ -158,7 +165,7 @@ class SimulatorBridge:
         return commands
 
     def _store_states(self, drones: Any, answer: Any, method: str) -> None:
-        """Validate what the simulator's `method` returned, and store it as the drones' true state."""
+        """Validate the `answer` of the simulator's `method`, and store it as the true state in the records `drones`."""
         owner = f"the simulator {self.name}: {method}"
         shapes = [(len(drones), STATE_SIZE + more) for more in (0, 4)]
         try:
@@ -186,7 +193,7 @@ class SimulatorBridge:
 
 
 def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
-    """Return the factors from each nominal vehicle of a world to the true one, as `Simulator.reset` takes them."""
+    """Return the factors from nominal to true vehicles in world `index` of the batch, for `Simulator.reset`."""
     pairs = {key: (world.bodies[index][name], world.nominals[index][name]) for key, name in MISMATCH.items()}
     return {
         key: np.divide(true, nominal, out=np.ones(true.shape), where=nominal > 0)
@@ -228,7 +235,7 @@ def _supported_scenario(scenario: Scenario, simulator: Simulator, simulator_mode
 
 
 def _supported_air(air: Air, simulator: Simulator) -> Air:
-    """Return the part of the air that the simulator can model. Downwash reaches it as wind or as forces."""
+    """Return the air settings that the simulator can model. Downwash reaches it as wind or as forces."""
     supported = air if "wind" in simulator.effects else Air()
     if air.downwash_model == "drag":
         return supported
@@ -267,8 +274,8 @@ def fill_commands(
     """Write a team's commands for one of the equal `substeps` of a control period into the (drones, 4) `commands`.
 
     This applies the actuation delay, converts from the policy's `mode` to `simulator_mode` with the onboard loops, and
-    applies the thrust limit and the battery sag. The controls are read from a ring buffer whose latest slot is
-    `newest`.
+    applies the thrust limit and the battery sag. `history` is a (drones, slots, 4) ring buffer of controls, whose
+    latest slot is `newest`. `thrust_left` is the fraction of the thrust that remains after battery sag.
     """
     for index in range(len(drones)):
         drone, nominal, state = drones[index], nominals[index], read_state(drones[index].state)

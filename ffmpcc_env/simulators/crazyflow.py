@@ -119,7 +119,10 @@ def _airframe(vehicle: Vehicle) -> str:
 
 
 class _Group:
-    """The drones of a team that have the same airframe, which Crazyflow simulates together."""
+    """The drones of a team that have the airframe `name`, which Crazyflow simulates together.
+
+    `members` are their indices in the team. `states` and `mismatch` are the whole team's, as in `Simulator.reset`.
+    """
 
     def __init__(self, name: str, members: Indices, control: str, states: Array, mismatch: dict[str, Array]) -> None:
         self.members, self._airframe = members, (airframe := _parameters(name)[0])
@@ -144,7 +147,7 @@ class _Group:
         }
 
     def fly(self, controls: Array, wind: Array, forces: Array, steps: int) -> Array:
-        """Simulate `steps` physics steps, and return the (members, 17) states with rotor thrusts.
+        """Simulate `steps` physics steps, and return the group's (drones, 17) states with rotor thrusts.
 
         Crazyflow has no wind, so each drone is simulated in a frame that moves with the air around it.
         """

@@ -17,7 +17,10 @@ STATE_PARTS = ("pos", "quat", "vel", "ang_vel", "rotor_vel")  # the parts of Cra
 
 @functools.cache
 def _build_simulation(drone: str, count: int, control: str, frequency: int) -> tuple[Any, Any]:
-    """Build a simulation. Return its controllers' initial state as one vector, and a compiled step function."""
+    """Build a simulation. Return its controllers' initial state as one vector, and a compiled step function.
+
+    It has `count` drones of the airframe `drone`, in Crazyflow's mode `control`, and steps at `frequency` (Hz).
+    """
     import jax
     import mujoco
     from crazyflow import Control, Dynamics, Sim
@@ -54,7 +57,8 @@ def _build_simulation(drone: str, count: int, control: str, frequency: int) -> t
 def advance(setup: tuple[str, int, str, int], controller_state: Any, *arguments: Any) -> Any:
     """Step a simulation, and return its controllers' state and the drones' states.
 
-    `controller_state` is None at the start of a flight.
+    `setup` holds the arguments of `_build_simulation`, and `controller_state` is None at the start of a flight.
+    `arguments` are the drones' states, their true parameters, the commands, the forces and the number of steps.
     """
     import jax
 

@@ -85,7 +85,8 @@ class CameraRig:
     """Places the camera so that it follows the team. The placement depends only on the current state.
 
     Without obstacles the viewing direction is fixed, which shows the shape of the course. With obstacles (`chasing`)
-    the camera follows closely behind the team, which shows what lies ahead.
+    the camera follows closely behind the team, which shows what lies ahead. `scale` is the vehicle's size relative to
+    the paper's, and `size` is the image's (width, height) in pixels.
 
     Attributes:
         distance: the distance from the team (m). The camera moves farther back if the team would not fit the image.

@@ -36,6 +36,8 @@ def _backdrops(columns: int, rows: int, height: float) -> tuple[Image.Image, Ima
 class Ground:
     """Draws the background. The grid's squares are `cell` metres wide, doubled until there are few enough of them.
 
+    `first` is the camera of the first frame, and `altitude` is the team's usual height (m).
+
     Attributes:
         sun: the direction to the sun, in the world frame.
     """
@@ -49,7 +51,10 @@ class Ground:
         self._lit, self._shaded, self._shades = _backdrops(first.width, first.height, height)
 
     def image(self, camera: Camera, obstacles: Records[Obstacle], drones: Array, radius: float) -> Image.Image:
-        """Return the background, with the shadows of the obstacles and of drones at the (drones, 3) positions."""
+        """Return the background, with the shadows of the obstacles and of drones at the (drones, 3) positions.
+
+        `radius` is that of a drone's shadow (m).
+        """
         image = self._lit.copy()
         draw = ImageDraw.Draw(image)
         for ends in self._grid(camera).reshape(-1, 4).tolist():

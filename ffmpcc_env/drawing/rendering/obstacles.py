@@ -73,6 +73,7 @@ def _intersect_cylinder(right: Array, x: float, y: float, radius: float, sun: Ar
     """Intersect the horizontal rays (right, 1) with a circle at (x, y) in camera coordinates.
 
     Return the depths at which each ray enters and leaves, which are NaN if it misses, and the sunlight at the entry.
+    Each has one value for each column of pixels. `sun` is the direction to the sun, in camera coordinates.
     """
     square, middle = right * right + 1, right * x + y
     half = np.sqrt(middle * middle - square * (x * x + y * y - radius * radius))
@@ -86,6 +87,7 @@ def _intersect_box(
 ) -> tuple[Array, ...]:
     """Intersect the horizontal rays (right, 1) with a rectangle, and return the same values as `_intersect_cylinder`.
 
+    The rectangle has its centre at (x, y) in camera coordinates, and the half extents `size`.
     The faces have stripes `board` metres wide. Without them, a wall would show neither its angle nor its motion.
     """
     own = np.array([[math.cos(yaw), math.sin(yaw)], [-math.sin(yaw), math.cos(yaw)]])
@@ -111,6 +113,8 @@ class Patch(NamedTuple):
 
 class ObstacleRenderer:
     """Draws the obstacles of one flight. The trunks of a forest get crowns, above any drone's corridor.
+
+    `sun` is the direction to the sun, in the world frame.
 
     Attributes:
         bodies: the obstacles, followed by the bars around the windows' openings.
@@ -172,7 +176,10 @@ class ObstacleRenderer:
         image.frombytes(pixels.tobytes(), "raw", "RGBX")
 
     def _ray_cast(self, body: Any, centre: Array, camera: Camera, sun: Array, struck: bool) -> Patch | None:
-        """Cast rays at one body, whose `centre` is in camera coordinates. Return None if it is not visible."""
+        """Cast rays at one body, whose `centre` is in camera coordinates. Return None if it is not visible.
+
+        `body` is an `Obstacle` record, and `struck` says whether a drone has hit it.
+        """
         (x, y, z), size, kind = centre.tolist(), body["size"], int(body["kind"])
         extent = math.hypot(size[0], size[1]) if kind == Kind.BOX else float(size[0])
         if y + extent <= camera.near:
@@ -247,6 +254,10 @@ def _crown(trunk: Any, centre: Array, camera: Camera, sun: Array) -> Patch | Non
 def _pixel_span(
     sides: tuple[float, float], depths: tuple[float, float], camera: Camera, middle: float, count: int
 ) -> slice:
-    """Return the columns or rows of pixels that cover everything between two lateral offsets and two depths."""
+    """Return the columns or rows of pixels that cover everything between two lateral offsets and two depths.
+
+    `sides` are the offsets from the optical axis (m), `middle` is the pixel on that axis, and `count` is the number of
+    columns or rows in the image.
+    """
     ends = [middle + camera.focal * side / max(depth, camera.near) for side in sides for depth in depths]
     return slice(int(min(max(min(ends), 0), count)), int(min(max(max(ends) + 1, 0), count)))

@@ -83,7 +83,7 @@ def _draw_map(
 ) -> None:
     """Draw an inset top view of the team, with its heading pointing up, and the obstacles at the team's height.
 
-    `edges` are the edges of the fitted shape, as (edges, 2, 3) world points.
+    `edges` are the edges of the desired shape fitted to the drones' positions, as (edges, 2, 3) world points.
     """
     unit, positions = camera.height / 400, np.nan_to_num(snapshot.trail[-1])
     inset = Image.new("RGB", (round(MAP_SIZE[0] * unit), round(MAP_SIZE[1] * unit)), WHITE)

@@ -35,7 +35,8 @@ def tints(strength: float) -> Iterator[Rgb]:
 class Pen:
     """Draws lines and shapes into an image, and their depths into the depth buffer if there is one.
 
-    Widths and radii are in units of 1/400 of the image's height.
+    Widths and radii are in units of 1/400 of the image's height. `away` is a depth from the camera (m), and `pixels`
+    is a flat list of x, y, x, y and so on.
     """
 
     def __init__(self, image: Image.Image, depths: Image.Image | None, camera: Camera) -> None:
@@ -101,7 +102,7 @@ class TeamRenderer:
         self._course, self.arm = course, min(ARM * distance, spacing / 3.5)  # small enough that drones do not overlap
 
     def draw(self, pen: Pen, snapshot: Snapshot, positions: Array) -> Array:
-        """Draw the team, and return the edges of the fitted shape as (edges, 2, 3) world points."""
+        """Draw the team, and return the edges of the desired shape fitted to it, as (edges, 2, 3) world points."""
         if not pen.depths:  # among obstacles, lanes would be hard to tell apart from the plans
             pen.lines(self._lanes, tints(0.45), 0.5)
         fitted = fitted_shape(self._course, positions, snapshot.progress)

@@ -100,7 +100,10 @@ def named_columns(given: Sequence[str], header: Sequence[str] | None, axes: Sequ
 
 
 def picked_columns(given: Sequence[str], header: Sequence[str], axes: Sequence[str]) -> list[Column]:
-    """Return all the header's columns, with roles only for the `given` titles and for any id column."""
+    """Return all the header's columns, with roles only for the `given` titles and for any id column.
+
+    `axes` is the result of `axis_names`. Two or three titles that select only a position take these roles, in order.
+    """
     known = [read_title(title) for title in header]
     picked = {index: known[index] for title in given if (index := _find_title(title, header)) is not None}
     if len(picked) < len(given):
@@ -122,7 +125,7 @@ def _find_title(title: str, header: Sequence[str]) -> int | None:
 
 
 def _as_axis(column: Column, axis: str) -> Column:
-    """Give a selected column the role of `axis`, unless its title already names a direction such as north."""
+    """Give a selected column the role of `axis`, such as "x", unless its title names a direction such as north."""
     directed = column.role in ("east", "north", "up", "down", "latitude", "longitude")
     role = "up" if column.role in ("above_home", "above_sea") else read_title(axis).role
     return column if directed else column._replace(role=role)
@@ -252,7 +255,10 @@ def find_axes(columns: Sequence[Column], frame: Frame | None) -> Axes:
 
 
 def _enu_axes(used: list[Column], indices: list[int], factors: list[float], frame: Frame | None) -> Axes:
-    """Return the axes reordered and signed as east, north and up. NED swaps the first two and negates the third."""
+    """Return the axes reordered and signed as east, north and up. NED swaps the first two and negates the third.
+
+    `used` are the position columns, `indices` their places in the table, and `factors` convert them to metres.
+    """
     east, north, height = (*(column.role for column in used), None)[:3]
     if frame == "ned":
         if (east == "east") != (north == "north") or (east, height) == ("east", "up"):

@@ -58,7 +58,10 @@ def read_gates(data: Any, titles: Sequence[str] | None, frame: Frame | None) -> 
 
 
 def _find_track(top: dict[str, Any], titles: Sequence[str] | None) -> tuple[dict[str, Any], str]:
-    """Search breadth-first for the outermost table that holds points. Return it with its dotted key path."""
+    """Search breadth-first for the outermost table that holds points. Return it with its dotted key path.
+
+    `top` is the whole file's mapping, and `titles` is the user's option `path.columns`.
+    """
     level = [(top, "")]
     while level:
         found = [(table, place) for table, place in level if _listed_points(table) or _holds_arrays(table, titles)]
@@ -80,7 +83,10 @@ def _find_track(top: dict[str, Any], titles: Sequence[str] | None) -> tuple[dict
 
 
 def _listed_points(table: Mapping[str, Any]) -> tuple[Entries, str, list[str]] | None:
-    """Return the table's points in flight order, a noun for them, and the keys used. Return None if it lists none."""
+    """Return the table's points in flight order, a noun for them, and the keys used. Return None if it lists none.
+
+    Each point is `(location in the file, value)`. The noun, such as "gates", goes into the description for the user.
+    """
     key = _one_of(table, LISTS) or _one_of(
         {name: each for name, each in table.items() if isinstance(each, list)}, OTHER_LISTS
     )

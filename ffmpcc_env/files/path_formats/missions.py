@@ -66,7 +66,7 @@ def read_plan(data: Mapping[str, Any]) -> ParsedPath:
 
 
 def _plan_items(entries: Sequence[Any], where: str) -> Iterator[Item]:
-    """Yield the items of a plan, with survey patterns expanded into their waypoints."""
+    """Yield the items of a plan, with surveys expanded into waypoints. `where` locates `entries` in error messages."""
     for index, entry in enumerate(entries):
         place = f"{where}[{index}]"
         if not isinstance(entry, Mapping):
@@ -201,7 +201,10 @@ def _trace_mission(items: Sequence[Item], home: Sequence[float]) -> ParsedPath:
 
 
 def _notes(items: Sequence[Item], passed: Sequence[Item]) -> str:
-    """Return notes for the user on the parts of the mission that the path ignores or simplifies."""
+    """Return notes for the user on the parts of the mission that the path ignores or simplifies.
+
+    `items` is the whole mission, and `passed` holds the items that were executed.
+    """
     moving = (*GOALS, *LANDINGS, *CLIMBS, RETURN, JUMP)
     others = ", ".join(dict.fromkeys(f"{item.command:g}" for item in passed if item.command not in moving))
     unreached = sum(item.command != JUMP for item in items) - sum(item.command != JUMP for item in passed)

@@ -63,5 +63,5 @@ def no_position(header: Sequence[str]) -> InputError:
 
 
 def is_below(flag: str, minimum: int) -> bool:
-    """Return whether a flag's cell is below `minimum`. Spreadsheet forms such as 0.0 and FALSE are understood."""
+    """Return whether a validity flag's text is below `minimum`. Forms such as 0.0 and FALSE are understood."""
     return flag.lower() == "false" or flag.replace(",", ".").partition(".")[0] in map(str, range(minimum))

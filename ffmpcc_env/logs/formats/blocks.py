@@ -73,7 +73,7 @@ def entry_titles(title: str, entries: int) -> list[str]:
 
 
 def unpacked_titles(titles: Sequence[str], entries: Sequence[int]) -> list[str]:
-    """Return the header with each column of lists expanded by `entry_titles`."""
+    """Return the header with each column of lists expanded into as many titles as `entries` gives for that column."""
     return [each for title, count in zip(titles, entries, strict=True) for each in entry_titles(title, count)]
 
 
@@ -149,7 +149,10 @@ def split_blocks(texts: Iterable[str], dialect: Dialect) -> Iterator[Block]:
 
 
 def _split(text: str, dialect: Dialect, before: int) -> tuple[list[int], list[list[str]]]:
-    """Return the line numbers and cells of the data rows in `text`, skipping comments, blanks and repeated headers."""
+    """Return the line numbers and cells of the data rows in `text`, skipping comments, blanks and repeated headers.
+
+    `before` is the number of lines in the file before `text`.
+    """
     separator, title = dialect.separator, next(filter(None, dialect.header or ()), "\0")
     quoted = '"' in text
     numbered = records(text) if quoted else enumerate(text.split("\n"), 1)

@@ -126,7 +126,10 @@ def _first_lines(text: str) -> str:
 def _expand_list_titles(
     header: list[str] | None, titles: Sequence[str] | None, entries: Sequence[int]
 ) -> tuple[list[str] | None, Sequence[str] | None]:
-    """Return the header and the user's titles, with each column of lists expanded into a title for each entry."""
+    """Return the header and the user's titles, with each column of lists expanded into a title for each entry.
+
+    `entries` is the number of values in a cell of each column.
+    """
     counts = {normalise_name(title): count for title, count in zip(header or (), entries, strict=False)}
     if titles and set(map(normalise_name, titles)) <= set(counts):
         titles = [each for title in titles for each in entry_titles(title, counts[normalise_name(title)])]
@@ -154,7 +157,11 @@ def _export_layout(export: Export, titles: Sequence[str] | None, frame: str | No
 def _wide_bodies(
     head: Block, header: Sequence[str] | None, titles: Sequence[str] | None, frame: str | None
 ) -> list[BodyColumns]:
-    """Return the drones of a wide table. The list is empty if the table has plain position columns or an id column."""
+    """Return the drones of a wide table. The list is empty if the table has plain position columns or an id column.
+
+    A wide table has separate columns for each drone. `head` holds its first rows, and `titles` is the user's option
+    `columns`.
+    """
     written = list(header or ())
     if titles:
         picked = set(map(normalise_name, titles))
@@ -182,8 +189,9 @@ def _owned_bodies(
 ) -> list[BodyColumns]:
     """Return a `BodyColumns` for each drone in `owners` that has position columns.
 
-    `titles` has the drones' names removed, and `written` is the original header. A drone uses its own time column if it
-    has one, and otherwise the shared one.
+    `owners` names the drone of each column, or is "" for a shared column. `titles` has the drones' names removed,
+    `written` is the original header, and `head` holds the first rows. A drone uses its own time column if it has one,
+    and otherwise the shared one.
     """
     shared = {index: titles[index] for index, _ in time_columns(titles) if not owners[index]}
     indices: dict[str, dict[int, str]] = {}
@@ -201,7 +209,10 @@ def _owned_bodies(
 
 
 def _body(name: str, columns: Sequence[Column], logged: Sequence[str], head: Block, frame: str | None) -> BodyColumns:
-    """Find the position, time and attitude among the columns. `logged` holds their normalised titles."""
+    """Find the position, time and attitude of the drone `name` among the columns.
+
+    `logged` holds the columns' normalised titles, and `head` the table's first rows.
+    """
     axes, frame_axes = _axes(columns, logged, frame)
     clock = _clock(columns, head)
     parts = {match[1]: index for index, title in enumerate(logged) if (match := QUATERNION.fullmatch(title))}
@@ -212,7 +223,7 @@ def _body(name: str, columns: Sequence[Column], logged: Sequence[str], head: Blo
 
 
 def _clock(columns: Sequence[Column], head: Block) -> Clock:
-    """Return the first time column whose value changes in the first rows, or the first time column if none does."""
+    """Return the first time column whose value changes in the first rows (`head`), or else the first time column."""
     titles = [column.title for column in columns]
     named = dict(time_columns(titles))
     picked = [index for index, column in enumerate(columns) if column.role == "picked time"]
@@ -242,7 +253,10 @@ def _id_column(columns: Sequence[Column], head: Block) -> int | None:
 
 
 def _guess_header(head: Block, width: int, numbers: NumberParser, names: Sequence[str]) -> list[str]:
-    """Guess the titles of a log with no header: a time, an optional drone id and a point; or a time and a pose."""
+    """Guess the titles of a log with no header: a time, an optional drone id and a point; or a time and a pose.
+
+    `head` holds the first rows, `width` is the number of columns, and `names` are the titles for the three coordinates.
+    """
     if width == 4:
         return ["t", *names]
     if width == 5:
@@ -264,7 +278,7 @@ def _columns(titles: Sequence[str] | None, header: Sequence[str] | None, names: 
     """Return the table's columns according to the header and the user's `titles`.
 
     The titles can select a position from the header; or a time, an optional drone id and a position. Titles that are
-    not in the header name the columns from the first on.
+    not in the header name the columns from the first on. `names` is the result of `axis_names`.
     """
     if not titles:
         return [read_title(title) for title in header or ()]
@@ -282,7 +296,10 @@ def _columns(titles: Sequence[str] | None, header: Sequence[str] | None, names: 
 
 
 def _axes(columns: Sequence[Column], logged: Sequence[str], frame: str | None) -> tuple[Axes, int]:
-    """Return the position columns, and how many of them get their direction from the frame (`Track.frame_axes`)."""
+    """Return the position columns, and how many of them get their direction from the frame (`Track.frame_axes`).
+
+    `logged` holds the header's normalised titles, by which a PX4 log is recognised.
+    """
     axes = find_axes(columns, "wgs84" if frame == "wgs84" else None)
     if len(axes.indices) < 3:
         raise InputError("has no heights. Pick the position's three columns with --columns.")

@@ -46,7 +46,7 @@ def read_export_header(text: str) -> Export | None:
 
 
 def _motive(rows: Sequence[list[str]]) -> tuple[list[str], list[str]]:
-    """Return the titles and the owners of the columns of a Motive export.
+    """Return each column's title and the name of its tracked body, for a Motive export.
 
     The header's rows are: the take's settings, each column's type, its name, ids, Position or Rotation, and the axis.
     """
@@ -68,7 +68,7 @@ def _motive(rows: Sequence[list[str]]) -> tuple[list[str], list[str]]:
 
 
 def _vicon(rows: Sequence[list[str]], at: int) -> tuple[list[str], list[str], float]:
-    """Return the titles, the owners and the frame rate of a Vicon export. `at` is the index of the row of axes.
+    """Return each column's title and tracked body, and the frame rate, of a Vicon export. Row `at` holds the axes.
 
     The header's rows are: the section, the frame rate, each body's name above its first column, the axes and the units.
     """

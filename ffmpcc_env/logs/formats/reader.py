@@ -51,7 +51,7 @@ def check_log_size(path: Path) -> None:
 
 
 def read_log(path: Path, titles: Sequence[str] | None, decimal: str | None, frame: str | None) -> list[Track]:
-    """Return a track for each drone in the file, ordered by id in a long table and by column in a wide table.
+    """Return a track for each drone in the file, ordered by id, or by column if each drone has its own columns.
 
     `titles`, `decimal` and `frame` are the options `columns`, `decimal` and `frame` of `score_log`.
     """
@@ -119,7 +119,10 @@ def read_log_table(
 
 
 def _first_section(texts: Iterable[str], header_length: int) -> Iterator[str]:
-    """Yield the text of a Vicon export up to its second section, which holds other data for the same frames."""
+    """Yield the text of a Vicon export up to its second section, which holds other data for the same frames.
+
+    `header_length` is the number of characters in the header, which the search for that section skips.
+    """
     for index, text in enumerate(texts):
         if following := VICON_SECTION.search(text, header_length if index == 0 else 0):
             yield text[: following.start()]
@@ -159,7 +162,10 @@ class _ColumnCollector:
             self._parts.setdefault(columns, []).append(values)
 
     def _times(self, block: Block, column: int, hints: Sequence[int]) -> Array:
-        """Parse a block's time column as (rows, 1). It may hold numbers, or dates and times of day."""
+        """Parse a block's time column as (rows, 1). It may hold numbers, or dates and times of day.
+
+        `hints` are other columns that may show the decimal mark.
+        """
         if column not in self._written_as_clock and (cells := [cell for _, cell in block.present(column) if cell]):
             self._written_as_clock[column] = any(":" in cell for cell in cells)
         if self._written_as_clock.get(column):
@@ -197,7 +203,7 @@ class _ColumnCollector:
         return times, clock.unit
 
     def track(self, body: BodyColumns, file: str) -> Track:
-        """Return a track with all the rows of one body's columns."""
+        """Return a track with all the rows of the position, time and attitude columns that `body` names."""
         axes, points, (times, unit) = body.axes, self._concatenated(body.axes.indices), self._times_and_unit(body.clock)
         if header := self._layout.px4_header:
             if not np.isfinite(points).all(axis=1).any():

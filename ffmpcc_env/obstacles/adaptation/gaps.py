@@ -26,7 +26,7 @@ LONGEST_PIECE = 5.0  # the longest piece of path that is treated as straight, in
 
 
 class DistanceQuery:
-    """Distance queries against the ground and the obstacles of the scenario entries selected by `by_entry`.
+    """Distance queries against the ground and the obstacles that `by_entry`, a mask over `scenario.obstacles`, selects.
 
     The height above the ground is multiplied by `ground_weight` before it is compared with other distances.
     """
@@ -39,7 +39,7 @@ class DistanceQuery:
         self._entries = np.append(placed.entries, -1)
 
     def distances(self, starts: Array, ends: Array) -> tuple[Array, Indices]:
-        """Return each segment's distance to the nearest surface, and its scenario entry (-1 for the ground)."""
+        """Return each segment's distance to the nearest surface, and its index in `scenario.obstacles` (ground: -1)."""
         distances, ids = segment_distances(
             self._tree, self._count, np.array(starts, order="C"), np.array(ends, order="C")
         )
@@ -82,10 +82,10 @@ def classify_small_obstacles(
 
 
 class CrossSection:
-    """The cross-section of a stretch of the path, from the station `first` to `last`.
+    """The cross-section of a stretch of the path, from the arc length `first` to `last` (m).
 
     A point (left, up) of the cross-section stands for the line that keeps this offset from the path along the whole
-    stretch. Its clearance is that line's smallest distance to an obstacle.
+    stretch. Its clearance is that line's smallest distance to an obstacle. `margin` is the desired clearance (m).
     """
 
     def __init__(self, query: DistanceQuery, frenet: FrenetFrame, first: float, last: float, margin: float) -> None:
@@ -102,9 +102,10 @@ class CrossSection:
         self._planes = list(zip(frenet.point(stations), frenet.axes(stations)[:, 1:], strict=True))
 
     def gap(self, corridor: float, min_margin: float, window: Opening | None) -> Gap | None:
-        """Return the gap with the full margin that moves the drones least, or else the gap with the most clearance.
+        """Return the free rectangle with the desired clearance that moves the drones least, or else the clearest one.
 
         Return None if even that has less than `min_margin`. With a `window`, only its opening is searched.
+        Otherwise the search extends beyond the shape by a multiple of the `corridor` (m).
         """
         if window:
             centre = self._frenet.local((self._first + self._last) / 2, np.array(window.position))[1:]
@@ -139,6 +140,7 @@ class CrossSection:
     def _best_rectangle(self, points: Array, clearances: Array, steps: Array) -> Array:
         """Return two corners of the free rectangle that needs the least shifting and shrinking of the shape.
 
+        `points` is a (columns, rows, 2) grid of (left, up) with the spacings `steps`, and with these `clearances`.
         A summed-area table of the blocked cells tests all positions of a rectangle at once.
         """
         blocked = np.pad((clearances < self._margin).cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
@@ -159,7 +161,8 @@ class CrossSection:
     def _clearest_point(self, points: Array, clearances: Array, steps: Array) -> tuple[Array, float]:
         """Return the point with the most clearance and that clearance, refined on two finer grids.
 
-        Among points with nearly equal clearance, the one closest to the shape wins.
+        Among points with nearly equal clearance, the one closest to the shape wins. The arguments describe the first
+        grid, as in `_best_rectangle`.
         """
         for finer in (4, 16, 0):
             best = (clearances - DISTANCE_WEIGHT * np.linalg.norm(points - self._middle, axis=2)).argmax()

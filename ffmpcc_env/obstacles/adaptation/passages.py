@@ -210,7 +210,7 @@ class Passage:
         return _ease(away / self._across_length), _ease(early / self._along_length), held
 
     def centre(self, stations: Array) -> Array:
-        """Return the shape's centre as (left, up) at some stations.
+        """Return the shape's centre as (..., 2) left and up (m), at the arc lengths `stations` along the centre path.
 
         Each drone uses the value at its own station, so the team follows the shifts as a train follows its track.
         """
@@ -238,7 +238,10 @@ def _transition_factors(one: Passage, other: Passage) -> tuple[float, float]:
 
 
 def plan_passages(gaps: Sequence[Gap], frenet: FrenetFrame, team: TeamLimits) -> list[Passage]:
-    """Group gaps into passages, and fit the transitions between them. The gaps must be sorted and must not overlap."""
+    """Group gaps into passages, in each of which the team holds one shape, and fit the transitions between them.
+
+    The gaps must be sorted and must not overlap.
+    """
     passages: list[Passage] = []
     for gap in gaps:
         passage = Passage([gap], frenet, team)
@@ -254,7 +257,7 @@ def plan_passages(gaps: Sequence[Gap], frenet: FrenetFrame, team: TeamLimits) ->
 
 
 def _end_transition_factor(passage: Passage, length: float) -> float:
-    """Return the factor on a transition that has only `length` metres before the path's start or end.
+    """Return the factor on the length of a transition that has only `length` metres before the path's start or end.
 
     The team starts and ends in the user's shape whenever the transition can fit, even if it must slow down for that.
     Otherwise the factor is infinite.
@@ -283,7 +286,7 @@ def _offsets(passages: Sequence[Passage], frenet: FrenetFrame, taus: Array) -> A
 
 
 def douglas_peucker(places: Array, values: Array, tolerance: float) -> list[int]:
-    """Simplify (n, points, 3) values, sampled at `places`, with the Douglas-Peucker algorithm.
+    """Simplify (n, points, 3) values, sampled at the (n,) abscissae `places`, with the Douglas-Peucker algorithm.
 
     Return the rows to keep, so that linear interpolation between them is within `tolerance` of every row.
     """

@@ -199,7 +199,10 @@ class _Search:
         return build_course(self.course._path, Formation(keyframes=tuple(frames), drones=self.course.drones))
 
     def _near_misses(self, course: Course, always: Mask, where_changed: Mask, spans: Array) -> NearMisses:
-        """Find where the lanes of `course` are too close to an obstacle. `spans` are the passages' intervals of τ."""
+        """Find where the lanes of `course` are too close to an obstacle. `spans` are the passages' intervals of τ.
+
+        `always` and `where_changed` select the obstacles that count outside and inside those intervals, as in `run`.
+        """
         placed = self.placed if course is self.course else place_obstacles(self.entries, course, self.corridor)
         pieces = []
         for lane, length in zip(course._lanes, course.lane_lengths, strict=True):
@@ -217,7 +220,7 @@ class _Search:
         return NearMisses(middles[:, POINT], middles[:, TAU], distances[near], entries[near])
 
     def _to_marks(self, near_misses: NearMisses, gaps: list[Gap]) -> Array:
-        """Convert near misses to rows of station, distance and scenario entry.
+        """Convert near misses to (n, 3) rows: arc length along the path, distance, and index in `scenario.obstacles`.
 
         Until a window has its gap, any contact with its wall is recorded at the station of its opening. The wall's size
         depends on the lanes, so the point of contact is no reliable guide.
@@ -233,7 +236,10 @@ class _Search:
         return np.column_stack([stations, near_misses.distances, near_misses.entries])
 
     def _conflicts(self, course: Course, spans: Array) -> Iterator[float]:
-        """Yield τ wherever two lanes in a passage are too close, and closer than the user's lanes on that stretch."""
+        """Yield τ wherever two lanes in a passage are too close, and closer than the user's lanes on that stretch.
+
+        `spans` holds the passages' intervals of τ, as (intervals, 2).
+        """
         for first, last in spans:
             user_taus, new_taus = (
                 np.union1d([first, last], np.clip(each._keyframe_taus, first, last)) for each in (self.course, course)
@@ -245,6 +251,7 @@ class _Search:
     def _gaps(self, marks: Array, find: "functools._lru_cache_wrapper[Gap | None]") -> tuple[list[Gap], list[Gap]]:
         """Group the near misses into stretches, and find a gap for each.
 
+        `marks` holds the rows from `_to_marks`. `find(first, last)` returns the gap between two arc lengths, or None.
         Return all the gaps, and those that are needed because they give more clearance than the lanes had there.
         """
         marks = marks[marks[:, STATION].argsort()]
@@ -262,7 +269,7 @@ class _Search:
         return gaps, needed
 
     def _gap(self, query: DistanceQuery, first: float, last: float) -> Gap | None:
-        """Search the cross-section between two stations, or only the opening if a mapped window stands there."""
+        """Search for a gap between two arc lengths (m). If a mapped window stands there, search only its opening."""
         lap = self.course.length / self.course._laps
         windows: Iterator[Opening] = (
             each for each in self.placed.openings if each.mapped and (each.tau - first) % lap <= last - first
@@ -279,7 +286,10 @@ class _Search:
         return f"obstacles[{entry}] (a {self.entries[entry].type})" if entry >= 0 else "the ground"
 
     def _error(self, marks: Array, stretch: tuple[float, float] | Gap, why: str) -> InputError:
-        """Return the error for a stretch that cannot be passed. It names the obstacle of the worst near miss there."""
+        """Return the error for a stretch that cannot be passed. It names the obstacle of the worst near miss there.
+
+        `marks` holds the near misses from `_to_marks`, and `why` is the reason to give in the message.
+        """
         within = marks[(stretch[0] <= marks[:, STATION]) & (marks[:, STATION] <= stretch[1])]
         station, _, entry = within[within[:, DISTANCE].argmin()]
         lap = self.course.length / self.course._laps

@@ -133,7 +133,7 @@ def _trajectory(options: TrackingOptions, briefing: Briefing) -> Array:
     return team_trajectory(briefing.course, nominal_vehicles(briefing), options.thrust_share, options.waypoint_spacing)
 
 
-# A function from (world, drone, progress, velocity) to the time on the trajectory (s) and the pace that they show.
+# A function from (world index, drone, progress, velocity) to the time on the trajectory (s) and the pace.
 Locate = Callable[[int, int, float, Array], tuple[float, float]]
 
 
@@ -152,7 +152,7 @@ class Clocks:
         self._reports: dict[int, dict[int, tuple[float, float]]] = {}  # by row and sender, while a row still listens
 
     def update(self, seen: ObservationBatch, locate: Locate) -> None:
-        """Start the clocks of the drones whose flight begins, and refine those that are still listening."""
+        """Start the clocks of the drones whose flight begins, and refine those that still await a first message."""
         if not seen.own["time"].all():
             fresh = seen.own["time"] == 0
             for row, own in zip(seen.rows[fresh], seen.own[fresh], strict=True):
@@ -195,7 +195,10 @@ class References(NamedTuple):
 def _set_references(
     stages: Records[TrackingStage], references: References, row: int, elapsed: float, step: float
 ) -> None:
-    """Interpolate one drone's trajectory at each stage. The first stage is `elapsed` seconds into the flight."""
+    """Set the reference position and velocity of the drone `row` at each stage, by interpolating its trajectory.
+
+    The first stage is `elapsed` seconds into the flight, and the stages are `step` seconds apart.
+    """
     world, drone = divmod(row, references.samples.shape[1])
     first, last = references.spans[world, 0], references.spans[world, 1]
     for k in range(len(stages)):
@@ -219,7 +222,10 @@ def _make_parameters(
     points: int,
     step: float,
 ) -> tuple[Records[TrackingStage], Records[TrackingConstants]]:
-    """Return the (rows, points) parameters and the (rows,) constants of the problems. `tables` are the `References`."""
+    """Return the (rows, points) parameters and the (rows,) constants of the drones' MPC problems.
+
+    `points` is the number of stages plus 1, `step` is the time between them (s), and `tables` are the `References`.
+    """
     stages, constants = np.empty((len(rows), points), TRACKING_STAGE), np.empty(len(rows), TRACKING_CONSTANTS)
     references = References(*tables)
     for index in range(len(rows)):
@@ -256,7 +262,10 @@ class PmmNmpc(RecedingHorizon):
         self._clocks.update(seen, self._locate)
 
     def _locate(self, world: int, drone: int, progress: float, velocity: Array) -> tuple[float, float]:
-        """Return when the trajectory has a drone at some progress (s), and the fraction of its velocity that it has."""
+        """Return the time (s) at which a drone's trajectory reaches `progress` (m), and the drone's pace there.
+
+        The pace is the drone's `velocity` as a fraction of the trajectory's, from 0 to 1.
+        """
         first, following = self._trajectories.spans[world]
         samples = self._trajectories.rows[first : first + following + 1, drone]
         tau = self._briefings[world].course.tau(drone, progress)

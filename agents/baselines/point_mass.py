@@ -47,7 +47,7 @@ class PointMassTrajectory:
         return float(self.times[-1])
 
     def sample(self, time: Array) -> tuple[Array, Array]:
-        """Return the positions and the velocities at an array of times (s).
+        """Return the positions and the velocities at an array of times (s), each as (len(time), 3).
 
         Outside the trajectory, its ends are held.
         """

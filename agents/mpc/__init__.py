@@ -16,6 +16,8 @@ The sub-packages hold what the paper does not describe:
 - `obstacles`: obstacle avoidance.
 - `gradients`: a control step as a differentiable function.
 
-Three words are used throughout. A drone's "lane" is its own reference path (11 and 12). A "stage" is one shooting node
+Some words are used throughout. A drone's "lane" is its own reference path (11 and 12). A "stage" is one shooting node
 of the horizon. A "row" is one drone of one world in a batch, and has the number world × drones + drone.
+A "guess" is the initial trajectory at which the solver linearises. The "members" of a `Team` are the drone whose
+problem is being set up (the "ego" drone) and the neighbours that it has heard.
 """

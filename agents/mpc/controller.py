@@ -86,10 +86,10 @@ def fill_parameters(ego: Ego, team: Team) -> None:
 
 @subroutine
 def set_initial_progress(ego: Ego) -> None:
-    """Keep θ and v_θ of the first state within their limits. Both are virtual states, and come from the last plan.
+    """Keep the progress θ and its speed v_θ within their limits, in the first state of the initial trajectory.
 
-    With no last plan, the guess has NaN for them. Then θ starts at the observed progress, or at 0 at take-off, and
-    goes on at the drone's speed along the lane.
+    Both are virtual states, and come from the last plan. With no last plan, `ego.guess` has NaN for them. Then θ starts
+    at the observed progress, or at 0 at take-off, and goes on at the drone's speed along the lane.
     """
     guess, own = ego.guess, ego.own
     if not math.isfinite(guess[0, PROGRESS]):
@@ -152,7 +152,7 @@ def _set_member(member: Member, drone: int, age: float, progress: float) -> None
 
 @subroutine
 def locate_stages(ego: Ego) -> None:
-    """Take θ at each stage from the guess, and find the path parameter τ = F⁻¹(θ) of equation 13."""
+    """Take θ at each stage from the initial trajectory, and find the path parameter τ = F⁻¹(θ) of equation 13."""
     for k in range(len(ego.stages)):
         progress = clip(ego.guess[k, PROGRESS], 0.0, ego.lane.length)
         ego.stages[k].progress, ego.taus[k] = progress, tau_at(ego.courses.knots, ego.lane, progress)
@@ -270,7 +270,7 @@ class ProblemBatch(NamedTuple):
 
 @subroutine
 def select_drone(batch: ProblemBatch, index: int) -> tuple[Ego, Team]:
-    """Return one drone of a batch, and its team with no members yet."""
+    """Return the `Ego` of the drone at `index` in a batch, and a `Team` of size 0 for `predict_team` to fill."""
     row, estimates, courses = batch.rows[index], EstimatorState(*batch.estimates), CourseTables(*batch.courses)
     world, drone = row // courses.lanes.shape[1], row % courses.lanes.shape[1]
     ego = Ego(
@@ -332,7 +332,7 @@ class ContouringController(RecedingHorizon):
     _options_layout = dtype_of(KernelOptions)
 
     def diagnostics(self) -> dict[str, Array]:
-        """Return figures of the last step by name, with a value for each drone. They include the two errors (m)."""
+        """Return the base class's diagnostics, with each drone's `lag_error` and `contour_error` (m) added."""
         courses, states = self._course_tables, self._plans.states
         lag, contour = np.empty(len(states)), np.empty(len(states))
         _measure_errors(courses.knots, courses.lanes.ravel(), states, lag, contour)
@@ -348,7 +348,10 @@ class ContouringController(RecedingHorizon):
         return batch.stages, batch.constants
 
     def _problem_batch(self, seen: ObservationBatch, guesses: Array) -> ProblemBatch:
-        """Gather the inputs of `fill_parameters`, and allocate its outputs and its workspace."""
+        """Gather the inputs of `fill_parameters`, and allocate its outputs and its workspace.
+
+        `guesses` are the (drones, stages + 1, 19) states of the solver's initial trajectories.
+        """
         (count, points, _), members = guesses.shape, seen.inbox.shape[1] + 1
         reached = min(points, int(PLAN_TIME / self.options.stage_time + 1e-9) + 1)  # by the neighbours' plans
         return ProblemBatch(

@@ -1,7 +1,7 @@
 """The paper's Algorithm 1: fit the desired shape to the team's predicted positions, and return the ego drone's target.
 
 The ego drone is the one whose problem is being set up. A heading is a rotation about the vertical axis, and is passed
-around as its cosine and its sine.
+around as its cosine and its sine. The members of a team are the ego drone and the neighbours that it has heard.
 """
 
 import math
@@ -33,7 +33,7 @@ MEMBER = dtype_of(Member)
 
 
 class Team(NamedTuple):
-    """The team as far as the ego drone knows it. Only the first `size` members of each array are in use."""
+    """The ego drone and the neighbours that it has heard, called members. Only the first `size` of them are in use."""
 
     size: int
     members: Records[Member]
@@ -42,7 +42,7 @@ class Team(NamedTuple):
 
 
 class Centres(NamedTuple):
-    """The weighted means of the members' positions and of their offsets in the shape."""
+    """The weighted means of the known drones' positions and of their offsets in the shape."""
 
     measured: Vector  # c_m
     reference: Vector  # c_r
@@ -94,10 +94,10 @@ def ego_target(team: Team, centres: Centres, heading: Heading) -> Vector:
 
 @subroutine
 def least_squares_heading(team: Team, stage: int, centres: Centres, path_heading: float, prior: float) -> Heading:
-    """Return the heading that brings the shape nearest to all the members' positions, in the least-squares sense.
+    """Return the heading that brings the shape nearest to the drones' positions, by least squares, as (cos, sin).
 
     The result is drawn towards `path_heading` (rad), the heading that the course prescribes. That has `prior` times
-    the weight that the members have together when they are in perfect formation.
+    the weight that the drones have together when they are in perfect formation.
     """
     cosine = sine = moment = 0.0
     for member in range(team.size):
@@ -113,7 +113,7 @@ def least_squares_heading(team: Team, stage: int, centres: Centres, path_heading
 
 @subroutine
 def _front_member(team: Team, centres: Centres) -> int:
-    """Return the index of the member that is foremost in the shape, along the formation's x axis."""
+    """Return the index in `team` of the drone that is foremost in the shape, along the formation's x axis."""
     front, foremost = EGO, -math.inf
     for member in range(team.size):
         ahead = team.shape[member, 0] - centres.reference[0]
@@ -124,7 +124,7 @@ def _front_member(team: Team, centres: Centres) -> int:
 
 @subroutine
 def _shape_radius(team: Team, centres: Centres) -> float:
-    """Return the root mean square of the members' horizontal distances from the centre of the shape (m)."""
+    """Return the root mean square of the drones' horizontal distances from the centre of the shape (m)."""
     moment = total = 0.0
     for member in range(team.size):
         x, y, _ = subtract(vector(team.shape[member]), centres.reference)
@@ -135,7 +135,7 @@ def _shape_radius(team: Team, centres: Centres) -> float:
 
 @subroutine
 def _from_centres(team: Team, stage: int, centres: Centres, member: int) -> tuple[Vector, Vector]:
-    """Return a member's offset from the reference centre in the shape, and from the measured centre in the world."""
+    """Return two offsets of the team's drone `member`: from the centre of the shape, and from the measured centre."""
     reference = subtract(vector(team.shape[member]), centres.reference)
     return reference, subtract(vector(team.positions[stage, member]), centres.measured)
 

@@ -41,7 +41,7 @@ FORMAT_VERSION = 1  # of a gains file
 def with_changes(defaults: Mapping[str, float], changes: Mapping[str, Any] | PathLike | None) -> dict[str, float]:
     """Return the default gains with some replaced, from a dictionary or from the path of a gains file.
 
-    All are checked.
+    Raises `InputError` for an unknown name, or for a value that is not a number from 0 to `MAX_GAIN`.
     """
     if isinstance(changes, str | os.PathLike):
         changes = load_gains(changes)

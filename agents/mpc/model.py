@@ -95,7 +95,10 @@ def quadrotor(x: SX, thrust_rates: SX, vehicle: Any) -> SX:
 
 
 def vehicle_limits(x: SX, thrust_rates: SX, stage: Any, vehicle: Any) -> list[Limit]:
-    """Return the constraints on the body rates, the thrusts and the thrust rates."""
+    """Return the constraints on the body rates, the thrusts and the thrust rates.
+
+    `stage` and `vehicle` hold CasADi symbols for the fields of `StageLimits` and of `VehicleConstants`.
+    """
     return [
         Limit(-stage.max_rates, x[RATES], stage.max_rates),  # (9d)
         Limit(vehicle.min_rotor_thrust, x[THRUSTS], vehicle.max_rotor_thrust),  # (9e)
@@ -105,7 +108,10 @@ def vehicle_limits(x: SX, thrust_rates: SX, stage: Any, vehicle: Any) -> list[Li
 
 
 def runge_kutta(derivative: Callable[[SX], SX], x: SX, step: SX | float) -> SX:
-    """Return the state `step` seconds after `x`, by one step of the classical fourth-order Runge-Kutta method."""
+    """Return the state `step` seconds after `x`, by one step of the classical fourth-order Runge-Kutta method.
+
+    `derivative` maps a state to its time derivative.
+    """
     k1 = derivative(x)
     k2 = derivative(x + step / 2 * k1)
     k3 = derivative(x + step / 2 * k2)

@@ -65,7 +65,10 @@ def split_error(error: SX, tangent: SX) -> tuple[SX, SX]:
 
 
 def contouring_problem(step: SX | float = STEP, dynamics: Callable[[SX, SX, Any], SX] = quadrotor) -> Problem:
-    """Return the problem of equation 9, with stages of `step` seconds. Every `Problem` fixes its first state (9b)."""
+    """Return the problem of equation 9, with stages of `step` seconds. Every `Problem` fixes its first state (9b).
+
+    `dynamics` maps the state, the thrust rates and the constants to the time derivative of (p, q, v, ω, f).
+    """
     x, u = SX.sym("x", PROGRESS_SPEED + 1), SX.sym("u", THRUST_RATES.stop)  # (6), (7)
     stage_symbols, stage = record_symbols(CONTOURING_STAGE)
     constant_symbols, constants = record_symbols(CONTOURING_CONSTANTS)

@@ -76,9 +76,9 @@ class BatchPolicy:
         }
 
     def read(self, observations: Mapping[str, Any]) -> tuple[ObservationBatch | None, tuple[int, ...]]:
-        """Convert observations into a batch for `decide`, or None if there are none.
+        """Return the observations as a batch for `decide` (None if there are none), and the shape of the drones.
 
-        Also return the shape of its rows.
+        That shape is (worlds, drones) for the arrays of a vector environment, and (agents,) for observations by agent.
         """
         if not self._team:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
@@ -106,7 +106,7 @@ class BatchPolicy:
         raise NotImplementedError
 
     def flat(self, seen: ObservationBatch) -> Floats:
-        """Return the flat observations that the environment would give these drones."""
+        """Return the (rows, features) observations that an environment with `flat=True` would give these drones."""
         obstacles_size = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
         flat = flatten(seen.rows, seen.own, seen.inbox, self._course_tables, self._ranges, obstacles_size)
         if obstacles_size:
@@ -128,10 +128,10 @@ class BatchPolicy:
         return self._course_store.courses
 
     def _change_briefing(self, world: int) -> None:
-        """Remake what the subclass made from the briefing of one world, which has changed."""
+        """Remake what the subclass made from the briefing of the world with this index, which has changed."""
 
     def _start(self, rows: int) -> None:
-        """Allocate the subclass's memory for this many rows. `reset` calls this last."""
+        """Allocate the subclass's memory for `rows` drones, counted over all worlds. `reset` calls this last."""
 
     def _from_agents(self, observations: Mapping[str, Any]) -> ObservationBatch:
         """Convert the observations by agent of a single world."""
@@ -190,7 +190,10 @@ def default_control(policy: object) -> str:
 
 
 def observe_batch(world: World, chosen: Mask | None = None) -> ObservationBatch:
-    """Return the observations of all the drones in the `chosen` worlds, by default those that are still flying."""
+    """Return the observations of all the drones in the `chosen` worlds, by default those that are still flying.
+
+    `world` is a batch of worlds, and `chosen` has a flag for each.
+    """
     rows = np.flatnonzero(np.repeat(world.flying if chosen is None else chosen, world.team))
     inbox = world.channels.inbox.reshape(world.own.size, world.slots)
     return ObservationBatch(
@@ -199,7 +202,10 @@ def observe_batch(world: World, chosen: Mask | None = None) -> ObservationBatch:
 
 
 def step_with(world: World, seen: ObservationBatch, controls: Array, plans: Array | None) -> Array:
-    """Step the world with the controls and plans that a policy gave for `seen`. Return what `World.step` does."""
+    """Step a batch of worlds with the controls and plans that a policy gave for the observations `seen`.
+
+    Return the (worlds, drones, terms) weighted reward terms.
+    """
     shape = world.own.shape
     all_controls, all_plans = np.zeros((*shape, 4)), np.empty((*shape, PLAN_POINTS, 3))
     all_controls.reshape(-1, 4)[seen.rows] = controls

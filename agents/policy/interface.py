@@ -99,7 +99,7 @@ class BriefingWatch:
         self._checked = self._held.copy()  # the latest briefings that were found equal to those held
 
     def changes(self) -> list[tuple[int, Briefing]]:
-        """Return each world whose briefing has changed since the last call, with its new briefing."""
+        """Return (world index, new briefing) for each world whose briefing has changed since the last call."""
         worlds = []
         if any(map(operator.is_not, self.given, self._held)):
             worlds = [world for world, each in enumerate(self.given) if each is not self._held[world]]

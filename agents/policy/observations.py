@@ -32,7 +32,7 @@ class ObservationBatch(NamedTuple):
 
     @property
     def row_index(self) -> slice | Indices:
-        """The rows as an index into an array of all the rows. It is a slice if possible, which is much faster."""
+        """`rows` as an index into an array of all the drones. It is a slice if possible, which is faster."""
         rows = self.rows.tolist()
         return slice(rows[0], rows[-1] + 1) if rows and rows == list(range(rows[0], rows[-1] + 1)) else self.rows
 

@@ -51,14 +51,17 @@ class DronePolicy:
 
 
 class Team:
-    """A policy that has one `DronePolicy` for each drone, of one world or of a vector environment."""
+    """A policy that has one `DronePolicy` for each drone, of one world or of a vector environment.
+
+    Those policies are its members. `member` is called without arguments to make each of them.
+    """
 
     def __init__(self, member: Callable[[], DronePolicy], control_modes: tuple[str, ...]) -> None:
         self._make_member, self.control_modes = member, control_modes
         self._worlds: list[dict[str, DronePolicy]] = []
 
     def reset(self, briefing: Briefing | Sequence[Briefing]) -> None:
-        """Make a new member for each drone, and give it its briefing."""
+        """Make a new `DronePolicy` for each drone, and give it its briefing."""
         briefings = as_briefings(briefing)
         reclaim_policy(self)
         self._watch, self._briefings = BriefingWatch(briefing), briefings
@@ -69,7 +72,7 @@ class Team:
                 self._brief(member, world, drone)
 
     def _brief(self, member: DronePolicy, world: int, drone: int) -> None:
-        """Reset one member, with a briefing whose `vehicle` is its own."""
+        """Reset one drone's policy, with a briefing whose `vehicle` is its own."""
         briefing = self._briefings[world]
         own = dataclasses.replace(briefing, vehicle=briefing.vehicle_of(drone)) if briefing.vehicles else briefing
         member.briefing, member.drone = own, drone
@@ -80,7 +83,7 @@ class Team:
         return {"member": self._make_member, "control_modes": self.control_modes}
 
     def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
-        """Ask each member for its action. A member whose world has reset, or has a new briefing, is reset first."""
+        """Return the action of each drone's policy. One whose world has reset or has a new briefing is reset first."""
         if not self._worlds:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
         check_observations(observations)

@@ -21,10 +21,10 @@ class Build(NamedTuple):
 
 
 def cached_build(kind: str, content: Iterable[str | bytes], build: Callable[[], dict[str, bytes]]) -> Build:
-    """Return the cached files for `content`. Call `build` to make them if any is missing or damaged.
+    """Return the cached files of the solver named `kind`. Call `build` to make them if any is missing or damaged.
 
-    `content` is everything that the files depend on. Of several processes, one builds and the others wait. On a disk
-    without locks, each process builds.
+    `content` is everything that the files depend on, and `build` returns their bytes by name. Of several processes, one
+    builds and the others wait. On a disk without locks, each process builds.
     """
     names = kind, content_hash(content)
     if found := load_entry(_read, *names):

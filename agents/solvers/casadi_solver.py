@@ -19,7 +19,8 @@ NO_BOUND = 1e4  # how far from the guess a missing bound is put, as HPIPM's inte
 def _stage_function(problem: Problem) -> tuple[ca.Function, int, int]:
     """Return the function for one stage of the QP, and the numbers of general rows on the state and on the input.
 
-    A limit on a single variable becomes a bound on its step, which HPIPM handles much faster than a general row.
+    The function maps `problem.arguments` to the matrices and the bounds of that stage. A limit on a single variable
+    becomes a bound on its step, which HPIPM handles much faster. A general row is any other linear inequality.
     """
     nx, count = problem.state.numel(), problem.variables.numel()
     lowest, highest = -NO_BOUND * SX.ones(count), NO_BOUND * SX.ones(count)
@@ -46,7 +47,7 @@ def _stage_function(problem: Problem) -> tuple[ca.Function, int, int]:
 
 @functools.lru_cache(maxsize=32)
 def _linearisation(problem: Problem) -> tuple[ca.Function, list[int]]:
-    """Return the function that maps a guess to the QP for its step, and each stage's number of general rows.
+    """Return the function that maps a trajectory to the QP for its step, and each stage's number of general rows.
 
     The order is the one that HPIPM's interface expects. The variables are x0, u0, x1, ..., and each stage has the rows
     of its dynamics and then those of its limits.

@@ -24,7 +24,8 @@ class Status(IntEnum):
 class Batch(NamedTuple):
     """The data of many problems, as C-contiguous arrays with one problem in each row.
 
-    `states` and `inputs` are the guess at which the solver linearises. The solver overwrites them with the solution.
+    `states` and `inputs` are the guess: the initial trajectory at which the solver linearises. The solver overwrites
+    them with the solution.
     """
 
     states: Array  # (problems, stages + 1, states); the first stage is the given state
@@ -59,7 +60,7 @@ class Solver(Protocol):
     """A solver for one `Problem`."""
 
     def solve(self, batch: Batch) -> Result:
-        """Linearise at each guess, solve that quadratic program, and add its solution to the guess.
+        """Linearise at each initial trajectory (the guess), solve that QP, and add its solution to the guess.
 
         A problem that fails keeps its guess, and has no effect on any other. Nothing is kept between calls.
         """
@@ -92,7 +93,7 @@ def check_shapes(batch: Batch, stages: int, sizes: tuple[int, ...], staged_const
 def retry_failed(batch: Batch, first: Result, solve: Callable[[Batch], Result]) -> Result:
     """Call `solve` on the problems that did not converge in `first`, and merge the two results.
 
-    Those problems still hold their guesses. The iterations and the time of both attempts are added up.
+    Those problems still hold their initial trajectories. The iterations and the time of both attempts are added up.
     """
     failed = np.flatnonzero(first.status == Status.NOT_CONVERGED.value)
     if not len(failed):

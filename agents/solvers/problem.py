@@ -1,6 +1,7 @@
 """An optimal control problem in CasADi, and the parts of the quadratic program (QP) that approximates it at a guess.
 
-"Cost" in this package always means the objective that the solver minimises.
+"Cost" in this package always means the objective that the solver minimises. A "guess" is the initial trajectory of
+states and inputs at which the solver linearises.
 """
 
 import functools
@@ -27,10 +28,11 @@ class Square(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """An inequality constraint: low ≤ value ≤ high, with None for no bound.
+    """An inequality constraint: low ≤ value ≤ high, for an expression `value` of the state and the input.
 
-    A limit that is not linear in the state alone or in the input alone is linearised at each guess. Its rows are then
-    divided by `unit`, evaluated at the guess, which changes only the meaning of the solver's tolerance.
+    A bound of None is no bound. A limit that is not linear in the state alone or in the input alone is linearised at
+    the solver's initial trajectory. Its rows are then divided by `unit`, evaluated there, which changes only the
+    meaning of the solver's tolerance.
     """
 
     low: SX | float | None
@@ -52,7 +54,10 @@ class Limit(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Linear limits, stacked: low ≤ value ≤ high in each row. A missing bound is infinite."""
+    """Linear limits, stacked: low ≤ value ≤ high in each row. A missing bound is infinite.
+
+    `value` is a column of expressions that are linear in one stage's state, or in its input.
+    """
 
     low: SX
     value: SX
@@ -60,7 +65,10 @@ class Rows(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """Nonlinear limits, linearised at a guess: value + jacobian @ step ≥ 0, for a step in (state, input)."""
+    """Nonlinear limits, linearised at a guess: value + jacobian @ step ≥ 0, for a step in (state, input).
+
+    `value` is a column of expressions of the state and the input, each of which is not negative where its limit holds.
+    """
 
     value: SX
     jacobian: SX
@@ -139,12 +147,12 @@ class Problem:
 
     @functools.cached_property
     def state_margins(self) -> Margins:
-        """The linearised form of the other limits that do not involve the input."""
+        """The linearised form of the limits that do not involve the input, and are not in `state_limits`."""
         return self._margins(with_input=False)
 
     @functools.cached_property
     def input_margins(self) -> Margins:
-        """The linearised form of the other limits that involve the input, and perhaps the state too."""
+        """The linearised form of the limits that involve the input, and are not in `input_limits`."""
         return self._margins(with_input=True)
 
     @functools.cached_property

@@ -28,7 +28,7 @@ MAX_DISTANCE = 100.0  # caps the distance from a limit, which would be infinite 
 def with_soft_limits(problem: Problem, limits: Sequence[Limit]) -> Problem:
     """Return the problem with these limits added as soft limits. Solve it with `SoftSolver`.
 
-    The added states and inputs come last, and their guess must be zero. The last constant is the penalty. Each margin
+    The added states and inputs come last, and must start at zero. The last constant is the penalty. Each margin
     is divided by the length of its gradient, so the units in which a limit is written make no difference.
     """
     penalty, carried, sources, slacks, rows = SX.sym("penalty"), [], [], [], []

@@ -67,7 +67,10 @@ INVALID_CONTROL = (math.nan,) * 4
 def _thrust_and_rates(
     own: OwnObservation, vehicle: VehicleRecord, desired: Vector, jerk: Vector, tilt_gain: float
 ) -> Vector4:
-    """Run the attitude loop: return the collective thrust and body rates for a `desired` acceleration and `jerk`."""
+    """Run the attitude loop: return the collective thrust and body rates for a `desired` acceleration and `jerk`.
+
+    Both are in the world frame. The result is (thrust in N, roll rate, pitch rate, yaw rate in rad/s).
+    """
     attitude, limit = unit_quaternion(attitude_of(own.state)), own.thrust_limit
     drag = to_world(attitude, hadamard(vector(vehicle.drag), to_body(attitude, velocity_of(own.state))))
     x, y, z = add(scale(add_scaled(desired, UP, GRAVITY), vehicle.mass), drag)
@@ -102,7 +105,10 @@ def _rotor_thrusts(vehicle: VehicleRecord, control: Vector4, rates: Vector, gain
 def _compensate_motor_lag(
     state: ControllerState, lag: float, desired: Vector4, last_command: Vector4, period: float
 ) -> Vector4:
-    """Return the commands under which motors with the time constant `lag` follow `desired` with only `MOTOR_LAG`."""
+    """Return the commands under which motors with the time constant `lag` follow `desired` with only `MOTOR_LAG`.
+
+    `desired`, `last_command` and the result are rotor thrusts (N). The estimate `state.thrusts` is updated too.
+    """
     if lag <= MOTOR_LAG:
         return desired
     slow, fast = -math.expm1(-period / lag), -math.expm1(-period / MOTOR_LAG)  # step responses after a period
@@ -141,7 +147,7 @@ def compute_controls(
     period: float,
     controls: Array,
 ) -> None:
-    """Fill in the `controls` of some rows.
+    """Fill in the (len(rows), 4) `controls` of the drones `rows`, which index `states` and `vehicles`.
 
     An observation that is not finite gives NaN, which the environment refuses.
     """

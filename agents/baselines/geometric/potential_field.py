@@ -92,7 +92,7 @@ def make_lookahead(obstacles: int, neighbours: int) -> Lookahead:
 
 
 def make_axes(key: TrajectoryKey) -> Array:
-    """Return the axes of the offset, to the left of each lane and then above it, at each tick: (ticks, drones, 6)."""
+    """Return the unit vectors to the left of each lane and above it, at each trajectory sample: (ticks, drones, 6)."""
     course, taus = key.course, make_trajectory(key)[:, 0, TAU_COLUMN]
     tangents = np.stack([course.tangent(drone, course.progress(drone, taus)) for drone in range(course.drones)], axis=1)
     headings = np.arctan2(tangents[..., 1], tangents[..., 0])
@@ -166,9 +166,9 @@ def _predict_path(
 
 @subroutine
 def _predict_neighbours(lookahead: Lookahead, inbox: Records[Message], trajectory: Array) -> int:
-    """Predict the neighbours with a recent message, and return their number.
+    """Write the predicted positions of the recently heard neighbours into `lookahead`, and return their number.
 
-    Each keeps its offset from its trajectory.
+    Each is assumed to keep its present offset from its trajectory.
     """
     count = 0
     for slot in range(len(inbox)):
@@ -187,7 +187,10 @@ def _predict_neighbours(lookahead: Lookahead, inbox: Records[Message], trajector
 def _choose_offset(
     lookahead: Lookahead, state: ControllerState, obstacles: Records[Obstacle], neighbours: int, step: float
 ) -> float:
-    """Move the offset towards the candidate with the lowest potential, and return that candidate's repulsion."""
+    """Move the offset towards the candidate with the lowest potential, and return that candidate's repulsion.
+
+    `neighbours` is how many neighbours `lookahead` holds, and `step` is the time between its points (s).
+    """
     found, any_low = _find_near(lookahead, state, obstacles)
     size, now = state.size, (state.offset[0], state.offset[1], 0.0)
     lowest, best, best_repulsion = math.inf, ZERO, 0.0
@@ -238,7 +241,7 @@ def _repulsion(
 ) -> float:
     """Return the repulsive potential of the path that the offset (`left`, `up`) leads to.
 
-    The sum stops above `cutoff`.
+    `neighbours` and `step` are as in `_choose_offset`. The sum stops early once it exceeds `cutoff`.
     """
     radius = state.radius
     obstacle_steepness = 1 / (SOFTNESS * state.size)
@@ -268,7 +271,10 @@ def _repulsion(
 
 @subroutine
 def _ramp_offset(state: ControllerState, point: Point, left: float, up: float) -> tuple[float, float, Vector]:
-    """Return the offset at a point of its ramp towards (`left`, `up`): on both axes, and in the world frame."""
+    """Return how far the offset can have moved towards (`left`, `up`) by the time of `point`.
+
+    The result is the offset to the left, the offset upwards, and the same offset as a vector in the world frame (m).
+    """
     left = state.offset[0] + clip(left - state.offset[0], -point.max_shift, point.max_shift)
     max_climb = VERTICAL_SHARE * point.max_shift
     up = state.offset[1] + clip(up - state.offset[1], -max_climb, max_climb)
@@ -281,7 +287,8 @@ def _choose_cruise(
 ) -> None:
     """Choose the desired pace from the crowd of obstacles, the remaining repulsion and the sensing range.
 
-    The crowd is counted around the team's centre, so that all the drones slow down together.
+    The crowd is a weighted count of the obstacles around the team's centre, so that all the drones slow down together.
+    `repelled` is the repulsive potential of the chosen offset.
     """
     team, centre, crowd, speed = trajectory.shape[1], ZERO, 0.0, 0.0
     for drone in range(team):
@@ -319,7 +326,7 @@ def _apply_detour(state: ControllerState, setpoint: Setpoint, period: float) -> 
 
 @subroutine
 def _bulk(obstacle: Obstacle, size: float) -> float:
-    """Return how many trunks an obstacle counts as, from 1 to `MAX_BULK`."""
+    """Return how many tree trunks an obstacle counts as, from 1 to `MAX_BULK`. `size` is `ControllerState.size`."""
     widths = max(obstacle.size[0], obstacle.size[1]) / (TRUNK_RADIUS * size)
     return min(widths, MAX_BULK) if widths > 1 and obstacle.kind != Kind.EMPTY else 1.0
 

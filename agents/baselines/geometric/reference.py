@@ -143,9 +143,9 @@ def compute_setpoints(
     period: float,
     setpoints: Records[Setpoint],
 ) -> None:
-    """Fill in the `setpoints` of some rows, and advance their clocks by one period.
+    """Fill in the `setpoints` of the observed drones, and advance their clocks by one period.
 
-    `observations` is an `ObservationBatch` as a plain tuple. A row whose flight begins gets its `initial_states`.
+    `observations` is an `ObservationBatch` as a plain tuple. A drone whose flight begins gets its `initial_states`.
     """
     (rows, own, inbox, _), (samples, spans) = observations, trajectories
     for index in range(len(rows)):

@@ -52,7 +52,10 @@ def clearance_for(briefing: Briefing, clearance: float, adapt: bool) -> float:
 
 @subroutine
 def avoid_neighbours(stages: Records[FullStage], team: Team, clearance: float, sides: Array) -> None:
-    """Set the neighbours' planes at each stage that their plans reach. `sides` is a (members, 3) workspace."""
+    """Set the planes that separate the ego drone from its neighbours, at each stage that their plans reach.
+
+    `clearance` is the distance to keep (m). `sides` is a workspace with a 3-vector for each drone of the `team`.
+    """
     if _choose_sides(sides, team, clearance):
         for k in range(len(team.positions)):
             _set_planes(stages[k], team.positions[k], team.size, sides, clearance)
@@ -60,7 +63,10 @@ def avoid_neighbours(stages: Records[FullStage], team: Team, clearance: float, s
 
 @subroutine
 def _choose_sides(sides: Array, team: Team, clearance: float) -> bool:
-    """Write the passing side of each neighbour that comes within the clearance. Return whether any needs a plane."""
+    """Write the `_passing_side` of each neighbour into `sides`, or zero if it never comes within the clearance.
+
+    Return whether any neighbour comes near enough to need a separating plane.
+    """
     any_in_range = False
     for member in range(1, team.size):
         least_square = math.inf
@@ -75,7 +81,7 @@ def _choose_sides(sides: Array, team: Team, clearance: float) -> bool:
 
 @subroutine
 def _gap(team: Team, k: int, member: int) -> Vector:
-    """Return the vector from a neighbour to the ego drone at stage k (m)."""
+    """Return the vector (m) to the ego drone at stage k from the neighbour whose index in the team is `member`."""
     return subtract(vector(team.positions[k, EGO]), vector(team.positions[k, member]))
 
 
@@ -101,7 +107,12 @@ def _passing_side(team: Team, member: int) -> Vector:
 
 @subroutine
 def _set_planes(stage: FullStage, positions: Array, count: int, sides: Array, clearance: float) -> None:
-    """Set the planes that touch the nearest neighbours' spheres. `positions` has `count` members, at this stage."""
+    """Set one stage's planes that separate the ego drone from its nearest neighbours.
+
+    Each plane is tangent to the sphere of radius `clearance` (m) around a neighbour. The first `count` rows of
+    `positions` are the drones' planned positions at this stage, the ego drone's first. `sides` has the unit vector from
+    each neighbour to the side on which to pass it.
+    """
     own, previous, previous_distance = vector(positions[EGO]), -1, 0.0
     for plane in range(min(NEIGHBOUR_PLANES, count - 1)):
         # Find the next neighbour in order of distance, and of index where two are equally far.

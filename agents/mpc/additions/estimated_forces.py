@@ -29,7 +29,10 @@ class EstimatedForces(Record):
 
 
 def corrected_quadrotor(x: SX, thrust_rates: SX, vehicle: Any, forces: Any) -> SX:
-    """Return the derivative of `quadrotor`, with the `EstimatedForces` added."""
+    """Return the time derivative of the state, as `quadrotor` does, with the `EstimatedForces` added.
+
+    `vehicle` and `forces` hold CasADi symbols for the fields of `VehicleConstants` and of `EstimatedForces`.
+    """
     rotor_speed = ca.sqrt(ca.fmax(ca.sum1(x[THRUSTS]) * (1 / HOVER_THRUST), MIN_LOAD))  # relative to hovering
     drag = vehicle.drag + forces.rotor_drag * (rotor_speed - 1)
     derivative = quadrotor(x, thrust_rates, SimpleNamespace(**vars(vehicle) | {"drag": drag}))
@@ -39,7 +42,7 @@ def corrected_quadrotor(x: SX, thrust_rates: SX, vehicle: Any, forces: Any) -> S
 
 @subroutine
 def set_estimated_forces(constants: EstimatedForces, estimates: EstimatorState, row: int) -> None:
-    """Copy the forces from one row's Kalman filter into the constants of its problem."""
+    """Copy the forces from the Kalman filter of the drone `row` into the constants of its MPC problem."""
     nominal, motion = estimates.nominals[row], estimates.filters[row]
     factor = rotor_drag_factor(motion) * estimates.bodies[row].mass / nominal.mass
     put(constants.rotor_drag, 0, scale(vector(nominal.drag), factor))

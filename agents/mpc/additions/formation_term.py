@@ -29,7 +29,7 @@ def discount_stale(team: Team) -> Team:
 
 @subroutine
 def set_least_squares_targets(ego: Ego, team: Team) -> None:
-    """Set the formation targets as the paper does, but always with the least-squares heading of all the members.
+    """Set the formation targets as the paper does, but always with the least-squares heading of all known drones.
 
     That heading is defined for every shape, and does not rest on the position of a single drone.
     """

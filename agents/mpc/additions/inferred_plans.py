@@ -107,7 +107,10 @@ def _infer_plans(
 
 @subroutine
 def _infer_plan(message: Message, courses: CourseTables, world: int, profile: Array) -> None:
-    """Write a plan that starts with the sender's position and velocity, and keeps its offset from the profile."""
+    """Write a predicted plan into `message`. It starts with the sender's position and velocity.
+
+    The plan follows the speed `profile`, which is τ at every `TICK`, and keeps the sender's offset from its lane.
+    """
     drone, velocity = message.id, velocity_of(message.state)
     start = _time_at_tau(profile, tau_at(courses.knots, courses.lanes[world, drone], message.progress))
     before = _nominal_position(courses, world, drone, _tau_at_time(profile, start - TICK))
@@ -133,7 +136,7 @@ def _nominal_position(courses: CourseTables, world: int, drone: int, tau: float)
 
 @subroutine
 def _time_at_tau(profile: Array, tau: float) -> float:
-    """Return the time (s) at which a profile passes τ.
+    """Return the time (s) at which a speed profile, which is τ at every `TICK`, passes `tau`.
 
     It is never before take-off, so a drone at rest is due to start.
     """
@@ -144,7 +147,7 @@ def _time_at_tau(profile: Array, tau: float) -> float:
 
 @subroutine
 def _tau_at_time(profile: Array, time: float) -> float:
-    """Return a profile's τ at a time (s), by linear interpolation."""
+    """Return a speed profile's path parameter τ (m) at a time (s), by linear interpolation."""
     ticks = clip(time / TICK, 0.0, len(profile) - 1.0) if time == time else 0.0  # NaN must not become an index
     tick = min(int(ticks), len(profile) - 2)
     return float(profile[tick] + (ticks - tick) * (profile[tick + 1] - profile[tick]))

@@ -87,6 +87,7 @@ def braking_profile(course: Course, vehicles: tuple[Vehicle, ...], taus: Array) 
 
     The horizon is a second long. A vehicle that needs longer to brake sees a bend or the end too late, and overshoots.
     The result is never below the speed from which every drone can stop within its horizon. For an agile team it is 1.
+    It has the shape of `taus`, which are distances along the centre path (m).
     """
     top_speeds = np.array([each.max_speed for each in vehicles])
     thrusts = np.array([_usable_thrust(each) / each.mass for each in vehicles])  # m/s²

@@ -25,7 +25,7 @@ MIN_PACE = 0.3  # of the slowest vehicle's top speed
 
 
 def pace_table(briefing: Briefing) -> Array:
-    """Return each drone's pace at every `SPACING` metres of the centre path, as (rows, drones)."""
+    """Return each drone's pace (a fraction of its top speed) every `SPACING` m of the path, as (samples, drones)."""
     vehicles = nominal_vehicles(briefing)
     top_speeds = [vehicle.max_speed for vehicle in vehicles]
     paces = _lane_paces(briefing.course, tuple(speed / max(top_speeds) for speed in top_speeds))
@@ -46,7 +46,10 @@ def _lane_paces(course: Course, top_speeds: tuple[float, ...]) -> Array:
 
 @subroutine
 def keep_team_pace(ego: Ego, paces: Array, spans: Indices) -> None:
-    """Lower the limit on v_θ at each stage to the drone's pace. `spans` says where each world's table is in `paces`."""
+    """Lower the limit on v_θ at each stage to the drone's pace times its top speed.
+
+    `paces` has the `pace_table` of every course, end to end, and `spans` says where each world's table is in it.
+    """
     first, last = spans[ego.world, 0], spans[ego.world, 1]
     for k in range(len(ego.stages)):
         tau = ego.taus[k]

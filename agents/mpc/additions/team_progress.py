@@ -63,7 +63,10 @@ def release_trapped_progress(ego: Ego) -> None:
 
 @subroutine
 def _mean_reported_tau(ego: Ego, team: Team) -> float:
-    """Return the mean of the τ that the members' own progress gives. A lane that stands still has little weight."""
+    """Return the weighted mean of the path parameters τ that follow from each known drone's own progress θ.
+
+    A drone whose lane almost stands still has little weight.
+    """
     knots = ego.courses.knots
     total = total_weight = 0.0
     for index in range(team.size):
@@ -77,7 +80,7 @@ def _mean_reported_tau(ego: Ego, team: Team) -> float:
 
 @subroutine
 def _refine_tau(ego: Ego, team: Team, k: int, tau: float) -> float:
-    """Take one Gauss-Newton step towards the τ at which the members' nominal positions (11) best match stage k."""
+    """Return `tau` after one Gauss-Newton step of fitting the nominal positions (11) to the planned ones at stage k."""
     courses, knots, path = ego.courses, ego.courses.knots, ego.path
     tau = min(tau, path.length - DIFFERENCE_STEP)
     next_tau = tau + DIFFERENCE_STEP

@@ -46,7 +46,10 @@ def set_thrust_floor(ego: Ego, least_thrust: float) -> None:
 
 @subroutine
 def drag_can_cancel_thrust(nominal: VehicleRecord, scale: float) -> bool:
-    """Return whether a vehicle needs the floor that rises with drag. Its forces are `scale` times the real ones."""
+    """Return whether a vehicle has so much drag that its lower limit on thrust must rise with the airspeed.
+
+    The mass and the forces in `nominal` are `scale` times the real ones.
+    """
     speed, sweep = nominal.max_speed, nominal.arm_length * nominal.max_speed
     force = _extra_drag(nominal.drag) * speed + scale * BODY_DRAG * sweep * sweep
     return force > HARMLESS_DRAG * nominal.mass * GRAVITY

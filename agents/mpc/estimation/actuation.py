@@ -1,6 +1,7 @@
 """The model from controls to rotation: the delayed controls, the onboard rate loop, and the rotors' torque.
 
 A `history` is a (ages, 4) array of a drone's last controls, the latest first. Angular quantities are in the body frame.
+A `model` is the state vector of the identification filter.
 """
 
 import math
@@ -30,7 +31,7 @@ HOVER_THRUST = Vehicle().weight  # N. It is the same for every vehicle, once the
 MAX_LATENCY = 0.4  # s
 RATE_LOOP = Control.RATES.value  # the control mode in which the onboard rate loop is in use
 
-# A `model` is the state vector of the identification filter. These are the indices at which its parts start.
+# The indices at which the parts of a `model` start.
 RATE = 0  # (3,) the body rates (rad/s)
 ROTOR_ACCELERATION = 3  # (3,) the angular acceleration that the present thrusts would give the nominal vehicle (rad/s²)
 BIAS = 6  # (3,) a constant angular acceleration from outside (rad/s²)
@@ -62,7 +63,7 @@ def force_scaling(factor: float, mode: int) -> Vector4:
 
 @subroutine
 def push_control(history: Array, control: Vector4, restart: bool) -> None:
-    """Put a control at the front of a history. With `restart`, the whole history is filled with it."""
+    """Put a control at the front of a drone's (ages, 4) last controls. With `restart`, all of them are set to it."""
     for done in range(len(history)):
         age = len(history) - 1 - done
         put(history[age], 0, vector4(history[age - 1]) if age and not restart else control)
@@ -95,13 +96,19 @@ def thrusts_for(vehicle: VehicleRecord, acceleration: Vector) -> Vector4:
 
 @subroutine
 def effectiveness(model: Array) -> Vector:
-    """Return the estimated angular acceleration per unit torque about each axis, relative to the nominal one."""
+    """Return the estimated angular acceleration per unit torque about each axis, relative to the nominal one.
+
+    `model` is the state of the identification filter.
+    """
     return math.exp(model[EFFECTIVENESS]), math.exp(model[EFFECTIVENESS + 1]), math.exp(model[EFFECTIVENESS + 2])
 
 
 @subroutine
 def scaled_gains(nominal: VehicleRecord, factors: Vector4) -> Gains:
-    """Return the nominal rate loop's gains times the `GAIN` and `DERIVATIVE_GAIN` factors (not logarithms)."""
+    """Return the nominal rate loop's gains, scaled by four `factors`.
+
+    They are the exponentials of the two `GAIN` entries and the two `DERIVATIVE_GAIN` entries of a filter state.
+    """
     gain, yaw_gain = nominal.rate_gain * factors[0], nominal.rate_gain * factors[1]
     damping = (1 + nominal.rate_derivative_gain) * factors[2] - 1
     yaw_damping = (1 + nominal.rate_derivative_gain) * factors[3] - 1
@@ -110,7 +117,7 @@ def scaled_gains(nominal: VehicleRecord, factors: Vector4) -> Gains:
 
 @subroutine
 def loop_gains(model: Array, nominal: VehicleRecord) -> Gains:
-    """Return the estimated gains of the rate loop."""
+    """Return the rate loop's proportional and derivative gains, from the identification filter's state `model`."""
     gain, yaw_gain = math.exp(model[GAIN]), math.exp(model[GAIN + 1])
     return scaled_gains(
         nominal, (gain, yaw_gain, math.exp(model[DERIVATIVE_GAIN]), math.exp(model[DERIVATIVE_GAIN + 1]))
@@ -119,7 +126,10 @@ def loop_gains(model: Array, nominal: VehicleRecord) -> Gains:
 
 @subroutine
 def external_acceleration(model: Array, rates: Vector) -> Vector:
-    """Return the estimated angular acceleration that does not come from the rotors: the bias and the air's damping."""
+    """Return the estimated angular acceleration that does not come from the rotors: the bias and the air's damping.
+
+    `model` is the state of the identification filter. The result is in rad/s², in the body frame.
+    """
     return add_scaled(vector(model, BIAS), rates, -model[RATE_DRAG])
 
 

@@ -25,7 +25,7 @@ def transpose_dynamic_rows(covariance: Array) -> None:
 def measurement_update(
     mean: Array, covariance: Array, first: int, values: Vector, noise: float, outlier: float
 ) -> float:
-    """Apply the Kalman update for direct measurements of three consecutive entries, from the index `first` on.
+    """Apply the Kalman update for `values`, which measure the three entries of `mean` from the index `first` on.
 
     Return their log-likelihood, up to a constant. `noise` is their standard deviation. A measurement that is more than
     `outlier` standard deviations from the prediction gets less weight.

@@ -129,7 +129,10 @@ class Controls(NamedTuple):
 
 
 def make_estimator_state(nominals: Records[VehicleRecord], hypotheses: int, period: float) -> EstimatorState:
-    """Allocate the estimates for (worlds, drones) nominal vehicles, each with this number of `hypotheses`."""
+    """Allocate the estimates for (worlds, drones) nominal vehicles.
+
+    `hypotheses` is the number of identification filters for each drone, and `period` is the control period (s).
+    """
     rows = nominals.size
     return EstimatorState(
         np.zeros(rows, DRONE),
@@ -165,7 +168,7 @@ def estimate(
     priors: Records[Hypothesis],
     estimates: EstimatorState,
 ) -> None:
-    """Update the estimates of some rows with their observations, and predict their states across the latency.
+    """Update the estimates of the drones `rows` with their observations, and predict their states across the latency.
 
     An observation that is not finite is skipped. Without `with_filter`, the observed state is used as it is. `priors`
     come from `initial_hypotheses`.
@@ -185,7 +188,7 @@ def _estimate(
     priors: Records[Hypothesis],
     arrays: Any,
 ) -> None:
-    """Do the work of `estimate` for one row. `arrays` is the `EstimatorState` as a plain tuple."""
+    """Do the work of `estimate` for the drone `rows[index]`. `arrays` is the `EstimatorState` as a plain tuple."""
     row, own, estimates = rows[index], observations[index], EstimatorState(*arrays)
     drone, predicted, motion = estimates.observed[row], estimates.drones[row], estimates.filters[row]
     nominal, vehicle, timing = estimates.nominals[row], estimates.bodies[row], estimates.timings[row]

@@ -108,7 +108,7 @@ HYPOTHESIS = dtype_of(Hypothesis)
 
 
 def initial_hypotheses(latency: float | None, with_parameters: bool, mode: int) -> Records[Hypothesis]:
-    """Return the filters as they are before take-off. Entries that are not to be estimated have no variance.
+    """Return the initial filters, one for each latency that is tried. Entries that are not estimated have no variance.
 
     A `latency` of None is estimated. Without `with_parameters`, the other parameters keep their nominal values.
     """
@@ -145,7 +145,7 @@ def identify(
 ) -> int:
     """Update the filters with the measured body rates. Return the index of the most likely one, or -1 if none is left.
 
-    `thrust_limit` is the limit on the collective thrust (N).
+    `history` has the drone's last controls, the latest first. `thrust_limit` is the limit on the collective thrust (N).
     """
     best, best_likelihood = -1, -math.inf
     for index in range(len(hypotheses)):
@@ -236,7 +236,7 @@ def _propagate_covariance(covariance: Array, jacobian: Array) -> None:
 
 @subroutine
 def apply_identified(model: Array, vehicle: VehicleRecord) -> None:
-    """Change a copy of the nominal vehicle to have the estimated motor lag and inertia."""
+    """Give `vehicle`, a copy of the nominal one, the motor lag and the inertia of the filter state `model`."""
     vehicle.motor_time_constant *= math.exp(model[MOTOR_LAG])
     put(vehicle.inertia, 0, hadamard(vector(vehicle.inertia), reciprocal(effectiveness(model))))
 
@@ -255,7 +255,10 @@ def corrected_thrusts(model: Array, nominal: VehicleRecord, thrusts: Vector4) ->
 def _simulate_runs(
     runs: Array, model: Array, history: Array, nominal: VehicleRecord, mode: int, period: float, thrust_limit: float
 ) -> None:
-    """Simulate every run for one control period, and leave its `RATE` and `ROTOR_ACCELERATION` in the table `runs`."""
+    """Simulate every run for one control period, and leave its `RATE` and `ROTOR_ACCELERATION` in the table `runs`.
+
+    A run is one column of that table: the filter state `model` with one entry perturbed, or with none.
+    """
     step, inertia = period / substeps_of(period), vector(nominal.inertia)
     _start_runs(runs, model, nominal, step)
     for substep in range(substeps_of(period)):
@@ -287,7 +290,7 @@ def _simulate_runs(
 
 @subroutine
 def _start_runs(runs: Array, model: Array, nominal: VehicleRecord, step: float) -> None:
-    """Fill the table with the model and its perturbations, for substeps of `step` seconds."""
+    """Fill `runs` with the filter state `model` and its perturbations, for substeps of `step` seconds."""
     for entry in range(SIZE):
         value = model[entry] if entry < MOTOR_LAG else math.exp(model[entry])
         for column in range(COLUMNS):
@@ -308,7 +311,10 @@ def _start_runs(runs: Array, model: Array, nominal: VehicleRecord, step: float) 
 def _total_acceleration(
     runs: Array, column: int, nominal_inertia: Vector, rates: Vector, from_rotors: Vector
 ) -> Vector:
-    """Return the angular acceleration in one run. Its inertia is the nominal one, divided by its `EFFECTIVENESS`."""
+    """Return the angular acceleration (rad/s²) for the perturbed filter state in one `column` of `runs`.
+
+    Its inertia is the nominal one, divided by its `EFFECTIVENESS`. `from_rotors` is its `ROTOR_ACCELERATION`.
+    """
     factors = _read(runs, EFFECTIVENESS, column)
     momentum = hadamard(hadamard(nominal_inertia, reciprocal(factors)), rates)
     gyroscopic = hadamard(reciprocal(nominal_inertia), cross(rates, momentum))

@@ -104,7 +104,7 @@ def _propagate_covariance(
 ) -> None:
     """Apply P ← F P Fᵀ + Q for one period.
 
-    `sensitivities` are the derivatives of the acceleration by the five factors.
+    `sensitivities` are the derivatives of the acceleration by the five factors from `THRUST_FACTOR` to `ROTOR_DRAG`.
     """
     for side in range(2):
         for index in range(DYNAMIC if side else SIZE):

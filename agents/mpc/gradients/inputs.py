@@ -43,13 +43,14 @@ class Inputs:
         self._force = slice(self._gains, self._gains + 3)
 
     def forces(self, values: Array) -> Array:
-        """Return the (rows, stages + 1, 3) forces among the values."""
+        """Return the (rows, stages + 1, 3) external forces (N), as a view of the array of all inputs, `values`."""
         return values[..., self._force]
 
     def applied(self, batch: Batch, values: Array, scales: Array) -> Batch:
-        """Return a batch with the same guesses and with these inputs. `scales` are the estimator's, for each row.
+        """Return a batch with the same initial trajectories, and with the inputs `values` applied to its parameters.
 
         The gains and the user's parameters replace those in `batch`. The force and the offset are added to what it has.
+        `scales` has each drone's factor from real newtons to the controller's scaled ones.
         """
         parameters, constants = batch.parameters.copy(), batch.constants[:, None].repeat(values.shape[1], axis=1)
         gains, force, offset, user = np.split(values, np.cumsum([self._gains, 3, len(self._target)]), axis=-1)
@@ -63,7 +64,7 @@ class Inputs:
         return Batch(batch.states, batch.inputs, parameters, constants)
 
     def gradient(self, symbol_gradient: Array, batch: Batch, scales: Array) -> Array:
-        """Convert a gradient with respect to `symbols` into one with respect to the values, in place, and return it."""
+        """Convert a gradient with respect to `symbols` into one with respect to the inputs, in place, and return it."""
         symbol_gradient[..., self._force] *= np.nan_to_num(self._acceleration_per_newton(batch, scales))
         return symbol_gradient
 
@@ -73,7 +74,10 @@ class Inputs:
 
 
 def _time_average(pieces: Array, length: float, start: Array | float, end: Array | float) -> Array:
-    """Return each row's mean between two times, of (rows, pieces, 3) values that each hold for `length` seconds."""
+    """Return the (rows, 3) means of piecewise constant signals between the times `start` and `end` (s).
+
+    `pieces` is (rows, pieces, 3), and each piece holds for `length` seconds.
+    """
     edges = length * np.arange(pieces.shape[1] + 1)
     weights = np.diff(np.clip(edges, np.reshape(start, (-1, 1)), np.reshape(end, (-1, 1))))
     return np.asarray((weights[..., None] * pieces).sum(axis=1) / weights.sum(axis=1, keepdims=True).clip(min=1e-12))
@@ -93,7 +97,10 @@ class KnownForces:
         self._history = np.zeros((*estimates.histories.shape[:2], 3))
 
     def inform_estimator(self, rows: Indices, fresh: Mask) -> None:
-        """Give the filters the mean force since the last observation, and across the latency. Call it before a step."""
+        """Give the filters the mean force since the last observation, and across the latency. Call it before a step.
+
+        `fresh` marks those of the `rows` that are at the first step of their flight.
+        """
         self._history[rows[fresh]] = 0.0
         history = self._history[rows]
         latency = self._estimates.timings["latency"][rows]
@@ -104,7 +111,8 @@ class KnownForces:
     def remember(self, rows: Indices, fresh: Mask, failed: Mask, forces: Array, stage_time: float) -> None:
         """Keep the (rows, stages + 1, 3) forces of a step, which are in real newtons.
 
-        A force may be the reason why a solve `failed`, so such a drone keeps its last force.
+        A force may be the reason why a solve `failed`, so such a drone keeps its last force. `fresh` marks the drones
+        that are at the first step of their flight.
         """
         latest = _time_average(forces, stage_time, 0.0, self._period) * self._estimates.scales[rows, None]
         latest[failed] = self._history[rows[failed], 0]

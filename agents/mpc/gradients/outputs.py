@@ -65,7 +65,7 @@ def backward_controls(
 
 @subroutine
 def _accumulate(state: Array, gradient: Array, position_weight: float, velocity_weight: float) -> None:
-    """Add a weighted (3,) gradient to the position and to the velocity of one stage."""
+    """Add a weighted (3,) gradient to the position and to the velocity in `state`, one stage of `state_gradient`."""
     for axis in range(3):
         state[POSITION_AT + axis] += position_weight * gradient[axis]
         state[VELOCITY_AT + axis] += velocity_weight * gradient[axis]

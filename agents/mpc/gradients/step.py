@@ -23,7 +23,7 @@ from .stored import Storage
 
 
 class Outcome(NamedTuple):
-    """The result of a step, for each of its rows."""
+    """The result of a control step, with a row for each drone."""
 
     controls: Array  # (rows, 4)
     plans: Array  # (rows, points, 3)
@@ -46,7 +46,8 @@ class _Part(NamedTuple):
 class DifferentiableStep:
     """Takes or replays the steps of an MPC policy, with inputs that replace or add to the parameters of its problem.
 
-    `Inputs` describes the array `values`. `tolerance` and `barrier` are passed on to the solver.
+    The inputs are an array `values` of (drones, stages + 1, numbers), which `Inputs` describes. `tolerance` and
+    `barrier` are passed on to the solver.
     """
 
     _known: KnownForces | None = None  # until a flight is given a force
@@ -78,7 +79,7 @@ class DifferentiableStep:
         self._known = None
 
     def take(self, seen: ObservationBatch, values: Array, with_gradient: bool) -> Outcome:
-        """Take the policy's next step with these inputs. This changes the policy's estimates and plans."""
+        """Take the policy's next step with the inputs `values`. This changes the policy's estimates and plans."""
         policy, parts, steps = self.policy, [], np.empty((len(seen.rows), self.storage.size))
         order, context = np.argsort(seen.rows), policy.command_context()
 
@@ -105,7 +106,7 @@ class DifferentiableStep:
         return outcome
 
     def replay(self, steps: Array, values: Array, with_gradient: bool) -> Outcome:
-        """Solve stored steps again with these inputs, and leave the policy as it is.
+        """Solve the `steps` of an earlier `Outcome` again with the inputs `values`, and leave the policy as it is.
 
         A stored step has no last plan to fall back on, so a drone whose solve fails brakes.
         """
@@ -127,7 +128,10 @@ class DifferentiableStep:
         return self._outcome(np.concatenate(controls), np.concatenate(plans), steps, list(parts), kept)
 
     def _solve(self, solver: Solver, indices: Indices, batch: Batch, values: Array, scales: Array) -> _Part:
-        """Take one iteration with the inputs applied, and leave the new plans in the batch."""
+        """Take one solver iteration with the inputs `values` applied, and leave the new plans in the batch.
+
+        `indices` says which of the step's drones the batch holds, and `scales` are their `EstimatorState.scales`.
+        """
         guess = batch.states.copy(), batch.inputs.copy()
         result = solver.solve(self.inputs.applied(batch, values, scales))
         shortening = Shortening(batch.states, guess[0])
@@ -137,7 +141,7 @@ class DifferentiableStep:
     def _outcome(
         self, controls: Array, plans: Array, steps: Array, parts: list[_Part], context: CommandContext | None
     ) -> Outcome:
-        """Join the parts of a step. It gets a backward pass if there is a `context`."""
+        """Join the results of a step's solver calls. The outcome gets a backward pass if there is a `context`."""
         failed = np.empty(len(steps), bool)
         for part in parts:
             failed[part.indices] = part.result.status != Status.SOLVED.value
@@ -160,7 +164,10 @@ class DifferentiableStep:
     def _pull_back(
         self, part: _Part, context: CommandContext, control_gradient: Array | None, plan_gradient: Array | None
     ) -> Gradient:
-        """Return the gradient with respect to one part's inputs, through the outputs, the limit and the solver."""
+        """Return the gradient with respect to the inputs of the drones in `part`, which one solver call solved.
+
+        The chain rule runs back through the controls and the plans, `warm_start.limit_step`, and the solver.
+        """
         indices, solved, result, shortening = part
         estimates, ranges, mode, period = context
         own = type(estimates)(*(each.take(indices, axis=0) if len(each) else each for each in estimates))

@@ -45,13 +45,13 @@ class Storage:
         self._empty = make_estimator_state(np.zeros((0, 0), VEHICLE), 0, 1.0)
 
     def store_problems(self, steps: Array, indices: Indices, batch: Batch) -> None:
-        """Write the guesses and the parameters of a batch into the rows `indices` of `steps`."""
+        """Write the initial trajectories and the parameters of a batch into the rows `indices` of `steps`."""
         rows = steps.view(self._layout)[:, 0]
         for name, values in zip(batch._fields, batch, strict=True):
             rows[name][indices] = values
 
     def store_context(self, steps: Array, selected: Indices, context: CommandContext) -> None:
-        """Write the rest of each step. `selected` says which row of the `context` each step belongs to."""
+        """Write the estimates and the control settings into `steps`. Step i gets row `selected[i]` of the `context`."""
         rows = steps.view(self._layout)[:, 0]
         rows["mark"], rows["mode"], rows["period"] = self._mark, context.mode, context.period
         rows["scales"] = context.estimates.scales[selected]
@@ -72,7 +72,7 @@ class Storage:
             raise InputError("these steps have several control modes or control rates. Replay each kind by itself.")
 
     def problems(self, steps: Array) -> Batch:
-        """Return the stored problems. The guesses are copies, because a solver overwrites them."""
+        """Return the stored problems. The initial trajectories are copies, because a solver overwrites them."""
         rows = steps.view(self._layout)[:, 0]
         return Batch(rows["states"].copy(), rows["inputs"].copy(), rows["parameters"], rows["constants"])
 

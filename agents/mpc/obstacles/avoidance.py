@@ -86,7 +86,7 @@ class DetourSettings(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What each row remembers from one step to the next."""
+    """What each drone remembers from one step to the next."""
 
     obstacles: Records[Obstacle]  # (rows, slots), with averaged positions. The first empty slot ends a row's list.
     detours: Array  # (rows, 3, samples, 3): the offsets from the lane, their velocities and their accelerations
@@ -136,7 +136,7 @@ class ObstacleAvoidance:
             self._memory = Memory(obstacles, detours, np.zeros(rows))
 
     def adjust_parameters(self, batch: ProblemBatch, sightings: Records[Obstacle], settings: DetourSettings) -> None:
-        """Change `batch.stages`, which were filled in for a clear course. `sightings` is (len(batch.rows), slots)."""
+        """Change `batch.stages`, which were filled in for a clear course. `sightings` has what each drone sees."""
         assert self._memory is not None
         responses = stacked_responses(self._bandwidths)
         _adjust_batch(tuple(batch), sightings, self._sensing, settings, responses, self._memory, make_search())
@@ -222,7 +222,10 @@ def _update_obstacles(known: Records[Obstacle], sightings: Records[Obstacle], pr
 
 @subroutine
 def _start_near_drone(start: Array, position: Vector, stage: FullStage) -> None:
-    """Move the start of a detour across the lane, until it is within `MAX_START_ERROR` of the drone's `position`."""
+    """Move the start of a detour across the lane, until it is within `MAX_START_ERROR` of the drone's `position`.
+
+    `start` is the detour's (3, 3) offset, velocity and acceleration at its first sample.
+    """
     error, tangent = subtract(position, add(vector(stage.point), vector(start[OFFSET]))), vector(stage.tangent)
     error = add_scaled(error, tangent, -dot(error, tangent))
     if norm(error) > MAX_START_ERROR:
@@ -286,7 +289,10 @@ def _safe_speed(ego: Avoider, detour: Detour, visible: float, width: float) -> f
 
 @subroutine
 def _keep_thrust_reserve(stage: FullStage, ahead: float, mass: float, obstacles: int) -> None:
-    """Lower the thrust limit of the stage that is `ahead` seconds away, so that the team brakes earlier for a bend."""
+    """Lower the thrust limit of the stage that is `ahead` seconds away, so that the team brakes earlier for a bend.
+
+    The reserve grows with `obstacles`, the number of obstacles in sight.
+    """
     share = RESERVE * min(1.0, obstacles / CROWD) * min(1.0, ahead / RESERVE_FROM)
     stage.max_collective_thrust -= share * max(stage.max_collective_thrust - mass * GRAVITY, 0.0)
 
@@ -318,7 +324,10 @@ def _shift_lane(stage: FullStage, offset: Vector, offset_velocity: Vector, speed
 def _set_planes(
     stages: Records[FullStage], step: float, detour: Detour, search: Search, workspace: Records[Obstacle]
 ) -> None:
-    """Set the obstacles' planes at each stage that the detour reaches. `workspace` has a slot for every obstacle."""
+    """Set the planes that separate the drone from the nearest obstacles, at each stage that the detour reaches.
+
+    `step` is the time between stages (s), and `workspace` has a slot for every obstacle.
+    """
     distance = detour.radius + PLANE_SHARE * detour.margin
     reach, count = _greatest_norm(detour.offsets[OFFSET]) + distance + PLANE_RANGE, 0
     for slot in range(len(detour.obstacles)):

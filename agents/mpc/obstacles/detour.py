@@ -138,7 +138,10 @@ def _choose_sides(search: Search, obstacles: Records[Obstacle], free: Array, mar
 def _first_conflict(
     search: Search, depth: int, obstacles: Records[Obstacle], lane: Array, margin: float
 ) -> tuple[int, float]:
-    """Return the slot of the first obstacle that `search.path` comes too near to, or -1, and the time in ticks."""
+    """Return the index of the first obstacle that `search.path` comes too near to, or -1, and the time in ticks.
+
+    Conflicts that the first `depth` constraints of `search.chosen` already cover are skipped.
+    """
     widest, stride, first, earliest = 0.0, _longest_step(search.path), -1, math.inf
     for tick in range(TICKS + 1):
         offset = subtract(vector(search.path[tick]), vector(lane[tick]))
@@ -154,9 +157,9 @@ def _first_conflict(
 
 @subroutine
 def _is_constrained(chosen: Records[Constraint], depth: int, slot: int, at: float) -> bool:
-    """Return whether the branch already has a constraint for this conflict.
+    """Return whether one of the first `depth` constraints is for the obstacle `slot` near the time `at` (ticks).
 
-    Constraints are soft, so a conflict may remain.
+    Constraints are soft, so a conflict may remain although it has one.
     """
     known = False
     for index in range(depth):
@@ -168,10 +171,10 @@ def _is_constrained(chosen: Records[Constraint], depth: int, slot: int, at: floa
 def _sort_sides(
     candidates: Records[Constraint], count: int, chosen: Records[Constraint], depth: int, last: Array
 ) -> int:
-    """Sort the candidates so that the side nearest to the last detour comes last. Return how many are worth trying.
+    """Sort the first `count` candidates, with the side nearest to the `last` detour last. Return how many to try.
 
-    If the branch has chosen a side for this pass of the obstacle already, only the candidate that is most like it is
-    kept.
+    If the first `depth` constraints in `chosen` already give a side for this pass of the obstacle, only the candidate
+    that is most like it is kept.
     """
     settled = -1
     for index in range(depth):
@@ -199,7 +202,8 @@ def _list_sides(
 ) -> int:
     """Write a constraint for each side on which the path could pass an obstacle at `at`, and return their number.
 
-    Sides that lie in the direction of flight, or would take the drone into the ground, are left out.
+    `at` is a time in ticks, and `slot` is the index of the obstacle. Sides that lie in the direction of flight, or
+    would take the drone into the ground, are left out.
     """
     tick, point, count = split_time(at)[0], sample_at(path, at), 0
     direction = unit(subtract(vector(path[tick + 1]), vector(path[tick])), (1.0, 0.0, 0.0))

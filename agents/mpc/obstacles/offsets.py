@@ -70,7 +70,7 @@ def stacked_responses(bandwidths: tuple[float, ...]) -> tuple[Array, Array, Arra
 
 @subroutine
 def split_time(at: float) -> tuple[int, float]:
-    """Return the sample before a time in ticks, and the fraction of the way from there to the next sample."""
+    """Return the index of the sample before the time `at` (ticks), and the fraction of the way to the next one."""
     tick = min(int(at), TICKS - 1)
     return tick, min(at - tick, 1.0)
 
@@ -152,9 +152,9 @@ def solve_multipliers(
 
 @subroutine
 def add_forced_response(points: Array, constraints: Records[Constraint], count: int, table: Array) -> None:
-    """Add the response to the multipliers to (samples, 3) `points`.
+    """Add the offset, velocity or acceleration that the first `count` constraints cause to (samples, 3) `points`.
 
-    `table` is one of the three in `Responses.forced`.
+    `table` is the matching one of the three in `Responses.forced`.
     """
     for index in range(count):
         constraint = constraints[index]

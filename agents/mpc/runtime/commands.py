@@ -85,6 +85,8 @@ def control_for_plan(states: Array, plant: Plant, mode: int, period: float, step
     """Return the control under which the real motors do what the plan does in the next control period.
 
     The plan's model has no motor lag, so the lag is inverted here. In `rates` control, so is the onboard rate loop.
+
+    `states` are the plan's states, `step` seconds apart.
     """
     drone, vehicle, nominal, timing = plant
     thrusts, stage = vector4(drone.thrusts), steps_in(period, step) - 1
@@ -152,7 +154,7 @@ def _commit(
     step: float,
     outputs: tuple[Array, Array],
 ) -> None:
-    """Do the work of `commit` for one row."""
+    """Do the work of `commit` for the drone `rows[index]`."""
     (states, inputs, status), (controls, positions) = solutions, outputs
     row, plans = rows[index], Plans(*plan_arrays)
     observed, drones, vehicles, nominals, timings, scales = estimate_arrays

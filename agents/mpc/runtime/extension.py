@@ -86,7 +86,7 @@ class MpcProblem:
         Args:
             name: the name of the new gain, such as `"speed"`.
             weight: the gain's default, from 0 to 10⁶, in 1 over the residual's unit squared.
-            residual: a CasADi scalar or vector, or a list of them, in any unit.
+            residual: a CasADi expression of this problem's symbols, in any unit: a scalar, a vector, or a list of them.
         """
         what = f"the cost {name!r}"
         _check_name(name, what)
@@ -103,7 +103,8 @@ class MpcProblem:
 
         Args:
             low: a number, one for each entry of `value`, or an expression, in the unit of `value`. None for no bound.
-            value: a CasADi scalar or vector, or a list of them. It need not be linear.
+            value: a CasADi expression of this problem's symbols: a scalar, a vector, or a list of them. It need not be
+                linear.
             high: as `low`.
         """
         self._limits += 1
@@ -253,7 +254,8 @@ def record_extension(
 def checked_value(defaults: Mapping[str, Array], name: str, value: Any, per_stage: bool, points: int) -> Array:
     """Check a value of a user's parameter, and return it as (..., points, size), with a point for each stage.
 
-    The leading axes are (), (drones,) or (worlds, drones), as the user gave them.
+    The leading axes are (), (drones,) or (worlds, drones), as the user gave them. `defaults` has the default of each
+    parameter by name. With `per_stage`, `value` already has the axis of `points`, which is `stages` + 1.
     """
     if not defaults:
         raise InputError(f"this policy has no parameter {name!r}. Add it with problem.add_parameter in `extend`.")

@@ -51,7 +51,8 @@ def formulate(build: Builder, stages: int, default_step: bool, extension: str | 
     """Return the formulation for a horizon of `stages`, with the serialised `Extension.function` if there is one.
 
     With the default stage time, at most the default number of stages and no extension, the stage time is compiled in,
-    which is faster. All other horizons share one general problem, and so one compiled solver.
+    which is faster. All other horizons share one general problem, and so one compiled solver. `default_step` says
+    whether the stage time is the default, and `build` returns the policy's own problem for a stage time.
     """
     if default_step and stages <= STAGES and extension is None:
         problem = dataclasses.replace(build(STEP), stages=stages)

@@ -24,11 +24,12 @@ class MpcOptions(Settings):
 
     Attributes:
         solver: "simd", "acados" or "casadi". Default: "simd".
-        threads: how many `simd` uses. By default one for each core.
+        threads: the number of threads that the `simd` solver uses. By default one for each core.
         precision: of `simd`'s arithmetic: "float64", or "float32", whose solutions are checked in float64 and solved
             again if they fail the check. By default "float32", except with a limit from `extend`.
         gains: a dictionary of the gains to change, or the path of a gains file.
-        tuner: a function from (observation, look_ahead) to gains by name, called at every step. By default none.
+        tuner: a function from (observation, look_ahead) to gains by name, called for each drone at every step.
+            `look_ahead` is (6, 3): the points of the drone's lane from 1 m to 16 m ahead. By default none.
         estimator: whether Kalman filters estimate the state, the mass, the drag and the wind, and identify the
             response of the motors and of the rate loop.
         latency: the time from a measurement to the effect of the control that is computed from it (s), up to 0.4. By

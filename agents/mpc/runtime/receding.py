@@ -1,7 +1,8 @@
 """The control step of every MPC policy: one real-time iteration for each drone.
 
-`RecedingHorizon._decide` has the sequence. It estimates the state, shifts the last plan to the present as a guess,
-fills in the parameters of the problem, solves one quadratic program, and turns the solution into a control.
+`RecedingHorizon._decide` has the sequence. It estimates the state, shifts the last plan to the present as a guess
+(the initial trajectory of the solver), fills in the parameters of the problem, solves one quadratic program, and turns
+the solution into a control.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -149,7 +150,10 @@ class RecedingHorizon(BatchPolicy):
         return Solution(states, inputs, cost.reshape(shape), ~(self._failed | idle).reshape(shape))
 
     def diagnostics(self) -> dict[str, Array]:
-        """Return figures of the last step by name, with a value for each drone. Times are in seconds."""
+        """Return diagnostics of the last step by name, as flat arrays with a value for each drone of every world.
+
+        They are `solve_time` (s), `solver_failed` (0 or 1), `latency` (s) and, with a tuner, each `gain.<name>`.
+        """
         report = {"solve_time": self._seconds.copy(), "solver_failed": self._failed.astype(float)}
         report["latency"] = self._estimates.timings["latency"].copy()
         if self.options.tuner is not None:
@@ -167,7 +171,7 @@ class RecedingHorizon(BatchPolicy):
         return self.decide_with(seen, self._solve)
 
     def decide_with(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
-        """Take a control step in which `solve` takes the iterations. A large batch is shared among threads."""
+        """Do what `decide` does, but call `solve` for each solver iteration. A large batch is shared among threads."""
         self._before_step(seen)
         self._ready_solver()
         if self.options.tuner is not None:
@@ -185,7 +189,7 @@ class RecedingHorizon(BatchPolicy):
         return controls, plans
 
     def _decide(self, seen: ObservationBatch, solve: Solve) -> tuple[Array, Array]:
-        """Take some rows from their observations to their controls and the plans to broadcast."""
+        """Return the (rows, 4) controls and the (rows, points, 3) plans to broadcast, for the drones in `seen`."""
         rows, estimates, period, step = seen.rows, self._estimates, self._period, self.options.stage_time
         estimator.estimate(rows, seen.own, int(self._mode), period, self.options.estimator, self._priors, estimates)
         states, inputs = warm_start.guess(rows, seen.own, estimates, self._plans, period, step)
@@ -198,7 +202,10 @@ class RecedingHorizon(BatchPolicy):
         return commands.commit(rows, batch, result.status, self._plans, self.command_context(), step)
 
     def _warm_up(self, seen: ObservationBatch, states: Array, inputs: Array, solve: Solve) -> None:
-        """Improve the guesses of the drones that are at the start of their flight, by a few extra iterations."""
+        """Run `WARM_UP` extra solver iterations for the observed drones that are at the start of their flight.
+
+        `states` and `inputs` are the solver's initial trajectories for the drones in `seen`, and are improved in place.
+        """
         fresh = np.flatnonzero(seen.own["time"] == 0)
         starting, guess = seen.take(fresh), (states[fresh], inputs[fresh])
         for _ in range(WARM_UP):
@@ -206,7 +213,10 @@ class RecedingHorizon(BatchPolicy):
         states[fresh], inputs[fresh] = guess
 
     def _solver_batch(self, seen: ObservationBatch, states: Array, inputs: Array) -> Batch:
-        """Return the guesses with their problems' parameters as plain numbers, in the order of the `Formulation`."""
+        """Return the solver's `Batch`: the initial trajectories `states` and `inputs`, and their problems' parameters.
+
+        The parameters are plain numbers, in the order of the `Formulation`.
+        """
         stages, records = self._problem_parameters(seen, states)
         count, step = len(states), self.options.stage_time
         parameters = stages.view(float).reshape(*states.shape[:2], -1)
@@ -237,14 +247,17 @@ class RecedingHorizon(BatchPolicy):
     # What a subclass overrides.
 
     def _problem_parameters(self, seen: ObservationBatch, states: Array) -> tuple[Records[Any], Records[Any]]:
-        """Return the (rows, stages + 1) parameters and the (rows,) constants of the problems, at the guess `states`."""
+        """Return the (rows, stages + 1) parameters and the (rows,) constants of the observed drones' problems.
+
+        `states` are the solver's initial trajectories, at which the problems are linearised.
+        """
         raise NotImplementedError
 
     def _before_step(self, seen: ObservationBatch) -> None:
         """Do any work that must be finished before the rows are shared among threads."""
 
     def _is_end_in_reach(self, states: Array, stages: Records[Any], constants: Records[Any]) -> Mask:
-        """Return which rows could reach the end of their lane within the horizon.
+        """Return a mask of the drones that could reach the end of their lane within the horizon.
 
         Their progress is rewarded up to `PLAN_TIME` only. Otherwise every plan that reaches the end would earn the
         same, and a drone with a long horizon would be in no hurry.
@@ -305,7 +318,7 @@ class RecedingHorizon(BatchPolicy):
     # Gains and parameters that change in flight.
 
     def set_gain_actions(self, rows: Any, actions: Array) -> None:
-        """Set the gains of some rows from a learned tuner's actions, which are from -1 to 1.
+        """Set the gains of the drones `rows` (indices or a slice) from a tuner's (rows, gains) actions, from -1 to 1.
 
         A tuner that was trained without `extend` has no actions for the added gains, which then stay as they are.
         """
@@ -330,7 +343,7 @@ class RecedingHorizon(BatchPolicy):
             self._gains[row] = tuning.bounded_gains(self.gains, tuner(observation, look_ahead), agent_name(drone))
 
     def _builtin_gains(self, rows: Indices) -> Array:
-        """Return the gains of some rows, without those that `extend` added."""
+        """Return the (rows, gains) gains of the drones `rows`, without those that `extend` added."""
         return self._gains[:, : len(self.default_gains)].take(rows, axis=0)
 
     def _checked_value(self, name: str, value: Any, per_stage: bool) -> Array:

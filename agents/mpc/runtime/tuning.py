@@ -27,7 +27,10 @@ def gains_from_actions(base: Array, actions: Array) -> Array:
 
 
 def bounded_gains(base: Mapping[str, float], requested: Any, agent: str) -> Array:
-    """Return all the gains, with those that a tuner `requested` clipped to within `GAIN_RANGE` of their `base`."""
+    """Return all the gains as an array in the order of `base`, with those that a tuner `requested` by name.
+
+    Each is clipped to within a factor of `GAIN_RANGE` of its `base`. `agent` names the drone in error messages.
+    """
     if not isinstance(requested, Mapping):
         raise InputError(
             f"{agent}: a tuner returns gains by name, such as {{'formation': 100}}, not {repr(requested)[:60]}."

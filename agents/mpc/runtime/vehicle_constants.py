@@ -22,7 +22,7 @@ RECOVERY_THRUST = 1.0  # N on each rotor, which can always be spared to bring a 
 def set_vehicle(
     constants: VehicleConstants, stages: Records[StageLimits], estimates: EstimatorState, row: int, step: float
 ) -> None:
-    """Fill in one row's vehicle, and its limits at each stage. The stages are `step` seconds apart.
+    """Fill in the vehicle of the drone `row`, and its limits at each stage. The stages are `step` seconds apart.
 
     A body rate may be measured beyond its limit or be bound to pass it, and the thrust limit may just have dropped.
     The limit is then widened, by no more than a gentle recovery needs, so that the problem stays feasible.

@@ -1,4 +1,7 @@
-"""The warm start of a real-time iteration: each drone's last plan, shifted to the present, is its next guess."""
+"""The warm start of a real-time iteration: each drone's last plan, shifted to the present, is its next guess.
+
+A guess is the solver's initial trajectory: the states and the inputs at which it linearises the problem.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -21,7 +24,7 @@ LONGEST_TURN = 0.3  # the greatest change of any entry of a quaternion in one it
 
 
 class Plans(NamedTuple):
-    """Each row's last good plan, shifted to the present."""
+    """Each drone's last good plan, shifted to the present."""
 
     states: Array  # (rows, stages + 1, states)
     inputs: Array  # (rows, stages, inputs)
@@ -105,7 +108,7 @@ def _guess(
     states: Array,
     inputs: Array,
 ) -> None:
-    """Shift one row's stored plan, and write its guess into `states[index]` and `inputs[index]`."""
+    """Shift one drone's stored plan, and write its initial trajectory into `states[index]` and `inputs[index]`."""
     plans, row = Plans(*arrays), rows[index]
     last_states, last_inputs, elapsed = plans.states[row], plans.inputs[row], timings[row].elapsed
     if own[index].time == 0:
@@ -123,9 +126,9 @@ def _guess(
 def guess(
     rows: Indices, own: Records[OwnObservation], estimates: EstimatorState, plans: Plans, period: float, step: float
 ) -> tuple[Array, Array]:
-    """Return the states and the inputs at which to linearise the problems of some rows.
+    """Return the states and the inputs at which to linearise the problems of the drones `rows`, shaped as in `Plans`.
 
-    Each is the row's last plan, shifted to the present, with the estimated state at its first stage. `plans` is shifted
+    Each is the drone's last plan, shifted to the present, with the estimated state as its first. `plans` is shifted
     in place. `period` is the control period, and `step` is the time between stages (s).
     """
     states, inputs = np.empty((len(rows), *plans.states.shape[1:])), np.empty((len(rows), *plans.inputs.shape[1:]))
@@ -138,7 +141,8 @@ def guess(
 def limit_step(states: Array, inputs: Array, old_states: Array, old_inputs: Array) -> None:
     """Shorten each iteration that turned the attitude further than the linearised model is valid.
 
-    Plans would diverge otherwise.
+    `states` and `inputs` are moved back in place, towards the old ones from before the iteration. Plans would diverge
+    otherwise.
     """
     for index in range(len(states)):
         turn = 0.0

@@ -78,7 +78,10 @@ def compiled_library(problem: Problem, acados: Installation) -> Path:
 
 
 def signature_flags(header: str) -> list[str]:
-    """Return compiler flags that say how ocp_nlp_interface.h declares the functions that changed from 0.2 to 0.5."""
+    """Return compiler flags that say how ocp_nlp_interface.h declares the functions that changed from 0.2 to 0.5.
+
+    `header` is the text of that file, and the version numbers are acados'.
+    """
     setter, getter = (re.findall(rf"\b{name}\(([^)]*)\)", header)[0] for name in ("ocp_nlp_out_set", "ocp_nlp_get"))
     return [
         f"-DSETTERS_TAKE_IN_AND_OUT={int('ocp_nlp_in' in setter)}",
@@ -105,7 +108,7 @@ def _save(problem: Problem, path: Path) -> None:
 
 
 def _run(step: str, command: list[str], folder: Path, environment: dict[str, str]) -> None:
-    """Run one step of the build. If it fails, raise `SolverUnavailable` with the end of its output."""
+    """Run one command of the build. If it fails, raise `SolverUnavailable` with the name `step` and its last output."""
     run = subprocess.run(
         command,
         cwd=folder,

@@ -43,7 +43,7 @@ class Adjoint:
         return [*riccati.factorise(method.barrier_hessian), Block(riccati.eliminate(gradient))]
 
     def adjoint_step(self) -> Routine:
-        """Forward sweep: compute a."""
+        """Forward sweep: compute the adjoint a, which solves the Newton QP with the loss's gradient in place of g."""
         riccati = self.method.riccati
         return [Block([(self.a, riccati.solution())]), Block([(riccati.state, self.method.J @ self.a)])]
 

@@ -60,11 +60,11 @@ class Memory:
         return self._allocate("scratch", shape)
 
     def place(self, number: SX) -> tuple[str, int]:
-        """Return the row and the offset of a scalar symbol."""
+        """Return where a scalar symbol is stored: the name of its memory area (one of `ROWS`), and its offset there."""
         return self._places[number.element_hash()]
 
     def offset(self, symbol: SX) -> int:
-        """Return the offset at which a symbol starts in its row."""
+        """Return the offset at which a symbol starts in its memory area."""
         return self.place(symbol.nz[0])[1] if symbol.nnz() else 0
 
     def _allocate(self, row: str, shape: int | ca.Sparsity) -> SX:
@@ -82,7 +82,10 @@ def cleared(*symbols: SX) -> list[tuple[SX, SX]]:
 
 
 def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> None:
-    """Emit a block's loads, operations and stores, in the order of CasADi's graph."""
+    """Emit a block's loads, operations and stores, in the order of CasADi's graph.
+
+    `working` is the working precision: "float" or "double".
+    """
 
     def typed(symbol: SX) -> tuple[str, int, str]:
         row, offset = memory.place(symbol)

@@ -122,7 +122,10 @@ class Writer:
         return self.emit(f"{change} <{self.width} x {source}> {value} to <{self.width} x {target}>")
 
     def window(self, row: str, offset: int, number: str) -> tuple[str, int]:
-        """Return the row and the index of the `WINDOW` bytes in which a symbol lies."""
+        """Return the memory area `row` of a symbol, and the index of the `WINDOW` bytes of it in which the symbol lies.
+
+        `offset` is the symbol's place in that area, counted in vectors, and `number` is "float" or "double".
+        """
         return row, offset * self.width * BYTES[number] // WINDOW
 
     def set_base_pointers(self, windows: Iterable[tuple[str, int]]) -> None:
@@ -135,7 +138,7 @@ class Writer:
         self._pointers = dict.fromkeys(windows, "")
 
     def address(self, row: str, offset: int, number: str) -> str:
-        """Return the LLVM operand for a symbol's address."""
+        """Return the LLVM operand for a symbol's address. The arguments are those of `window`."""
         size, window = BYTES[number] * self.width, self.window(row, offset, number)
         if self._pointers.get(window) == "":
             middle = self.emit(f"getelementptr i8, ptr %{row}, i64 {window[1] * WINDOW + WINDOW // 2}")

@@ -91,5 +91,5 @@ class Riccati:
         ]
 
     def solution(self) -> SX:
-        """Forward sweep: return this stage's z, given its state."""
+        """Forward sweep: return this stage's step z = (δx, δu), given δx in `state`."""
         return ca.vertcat(self.state, -_solve_upper(self.factor, self.coupling @ self.state + self.feedforward))

@@ -110,7 +110,8 @@ def build_routines(
 ) -> tuple[dict[str, Routine], InteriorPoint, dict[str, SX]]:
     """Return the routines by name, the method that they belong to, and its symbols by name.
 
-    With `gradient_indices`, the routines are those of the adjoint. Without, they are those that solve.
+    With `gradient_indices`, which come from `Problem.indices_of`, the routines are those of the adjoint. Without, they
+    are those that solve.
     """
     method = InteriorPoint(problem, EPSILON[precision])
     symbols = {name: value for name, value in (vars(method.qp) | vars(method)).items() if isinstance(value, SX)}
@@ -198,6 +199,7 @@ class Program:
     def _solve_with_work_stealing(self, own: tuple[Any, ...], space: tuple[Any, ...]) -> None:
         """Solve this thread's batch, and then help with those of other threads. Problems differ in their iterations.
 
+        `own` has the arguments of `sweeps.solve` that describe this thread's batch, and `space` is its workspace.
         Returns only when every thread that helps with this batch has finished.
         """
         helpers: list[threading.Lock] = []
@@ -216,7 +218,10 @@ class Program:
                 pass
 
     def _pull_back(self, space: Workspace, unsolved: Mask, states: Array, inputs: Array) -> Gradient:
-        """Compute `Result.pull_back` for the batch that was solved in `space`."""
+        """Compute `Result.pull_back` for the batch that was solved in `space`.
+
+        `states` and `inputs` are the loss's gradients with respect to the solved states and inputs.
+        """
         count, stages, sizes = len(unsolved), self._problem.stages, self._problem.sizes
         states = np.ascontiguousarray(states, float).reshape(count, stages + 1, sizes[0])
         inputs = np.ascontiguousarray(inputs, float).reshape(count, stages, sizes[1])

@@ -93,7 +93,10 @@ def _swap_mode(layout: Layout, space: Workspace) -> None:
 
 @subroutine
 def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -> None:
-    """Call a routine on each stage from `first` to `last`, inclusive, forwards or backwards."""
+    """Call a routine on each stage from `first` to `last`, inclusive, forwards or backwards.
+
+    `address` is the routine's machine code, and `vector` is the index in `space` of one SIMD vector of problems.
+    """
     stage, direction = first, 1 if first < last else -1
     while stage != last + direction:
         own, doubles = space.stages[vector, stage].ctypes.data, space.stage_doubles[vector, stage].ctypes.data
@@ -104,7 +107,7 @@ def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -
 
 @subroutine
 def _iterate(layout: Layout, space: Workspace, vector: int, max_iterations: int) -> None:
-    """Solve the QPs in one vector. A problem that has converged stays unchanged while the others go on."""
+    """Solve the QPs in one SIMD vector. A problem that has converged stays unchanged while the others go on."""
     last = space.stages.shape[1] - 1
     _sweep(layout.initialise, space, vector, 0, 0)
     _sweep(layout.linearise, space, vector, 0, last)
@@ -128,7 +131,11 @@ def _iterate(layout: Layout, space: Workspace, vector: int, max_iterations: int)
 
 @subroutine
 def _scatter(rows: Array, offset: int, values: Array) -> None:
-    """Copy each of the first problems in `values` into its lane. The last problem fills any lanes that are left."""
+    """Copy the first problems of `values` into `rows`, one into each SIMD lane, from the symbol `offset` on.
+
+    `values` is (problems, stages, entries), and `rows` is (stages, symbols, lanes). The last problem fills any lanes
+    that are left.
+    """
     for stage in range(len(rows)):
         row = rows[stage, offset:]
         for lane in range(rows.shape[2]):
@@ -147,7 +154,7 @@ def _copy(target: Array, place: int, source: Array, offset: int, symbols: int) -
 
 @subroutine
 def _gather(row: Array, lane: int, values: Array) -> None:
-    """Copy the first symbols of a row, in one lane, into `values`."""
+    """Copy the first entries of one SIMD lane of `row`, which is (symbols, lanes), into `values`."""
     for entry in range(len(values)):
         values[entry] = row[entry, np.uintp(lane)]
 
@@ -165,7 +172,7 @@ def solve(
     layout: Layout,
     memory: tuple[Any, ...],
 ) -> None:
-    """Solve each problem's QP, and add the step to its guess in `states` and `inputs`.
+    """Solve each problem's QP, and add the step to its initial trajectory in `states` and `inputs`.
 
     If the workspace has room for all vectors, each keeps its own part, as `pull_back` needs. Threads can share a batch:
     `next_vector` is their common counter of the vectors that have been started.

@@ -173,7 +173,7 @@ class Frame(ControlFlow):
                 raise TypeError(f"this cannot be vectorized: {ast.unparse(node).splitlines()[0]}")
 
     def _is_costly(self, nodes: Sequence[ast.AST]) -> bool:
-        """Return whether code must be jumped over when no world needs it.
+        """Return whether the code in `nodes`, an arm of an `if`, must be jumped over when no world needs it.
 
         Other code is executed speculatively, at times for no active world. So it must not loop, write, call more than
         vector algebra, or read an entry that may not exist. Only a literal index into an array of fixed length is safe.
@@ -194,7 +194,7 @@ class Frame(ControlFlow):
         return False
 
     def _speculatable(self, callee: ast.expr) -> Any:
-        """Return the function that `callee` names if it is a Python built-in or is speculatable, and otherwise None."""
+        """Return the function that `callee` names if it is a Python built-in or in `SPECULATABLE`, or else None."""
         match callee:
             case ast.Name(name):
                 function = self._scope(name).get(name)
@@ -348,7 +348,7 @@ class Frame(ControlFlow):
         match node:
             case ast.Name(name):
                 if name not in self._scope(name):
-                    raise NameError(f"{name} has no value here")
+                    raise NameError(f"{name} is not defined here. Import it, or assign it before this line")
                 return self._scope(name)[name]
             case ast.Constant(constant):
                 return constant

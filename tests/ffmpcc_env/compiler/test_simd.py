@@ -164,6 +164,7 @@ def test_integers_at_their_edges_and_operands_with_effects_give_what_python_give
         ("r = np.random.random() < 0.5", 0, "random cannot be compiled"),
         ("r = a < np.uint64(b)", 0, "a signed and an unsigned integer"),
         ("r = a < 2**64", 0, "does not fit"),
+        ("r = not_imported(a)", 0, "not_imported is not defined here. Import it, or assign it"),
         ("r = a**3", 0, "the only power"),
         ("r = int(a // 2.0)", 0, "take signed integers"),
         ("r = int(math.log(a, 2))", 0, "positional arguments"),

@@ -16,6 +16,7 @@ from ffmpcc_agents import Results, bench, fly, make
 from ffmpcc_agents.benchmark.statistics import mean_interval, percentile, wilson_interval
 from ffmpcc_agents.benchmark.trials import _histogram
 from ffmpcc_env import InputError, load_scenario, save_scenario
+from ffmpcc_env.world.radio.messages import MESSAGE_BYTES
 
 OWN = """
 import numpy as np
@@ -88,7 +89,8 @@ def test_trials_are_the_flights_of_their_seeds_whatever_the_workers(short):
     ).confidence_interval()
     paired = alone.paired()[0]
     assert (paired["sfte"] - paired["sfte_ci"], paired["sfte"] + paired["sfte_ci"]) == pytest.approx(expected)
-    assert alone.trials[0]["bytes_broadcast"] == 3 * 316 * np.ceil(alone.trials[0]["completion_time"] / 0.1 - 1e-6)
+    broadcasts = np.ceil(alone.trials[0]["completion_time"] / 0.1 - 1e-6)
+    assert alone.trials[0]["bytes_broadcast"] == 3 * MESSAGE_BYTES * broadcasts
 
 
 def test_users_policies_enter_by_name_and_one_that_raises_fails_alone(own, short):

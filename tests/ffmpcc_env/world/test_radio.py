@@ -3,7 +3,7 @@ import pytest
 
 from ffmpcc_env import parallel_env, vector_env
 from ffmpcc_env.envs.observations import observe_flat
-from ffmpcc_env.world.radio.messages import PLAN_OMITTED
+from ffmpcc_env.world.radio.messages import MESSAGE_BYTES, PLAN_OMITTED
 from ffmpcc_env.world.world import World
 
 
@@ -24,6 +24,11 @@ def test_a_message_is_invisible_until_its_delay_has_passed(make_scenario, delay,
     ages = listen(make_scenario(conditions=radio(delay=delay)), step + 10)
     assert np.isnan(ages[: step - 1]).all()
     np.testing.assert_allclose(ages[step - 1 :, 0, 0, 0], 0.02 * (step + np.arange(11) % 5))
+
+
+def test_a_message_has_its_released_size():
+    """docs/benchmark.md gives this size too. Every other test reads `MESSAGE_BYTES`."""
+    assert MESSAGE_BYTES == 316
 
 
 def test_each_link_draws_its_own_delay_evenly(make_scenario):

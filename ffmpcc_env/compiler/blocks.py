@@ -28,10 +28,10 @@ _COUNTER_LOCK = threading.Lock()
 def run_blocks(
     kernels: tuple[Any, ...], arguments: tuple[Any, ...], thread: int, taken: Indices, count: int, block: int
 ) -> None:
-    """Do one thread's part of the work, until no block is left.
+    """Run the kernels on blocks of worlds in the thread with the number `thread`, until no block is left.
 
     `arguments` holds a tuple for each kernel. The batch has `count` worlds, and a block has `block` worlds. All threads
-    share `taken`, which starts as one zero for each thread.
+    use the same `taken`, which counts the blocks taken from each thread's share, and starts as zeros.
     """
     if not _run_blocks(thread, taken, count, block, _links.get(kernels, _UNLINKED), arguments):
         _links[kernels] = links = _link(kernels, typeof(arguments))
@@ -72,7 +72,11 @@ def _typed_increment(_: Any, counters: Any, index: Any) -> Any:
 
 
 def _typed_calls(_: Any, links: Any, argument_types: Any, bounds: Any) -> Any:
-    """Define the intrinsic that calls each kernel on one block. `bounds` is (first world, worlds in it, all worlds)."""
+    """Define the intrinsic that calls each kernel on one block of worlds.
+
+    The arguments are Numba types. At run time, `links` holds the kernels' addresses, and `bounds` is (the block's first
+    world, the number of worlds in the block, the number in the batch).
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         addresses, convention = context.make_array(links)(context, builder, values[0]).data, context.call_conv
@@ -108,9 +112,10 @@ _call_each: Callable[[Indices, Any, tuple[int, int, int]], None] = intrinsic(_ty
 
 @kernel
 def _run_blocks(thread: int, taken: Indices, count: int, block: int, links: Indices, arguments: Any) -> bool:
-    """Work through this thread's share of the blocks, and then take what is left of the other threads' shares.
+    """Run the kernels on this thread's share of the blocks of worlds, and then on what is left of the other shares.
 
-    Returns False, and does nothing, if `links` was made for other argument types.
+    `links` holds the kernels' addresses, followed by the checksum of the argument types that they were compiled for.
+    Return False, and do nothing, if `arguments` has other types. `run_blocks` describes the remaining arguments.
     """
     if links[len(links) - 1] != _checksum_of(arguments):
         return False

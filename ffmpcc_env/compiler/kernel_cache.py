@@ -116,7 +116,7 @@ def gc_paused() -> Iterator[None]:
 
 @contextlib.contextmanager
 def interrupts_deferred() -> Iterator[None]:
-    """Delay Ctrl-C until the block ends. A second Ctrl-C takes effect at once.
+    """Delay Ctrl-C until the `with` block ends. A second Ctrl-C takes effect at once.
 
     LLVM calls back into Python to store or fetch a kernel's machine code. A KeyboardInterrupt that is raised in such a
     callback is printed and dropped, and leaves the kernel without its code.

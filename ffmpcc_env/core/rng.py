@@ -66,7 +66,7 @@ def scenario_draw(seed: int, episode: int) -> int:
 
 @subroutine
 def uniform(key: int, index: int) -> float:
-    """Return the random number with this index, uniformly distributed in [0, 1)."""
+    """Return the random number at `index` in the `stream` with this key, uniformly distributed in [0, 1)."""
     return (derive(key, index) & (2**53 - 1)) / 2.0**53
 
 
@@ -92,10 +92,10 @@ SPANS = np.column_stack([WIDTHS[:-1] / 2**52, WIDTHS[1:]])
 
 @subroutine
 def _candidate(bits: int) -> tuple[float, bool]:
-    """Return a random x within a random layer, and whether x is accepted at once because the layer above covers it."""
+    """Turn 64 random bits into an x in a layer of the ziggurat. Return x, and whether it is accepted at once."""
     per_unit, covered = vector2(SPANS[bits & (LAYERS - 1)])
     x = (bits >> 11) * per_unit
-    return x, abs(x) < covered
+    return x, abs(x) < covered  # where the layer above covers x, the point is surely under the curve
 
 
 @subroutine
@@ -110,7 +110,7 @@ def _tail(bits: int) -> float:
 
 @subroutine
 def normal(key: int, index: int) -> float:
-    """Return the standard normal number with this index, by Marsaglia and Tsang's ziggurat method.
+    """Return the standard normal number at `index` in the `stream` with this key, by Marsaglia and Tsang's ziggurat.
 
     99% of the draws take only one hash and one multiplication.
     """

@@ -27,7 +27,10 @@ class Actions(NamedTuple):
 
 
 def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
-    """Return `values` as a numeric array of this shape, or raise an error that names the `owner` and the `part`."""
+    """Return `values` as a numeric array of this shape, or raise an `InputError`.
+
+    The error names the `owner` of the values, such as "drone_0", and what they are: the `part`, such as "control".
+    """
     try:
         array = np.asarray(values)
     except ValueError:
@@ -40,7 +43,10 @@ def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) 
 
 
 def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
-    """Return an action's control, plan and broadcast request, the last two possibly None. A bare array is a control."""
+    """Return an action's control, plan and broadcast request, the last two possibly None. A bare array is a control.
+
+    `owner` says in an error whose action it is, such as "drone_0".
+    """
     if not isinstance(action, dict) and (isinstance(action, np.ndarray) or not isinstance(action, Mapping)):
         return action, None, None
     for key in action:
@@ -52,7 +58,10 @@ def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
 
 
 def read_broadcast_requests(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
-    """Return an action's "broadcast" entry as an array of `ON_SCHEDULE`, `NEVER` (False) and `NOW` (True)."""
+    """Return an action's "broadcast" entry as an array of `ON_SCHEDULE`, `NEVER` (False) and `NOW` (True).
+
+    `shape` is () for one drone, or (worlds, drones). `owner` says in an error whose action it is, such as "drone_0".
+    """
     try:
         array = np.asarray(values)
     except ValueError:
@@ -73,7 +82,7 @@ def _count_large(values: Array) -> int:
 
 
 def _refuse_non_finite(values: Array, part: str) -> None:
-    """Raise an error that names the drone if a (worlds, drones, ...) array holds NaN or infinity."""
+    """Raise if a (worlds, drones, ...) array holds NaN or infinity. `part` names it: "control" or "plan"."""
     if not np.isfinite(values).all():
         world, drone = np.argwhere(~np.isfinite(values))[0, :2]
         owner = agent_name(drone) + (f" of world {world}" if len(values) > 1 else "")
@@ -123,7 +132,7 @@ def _all_true(shape: tuple[int, int]) -> Mask:
 
 
 def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actions:
-    """Return the `Actions` of all worlds from arrays whose first two axes, `shape`, are (worlds, drones)."""
+    """Return the `Actions` of all worlds from arrays. `shape` is (worlds, drones), and a control has `size` numbers."""
     control, plan, request = action_parts(actions, "actions")
     controls = np.ascontiguousarray(checked_numbers(control, (*shape, size), "actions", "control"), float)
     plans = planned = None

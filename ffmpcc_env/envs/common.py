@@ -94,7 +94,7 @@ def checked_count(num_envs: Any) -> int | None:
 
 
 def checked_threads(threads: Any, *, other_physics: bool) -> int:
-    """Return `threads` as an `int`, or raise if it is not valid or another simulator cannot use that many."""
+    """Return `threads` as an `int`, or raise if it is not valid. An external simulator (`other_physics`) allows 1."""
     if isinstance(threads, bool) or not (isinstance(threads, int | np.integer) and threads > 0):
         raise InputError(f"threads must be a whole number from 1 up, but is {threads!r}.")
     if threads > 1 and other_physics:
@@ -112,11 +112,14 @@ def max_steps(max_cycles: Any, view: View) -> float:
 
 
 def step_and_count(view: View, world: World, actions: Actions, after: Callable[[], None]) -> tuple[Array, Indices]:
-    """Step the world through a view. Return the reward terms, and the bytes that each drone sent in this step."""
+    """Step the batch `world` through a view, and call `after` at the end of each control period.
+
+    Return the (worlds, drones, terms) reward terms, and the (worlds, drones) bytes that were sent in this step.
+    """
     world.sent = sent = np.zeros(world.sent.shape, np.int64)
     return view.step(world, actions, after), sent
 
 
 def about_control(world: World) -> dict[str, Any]:
-    """Return the control mode, and the control rate unless it is the default, for an environment's `_about`."""
+    """Return {"control": the mode's name} for a batch, and its "control_rate" (Hz) too unless that is the default."""
     return {"control": world.control} | ({} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period})

@@ -89,13 +89,13 @@ PREFETCHED = 14  # about how many obstacles of a near list are tested in finding
 
 
 def flat_size(slots: int) -> int:
-    """Return the length of a flat observation without obstacles, for an inbox with this many slots."""
+    """Return the length of a flat observation without obstacles, for a drone that tracks `slots` neighbours."""
     return int(OWN_SIZE + NEIGHBOUR_SIZE * slots)
 
 
 @subroutine
 def _range_from_hover(limits: ControlRange, entry: int, side: float) -> float:
-    """Return the distance from one entry's hover value to its upper limit if `side` > 0, or else to its lower."""
+    """Return how far one entry of a control can move from its hover value: up if `side` > 0, and otherwise down."""
     lowest, highest = limits.lowest[entry], limits.highest[entry]
     return float(abs((highest if side > 0 else lowest) - limits.hover[entry]))
 
@@ -225,7 +225,10 @@ def fill_rows(
 
 
 def allocate_rows(shape: tuple[int, ...], slots: int, padding: int) -> Floats:
-    """Return an array for `fill_rows` to fill, with `padding` zeros at the end of each row for the obstacles."""
+    """Return a (*shape, entries) array for the flat observations of drones that each track `slots` neighbours.
+
+    Each row ends in `padding` zeros for the obstacles. The rest is for `fill_rows` to fill.
+    """
     return (np.zeros if padding else np.empty)((*shape, flat_size(slots) + padding), np.float32)
 
 

@@ -30,12 +30,18 @@ SAFETY_KEYS = ("separation", "clearance", "constraint_cost")
 
 @functools.cache
 def _mask_keys(*keys: str) -> tuple[str, ...]:
-    """Return the key of the mask for each key. The cache saves formatting the strings at every step."""
+    """Return a tuple with the name "_key" for each key, under which Gymnasium marks the worlds that have that entry.
+
+    The cache saves formatting the strings at every step.
+    """
     return tuple(f"_{key}" for key in keys)
 
 
 def with_masks(infos: Infos, mask: Mask) -> Infos:
-    """Return the infos with Gymnasium's mask added for every key, including the keys of nested dictionaries."""
+    """Return the infos with `mask` added under "_key" for every key, including the keys of nested dictionaries.
+
+    `mask` is (worlds,), and marks the worlds for which the entries are valid, as Gymnasium requires.
+    """
     masked = infos | dict.fromkeys(_mask_keys(*infos), mask)
     for key, value in infos.items():
         if isinstance(value, dict):
@@ -44,7 +50,7 @@ def with_masks(infos: Infos, mask: Mask) -> Infos:
 
 
 def metric_arrays(world: World, outcomes: Indices) -> Infos:
-    """Return an array over all worlds for each metric. Only the entries of the flights that have ended are filled."""
+    """Return the batch's metrics by name, as (worlds,) arrays. Only the entries of ended flights are filled."""
     rows, count = outcomes.nonzero()[0], len(outcomes)
     arrays: Infos = {"success": outcomes == ARRIVED, "outcome": np.empty(count, object)}
     arrays["outcome"].put(rows, OUTCOME_NAMES.take(outcomes.take(rows)))
@@ -63,7 +69,7 @@ def is_numeric(infos: object) -> bool:
 
 
 def least_gaps(world: World) -> Array:
-    """Return the (2, worlds) least separation and least clearance in the last control period, in metres.
+    """Return the batch's (2, worlds) least gaps (m) in the last control period: between drones, then to obstacles.
 
     The referee knows a clearance exactly only up to `WANTED_CLEARANCE`, so that is the most that is reported.
     """
@@ -75,7 +81,10 @@ def least_gaps(world: World) -> Array:
 
 
 def _constraint_costs(world: World, gaps: Array) -> Array:
-    """Return 1 where the last step ended in a crash, or came within one collision distance of a hit, and else 0."""
+    """Return 1 where the last step ended in a crash, or came within one collision distance of a hit, and else 0.
+
+    The result has an entry for each world of the batch. `gaps` are the step's `least_gaps`.
+    """
     margin, (separation, clearance) = world.parameters["collision_distance"], gaps
     too_near = (separation < 2 * margin) | (clearance < np.minimum(margin, WANTED_CLEARANCE))
     return np.asarray((too_near & (world.flights["step"] > 0)) | IS_CRASH[world.flights["outcome"]], float)
@@ -86,7 +95,8 @@ def numeric_infos(world: World, gaps: Array, terms: Array | None = None, sent: I
 
     The metrics are those of each flight so far, and are 0 where they do not apply. Only the score, "cost", stays 0
     until the flight ends, because libraries add up an info of that name over the steps. `gaps` are the step's
-    `least_gaps`. After a reset, `terms` and `sent` are None.
+    `least_gaps`, `terms` its reward terms, and `sent` the bytes that each drone sent. After a reset, the last two are
+    None.
     """
     shape = world.own.shape
     terms = np.zeros((*shape, len(world.weights))) if terms is None else terms
@@ -107,7 +117,7 @@ def numeric_infos(world: World, gaps: Array, terms: Array | None = None, sent: I
 
 
 def by_drone(arrays: Mapping[str, Any], team: int) -> list[Infos]:
-    """Return the first world's numeric infos as a dictionary of plain numbers for each drone."""
+    """Split the first world's `numeric_infos` into a dictionary of plain numbers for each of its `team` drones."""
     columns = {name: values[0].tolist() for name, values in arrays.items()}
     return [
         {name: value[drone] if isinstance(value, list) else value for name, value in columns.items()}

@@ -1,7 +1,7 @@
 """The observations and their spaces: the `Dict` form, the flat form, and the state for a centralised critic.
 
 The keys, shapes, types and bounds of the `Dict` form all come from the records `OwnObservation`, `Message` and
-`Obstacle`. No field is listed here.
+`Obstacle`. No field is listed here. An argument `world` is a `World`, which is a whole batch of worlds.
 """
 
 from collections.abc import Mapping
@@ -129,7 +129,7 @@ def observe(world: World) -> dict[str, Any]:
 
 
 def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
-    """Return a separate `Dict` observation for each drone of one world."""
+    """Return a separate `Dict` observation for each drone of the world with this `index` in the batch."""
     own, inbox = world.own.take(index, axis=0), world.channels.inbox.take(index, axis=0)
     observations = []
     for drone in range(world.team):
@@ -150,7 +150,10 @@ def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
 
 
 def flat_observation_calls(world: World, flat: Floats, worlds: Indices) -> list[KernelCall]:
-    """Return the kernel calls that write the listed worlds' observations into an array from `allocate_flat`."""
+    """Return the kernel calls that write observations into `flat`, an array from `allocate_flat`.
+
+    `world` is the whole batch, and `worlds` holds the indices of the worlds to observe.
+    """
     own, count = world.own, world.own.size
     rows, inbox = np.arange(count), world.lazy_channels.inbox.reshape(count, world.slots)
     chosen = rows if len(worlds) == len(world) else rows.reshape(own.shape).take(worlds, axis=0).ravel()
@@ -187,7 +190,7 @@ def _true_obstacles(world: World, own: Records[OwnObservation]) -> Floats:
 
 
 def critic_space(world: World) -> spaces.Box:
-    """Return the space of one world's `critic_state`."""
+    """Return the space of one row of `critic_state`, which is the same for every world of the batch."""
     return flat_box((world.team * (CRITIC_SIZE + flat_obstacles_size(world)),))
 
 

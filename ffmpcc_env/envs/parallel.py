@@ -133,7 +133,10 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     @property
     def scenario(self) -> Scenario:
-        """The present flight's scenario. Assign a scenario, a list or a function to change it at the next reset."""
+        """The present flight's scenario. Assigning to it takes effect at the next reset.
+
+        Assign a scenario, a list of them, or a function `draw(rng)` that returns one, given a NumPy random generator.
+        """
         return self._world.scenarios[0]
 
     @scenario.setter
@@ -260,13 +263,13 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         return self._view.describe() | about_control(self._world)
 
     def _numeric_infos(self, terms: Array | None = None, sent: Indices | None = None) -> ByAgent:
-        """Return each agent's numeric infos after a step, or with no arguments after a reset."""
+        """Return each agent's numeric infos from a step's reward `terms` and bytes `sent`. A reset gives neither."""
         world = self._world
         each = by_drone(numeric_infos(world, self._view.least_gaps(world), terms, sent), world.team)
         return dict(zip(self.possible_agents, each, strict=True))
 
     def _nested_infos(self, outcome: int, terms: list[list[float]], sent: list[int]) -> ByAgent:
-        """Return each agent's nested infos after a step."""
+        """Return each agent's nested infos after a step, from each drone's reward `terms` and bytes `sent`."""
         name, names, infos = OUTCOME_NAMES[outcome], self._world.reward_terms, {}
         for drone, agent in enumerate(self.possible_agents):
             named = dict(zip(names, terms[drone]))  # noqa: B905  # `strict` would double its time

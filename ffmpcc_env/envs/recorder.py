@@ -53,5 +53,5 @@ class Recorder:
         )
 
     def _series(self, steps: list[Array], size: int) -> Array:
-        """Return one value for each step as a time series. No step follows the last sample, so its row is NaN."""
+        """Stack a (drones, size) array for each step into a time series. The last sample has no step, so it is NaN."""
         return np.array([*steps, np.full((self._world.team, size), np.nan)])

@@ -115,7 +115,10 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
 
     @property
     def scenario(self) -> Scenario:
-        """The present flight's scenario. Assign a scenario, a list or a function to change it at the next reset."""
+        """The present flight's scenario. Assigning to it takes effect at the next reset.
+
+        Assign a scenario, a list of them, or a function `draw(rng)` that returns one, given a NumPy random generator.
+        """
         return self._team.scenario
 
     @scenario.setter

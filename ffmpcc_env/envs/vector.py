@@ -131,7 +131,10 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     @property
     def scenario(self) -> tuple[Scenario, ...]:
-        """Each world's scenario. Assign a scenario, a list or a function to change them at each world's next reset."""
+        """Each world's scenario. Assigning to it takes effect at each world's next reset.
+
+        Assign a scenario, a list of them, or a function `draw(rng)` that returns one, given a NumPy random generator.
+        """
         return tuple(self._world.scenarios)
 
     @scenario.setter
@@ -259,7 +262,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             live.note()
 
     def _numeric_infos(self, terms: Array | None = None, sent: Indices | None = None) -> Infos:
-        """Return the numeric infos after a step, or with no arguments after a reset."""
+        """Return the numeric infos from a step's reward `terms` and bytes `sent`. A reset gives neither."""
         rewards = np.zeros(self._world.own.shape) if terms is None else summarise_step(terms, self._world.flights)[0]
         return numeric_infos(self._world, self._view.least_gaps(self._world), terms, sent) | {"rewards": rewards}
 

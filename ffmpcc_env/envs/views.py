@@ -22,7 +22,10 @@ from .infos import least_gaps
 
 
 class View:
-    """The view with `Dict` observations and actions. The first two axes of its arrays are (worlds, drones)."""
+    """The view with `Dict` observations and actions. The first two axes of its arrays are (worlds, drones).
+
+    In every method, `world` is the environment's whole batch of worlds.
+    """
 
     action_size = 4  # the numbers in one drone's control
     hold = 1  # the control periods in one step of the environment
@@ -46,7 +49,10 @@ class View:
         return observations.observe_each(world)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        """Do one step of the environment, and return its reward terms. Call `after` after each control period."""
+        """Do one step of the environment, and return its (worlds, drones, terms) reward terms.
+
+        `after` is called at the end of each control period, so that the environment can record or draw it.
+        """
         terms = world.step(*actions)
         after()
         return terms
@@ -59,7 +65,7 @@ class View:
         return terms
 
     def least_gaps(self, world: World) -> Array:
-        """Return the (2, worlds) least separation and least clearance in the last step, in metres."""
+        """Return the (2, worlds) least gaps (m) in the last step: between drones, then to obstacles."""
         return least_gaps(world)
 
     def describe(self) -> dict[str, Any]:

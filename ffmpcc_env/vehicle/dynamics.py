@@ -45,7 +45,7 @@ class Drone(Record):
     angular_acceleration: Array = field("rad/s²", 3)  # in the last physics step, for the rate loop's derivative term
     control: Array = field("N, rad/s or m/s", 4)  # the last control, after clipping
     thrust_limit: float = field("N")  # the present limit on the collective thrust
-    wind: Array = field("m/s", 3)  # the total air velocity at the drone (world frame)
+    wind: Array = field("m/s", 3)  # the total air velocity at the drone (world frame); 0 until the first step
     gust: Array = field("m/s", 3)  # the random part of `wind`
     motor_decay: float = field("1")  # the result of `motor_decay` for half a physics step
     broadcasts: int = field("messages")  # the number sent so far in this flight
@@ -180,8 +180,9 @@ def integrate(
 ) -> tuple[State, Vector4]:
     """Advance the state and the rotor thrusts by one fourth-order Runge-Kutta (RK4) step under a constant command.
 
-    `half_step_decay` is `motor_decay(vehicle, step / 2)`. The motors' first-order lag is solved exactly, so the step is
-    stable for any time constant. See `derivative` for `wind` and `external`.
+    `command` holds the four commanded thrusts (N), `step` is in seconds, and `half_step_decay` is
+    `motor_decay(vehicle, step / 2)`. The motors' first-order lag is solved exactly, so the step is stable for any time
+    constant. See `derivative` for `wind` and `external`.
     """
     start = thrusts if vehicle.motor_time_constant > 0 else command
     middle = lerp4(command, start, half_step_decay)

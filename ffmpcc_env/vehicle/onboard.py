@@ -136,7 +136,7 @@ def velocity_loop(vehicle: VehicleRecord, control: Vector4, state: State, collec
 
 
 def control_history_length(period: float) -> int:
-    """Return how many past controls each drone must keep for the longest actuation delay."""
+    """Return how many past controls each drone must keep for the longest actuation delay, at a control `period` (s)."""
     return math.ceil((MAX_ACTUATION_DELAY + MAX_DELAY_SPREAD) / period - 1e-9) + 2
 
 

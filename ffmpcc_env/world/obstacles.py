@@ -38,17 +38,20 @@ NOTHING = -1  # the end of a bucket's linked list
 
 
 def _tree(layout: ObstacleLayout | None) -> Records[Obstacle]:
-    """Return the tree of a layout's fixed obstacles, which is empty if it has none."""
+    """Return the bounding volume hierarchy of a layout's fixed obstacles, which is empty if it has none."""
     return layout.tree if layout and len(layout.placed.obstacles) else no_obstacles()
 
 
 def _ground(layout: ObstacleLayout | None) -> Array:
-    """Return the (rows, 2) points that say where a layout's forest may stand: the lanes' ends, then the cells."""
+    """Return the (rows, 2) points that say where a layout's forest may stand.
+
+    First come the lanes' ends, which stay clear, and then a corner of each grid cell in which trunks are drawn.
+    """
     return layout.ground if layout else np.zeros((0, 2))
 
 
 def check_forest_size(layout: ObstacleLayout, worlds: int, name: str) -> None:
-    """Raise if this many worlds with the scenario's forest would take too much memory."""
+    """Raise if this many worlds with the layout's forest would take too much memory. `name` is the scenario's."""
     if layout.planted * worlds > MOST_TRUNKS:
         raise InputError(
             f"{name} has a forest of {layout.planted:,} trunks, and {worlds:,} of those are more than the limit of "
@@ -81,7 +84,7 @@ class ObstacleTables:
 
     @property
     def tables(self) -> tuple[Records[LayoutRecord], Records[Obstacle], Records[Obstacle]]:
-        """The layout records, the trees of the fixed obstacles and the forests, as kernels take them."""
+        """The layout records, and the bounding volume hierarchies of the fixed obstacles and of the forests."""
         return self.layout_records, self._trees.rows, self.forests
 
     def put(self, world: int, layout: ObstacleLayout | None) -> None:
@@ -204,6 +207,9 @@ def _place_trunks(
     The thickest trunks are placed first, while there is still space for them. A trunk that falls in the border around
     the forest or in a clearing is left out, but still keeps other trunks away. Otherwise a dense forest would be denser
     at its edges and thinner along the lanes.
+
+    `ground` is as `_ground` returns it, `fixed` holds the fixed obstacles, and `starts` the drones' positions.
+    `scratch` is the empty hash table for `_try_insert`.
     """
     discs, heads, links = scratch
     ends, cells = ground[: layout.ends], ground[layout.ends :]
@@ -246,7 +252,10 @@ def _draw_forests(
     fixed: Records[Obstacle],
     forests: Records[Obstacle],
 ) -> None:
-    """Draw the forest of each listed world, as a tree. `seeds`, `episodes` and `starts` have a row for each of them."""
+    """Draw the forest of each listed world, and store it in `forests` as a bounding volume hierarchy.
+
+    `seeds`, `episodes` and the drones' positions `starts` have a row for each listed world.
+    """
     for place, world in enumerate(worlds):
         layout = layout_records[world]
         if not layout.planted:

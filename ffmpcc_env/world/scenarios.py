@@ -81,7 +81,10 @@ def prepare(scenario: Scenario, control: str, period: float, max_steps: float = 
 
 
 def check_spaces(prepared: PreparedScenario, size: tuple[int, int], *, takes_obstacles: bool) -> None:
-    """Raise unless a scenario fits an environment's spaces, which fix its `size` and whether it may have obstacles."""
+    """Raise unless a scenario fits an environment's spaces, which fix its `size` and whether it may have obstacles.
+
+    `size` is the number of drones, and the number of neighbours that each drone tracks.
+    """
     name = prepared.scenario.name
     if prepared.size != size:
         raise InputError(
@@ -129,7 +132,7 @@ def next_flights(flights: Records[Flight], worlds: Indices, seeds: Sequence[int 
 
 
 class ScenarioSource:
-    """The source of each flight's scenario: a list, or a function that draws scenarios.
+    """The source of each flight's scenario: a list, or a function that returns one, given a NumPy random generator.
 
     If the list has no more entries than there are worlds, world i always flies entry i, modulo the list's length. From
     a longer list, each flight draws one entry.

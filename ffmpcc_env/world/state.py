@@ -31,7 +31,7 @@ from .sensors.own_state import HISTORY_ROW_SIZE, SENSOR, state_history_length
 class WorldState:
     """State arrays and scenario assignment for a batch of worlds. `World` adds `reset` and `step`.
 
-    The arguments are those of `vector_env`. `worlds` is their number, and `max_steps` limits a flight's control steps.
+    The arguments are those of `vector_env`. `worlds` is `num_envs`, and `max_steps` limits a flight's control steps.
 
     Attributes:
         team: the number of drones in each world.

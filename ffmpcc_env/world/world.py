@@ -180,7 +180,7 @@ class World(WorldState):
         return terms
 
     def _restart(self, ended: Mask, then: CallsFor | None) -> None:
-        """Reset the `ended` worlds, and run the calls of `then` for them."""
+        """Reset the `ended` worlds, and run the kernel calls that `then` returns for their indices."""
         self.reset(ended)
         if then:
             run_in_order(then(ended.nonzero()[0]))
@@ -198,7 +198,10 @@ class World(WorldState):
         return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.drone_metrics[worlds])
 
     def _evaluate_and_sense(self, worlds: Indices, starting: bool, terms: Array) -> list[KernelCall]:
-        """Return the kernel calls that evaluate the new true state, and then write the observations of it."""
+        """Return the kernel calls that evaluate the new true state, and then write the observations of it.
+
+        `starting` is true at a reset. Otherwise the calls write the step's reward terms into `terms`.
+        """
         flights, drones, metrics, obstacles = self.flights, self.drones, self.drone_metrics, self.obstacle_tables
         parameters, nominals, ranges, courses = self.compact
         rewards, sensed = (self.weights, terms), (self.sensors, self.own)
@@ -226,7 +229,7 @@ def run_shared(
 ) -> None:
     """Run kernel calls that each cover the same number of `worlds`, sharing the worlds among threads if that pays.
 
-    `side_task` is work on other worlds, which one thread does at the same time.
+    Each world has `team` drones. `side_task` is work on other worlds, which one thread does at the same time.
     """
     if (threads := threads_for(worlds * team, threads)) > 1:
         run_in_blocks(
@@ -239,7 +242,7 @@ def run_shared(
 
 
 def sample(world: World, index: int = 0) -> dict[str, Array]:
-    """Return the present values of one world's time series, under the names of their fields in `Recording`."""
+    """Return the present sample of the batch's world `index`: a (drones, ...) array for each series of `Recording`."""
     drones, drone_metrics, inbox = world.drones[index], world.drone_metrics[index], world.channels.inbox[index]
     plan = world.channels.outbox[index, world.flights["latest_round"][index]]["plan"]
     ages = np.where(inbox["heard"], world.channels.ages[index], np.nan)

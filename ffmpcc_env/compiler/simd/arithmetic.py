@@ -90,7 +90,10 @@ class Arithmetic:
         return ir.VectorType(element, self.width) if as_vector else element
 
     def code(self, value: Any, kind: Kind, as_vector: bool) -> Any:
-        """Return a number as an LLVM value of the same or a later kind. With `as_vector`, a scalar is broadcast."""
+        """Return a `Number` or a Python constant as an LLVM value of the type `kind`.
+
+        `kind` must not come before the number's own in `Kind`. With `as_vector`, a scalar is copied to every lane.
+        """
         if kind_of(value) > kind:
             raise TypeError(f"a number of the kind {kind_of(value).name} stands where {kind.name} is needed")
         if not isinstance(value, Number):

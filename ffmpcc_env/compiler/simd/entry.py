@@ -22,7 +22,10 @@ KINDS = {types.boolean: Kind.BOOL, types.int64: Kind.INT, types.float64: Kind.FL
 
 
 def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: Callable[[Any], Any]) -> Any:
-    """Convert an argument of the Numba type `kind` to the compiler's value. `address_of` maps each array's address."""
+    """Convert an argument, the LLVM `value` of the Numba type `kind`, to a `Number`, a `Location` or a tuple of these.
+
+    `address_of` gets the address of each array's data, and returns the address to use for it.
+    """
     builder = memory.builder
     if isinstance(kind, types.BaseTuple):
         pairs = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
@@ -46,7 +49,10 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
 
 
 def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:
-    """Emit the loop over groups of worlds, as an LLVM function whose parameters declare that no two arrays overlap."""
+    """Emit the loop over groups of worlds, as an LLVM function whose parameters declare that no two arrays overlap.
+
+    A group has `width` worlds. `arguments` is the LLVM tuple of the kernel's arguments, and `kind` is its Numba type.
+    """
     addresses: list[Any] = []
 
     def collect(address: Any) -> Any:

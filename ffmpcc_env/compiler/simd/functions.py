@@ -173,13 +173,16 @@ ENTRY_LOADERS: set[Any] = set()  # those of them that read an array. They can fa
 
 
 def arithmetic_subroutine(function: Function) -> Function:
-    """Make a `subroutine` that only computes a few operations on numbers and tuples, and so is speculatable."""
+    """Make a `subroutine` of a few operations on numbers and tuples, which SIMD code may run without a branch."""
     SPECULATABLE.add(function)
     return subroutine(function)
 
 
 def load_subroutine(length: int) -> Callable[[Function], Function]:
-    """Make a subroutine `f(values, first)` that returns `length` consecutive entries. SIMD code loads in chunks."""
+    """Return a decorator for a subroutine `f(values, first)` that returns `length` consecutive entries of an array.
+
+    SIMD code replaces a call of `f` with loads of 16 bytes at a time.
+    """
 
     def emit(memory: Memory, values: Any, first: Any = 0) -> tuple[Any, ...]:
         if isinstance(values, Location):
@@ -195,6 +198,9 @@ def load_subroutine(length: int) -> Callable[[Function], Function]:
 
 
 def store_subroutine(function: Function) -> Function:
-    """Make a subroutine `f(values, first, entries)` that writes consecutive entries. SIMD code stores in chunks."""
+    """Decorate a subroutine `f(values, first, entries)` that writes a tuple into an array, from the index `first` on.
+
+    SIMD code replaces a call of `f` with stores of 16 bytes at a time.
+    """
     SPECIAL_FUNCTIONS[function] = Memory.write_entries
     return subroutine(function)

@@ -261,7 +261,7 @@ class Memory(Arithmetic):
     def _transposed(self, registers: list[Any]) -> list[Any]:
         """Transpose between the order in memory and the order in lanes. The operation is its own inverse.
 
-        It takes n vectors, each made of a chunk of n entries from every nth world, and returns n vectors, each with
+        It takes n vectors, each made of n consecutive entries from every nth world, and returns n vectors, each with
         one entry from every world.
         """
         count, half = len(registers), len(registers) // 2
@@ -281,7 +281,7 @@ class Memory(Arithmetic):
         return self.shuffle(first, second, range(2 * first.type.count))
 
     def read_entries(self, location: Location, first: Any, length: int) -> tuple[Any, ...]:
-        """Load `length` consecutive entries of an array, in chunks where that is possible."""
+        """Load `length` entries of an array from the index `first` on, 16 bytes at a time where that is possible."""
         self._check_entries(location, first, length)
         count, values = self._entries_per_chunk(location), list[Any]()
         while len(values) < length:
@@ -295,7 +295,7 @@ class Memory(Arithmetic):
         return tuple(values)
 
     def write_entries(self, location: Location, first: Any, values: Sequence[Any]) -> None:
-        """Store values into consecutive entries of an array, in chunks where that is possible."""
+        """Store values into an array from the index `first` on, 16 bytes at a time where that is possible."""
         if isinstance(values, Location):
             raise TypeError("put takes a tuple, not an array. Read the array with vector() or vector4(), or use a loop")
         self._check_entries(location, first, len(values))

@@ -18,7 +18,7 @@ _METRIC_VALUES = np.dtype([(name, np.float64) for name in NUMERIC_METRICS], alig
 @kernel
 @vectorize(1)
 def _fill_metrics(row: int, flights: Records[Flight], chosen: Indices, drones: int, period: float, rows: Any) -> None:
-    """Write one flight's numeric metrics into its record in `rows`. A metric that does not apply stays NaN."""
+    """Write the numeric metrics of the world `chosen[row]` into `rows[row]`. One that does not apply stays NaN."""
     flight, metrics = flights[chosen[row]], rows[row]
     samples = flight.step + 1
     metrics.path_error_mean = flight.path_error_sum / samples

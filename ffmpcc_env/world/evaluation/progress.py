@@ -102,7 +102,8 @@ def has_arrived(metrics: DroneMetrics, knots: Array, lane: CurveRecord, radius: 
 def least_separation(before: Array, after: Array, team: int) -> float:
     """Return the least distance (m) between two drones that move straight from the positions `before` to those `after`.
 
-    Testing only the samples would not do: at 20 m/s, two drones can pass through each other between them.
+    Both arrays have a row for each of the `team` drones. Testing only these samples would not do: at 20 m/s, two drones
+    can pass through each other between them.
     """
     least = math.inf
     for i in range(team):
@@ -117,8 +118,8 @@ def least_separation(before: Array, after: Array, team: int) -> float:
 def _team_heading(centroid: Vector, taus: Vector, courses: CourseTables, world: int) -> float:
     """Return the formation's heading (rad) at the point of the centre path that is nearest to the team's centroid.
 
-    `taus` holds the least, the mean and the greatest τ of the drones. It confines the search to the part of the path
-    that the team is on.
+    `taus` holds the least, the mean and the greatest of the drones' arc lengths τ on the centre path. It confines the
+    search to the part of the path that the team is on.
     """
     team, path, (first, tau, last) = courses.lanes.shape[1], load_record(courses.centres[world]), taus
     # A shape need not be centred on the path. The mean of its offsets is where the centroid should be.
@@ -149,7 +150,8 @@ def locate(
 ) -> None:
     """Sample the drones' true positions: update their progress, their least separation and the formation's heading.
 
-    This runs before `referee.evaluate`, and after `clearance.update_clearances` if there are obstacles.
+    `starting` marks a flight's first sample, which a reset takes. This runs before `referee.evaluate`, and after
+    `clearance.update_clearances` if there are obstacles.
     """
     team, before, after = drone_metrics.shape[1], scratch(MAX_DRONES, 3), scratch(MAX_DRONES, 3)
     centroid, first, mean, last = ZERO, math.inf, 0.0, 0.0

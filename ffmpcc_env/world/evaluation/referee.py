@@ -20,7 +20,7 @@ DEGREE_FACTOR = 3  # the column, after a point's x, y and z, in which `shape_err
 
 @subroutine
 def _store_degree_factors(points: Array, team: int) -> None:
-    """Write each point's entry of D^-½ into its column `DEGREE_FACTOR`.
+    """Write 1 / √degree, the entry of D^-½ in `shape_error`, into the column `DEGREE_FACTOR` of each drone's point.
 
     A point's degree is the sum of its squared distances to all n points. That equals n times its squared distance to
     the mean, plus the sum of every point's squared distance to the mean, which avoids a loop over pairs.
@@ -38,7 +38,7 @@ def _store_degree_factors(points: Array, team: int) -> None:
 
 @subroutine
 def _normalised_weight(points: Array, i: int, j: int) -> float:
-    """Return the entry (i, j) of D^-½ A D^-½."""
+    """Return the normalised weight of the edge between drones i and j: an entry of D^-½ A D^-½ in `shape_error`."""
     gap = subtract(vector(points[i]), vector(points[j]))
     return float(dot(gap, gap) * points[i, DEGREE_FACTOR] * points[j, DEGREE_FACTOR])
 
@@ -75,8 +75,9 @@ def add_formation_errors(
 ) -> None:
     """Add one sample's MAPDE (equation 14), SFTE (equation 15) and shape error to the flight's sums.
 
-    For MAPDE and SFTE, each drone in turn is the anchor, and the wanted shape is the one at the anchor's own τ. For the
-    shape error, the wanted shape is the one at the drones' mean τ.
+    `points` has a row for each drone, with its true position and a fourth column as workspace. For MAPDE and SFTE, each
+    drone in turn is the anchor, from which the others are measured, and the wanted shape is the one at the anchor's own
+    arc length τ on the centre path. For the shape error, the wanted shape is the one at the drones' mean τ.
     """
     team, shape, heading = len(drone_metrics), scratch(MAX_DRONES, 4), flight.heading
     cosine, sine, sfte, mapde, mean_tau = math.cos(heading), math.sin(heading), 0.0, 0.0, 0.0

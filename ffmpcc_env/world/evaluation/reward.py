@@ -46,7 +46,10 @@ WEIGHT_SETS: dict[str, dict[str, float]] = {
 
 
 def named_weights(given: RewardWeightsLike | None, *, obstacles: bool = False) -> dict[str, float]:
-    """Return the weight of each reported term. `given` is the name of a set, or a dictionary of changes to a set."""
+    """Return the weight of each reported term. With `obstacles`, the terms include "clearance".
+
+    `given` is the name of a set of weights, "default" or "score", or a dictionary of changes to such a set.
+    """
     if not isinstance(given, str | Mapping | None):
         raise InputError(f'reward_weights is a name such as "score", or a table by term, but is {repr(given)[:60]}.')
     weights = RewardWeights(**expand_base(given or {}, WEIGHT_SETS, "set of reward weights", "default"))
@@ -150,7 +153,7 @@ def fill_terms(
 def _summarise_step(
     world: int, terms: Array, flights: Records[Flight], rewards: Array, means: Array, outcomes: Indices, flags: Mask
 ) -> None:
-    """Write one world's part of the arrays that `summarise_step` returns."""
+    """Write one world's entries of the arrays that `summarise_step` returns. `flags` holds the last three as rows."""
     total = 0.0
     for drone in range(terms.shape[1]):
         row, reward = terms[world, drone], 0.0

@@ -88,6 +88,7 @@ FLUX_VARIANCE = 1 / (4 * math.log(2))  # of a Gaussian jet's momentum flux, in s
 def wake_direction(thrust: float, arm_length: float, down: Vector, oncoming: Vector) -> Vector:
     """Return the unit vector along a wake: the induced velocity against the thrust, plus the oncoming air's velocity.
 
+    `down` is the unit vector against the thrust, and `oncoming` is the wind minus the drone's velocity (world frame).
     The induced velocity v is that of momentum theory in edgewise flight at the airspeed V: v² (V² + v²) = v_hover⁴.
     """
     hover_squared = thrust / (2 * AIR_DENSITY * math.pi * arm_length * arm_length)
@@ -100,6 +101,7 @@ def wake_direction(thrust: float, arm_length: float, down: Vector, oncoming: Vec
 def momentum_share(gap: Vector, direction: Vector, source_arm: float, own_arm: float) -> float:
     """Return the fraction of a wake's momentum that flows through a drone which is `gap` (m) away from its source.
 
+    `direction` is the unit vector along the wake, and `source_arm` and `own_arm` are the two drones' arm lengths (m).
     The drone is a Gaussian footprint with the area of the disc through its rotors, so the fraction is below 1.
     """
     downstream = dot(gap, direction)

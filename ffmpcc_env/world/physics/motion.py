@@ -53,10 +53,13 @@ class Physics(Protocol):
         """Return the scenario as this physics will fly it, for example with the simulator's own vehicle."""
 
     def reset(self, world: PhysicsState, chosen: Indices) -> None:
-        """Begin the chosen worlds' flights. Their drones have been placed, but not yet evaluated or sensed."""
+        """Begin the flights of the worlds with the indices `chosen` in the batch `world`.
+
+        Their drones have been placed, but not yet evaluated or sensed.
+        """
 
     def move(self, world: PhysicsState, chosen: Indices, controls: Array, forces: Array) -> None:
-        """Advance each chosen world by one control period.
+        """Advance the worlds with the indices `chosen` in the batch `world` by one control period.
 
         This must add one to the world's `flights["step"]`, and write the `state`, the `thrusts` and the clipped
         `control` of its `drones`. Their `wind`, `thrust_limit` and `actuation_delay` are inputs. `controls` is (worlds,
@@ -81,7 +84,7 @@ class BuiltinPhysics:
         run_in_order(self.calls(world, chosen, controls, forces))
 
     def calls(self, world: PhysicsState, chosen: Indices, controls: Array, forces: Array) -> list[KernelCall]:
-        """Return the kernel calls that `move` makes: one for each of the two models that a chosen world uses."""
+        """Return the kernel calls that `move` makes: one for the paper's model, one for the detailed, or both."""
         given, calls = (int(world.mode), controls, forces, world.bodies, world.drones, world.control_history), []
         if (
             Effect.DETAILED_PHYSICS in world.effects
@@ -159,7 +162,10 @@ def battery_thrust_fraction(battery_sag: float, time: float) -> float:
 
 @subroutine
 def _coefficients(params: WorldParameters, body: VehicleRecord, nominal: VehicleRecord, buffet: Vector) -> Coefficients:
-    """Return a vehicle's aerodynamic coefficients in SI units, from the dimensionless ones of the conditions."""
+    """Return a vehicle's aerodynamic coefficients in SI units, from the dimensionless ones of the conditions.
+
+    `body` is the true vehicle. `buffet` is the present random force on each axis, with a standard deviation of 1.
+    """
     near_hover = hadamard(vector(params.hover_drag), vector(body.drag))
     rotor_part = hadamard(near_hover, (params.rotor_drag, params.rotor_drag, params.inflow))
     half_rho_area = AIR_DENSITY / 2 * body.arm_length**2

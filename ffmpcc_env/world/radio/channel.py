@@ -53,7 +53,10 @@ def make_channels(worlds: int, ring: int, drones: int, slots: int) -> Channels:
 
 
 def ring_length(parameters: Records[WorldParameters], on_request: bool) -> int:
-    """Return how many rounds can be pending at once. Drones that broadcast `on_request` may do so at every step."""
+    """Return the number of rows that the outbox needs: one for each step whose broadcasts may still be under way.
+
+    Drones that broadcast `on_request`, and not on the radio's schedule, may do so at every step.
+    """
     rate = 1 / parameters["period"] if on_request else parameters["radio_rate"]
     longest = parameters["delay"][:, 1] + parameters["congestion_delay"] * (parameters["congestion_share"] > 0)
     return int((rate * (longest + 2 * parameters["period"])).max()) + 1
@@ -62,7 +65,7 @@ def ring_length(parameters: Records[WorldParameters], on_request: bool) -> int:
 def with_longer_ring(channels: Channels, flights: Records[Flight], ring: int) -> Channels:
     """Return the channels with `ring` rows in the outbox, and update each flight's `latest_round` to match.
 
-    The existing rounds fill the first rows, from the oldest to the latest.
+    A round is the broadcasts of one step. The existing rounds fill the first rows, from the oldest to the latest.
     """
     worlds, old, drones = channels.outbox.shape
     longer = make_channels(worlds, ring, drones, 0)
@@ -74,7 +77,7 @@ def with_longer_ring(channels: Channels, flights: Records[Flight], ring: int) ->
 
 @subroutine
 def _in_burst(share: float, length: float, first: bool, was_in_burst: bool, draw: float) -> bool:
-    """Return whether a link's next message is in a burst, by Gilbert's two-state Markov model.
+    """Return whether a link's next message is in a burst of loss or of delay, by Gilbert's two-state Markov model.
 
     `share` is the long-run fraction of messages in bursts, and `length` is the mean length of a burst. `first` marks
     the link's first message, and `draw` is uniform in [0, 1).
@@ -119,7 +122,10 @@ def _reception_range(
 def _draw_delay(
     flight: Flight, params: WorldParameters, channels: Channels, world: int, receiver: int, sender: int, drone: Drone
 ) -> float:
-    """Return the delay (s) of one link's message in the step that has just been flown, or infinity if it is lost."""
+    """Return the delay (s) of one link's message in the step that has just been flown, or infinity if it is lost.
+
+    The link runs from `sender` to `receiver`, and `drone` is the sender's record.
+    """
     step, spread = flight.step - 1, params.delay[1] - params.delay[0]
     delay = params.delay[0] + spread * uniform(stream(flight.key, Purpose.DELAY, step, receiver), sender)
     if params.congestion_share > 0:

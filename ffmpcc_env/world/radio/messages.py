@@ -55,7 +55,7 @@ def copy_message(box: Records[Message], slot: int, message: Message) -> None:
 
 @subroutine
 def constant_velocity_point(position: Vector, velocity: Vector, point: float) -> Vector:
-    """Return the point with the given index in the plan of a drone that keeps its velocity."""
+    """Return where a drone that keeps its velocity is at the index `point` of its plan, `point * PLAN_STEP` s later."""
     return add_scaled(position, velocity, point * PLAN_STEP)
 
 

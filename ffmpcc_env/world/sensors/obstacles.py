@@ -53,7 +53,11 @@ def noise_key(flight: Flight, drone: int) -> int:
 
 @subroutine
 def position_error(obstacle: Obstacle, sensor: Sensor, key: int, noise: float) -> Vector:
-    """Return the error (m) in an obstacle's observed position: the drone's drift plus noise, or 0 if it is mapped."""
+    """Return the error (m) in an obstacle's observed position: the drone's drift plus noise.
+
+    `key` is the drone's `noise_key`, and `noise` is the standard deviation (m). An obstacle that is mapped, which means
+    known before take-off, has no error.
+    """
     if obstacle.mapped:
         return ZERO
     drift = vector(sensor.position_drift)
@@ -120,6 +124,9 @@ def nearest_in_sight(
     distances: Array,
 ) -> int:
     """Write into `shown` the numbers of the first obstacles that `list_in_sight` would list. Return how many there are.
+
+    `point` is the drone's true position, and `distances` receives the obstacles' distances from it. `near_list` and
+    `near_numbers` are the drone's cache of nearby obstacles.
 
     There are up to three attempts. The near list from an earlier step nearly always holds these obstacles. If it may
     not, the list is rebuilt. If the new list is full of obstacles that are just out of range, the search is repeated

@@ -53,7 +53,7 @@ SENSOR = dtype_of(Sensor)
 
 
 def state_history_length(period: float) -> int:
-    """Return how many past states each drone must keep for the longest sensing delay."""
+    """Return how many past states each drone must keep for the longest sensing delay, at a control `period` (s)."""
     return math.ceil((MAX_SENSING_DELAY + MAX_DELAY_SPREAD) / period) + 2
 
 
@@ -129,7 +129,7 @@ def _has_drift(params: WorldParameters) -> bool:
 
 @subroutine
 def _add_drift(sensor: Sensor, flight: Flight, params: WorldParameters, index: int, state: State) -> State:
-    """Advance a drone's drifts by one step, and return the state with them added.
+    """Advance the sensor drifts of the drone `index` by one step, and return the state with them added.
 
     Each drift is an Ornstein-Uhlenbeck process, which has its full standard deviation from the first step.
     """

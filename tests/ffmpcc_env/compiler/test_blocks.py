@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from ffmpcc_env.core.records import PAGE, contiguous_zeros
+from ffmpcc_env.core.records import HUGE_PAGE, contiguous_zeros
 from ffmpcc_env.core.schema import MESSAGE
 from ffmpcc_env.core.threads import run_in_blocks
 
@@ -55,4 +55,4 @@ def test_tables_that_lie_together_are_zeros_and_do_not_overlap(count):
     for table in tables:
         assert table.flags.aligned and not any(table.tobytes())
         table[...] = 1
-    assert count == 1 or tables[0].ctypes.data % PAGE == 0
+    assert count == 1 or tables[0].ctypes.data % HUGE_PAGE == 0

@@ -29,7 +29,7 @@ class Kind(IntEnum):
 class Obstacle(Record):
     """One cylinder, sphere or box, or an empty slot."""
 
-    kind: int = field("Kind", low=0, high=max(Kind))
+    kind: int = field("Kind", low=0, high=max(Kind).value)
     id: int = field("1", low=-1, high=MAX_OBSTACLES - 1)  # constant during a flight; -1 in an empty slot
     mapped: int = field("flag")  # 1 if the obstacle is in the briefing
     position: Array = field("m", 3)  # the centre, in the world frame

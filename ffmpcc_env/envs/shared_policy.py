@@ -13,7 +13,7 @@ from typing import Any
 
 from ..scenario.briefing import Briefing
 
-_HOLDERS: weakref.WeakValueDictionary[int, "SharedPolicyGuard"] = (  # by the policy's id
+_HOLDERS: weakref.WeakValueDictionary[int, "SharedPolicyGuard"] = (
     weakref.WeakValueDictionary()
 )  # by the id of the policy
 _GUARDS: weakref.WeakSet["SharedPolicyGuard"] = weakref.WeakSet()

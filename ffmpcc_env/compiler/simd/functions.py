@@ -51,12 +51,12 @@ class LoadedRecord:
 
     def __init__(self, memory: Memory, record: Location) -> None:
         if not isinstance(record, Location) or record.shape or not isinstance(record.element, types.Record):
-            raise TypeError("fetched takes one record")
+            raise TypeError("load_record takes one record")
         self._record, self._values = record, memory.fields(record)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._values:
-            raise AttributeError(f"the fetched record has no field {name} that is a number or vector of 8-byte entries")
+            raise AttributeError(f"the loaded record has no field {name} that is a number or vector of 8-byte entries")
         record, value = self._record, self._values[name]
         if record.pattern:
             record.pattern.note(record.element.offset(name), 8 * (len(value) if isinstance(value, tuple) else 1))

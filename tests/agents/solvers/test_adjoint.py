@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ffmpcc_agents.mpc.additions.problem import FULL_STAGE, full_problem
+from ffmpcc_agents.mpc.additions.problem import FULL_CONSTANTS, FULL_STAGE, full_problem
 from ffmpcc_agents.solvers.interface import Batch
 from ffmpcc_agents.solvers.problem import Limit, Problem, Square
 from ffmpcc_agents.solvers.simd.solver import SimdSolver
@@ -77,9 +77,11 @@ def tight():
     return SimdSolver(FLIGHT, 1e-11, gradient_by=everything(FLIGHT))
 
 
-@pytest.mark.parametrize("part", [slice(0, 19), slice(19, 52), slice(52, 80)], ids=["state", "parameters", "constants"])
+@pytest.mark.parametrize("part", [slice(0, 19), slice(19, 52), slice(52, 81)], ids=["state", "parameters", "constants"])
 def test_gradients_match_central_differences_on_problems_from_flights_with_active_limits(recorded, tight, part):
     batch = recorded(slice(60))
+    offsets = batch.parameters.view(FULL_STAGE)["plane_offsets"]
+    offsets[offsets == 0] = -1  # An unused plane is all zeros, where its penalty has a kink.
     seeds, solved = random_seeds(batch), copied(batch)
     gradient, failed = tight.solve(solved).pull_back(*seeds)
     limits, planned = solved.parameters.view(FULL_STAGE)[:, 1:, 0], solved.states[:, 1:]
@@ -92,7 +94,8 @@ def test_gradients_match_central_differences_on_problems_from_flights_with_activ
     direction = np.zeros_like(gradient)
     direction[..., part] = np.random.default_rng(2).normal(size=direction[..., part].shape)
     direction[..., 52:] *= batch.constants[:, None]
-    direction[..., 78] = direction[:, :1, 78]  # the end of the lane: at rest there, only the least of several counts
+    end = 52 + FULL_CONSTANTS.fields["max_progress"][1] // 8
+    direction[..., end] = direction[:, :1, end]  # at rest at the end of the lane, only the least of several counts
     along = (gradient * direction).sum(axis=(1, 2))
     assert not failed.any()
     wide, narrow = (central_difference(tight, batch, seeds, direction, step) for step in (1e-5, 1e-6))

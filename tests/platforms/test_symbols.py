@@ -95,7 +95,7 @@ def test_a_processor_whose_features_llvm_cannot_list_gets_the_narrowest_vectors(
 
 def numba_kernels():
     """Yield each kernel's name and LLVM module, after flights that call all the kernels."""
-    for policy in ("ffmpcc", "ffmpcc_adaptive", "ffmpcc_learned", "pmm_nmpc", "ppo"):
+    for policy in ("ffmpcc", "ffmpcc_paper", "ffmpcc_adaptive", "ffmpcc_learned", "pmm_nmpc", "ppo"):
         ffmpcc_agents.fly(ffmpcc_agents.make(policy), "line_triangle", conditions="field")
     ffmpcc_agents.fly("geometric", "line_triangle", conditions="harsh")
     ffmpcc_agents.fly("geometric", "line_triangle", conditions={"air": {"downwash": 1, "downwash_model": "momentum"}})

@@ -22,6 +22,7 @@ from .obstacles import ObstacleTables, check_forest_size
 from .parameters import EVENT, WORLD_PARAMETERS, Effect, SharedTables, period_of
 from .physics.motion import BuiltinPhysics, Physics
 from .radio import channel
+from .radio.learned import NO_MESSAGES, LearnedMessages, MessageFormat
 from .records import DRONE_METRICS, FLIGHT
 from .reset import checked_start
 from .scenarios import PreparedScenario, Scenarios, ScenarioSource, as_list, check_spaces, next_flights, prepare
@@ -50,6 +51,8 @@ class WorldState:
         control_history: (worlds, drones, rows, 4) a ring buffer of each drone's last controls, for the actuation delay.
         sensors: (worlds, drones) the `Sensor` records, or an empty array while nothing needs them.
         lazy_channels: the radio's state, in which a message's plan may be omitted. `World.channels` has all plans.
+        message_format: what a broadcast holds.
+        learned_messages: the policies' own messages, or None without a `message_size`.
         sent: (worlds, drones) the bytes that each drone has sent. A reader may replace the array with zeros.
         briefings: each world's briefing. It is always the same list object, so its holder sees a change of scenario.
         obstacle_tables: the obstacles, or None if none of the initial scenarios has any. Then no later scenario may
@@ -75,6 +78,7 @@ class WorldState:
         max_steps: float = math.inf,
         physics: Physics | None = None,
         threads: int = 1,
+        message_format: MessageFormat = NO_MESSAGES,
     ) -> None:
         self.threads, self.started, self.effects = threads, False, set[Effect]()
         self.physics = BuiltinPhysics() if physics is None else physics
@@ -108,6 +112,8 @@ class WorldState:
         self.control_history = np.zeros((*shape, control_history_length(self.period), 4))
         self.sensors, self._state_history = np.zeros((count, 0), SENSOR), np.zeros((*shape, 0, HISTORY_ROW_SIZE))
         self.lazy_channels = channel.make_channels(count, 1, self.team, self.slots)._replace(inbox=inbox)
+        self.message_format = message_format
+        self.learned_messages = LearnedMessages(message_format, inbox) if message_format.message_size else None
         for world, each in enumerate(first):
             self._write_scenario(world, each)
 
@@ -202,6 +208,8 @@ class WorldState:
             as_words(self.events)[world] = 0  # EventKind.NONE
             self.events[world, : len(prepared.events)] = prepared.events
         self._grow_outbox(prepared.outbox_lengths[self._on_request])
+        if self.learned_messages:
+            self.learned_messages.keep_steps(prepared.outbox_lengths[True], self.flights["step"])
         self.effects |= prepared.effects
         if (self.obstacle_tables or Effect.DELAY_OR_DRIFT in self.effects) and not self.sensors.size:
             self.sensors = np.zeros(self.own.shape, SENSOR)

@@ -3,7 +3,7 @@
 One step runs these kernels in order. Those in brackets run only if a world needs them.
 
     physics      [update_wind], [add_wake_forces], move
-    radio        transmit
+    radio        transmit, [deliver_messages]
     evaluation   [update_clearances], locate, evaluate
     sensors      [delay_and_drift], sense
 
@@ -108,6 +108,8 @@ class World(WorldState):
         parameters, nominals, ranges, courses = self.compact
         tables = (flights, parameters, courses, nominals, ranges, self.bodies, self.drones)
         reset_world(worlds, *tables, self.drone_metrics, self.control_history, self.lazy_channels)
+        if self.learned_messages:
+            self.learned_messages.clear(worlds, self.lazy_channels.inbox)
         self.started = self.started or bool(flights["episode"].min() >= 0)
         if self.obstacle_tables:
             self.obstacle_tables.redraw_blocked_starts(worlds, flights, self.parameters, self.courses, self.drones)
@@ -128,6 +130,7 @@ class World(WorldState):
         plans: Array | None = None,
         planned: Mask | None = None,
         broadcast_requests: Indices | None = None,
+        messages: Array | None = None,
         *,
         restart: bool = False,
         first: CallsFor | None = None,
@@ -140,19 +143,19 @@ class World(WorldState):
             plans: the (worlds, drones, points, 3) plans to broadcast.
             planned: (worlds, drones) which drones have a plan in `plans`. The others send a constant-velocity plan.
             broadcast_requests: (worlds, drones) `ON_SCHEDULE`, `NEVER` or `NOW`. By default all are on schedule.
+            messages: the (worlds, drones, message_size) learned messages to broadcast. By default they are zeros.
             restart: whether to reset the worlds whose flights had ended before this step.
             first: returns the kernel calls to run before the physics, for the worlds that are still flying.
             then: returns the kernel calls to run at the end, for the worlds that were stepped or reset.
         """
         self.last_forces = forces = self.forces(self) if self.forces else NO_FORCES  # before any change: it may raise
-        if plans is None or planned is None:
+        if plans is None or planned is None or self.message_format.message_only:
             plans, planned, self._plans_omitted = NO_PLANS, NONE_PLANNED, True
         if broadcast_requests is not None and not self._on_request:
             self._on_request = True
             self._grow_outbox(max(each.outbox_lengths[True] for each in self._prepared))
         flights, events, (parameters, nominals, _, _) = self.flights, self.events, self.compact
         requests = NO_REQUESTS if broadcast_requests is None else broadcast_requests
-        messages = (self.own, plans, planned, requests, self.sent, self.lazy_channels)
         flying = self.flying
         worlds, terms = flying.nonzero()[0], np.zeros(self.own.shape + self.weights.shape)
 
@@ -169,7 +172,14 @@ class World(WorldState):
             run_in_order(calls)
             self.physics.move(self, worlds, controls, forces)
             calls = []
-        calls.append(partial(transmit, worlds, flights, parameters, events, self.drones, self.drone_metrics, *messages))
+        radio = partial(transmit, worlds, flights, parameters, events, self.drones, self.drone_metrics)
+        if learned := self.learned_messages:
+            own = learned.blank if self.message_format.message_only else self.own
+            channels = self.lazy_channels._replace(inbox=learned.headers)
+            calls.append(partial(radio, own, plans, planned, requests, learned.broadcasting, channels))
+            calls.append(learned.delivery_call(worlds, flights, self.period, channels.ages, messages, self.sent))
+        else:
+            calls.append(partial(radio, self.own, plans, planned, requests, self.sent, self.lazy_channels))
         calls += self._evaluate_and_sense(worlds, False, terms) + (then(worlds) if then else [])
 
         resets = partial(self._restart, ~flying, then) if restart and len(worlds) < len(self) else None
@@ -196,6 +206,24 @@ class World(WorldState):
     def truth(self, worlds: int | slice = slice(None)) -> Truth:
         """Return a copy of the true state of one world, or by default of all."""
         return truth_of(self.flights["step"][worlds] * self.period, self.drones[worlds], self.drone_metrics[worlds])
+
+    def true_parameters(self, worlds: int | slice = slice(None)) -> dict[str, Array]:
+        """Return a copy of what was drawn for the present flight of one world, or by default of all.
+
+        Every array has a row for each drone. The names are those of the conditions that set the ranges of the draws.
+        """
+        bodies, drones = self.bodies[worlds], self.drones[worlds]
+        drawn = {
+            "mass": bodies["mass"],
+            "inertia": bodies["inertia"],
+            "drag": bodies["drag"],
+            "motor_lag": bodies["motor_time_constant"],
+            "actuation_delay": drones["actuation_delay"],
+            "sensing_delay": drones["sensing_delay"],
+            "clock_offset": self.lazy_channels.clocks[worlds],
+            "wind": np.broadcast_to(self.flights["wind"][worlds, None], drones["wind"].shape),
+        }
+        return {name: values.copy() for name, values in drawn.items()}
 
     def _evaluate_and_sense(self, worlds: Indices, starting: bool, terms: Array) -> list[KernelCall]:
         """Return the kernel calls that evaluate the new true state, and then write the observations of it.
@@ -245,10 +273,13 @@ def sample(world: World, index: int = 0) -> dict[str, Array]:
     """Return the present sample of the batch's world `index`: a (drones, ...) array for each series of `Recording`."""
     drones, drone_metrics, inbox = world.drones[index], world.drone_metrics[index], world.channels.inbox[index]
     plan = world.channels.outbox[index, world.flights["latest_round"][index]]["plan"]
+    has_plan = (drones["broadcasts"] > 0) & (not world.message_format.message_only)
+    if world.learned_messages:
+        inbox = world.learned_messages.headers[index]
     ages = np.where(inbox["heard"], world.channels.ages[index], np.nan)
     return {
         **{name: drones[name].copy() for name in ("state", "thrusts", "thrust_limit")},
         **{name: drone_metrics[name].copy() for name in ("progress", "path_error", "formation_error")},
         "message_age": np.fmax.reduce(ages, axis=1, initial=np.nan),
-        "plan": np.where(drones["broadcasts"][:, None, None] > 0, plan, np.nan),
+        "plan": np.where(has_plan[:, None, None], plan, np.nan),
     }

@@ -19,7 +19,7 @@ from .files.errors import InputError
 from .logs.scoring import score_log
 from .recording.recording import Recording
 from .scenario.briefing import Briefing
-from .scenario.generator import generate_scenario
+from .scenario.generator import generate_scenario, training_scenarios
 from .scenario.loading import load_scenario, save_scenario, scenario_names
 from .scenario.scenario import Scenario
 from .simulators.interface import Simulator
@@ -46,6 +46,7 @@ __all__ = [
     "save_scenario",
     "scenario_names",
     "score_log",
+    "training_scenarios",
     "vector_env",
 ]
 __version__ = _metadata.version("ffmpcc")

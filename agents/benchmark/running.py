@@ -62,7 +62,8 @@ def bench(
             `Simulator` object or class.
         seeds: A number n, which means the seeds 0 to n - 1, or the seeds themselves. Each seed gives one flight for
             each combination of policy, scenario and conditions.
-        control: The control mode: "rotors", "rates" or "velocity". By default each policy uses its preferred mode.
+        control: The control mode: "rotors", "rates", "velocity" or "acceleration". By default each policy uses its
+            preferred mode.
         control_rate: How often the policies act (Hz), from 10 to 200.
         forces: A function that applies external forces, as in `fly`. It receives the `Truth` before every step, and
             returns the forces as a (drones, 3) array (N, world frame).

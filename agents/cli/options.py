@@ -38,7 +38,7 @@ Simulator = Annotated[
 Solver = Annotated[str | None, Option(metavar="NAME", help="The MPC solver: simd (the default), acados or casadi.")]
 Control = Annotated[
     str | None,
-    Option(metavar="MODE", help="The control mode: rotors, rates or velocity. By default the policy's preferred mode."),
+    Option(metavar="MODE", help="The control mode: rotors, rates, velocity or acceleration. By default the policy's."),
 ]
 ControlRate = Annotated[float, Option(metavar="HZ", help="How often the policy acts, from 10 to 200 Hz.")]
 Gain = Annotated[

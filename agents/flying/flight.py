@@ -54,7 +54,8 @@ def fly(
             the scenario's own vehicles are used.
         simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", or a
             `Simulator` object or class.
-        control: The control mode: "rotors", "rates" or "velocity". By default it is the policy's preferred mode.
+        control: The control mode: "rotors", "rates", "velocity" or "acceleration". By default it is the policy's
+            preferred mode.
         control_rate: How often the policy acts (Hz), from 10 to 200.
         forces: A function that applies external forces. It receives the `Truth` before every step, and returns the
             forces as a (drones, 3) array (N, world frame).

@@ -11,7 +11,7 @@ from ffmpcc_env.compiler import Array, Mask
 from ffmpcc_env.core.ragged import unique_by_identity
 from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION, PLAN_POINTS
 from ffmpcc_env.course.tables import CourseStore, CourseTables
-from ffmpcc_env.envs.flat import OBSTACLES_SIZE, Floats, add_listed_obstacles, flatten
+from ffmpcc_env.envs.flat import NO_FRAMES, OBSTACLES_SIZE, Floats, add_listed_obstacles, flatten
 from ffmpcc_env.envs.observations import MESSAGE_KEYS, OBSTACLE_KEYS, OWN_KEYS, obstacles_in_sight
 from ffmpcc_env.envs.shared_policy import reclaim_policy
 from ffmpcc_env.files.errors import unknown_name
@@ -110,7 +110,7 @@ class BatchPolicy:
         obstacles_size = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
         flat = flatten(seen.rows, seen.own, seen.inbox, self._course_tables, self._ranges, obstacles_size)
         if obstacles_size:
-            add_listed_obstacles(flat, seen.own, seen.obstacles)
+            add_listed_obstacles(flat, NO_FRAMES, seen.own, seen.obstacles)
         return flat
 
     def settings(self) -> dict[str, Any]:

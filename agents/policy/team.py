@@ -36,7 +36,7 @@ class DronePolicy:
 
     briefing: Briefing
     drone: int
-    control_modes: tuple[str, ...] = ("rotors", "rates", "velocity")
+    control_modes: tuple[str, ...] = ("rotors", "rates", "velocity", "acceleration")
 
     def reset(self) -> None:
         """Prepare for a flight. `briefing` and `drone` are set by then."""

@@ -83,8 +83,13 @@ OWN_SIZE, CHORDS_AT, REMAINING_AT = _STARTS[-1], OWN_PARTS["look_ahead"].start, 
 NEIGHBOUR_SIZE = 11  # heard, age, relative position, formation error, relative velocity
 UNHEARD = (0.0,) * NEIGHBOUR_SIZE  # the entries of an empty slot
 SHOWN_OBSTACLES = 10  # the first ones in the list of the `Dict` observation
-OBSTACLE_SIZE = 5  # whether there is one, the distance to its surface, and the direction to that surface
+OBSTACLE_SIZE = 5  # whether there is one (in the path view, its proximity), the distance to it, and the direction to it
 OBSTACLES_SIZE = SHOWN_OBSTACLES * OBSTACLE_SIZE
+# A row of `frames` describes a drone's path frame, for `flat="path"`: the cosine and the sine of its heading, and the
+# vehicle's unit of length (m). For `flat=True`, whose frame is the body's, `frames` is empty.
+FRAME_SIZE = 3
+NO_FRAMES = np.empty((0, FRAME_SIZE))
+NEAR_OBSTACLE = 0.1  # in the path frame's unit of length: an obstacle at this distance has a proximity of 1/2
 PREFETCHED = 14  # about how many obstacles of a near list are tested in finding the shown ones
 
 
@@ -107,6 +112,12 @@ def to_action(control: float, limits: ControlRange, entry: int) -> float:
     return float(change / _range_from_hover(limits, entry, change))
 
 
+@subroutine
+def from_action(action: float, limits: ControlRange, entry: int) -> float:
+    """Return one entry of the control for an action in [-1, 1]. See `to_control`."""
+    return float(limits.hover[entry] + action * _range_from_hover(limits, entry, action))
+
+
 @kernel
 @vectorize(4)
 def _convert(world: int, given: Array, ranges: Records[ControlRange], are_actions: bool, converted: Array) -> None:
@@ -114,9 +125,7 @@ def _convert(world: int, given: Array, ranges: Records[ControlRange], are_action
     for drone in range(given.shape[1]):
         limits, values = load_record(ranges[world, drone]), vector4(given[world, drone])
         if are_actions:
-            entries = [
-                limits.hover[at] + value * _range_from_hover(limits, at, value) for at, value in enumerate(values)
-            ]
+            entries = [from_action(value, limits, at) for at, value in enumerate(values)]
         else:
             entries = [to_action(value, limits, at) for at, value in enumerate(values)]
         put(converted[world, drone], 0, entries)
@@ -157,7 +166,7 @@ def _in_body(axes: tuple[Vector, Vector, Vector], a: Vector, unit: float = 1.0) 
 
 
 @subroutine
-def _write(row: Floats, first: int, entries: Sequence[float]) -> None:
+def write_clipped(row: Floats, first: int, entries: Sequence[float]) -> None:
     """Write clipped entries into a row, from the index `first` on."""
     put(row, first, [clip(entry, -FLAT_LIMIT, FLAT_LIMIT) for entry in entries])
 
@@ -190,7 +199,7 @@ def fill_rows(
 
     motion = (*_in_body(axes, velocity, SPEED_SCALE), *scale(rates, 1 / RATE_SCALE), *_in_body(axes, UP))
     actions = [to_action(control, limits, entry) for entry, control in enumerate(observed.control)]
-    _write(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
+    write_clipped(row, 0, (*_in_body(axes, subtract(here, position)), *motion, *actions))
     ahead = scratch(REMAINING_AT - CHORDS_AT)  # the parts "look_ahead" and "stretch"
     segments, fractions = int_scratch(len(LOOK_AHEAD)), scratch(len(LOOK_AHEAD))
     for sample in range(len(LOOK_AHEAD)):  # a separate loop, so that the next loop's reads need not wait
@@ -199,7 +208,7 @@ def fill_rows(
         point, tau_ahead = point_on_chord(knots, segments[sample], fractions[sample])
         put(ahead, 3 * sample, _in_body(axes, subtract(point, here), AHEAD[sample]))
         ahead[3 * len(LOOK_AHEAD) + sample] = (tau_ahead - tau) * (1 / AHEAD[sample]) - 1
-    _write(row, CHORDS_AT, [ahead[entry] for entry in range(len(ahead))])
+    write_clipped(row, CHORDS_AT, [ahead[entry] for entry in range(len(ahead))])
 
     cosine, sine, own_offset = math.cos(heading), math.sin(heading), offset_at(courses, keyframes, drone)
     error_sum, velocity_sum, age_sum, heard = ZERO, ZERO, 0.0, 0.0
@@ -215,21 +224,21 @@ def fill_rows(
             entries = (1.0, age, *scale(gap, 1 / DISTANCE_SCALE), *error, *relative_velocity)
             error_sum, velocity_sum = add(error_sum, error), add(velocity_sum, relative_velocity)
             age_sum, heard = age_sum + age, heard + 1
-        _write(row, OWN_SIZE + NEIGHBOUR_SIZE * slot, entries)
+        write_clipped(row, OWN_SIZE + NEIGHBOUR_SIZE * slot, entries)
     means = [total * (1 / max(heard, 1.0)) for total in (*error_sum, *velocity_sum, age_sum)]
     remaining = (
         min((lane.length - observed.progress) / REMAINING_SCALE, 1.0),
         observed.thrust_limit / limits.thrust_limit - 1,
     )
-    _write(row, REMAINING_AT, (*remaining, *means, *_in_body(axes, (1.0, 0.0, 0.0))))
+    write_clipped(row, REMAINING_AT, (*remaining, *means, *_in_body(axes, (1.0, 0.0, 0.0))))
 
 
-def allocate_rows(shape: tuple[int, ...], slots: int, padding: int) -> Floats:
-    """Return a (*shape, entries) array for the flat observations of drones that each track `slots` neighbours.
+def allocate_rows(shape: tuple[int, ...], size: int, padding: int) -> Floats:
+    """Return a (*shape, size + padding) array for flat observations, in which only the padding is filled, with zeros.
 
-    Each row ends in `padding` zeros for the obstacles. The rest is for `fill_rows` to fill.
+    The padding is for the obstacles' entries.
     """
-    return (np.zeros if padding else np.empty)((*shape, flat_size(slots) + padding), np.float32)
+    return (np.zeros if padding else np.empty)((*shape, size + padding), np.float32)
 
 
 def flatten(
@@ -244,37 +253,52 @@ def flatten(
 
     Each entry of `rows` is world × drones + drone. `own` and `inbox` have one row for each entry.
     """
-    flat = allocate_rows(rows.shape, inbox.shape[1], padding)
+    flat = allocate_rows(rows.shape, flat_size(inbox.shape[1]), padding)
     fill_rows(np.arange(len(rows)), rows, own, inbox, courses, ranges, flat)
     return flat
 
 
 @subroutine
-def _write_obstacle(row: Floats, slot: int, obstacle: Obstacle, position: Vector, attitude: Quaternion) -> None:
-    """Write the entries of one obstacle, as seen from a drone's position and attitude, into a slot of the row."""
+def _write_obstacle(
+    row: Floats, slot: int, obstacle: Obstacle, position: Vector, attitude: Quaternion, frames: Array, index: int
+) -> None:
+    """Write the entries of one obstacle, as seen from a drone's position, into a slot of the row.
+
+    They are in the path frame `frames[index]`, or in the body frame of the `attitude` if `frames` is empty.
+    """
     distance, normal = signed_distance(obstacle, position)
-    first = len(row) - OBSTACLES_SIZE + OBSTACLE_SIZE * slot
-    row[first], row[first + 1] = 1.0, clip(distance * (1 / DISTANCE_SCALE), -FLAT_LIMIT, FLAT_LIMIT)
-    put(row, first + 2, to_body(attitude, scale(normal, -1.0)))
+    first, towards = len(row) - OBSTACLES_SIZE + OBSTACLE_SIZE * slot, scale(normal, -1.0)
+    if len(frames):
+        cosine, sine, length = vector(frames[index])
+        row[first] = 1 / (1 + max(distance, 0.0) / (NEAR_OBSTACLE * length))
+        distance, towards = distance / length, rotate_z(towards, cosine, -sine)
+    else:
+        row[first] = 1.0
+        distance, towards = distance * (1 / DISTANCE_SCALE), to_body(attitude, towards)
+    row[first + 1] = clip(distance, -FLAT_LIMIT, FLAT_LIMIT)
+    put(row, first + 2, towards)
 
 
 @kernel
-def add_listed_obstacles(flat: Floats, own: Records[OwnObservation], obstacles: Records[Obstacle]) -> None:
+def add_listed_obstacles(
+    flat: Floats, frames: Array, own: Records[OwnObservation], obstacles: Records[Obstacle]
+) -> None:
     """Write the obstacles' entries of each row of `flat`, from the (rows, slots) obstacles that its drone observes.
 
-    These entries must be zeros beforehand.
+    These entries must be zeros beforehand. `frames` has a row for each row of `flat`, or is `NO_FRAMES`.
     """
     for index in range(len(flat)):
         position, attitude = position_of(own[index].state), attitude_of(own[index].state)
         for slot in range(min(SHOWN_OBSTACLES, obstacles.shape[1])):
             if obstacles[index, slot].kind != Kind.EMPTY:
-                _write_obstacle(flat[index], slot, obstacles[index, slot], position, attitude)
+                _write_obstacle(flat[index], slot, obstacles[index, slot], position, attitude, frames, index)
 
 
 @kernel
 def add_obstacles_in_sight(
     worlds: Indices,
     flat: Floats,
+    frames: Array,
     own: Records[OwnObservation],
     flights: Records[Flight],
     parameters: Records[WorldParameters],
@@ -307,4 +331,4 @@ def add_obstacles_in_sight(
                 obstacle = obstacle_by_number(layout, fixed, forest, shown[slot])
                 # Shifting the drone against the error gives the same distance and direction as shifting the obstacle.
                 shifted = subtract(position, position_error(obstacle, sensor, key, noise))
-                _write_obstacle(row, slot, obstacle, shifted, attitude)
+                _write_obstacle(row, slot, obstacle, shifted, attitude, frames, world * own.shape[1] + drone)

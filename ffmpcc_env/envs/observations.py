@@ -1,4 +1,4 @@
-"""The observations and their spaces: the `Dict` form, the flat form, and the state for a centralised critic.
+"""The observations and their spaces: the `Dict` form, the two flat forms, and the state for a centralised critic.
 
 The keys, shapes, types and bounds of the `Dict` form all come from the records `OwnObservation`, `Message` and
 `Obstacle`. No field is listed here. An argument `world` is a `World`, which is a whole batch of worlds.
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ..compiler import Indices
+from ..compiler import Array, Indices
 from ..core.records import Record, Records, Row, dtype_of, fields_of
 from ..core.schema import (
     LARGE,
@@ -27,20 +27,22 @@ from ..core.schema import (
 from ..core.threads import KernelCall
 from ..obstacles.solids import OBSTACLE, OBSTACLE_SLOTS, Obstacle
 from ..world.sensors.obstacles import list_in_sight
-from ..world.world import World, run_shared
+from ..world.world import World
 from .flat import (
     FLAT_LIMIT,
+    FRAME_SIZE,
+    NO_FRAMES,
     OBSTACLES_SIZE,
     OWN_SIZE,
     Floats,
     add_obstacles_in_sight,
-    allocate_rows,
     fill_rows,
     flatten,
 )
+from .path_view import PATH_SIZE, fill_path_rows
 
 OWN_KEYS, MESSAGE_KEYS, OBSTACLE_KEYS = (tuple(each.names or ()) for each in (OWN_OBSERVATION, MESSAGE, OBSTACLE))
-CRITIC_SIZE = OWN_SIZE + 7  # the critic's entries for each drone before its obstacles: 4 more for thrusts, 3 for wind
+HIDDEN_SIZE = 7  # the critic's entries for what a drone cannot observe: 4 for its thrusts, and 3 for the wind
 
 
 def _box(shape: tuple[int, ...], low: float = -LARGE, high: float = LARGE, dtype: Any = np.float64) -> spaces.Box:
@@ -149,49 +151,56 @@ def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
     return observations
 
 
-def flat_observation_calls(world: World, flat: Floats, worlds: Indices) -> list[KernelCall]:
-    """Return the kernel calls that write observations into `flat`, an array from `allocate_flat`.
+def flat_observation_calls(world: World, flat: Floats, frames: Array, worlds: Indices) -> list[KernelCall]:
+    """Return the kernel calls that write observations into `flat`, an array from `allocate_rows`.
 
-    `world` is the whole batch, and `worlds` holds the indices of the worlds to observe.
+    `world` is the whole batch, and `worlds` holds the indices of the worlds to observe. For `flat=True`, `frames` is
+    `NO_FRAMES`. For `flat="path"` it has a row for each drone of the batch, which gets its path frame.
     """
     own, count = world.own, world.own.size
     rows, inbox = np.arange(count), world.lazy_channels.inbox.reshape(count, world.slots)
     chosen = rows if len(worlds) == len(world) else rows.reshape(own.shape).take(worlds, axis=0).ravel()
-    tables = (own.reshape(count), inbox, world.compact.courses, world.compact.ranges)
-    calls = [partial(fill_rows, chosen, rows, *tables, flat.reshape(count, -1))]
+    (_, nominals, ranges, courses), observed = world.compact, (chosen, rows, own.reshape(count), inbox)
+    if len(frames):
+        tables = (courses, nominals, ranges, int(world.mode))
+        calls = [partial(fill_path_rows, *observed, False, *tables, flat.reshape(count, -1), frames)]
+    else:
+        calls = [partial(fill_rows, *observed, courses, ranges, flat.reshape(count, -1))]
     if obstacles := world.obstacle_tables:
         sensing = (world.flights, world.parameters, world.sensors, *obstacles.tables)
         near = (obstacles.near_lists, obstacles.near_numbers)
-        calls.append(partial(add_obstacles_in_sight, worlds, flat, own, *sensing, *near))
+        calls.append(partial(add_obstacles_in_sight, worlds, flat, frames, own, *sensing, *near))
     return calls
 
 
-def allocate_flat(world: World) -> Floats:
-    """Return a (worlds, drones, entries) array for flat observations, which is not filled in yet."""
-    return allocate_rows(world.own.shape, world.slots, flat_obstacles_size(world))
-
-
-def observe_flat(world: World) -> Floats:
-    """Return every drone's flat observation, as a (worlds, drones, entries) array."""
-    flat = allocate_flat(world)
-    run_shared(flat_observation_calls(world, flat, np.arange(len(world))), len(world), world.team, world.threads)
-    return flat
-
-
-def _true_obstacles(world: World, own: Records[OwnObservation]) -> Floats:
+def _true_obstacles(world: World, own: Records[OwnObservation], frames: Array) -> Floats:
     """Return the obstacles' flat entries as perfect sensors would give them, for drones in the true states `own`."""
     flat = np.zeros((*own.shape, flat_obstacles_size(world)), np.float32)
     if obstacles := world.obstacle_tables:
         noiseless, sensors = np.zeros_like(world.parameters), np.zeros_like(world.sensors)
         sensors["position"] = own["state"][..., POSITION]
         sensing = (world.flights, noiseless, sensors, *obstacles.tables, obstacles.near_lists, obstacles.near_numbers)
-        add_obstacles_in_sight(np.arange(len(world)), flat, own, *sensing)
+        add_obstacles_in_sight(np.arange(len(world)), flat, frames, own, *sensing)
     return flat
 
 
-def critic_space(world: World) -> spaces.Box:
-    """Return the space of one row of `critic_state`, which is the same for every world of the batch."""
-    return flat_box((world.team * (CRITIC_SIZE + flat_obstacles_size(world)),))
+def critic_space(world: World, view_size: int) -> spaces.Box:
+    """Return the space of one world's state for a critic, which holds `view_size` entries of each drone's view."""
+    return flat_box((world.team * (view_size + HIDDEN_SIZE + flat_obstacles_size(world)),))
+
+
+def _true_observations(world: World) -> Records[OwnObservation]:
+    """Return the (worlds, drones) observations that drones with perfect sensors would have of themselves."""
+    own = snapshot(world.own)
+    own["state"], own["progress"] = world.drones["state"], world.drone_metrics["progress"]
+    return own
+
+
+def _joined_state(world: World, own: Records[OwnObservation], views: Floats, wind: Array, frames: Array) -> Floats:
+    """Return the (worlds, entries) states for a critic: each drone's view, thrusts, `wind` and obstacles in turn."""
+    thrusts = world.drones["thrusts"] / world.nominals["max_rotor_thrust"][..., None]
+    parts = np.concatenate([views, thrusts, wind / 10, _true_obstacles(world, own, frames)], axis=-1, dtype=np.float32)
+    return np.asarray(parts.clip(-FLAT_LIMIT, FLAT_LIMIT).reshape(len(world), -1))
 
 
 def critic_state(world: World) -> Floats:
@@ -201,8 +210,7 @@ def critic_state(world: World) -> Floats:
     perfect radio, the rotor thrusts divided by their limit, the wind in units of 10 m/s, and the entries for any
     obstacles.
     """
-    own = snapshot(world.own)
-    own["state"], own["progress"] = world.drones["state"], world.drone_metrics["progress"]
+    own = _true_observations(world)
     everyone = np.zeros(own.shape, MESSAGE)
     everyone["id"], everyone["heard"] = np.arange(world.team), 1
     state = own["state"][..., None, :]
@@ -210,8 +218,24 @@ def critic_state(world: World) -> Floats:
     others = (np.arange(world.team)[:, None] + np.arange(1, world.team)) % world.team
     inbox = np.ascontiguousarray(everyone[:, others]).reshape(own.size, world.team - 1)
     flat = flatten(np.arange(own.size), own.reshape(-1), inbox, world.courses, world.ranges, 0)
-    own_part = flat.reshape(*own.shape, -1)[..., :OWN_SIZE]
-    thrusts = world.drones["thrusts"] / world.nominals["max_rotor_thrust"][..., None]
-    each = [own_part, thrusts, world.drones["wind"] / 10, _true_obstacles(world, own)]
-    parts = np.concatenate(each, axis=-1, dtype=np.float32)
-    return np.asarray(parts.clip(-FLAT_LIMIT, FLAT_LIMIT).reshape(len(world), -1))
+    return _joined_state(world, own, flat.reshape(*own.shape, -1)[..., :OWN_SIZE], world.drones["wind"], NO_FRAMES)
+
+
+def path_critic_state(world: World) -> Floats:
+    """Return what `critic_state` returns, with the entries of `flat="path"` and the wind in the path frame."""
+    own = _true_observations(world)
+    everyone = np.empty(own.shape, MESSAGE)  # one inbox for each world. The path view reads only the fields below.
+    everyone["id"], everyone["heard"], everyone["age"] = np.arange(world.team), 1, 0.0
+    everyone["state"], everyone["progress"] = own["state"], own["progress"]
+    rows, flat, frames = (
+        np.arange(own.size),
+        np.empty((own.size, PATH_SIZE), np.float32),
+        np.empty((own.size, FRAME_SIZE)),
+    )
+    _, nominals, ranges, courses = world.compact
+    fill_path_rows(
+        rows, rows, own.reshape(-1), everyone, True, courses, nominals, ranges, int(world.mode), flat, frames
+    )
+    (x, y, z), (cosine, sine, _) = world.drones["wind"].reshape(-1, 3).T, frames.T
+    wind = np.stack([cosine * x + sine * y, cosine * y - sine * x, z], axis=-1)
+    return _joined_state(world, own, flat.reshape(*own.shape, -1), wind.reshape(*own.shape, 3), frames)

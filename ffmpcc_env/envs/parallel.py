@@ -23,7 +23,6 @@ from ..world.records import OUTCOME_NAMES, TIME_LIMIT, Outcome, Truth
 from ..world.reset import read_states
 from ..world.scenarios import Scenarios
 from ..world.world import World
-from . import observations
 from .actions import ForceHook, Forces, read_team_actions
 from .common import Seeded, about_control, max_steps, read_options, step_and_count
 from .flat import Floats
@@ -40,10 +39,10 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     ## Observation space
     A `Dict` with the drone's `time`, its measured `state` and `progress`, its last `control` and its `thrust_limit`.
     `neighbours` holds the last message from each neighbour, with its age. In a scenario with obstacles, `obstacles`
-    holds the nearest ones that the drone senses. With `flat=True`, it is a float32 `Box` relative to the lane.
+    holds the nearest ones that the drone senses. With `flat`, it is a float32 `Box` relative to the course.
 
     ## Action space
-    A `Dict` with the `control` and, optionally, the `plan` to broadcast. With `flat=True`, it is the control alone,
+    A `Dict` with the `control` and, optionally, the `plan` to broadcast. With `flat`, it is the control alone,
     scaled to [-1, 1]. A control that is out of range is clipped.
 
     ## Rewards
@@ -61,9 +60,10 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         scenario: a name, a path or a `Scenario`; "sine_triangle" by default. From a list of them, or a function
             `draw(rng)`, each reset draws one.
         conditions: "ideal", "paper", "field", "harsh" or a dictionary of changes. By default the scenario's own.
-        control: the control mode: "rotors" (the default), "rates" or "velocity".
-        flat: whether to use `Box` spaces, for RL; False by default.
-        reward_weights: "score", or a dictionary of weights by term. By default the set "default".
+        control: the control mode: "rotors" (the default), "rates", "velocity" or "acceleration".
+        flat: "path" for `Box` spaces in a frame along the centre path, which are the easiest to learn from; True for
+            `Box` spaces in the body frame; or False (the default) for `Dict` spaces.
+        reward_weights: "learning", "score", or a dictionary of weights by term. By default the set "default".
         infos: "nested" (the default), or "numeric" for a flat dictionary of numbers that always has the same keys.
         control_rate: the number of actions per second (Hz), from 10 to 200; 50 by default.
         max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
@@ -88,7 +88,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         *,
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
-        flat: bool | View = False,
+        flat: bool | str | View = False,
         reward_weights: RewardWeightsLike | None = None,
         infos: str = "nested",
         control_rate: float = CONTROL_RATE,
@@ -125,7 +125,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         self.action_spaces = {
             agent: view.action_space(world, drone) for drone, agent in enumerate(self.possible_agents)
         }
-        self.state_space = observations.critic_space(world)
+        self.state_space = view.state_space(world)
         self._is_fresh_copy = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -230,7 +230,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
 
     def state(self) -> Floats:
         """Return the true state of the whole team as one scaled vector, for a centralised critic."""
-        return observations.critic_state(self._world.checked_started())[0]  # type: ignore[no-any-return]
+        return self._view.state(self._world.checked_started())[0]  # type: ignore[no-any-return]
 
     def metrics(self) -> Metrics:
         """Return the metrics of the flight so far, computed from true positions."""

@@ -19,18 +19,20 @@ from ..world.world import World
 from . import observations
 from .actions import check_control, checked_numbers
 from .common import Seeded, read_options
-from .flat import Floats, to_control
+from .flat import Floats
 from .infos import Infos
 from .parallel import FormationEnv
 from .shared_policy import SharedPolicyGuard
 from .vector import FormationVectorEnv
-from .views import FlatView
+from .views import FlatView, PathView
 
 
 def _flat_view(flat: Any) -> FlatView:
     """Return the view for the argument `flat`, which is always a flat one. Warn if the argument asks for another."""
     if isinstance(flat, FlatView):
         return flat
+    if flat == "path":
+        return PathView()
     if flat not in (True, None):
         warnings.warn(
             f"flat={flat!r} is ignored: one learner always has the flat spaces. For Dict observations, use "
@@ -73,7 +75,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         drone: the number of the learner's drone. By default it flies all of them.
         teammates: with `drone`, the policy that flies the others. It gets `Dict` observations. One object may be
             given to several environments: the one that was reset last flies it, and the others finish with copies.
-        **options: the other arguments of `parallel_env`, except `flat`.
+        **options: the other arguments of `parallel_env`. `flat` is True by default, and may be "path".
     """
 
     metadata = {key: FormationEnv.metadata[key] for key in FormationEnv.metadata if key.startswith("render")}  # noqa: RUF012
@@ -157,7 +159,10 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         scaled = checked_numbers(action, self.action_space.shape or (), "the learner", "action").reshape(
             1, len(own), -1
         )
-        controls = scaled if team._view is self._view else to_control(scaled.astype(float), team._world.ranges)
+        controls = scaled
+        if team._view is not self._view:  # the view converts a whole team's actions, so the others get the learner's
+            controls = self._view.to_controls(team._world.checked_started(), scaled.repeat(team._world.team, axis=1))
+            controls = controls[:, self._own]
         actions = dict(zip(own, controls[0], strict=True))
         if self._others and team.agents and np.isfinite(scaled).all():
             # If the policy returns actions for the whole team, the learner's action has priority.
@@ -215,8 +220,9 @@ class TeamVectorEnv(FormationVectorEnv):
             raise InputError("for one drone among teammates, call make_vec with vectorization_mode='sync' or 'async'.")
         if (limit := options.pop("max_episode_steps", None)) is not None:  # Gymnasium's name for max_cycles
             options["max_cycles"] = min(limit, options.get("max_cycles") or limit)
-        super().__init__(scenario, num_envs, flat=_flat_view(options.pop("flat", None)), **options)
-        self.single_observation_space, self.single_action_space = _spaces(FlatView(), self._world, self._world.team)
+        view = _flat_view(options.pop("flat", None))
+        super().__init__(scenario, num_envs, flat=view, **options)
+        self.single_observation_space, self.single_action_space = _spaces(view, self._world, self._world.team)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 

@@ -52,9 +52,10 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             number of drones.
         num_envs: the number of worlds; by default one for each scenario.
         conditions: "ideal", "paper", "field", "harsh" or a dictionary of changes. By default the scenario's own.
-        control: the control mode: "rotors" (the default), "rates" or "velocity".
-        flat: whether to use `Box` spaces, for RL; False by default.
-        reward_weights: "score", or a dictionary of weights by term. By default the set "default".
+        control: the control mode: "rotors" (the default), "rates", "velocity" or "acceleration".
+        flat: "path" for `Box` spaces in a frame along the centre path, which are the easiest to learn from; True for
+            `Box` spaces in the body frame; or False (the default) for `Dict` spaces.
+        reward_weights: "learning", "score", or a dictionary of weights by term. By default the set "default".
         infos: "nested" (the default), or "numeric" for a flat dictionary of numbers that always has the same keys.
         control_rate: the number of actions per second (Hz), from 10 to 200; 50 by default.
         max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
@@ -77,7 +78,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         *,
         conditions: ConditionsLike | None = None,
         control: str = "rotors",
-        flat: bool | View = False,
+        flat: bool | str | View = False,
         reward_weights: RewardWeightsLike | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         infos: str = "nested",
@@ -230,7 +231,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
 
     def state(self) -> Floats:
         """Return each world's true state for a centralised critic, as `parallel_env` gives it."""
-        return observations.critic_state(self._world.checked_started())
+        return self._view.state(self._world.checked_started())
 
     def metrics(self, world: int) -> Metrics:
         """Return the metrics of one world's present flight. They remain available until that world is reset.

@@ -1,7 +1,7 @@
 """Views: a view defines an environment's observations and actions, and the environment does everything else.
 
-`View` gives `Dict` spaces and `FlatView` gives `Box` spaces. `ffmpcc_agents` derives further views, which put a base
-policy between the learner's actions and the world.
+`View` gives `Dict` spaces, and `FlatView` and `PathView` give `Box` spaces. `ffmpcc_agents` derives further views,
+which put a base policy between the learner's actions and the world.
 """
 
 import copy
@@ -12,13 +12,25 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ..compiler import Array, Mask
+from ..compiler import Array, Indices, Mask
+from ..core.threads import KernelCall
 from ..files.errors import InputError
-from ..world.world import World, threads_for
+from ..world.world import World, run_shared, threads_for
 from . import observations
 from .actions import Actions
-from .flat import flat_size, to_control, to_control_calls
+from .flat import (
+    FRAME_SIZE,
+    NO_FRAMES,
+    OWN_SIZE,
+    Floats,
+    allocate_rows,
+    flat_size,
+    to_actions,
+    to_control,
+    to_control_calls,
+)
 from .infos import least_gaps
+from .path_view import PATH_SIZE, convert_in_frames, converted_in_frames
 
 
 class View:
@@ -64,6 +76,14 @@ class View:
             world.reset(ended)
         return terms
 
+    def state_space(self, world: World) -> spaces.Box:
+        """Return the space of one row of `state`."""
+        return observations.critic_space(world, OWN_SIZE)
+
+    def state(self, world: World) -> Floats:
+        """Return each world's true state for a centralised critic, as a scaled (worlds, entries) array."""
+        return observations.critic_state(world)
+
     def least_gaps(self, world: World) -> Array:
         """Return the (2, worlds) least gaps (m) in the last step: between drones, then to obstacles."""
         return least_gaps(world)
@@ -77,10 +97,15 @@ class FlatView(View):
     """The view with `Box` spaces for RL, which `flat=True` selects. `envs.flat` defines its entries."""
 
     needs_briefing = False
+    frames: Array = NO_FRAMES  # the frames of the last observations, if they are not the drones' body frames
+
+    def size_without_obstacles(self, world: World) -> int:
+        """Return the length of one drone's observation before the obstacles' entries."""
+        return flat_size(world.slots)
 
     def observation_size(self, world: World) -> int:
         """Return the length of one drone's observation."""
-        return flat_size(world.slots) + observations.flat_obstacles_size(world)
+        return self.size_without_obstacles(world) + observations.flat_obstacles_size(world)
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
         return observations.flat_box((*leading, self.observation_size(world)))
@@ -89,13 +114,26 @@ class FlatView(View):
         return spaces.Box(-1, 1, (world.team, self.action_size) if drone is None else (self.action_size,), np.float32)
 
     def observe(self, world: World) -> Any:
-        return observations.observe_flat(world) if self.observed is None else self.observed
+        if self.observed is not None:
+            return self.observed
+        flat = self._allocate(world)
+        calls = observations.flat_observation_calls(world, flat, self.frames, np.arange(len(world)))
+        run_shared(calls, len(world), world.team, world.threads)
+        return flat
 
     def observe_each(self, world: World) -> Any:
         return self.observe(world)[0]
 
+    def to_controls(self, world: World, actions: Array) -> Array:
+        """Return the controls for (worlds, drones, 4) actions that answer the last observations."""
+        return to_control(actions, world.compact.ranges)
+
+    def to_actions(self, world: World, controls: Array) -> Array:
+        """Return the actions for (worlds, drones, 4) controls: the inverse of `to_controls`."""
+        return to_actions(controls, world.compact.ranges)
+
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
-        return super().step(world, Actions(to_control(actions.controls, world.compact.ranges), *actions[1:]), after)
+        return super().step(world, Actions(self.to_controls(world, actions.controls), *actions[1:]), after)
 
     def step_all(self, world: World, actions: Actions, ended: Mask) -> Array:
         """Step and reset like `View.step_all`, and with several threads compute the observations as well.
@@ -104,18 +142,70 @@ class FlatView(View):
         """
         if threads_for(world.own.size, world.threads) == 1 or type(self).step is not FlatView.step:
             return super().step_all(world, actions, ended)
-        flat, controls = observations.allocate_flat(world), np.empty(actions.controls.shape)
-        first = partial(to_control_calls, actions.controls, world.compact.ranges, controls)
-        then = partial(observations.flat_observation_calls, world, flat)
+        flat, controls = self._allocate(world), np.empty(actions.controls.shape)
+        first = partial(self._control_calls, world, actions.controls, controls)
+        then = partial(observations.flat_observation_calls, world, flat, self.frames)
         terms = world.step(controls, *actions[1:], restart=True, first=first, then=then)
         self.observed = flat
         return terms
 
+    def _allocate(self, world: World) -> Floats:
+        """Return a (worlds, drones, entries) array for the observations, which is not filled in yet."""
+        size, padding = self.size_without_obstacles(world), observations.flat_obstacles_size(world)
+        return allocate_rows(world.own.shape, size, padding)
 
-def view_for(flat: bool | View) -> View:
+    def _control_calls(self, world: World, actions: Array, controls: Array, worlds: Indices) -> list[KernelCall]:
+        """Return the kernel calls that write the listed worlds' rows of `to_controls` into `controls`."""
+        return to_control_calls(actions, world.compact.ranges, controls, worlds)
+
+
+class PathView(FlatView):
+    """The view with `Box` spaces in the path frame, which `flat="path"` selects. `envs.path_view` defines its entries.
+
+    An action is in the frame of the observation that it answers, so `observe` keeps the frames for the next `step`.
+    """
+
+    def size_without_obstacles(self, world: World) -> int:
+        return PATH_SIZE
+
+    def to_controls(self, world: World, actions: Array) -> Array:
+        return converted_in_frames(actions, world.compact.ranges, world.mode, self.frames, are_actions=True)
+
+    def to_actions(self, world: World, controls: Array) -> Array:
+        return converted_in_frames(controls, world.compact.ranges, world.mode, self.frames, are_actions=False)
+
+    def state_space(self, world: World) -> spaces.Box:
+        return observations.critic_space(world, PATH_SIZE)
+
+    def state(self, world: World) -> Floats:
+        return observations.path_critic_state(world)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"flat": "path"}
+
+    def _allocate(self, world: World) -> Floats:
+        if not len(self.frames):
+            self.frames = np.zeros((world.own.size, FRAME_SIZE))
+        return super()._allocate(world)
+
+    def _control_calls(self, world: World, actions: Array, controls: Array, worlds: Indices) -> list[KernelCall]:
+        tables = (world.compact.ranges, int(world.mode), self.frames.reshape(*world.own.shape, FRAME_SIZE))
+        return [partial(convert_in_frames, worlds, actions, *tables, True, controls)]
+
+
+def is_path(flat: Any) -> bool:
+    """Return whether the argument `flat` is "path". Raise unless it is that, True, False or None."""
+    if not isinstance(flat, str) and flat in (True, False, None):
+        return False
+    if not (isinstance(flat, str) and flat == "path"):
+        raise InputError(f'flat is True, False or "path", but this is {repr(flat)[:60]}.')
+    return True
+
+
+def view_for(flat: bool | str | View) -> View:
     """Return the view for the argument `flat`. A given view is copied, because it may keep state about its world."""
     if isinstance(flat, View):
         return copy.copy(flat)
-    if flat not in (True, False, None):
-        raise InputError(f"flat is True or False, but this is {repr(flat)[:60]}.")
+    if is_path(flat):
+        return PathView()
     return FlatView() if flat else View()

@@ -37,7 +37,8 @@ class Recording:
 
     Attributes:
         scenario: the scenario that was flown.
-        control: the control mode: "rotors", "rates" or "velocity". It is "log" for a flight from `score_log`, in which
+        control: the control mode: "rotors", "rates", "velocity" or "acceleration". It is "log" for a flight from
+            `score_log`, in which
             everything that was not logged is NaN.
         seed: the random seed.
         metrics: the flight's metrics, as `env.metrics()` gives them.

@@ -23,7 +23,7 @@ class Briefing:
     Attributes:
         course: the centre path, the formation's shapes and the lanes.
         vehicle: the nominal vehicle, from which the true vehicles may differ. In a mixed team it is the first drone's.
-        control: the control mode: "rotors", "rates" or "velocity".
+        control: the control mode: "rotors", "rates", "velocity" or "acceleration".
         control_period: the time between two actions (s).
         plan_points: the number of positions in a broadcast plan.
         plan_step: the time between two positions of a plan (s). The first position is for the moment of sending.

@@ -22,7 +22,7 @@ from ..scenario.conditions import Aerodynamics, Air, Mismatch
 from ..scenario.events import Gust, ThrustCap
 from ..scenario.scenario import Scenario
 from ..vehicle.dynamics import Drone, read_state
-from ..vehicle.onboard import Control, delayed_control, rotor_command, velocity_loop
+from ..vehicle.onboard import Control, delayed_control, outer_loop, rotor_command
 from ..vehicle.parameters import Vehicle, VehicleRecord
 from ..world.physics.motion import PhysicsState, battery_thrust_fraction
 from .interface import Simulator
@@ -145,7 +145,7 @@ class SimulatorBridge:
             duration = world.period * (substep - first) / substeps
             rates = drones["state"][:, RATES].copy()
             answer = simulator.step(commands.copy(), duration, **{name: each.copy() for name, each in effects.items()})
-            if self._simulator_mode != Control.VELOCITY:
+            if self._simulator_mode < Control.VELOCITY:
                 # Estimate the thrusts with a first-order lag, in case the simulator does not report them.
                 wanted = commands if self._simulator_mode == Control.ROTORS else commands[:, :1] / 4
                 drones["thrusts"] = wanted + (drones["thrusts"] - wanted) * np.exp(-duration / (lags + 1e-12))[:, None]
@@ -209,7 +209,7 @@ def _supported_scenario(scenario: Scenario, simulator: Simulator, simulator_mode
     """
     conditions = scenario.conditions
     changes = _with_airframes(scenario, simulator)
-    has_thrust = simulator_mode != Control.VELOCITY
+    has_thrust = simulator_mode < Control.VELOCITY
     removed: dict[str, Any] = {"aerodynamics": Aerodynamics()}
     removed |= {"air": _supported_air(conditions.air, simulator)}
     removed |= {} if "mismatch" in simulator.effects else {"mismatch": Mismatch()}
@@ -284,7 +284,7 @@ def fill_commands(
             control = rotor_command(drone, nominal, mode, control, state, vector(drone.angular_acceleration))
             control = hadamard4(control, (thrust_left, thrust_left, thrust_left, thrust_left))
         elif simulator_mode == Control.RATES:
-            if mode == Control.VELOCITY:
-                control = velocity_loop(nominal, control, state, drone.thrust_limit)
+            if mode >= Control.VELOCITY:
+                control = outer_loop(nominal, mode, control, state, drone.thrust_limit)
             control = (thrust_left * min(control[0], drone.thrust_limit), control[1], control[2], control[3])
         put(commands[index], 0, control)

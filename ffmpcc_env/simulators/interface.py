@@ -25,7 +25,8 @@ class Simulator(abc.ABC):
 
     Attributes:
         control_modes: the control modes that `step` accepts, which by default is only "rotors". If a policy uses a mode
-            that is not listed, the built-in onboard loops convert "velocity" to "rates", and "rates" to "rotors".
+            that is not listed, the built-in onboard loops convert "velocity" and "acceleration" to "rates", and
+            "rates" to "rotors".
         loop_period: the longest time between two updates of those onboard loops (s). Default: 0.005.
         effects: which of "wind", "forces" and "mismatch" the simulator accepts as keyword arguments. By default it
             accepts none. Moving air and mismatch that it does not accept are left out with a warning, and `forces=` is

@@ -50,7 +50,7 @@ def accepted_mode(simulator: Simulator, control: str) -> Control | None:
     onboard loops convert. Return None if there is no such mode.
     """
     wanted = Control.named(control)
-    return max((mode for mode in map(Control.named, simulator.control_modes) if mode <= wanted), default=None)
+    return max((mode for mode in map(Control.named, simulator.control_modes) if wanted.reaches(mode)), default=None)
 
 
 def simulator_versions(simulator: Simulator) -> dict[str, str]:

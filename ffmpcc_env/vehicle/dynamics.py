@@ -43,7 +43,7 @@ class Drone(Record):
     state: Array = field("m, wxyz, m/s, rad/s", STATE_SIZE)
     thrusts: Array = field("N", 4)  # what each rotor gives, which lags behind its command
     angular_acceleration: Array = field("rad/s²", 3)  # in the last physics step, for the rate loop's derivative term
-    control: Array = field("N, rad/s or m/s", 4)  # the last control, after clipping
+    control: Array = field("N, rad/s, m/s or m/s²", 4)  # the last control, after clipping
     thrust_limit: float = field("N")  # the present limit on the collective thrust
     wind: Array = field("m/s", 3)  # the total air velocity at the drone (world frame); 0 until the first step
     gust: Array = field("m/s", 3)  # the random part of `wind`

@@ -1,6 +1,6 @@
 """The onboard flight controller, which turns a control into rotor commands at the physics rate.
 
-    velocity and yaw rate -> velocity_loop -> collective thrust and body rates -> rate_loop -> rotor thrusts
+    velocity or acceleration -> outer_loop -> collective thrust and body rates -> rate_loop -> rotor thrusts
 
 A control enters this cascade at the point that its mode (`Control`) names, after the actuation delay. The controller
 knows only the nominal vehicle. It reads the true state, because its own sensors are assumed to be much better than the
@@ -40,6 +40,8 @@ from .dynamics import Drone, State, limit_thrusts
 from .parameters import Vehicle, VehicleRecord
 
 MAX_ACTUATION_DELAY, MAX_SENSING_DELAY, MAX_DELAY_SPREAD = 0.1, 0.2, 0.04  # s
+# The greatest ratio of the horizontal to the vertical force, in velocity control and in acceleration control.
+VELOCITY_TILT, ACCELERATION_TILT = 2.5, 4.0
 
 
 class Control(IntEnum):
@@ -48,22 +50,27 @@ class Control(IntEnum):
     ROTORS = 0  # four rotor thrusts (N)
     RATES = 1  # collective thrust (N) and body rates (rad/s)
     VELOCITY = 2  # world velocity (m/s) and yaw rate (rad/s)
+    ACCELERATION = 3  # world acceleration (m/s², 0 in a hover) and yaw rate (rad/s)
 
     @classmethod
     def named(cls, name: str) -> "Control":
-        """Return the mode called "rotors", "rates" or "velocity"."""
+        """Return the mode called "rotors", "rates", "velocity" or "acceleration"."""
         modes = {mode.name.lower(): mode for mode in cls}
         if name not in modes:
             raise unknown_name("control", name, modes)
         return modes[name]
 
+    def reaches(self, mode: "Control") -> bool:
+        """Return whether a control in this mode is one in `mode`, or the onboard loops can convert it to one."""
+        return mode == self or mode < min(self, Control.VELOCITY)
+
 
 class ControlRange(Record):
     """The range of the controls that one vehicle accepts in one control mode."""
 
-    lowest: Array = field("N, rad/s or m/s", 4)
-    hover: Array = field("N, rad/s or m/s", 4)  # the control with which the nominal vehicle hovers
-    highest: Array = field("N, rad/s or m/s", 4)
+    lowest: Array = field("N, rad/s, m/s or m/s²", 4)
+    hover: Array = field("N, rad/s, m/s or m/s²", 4)  # the control with which the nominal vehicle hovers
+    highest: Array = field("N, rad/s, m/s or m/s²", 4)
     thrust_limit: float = field("N")  # the nominal limit on the collective thrust
 
 
@@ -80,9 +87,24 @@ def control_ranges(mode: Control, vehicles: Sequence[Vehicle]) -> Records[Contro
         elif mode == Control.RATES:
             ranges[index] = ((4 * idle, *-rates), (vehicle.weight, 0, 0, 0), (limit, *rates), limit)
         else:
-            highest = np.array([*[vehicle.max_speed] * 3, rates[2]])
+            level = float(np.sqrt(min((limit / vehicle.weight) ** 2 - 1, ACCELERATION_TILT**2))) * GRAVITY
+            accelerations = (level, level, min(limit / vehicle.mass - GRAVITY, level))
+            highest = np.array([*([vehicle.max_speed] * 3 if mode == Control.VELOCITY else accelerations), rates[2]])
             ranges[index] = (-highest, 0, highest, limit)
     return ranges
+
+
+@subroutine
+def nominal_thrust_limit(vehicle: VehicleRecord) -> float:
+    """Return the greatest thrust (N) that a vehicle's four rotors can give together."""
+    return float(min(vehicle.max_collective_thrust, 4 * vehicle.max_rotor_thrust))
+
+
+@subroutine
+def max_horizontal_acceleration(vehicle: VehicleRecord) -> float:
+    """Return the greatest acceleration (m/s²) that acceleration control can give a vehicle in level flight."""
+    thrust_to_weight = nominal_thrust_limit(vehicle) / (vehicle.mass * GRAVITY)
+    return math.sqrt(min(thrust_to_weight**2 - 1, ACCELERATION_TILT**2)) * GRAVITY
 
 
 @subroutine
@@ -111,18 +133,21 @@ def rate_loop(vehicle: VehicleRecord, control: Vector4, rates: Vector, angular_a
 
 
 @subroutine
-def velocity_loop(vehicle: VehicleRecord, control: Vector4, state: State, collective_limit: float) -> Vector4:
-    """Return the collective thrust and the body rates for a `control` of world velocity and yaw rate.
+def outer_loop(vehicle: VehicleRecord, mode: int, control: Vector4, state: State, collective_limit: float) -> Vector4:
+    """Return the collective thrust and the body rates for a `control` in velocity or acceleration control.
 
-    When the thrust does not suffice for both, the vertical force has priority over the horizontal force.
+    A velocity error is first turned into an acceleration. The loop then adds the nominal drag and the weight, and tilts
+    the thrust towards that force by proportional control. When the thrust does not suffice for both, the vertical force
+    has priority over the horizontal force.
     """
     _, attitude, velocity, _ = state
-    error = subtract((control[0], control[1], control[2]), velocity)
-    feedback = scale(error, vehicle.velocity_gain * vehicle.mass)
-    force = add_scaled(feedback, velocity, (vehicle.drag[0] + vehicle.drag[1]) / 2)
+    wanted, gain, max_tilt = (control[0], control[1], control[2]), vehicle.mass, ACCELERATION_TILT
+    if mode == Control.VELOCITY:
+        wanted, gain, max_tilt = subtract(wanted, velocity), vehicle.velocity_gain * vehicle.mass, VELOCITY_TILT
+    force = add_scaled(scale(wanted, gain), velocity, (vehicle.drag[0] + vehicle.drag[1]) / 2)
     weight = vehicle.mass * GRAVITY
     vertical = clip(force[2] + weight, 0.3 * weight, collective_limit)
-    most_horizontal = min(math.sqrt(max(collective_limit**2 - vertical**2, 0.0)), 2.5 * vertical)
+    most_horizontal = min(math.sqrt(max(collective_limit**2 - vertical**2, 0.0)), max_tilt * vertical)
     shrink = min(1.0, most_horizontal / (norm((force[0], force[1], 0.0)) + 1e-9))
     wanted = to_body(attitude, (shrink * force[0], shrink * force[1], vertical))
     axis = cross(UP, unit(wanted, UP))
@@ -160,8 +185,8 @@ def rotor_command(
     drone: Drone, nominal: VehicleRecord, mode: int, control: Vector4, state: State, angular_acceleration: Vector
 ) -> Vector4:
     """Return the rotor commands (N) for one physics step, from a control in any mode, within the thrust limits."""
-    if mode == Control.VELOCITY:
-        control = velocity_loop(nominal, control, state, drone.thrust_limit)
+    if mode >= Control.VELOCITY:
+        control = outer_loop(nominal, mode, control, state, drone.thrust_limit)
     if mode != Control.ROTORS:
         _, _, _, rates = state
         control = (min(control[0], drone.thrust_limit), control[1], control[2], control[3])

@@ -37,7 +37,7 @@ class VehicleRecord(Record):
     max_speed: float = field("m/s")
     rate_gain: float = field("1/s")  # the rate loop's proportional gain, on the error of a body rate
     rate_derivative_gain: float = field("1")  # the rate loop's derivative gain, on the angular acceleration
-    tilt_gain: float = field("1/s")  # from the tilt error to body rates, in velocity control
+    tilt_gain: float = field("1/s")  # from the tilt error to body rates, in velocity and acceleration control
     velocity_gain: float = field("1/s")  # from the velocity error to an acceleration, in velocity control
 
 

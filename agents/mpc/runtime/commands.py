@@ -35,7 +35,7 @@ from ffmpcc_env.vehicle.dynamics import (
     read_state,
     velocity_of,
 )
-from ffmpcc_env.vehicle.onboard import Control, ControlRange, rate_loop, velocity_loop
+from ffmpcc_env.vehicle.onboard import Control, ControlRange, outer_loop, rate_loop
 from ffmpcc_env.vehicle.parameters import VehicleRecord
 
 from ...policy.observations import row_indices
@@ -112,7 +112,8 @@ def control_for_plan(states: Array, plant: Plant, mode: int, period: float, step
 @subroutine
 def _brake(drone: Drone, vehicle: VehicleRecord, mode: int) -> Vector4:
     """Return the control that brings the drone to a hover, by the onboard velocity loop."""
-    control = velocity_loop(vehicle, (0.0, 0.0, 0.0, 0.0), read_state(drone.state), drone.thrust_limit)
+    standing_still = (0.0, 0.0, 0.0, 0.0)
+    control = outer_loop(vehicle, Control.VELOCITY.value, standing_still, read_state(drone.state), drone.thrust_limit)
     if mode == Control.ROTORS:
         return rate_loop(vehicle, control, rates_of(drone.state), vector(drone.angular_acceleration))
     return control

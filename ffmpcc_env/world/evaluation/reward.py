@@ -40,6 +40,15 @@ SCORE_TERMS = ("cost", "course")  # reported if either has a weight; "clearance"
 WANTED_CLEARANCE = 1.0  # m: a smaller gap to an obstacle is penalised
 WEIGHT_SETS: dict[str, dict[str, float]] = {
     "default": {},
+    "learning": {
+        "progress": 0.02,
+        "formation": 0.25,
+        "lane": 0.25,
+        "spin": 0.0,
+        "time": 0.4,
+        "arrival": 0.1,
+        "failure": 2.0,
+    },
     # With these weights, every drone's return is UNFLOWN_COST minus the flight's score.
     "score": dict.fromkeys(ALL_REWARD_TERMS, 0.0) | {"cost": 1.0, "course": UNFLOWN_COST},
 }
@@ -48,7 +57,7 @@ WEIGHT_SETS: dict[str, dict[str, float]] = {
 def named_weights(given: RewardWeightsLike | None, *, obstacles: bool = False) -> dict[str, float]:
     """Return the weight of each reported term. With `obstacles`, the terms include "clearance".
 
-    `given` is the name of a set of weights, "default" or "score", or a dictionary of changes to such a set.
+    `given` is the name of a set of weights, "default", "learning" or "score", or a dictionary of changes to such a set.
     """
     if not isinstance(given, str | Mapping | None):
         raise InputError(f'reward_weights is a name such as "score", or a table by term, but is {repr(given)[:60]}.')

@@ -165,7 +165,7 @@ def test_arguments_that_can_have_no_effect_are_warned_of(make_scenario):
 @pytest.mark.parametrize(
     ("make", "complaint"),
     [
-        (lambda: parallel_env(flat="no"), "True or False"),
+        (lambda: parallel_env(flat="no"), 'True, False or "path"'),
         (lambda: vector_env(autoreset_mode="same_step"), "SameStep"),
         (lambda: parallel_env().reset(options=3), "dictionary"),
         (lambda: gymnasium.make(ID, drone=1.0, teammates=ffmpcc_agents.make("geometric")), "drones are 0 to 2"),

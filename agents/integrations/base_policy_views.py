@@ -41,6 +41,8 @@ class BasePolicyRunner:
     """
 
     def __init__(self, policy: Any, world: World) -> None:
+        if world.message_format.message_only:
+            raise InputError("the policy underneath needs its neighbours' states and plans. Leave out message_only.")
         shape = world.own.shape
         self.controls = np.zeros((*shape, 4))
         self.plans, self.planned = np.zeros((*shape, PLAN_POINTS, 3)), np.zeros(shape, bool)
@@ -66,11 +68,12 @@ class BasePolicyRunner:
         return self._guard.policy
 
     def actions(self, learner: Actions) -> Actions:
-        """Return the policy's latest actions. A broadcast request in the `learner`'s actions replaces the policy's."""
+        """Return the policy's latest actions with the `learner`'s messages, and its broadcast requests if any."""
         requests = self.broadcast_requests
         if learner.broadcast_requests is not None:
             requests = np.where(learner.broadcast_requests < 0, requests, learner.broadcast_requests)
-        return Actions(self.controls, self.plans, self.planned, requests if (requests != ON_SCHEDULE).any() else None)
+        given = requests if (requests != ON_SCHEDULE).any() else None
+        return Actions(self.controls, self.plans, self.planned, given, learner.messages)
 
     def act(self, world: World) -> None:
         """Let the policy act in each flying world of the batch whose state has changed since the last call.
@@ -95,7 +98,7 @@ class BasePolicyRunner:
         if world.flights["step"][index] == 0:
             policy.reset(briefing)
         actions = policy.act(dict(zip(briefing.agents, observe_each(world, index), strict=True)))
-        controls, plans, planned, requests = read_team_actions(actions, briefing.agents)
+        controls, plans, planned, requests, _ = read_team_actions(actions, briefing.agents)
         self.controls[index], self.planned[index] = controls, False if planned is None else planned
         if plans is not None:
             self.plans[index] = plans
@@ -110,6 +113,11 @@ class BasePolicyView(FlatView):
     """
 
     def __init__(self, policy: Any, name: str | None) -> None:
+        if getattr(policy, "message_size", 0):
+            raise InputError(
+                "a policy with a message_size cannot fly underneath a learner or give demonstrations, because only the "
+                "learner's action holds a message there. Use `fly`, or a loop over a vector environment."
+            )
         self.policy, self._name = policy, name
         self._runner: BasePolicyRunner | None = None
 
@@ -132,6 +140,7 @@ class GainTuningView(BasePolicyView):
     The observation is the policy's `tuner_features`.
     """
 
+    pools_messages = True  # like the features, so that a tuner suits any team
     # The least separation and clearance over the last step's control periods, except the final one.
     _earlier_gaps: Array | float = np.inf
 

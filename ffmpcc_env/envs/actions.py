@@ -10,11 +10,13 @@ import numpy as np
 from ..compiler import Array, Indices, Mask, kernel
 from ..core.schema import LARGE, PLAN_POINTS, agent_name
 from ..files.errors import InputError, unknown_name
+from ..world.radio.learned import NO_MESSAGES, MessageFormat
 from ..world.radio.messages import NOW, ON_SCHEDULE
 from ..world.records import Truth
 from ..world.world import World
+from .messages import split_actions
 
-ACTION_KEYS = ("control", "plan", "broadcast")
+ACTION_KEYS = ("control", "plan", "broadcast", "message")
 
 
 class Actions(NamedTuple):
@@ -24,6 +26,7 @@ class Actions(NamedTuple):
     plans: Array | None = None
     planned: Mask | None = None  # which drones have a plan in `plans`
     broadcast_requests: Indices | None = None  # None if every drone keeps to the radio's schedule
+    messages: Array | None = None  # None if no drone has given a learned message
 
 
 def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) -> Array:
@@ -42,19 +45,27 @@ def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) 
     return array
 
 
-def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
-    """Return an action's control, plan and broadcast request, the last two possibly None. A bare array is a control.
+def parts_of_action(action: Any, owner: str) -> tuple[Any, Any, Any, Any]:
+    """Return an action's control, plan, broadcast request and message. All but the first may be None.
 
-    `owner` says in an error whose action it is, such as "drone_0".
+    A bare array is a control. `owner` says in an error whose action it is, such as "drone_0".
     """
     if not isinstance(action, dict) and (isinstance(action, np.ndarray) or not isinstance(action, Mapping)):
-        return action, None, None
+        return action, None, None, None
     for key in action:
         if key not in ACTION_KEYS:
             raise InputError(f"{owner}: {unknown_name('key in the action', key, ACTION_KEYS)}")
     if "control" not in action:
         raise InputError(f"{owner}: the action has no 'control'.")
-    return action["control"], action.get("plan"), action.get("broadcast")
+    return action["control"], action.get("plan"), action.get("broadcast"), action.get("message")
+
+
+def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
+    """Return `parts_of_action` without the message, for a caller that cannot pass one on."""
+    control, plan, request, message = parts_of_action(action, owner)
+    if message is not None:
+        raise InputError(f"{owner}: a 'message' cannot be passed on here.")
+    return control, plan, request
 
 
 def read_broadcast_requests(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
@@ -82,25 +93,74 @@ def _count_large(values: Array) -> int:
 
 
 def _refuse_non_finite(values: Array, part: str) -> None:
-    """Raise if a (worlds, drones, ...) array holds NaN or infinity. `part` names it: "control" or "plan"."""
+    """Raise if a (worlds, drones, ...) array holds NaN or infinity. `part` names it, such as "control"."""
     if not np.isfinite(values).all():
         world, drone = np.argwhere(~np.isfinite(values))[0, :2]
         owner = agent_name(drone) + (f" of world {world}" if len(values) > 1 else "")
         raise InputError(f"{owner}: the {part} holds NaN or infinity.")
 
 
-def _checked(controls: Array, plans: Array | None, planned: Mask | None, broadcast_requests: Indices | None) -> Actions:
-    """Return the arrays as `Actions`, with the plans clipped to ±`LARGE`. Raise if they hold NaN or infinity."""
-    if _count_large(controls.ravel()):
-        _refuse_non_finite(controls, "control")
-    if plans is not None and _count_large(plans.ravel()):
-        _refuse_non_finite(plans, "plan")
-        plans = plans.clip(-LARGE, LARGE)
-    return Actions(controls, plans, planned, broadcast_requests)
+def _bounded(values: Array, part: str) -> Array:
+    """Return a (worlds, drones, ...) array clipped to ±`LARGE`. Raise if this `part` of the actions is not finite."""
+    if not _count_large(values.ravel()):
+        return values
+    _refuse_non_finite(values, part)
+    return values.clip(-LARGE, LARGE)
 
 
-def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions:
-    """Return one world's `Actions` from a dictionary with an action for each agent. A control has `size` numbers."""
+def _checked(actions: Actions, message_format: MessageFormat, flat: bool) -> Actions:
+    """Return the actions with their plans and messages bounded, or raise if they hold NaN or infinity.
+
+    If they are `flat`, any messages are moved from the end of the controls to `messages`.
+    """
+    if _count_large(actions.controls.ravel()):
+        if flat and message_format.message_size:
+            _refuse_non_finite(actions.controls[..., -message_format.message_size :], "message")
+        _refuse_non_finite(actions.controls, "control")
+    if actions.plans is not None and (plans := _bounded(actions.plans, "plan")) is not actions.plans:
+        actions = actions._replace(plans=plans)
+    if not message_format.message_size:
+        return actions
+    if message_format.message_only and actions.plans is not None:
+        warnings.warn("an action's plan is ignored: with message_only=True, no plan is sent.", stacklevel=4)
+    if flat:
+        controls, messages = split_actions(actions.controls, message_format.message_size)
+        return actions._replace(controls=controls, messages=messages)
+    return actions if actions.messages is None else actions._replace(messages=_bounded(actions.messages, "message"))
+
+
+def read_message(values: Any, leading: tuple[int, ...], owner: str, message_size: int, flat: bool = False) -> Array:
+    """Return an action's "message" entry as an array, or raise if it cannot be sent.
+
+    `leading` is () for one drone, or (worlds, drones). `owner` says in an error whose action it is, such as "drone_0".
+    """
+    if not message_size:
+        raise InputError(
+            f"{owner}: the action has a 'message', but there is no room for one. Give the environment a message_size. "
+            "For `fly` and `bench`, declare message_size as an attribute of the policy."
+        )
+    if flat:
+        raise InputError(
+            f"{owner}: in a flat view, the message is the last {message_size} entries of the flat action. Append it "
+            "to the control, and leave out the key 'message'."
+        )
+    return checked_numbers(values, (*leading, message_size), owner, "message")
+
+
+def _control_size_and_name(size: int, message_size: int, flat: bool) -> tuple[int, str]:
+    """Return how many numbers are given as a control of `size` numbers, and what an error calls them."""
+    if flat and message_size:
+        return size + message_size, f"flat action ({size} numbers, and then a message of {message_size})"
+    return size, "control"
+
+
+def read_team_actions(
+    actions: Any, agents: list[str], size: int = 4, message_format: MessageFormat = NO_MESSAGES, flat: bool = False
+) -> Actions:
+    """Return one world's `Actions` from a dictionary with an action for each agent.
+
+    A control has `size` numbers. If the actions are `flat`, the message follows them. Otherwise it has a key.
+    """
     if not isinstance(actions, (dict, Mapping)):
         raise InputError(
             f"step takes a dictionary with an action for each of {agents}, not a {type(actions).__name__}."
@@ -108,13 +168,17 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions
     for agent in actions:
         if agent not in agents:
             raise unknown_name("agent", agent, agents)
-    team = len(agents)
-    controls, plans, planned, broadcast_requests = np.empty((1, team, size)), None, None, None
+    team, message_size = len(agents), message_format.message_size
+    size, name = _control_size_and_name(size, message_size, flat)
+    controls, plans, planned, broadcast_requests, messages = np.empty((1, team, size)), None, None, None, None
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
-        control, plan, request = action_parts(actions[agent], agent)
-        controls[0, drone] = checked_numbers(control, (size,), agent, "control")
+        control, plan, request, message = parts_of_action(actions[agent], agent)
+        if message is not None:
+            messages = np.zeros((1, team, message_size)) if messages is None else messages
+            messages[0, drone] = read_message(message, (), agent, message_size, flat)
+        controls[0, drone] = checked_numbers(control, (size,), agent, name)
         if plan is not None:
             if plans is None or planned is None:
                 plans, planned = np.zeros((1, team, PLAN_POINTS, 3)), np.zeros((1, team), bool)
@@ -122,7 +186,7 @@ def read_team_actions(actions: Any, agents: list[str], size: int = 4) -> Actions
         if request is not None:
             broadcast_requests = np.full((1, team), ON_SCHEDULE) if broadcast_requests is None else broadcast_requests
             broadcast_requests[0, drone] = read_broadcast_requests(request, (), agent)
-    return _checked(controls, plans, planned, broadcast_requests)
+    return _checked(Actions(controls, plans, planned, broadcast_requests, messages), message_format, flat)
 
 
 @functools.lru_cache(maxsize=16)
@@ -131,16 +195,22 @@ def _all_true(shape: tuple[int, int]) -> Mask:
     return np.ones(shape, bool)
 
 
-def read_batch_actions(actions: Any, shape: tuple[int, int], size: int) -> Actions:
-    """Return the `Actions` of all worlds from arrays. `shape` is (worlds, drones), and a control has `size` numbers."""
-    control, plan, request = action_parts(actions, "actions")
-    controls = np.ascontiguousarray(checked_numbers(control, (*shape, size), "actions", "control"), float)
-    plans = planned = None
+def read_batch_actions(
+    actions: Any, shape: tuple[int, int], size: int, message_format: MessageFormat = NO_MESSAGES, flat: bool = False
+) -> Actions:
+    """Return the `Actions` of all worlds from arrays. `shape` is (worlds, drones). See `read_team_actions`."""
+    control, plan, request, message = parts_of_action(actions, "actions")
+    plans = planned = messages = None
+    if message is not None:
+        messages = read_message(message, shape, "actions", message_format.message_size, flat)
+        messages = np.ascontiguousarray(messages, float)
+    size, name = _control_size_and_name(size, message_format.message_size, flat)
+    controls = np.ascontiguousarray(checked_numbers(control, (*shape, size), "actions", name), float)
     if plan is not None:
         planned = _all_true(shape)
         plans = np.ascontiguousarray(checked_numbers(plan, (*shape, PLAN_POINTS, 3), "actions", "plan"), float)
     broadcast_requests = None if request is None else read_broadcast_requests(request, shape, "actions")
-    return _checked(controls, plans, planned, broadcast_requests)
+    return _checked(Actions(controls, plans, planned, broadcast_requests, messages), message_format, flat)
 
 
 Forces = Callable[[Truth], Any]  # a user's function that returns a force on each drone (N, world frame)
@@ -174,4 +244,17 @@ def check_control(policy: Any, control: str) -> None:
             f"the policy flies in {' or '.join(modes)} control, but its actions are taken as {control} control. "
             f"Give control='{modes[0]}', or add '{control}' to its control_modes.",
             stacklevel=3,
+        )
+
+
+def declared_format(policy: Any) -> MessageFormat:
+    """Return the format that a policy asks for with its attributes `message_size` and `message_only`, if it has any."""
+    return MessageFormat.checked(getattr(policy, "message_size", 0), getattr(policy, "message_only", False))
+
+
+def check_messages(policy: Any, given: MessageFormat) -> None:
+    """Raise if a policy declares a `message_size`, and its environment has `given` it another format."""
+    if (wanted := declared_format(policy)).message_size and wanted != given:
+        raise InputError(
+            f"the policy is made for {wanted}, but the environment has {given}. Make the environment with {wanted}."
         )

@@ -121,5 +121,6 @@ def step_and_count(view: View, world: World, actions: Actions, after: Callable[[
 
 
 def about_control(world: World) -> dict[str, Any]:
-    """Return {"control": the mode's name} for a batch, and its "control_rate" (Hz) too unless that is the default."""
-    return {"control": world.control} | ({} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period})
+    """Return a batch's "control" mode, and those of "control_rate", "message_size" and "message_only" that are set."""
+    rate = {} if world.period == CONTROL_PERIOD else {"control_rate": 1 / world.period}
+    return {"control": world.control, **rate, **world.message_format.arguments}

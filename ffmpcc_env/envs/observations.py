@@ -26,6 +26,7 @@ from ..core.schema import (
 )
 from ..core.threads import KernelCall
 from ..obstacles.solids import OBSTACLE, OBSTACLE_SLOTS, Obstacle
+from ..world.radio.learned import HEADER_KEYS
 from ..world.sensors.obstacles import list_in_sight
 from ..world.world import World
 from .flat import (
@@ -39,6 +40,7 @@ from .flat import (
     fill_rows,
     flatten,
 )
+from .messages import add_to_neighbours
 from .path_view import PATH_SIZE, fill_path_rows
 
 OWN_KEYS, MESSAGE_KEYS, OBSTACLE_KEYS = (tuple(each.names or ()) for each in (OWN_OBSERVATION, MESSAGE, OBSTACLE))
@@ -72,7 +74,9 @@ def observation_space(world: World, leading: tuple[int, ...] = ()) -> spaces.Spa
     """Return the space of one drone's `Dict` observation, or of a batch of them with the shape `leading`."""
     # Gymnasium sorts the keys of a dictionary, but keeps the order of keyword arguments. Wrappers that flatten a space
     # follow that order, so a model that was trained through one depends on which of the two is used here.
-    neighbours = spaces.Dict(_field_spaces(Message, (*leading, world.slots), world.team))
+    heard, (size, only) = _field_spaces(Message, (*leading, world.slots), world.team), world.message_format
+    heard = {key: heard[key] for key in HEADER_KEYS} if only else heard
+    neighbours = spaces.Dict(heard | ({"message": _box((*leading, world.slots, size))} if size else {}))
     space = spaces.Dict(**_field_spaces(OwnObservation, leading, world.team), neighbours=neighbours)
     if world.obstacle_tables:
         space["obstacles"] = spaces.Dict(**_field_spaces(Obstacle, (*leading, OBSTACLE_SLOTS), world.team))
@@ -86,7 +90,12 @@ def action_space(world: World, drone: int | None = None) -> spaces.Space[Any]:
     """
     ranges = world.known_ranges()[:, slice(None) if drone is None else drone]
     low, high, leading = ranges["lowest"].min(axis=0), ranges["highest"].max(axis=0), ranges.shape[1:]
-    return spaces.Dict(control=spaces.Box(low, high, dtype=np.float64), plan=_box((*leading, PLAN_POINTS, 3)))
+    space, (size, only) = spaces.Dict(control=spaces.Box(low, high, dtype=np.float64)), world.message_format
+    if not only:
+        space["plan"] = _box((*leading, PLAN_POINTS, 3))
+    if size:
+        space["message"] = _box((*leading, size))
+    return space
 
 
 def as_dictionary(
@@ -127,7 +136,10 @@ def observe(world: World) -> dict[str, Any]:
     own, obstacles = snapshot(world.own), None
     if world.obstacle_tables:
         obstacles = obstacles_in_sight(world, np.arange(own.size)).reshape(*own.shape, -1)
-    return as_dictionary(own, snapshot(world.channels.inbox), obstacles)
+    observations = as_dictionary(own, snapshot(world.channels.inbox), obstacles)
+    if world.learned_messages:
+        add_to_neighbours(observations["neighbours"], world, ...)
+    return observations
 
 
 def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
@@ -144,6 +156,9 @@ def observe_each(world: World, index: int = 0) -> list[dict[str, Any]]:
             neighbours[key] = messages[key]
         observation["neighbours"] = neighbours
         observations.append(observation)
+    if world.learned_messages:
+        for drone, observation in enumerate(observations):
+            add_to_neighbours(observation["neighbours"], world, (index, drone))
     if world.obstacle_tables:
         in_sight = obstacles_in_sight(world, index * world.team + np.arange(world.team))
         for observation, slots in zip(observations, in_sight, strict=True):

@@ -19,6 +19,7 @@ from ..scenario.scenario import Scenario
 from ..simulators.bridge import make_bridge
 from ..simulators.registry import SimulatorLike
 from ..world.evaluation.reward import RewardWeightsLike
+from ..world.radio.learned import MessageFormat
 from ..world.records import OUTCOME_NAMES, TIME_LIMIT, Outcome, Truth
 from ..world.reset import read_states
 from ..world.scenarios import Scenarios
@@ -67,6 +68,9 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         infos: "nested" (the default), or "numeric" for a flat dictionary of numbers that always has the same keys.
         control_rate: the number of actions per second (Hz), from 10 to 200; 50 by default.
         max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
+        message_size: the numbers in a message of the policy's own, which each broadcast then carries. An action gives
+            it as "message", or as its last entries in a flat view. By default it is 0, for no such message.
+        message_only: whether that message is sent in place of the drone's state and plan; False by default.
         forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
             in the shape of `truth().wind`. By default there is none.
         simulator: replaces the built-in physics: "rotorpy", "crazyflow", or a `Simulator` or its class. By default
@@ -93,6 +97,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         infos: str = "nested",
         control_rate: float = CONTROL_RATE,
         max_cycles: int | None = None,
+        message_size: int = 0,
+        message_only: bool = False,
         forces: Forces | None = None,
         simulator: SimulatorLike | None = None,
         record: bool = False,
@@ -113,6 +119,7 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
             control_rate=control_rate,
             max_steps=max_steps(max_cycles, view),
             physics=self._bridge,
+            message_format=MessageFormat.checked(message_size, message_only),
         )
         world.forces = None if forces is None else ForceHook(forces, batched=False)
         self._numeric = is_numeric(infos)
@@ -200,13 +207,13 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         """Fly one control period. Return the observations, rewards, terminations, truncations and infos.
 
         Args:
-            actions: for each agent, its control, or a dictionary with the "control", the "plan" and whether to
-                "broadcast" now.
+            actions: for each agent, its control, or a dictionary with the "control", the "plan", the "message"
+                and whether to "broadcast" now.
         """
         if not self.agents:
             raise RuntimeError("no flight is under way. Call reset() first.")
         world, agents = self._world, self.possible_agents
-        checked = read_team_actions(actions, agents, self._view.action_size)
+        checked = read_team_actions(actions, agents, self._view.action_size, world.message_format, self._view.is_flat)
         if self._view.needs_briefing:
             world.briefings.warn_if_unread()
         terms, sent = step_and_count(self._view, world, checked, self._record_and_draw)
@@ -227,6 +234,16 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
     def truth(self) -> Truth:
         """Return the team's true state in SI units, for a reward or an observation of your own."""
         return self._world.checked_started().truth(0)
+
+    def true_parameters(self) -> dict[str, Array]:
+        """Return what was drawn for this flight, by name, for a privileged teacher or critic.
+
+        Each array is a copy with a row for each drone. `mass` (kg), `motor_lag`, `actuation_delay`, `sensing_delay` and
+        `clock_offset` (s) have the shape (drones,). `inertia` (kg m²) and `drag` (N s/m) along the body's axes, and the
+        steady `wind` (m/s, world frame), have the shape (drones, 3). Under another `simulator`, the vehicle's values
+        are those that it describes, times the factors of any mismatch that it takes.
+        """
+        return self._world.checked_started().true_parameters(0)
 
     def state(self) -> Floats:
         """Return the true state of the whole team as one scaled vector, for a centralised critic."""
@@ -295,6 +312,7 @@ def env(scenario: Scenarios = "sine_triangle", **options: Any) -> Any:
 
     Args:
         scenario: as for `parallel_env`; "sine_triangle" by default.
-        **options: the other arguments of `parallel_env`. `truth`, `metrics` and `briefing` are on `env.unwrapped`.
+        **options: the other arguments of `parallel_env`. `truth`, `true_parameters`, `metrics` and `briefing` are on
+            `env.unwrapped`.
     """
     return parallel_to_aec(FormationEnv(scenario, **options))

@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from ..compiler import Array
 from ..core.schema import Metrics
 from ..files.errors import InputError
 from ..recording.recording import Recording
@@ -17,7 +18,7 @@ from ..world.records import Truth
 from ..world.scenarios import Scenarios
 from ..world.world import World
 from . import observations
-from .actions import check_control, checked_numbers
+from .actions import check_control, check_messages, checked_numbers
 from .common import Seeded, read_options
 from .flat import Floats
 from .infos import Infos
@@ -44,8 +45,10 @@ def _flat_view(flat: Any) -> FlatView:
 
 def _spaces(view: FlatView, world: World, drones: int) -> tuple[Any, Any]:
     """Return the observation space and the action space of a learner that flies this many drones."""
-    actions = gymnasium.spaces.Box(-1, 1, (drones * view.action_size,), np.float32)
-    return observations.flat_box((drones * view.observation_size(world),)), actions
+    observed, acted = (
+        gymnasium.spaces.flatdim(each) for each in (view.observation_space(world), view.action_space(world, 0))
+    )
+    return observations.flat_box((drones * observed,)), gymnasium.spaces.Box(-1, 1, (drones * acted,), np.float32)
 
 
 def _merged(infos: list[Infos]) -> Infos:
@@ -107,6 +110,7 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
                     "`teammates` must be the policy for the other drones, such as ffmpcc_agents.make('ffmpcc')."
                 )
             check_control(teammates, team.briefing.control)
+            check_messages(teammates, team._world.message_format)
         elif teammates is not None:
             if drone is None:
                 raise InputError("with `teammates`, say which drone the learner flies, such as drone=0.")
@@ -152,18 +156,17 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         """Fly one step. Return the observation, the reward, whether it terminated or was truncated, and the info.
 
         Args:
-            action: for each of the learner's drones, four fractions of the control's range, from -1 to 1.
+            action: for each of the learner's drones, four fractions of the control's range, from -1 to 1, and then
+                its message if there is a `message_size`.
         """
         team = self._team
         own = [team.possible_agents[drone] for drone in self._own]
         scaled = checked_numbers(action, self.action_space.shape or (), "the learner", "action").reshape(
             1, len(own), -1
         )
-        controls = scaled
-        if team._view is not self._view:  # the view converts a whole team's actions, so the others get the learner's
-            controls = self._view.to_controls(team._world.checked_started(), scaled.repeat(team._world.team, axis=1))
-            controls = controls[:, self._own]
-        actions = dict(zip(own, controls[0], strict=True))
+        actions: dict[str, Any] = (
+            dict(zip(own, scaled[0], strict=True)) if team._view is self._view else {own[0]: self._dict_action(scaled)}
+        )
         if self._others and team.agents and np.isfinite(scaled).all():
             # If the policy returns actions for the whole team, the learner's action has priority.
             actions = {
@@ -187,6 +190,10 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
         """Return the whole team's true state in SI units, for a reward or an observation of your own."""
         return self._team.truth()
 
+    def true_parameters(self) -> dict[str, Array]:
+        """Return what was drawn for this flight, as `parallel_env` does, with a row for each drone of the team."""
+        return self._team.true_parameters()
+
     def metrics(self) -> Metrics:
         """Return the metrics of the flight so far, computed from true positions."""
         return self._team.metrics()
@@ -208,8 +215,20 @@ class SingleAgentEnv(Seeded, gymnasium.Env[Floats, Floats]):
     def _about(self) -> dict[str, Any]:
         return self._team._about
 
+    def _dict_action(self, scaled: Array) -> dict[str, Array]:
+        """Return the `Dict` action for the (1, 1, entries) flat action of a learner that flies one drone."""
+        world, size = self._team._world.checked_started(), self._view.action_size
+        # The view converts a whole team's actions, so the others get the learner's.
+        control = self._view.to_controls(world, scaled[..., :size].repeat(world.team, axis=1))[0, self._own[0]]
+        message = scaled[0, 0, size:]
+        if not np.isfinite(scaled).all():  # clipping would hide an infinity from the step, which must refuse it
+            control = scaled[0, 0, :size]
+        elif len(message):
+            message = message.clip(-1, 1)
+        return {"control": control, "message": message} if len(message) else {"control": control}
+
     def _observe(self) -> Floats:
-        return np.asarray(self._view.observe(self._team._world)[0, self._own].reshape(-1))
+        return np.asarray(self._view.observe_each(self._team._world)[self._own].reshape(-1))
 
 
 class TeamVectorEnv(FormationVectorEnv):
@@ -227,11 +246,8 @@ class TeamVectorEnv(FormationVectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def step(self, actions: Any) -> Any:
-        return super().step(
-            checked_numbers(actions, (self.num_envs, 4 * self._world.team), "actions", "control").reshape(
-                self.num_envs, -1, 4
-            )
-        )
+        checked = checked_numbers(actions, self.action_space.shape or (), "actions", "control")
+        return super().step(checked.reshape(self.num_envs, self._world.team, -1))
 
     def _observe(self) -> Any:
         return super()._observe().reshape(self.num_envs, -1)

@@ -20,6 +20,7 @@ from ..simulators.bridge import SimulatorBridge, make_bridge
 from ..simulators.registry import SimulatorLike
 from ..world.evaluation.reward import RewardWeightsLike, summarise_step
 from ..world.parameters import checked_seed
+from ..world.radio.learned import MessageFormat
 from ..world.records import OUTCOME_NAMES, Truth
 from ..world.reset import read_states
 from ..world.scenarios import Scenarios
@@ -59,6 +60,9 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         infos: "nested" (the default), or "numeric" for a flat dictionary of numbers that always has the same keys.
         control_rate: the number of actions per second (Hz), from 10 to 200; 50 by default.
         max_cycles: the most steps in an episode, after which it is truncated. By default only the time limit ends it.
+        message_size: the numbers in a message of the policy's own, which each broadcast then carries. An action gives
+            it as "message", or as its last entries in a flat view. By default it is 0, for no such message.
+        message_only: whether that message is sent in place of the drone's state and plan; False by default.
         forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
             in the shape of `truth().wind`. By default there is none.
         simulator: replaces the built-in physics: "rotorpy", "crazyflow", or a `Simulator` or its class. Each world
@@ -84,6 +88,8 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         infos: str = "nested",
         control_rate: float = CONTROL_RATE,
         max_cycles: int | None = None,
+        message_size: int = 0,
+        message_only: bool = False,
         forces: Forces | None = None,
         simulator: SimulatorLike | None = None,
         threads: int = 1,
@@ -104,6 +110,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             control_rate=control_rate,
             max_steps=max_steps(max_cycles, view),
             physics=self._bridge,
+            message_format=MessageFormat.checked(message_size, message_only),
             threads=threads,
         )
         if self._bridge:
@@ -176,14 +183,15 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         """Step every world. Return the observations, the teams' mean rewards, terminations, truncations and infos.
 
         Args:
-            actions: the (worlds, drones, 4) controls, or a dictionary with the "control", the "plan" and who is to
-                "broadcast" now.
+            actions: the (worlds, drones, 4) controls, or a dictionary with the "control", the "plan", the "message"
+                and who is to "broadcast" now.
         """
         world = self._world.checked_started()
         stepped = world.flying
         if self._autoreset == AutoresetMode.DISABLED and not stepped.all():
             raise RuntimeError("some flights have ended. Reset them with options={'reset_mask': ...} first.")
-        checked = read_batch_actions(actions, (self.num_envs, world.team), self._view.action_size)
+        view = self._view
+        checked = read_batch_actions(actions, world.own.shape, view.action_size, world.message_format, view.is_flat)
         if self._view.needs_briefing:
             world.briefings.warn_if_unread()
         ended, world.sent = ~stepped, np.zeros(world.sent.shape, np.int64)
@@ -222,6 +230,10 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         """Return every team's true state in SI units, for a reward or an observation of your own."""
         return self._world.checked_started().truth()
 
+    def true_parameters(self) -> dict[str, Array]:
+        """Return what was drawn for each world's flight, as `parallel_env` does, with (worlds, drones) in front."""
+        return self._world.checked_started().true_parameters()
+
     def render(self) -> Any:
         """Return a (400, 640, 3) image of each world."""
         self._world.checked_started()
@@ -251,7 +263,7 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
             self._bridge.close()
 
     def _observe(self) -> Any:
-        return self._view.observe(self._world)
+        return self._view.with_messages(self._world, self._view.observe(self._world))
 
     @property
     def _about(self) -> dict[str, Any]:

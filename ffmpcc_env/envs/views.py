@@ -30,6 +30,7 @@ from .flat import (
     to_control_calls,
 )
 from .infos import least_gaps
+from .messages import ReceivedMessages, append_messages, message_entries
 from .path_view import PATH_SIZE, convert_in_frames, converted_in_frames
 
 
@@ -40,6 +41,7 @@ class View:
     """
 
     action_size = 4  # the numbers in one drone's control
+    is_flat = False  # whether an action is one vector, which ends with any learned message
     hold = 1  # the control periods in one step of the environment
     needs_briefing = True  # whether a policy must know the course in order to act on these observations
     observed: Any = None  # observations that `step_all` has already computed. Its caller must clear them.
@@ -56,8 +58,12 @@ class View:
         """Return the observations of every drone of every world."""
         return observations.observe(world)
 
+    def with_messages(self, world: World, observed: Any) -> Any:
+        """Return the result of `observe` with any learned messages. `Dict` observations hold them already."""
+        return observed
+
     def observe_each(self, world: World) -> Any:
-        """Return a sequence with one observation for each drone of the first world."""
+        """Return a sequence with one observation, with any messages, for each drone of the first world."""
         return observations.observe_each(world)
 
     def step(self, world: World, actions: Actions, after: Callable[[], None]) -> Array:
@@ -96,7 +102,8 @@ class View:
 class FlatView(View):
     """The view with `Box` spaces for RL, which `flat=True` selects. `envs.flat` defines its entries."""
 
-    needs_briefing = False
+    is_flat, needs_briefing = True, False
+    pools_messages = False  # whether the neighbours' learned messages are pooled, or each has entries of its own
     frames: Array = NO_FRAMES  # the frames of the last observations, if they are not the drones' body frames
 
     def size_without_obstacles(self, world: World) -> int:
@@ -104,14 +111,16 @@ class FlatView(View):
         return flat_size(world.slots)
 
     def observation_size(self, world: World) -> int:
-        """Return the length of one drone's observation."""
+        """Return the length of one drone's observation, without any learned messages."""
         return self.size_without_obstacles(world) + observations.flat_obstacles_size(world)
 
     def observation_space(self, world: World, leading: tuple[int, ...] = ()) -> spaces.Space[Any]:
-        return observations.flat_box((*leading, self.observation_size(world)))
+        messages = message_entries(world.message_format.message_size, world.slots, pooled=self.pools_messages)
+        return observations.flat_box((*leading, self.observation_size(world) + messages))
 
     def action_space(self, world: World, drone: int | None = None) -> spaces.Space[Any]:
-        return spaces.Box(-1, 1, (world.team, self.action_size) if drone is None else (self.action_size,), np.float32)
+        size = self.action_size + world.message_format.message_size
+        return spaces.Box(-1, 1, (world.team, size) if drone is None else (size,), np.float32)
 
     def observe(self, world: World) -> Any:
         if self.observed is not None:
@@ -121,8 +130,13 @@ class FlatView(View):
         run_shared(calls, len(world), world.team, world.threads)
         return flat
 
+    def with_messages(self, world: World, observed: Any) -> Any:
+        if not world.learned_messages:
+            return observed
+        return append_messages(observed, ReceivedMessages.of(world), pooled=self.pools_messages)
+
     def observe_each(self, world: World) -> Any:
-        return self.observe(world)[0]
+        return self.with_messages(world, self.observe(world))[0]
 
     def to_controls(self, world: World, actions: Array) -> Array:
         """Return the controls for (worlds, drones, 4) actions that answer the last observations."""
@@ -164,6 +178,8 @@ class PathView(FlatView):
 
     An action is in the frame of the observation that it answers, so `observe` keeps the frames for the next `step`.
     """
+
+    pools_messages = True
 
     def size_without_obstacles(self, world: World) -> int:
         return PATH_SIZE

@@ -44,6 +44,9 @@ class MessageFormat(NamedTuple):
             raise InputError("with message_only=True a drone sends nothing but its message. Give a message_size too.")
         return cls(int(size), bool(only))
 
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.arguments.items()) or "no message_size"
+
     @property
     def arguments(self) -> dict[str, Any]:
         """The arguments that give an environment this format, without those that keep their defaults."""

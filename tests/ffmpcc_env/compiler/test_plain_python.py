@@ -165,6 +165,8 @@ WORLD_CASES = {
     "another control rate": case(random_flight, {"conditions": "harsh"}, steps=3, control_rate=20),
     "flat view": case(random_flight, {"conditions": "paper"}, flat=True),
     "flat view of obstacles": case(random_flight, {"obstacles": OBSTACLES}, steps=2, flat=True),
+    "messages by slot": case(random_flight, FEATURES["radio delay"], flat=True, message_size=2),
+    "pooled messages alone": case(random_flight, {}, steps=2, flat="path", message_size=2, message_only=True),
     "autoreset": case(random_flight, {"rules": {"time_limit": 0.05}, "conditions": "field"}, flat=True),
     "threads": case(random_flight, {}, worlds=128, steps=0, flat=True, threads=2),
     "an obstacle on the path": case(

@@ -1,13 +1,19 @@
 """The outputs of one flight: the table of its metrics, and the folder that `ffmpcc run --out` writes."""
 
+import contextlib
 import json
+import shutil
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ffmpcc_env import InputError, Recording
-from ffmpcc_env.core.schema import CONTROL_PERIOD
+import numpy as np
+
+from ffmpcc_env import InputError, Recording, Simulator
+from ffmpcc_env.core.schema import CONTROL_PERIOD, POSITION
 from ffmpcc_env.files.safe_yaml import dump_yaml
-from ffmpcc_env.files.storage import write_text
+from ffmpcc_env.files.storage import atomic_write, write_text
 from ffmpcc_env.files.tables import Table, format_number
 from ffmpcc_env.recording.recording import RECORDING_FILE
 from ffmpcc_env.scenario.loading import scenario_to_dict
@@ -37,9 +43,21 @@ def metrics_table(recording: Recording) -> Table:
         [title, format_number(None if metrics.get(name) is None else factor * metrics[name], digits)]
         for name, (title, factor, digits) in _SHOWN.items()
     ]
+    rows += _estimate_rows(recording)
     outcome = metrics["outcome"] + (f" (in {recording.simulator})" if recording.simulator else "")
     outcome += "" if recording.forces is None else ", with external forces"
     return Table([recording.scenario.name, recording.policy], [["outcome", outcome], *rows])
+
+
+def _estimate_rows(recording: Recording) -> list[list[str]]:
+    """Return the rows that compare the drones' own estimates with the truth, or none if they had no estimates."""
+    if recording.estimate is None:
+        return []
+    errors = np.linalg.norm((recording.estimate - recording.state)[..., POSITION], axis=-1)
+    return [
+        ["error of the estimated position, mean (m)", format_number(errors.mean(), 3)],
+        ["error of the estimated position, most (m)", format_number(errors.max(), 3)],
+    ]
 
 
 FORMAT_VERSION = 1  # of run.json
@@ -53,6 +71,7 @@ FILES = (
     "flight.pdf",
     "report.html",
 )
+LOGS_FOLDER = "px4"
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -61,6 +80,32 @@ def check_free(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} cannot be a folder: a file stands in its way.")
     if not overwrite and (taken := [name for name in FILES if (folder / name).exists()]):
         raise InputError(f"{folder} already holds {taken[0]}. Choose another folder, or add --overwrite.")
+
+
+@contextlib.contextmanager
+def keeping_logs(simulator: Simulator | None, folder: Path | None, overwrite: bool) -> Iterator[None]:
+    """Save the PX4 logs of the flight that is made in this block in `folder`, even if that flight raises.
+
+    It does nothing without a folder, in any other simulator, or if the user has named a folder for the logs.
+    """
+    px4: Any = simulator
+    if folder is None or not getattr(simulator, "writes_logs", False) or px4.logs is not None:
+        yield
+        return
+    if (target := folder / LOGS_FOLDER).exists() and not (overwrite and target.is_dir()):
+        raise InputError(f"{folder} already holds {LOGS_FOLDER}. Choose another folder, or add --overwrite.")
+    with tempfile.TemporaryDirectory() as scratch:
+        px4.logs = Path(scratch)
+        try:
+            yield
+        finally:
+            written = sorted(Path(scratch).glob("*/*"))
+            # The logs of an earlier, larger team must not be scored with these.
+            for earlier in [*target.glob("drone_*.ulg"), *target.glob("drone_*.txt")] if written else ():
+                earlier.unlink()
+            for file in written:
+                with atomic_write(target / file.name) as draft:
+                    shutil.move(file, draft)
 
 
 def save_flight(recording: Recording, folder: Path, policy: object, report: str, *, overwrite: bool = False) -> None:

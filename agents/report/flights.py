@@ -27,7 +27,7 @@ from ffmpcc_env.drawing.scene import (
     openings_of,
     shape_edges,
 )
-from ffmpcc_env.files.tables import Table
+from ffmpcc_env.files.tables import Table, format_number
 from ffmpcc_env.obstacles.solids import Kind
 
 from ..flying.outputs import metrics_table
@@ -47,6 +47,8 @@ curve. It has no thrusts, plans or messages. Where the log has a gap, the charts
 A drone whose attitude was not logged is a dot.</p>"""
 FORCES_NOTE = """<p>External forces acted on a flight here. They were given as a function, and are no part of its
 scenario, so flying that scenario with the same seed does not repeat it. A chart shows their size.</p>"""
+ESTIMATE_NOTE = """<p>The drones of a flight here observed their own state estimates. The replay, the metrics and the
+other charts show the truth. Two charts show how far the estimates were from it.</p>"""
 
 
 MAX_STORED_OBSTACLES = 20_000  # obstacles stored in a page: those nearest to the flights
@@ -63,15 +65,18 @@ def flights_page(flights: Sequence[Recording]) -> str:
         _replay(flight, index if len(flights) > 1 else None, stride, origin)
         for index, (flight, stride) in enumerate(zip(flights, strides, strict=True))
     ]
-    tables = [metrics_table(flight).rows for flight in flights]
-    table = Table(["", *labels], [[rows[0][0], *(row[1] for row in rows)] for rows in zip(*tables, strict=True)])
+    tables = [{title: value for title, value in metrics_table(flight).rows} for flight in flights]  # noqa: C416
+    absent = format_number(None, 0)
+    rows = [[title, *(each.get(title, absent) for each in tables)] for title in max(tables, key=len)]
+    table = Table(["", *labels], rows)
     thinned = f"<p>Charts and replay show one step in {max(strides)}.</p>" if max(strides) > 1 else ""
     title = ", ".join(dict.fromkeys(flight.scenario.name for flight in flights))
     obstacles = _replay_obstacles(flights, labels, origin)
     data = {"flights": replays, "obstacles": obstacles, "charts": _charts(flights, labels, strides)}
     logged = LOG_NOTE if any(flight.control == "log" for flight in flights) else ""
     pushed = FORCES_NOTE if any(flight.forces is not None for flight in flights) else ""
-    body = REPLAY_HTML + _obstacle_note(obstacles) + logged + pushed + table.html() + thinned
+    estimated = ESTIMATE_NOTE if any(flight.estimate is not None for flight in flights) else ""
+    body = REPLAY_HTML + _obstacle_note(obstacles) + logged + pushed + estimated + table.html() + thinned
     return page(title, body, data, ("charts.js", "replay.js"))
 
 
@@ -112,8 +117,20 @@ def _series(flight: Recording) -> dict[str, Array]:
         "collective thrust (N)": flight.thrusts.sum(axis=-1),
         **pushes,
         "distance from lane (m)": flight.path_error,
+        **_estimate_errors(flight),
         "age of the oldest message (s)": flight.message_age,
         **{title: factor * channels[name] for name, (title, factor) in titles.items() if name in channels},
+    }
+
+
+def _estimate_errors(flight: Recording) -> dict[str, Array]:
+    """Return the (samples, drones) errors of the drones' own estimates by their charts' titles, if there are any."""
+    if flight.estimate is None:
+        return {}
+    errors = flight.estimate - flight.state
+    return {
+        "error of the estimated position (m)": np.linalg.norm(errors[..., POSITION], axis=-1),
+        "error of the estimated velocity (m/s)": np.linalg.norm(errors[..., VELOCITY], axis=-1),
     }
 
 

@@ -130,8 +130,9 @@ def plot_course(scenario: Scenario) -> Picture:
 def plot_flight(recording: Recording) -> Picture:
     """Return a figure of a flight: a top view, and charts of speed, thrust and errors against time."""
     has_obstacles = bool(len(recording.obstacles))
-    figure = Picture((8.0, 7.5 + has_obstacles), layout="constrained")
-    axes = figure.subplot_mosaic("TT;ab;cd" + ";ee" * has_obstacles, height_ratios=[2.6, 1, 1] + [1] * has_obstacles)
+    more = ["ee"] * has_obstacles + ["ff"] * (recording.estimate is not None)
+    figure = Picture((8.0, 7.5 + len(more)), layout="constrained")
+    axes = figure.subplot_mosaic(";".join(["TT;ab;cd", *more]), height_ratios=[2.6, 1, 1] + [1] * len(more))
     draw_flight(axes["T"], recording)
     outcome = recording.metrics["outcome"].replace("_", " ")
     forces = "" if recording.forces is None else ", with external forces"
@@ -148,6 +149,9 @@ def plot_flight(recording: Recording) -> Picture:
         series["b"] = ("height (m)", recording.state[..., 2])
     if has_obstacles:
         series["e"] = ("clearance (m)", clearances(recording))
+    if recording.estimate is not None:
+        errors = (recording.estimate - recording.state)[..., POSITION]
+        series["f"] = ("error of the estimate (m)", np.linalg.norm(errors, axis=-1))
     for key, (title, values) in series.items():
         for drone, column in enumerate(values.T):
             axes[key].plot(recording.time, column, color=colour(drone), linewidth=0.9)

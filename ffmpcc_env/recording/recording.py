@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from ..drawing.figures import Picture
 
 # A file is written in the earliest format version that can hold it. Version 2 adds the control period, the simulator
-# and obstacles. Version 3 allows a scenario of version 3. The controls and the forces need no version of their own,
-# because a release that does not know these arrays ignores them.
+# and obstacles. Version 3 allows a scenario of version 3. The controls, the forces and the estimate need no version of
+# their own, because a release that does not know these arrays ignores them.
 FORMAT_VERSION = 3
 RECORDING_FILE = "recording.npz"
 
@@ -38,8 +38,7 @@ class Recording:
     Attributes:
         scenario: the scenario that was flown.
         control: the control mode: "rotors", "rates", "velocity" or "acceleration". It is "log" for a flight from
-            `score_log`, in which
-            everything that was not logged is NaN.
+            `score_log`, in which everything that was not logged is NaN.
         seed: the random seed.
         metrics: the flight's metrics, as `env.metrics()` gives them.
         versions: the versions of the packages that made the recording.
@@ -64,6 +63,9 @@ class Recording:
         forces: the forces that the function given as `forces=` applied from this sample to the next (N, world frame).
             The last sample's are NaN. It is None if there was no such function. If `controls` is None too, the file
             does not say whether there was one.
+        estimate: each drone's estimate of its own `state`, in the same units, if the simulator has `estimates()`, and
+            otherwise None. The policy observed it, after the conditions' delay and noise. The metrics are those of
+            `state`.
     """
 
     scenario: Scenario
@@ -89,6 +91,7 @@ class Recording:
     # A series with the default None is optional. A new series must be, so that older files still load.
     controls: Array | None = field(default=None, metadata={"shape": (4,)})
     forces: Array | None = field(default=None, metadata={"shape": (3,)})
+    estimate: Array | None = field(default=None, metadata={"shape": (STATE_SIZE,)})
 
     @property
     def time(self) -> Array:
@@ -195,7 +198,9 @@ class Recording:
         save_video(self, Path(path), size, overwrite)
 
     def to_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the true state, with a row for each step and drone. Any `forces` are the last columns: fx, fy, fz.
+        """Write the true state, with a row for each step and drone.
+
+        Any `estimate` follows, in columns such as estimate_x. Any `forces` are the last columns: fx, fy, fz.
 
         Args:
             path: the file.
@@ -203,6 +208,8 @@ class Recording:
         """
         values = np.concatenate([self.state, self.thrusts, self.progress[..., None]], axis=-1)
         names = [*STATE_NAMES, "f1", "f2", "f3", "f4", "progress"]
+        if (estimate := self._optional("estimate")) is not None:
+            values, names = np.concatenate([values, estimate], -1), [*names, *(f"estimate_{n}" for n in STATE_NAMES)]
         if (forces := self._optional("forces")) is not None:
             values, names = np.concatenate([values, forces], axis=-1), [*names, "fx", "fy", "fz"]
         digits = 2 if round(self.control_period, 2) == self.control_period else 6

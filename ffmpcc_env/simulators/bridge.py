@@ -1,9 +1,10 @@
 """The bridge that lets external simulators act as the physics of a `World`, with one `Simulator` for each world.
 
 It removes from a scenario what the simulator cannot model, converts the policy's controls into the simulator's
-commands, and checks the states that come back.
+commands, and checks the states and the estimates that come back.
 """
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -25,11 +26,9 @@ from ..vehicle.dynamics import Drone, read_state
 from ..vehicle.onboard import Control, delayed_control, outer_loop, rotor_command
 from ..vehicle.parameters import Vehicle, VehicleRecord
 from ..world.physics.motion import PhysicsState, battery_thrust_fraction
-from .interface import Simulator
+from ..world.sensors.estimates import Estimates
+from .interface import MISMATCH, Simulator
 from .registry import SimulatorLike, accepted_mode, find_simulator, make_simulator, simulator_versions
-
-# The field of the vehicle record for each key of the `mismatch` effect.
-MISMATCH = {"mass": "mass", "inertia": "inertia", "drag": "drag", "motor_lag": "motor_time_constant"}
 
 # The bridge that last reset each simulator, by the simulator's id. This detects an instance that a user has given to
 # several environments at once.
@@ -64,6 +63,7 @@ class SimulatorBridge:
         if pushed and "forces" not in first.effects:
             raise InputError(f"the simulator {self.name} takes no forces. Leave out forces=, or add it to its effects.")
         self._simulator_mode = simulator_mode
+        self._has_estimates: bool | None = None  # unknown until the first reset
 
     def serve(self, worlds: int) -> None:
         """Create more simulators, until there is one for each of `worlds` worlds."""
@@ -90,9 +90,11 @@ class SimulatorBridge:
             simulator, drones = self._simulators[index], world.drones[index]
             self._commands(world, index, 0, 1)  # compile the kernel before a real-time flight starts
             briefing = dataclasses.replace(world.briefings.peek(index), control=self._simulator_mode.name.lower())
-            effects = {"mismatch": _mismatch(world, index)} if "mismatch" in simulator.effects else {}
+            effects = {"mismatch": _mismatch(world, index), "aerodynamics": _aerodynamics(world, index)}
+            effects = {name: value for name, value in effects.items() if name in simulator.effects}
             _last_reset[id(simulator)], seed = self, int(world.flights["key"][index]) % 2**32
             self._store_states(drones, simulator.reset(briefing, drones["state"].copy(), seed, **effects), "reset")
+            self._store_estimates(world, index)
 
     def move(self, world: PhysicsState, chosen: Indices, controls: Array, forces: Array) -> None:
         """Advance the worlds with the indices `chosen` in the batch `world` by one control period.
@@ -118,9 +120,10 @@ class SimulatorBridge:
 
     def close(self) -> None:
         """Close the simulators, except any that another environment has reset since."""
-        for simulator in self._simulators:
-            if _last_reset.get(id(simulator), self) is self:
-                simulator.close()
+        with contextlib.ExitStack() as stack:  # so that an error in one leaves none of the others open
+            for simulator in reversed(self._simulators):
+                if _last_reset.get(id(simulator), self) is self:
+                    stack.callback(simulator.close)
 
     def _simulate_period(self, world: PhysicsState, index: int, effects: dict[str, Array]) -> None:
         """Simulate one control period of one world, in substeps no longer than the simulator's `loop_period`.
@@ -150,6 +153,7 @@ class SimulatorBridge:
                 wanted = commands if self._simulator_mode == Control.ROTORS else commands[:, :1] / 4
                 drones["thrusts"] = wanted + (drones["thrusts"] - wanted) * np.exp(-duration / (lags + 1e-12))[:, None]
             self._store_states(drones, answer, "step")
+            self._store_estimates(world, index)
             drones["angular_acceleration"] = (drones["state"][:, RATES] - rates) / duration
 
     def _commands(self, world: PhysicsState, index: int, substep: int, substeps: int) -> Array:
@@ -158,7 +162,11 @@ class SimulatorBridge:
         commands = np.empty((world.drones.shape[1], 4))
         sag = float(world.parameters["battery_sag"][index])
         thrust_left = battery_thrust_fraction(sag, (step - 0.5) * world.period)
-        team = world.nominals[index], world.drones[index], world.control_history[index]
+        drones = world.drones[index]
+        if world.estimates:  # the onboard loops know no more than the policy does
+            drones = drones.copy()
+            drones["state"] = world.estimates.states[index]
+        team = world.nominals[index], drones, world.control_history[index]
         newest = step % world.control_history.shape[2]
         modes = int(world.mode), int(self._simulator_mode)
         fill_commands(*team, newest, *modes, world.period, substep, substeps, thrust_left, commands)
@@ -166,15 +174,33 @@ class SimulatorBridge:
 
     def _store_states(self, drones: Any, answer: Any, method: str) -> None:
         """Validate the `answer` of the simulator's `method`, and store it as the true state in the records `drones`."""
+        values = self._checked(answer, method, [(len(drones), STATE_SIZE + more) for more in (0, 4)])
+        drones["state"] = values[:, :STATE_SIZE]
+        if values.shape[1] > STATE_SIZE:
+            drones["thrusts"] = values[:, STATE_SIZE:].clip(0)  # the downwash model needs thrusts of 0 or more
+
+    def _store_estimates(self, world: PhysicsState, index: int) -> None:
+        """Ask the simulator of world `index` of the batch for its estimates, and validate and store them."""
+        answer = self._simulators[index].estimates()
+        if self._has_estimates is None:
+            self._has_estimates = answer is not None
+        if self._has_estimates != (answer is not None):
+            raise InputError(f"the simulator {self.name}: estimates must return states always or never, but gave both.")
+        if answer is not None:
+            world.estimates = world.estimates or Estimates(*world.drones.shape)
+            world.estimates.states[index] = self._checked(answer, "estimates", [(world.drones.shape[1], STATE_SIZE)])
+
+    def _checked(self, answer: Any, method: str, shapes: list[tuple[int, int]]) -> Array:
+        """Return the `answer` of the simulator's `method` as states with unit quaternions, in one of the `shapes`."""
         owner = f"the simulator {self.name}: {method}"
-        shapes = [(len(drones), STATE_SIZE + more) for more in (0, 4)]
         try:
             values = np.array(answer)
         except ValueError:
             values = np.array(None)
         if values.dtype.kind not in "fiu" or values.shape not in shapes:
             got = f"shape {values.shape}" if values.dtype.kind in "fiu" else repr(answer)[:60]
-            raise InputError(f"{owner} must return {shapes[0]} states, or {shapes[1]} with thrusts, but gave {got}.")
+            others = "".join(f", or {shape} with thrusts" for shape in shapes[1:])
+            raise InputError(f"{owner} must return {shapes[0]} states{others}, but gave {got}.")
         values = values.astype(float)
         if not (finite := (np.abs(values) < LARGE).all(axis=1)).all():
             raise InputError(
@@ -187,9 +213,7 @@ class SimulatorBridge:
                 "a unit quaternion (wxyz), the velocity and the body rates."
             )
         values[:, ATTITUDE] /= norms[:, None]
-        drones["state"] = values[:, :STATE_SIZE]
-        if values.shape == shapes[1]:
-            drones["thrusts"] = values[:, STATE_SIZE:].clip(0)  # the downwash model needs thrusts of 0 or more
+        return values
 
 
 def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
@@ -201,6 +225,11 @@ def _mismatch(world: PhysicsState, index: int) -> dict[str, Array]:
     }
 
 
+def _aerodynamics(world: PhysicsState, index: int) -> dict[str, Any]:
+    """Return the aerodynamic conditions of world `index` of the batch, for `Simulator.reset`."""
+    return dict(Aerodynamics(**{name: world.parameters[name][index].tolist() for name in Aerodynamics.model_fields}))
+
+
 def _supported_scenario(scenario: Scenario, simulator: Simulator, simulator_mode: Control) -> Scenario:
     """Return the scenario with the simulator's airframes, and without the conditions and events that it cannot model.
 
@@ -210,7 +239,7 @@ def _supported_scenario(scenario: Scenario, simulator: Simulator, simulator_mode
     conditions = scenario.conditions
     changes = _with_airframes(scenario, simulator)
     has_thrust = simulator_mode < Control.VELOCITY
-    removed: dict[str, Any] = {"aerodynamics": Aerodynamics()}
+    removed: dict[str, Any] = {} if "aerodynamics" in simulator.effects else {"aerodynamics": Aerodynamics()}
     removed |= {"air": _supported_air(conditions.air, simulator)}
     removed |= {} if "mismatch" in simulator.effects else {"mismatch": Mismatch()}
     removed |= {} if has_thrust else {"battery_sag": 0.0}

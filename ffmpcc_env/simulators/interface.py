@@ -10,7 +10,9 @@ from ..core.schema import PHYSICS_STEP
 from ..scenario.briefing import Briefing
 from ..vehicle.parameters import Vehicle
 
-EFFECTS = ("wind", "forces", "mismatch")
+EFFECTS = ("wind", "forces", "mismatch", "aerodynamics")
+# The field of the vehicle record for each key of the `mismatch` effect.
+MISMATCH = {"mass": "mass", "inertia": "inertia", "drag": "drag", "motor_lag": "motor_time_constant"}
 
 
 class Simulator(abc.ABC):
@@ -28,8 +30,8 @@ class Simulator(abc.ABC):
             that is not listed, the built-in onboard loops convert "velocity" and "acceleration" to "rates", and
             "rates" to "rotors".
         loop_period: the longest time between two updates of those onboard loops (s). Default: 0.005.
-        effects: which of "wind", "forces" and "mismatch" the simulator accepts as keyword arguments. By default it
-            accepts none. Moving air and mismatch that it does not accept are left out with a warning, and `forces=` is
+        effects: which of "wind", "forces", "mismatch" and "aerodynamics" the simulator accepts as keyword arguments. By
+            default it accepts none. Conditions that it does not accept are left out with a warning, and `forces=` is
             an error.
         real_time: whether the simulator exists only once and cannot be paused, as with real drones. It is then never
             copied, and flies one flight at a time. Default: False.
@@ -66,9 +68,10 @@ class Simulator(abc.ABC):
             briefing: the course and the vehicles. Its `control` is the mode in which `step` will receive its controls.
             states: the requested starting states, with the shape (drones, 13), in SI units.
             seed: a seed for the simulator's own random numbers. It is below 2**32.
-            **effects: `mismatch`, if the attribute `effects` lists it. This is a dictionary of factors from each
-                nominal vehicle to the true one: "mass" and "motor_lag" with the shape (drones,), and "inertia" and
-                "drag" with the shape (drones, 3).
+            **effects: `mismatch` and `aerodynamics`, if the attribute `effects` lists them. The first is a dictionary
+                of factors from each nominal vehicle to the true one: "mass" and "motor_lag" with the shape (drones,),
+                and "inertia" and "drag" with the shape (drones, 3). The second is a dictionary with the keys and the
+                values of the scenario's `conditions.aerodynamics`.
         """
 
     @abc.abstractmethod
@@ -84,6 +87,16 @@ class Simulator(abc.ABC):
             **effects: `wind` (m/s) and `forces` (N), if the attribute `effects` lists them. Each has the shape (drones,
                 3) and is in the world frame.
         """
+
+    def estimates(self) -> ArrayLike | None:
+        """Return what the drones believe their states to be, with the shape (drones, 13), in the world frame.
+
+        Override this if the drones have a state estimator. It is called after `reset` and after each `step`. Policies
+        and the built-in onboard loops then observe these estimates, with the conditions' delay and noise on top. The
+        flight is still judged on the states that `step` returns. By default it returns None: the true states are
+        observed.
+        """
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Land the drones, or release any resources.

@@ -26,6 +26,7 @@ from .radio.learned import NO_MESSAGES, LearnedMessages, MessageFormat
 from .records import DRONE_METRICS, FLIGHT
 from .reset import checked_start
 from .scenarios import PreparedScenario, Scenarios, ScenarioSource, as_list, check_spaces, next_flights, prepare
+from .sensors.estimates import Estimates
 from .sensors.own_state import HISTORY_ROW_SIZE, SENSOR, state_history_length
 
 
@@ -60,9 +61,11 @@ class WorldState:
         effects: the optional effects that any flight so far has needed.
         reward_terms: the names of the reported reward terms. `weights` holds their weights.
         physics: what moves the drones; a `BuiltinPhysics` by default.
+        estimates: what the drones observe in place of their true states, if another simulator estimates them.
         started: whether every world has been reset at least once.
     """
 
+    estimates: Estimates | None = None
     _on_request = False  # whether any step has had broadcast requests, which need a longer outbox
     _compact: SharedTables | None = None
 

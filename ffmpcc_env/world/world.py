@@ -238,13 +238,14 @@ class World(WorldState):
             partial(locate, worlds, starting, flights, courses, drones, metrics),
             partial(evaluate, worlds, starting, flights, parameters, courses, nominals, drones, metrics, *rewards),
         ]
+        sensing = []
         if Effect.DELAY_OR_DRIFT in self.effects:  # this kernel is not vectorized, so it needs the full tables
             tables = (flights, self.parameters, self.courses, metrics, drones, self._state_history)
-            calls.append(partial(delay_and_drift, worlds, *tables, *sensed))
-        calls.append(
+            sensing.append(partial(delay_and_drift, worlds, *tables, *sensed))
+        sensing.append(
             partial(sense, worlds, flights, parameters, self.events, courses, ranges, metrics, drones, *sensed)
         )
-        return calls
+        return calls + ([partial(self.estimates.sense, worlds, self, sensing)] if self.estimates else sensing)
 
 
 def threads_for(drones: int, threads: int) -> int:
@@ -282,4 +283,5 @@ def sample(world: World, index: int = 0) -> dict[str, Array]:
         **{name: drone_metrics[name].copy() for name in ("progress", "path_error", "formation_error")},
         "message_age": np.fmax.reduce(ages, axis=1, initial=np.nan),
         "plan": np.where(has_plan[:, None, None], plan, np.nan),
+        **({"estimate": world.estimates.states[index].copy()} if world.estimates else {}),
     }

@@ -25,6 +25,7 @@ from ...vehicle.onboard import Control, ControlRange, delayed_control, rotor_com
 from ...vehicle.parameters import VehicleRecord
 from ..parameters import Effect, SharedTables, WorldParameters
 from ..records import Flight
+from ..sensors.estimates import Estimates
 
 
 class PhysicsState(Protocol):
@@ -41,6 +42,7 @@ class PhysicsState(Protocol):
     control_history: Array
     briefings: CurrentBriefings
     effects: set[Effect]
+    estimates: Estimates | None
 
     @property
     def compact(self) -> SharedTables: ...

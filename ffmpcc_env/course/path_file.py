@@ -23,6 +23,7 @@ from ..files.path_formats.points import (
 )
 from ..files.path_formats.safe_toml import parse_toml
 from ..files.path_formats.table import read_table
+from ..files.path_formats.ulog import is_ulog, read_ulog_path
 from ..files.path_formats.unsupported import unsupported_format_message
 from ..files.safe_yaml import parse_yaml
 from ..files.settings import NonNegative, Number
@@ -68,8 +69,12 @@ class PathFile(Path):
         """Read the file, and return its points. A relative name starts from `folder`, the scenario file's folder."""
         path = folder / self.file.expanduser()
         try:
-            text = read_text(path, any_code_page=True, if_too_large="Keep every n-th point, or fewer columns.")
-            reading = self._parse(text, path.suffix.lower())
+            if is_ulog(path):
+                refuse_options("a PX4 log", columns=self.columns, decimal=self.decimal, vehicle=self.vehicle)
+                reading = read_ulog_path(path, self.frame)
+            else:
+                text = read_text(path, any_code_page=True, if_too_large="Keep every n-th point, or fewer columns.")
+                reading = self._parse(text, path.suffix.lower())
         except InputError as error:
             raise InputError(f"{path}: {unsupported_format_message(path) or error}") from None
         try:

@@ -16,6 +16,7 @@ from ..compiler import Array, Mask
 from ..course.course import Course
 from ..files.errors import InputError, unknown_name
 from ..files.path_formats.points import geodetic_to_enu
+from ..files.path_formats.px4 import local_to_geodetic
 from ..files.settings import Index, Number, Positive, Settings, normalise_name
 from ..files.tables import printable
 from ..world.evaluation.smoothing import FEWEST_SAMPLES, LONGEST_INTERVAL, SHORT_GAP, sample_interval
@@ -259,11 +260,34 @@ def yaw_matrix(yaw: float) -> Array:
     return np.array([[np.cos(yaw), -np.sin(yaw), 0], [np.sin(yaw), np.cos(yaw), 0], [0, 0, 1]])
 
 
+def _px4_logs_in_degrees(tracks: Sequence[Track], options: LogOptions) -> tuple[Sequence[Track], float]:
+    """Convert PX4 logs to degrees if the user asks for that, or if their local frames have different origins.
+
+    Also return the altitude (m) that is taken for the ground: that of the lowest of those origins, or else 0. A user
+    who names a frame in metres, or an origin for each drone, keeps the local frames.
+    """
+    references = [track.reference for track in tracks if track.reference is not None]
+    unplaced = options.frame is None and len(options.origin or ()) < 2
+    apart = len(references) == len(tracks) and np.ptp(references, axis=0).any()
+    if not references or not (options.frame == "wgs84" or (unplaced and apart)):
+        return tracks, 0.0
+
+    def in_degrees(track: Track) -> Track:
+        if track.reference is None:
+            return track
+        attitudes = _transform_attitudes(track.attitudes, np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]]), "ned")
+        points = local_to_geodetic(track.points, track.reference)
+        return track._replace(points=points, degrees=True, frame_axes=0, attitudes=attitudes, frame="enu")
+
+    return [*map(in_degrees, tracks)], min(float(each[2]) for each in references)
+
+
 def to_metres(tracks: Sequence[Track], course: Course, options: LogOptions) -> tuple[list[Track], Array | None]:
     """Convert tracks in degrees to metres from the course's origin. Tracks in metres are returned unchanged.
 
     Also returns the latitude, longitude and height of the course's origin, or None if the tracks were in metres.
     """
+    tracks, ground = _px4_logs_in_degrees(tracks, options)
     if not any(track.degrees for track in tracks):
         return list(tracks), None
     if not all(track.degrees for track in tracks):
@@ -281,7 +305,7 @@ def to_metres(tracks: Sequence[Track], course: Course, options: LogOptions) -> t
     if options.origin:
         zero = np.array(options.origin[0])
     else:  # assume that the team's first position is at the start of the course, or directly below it
-        zero = tracks[0].points[0] * [1, 1, 0]
+        zero = np.array([*tracks[0].points[0, :2], ground])
         first = np.mean([metres(track, zero)[0] for track in tracks], axis=0)
         zero = offset_geodetic(zero, (first - course.places(0.0).mean(axis=0) @ yaw_matrix(options.yaw)) * [1, 1, 0])
     return [track._replace(points=metres(track, zero)) for track in tracks], zero

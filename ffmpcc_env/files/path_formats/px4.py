@@ -1,9 +1,11 @@
-"""Conventions of the CSV files that `ulog2csv` makes from a PX4 log: their frames, units and validity flags.
+"""PX4's conventions: its map projection, and the frames, units and validity flags of the topics in its logs.
 
-The files do not state these, so the PX4 topic is recognised from the titles in the header.
+The CSV files that `ulog2csv` makes do not state these, so their topic is recognised from the titles in the header.
 """
 
 from collections.abc import Sequence
+
+import numpy as np
 
 from ..errors import InputError
 from .cells import Line
@@ -14,6 +16,32 @@ from .points import Array
 FLAGS = {"xy_valid": 1, "z_valid": 1, "lat_lon_valid": 1, "alt_valid": 1, "fix_type": 3}
 # A header that contains one of these sets of titles is a topic in the local frame, which is north, east, down.
 LOCAL_MARKS = ({"ref_lat", "ref_lon"}, {"ref_alt", "vz"}, {"xy_valid"}, {"yawspeed", "acceleration[0]"}, {"pose_frame"})
+EARTH_RADIUS = 6_371_000.0  # m, of the sphere that PX4 takes for the Earth
+
+
+def local_to_geodetic(points: Array, reference: Array) -> Array:
+    """Convert (n, 3) points in PX4's local frame (north, east, down) to latitude, longitude (degrees) and altitude (m).
+
+    `reference` is the frame's origin in the same form as the result: (3,), or (n, 3) with one for each point. The frame
+    is an azimuthal equidistant projection, so a point's bearing and distance are those along a great circle.
+    """
+    north, east, down = points.T
+    latitude, longitude = np.radians(reference[..., :2]).T
+    angle, bearing = np.hypot(north, east) / EARTH_RADIUS, np.arctan2(east, north)
+    sine = np.sin(latitude) * np.cos(angle) + np.cos(latitude) * np.sin(angle) * np.cos(bearing)
+    turn = np.arctan2(np.sin(bearing) * np.sin(angle) * np.cos(latitude), np.cos(angle) - np.sin(latitude) * sine)
+    return np.column_stack([np.degrees(np.arcsin(sine)), np.degrees(longitude + turn), reference[..., 2] - down])
+
+
+def geodetic_to_local(places: Array, reference: Array) -> Array:
+    """Convert (n, 3) latitudes, longitudes and altitudes to PX4's local frame: the inverse of `local_to_geodetic`."""
+    latitude, turn = np.radians(places[:, 0]), np.radians(places[:, 1] - reference[1])
+    origin = np.radians(reference[0])
+    north = np.cos(origin) * np.sin(latitude) - np.sin(origin) * np.cos(latitude) * np.cos(turn)
+    east = np.cos(latitude) * np.sin(turn)
+    up = np.sin(origin) * np.sin(latitude) + np.cos(origin) * np.cos(latitude) * np.cos(turn)
+    scale = EARTH_RADIUS / np.sinc(np.arctan2(np.hypot(north, east), up) / np.pi)
+    return np.column_stack([scale * north, scale * east, reference[2] - places[:, 2]])
 
 
 def is_local(header: Sequence[str]) -> bool:

@@ -18,7 +18,6 @@ class Format(NamedTuple):
 
 
 FORMATS = (
-    Format("a PX4 log (ULog)", ".ulg .ulog", rb"ULog\x01", "Run `ulog2csv -m vehicle_local_position` on it"),
     Format("an ArduPilot log", ".bin", rb"\xa3\x95\x80|FMT, ?128,", "Convert it to GPX with pymavlink's mavtogpx.py"),
     Format("a MAVLink telemetry log", ".tlog", None, "Convert it to GPX with pymavlink's mavtogpx.py"),
     Format("a ROS bag", ".bag .db3 .mcap", rb"#ROSBAG|\x89MCAP", "Export the pose's topic as CSV or in TUM's format"),

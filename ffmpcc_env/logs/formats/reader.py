@@ -1,4 +1,4 @@
-"""Reading a log file, which is a text table or GPX, into one `Track` for each drone."""
+"""Reading a log file, which is a text table, GPX or a PX4 log, into one `Track` for each drone."""
 
 import contextlib
 import itertools
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...files.errors import InputError
-from ...files.path_formats import px4
+from ...files.path_formats import px4, ulog
 from ...files.path_formats.cells import ascii_punctuation
 from ...files.path_formats.points import Array
 from ...files.path_formats.unsupported import unsupported_format_message
@@ -40,12 +40,14 @@ class Track(NamedTuple):
     attitudes: Array | None = None  # (rows, 4) quaternions in the order w, x, y, z
     description: str = ""  # for the user: which columns were used
     frame: str = "enu"  # the directions of x, y and z, unless the user gives a frame
+    reference: Array | None = None  # of a PX4 log: the latitude, longitude and altitude of its origin, if known
 
 
 def check_log_size(path: Path) -> None:
-    """Raise InputError if the file is missing or too large. The size is checked without reading the file."""
+    """Raise InputError if the file is missing or too large. Only the first few bytes of the file are read."""
     try:
-        check_size(path, MAX_LOG_BYTES, "Keep the flight's rows, or fewer columns.")
+        if not ulog.is_ulog(path):  # its reader has a higher limit
+            check_size(path, MAX_LOG_BYTES, "Keep the flight's rows, or fewer columns.")
     except InputError as error:
         raise _file_error(path, error) from None
 
@@ -57,6 +59,10 @@ def read_log(path: Path, titles: Sequence[str] | None, decimal: str | None, fram
     """
     check_log_size(path)
     try:
+        if ulog.is_ulog(path):
+            if titles or decimal:
+                raise InputError("is a PX4 log, for which --columns and --decimal have no meaning. Remove them.")
+            return [_read_ulog(path, frame)]
         with contextlib.closing(read_blocks(path)) as blocks:
             first = next(blocks, "")
             start = first.lstrip()[:100]
@@ -82,6 +88,14 @@ def _reword_for_logs(message: str) -> str:
     message = message.replace("A path file has a point on each line, such as 0, 0, 10", "Give rows of time, x, y, z")
     message = re.sub(r"\[(\w+(?:, \w+)+)\]", lambda names: names[1].replace(" ", ""), message)
     return re.sub(r"\bpath\.(columns|decimal|frame)", r"--\1", message)
+
+
+def _read_ulog(path: Path, frame: str | None) -> Track:
+    """Return the track of a PX4 log in its local frame. With the `frame` "wgs84", it must know where that frame is."""
+    log = ulog.read_ulog(path)
+    reference = ulog.known_reference(log.reference, "--frame wgs84") if frame == "wgs84" else log.reference
+    description = f"{ulog.POSITION}, on the {'GNSS receiver' if log.has_utc else 'autopilot'}'s clock"
+    return Track("", str(path), log.times, "s", log.points, False, 3, log.attitudes, description, "ned", reference)
 
 
 def _read_gpx(text: str, file: str) -> list[Track]:

@@ -169,7 +169,6 @@ def test_a_frame_that_was_given_is_not_doubted(read):
         ("a.kml", '<?xml version="1.0"?><kml><coordinates>8,47,5</coordinates></kml>', "KML"),
         ("a.xml", '<?xml version="1.0"?>\n<kml xmlns="k"></kml>', "KML"),
         ("a.kmz", b"PK\x03\x04\x00", "KML"),
-        ("a.ulg", b"ULog\x01\x125\x01\x00" + bytes(9 * 2**20), "PX4 log.*ulog2csv"),
         ("a.csv", b"ULog\x01\x125\x01\x00", "PX4 log"),
         ("a.bag", b"#ROSBAG V2.0\n\x00", "ROS bag"),
         ("a.xlsx", b"PK\x03\x04\x00", "Excel"),

@@ -18,6 +18,7 @@ from .prefetching import AccessPattern
 from .translator import call, unsupported
 
 Rest = ParamSpec("Rest")
+Body = Callable[[Memory, tuple[Any, ...]], None]  # emits a function's instructions, given its arguments
 KINDS = {types.boolean: Kind.BOOL, types.int64: Kind.INT, types.float64: Kind.FLOAT}
 
 
@@ -48,10 +49,10 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
     return replace(location, pattern=AccessPattern(), strides=(first, *others), writable=kind.mutable)
 
 
-def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function: Any, width: int) -> None:
-    """Emit the loop over groups of worlds, as an LLVM function whose parameters declare that no two arrays overlap.
+def _emit_function(context: Any, builder: Any, kind: Any, arguments: Any, name: str, body: Body, width: int) -> None:
+    """Emit `body` as an LLVM function whose parameters declare that no two arrays overlap, and emit a call of it.
 
-    A group has `width` worlds. `arguments` is the LLVM tuple of the kernel's arguments, and `kind` is its Numba type.
+    `arguments` is the LLVM tuple of the kernel's arguments, and `kind` is its Numba type.
     """
     addresses: list[Any] = []
 
@@ -59,11 +60,9 @@ def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function
         addresses.append(address)
         return address
 
-    if not (len(kind) and isinstance(kind[0], types.Array) and (kind[0].dtype, kind[0].ndim) == (types.int64, 1)):
-        raise TypeError("the first argument must be a one-dimensional array of int64")
     _argument(context, Memory(builder, width), kind, arguments, collect)
     signature = ir.FunctionType(ir.VoidType(), [arguments.type] + [ADDRESS] * len(addresses))
-    inner = ir.Function(builder.module, signature, builder.module.get_unique_name(f"{function.__name__}.wide"))
+    inner = ir.Function(builder.module, signature, builder.module.get_unique_name(f"{name}.wide"))
     inner.linkage, inner.attributes.alignstack = "internal", 32  # for spilled vector registers
     inner.attributes.add("noinline")
     for parameter in inner.args[1:]:
@@ -71,8 +70,18 @@ def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function
     builder.call(inner, [arguments, *addresses])
 
     memory, parameters = Memory(ir.IRBuilder(inner.append_basic_block()), width), iter(inner.args[1:])
-    items, *rest = _argument(context, memory, kind, inner.args[0], lambda _: next(parameters))
-    last = memory.binary(operator.sub, items.shape[0], 1)
+    body(memory, _argument(context, memory, kind, inner.args[0], lambda _: next(parameters)))
+
+
+def emit_groups(memory: Memory, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+    """Emit the loop over groups of worlds, and the function's end. The first of the `arguments` lists the worlds.
+
+    `emit` emits the code for one group. It is called with the worlds' index, followed by the other arguments.
+    """
+    items, *rest = arguments or (None,)
+    if not (isinstance(items, Location) and (items.element, len(items.shape)) == (types.int64, 1)):
+        raise TypeError("the first argument must be a one-dimensional array of int64")
+    width, last = memory.width, memory.binary(operator.sub, items.shape[0], 1)
 
     def first_of(iteration: Number) -> Any:
         return memory.binary(operator.mul, iteration, width)
@@ -81,7 +90,7 @@ def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function
         """Emit the code for `width` worlds. The last group is padded with the last world, which is computed again."""
         lanes = (call(memory, min, [memory.binary(operator.add, first_of(iteration), at), last]) for at in range(width))
         memory.item = Number(memory.pack([memory.read(memory.row(items, lane)).code for lane in lanes]), Kind.INT)
-        call(memory, function, [memory.item, *rest])
+        emit(memory.item, *rest)
 
     ControlFlow(memory, {}).emit_loop(
         (), lambda iteration: memory.binary(operator.le, first_of(iteration), last), group
@@ -90,6 +99,30 @@ def _emit_kernel(context: Any, builder: Any, kind: Any, arguments: Any, function
     for each in leaves(tuple(rest)):
         if isinstance(each, Location) and each.pattern:
             each.pattern.finish(memory.builder)
+
+
+def emitted(function: Callable[..., Any], body: Body, width: int) -> Callable[..., None]:
+    """Return a function for `kernel` whose code `body` emits. It takes its name from `function`."""
+
+    def typed(_: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            try:
+                _emit_function(context, builder, arguments, values[0], function.__name__, body, width)
+            except (TypeError, NameError) as error:  # in the arguments or the definition, not in a statement
+                raise unsupported(error, function, function.__code__.co_firstlineno) from error
+            return context.get_dummy_value()
+
+        return types.none(arguments), generate
+
+    run = intrinsic(typed)
+
+    def for_each(*arguments: Any) -> None:
+        run(arguments)
+
+    for name in ("__module__", "__name__", "__qualname__", "__doc__"):
+        setattr(for_each, name, getattr(function, name))
+    vars(for_each)["vectorized"] = function, width
+    return for_each
 
 
 def vectorize(
@@ -107,23 +140,9 @@ def vectorize(
         if JIT_DISABLED:
             return plain_vectorized(function)
 
-        def typed(_: Any, arguments: Any) -> Any:
-            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-                try:
-                    _emit_kernel(context, builder, arguments, values[0], function, width)
-                except (TypeError, NameError) as error:  # in the arguments or the definition, not in a statement
-                    raise unsupported(error, function, function.__code__.co_firstlineno) from error
-                return context.get_dummy_value()
+        def body(memory: Memory, arguments: tuple[Any, ...]) -> None:
+            emit_groups(memory, arguments, lambda *given: call(memory, function, given))
 
-            return types.none(arguments), generate
-
-        run = intrinsic(typed)
-
-        def for_each(*arguments: Any) -> None:
-            run(arguments)
-
-        for name in ("__module__", "__name__", "__qualname__", "__doc__"):
-            setattr(for_each, name, getattr(function, name))
-        return for_each
+        return emitted(function, body, width)
 
     return decorate

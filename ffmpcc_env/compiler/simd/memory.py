@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -58,6 +59,7 @@ class Memory(Arithmetic):
         item: the index of each world in the batch. It is valid even for a world that is masked out.
         skippable: whether, at a width of 1, the code is inside a branch. Nothing is prefetched for such code.
         writes: how many writes have been emitted so far.
+        field_codes: for each name of a field, the LLVM values that have stood for it: addresses, and loaded numbers.
     """
 
     mask: Number | None = None
@@ -69,6 +71,7 @@ class Memory(Arithmetic):
         super().__init__(builder, width)
         # The look-ups with a varying index so far: the array, the index, the mask and the basic block.
         self._looked_up: set[tuple[Location, Number, Number | None, Any]] = set()
+        self.field_codes: defaultdict[str, list[Any]] = defaultdict(list)
 
     def masked(self, condition: Number) -> Number:
         """Return the condition, restricted to the active worlds."""
@@ -162,6 +165,7 @@ class Memory(Arithmetic):
             raise AttributeError(f"the record has no field {name}")
         kind, offset = record.element.typeof(name), record.element.offset(name)
         addresses = self._offset(record.addresses, [WORD(offset)])
+        self.field_codes[name] += addresses
         if record.pattern and not self.skippable and (size := 8 * getattr(kind, "nitems", 1)) <= LONGEST_PREFETCH:
             record.pattern.note(offset, size)
         if isinstance(kind, types.NestedArray):
@@ -334,4 +338,5 @@ class Memory(Arithmetic):
             if element in (types.float64, types.int64) and len(shape) < 2 and not misaligned:
                 entries = tuple(number(word, element) for word in words[first : first + math.prod(shape)])
                 values[name] = entries if shape else entries[0]
+                self.field_codes[name] += [entry.code for entry in entries]
         return values

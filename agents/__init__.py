@@ -8,6 +8,7 @@ from importlib import metadata as _metadata
 from .benchmark.results import Results
 from .benchmark.running import bench
 from .flying.demonstrations import demonstrations
+from .flying.differentiable import differentiable_env
 from .flying.environments import gain_tuning_env, residual_env
 from .flying.flight import fly
 from .flying.layer import mpc_layer
@@ -26,6 +27,7 @@ __all__ = [
     "SolverUnavailable",
     "bench",
     "demonstrations",
+    "differentiable_env",
     "fly",
     "from_flat",
     "from_sb3",

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..compiler import JIT_DISABLED
 from ..compiler.blocks import run_blocks
+from .tracing import TRACER
 
 Part = TypeVar("Part")
 
@@ -86,9 +87,13 @@ KernelCall = partial[None]  # a kernel with all its arguments. The first is the 
 
 
 def run_in_order(calls: Sequence[KernelCall]) -> None:
-    """Make the kernel calls one after another, in this thread."""
+    """Make the kernel calls one after another, in this thread. A `Tracer`, if there is one, makes them instead."""
+    tracer = TRACER.get()
     for call in calls:
-        call()
+        if tracer is None:
+            call()
+        else:
+            tracer.run(call)
 
 
 def run_in_blocks(

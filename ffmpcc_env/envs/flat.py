@@ -33,7 +33,7 @@ from ..core.geometry import (
 )
 from ..core.records import Records
 from ..core.schema import Message, OwnObservation
-from ..core.threads import KernelCall
+from ..core.threads import KernelCall, run_in_order
 from ..course.tables import (
     CourseTables,
     heading_at,
@@ -134,7 +134,8 @@ def _convert(world: int, given: Array, ranges: Records[ControlRange], are_action
 def _converted(given: Array, ranges: Records[ControlRange], are_actions: bool) -> Array:
     """Return a new array with `_convert` applied to every world."""
     converted = np.empty(given.shape)
-    _convert(np.arange(len(given)), np.ascontiguousarray(given, float), ranges, are_actions, converted)
+    arguments = (np.ascontiguousarray(given, float), ranges, are_actions, converted)
+    run_in_order([partial(_convert, np.arange(len(given)), *arguments)])
     return converted
 
 

@@ -89,12 +89,11 @@ def swept_distance(obstacle: Obstacle, start: Vector, end: Vector) -> float:
 
     The distance to a convex body is a convex function, so bisection on the sign of its slope finds the minimum.
     """
-    along, low, high, smallest = subtract(end, start), 0.0, 1.0, math.inf
-    for trial in range(2 + BISECTIONS):
+    along, low, high, smallest, trial = subtract(end, start), 0.0, 1.0, math.inf, 0
+    while trial < 2 + BISECTIONS and low != high:
         fraction = float(trial) if trial < 2 else (low + high) / 2
         distance, normal = signed_distance(obstacle, lerp(start, end, fraction))
         smallest = min(smallest, distance)
         low, high = (fraction, high) if dot(normal, along) < 0 else (low, fraction)
-        if low == high:
-            break
+        trial += 1
     return smallest

@@ -51,7 +51,7 @@ def air_wrench(
     """Return the force (N) and the torque (N m) that the linear drag model lacks. All vectors are in the body frame."""
     force = scale(hadamard(add_scaled(air.linear, air.quadratic, norm(airspeed)), airspeed), -1.0)
     torque, lever = (0.0, 0.0, 0.0), vehicle.arm_length * math.sqrt(0.5)
-    for rotor in range(4):
+    for rotor in (0, 1, 2, 3):
         hub = (lever * FORWARD[rotor], lever * LEFT[rotor], 0.0)
         flow = add(airspeed, cross(rates, hub))
         lift = (0.0, 0.0, air.lift * (flow[0] * flow[0] + flow[1] * flow[1]))

@@ -68,7 +68,8 @@ class World(WorldState):
         """The radio's state, with the plan of every message written out."""
         if self._plans_omitted:
             self._plans_omitted = False
-            fill_omitted_plans(np.arange(len(self)), self.lazy_channels.outbox, self.lazy_channels.inbox)
+            boxes = self.lazy_channels.outbox, self.lazy_channels.inbox
+            run_in_order([partial(fill_omitted_plans, np.arange(len(self)), *boxes)])
         return self.lazy_channels
 
     def checked_started(self) -> "World":
@@ -107,7 +108,8 @@ class World(WorldState):
         starts = {} if same_as_before else self._assign_next_flights(worlds, seeds, scenarios, states)
         parameters, nominals, ranges, courses = self.compact
         tables = (flights, parameters, courses, nominals, ranges, self.bodies, self.drones)
-        reset_world(worlds, *tables, self.drone_metrics, self.control_history, self.lazy_channels)
+        histories = (self.control_history, self.lazy_channels)
+        run_in_order([partial(reset_world, worlds, *tables, self.drone_metrics, *histories)])
         if self.learned_messages:
             self.learned_messages.clear(worlds, self.lazy_channels.inbox)
         self.started = self.started or bool(flights["episode"].min() >= 0)

@@ -18,6 +18,7 @@ from ...core.geometry import norm, subtract, vector
 from ...core.records import Records
 from ...core.rng import Purpose, stream, uniform
 from ...core.schema import MESSAGE, Message, OwnObservation
+from ...core.tracing import copy_entries
 from ...course.formation import MAX_DRONES
 from ...vehicle.dynamics import Drone
 from ..parameters import EventRecord, WorldParameters, blacked_out
@@ -70,7 +71,8 @@ def with_longer_ring(channels: Channels, flights: Records[Flight], ring: int) ->
     worlds, old, drones = channels.outbox.shape
     longer = make_channels(worlds, ring, drones, 0)
     order = np.arange(worlds)[:, None], (flights["latest_round"][:, None] + 1 + np.arange(old)) % old
-    longer.outbox[:, :old], longer.arrivals[:, :old] = channels.outbox[order], channels.arrivals[order]
+    copy_entries(longer.outbox, np.s_[:, :old], channels.outbox, order)
+    longer.arrivals[:, :old] = channels.arrivals[order]
     longer.round_ages[:, :old], flights["latest_round"] = channels.round_ages[order], old - 1
     return channels._replace(outbox=longer.outbox, round_ages=longer.round_ages, arrivals=longer.arrivals)
 

@@ -15,6 +15,7 @@ from ...compiler import Array, Indices, kernel, vectorize
 from ...core.records import Records, as_words
 from ...core.schema import MESSAGE, OWN_OBSERVATION, Message
 from ...core.threads import KernelCall, run_in_order
+from ...core.tracing import copy_entries
 from ...files.errors import InputError
 from ..records import Flight
 from .messages import MESSAGE_BYTES
@@ -95,7 +96,7 @@ class LearnedMessages:
         if count > old:
             rows, kept = np.arange(worlds)[:, None], steps[:, None] - 1 - np.arange(old)
             longer = np.zeros((worlds, count, drones, size))
-            longer[rows, kept % count] = self._history[rows, kept % old]
+            copy_entries(longer, (rows, kept % count), self._history, (rows, kept % old))
             self._history = longer
 
     def delivery_call(

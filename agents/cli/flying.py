@@ -15,10 +15,11 @@ from typer import Argument, Exit, Option
 from ffmpcc_env import load_scenario
 from ffmpcc_env.core.schema import CONTROL_RATE
 from ffmpcc_env.files.tables import printable
+from ffmpcc_env.simulators.registry import make_simulator
 
 from ..benchmark.workers import progress_bar
 from ..flying.flight import fly
-from ..flying.outputs import check_free, metrics_table, save_flight
+from ..flying.outputs import check_free, keeping_logs, metrics_table, save_flight
 from ..flying.overrides import parse_overrides, with_vehicle
 from ..flying.registry import make
 from .options import (
@@ -86,11 +87,15 @@ def run(
     with _output_to_stderr():
         (entry,) = parse_policies([policy], solver, gain, gains)
         instance = make(entry.policy, **entry.options)
-        with progress_bar(None if as_json else printable(loaded.name), 1.0) as show:
+        physics = None if simulator is None else make_simulator(simulator)
+        with (
+            keeping_logs(physics, out, overwrite),
+            progress_bar(None if as_json else printable(loaded.name), 1.0) as show,
+        ):
             flown = fly(
                 instance,
                 loaded,
-                simulator=simulator,
+                simulator=physics,
                 control=control,
                 control_rate=control_rate,
                 seed=seed,

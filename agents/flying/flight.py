@@ -52,8 +52,8 @@ def fly(
             are used.
         vehicle: The vehicle for all drones: a name, a `Vehicle`, or changes as in "crazyflie,mass=0.035". By default
             the scenario's own vehicles are used.
-        simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", or a
-            `Simulator` object or class.
+        simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", "px4", or a
+            `Simulator` object or class. Options may follow a name, as in "px4,position=mocap".
         control: The control mode: "rotors", "rates", "velocity" or "acceleration". By default it is the policy's
             preferred mode.
         control_rate: How often the policy acts (Hz), from 10 to 200.

@@ -1,5 +1,6 @@
 """Looking up, creating and validating a simulator, given its name, its class, a factory function or an instance."""
 
+import functools
 import importlib
 import importlib.util
 import inspect
@@ -11,20 +12,27 @@ from pathlib import Path
 from typing import Any
 
 from ..files.errors import InputError, unknown_name
+from ..files.safe_yaml import parse_yaml
 from ..vehicle.onboard import Control
 from .interface import EFFECTS, Simulator
 
 SimulatorLike = str | Simulator | Callable[[], Simulator]
 
-# The class of each simulator that ships. The key is also the name of its package, of its pip extra and of its module
-# here.
-SIMULATORS = {"rotorpy": "RotorPy", "crazyflow": "Crazyflow"}
+# The class of each simulator that ships. The key is also the name of its pip extra and of its module here, and of the
+# package that it needs unless `PACKAGES` names another.
+SIMULATORS = {"rotorpy": "RotorPy", "crazyflow": "Crazyflow", "px4": "PX4"}
+PACKAGES = {"px4": "pymavlink"}
 
 
 def find_simulator(given: Any) -> Simulator | Callable[[], Simulator]:
-    """Resolve a name, such as "rotorpy" or "module:Name". An instance, a class or a function is returned as it is."""
+    """Resolve a name, such as "rotorpy" or "module:Name". An instance, a class or a function is returned as it is.
+
+    Options for the class may follow a name, as in "px4,position=mocap".
+    """
     if isinstance(given, str):
-        given = _imported(given) if ":" in given else _shipped(given)
+        name, *options = (part.strip() for part in given.split(","))
+        given = _imported(name) if ":" in name else _shipped(name)
+        given = _with_options(given, name, options) if options else given
     if not (isinstance(given, Simulator) or callable(given)):
         raise _not_a_simulator(given)
     return given  # type: ignore[no-any-return]
@@ -54,11 +62,40 @@ def accepted_mode(simulator: Simulator, control: str) -> Control | None:
 
 
 def simulator_versions(simulator: Simulator) -> dict[str, str]:
-    """Return the installed versions of the simulator's `packages`, by name."""
+    """Return the installed versions of the simulator's `packages`, and of any program that it runs, by name."""
     try:
-        return {name: metadata.version(name) for name in simulator.packages}
+        programs: dict[str, str] = getattr(simulator, "program_versions", {})
+        return {name: metadata.version(name) for name in simulator.packages} | programs
     except metadata.PackageNotFoundError as error:
         raise InputError(f"the simulator {simulator.name}: {error.name}, of its packages, is not installed.") from None
+
+
+def is_installed(name: str) -> bool:
+    """Return whether the simulator that ships under this name has all that it needs."""
+    if name not in PACKAGES:  # these need only their package, which takes long to import
+        return importlib.util.find_spec(name) is not None
+    try:
+        make_simulator(name)
+    except InputError:
+        return False
+    return True
+
+
+def _with_options(factory: Any, name: str, options: list[str]) -> Callable[[], Simulator]:
+    """Return a function that calls the `factory` of the simulator `name` with `options`, each "key=value"."""
+    values = {}
+    for option in options:
+        key, equals, value = (part.strip() for part in option.partition("="))
+        if not (key and equals and value):
+            raise InputError(f"the simulator {name}: '{option}' is not NAME=VALUE, as in px4,position=mocap.")
+        if key in values:
+            raise InputError(f"the simulator {name}: {key} is given twice. Keep one.")
+        values[key] = parse_yaml(value)
+    try:
+        inspect.signature(factory).bind(**values)
+    except TypeError as error:
+        raise InputError(f"the simulator {name} does not take these options: {error}.") from None
+    return functools.partial(factory, **values)
 
 
 def _not_a_simulator(given: Any) -> InputError:
@@ -72,8 +109,9 @@ def _shipped(name: str) -> Any:
     """Import and return the class of a simulator that ships."""
     if name not in SIMULATORS:
         raise InputError(f"{unknown_name('simulator', name, SIMULATORS)} Or give your own as module:Name.")
-    if importlib.util.find_spec(name) is None:
-        raise InputError(f'{SIMULATORS[name]} is not installed. In a checkout of ffmpcc, run: pip install ".[{name}]"')
+    if importlib.util.find_spec(PACKAGES.get(name, name)) is None:
+        missing = PACKAGES.get(name, SIMULATORS[name])
+        raise InputError(f'{missing} is not installed. In a checkout of ffmpcc, run: pip install ".[{name}]"')
     return getattr(importlib.import_module(f".{name}", __package__), SIMULATORS[name])
 
 

@@ -13,7 +13,7 @@ OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/age
 CLIENTS := .venv-clients
 CRAZYFLOW := .venv-crazyflow
 
-.PHONY: demo quick test lint docs pictures platforms arm oldest clients crazyflow browser
+.PHONY: demo quick test lint docs pictures platforms arm oldest clients crazyflow px4 browser
 
 demo: .venv/.runtime
 	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
@@ -59,7 +59,7 @@ oldest: $(OLDEST)/.installed
 $(OLDEST)/.installed: pyproject.toml constraints.txt tests/platforms/oldest.py
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python tests/platforms/oldest.py > $(OLDEST)/pins.txt
-	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[rl,cluster,video,rotorpy]" \
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[rl,cluster,video,rotorpy,px4]" \
 	pytest moviepy sb3-contrib supersuit
 	@touch $@
 
@@ -82,6 +82,10 @@ $(CRAZYFLOW)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear $(CRAZYFLOW)
 	$(CRAZYFLOW)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[crazyflow]" pytest
 	@touch $@
+
+# Flies the PX4 SITL build that FFMPCC_PX4 names, and fails if there is none. See docs/px4.md.
+px4: .venv/.development
+	$(BIN)/pytest tests/ffmpcc_env/simulators/px4/in_px4.py
 
 # The reports are tested in Chromium. As root on Debian it is installed; anyone else is told to.
 browser:

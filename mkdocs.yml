@@ -25,7 +25,7 @@ nav:
       - Fly and compare: [scenarios.md, obstacles.md, policies.md, benchmark.md, seeing.md]
       - Try an idea: [how-to.md, extending.md]
       - Learn: [learning.md, libraries.md, gradients.md]
-      - Go beyond our simulator: [simulators.md, logs.md]
+      - Go beyond our simulator: [simulators.md, px4.md, logs.md]
       - Develop: [contributing.md, architecture.md, kernels.md]
   - Explanation:
       - How it works: [method.md, score.md, neural.md, adaptive.md, solvers.md]

@@ -17,7 +17,7 @@ from torch import Tensor
 from ffmpcc_env import InputError
 from ffmpcc_env.compiler import JIT_DISABLED
 from ffmpcc_env.core.schema import LARGE
-from ffmpcc_env.envs.differentiable import Adjoints, Source, Trace, TracedVectorEnv
+from ffmpcc_env.envs.differentiable import Adjoints, Source, TapeMemory, Trace, TracedVectorEnv
 
 Path = tuple[str, ...]  # the keys that lead to an array in nested dictionaries
 
@@ -37,11 +37,10 @@ class _Step:
         self.inputs, self.sources = inputs, sources
         self.handed_back: Adjoints | None = None
         self._previous = previous and weakref.ref(previous)  # the graph keeps it alive
-        # The number of the step in which each array was first used. All the steps of a chain share this dictionary.
-        self._first_uses: dict[int, int] = previous._first_uses if previous else {}
-        self._number: int = previous._number + 1 if previous else 0
-        for key in trace.tape.owners():
-            self._first_uses.setdefault(key, self._number)
+        # The `id` of each array that any step since the last `detach` has used, and of those that no earlier step has.
+        self._used: set[int] = previous._used if previous else set()
+        self._new = trace.tape.owners() - self._used
+        self._used |= self._new
 
     def backward(self, is_last: bool, gradients: Sequence[Tensor | None], decay: float) -> list[Tensor]:
         """Return the gradients of the inputs, given those of the outputs. `is_last` says that no later step has one."""
@@ -59,7 +58,9 @@ class _Step:
         self.trace.tape.backward(adjoints)
         results = [torch.from_numpy(adjoints.of(each) * decay) for each in self.inputs]
         if previous := self._previous and self._previous():
-            adjoints.keep(lambda key: self._first_uses.get(key, self._number) < self._number, decay)
+            adjoints.drop(self._new)
+            if decay != 1:
+                adjoints.scale(decay)
             previous.handed_back = adjoints
         return results
 
@@ -135,6 +136,7 @@ class DifferentiableEnv:
         self._env, self._decay = TracedVectorEnv(scenario, num_envs, **options), float(gradient_decay)
         self._steps: weakref.WeakSet[_Step] = weakref.WeakSet()  # those that some tensor still depends on
         self._last: tuple[_Step, Tensor] | None = None  # the latest step that has gradients, and its link
+        self._last_size = 0  # the bytes that were recorded up to that step
         self._observations: Any = None
         self._true: dict[str, Tensor] = {}
 
@@ -229,7 +231,8 @@ class DifferentiableEnv:
         """
         env, trace = self._env, None
         if has_gradients and torch.is_grad_enabled():
-            with env.tracing() as trace:
+            earlier = self._last and self._last[0].trace
+            with env.tracing(earlier.tape.memory if earlier else TapeMemory(2 * self._last_size)) as trace:
                 results = act()
         else:
             results = act()
@@ -249,7 +252,7 @@ class DifferentiableEnv:
             given = (link, *(tensor for tensor, _ in inputs))
             link, *outputs = _Node.apply(step, list(values.values()), self._decay, *given)  # type: ignore[no-untyped-call]
             self._steps.add(step)
-            self._last = step, link
+            self._last, self._last_size = (step, link), trace.tape.memory.size
         else:
             self._last, outputs = None, [torch.from_numpy(each) for each in values.values()]
         tensors = dict(zip(values, outputs, strict=True))

@@ -13,18 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler import Array, Indices, Mask, kernel, subroutine
-from ..compiler.derivatives import Adjoints, Tape
-from ..core.geometry import vector
-from ..core.records import Records
+from ..compiler import Array, Indices, Mask
+from ..compiler.derivatives import Adjoints, Tape, TapeMemory
 from ..core.tracing import TRACER
-from ..obstacles.bvh import least_distance
-from ..obstacles.layout import LayoutRecord
-from ..obstacles.solids import OBSTACLE, Kind, Obstacle, swept_distance
-from ..vehicle.dynamics import Drone, position_of
+from ..obstacles.solids import OBSTACLE
 from ..world.evaluation.clearance import update_clearances
-from ..world.evaluation.reward import WANTED_CLEARANCE
-from ..world.records import DroneMetrics, Flight
+from ..world.evaluation.penalised_obstacles import find_penalised_obstacles, measure_clearances
 from ..world.reset import reset_world
 from ..world.sensors.obstacles import list_in_sight
 from ..world.world import World
@@ -33,7 +27,7 @@ from .infos import Infos
 from .vector import FormationVectorEnv
 from .views import FlatView
 
-__all__ = ["CONSTANTS", "Adjoints", "Source", "Trace", "TracedVectorEnv"]
+__all__ = ["CONSTANTS", "Adjoints", "Source", "TapeMemory", "Trace", "TracedVectorEnv"]
 
 # The kernels' parameters and the records' fields that get no adjoints. Leaving a name out costs only time.
 CONSTANTS = frozenset(
@@ -50,57 +44,6 @@ CONSTANTS = frozenset(
 Source = tuple[NDArray[Any], str | None]  # where the kernels wrote a result: an array, and a field if it has records
 
 
-@subroutine
-def _copy_if_nearest(
-    target: Records[Obstacle], index: int, tree: Records[Obstacle], count: int, nearest_id: int
-) -> None:
-    """Copy the obstacle that has the id `nearest_id` into `target[index]`, if it is among the `count` of the tree."""
-    for row in range(count if nearest_id >= 0 else 0):
-        if tree[row].id == nearest_id:
-            target[index] = tree[row]
-
-
-@kernel
-def _find_penalised_obstacles(
-    worlds: Indices,
-    flights: Records[Flight],
-    layout_records: Records[LayoutRecord],
-    trees: Records[Obstacle],
-    forests: Records[Obstacle],
-    drones: Records[Drone],
-    drone_metrics: Records[DroneMetrics],
-    obstacles: Records[Obstacle],
-) -> None:
-    """Write into the (worlds, drones) `obstacles` the one that sets each drone's clearance, if that is penalised."""
-    for world in worlds:
-        layout, forest = layout_records[world], forests[world]
-        for index in range(drones.shape[1] if flights[world].step else 0):
-            metrics, fixed = drone_metrics[world, index], trees[layout.first :]
-            if metrics.clearance <= WANTED_CLEARANCE:
-                start, end = vector(metrics.position), position_of(drones[world, index].state)
-                least, nearest_id = least_distance(forest, layout.trunks, start, end, np.inf)
-                _copy_if_nearest(obstacles[world], index, forest, layout.trunks, nearest_id)
-                _, nearest_id = least_distance(fixed, layout.fixed, start, end, least)
-                _copy_if_nearest(obstacles[world], index, fixed, layout.fixed, nearest_id)
-
-
-@kernel
-def _measure_clearances(
-    worlds: Indices,
-    layout_records: Records[LayoutRecord],
-    obstacles: Records[Obstacle],
-    drones: Records[Drone],
-    drone_metrics: Records[DroneMetrics],
-) -> None:
-    """Compute each drone's clearance again from its entry in `obstacles`, unless that is empty."""
-    for world in worlds:
-        for index in range(drones.shape[1]):
-            obstacle, metrics = obstacles[world, index], drone_metrics[world, index]
-            if obstacle.kind != Kind.EMPTY:
-                distance = swept_distance(obstacle, vector(metrics.position), position_of(drones[world, index].state))
-                metrics.clearance = distance - layout_records[world].drone_radius
-
-
 class Trace:
     """The record of one step or reset of a batch of worlds. It is the `Tracer` during that step.
 
@@ -108,8 +51,8 @@ class Trace:
         tape: the kernel calls. `tape.backward` takes a gradient back through the step.
     """
 
-    def __init__(self, world: World, capacity: int) -> None:
-        self.tape, self._world = Tape(CONSTANTS, capacity), world
+    def __init__(self, world: World, memory: TapeMemory) -> None:
+        self.tape, self._world = Tape(CONSTANTS, memory), world
         self._results: list[Array] = []
 
     def run(self, call: partial[None]) -> None:
@@ -144,8 +87,8 @@ class Trace:
         world, nearest = self._world, np.zeros(self._world.own.shape, OBSTACLE)
         assert world.obstacle_tables
         tables, drones = world.obstacle_tables.tables, (world.drones, world.drone_metrics)
-        _find_penalised_obstacles(worlds, world.flights, *tables, *drones, nearest)
-        self.tape.run(partial(_measure_clearances, worlds, tables[0], nearest, *drones))
+        find_penalised_obstacles(worlds, world.flights, *tables, *drones, nearest)
+        self.tape.run(partial(measure_clearances, worlds, tables[0], nearest, *drones))
 
     def _record_obstacle_entries(self, flat: NDArray[np.float32], frames: Array) -> None:
         world, count = self._world, self._world.own.size
@@ -161,7 +104,7 @@ def _clear_worlds(worlds: Indices, count: int, kept: list[Array], adjoints: Adjo
 
     An array that a kernel writes to has one row for each world, or for each drone of each world.
     """
-    for array, memory in adjoints:
+    for array, memory, _ in adjoints:
         if memory.size and len(array) % count == 0 and not any(array is each for each in kept):
             memory.reshape(count, -1)[worlds] = 0
 
@@ -170,20 +113,19 @@ class TracedVectorEnv(FormationVectorEnv):
     """A `FormationVectorEnv` that can trace its steps, and tell in which arrays the kernels leave each result."""
 
     _trace: Trace | None = None
-    _last_size = 0
     rewards: Array  # (worlds, drones): each drone's reward in the last step
     terms: Array  # (worlds, drones, terms): the terms of those rewards
 
     @contextmanager
-    def tracing(self) -> Iterator[Trace]:
-        """Trace the step or the reset that is done inside the `with` block."""
-        self._trace = trace = Trace(self._world, self._last_size + self._last_size // 8)
+    def tracing(self, memory: TapeMemory) -> Iterator[Trace]:
+        """Trace the step or the reset that is done inside the `with` block, into this memory."""
+        self._trace = trace = Trace(self._world, memory)
         previous = TRACER.set(trace)
         try:
             yield trace
         finally:
             TRACER.reset(previous)
-            self._trace, self._last_size = None, trace.tape.size
+            self._trace = None
 
     def drone_field(self, name: str) -> Source:
         """Return the source of a field of the drones' true state."""

@@ -17,6 +17,6 @@ and `math.sqrt`, which is where a norm is zero, it is 0. An infinite or NaN fact
 arise in the arms of an `if` that a world does not take.
 """
 
-from .tape import Adjoints, Tape
+from .tape import Adjoints, Tape, TapeMemory
 
-__all__ = ["Adjoints", "Tape"]
+__all__ = ["Adjoints", "Tape", "TapeMemory"]

@@ -18,6 +18,7 @@ from numba.core.cgutils import get_or_insert_function
 
 from ..simd.arithmetic import DOUBLE, HALF_WORD, WORD
 from ..simd.memory import ADDRESS, BYTE
+from ..simd.prefetching import CACHE_LINE, _emit_prefetch
 from .activity import Activity, operation
 
 
@@ -34,7 +35,8 @@ class Header(IntEnum):
 
 # A pullback takes the end of its frame, the workspace and the addresses of the adjoints. It returns the frame's start.
 PULLBACK = ir.FunctionType(ADDRESS, [ADDRESS, ADDRESS, ADDRESS])
-LARGEST_FRAME = 2**16  # bytes. A tape is never smaller.
+FRAME_ALIGNMENT = 32  # bytes: the size of a vector register
+PREFETCH_DISTANCE = 2048  # bytes by which both passes read ahead in the tape
 LARGEST_FACTOR = 1e100  # a larger number counts as infinite
 LARGEST_ROOT_SLOPE = 1e10  # a square root that is steeper is at its kink, to within rounding
 RECOMPUTED = ("fadd", "fsub", "fmul", "fdiv", "fneg", "select", "sqrt", "fabs")
@@ -149,7 +151,8 @@ class _Pullback:
         for parameter in self._function.args:
             parameter.add_attribute("noalias")
         self._builder = ir.IRBuilder(self._function.append_basic_block())
-        self.frame_size = 8  # so far it holds only the pullback's address
+        # The frame grows downwards. Small values share a register's worth of bytes, first with the pullback's address.
+        self.frame_size, self._spare = FRAME_ALIGNMENT, range(-FRAME_ALIGNMENT, -8)
         self._frame: dict[Any, tuple[int, Any]] = {}  # for each saved value: its offset from the end, and its load
         self._factors: dict[Any, Any] = {}
         self._addresses: dict[Any, Any] = {}
@@ -165,13 +168,13 @@ class _Pullback:
             self._pull_back(each, self._adjoints.pop(each, None))
         for value, adjoint in self._adjoints.items():
             self._accumulate(self._slot(value, value.type), adjoint)
-        self.frame_size += -self.frame_size % 8
-        if self.frame_size > LARGEST_FRAME:
-            raise TypeError("the code between two branches is too long to be differentiated. Use a loop")
-        self._builder.ret(self._builder.gep(self._function.args[0], [WORD(-self.frame_size)]))
+        start = self._builder.gep(self._function.args[0], [WORD(-self.frame_size)])
+        _emit_prefetch(self._builder, start, range(-PREFETCH_DISTANCE, self.frame_size - PREFETCH_DISTANCE, CACHE_LINE))
+        self._builder.ret(start)
 
     def emit_frame(self, builder: Any, end: Any) -> None:
         """Emit, into the kernel, the stores that fill the frame which ends at this address."""
+        _emit_prefetch(builder, end, range(PREFETCH_DISTANCE - self.frame_size, PREFETCH_DISTANCE, CACHE_LINE))
         builder.store(self._function, _pointer(builder, end, -8, self._function.type), align=1)
         for value, (offset, _) in self._frame.items():
             stored = builder.bitcast(value, _stored_type(value.type))
@@ -259,10 +262,21 @@ class _Pullback:
         if isinstance(value, ir.Constant):
             return value
         if value not in self._frame:
-            self.frame_size += _size(value.type)
-            place = _pointer(self._builder, self._function.args[0], -self.frame_size, _stored_type(value.type))
-            self._frame[value] = -self.frame_size, self._builder.bitcast(self._builder.load(place, align=1), value.type)
+            offset = self._reserve(_size(value.type))
+            place = _pointer(self._builder, self._function.args[0], offset, _stored_type(value.type))
+            self._frame[value] = offset, self._builder.bitcast(self._builder.load(place, align=1), value.type)
         return self._frame[value][1]
+
+    def _reserve(self, size: int) -> int:
+        """Return the offset of `size` free bytes from the frame's end."""
+        if size > len(self._spare):
+            added = size + -size % FRAME_ALIGNMENT
+            self.frame_size += added
+            if size >= FRAME_ALIGNMENT:
+                return -self.frame_size
+            self._spare = range(-self.frame_size, added - self.frame_size)
+        offset, self._spare = self._spare.start, self._spare[size:]
+        return offset
 
     def _factor(self, value: Any) -> Any:
         """Return a float of the kernel, recomputed if this block computes it. Infinity and NaN are replaced by 0."""

@@ -3,6 +3,8 @@
 import ctypes
 import functools
 import inspect
+import mmap
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -20,14 +22,17 @@ from ..decorators import Indices, kernel
 from ..simd.entry import emit_groups, emitted
 from ..simd.memory import ADDRESS, Location, Memory
 from ..simd.translator import call
-from .pullbacks import LARGEST_FRAME, PULLBACK, Header, differentiate
+from .pullbacks import FRAME_ALIGNMENT, PULLBACK, Header, differentiate
 
 Bytes = NDArray[np.uint8]
 LOOP_WIDTH = 4  # the worlds that run at once in a kernel that has its own loop `for world in worlds`
+LEAST_CAPACITY = 2**26  # bytes. The C library takes a block of this size from the system, and gives it straight back.
 
 # A kernel enlarges its tape without holding the GIL, which Python's raw allocator allows.
 _allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))
 _free = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyMem_RawFree", ctypes.pythonapi))
+if sys.platform == "linux":
+    _advise = ctypes.CDLL(None).madvise
 
 
 def _variables(names: Iterable[str], values: Iterable[Any], constants: frozenset[str]) -> Iterator[tuple[int, ...]]:
@@ -115,11 +120,30 @@ def _sweep(start: int, end: int, workspace: Bytes, addresses: Indices) -> None:
     _call_pullbacks(start, end, workspace, addresses)
 
 
+@kernel
+def _is_nonzero(memory: Bytes) -> bool:
+    """Return whether any byte is not 0. Unlike NumPy, this stops soon after the first."""
+    found, start = 0, 0
+    while not found and start < len(memory):
+        part, start = memory[start : start + 512], start + 512
+        for index in range(len(part)):
+            found |= part[index]
+    return found != 0
+
+
 def _owner(array: NDArray[Any]) -> NDArray[Any]:
     """Return the array of which this one is a view, or else the array itself."""
     while isinstance(array.base, np.ndarray):
         array = array.base
     return array
+
+
+class Place(NamedTuple):
+    """Where the adjoints of an array are. Its reshaped views have the same place."""
+
+    array: NDArray[Any]
+    memory: Bytes
+    address: int
 
 
 class Adjoints:
@@ -129,38 +153,46 @@ class Adjoints:
     """
 
     def __init__(self) -> None:
-        self._memory: dict[int, tuple[NDArray[Any], Bytes]] = {}  # by the `id` of the owner: it, and its adjoints
-        self._places: dict[int, tuple[NDArray[Any], Bytes, int]] = {}  # by the `id` of an array: it, and its `locate`
+        # By the `id` of an array that owns its memory: its place, and those of its parts by their offset and size.
+        self._owners: dict[int, tuple[Place, dict[tuple[int, int], Place]]] = {}
+        self._by_id: dict[int, Place] = {}  # a short cut, by the `id` of each place's `array`
+
+    def __iter__(self) -> Iterator[Place]:
+        """Yield the place of each array whose adjoints have been used so far."""
+        return iter(self._by_id.values())
 
     def of(self, array: NDArray[Any]) -> NDArray[Any]:
         """Return the adjoints of a contiguous array, as an array of the same shape and type that may be written to."""
-        return np.ndarray(array.shape, array.dtype, self.locate(array)[0])
+        return np.ndarray(array.shape, array.dtype, self.locate(array).memory)
 
-    def locate(self, array: NDArray[Any]) -> tuple[Bytes, int]:
-        """Return the memory of a contiguous array's adjoints, and its address."""
-        if id(array) not in self._places:
-            owner = _owner(array)
-            if not (array.flags.c_contiguous and owner.flags.c_contiguous):
-                raise TypeError("only a contiguous array can have adjoints")
-            if id(owner) not in self._memory:
-                self._memory[id(owner)] = owner, np.zeros(owner.nbytes, np.uint8)
-            offset = 0 if array.nbytes == owner.nbytes else array.ctypes.data - owner.ctypes.data
-            memory = self._memory[id(owner)][1][offset : offset + array.nbytes]
-            self._places[id(array)] = array, memory, memory.ctypes.data
-        return self._places[id(array)][1:]
+    def locate(self, array: NDArray[Any]) -> Place:
+        """Return the place of a contiguous array's adjoints."""
+        if place := self._by_id.get(id(array)):
+            return place
+        owner = _owner(array)
+        if not (array.flags.c_contiguous and owner.flags.c_contiguous):
+            raise TypeError("only a contiguous array can have adjoints")
+        if id(owner) not in self._owners:
+            memory = np.zeros(owner.nbytes, np.uint8)
+            self._owners[id(owner)] = Place(owner, memory, memory.ctypes.data), {}
+        (_, memory, address), parts = self._owners[id(owner)]
+        size = array.nbytes
+        offset = 0 if size == len(memory) else array.ctypes.data - owner.ctypes.data
+        if (offset, size) not in parts:
+            parts[offset, size] = self._by_id[id(array)] = Place(array, memory[offset:][:size], address + offset)
+        return parts[offset, size]
 
-    def keep(self, is_needed: Callable[[int], bool], factor: float = 1.0) -> None:
-        """Multiply the adjoints by a factor, and drop those of each array whose owner's `id` is no longer needed."""
-        self._memory = {key: each for key, each in self._memory.items() if is_needed(key)}
-        self._places = {key: each for key, each in self._places.items() if id(_owner(each[0])) in self._memory}
-        if factor != 1:
-            for owner, memory in self._memory.values():
-                numbers: NDArray[Any] = memory.view(np.float32 if owner.dtype == np.float32 else np.float64)
-                numbers *= factor
+    def drop(self, owners: Iterable[int]) -> None:
+        """Free the adjoints of the arrays that have these `id`s, and of their views."""
+        for key in self._owners.keys() & owners:
+            for place in self._owners.pop(key)[1].values():
+                del self._by_id[id(place.array)]
 
-    def __iter__(self) -> Iterator[tuple[NDArray[Any], Bytes]]:
-        """Yield each array whose adjoints have been used so far, with their memory."""
-        return ((array, memory) for array, memory, _ in self._places.values())
+    def scale(self, factor: float) -> None:
+        """Multiply all the adjoints by a factor."""
+        for (owner, memory, _), _ in self._owners.values():
+            numbers: NDArray[Any] = memory.view(np.float32 if owner.dtype == np.float32 else np.float64)
+            numbers *= factor
 
 
 class _Call(NamedTuple):
@@ -173,28 +205,46 @@ class _Call(NamedTuple):
     arrays: list[NDArray[Any]]  # the arguments that have adjoints
 
 
+class TapeMemory:
+    """The memory for the frames of any number of tapes, one after another. It is freed with the last of them.
+
+    Most of a recording's time would go into page faults if each tape had its own memory. One large block can have huge
+    pages on Linux, and the system commits only the part of it that has been written to.
+
+    Attributes:
+        header: the `Header` through which the kernels find and enlarge the memory.
+    """
+
+    def __init__(self, capacity: int = 0) -> None:
+        capacity = max(capacity, LEAST_CAPACITY)
+        if not (address := _allocate(capacity)):
+            raise MemoryError(f"there is no room for a tape of {capacity:,} bytes")
+        self.header = np.zeros(len(Header), np.int64)
+        self.header[[Header.ADDRESS, Header.CAPACITY]] = address, capacity
+        self.header[Header.SIZE] = -address % FRAME_ALIGNMENT
+        weakref.finalize(self, lambda header: _free(int(header[Header.ADDRESS])), self.header)
+        if sys.platform == "linux":
+            offset = address % mmap.PAGESIZE
+            _advise(ctypes.c_void_p(address - offset), ctypes.c_size_t(capacity + offset), mmap.MADV_HUGEPAGE)
+
+    @property
+    def size(self) -> int:
+        """The bytes that have been recorded."""
+        return int(self.header[Header.SIZE])
+
+
 class Tape:
     """A record of kernel calls, through which `backward` takes a gradient.
 
     Args:
         constants: the names of the parameters, the members of named tuples and the fields of records that get no
             adjoints. No gradient passes through them, which saves time and memory.
-        capacity: the bytes to reserve at first. The tape grows as needed.
+        memory: where the frames go. By default the tape has its own.
     """
 
-    def __init__(self, constants: frozenset[str], capacity: int = 0) -> None:
-        self._constants, self._header = constants, np.zeros(len(Header), np.int64)
+    def __init__(self, constants: frozenset[str], memory: TapeMemory | None = None) -> None:
+        self._constants, self.memory = constants, memory or TapeMemory()
         self._steps: list[_Call | Callable[[Adjoints], None]] = []
-        capacity = max(capacity, LARGEST_FRAME)
-        if not (address := _allocate(capacity)):
-            raise MemoryError(f"there is no room for a tape of {capacity:,} bytes")
-        self._header[Header.ADDRESS], self._header[Header.CAPACITY] = address, capacity
-        weakref.finalize(self, lambda header: _free(int(header[Header.ADDRESS])), self._header)
-
-    @property
-    def size(self) -> int:
-        """The bytes that have been recorded."""
-        return int(self._header[Header.SIZE])
 
     def owners(self) -> set[int]:
         """Return the `id` of each array that owns memory which has adjoints in some recorded call."""
@@ -202,13 +252,12 @@ class Tape:
 
     def run(self, kernel_call: partial[None]) -> None:
         """Make a kernel call and record it. The kernel must return nothing."""
-        recording, arguments, start = _recording_of(kernel_call.func, self._constants), kernel_call.args, self.size
+        recording, arguments = _recording_of(kernel_call.func, self._constants), kernel_call.args
         if recording.variables is None:
             recording.variables = list(_variables(recording.names, arguments, self._constants))
-        recording.kernel(self._header, *arguments)
-        _, end, capacity, out_of_memory, workspace, written = self._header.tolist()
-        if out_of_memory:
-            raise MemoryError(f"there is no room for a tape of more than {capacity:,} bytes")
+        start = self.memory.size
+        recording.kernel(self.memory.header, *arguments)
+        _, end, _, _, workspace, written = self._header()
         self._steps.append(_Call(start, end, workspace, written, [_entry(arguments, at) for at in recording.variables]))
 
     def add_pullback(self, pullback: Callable[[Adjoints], None]) -> None:
@@ -217,13 +266,20 @@ class Tape:
 
     def backward(self, adjoints: Adjoints) -> None:
         """Turn the adjoints of the arrays as they were after the recorded calls into those of the arrays before."""
-        address = int(self._header[Header.ADDRESS])
+        address = self._header()[Header.ADDRESS]
         for step in reversed(self._steps):
             if not isinstance(step, _Call):
                 step(adjoints)
                 continue
             places = [adjoints.locate(array) for array in step.arrays]
             # If the loss does not depend on anything that a kernel wrote, the kernel's pullbacks would change nothing.
-            if any(step.written >> index & 1 and memory.max(initial=0) for index, (memory, _) in enumerate(places)):
-                addresses = np.array([each for _, each in places], np.int64)
+            if any(step.written >> index & 1 and _is_nonzero(each.memory) for index, each in enumerate(places)):
+                addresses = np.array([each.address for each in places], np.int64)
                 _sweep(address + step.start, address + step.end, np.zeros(step.workspace, np.uint8), addresses)
+
+    def _header(self) -> list[int]:
+        """Return the entries of the `Header`. Raise if the memory has run out, because frames were then overwritten."""
+        header: list[int] = self.memory.header.tolist()
+        if header[Header.OUT_OF_MEMORY]:
+            raise MemoryError(f"there is no room for a tape of more than {header[Header.CAPACITY]:,} bytes")
+        return header

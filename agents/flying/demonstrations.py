@@ -16,7 +16,7 @@ from ffmpcc_env.files.storage import PathLike, package_versions, refuse_to_overw
 
 from .environments import residual_env
 
-FORMAT_VERSION = 1
+FIRST_VERSION, FORMAT_VERSION = 1, 2  # version 2 allows flat="path" and acceleration control
 FLAT, PROPOSED = slice(None, -4), slice(-4, None)  # the two parts of the residual environment's observation
 
 
@@ -44,7 +44,8 @@ def demonstrations(
         out: An `.npz` file in which to save the arrays. By default no file is written.
         overwrite: Whether to replace `out` if it exists. By default that raises `InputError`.
         on_step: A function that is called after every step with the fraction of the flights that have ended.
-        **options: Further arguments of `vector_env`, such as `control` and `control_rate` (Hz).
+        **options: Further arguments of `vector_env`, such as `control`, `control_rate` (Hz) and `flat`, which is True
+            by default and may be "path".
 
     Returns:
         A dictionary of arrays with one row for each drone and step, sorted by world, then drone, then time.
@@ -91,5 +92,7 @@ def demonstrations(
         # The observations then end with obstacle entries.
         header |= {"obstacles": True} if world.obstacle_tables else {}
         header |= {"forces": True} if world.forces else {}  # the actions alone then do not explain the motion
-        save_archive(out, "demonstrations", FORMAT_VERSION, header, arrays, overwrite)
+        header |= {"flat": "path"} if "flat" in view.describe() else {}
+        version = FORMAT_VERSION if "flat" in header or header["control"] == "acceleration" else FIRST_VERSION
+        save_archive(out, "demonstrations", version, header, arrays, overwrite)
     return arrays

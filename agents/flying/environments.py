@@ -4,10 +4,11 @@ from typing import Any
 
 from ffmpcc_env import InputError, parallel_env, vector_env
 from ffmpcc_env.envs.single import SingleAgentEnv
+from ffmpcc_env.envs.views import is_path
 from ffmpcc_env.files.errors import unknown_name
 
 from ..baselines.named import SHIPPED
-from ..integrations.base_policy_views import BasePolicyView, GainTuningView, ResidualView
+from ..integrations.base_policy_views import BasePolicyView, GainTuningView, PathResidualView, ResidualView
 from ..policy.batch import default_control
 from .registry import checked_policy, make
 
@@ -57,6 +58,7 @@ def residual_env(
     api: str = "pettingzoo",
     policy: Any = "ffmpcc",
     scale: float = 0.25,
+    flat: bool | str = True,
     **options: Any,
 ) -> Any:
     """Create an environment for residual learning, in which the learner's action corrects a base policy's control.
@@ -70,10 +72,14 @@ def residual_env(
             "vector" (many worlds at once, as in `vector_env`).
         policy: The base policy: a policy object, or a name or class that `make` accepts.
         scale: The factor by which the learner's action is multiplied, above 0 and at most 2.
-        **options: Further arguments of the chosen environment, except `flat`.
+        flat: The view whose observations and actions the learner gets: True (the default) or "path".
+        **options: Further arguments of the chosen environment.
 
     Returns:
         An environment with the chosen interface. Each drone observes the flat observation, followed by the four numbers
             of the control that the base policy proposes.
     """
-    return _environment(ResidualView(*_policy_and_name(policy), scale), scenario, api, options)
+    view = PathResidualView if is_path(flat) else ResidualView
+    if not flat:
+        raise InputError('a residual is added to a flat action. Give flat=True or flat="path", or leave out `flat`.')
+    return _environment(view(*_policy_and_name(policy), scale), scenario, api, options)

@@ -6,10 +6,12 @@ from typing import Any, cast
 
 from ffmpcc_env import InputError
 from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.envs.views import is_path
 from ffmpcc_env.files.storage import PathLike
 from ffmpcc_env.vehicle.onboard import Control
 from ffmpcc_env.world.parameters import period_of
 
+from ..learned.compatibility import PATH_SIZES
 from ..learned.external_model import FlatPolicy
 from ..policy.interface import MadePolicy
 
@@ -30,14 +32,15 @@ def sb3_env(env: Any, *, team_reward: bool = False) -> Any:
     its `reward_terms`, and at the end of a flight also the team's `metrics`. This function needs the `rl` extra.
 
     ```python
-    worlds = ffmpcc_env.vector_env("line_triangle", 64, control="rates", flat=True)
+    worlds = ffmpcc_env.vector_env("line_triangle", 64, flat="path", control="acceleration", reward_weights="learning")
     model = stable_baselines3.PPO("MlpPolicy", ffmpcc_agents.sb3_env(worlds))
     ```
 
     Args:
-        env: A vector environment from `vector_env(..., flat=True)`, or from `gain_tuning_env` or `residual_env` with
-            `api="vector"`. It may have Gymnasium's vector wrappers around it. If a wrapper returns rewards of shape
-            (worlds,), every drone of a team gets its team's. With shape (worlds, drones), each drone gets its own.
+        env: A vector environment from `vector_env` with `flat="path"` or `flat=True`, or from `gain_tuning_env` or
+            `residual_env` with `api="vector"`. It may have Gymnasium's vector wrappers around it. If a wrapper returns
+            rewards of shape (worlds,), every drone of a team gets its team's. With shape (worlds, drones), each drone
+            gets its own.
         team_reward: Whether every drone gets the mean reward of its team. By default each drone gets its own.
     """
     require_rl_extra("stable_baselines3")
@@ -63,12 +66,12 @@ def from_sb3(
     ```
 
     Args:
-        model: A Stable-Baselines3 model, such as `PPO`. Its environment tells the control mode, the control rate, and
-            whether the model flies by itself, tunes gains or adds a residual.
+        model: A Stable-Baselines3 model, such as `PPO`. Its environment tells the view, the control mode, the control
+            rate, and whether the model flies by itself, tunes gains or adds a residual.
         path: The weights file to write, with a name that ends in `.npz`. `make` and `--policy` accept that file. By
             default no file is written.
-        control: The control mode of the training: "rotors", "rates" or "velocity". It is needed only for a model that
-            was loaded without its environment.
+        control: The control mode of the training: "rotors", "rates", "velocity" or "acceleration". It is needed only
+            for a model that was loaded without its environment.
         overwrite: Whether to replace an existing file at `path`. By default an existing file is an error.
     """
     require_rl_extra("stable_baselines3")
@@ -87,14 +90,16 @@ def from_sb3(
     return policy
 
 
-def from_flat(network: Any, control: str | None = None, *, control_rate: float | None = None) -> MadePolicy:
+def from_flat(
+    network: Any, control: str | None = None, *, flat: bool | str | None = None, control_rate: float | None = None
+) -> MadePolicy:
     """Make a policy of a network that was trained on flat observations, in any framework, for `fly` and `bench`.
 
     Every drone runs the same network on its own observation. The network is not copied, so further training changes the
     policy too. The policy broadcasts no plan, so the radio sends a constant-velocity plan in its place.
 
     ```python
-    policy = ffmpcc_agents.from_flat(network, control="rates")
+    policy = ffmpcc_agents.from_flat(network, flat="path", control="acceleration")
     flight = ffmpcc_agents.fly(policy, "line_triangle")
     ```
 
@@ -103,17 +108,25 @@ def from_flat(network: Any, control: str | None = None, *, control_rate: float |
             [-1, 1], with a row for each drone. Or an object whose `predict(observation, state, episode_start)` returns
             the actions and the next hidden state, such as any Stable-Baselines3 model. Each drone then has its own
             hidden state, which is None at take-off.
-        control: The control mode of the training: "rotors", "rates" or "velocity". It may be left out only for a
-            Stable-Baselines3 model that still has its environment.
+        control: The control mode of the training: "rotors", "rates", "velocity" or "acceleration". It may be left out
+            only for a Stable-Baselines3 model that still has its environment.
+        flat: The view of the training: "path" or True. By default that of a Stable-Baselines3 model, or else True.
         control_rate: The control rate of the training (Hz). Flying at another rate gives a warning. By default it is
             that of a Stable-Baselines3 model's environment, or else 50 Hz.
     """
+    path = is_path(flat)
+    if flat is not None and not flat:
+        raise InputError('from_flat takes a network that was trained with flat="path" or flat=True, not flat=False.')
     if _is_sb3_model(network):
         from .sb3.conversion import Sb3Predictor
 
         about = _task_of(network, control, control_rate)
-        network, control = Sb3Predictor(network, about["task"]), about["control"]
-        control_rate = about.get("control_rate")
+        if flat is not None and path != ("flat" in about):
+            raise InputError(
+                f"flat is {flat!r}, but the model was trained with flat={about.get('flat', True)!r}. Leave it out."
+            )
+        network, control = Sb3Predictor(network, about), about["control"]
+        control_rate, path = about.get("control_rate"), "flat" in about
     if control is None:
         raise InputError(
             'say which control the network was trained in, as in from_flat(network, control="rates"). '
@@ -121,7 +134,7 @@ def from_flat(network: Any, control: str | None = None, *, control_rate: float |
         )
     rate = CONTROL_RATE if control_rate is None else control_rate
     period_of(rate)  # refuses a rate that is not valid
-    return cast(MadePolicy, FlatPolicy(network, Control.named(control).name.lower(), float(rate)))
+    return cast(MadePolicy, FlatPolicy(network, Control.named(control).name.lower(), float(rate), path))
 
 
 def _is_sb3_model(value: Any) -> bool:
@@ -143,7 +156,9 @@ def _task_of(model: Any, control: str | None, control_rate: float | None = None)
             f"control_rate is {control_rate!r}, but the model's environment has {rate:g} Hz. Leave it out."
         )
     if control is not None:
-        about = about or {"task": "controller", "control": Control.named(control).name.lower()}
+        if not about:  # the number of inputs tells the view
+            about = {"task": "controller", "control": Control.named(control).name.lower()}
+            about |= {"flat": "path"} if model.observation_space.shape in [(size,) for size in PATH_SIZES] else {}
         if control != about["control"]:
             raise InputError(
                 f"control is {control!r}, but the model's environment has {about['control']} control. Leave it out."

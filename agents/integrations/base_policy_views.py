@@ -7,6 +7,7 @@ worlds.
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,9 @@ from ffmpcc_env import InputError
 from ffmpcc_env.compiler import Array, Mask
 from ffmpcc_env.core.schema import PLAN_POINTS
 from ffmpcc_env.envs.actions import Actions, check_control, read_team_actions
-from ffmpcc_env.envs.flat import to_actions
 from ffmpcc_env.envs.observations import observe_each
 from ffmpcc_env.envs.shared_policy import SharedPolicyGuard, copy_policy, warn_of_sharing
-from ffmpcc_env.envs.views import FlatView
+from ffmpcc_env.envs.views import FlatView, PathView
 from ffmpcc_env.world.radio.messages import ON_SCHEDULE
 from ffmpcc_env.world.world import World
 
@@ -127,7 +127,7 @@ class BasePolicyView(FlatView):
         return self._runner
 
     def describe(self) -> dict[str, Any]:
-        return {"base": self._name}
+        return super().describe() | {"base": self._name}
 
     def _warn_if_planned(self, planned: Mask | None) -> None:
         if planned is not None and planned.any():
@@ -210,7 +210,7 @@ class ResidualView(BasePolicyView):
         """Return the base policy's controls for the present state, as (worlds, drones, 4) flat actions."""
         runner = self.runner(world)
         runner.act(world)
-        return to_actions(runner.controls, world.ranges).clip(-1, 1)
+        return self.to_actions(world, runner.controls).clip(-1, 1)
 
     def observe(self, world: World) -> Any:
         return np.concatenate([super().observe(world), self._proposed_actions(world)], axis=-1, dtype=np.float32)
@@ -222,10 +222,15 @@ class ResidualView(BasePolicyView):
         """
         self._warn_if_planned(actions.planned)
         proposed, runner = self._proposed_actions(world), self.runner(world)
-        controls = add_residual(runner.controls, proposed, self._scale * actions.controls.clip(-1, 1), world.ranges)
+        residuals = self._scale * actions.controls.clip(-1, 1)
+        controls = add_residual(runner.controls, proposed, residuals, partial(self.to_controls, world))
         terms = world.step(*runner.actions(actions)._replace(controls=controls))
         after()
         return terms
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"task": "residual", "scale": self._scale}
+
+
+class PathResidualView(ResidualView, PathView):
+    """The view of `residual_env` with `flat="path"`, whose observations and actions are in the path frame."""

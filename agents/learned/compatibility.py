@@ -1,7 +1,8 @@
 """Handling differences between a policy's training and its flight: the size of the observation, and the control rate.
 
-A flat observation has three parts: the drone's own entries, the entries of each neighbour, and, in a scenario with
-obstacles, the obstacles' entries. A network's number of inputs shows which of them it was trained on.
+An observation of `flat=True` has three parts: the drone's own entries, the entries of each neighbour, and, among
+obstacles, the obstacles' entries. One of `flat="path"` has a fixed number of entries, and then the obstacles'. No two
+of these layouts have the same size, so a network's number of inputs shows which of them it was trained on.
 """
 
 import math
@@ -12,6 +13,9 @@ import numpy as np
 
 from ffmpcc_env import InputError
 from ffmpcc_env.envs.flat import NEIGHBOUR_SIZE, OBSTACLES_SIZE, OWN_SIZE, Floats
+from ffmpcc_env.envs.path_view import PATH_SIZE
+
+PATH_SIZES = (PATH_SIZE, PATH_SIZE + OBSTACLES_SIZE)  # without and with obstacles
 
 
 def size_without_obstacles(size: int) -> int:
@@ -20,7 +24,30 @@ def size_without_obstacles(size: int) -> int:
     The answer is unique, because `OBSTACLES_SIZE` is not a multiple of `NEIGHBOUR_SIZE`.
     """
     rest = size - OBSTACLES_SIZE
-    return rest if rest >= OWN_SIZE and not (rest - OWN_SIZE) % NEIGHBOUR_SIZE else size
+    return rest if rest == PATH_SIZE or _is_body_size(rest) else size
+
+
+def _is_body_size(size: int) -> bool:
+    """Return whether `flat=True` has this size for some number of neighbours, without obstacles."""
+    return size >= OWN_SIZE and not (size - OWN_SIZE) % NEIGHBOUR_SIZE
+
+
+def view_of_size(size: int) -> bool | str | None:
+    """Return the value of `flat` whose observation can have this size: True or "path", or None if neither can."""
+    return "path" if size in PATH_SIZES else _is_body_size(size_without_obstacles(size)) or None
+
+
+def check_view(inputs: int, path: bool, what: str = "network") -> None:
+    """Raise if a network's number of inputs shows that it was trained on the other flat view than the one it gets.
+
+    It gets `flat="path"` if `path`, and otherwise `flat=True`. `what` is the word for the network in the message.
+    """
+    trained, given = view_of_size(inputs), "path" if path else True
+    if trained not in (given, None):
+        raise InputError(
+            f"the {what} takes {inputs} observations, so it was trained with flat={trained!r}, but it is flown with "
+            f"flat={given!r}. Give it the view of its training."
+        )
 
 
 def select_inputs(flat: Floats, inputs: int, what: str = "network", more: int = 0) -> Floats:
@@ -41,6 +68,12 @@ def select_inputs(flat: Floats, inputs: int, what: str = "network", more: int = 
     if wanted == flat.shape[1]:
         return flat
     taken, given = size_without_obstacles(wanted), size_without_obstacles(flat.shape[1])
+    check_view(wanted, given == PATH_SIZE, what)
+    if given == PATH_SIZE != taken:
+        raise InputError(
+            f"the {what} takes {inputs} observations, but flat='path' gives {PATH_SIZE + more}, and {OBSTACLES_SIZE} "
+            "more among obstacles."
+        )
     if taken not in (OWN_SIZE, given):
         raise InputError(
             f"the {what} takes {inputs} observations, and this team gives {inputs - taken + given}. "

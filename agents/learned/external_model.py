@@ -16,11 +16,12 @@ import numpy as np
 from ffmpcc_env import InputError
 from ffmpcc_env.compiler import Array, Indices, Mask
 from ffmpcc_env.core.schema import agent_name
-from ffmpcc_env.envs.flat import OBSTACLES_SIZE, Floats, to_control
+from ffmpcc_env.envs.flat import OBSTACLES_SIZE, Floats
+from ffmpcc_env.envs.path_view import PATH_SIZE
 
 from ..policy.batch import BatchPolicy
 from ..policy.observations import ObservationBatch
-from .compatibility import warn_if_rate_differs
+from .compatibility import PATH_SIZES, check_view, select_inputs, warn_if_rate_differs
 
 PREDICT_SIGNATURE = "predict(observation, state, episode_start)"  # that of Stable-Baselines3's models
 
@@ -75,6 +76,12 @@ def _as_input(network: Any, observations: Floats) -> Any:
     return tensor if parameter is None else tensor.to(parameter)
 
 
+def _first_layer_inputs(network: Any) -> int | None:
+    """Return the number of inputs of a torch module's first linear layer, or None for any other network."""
+    layers = network.modules() if _is_torch_module(network) else ()
+    return next((layer.in_features for layer in layers if isinstance(layer, sys.modules["torch"].nn.Linear)), None)
+
+
 def _as_actions(output: Any, rows: int) -> Array:
     """Return a network's output as a (rows, 4) float64 array, or raise an `InputError` that says what is wrong."""
     if _is_tensor(output):
@@ -108,7 +115,7 @@ class FlatPolicy(BatchPolicy):
     be batched here, because their layout is unknown and the set of drones that act may differ from step to step.
     """
 
-    def __init__(self, network: Any, control: str, control_rate: float) -> None:
+    def __init__(self, network: Any, control: str, control_rate: float, path: bool) -> None:
         parameters = _predict_parameters(network)
         self._has_predict = {"state", "episode_start"} <= parameters
         if isinstance(network, type) or not (self._has_predict or callable(network)):
@@ -119,6 +126,7 @@ class FlatPolicy(BatchPolicy):
             )
         self._predict_options = {"deterministic": True} if "deterministic" in parameters else {}
         self.network, self.control_modes, self.training_rate = network, (control,), control_rate
+        self._is_path = path
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FlatPolicy":
         """Copy everything but the network, which holds no state of a flight. Torch cannot copy every module."""
@@ -128,9 +136,10 @@ class FlatPolicy(BatchPolicy):
         return clone
 
     def describe(self) -> dict[str, Any]:
-        """Return the network's name, and the control mode and control rate (Hz) of its training."""
+        """Return the network's name, and the control mode, the control rate (Hz) and the view of its training."""
         name = getattr(self.network, "__name__", type(self.network).__name__)
-        return {"network": name, "control": self.control_modes[0], "control_rate": self.training_rate}
+        about = {"network": name, "control": self.control_modes[0], "control_rate": self.training_rate}
+        return about | ({"flat": "path"} if self._is_path else {})
 
     def settings(self) -> dict[str, Any]:
         """Return what the actions depend on, from which a benchmark computes this policy's fingerprint.
@@ -149,11 +158,15 @@ class FlatPolicy(BatchPolicy):
     def _start(self, rows: int) -> None:
         self._hidden_states: list[Any] = [None] * rows
         self._is_recurrent = False  # until `predict` returns a hidden state
+        self._inputs = _first_layer_inputs(self.network)
         warn_if_rate_differs(self, self._period)
 
     def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
         """Return the (rows, 4) controls that the network chooses, and no plans."""
-        observations = self.flat(batch)
+        flat = self.flat_batch(batch, self._is_path)
+        observations = flat.observations
+        if self._is_path and self._inputs in PATH_SIZES:
+            observations = select_inputs(observations, self._inputs)
         try:
             with _evaluation_mode(self.network):
                 if self._has_predict:
@@ -162,11 +175,8 @@ class FlatPolicy(BatchPolicy):
                     actions = _as_actions(self.network(_as_input(self.network, observations)), len(observations))
         except Exception as error:
             if not isinstance(error, InputError):  # the usual cause is an observation of another size
-                error.add_note(
-                    f"The network was given {observations.shape[1]} flat observations for each drone. Their number "
-                    "depends on the team: fly it with as many neighbours as it was trained with. The last "
-                    f"{OBSTACLES_SIZE} are for obstacles, in a scenario that has any, if only a forest of density 0."
-                )
+                check_view(self._inputs or 0, self._is_path)
+                error.add_note(self._note_on_size(observations.shape[1]))
             raise
         if not np.isfinite(actions).all():
             first = int(np.flatnonzero(~np.isfinite(actions).all(axis=1))[0])
@@ -174,7 +184,20 @@ class FlatPolicy(BatchPolicy):
                 f"the network returned NaN or infinity for {agent_name(int(batch.rows[first]) % self._team)} at "
                 f"{batch.own['time'][first]:.2f} s. If its training has diverged, take an earlier checkpoint."
             )
-        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[batch.rows])[:, 0], None
+        return flat.to_controls(actions), None
+
+    def _note_on_size(self, size: int) -> str:
+        """Return a note for an error of the network, which explains why it was given `size` observations."""
+        views = (
+            "They are those of flat='path'. If it was trained with flat=True, tell from_flat so."
+            if self._is_path
+            else "Their number depends on the team: fly it with as many neighbours as it was trained with. If it was "
+            f"trained with flat='path', which has {PATH_SIZE}, tell from_flat so."
+        )
+        return (
+            f"The network was given {size} flat observations for each drone. {views} The last {OBSTACLES_SIZE} are for "
+            "obstacles, in a scenario that has any, if only a forest of density 0."
+        )
 
     def _predict(self, rows: Indices, observations: Floats, starts: Mask) -> Array:
         """Return the (rows, 4) actions from the network's `predict`, which is called for each drone if it is recurrent.

@@ -1,9 +1,10 @@
 """Multilayer perceptrons (MLPs) as plain arrays, and the weights files that store them.
 
-`Mlp` runs every trained network of the package. A weights file is an `.npz` archive in one of two versions:
+`Mlp` runs every trained network of the package. A weights file is an `.npz` archive in one of three versions:
 
 - Version 1 holds an `Actor`: one MLP with the statistics of its observations. `from_sb3` and the PPO recipes write it.
 - Version 2 holds a `NetworkSet`: several MLPs by name. The recipes of `neural` and `ffmpcc_adaptive` write it.
+- Version 3 holds an `Actor` like version 1, for `flat="path"` or for acceleration control.
 """
 
 import itertools
@@ -19,7 +20,8 @@ from ffmpcc_env.compiler import Array, kernel, subroutine
 from ffmpcc_env.core.geometry import vector4
 from ffmpcc_env.files.storage import PathLike, load_archive, save_archive
 
-ACTOR_VERSION, FORMAT_VERSION = 1, 2  # of the weights file: that of an `Actor`, and the newest, that of a `NetworkSet`
+# The versions of the weights file: the first of an `Actor`, that of a `NetworkSet`, and the newest.
+ACTOR_VERSION, SET_VERSION, FORMAT_VERSION = 1, 2, 3
 ACTOR_TASKS = ("controller", "tuner", "residual")
 
 # The activations that an `Actor` may have, by their names in a weights file. NumPy applies them to a layer's output.
@@ -140,7 +142,7 @@ def _is_sound(mlp: Mlp) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Actor:
-    """A trained map from an observation to an action in [-1, 1]: the content of a weights file of version 1.
+    """A trained map from an observation to an action in [-1, 1]: the content of a weights file of version 1 or 3.
 
     It standardises the observation, clips it, and runs the MLP in float64.
     """
@@ -149,7 +151,8 @@ class Actor:
     mean: Array  # of each entry of the observation in training
     spread: Array  # the standard deviation of each entry
     clip: float  # the largest magnitude of a standardised entry
-    about: dict[str, Any]  # the "task" (one of `ACTOR_TASKS`), the "control" mode, and how the actor was trained
+    # The "task" (one of `ACTOR_TASKS`), the "control" mode, "flat" if that is "path", and how the actor was trained.
+    about: dict[str, Any]
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -162,15 +165,16 @@ class Actor:
         return np.asarray(self.mlp(standardised).clip(-1, 1))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a weights file of version 1. The MLP's numbers are rounded to float32."""
+        """Write a weights file in the earliest version that can hold it. The MLP's numbers are rounded to float32."""
         arrays = {"mean": self.mean, "spread": self.spread} | _layers_to_arrays(self.mlp)
         header = {"activations": list(self.mlp.activations), "clip": self.clip, "about": self.about}
-        save_archive(path, "weights", ACTOR_VERSION, header, arrays, overwrite)
+        needs_newest = "flat" in self.about or self.about.get("control") == "acceleration"
+        save_archive(path, "weights", FORMAT_VERSION if needs_newest else ACTOR_VERSION, header, arrays, overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Actor":
-        """Read a weights file of version 1. A damaged file raises `InputError`."""
-        header, arrays = load_archive(path, "weights", ACTOR_VERSION)
+        """Read a weights file of version 1 or 3. A damaged file raises `InputError`."""
+        header, arrays = load_archive(path, "weights", FORMAT_VERSION)
         try:
             activations, about = list(header["activations"]), dict(header["about"])
             mlp = Mlp(*_layers_from_arrays(arrays, len(activations), np.float64), activations)
@@ -180,6 +184,8 @@ class Actor:
                 raise ValueError("its arrays do not make a network")
             if not set(activations) <= set(ACTIVATIONS) or about["task"] not in ACTOR_TASKS:
                 raise ValueError("it names an unknown activation or task")
+            if about.get("flat", "path") != "path":
+                raise ValueError("it names an unknown view")
             return cls(mlp, mean, spread, float(header["clip"]), about)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: the weights are damaged ({error}).") from None
@@ -197,7 +203,7 @@ class NetworkSet(NamedTuple):
         for name, mlp in self.parts.items():
             arrays |= _layers_to_arrays(mlp, f"{name}.")
         header = {"layers": {name: len(mlp.weights) for name, mlp in self.parts.items()}, "about": self.about}
-        save_archive(path, "weights", FORMAT_VERSION, header, arrays, overwrite)
+        save_archive(path, "weights", SET_VERSION, header, arrays, overwrite)
 
     @classmethod
     def load(cls, path: PathLike, tasks: Mapping[str, Sizes]) -> "NetworkSet":

@@ -2,13 +2,14 @@
 
 The file's "task" says what its networks do:
 
-- "controller": an `Actor` flies the drone from the flat observation, as in `ppo`.
+- "controller": an `Actor` flies the drone from the flat observation, as in `mappo` and `ppo`.
 - "residual": an `Actor`'s action is added to the control of an MPC policy.
 - "tuner": an `Actor` sets the gains of an MPC policy, as in `ffmpcc_learned`.
 - "neural" and "adaptive": a `NetworkSet` for the sub-package of that name.
 """
 
 import importlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,6 @@ import numpy as np
 from ffmpcc_env import InputError
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import CONTROL_RATE
-from ffmpcc_env.envs.flat import to_actions, to_control
 from ffmpcc_env.files.storage import PathLike, load_archive
 from ffmpcc_env.world.parameters import period_of
 
@@ -25,7 +25,7 @@ from ..baselines.named import MPC_NAMES, shipped
 from ..policy.batch import BatchPolicy
 from ..policy.observations import ObservationBatch
 from .compatibility import select_inputs, warn_if_rate_differs
-from .network import ACTOR_VERSION, FORMAT_VERSION, Actor, NetworkSet
+from .network import FORMAT_VERSION, SET_VERSION, Actor, NetworkSet
 
 # For each task of a `NetworkSet`, the module that defines `SIZES` and `policy_of(weights, **options)` for it.
 TASK_MODULES = {"adaptive": ".adaptive.policy", "neural": ".neural.policy"}
@@ -50,6 +50,11 @@ class NetworkPolicy(BatchPolicy):
         self.network, self.control_modes = actor, (str(actor.about.get("control")),)
 
     @property
+    def _is_path(self) -> bool:
+        """Whether the actor was trained with `flat="path"`, and not with `flat=True`."""
+        return self.network.about.get("flat") == "path"
+
+    @property
     def training_rate(self) -> float:
         """The control rate (Hz) at which the actor was trained."""
         return _training_rate(self.network)
@@ -63,17 +68,18 @@ class NetworkPolicy(BatchPolicy):
 
     def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
         """Return the (rows, 4) controls that the actor chooses, and no plans."""
-        actions = self.network(select_inputs(self.flat(batch), self.network.sizes[0]))
-        return to_control(actions[:, None], self._ranges.reshape(-1, 1)[batch.rows])[:, 0], None
+        flat = self.flat_batch(batch, self._is_path)
+        return flat.to_controls(self.network(select_inputs(flat.observations, self.network.sizes[0]))), None
 
 
-def add_residual(controls: Array, actions: Array, residuals: Array, ranges: Any) -> Array:
+def add_residual(controls: Array, actions: Array, residuals: Array, to_controls: Callable[[Array], Array]) -> Array:
     """Return `controls` with `residuals` added on the scale of the flat action. `actions` are `controls` on that scale.
 
-    The arrays are (worlds, drones, 4), and `ranges` has each drone's `ControlRange`. An entry with a residual of zero
-    stays exactly as it is, without the rounding of the conversion there and back.
+    `to_controls` converts actions to controls. An entry that the residuals do not move stays exactly as it is, without
+    the rounding of the conversion there and back.
     """
-    return np.where(residuals == 0, controls, to_control(actions + residuals, ranges))
+    changed = to_controls(actions + residuals)
+    return np.where(changed == to_controls(actions), controls, changed) if residuals.any() else controls
 
 
 class ResidualPolicy(NetworkPolicy):
@@ -90,12 +96,12 @@ class ResidualPolicy(NetworkPolicy):
     def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
         """Return the corrected (rows, 4) controls, and the base policy's plans."""
         controls, plans = self._base.decide(self._base.follow(batch))
-        ranges = self._ranges.reshape(-1, 1)[batch.rows]  # the conversions take each row as a world of one drone
-        proposed = to_actions(controls[:, None], ranges).clip(-1, 1)
-        flat = select_inputs(self.flat(batch), self.network.sizes[0], more=4)
-        observations = np.concatenate([flat, proposed[:, 0]], axis=1, dtype=np.float32)
+        flat = self.flat_batch(batch, self._is_path)
+        proposed = flat.to_actions(controls).clip(-1, 1)
+        inputs = select_inputs(flat.observations, self.network.sizes[0], more=4)
+        observations = np.concatenate([inputs, proposed], axis=1, dtype=np.float32)
         residuals = float(self.network.about.get("scale", 0)) * self.network(observations)
-        return add_residual(controls[:, None], proposed, residuals[:, None], ranges)[:, 0], plans
+        return add_residual(controls, proposed, residuals, flat.to_controls), plans
 
 
 class NetworkTuner:
@@ -157,9 +163,9 @@ def _task_module(task: str) -> Any:
 
 
 def load_weights(path: PathLike) -> Actor | NetworkSet:
-    """Read a weights file of either version. Only the module of the file's own task is imported."""
+    """Read a weights file of any version. Only the module of the file's own task is imported."""
     header, _ = load_archive(path, "weights", FORMAT_VERSION)
-    if header["version"] == ACTOR_VERSION:
+    if header["version"] != SET_VERSION:
         return Actor.load(path)
     task = header["about"].get("task") if isinstance(header.get("about"), dict) else None
     return NetworkSet.load(path, {name: _task_module(name).SIZES for name in TASK_MODULES if name == task})

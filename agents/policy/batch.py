@@ -13,6 +13,7 @@ from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION, PLAN_POINTS
 from ffmpcc_env.course.tables import CourseStore, CourseTables
 from ffmpcc_env.envs.flat import NO_FRAMES, OBSTACLES_SIZE, Floats, add_listed_obstacles, flatten
 from ffmpcc_env.envs.observations import MESSAGE_KEYS, OBSTACLE_KEYS, OWN_KEYS, obstacles_in_sight
+from ffmpcc_env.envs.path_view import path_rows
 from ffmpcc_env.envs.shared_policy import reclaim_policy
 from ffmpcc_env.files.errors import unknown_name
 from ffmpcc_env.obstacles.solids import OBSTACLE
@@ -21,6 +22,7 @@ from ffmpcc_env.vehicle.onboard import Control, control_ranges
 from ffmpcc_env.vehicle.parameters import vehicle_records
 from ffmpcc_env.world.world import World
 
+from .flat_batch import FlatBatch
 from .interface import BriefingWatch, as_briefings, check_batch, check_observations
 from .observations import ObservationBatch
 
@@ -86,7 +88,7 @@ class BatchPolicy:
         if not isinstance(observations, Mapping) or not (
             "state" in observations or all(isinstance(each, Mapping) for each in observations.values())
         ):
-            raise InputError("this policy reads Dict observations. Make the environment without flat=True.")
+            raise InputError("this policy reads Dict observations. Make the environment without `flat`.")
         if "state" in observations:
             return self.follow(self._from_arrays(observations)), (len(self._briefings), self._team)
         return self.follow(self._from_agents(observations)) if observations else None, (len(observations),)
@@ -107,11 +109,19 @@ class BatchPolicy:
 
     def flat(self, seen: ObservationBatch) -> Floats:
         """Return the (rows, features) observations that an environment with `flat=True` would give these drones."""
-        obstacles_size = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
-        flat = flatten(seen.rows, seen.own, seen.inbox, self._course_tables, self._ranges, obstacles_size)
-        if obstacles_size:
-            add_listed_obstacles(flat, NO_FRAMES, seen.own, seen.obstacles)
-        return flat
+        return self.flat_batch(seen, path=False).observations
+
+    def flat_batch(self, seen: ObservationBatch, path: bool) -> FlatBatch:
+        """Return what an environment would give these drones with `flat=True`, or if `path` with `flat="path"`."""
+        padding = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
+        observed = (seen.rows, seen.own, seen.inbox, self._course_tables)
+        if path:
+            flat, frames = path_rows(*observed, self._nominals, self._ranges, self._mode, padding)
+        else:
+            flat, frames = flatten(*observed, self._ranges, padding), NO_FRAMES
+        if padding:
+            add_listed_obstacles(flat, frames, seen.own, seen.obstacles)
+        return FlatBatch(flat, self._ranges.reshape(-1, 1)[seen.rows], self._mode, frames)
 
     def settings(self) -> dict[str, Any]:
         """Return the attributes that define the policy, without its memory of any flight."""

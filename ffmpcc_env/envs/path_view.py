@@ -42,7 +42,7 @@ from ..course.tables import CourseTables, CurveRecord, heading_at, keyframes_at,
 from ..vehicle.dynamics import State, read_state, velocity_of
 from ..vehicle.onboard import Control, ControlRange, max_horizontal_acceleration, nominal_thrust_limit
 from ..vehicle.parameters import VehicleRecord
-from .flat import FRAME_SIZE, Floats, from_action, to_action, write_clipped
+from .flat import FRAME_SIZE, Floats, allocate_rows, from_action, to_action, write_clipped
 
 # The look-ahead samples the places that the team would pass at these times if it kept its pace. The times are in units
 # of the vehicle's response time, which is 0.11 s for the default vehicle.
@@ -85,7 +85,7 @@ PLACE_ACCELERATION_AT, TEAM_AT = PATH_PARTS["place_acceleration"].start, PATH_PA
 
 STALE_AGE = 0.25  # s: a message of this age has half the weight of a fresh one
 ACCELERATION_TIME = 0.2  # s: for how long a sender is assumed to keep its acceleration
-PRIOR_WEIGHT = 0.01  # holds the fit to its first guess where every place stands still, as in a lone drone's cusp
+LEAST_STRETCH = 0.2  # holds the fit near its first guess where every place stands still, as in a lone drone's cusp
 FIT_STEP = 0.02  # in braking lengths: the step of the central difference that gives a place's derivative in the fit
 SLOWEST_PREVIEW = 0.15  # as a fraction of the speed cap: at a lower pace, the samples come no closer together
 NEAR = 10.0  # in arm lengths: a neighbour at this distance has a proximity of 1/2
@@ -226,7 +226,7 @@ def _fit_team(
                 gap, closing = relative, subtract(velocity, own_velocity)
 
     place, slope = _place_and_slope(courses, behind, ahead, step, drone)
-    per_norm = 1 / (norms + dot(slope, slope) + PRIOR_WEIGHT)
+    per_norm = 1 / max(norms + dot(slope, slope), LEAST_STRETCH**2)
     shift = -(along + dot(subtract(place, own_position), slope)) * per_norm
     pace = (speeds + dot(own_velocity, slope)) * per_norm
     per_weight = 1 / max(weights, 1.0)  # so that the errors of stale messages fade out
@@ -385,6 +385,25 @@ def fill_path_rows(
         *scale(_in_frame(closing, cosine, sine, slip_unit), proximity),
     )
     write_clipped(row, TEAM_AT, team_entries)
+
+
+def path_rows(
+    rows: Indices,
+    own: Records[OwnObservation],
+    inbox: Records[Message],
+    courses: CourseTables,
+    nominals: Records[VehicleRecord],
+    ranges: Records[ControlRange],
+    mode: Control,
+    padding: int,
+) -> tuple[Floats, Array]:
+    """Return the observations of some drones, each followed by `padding` zeros for the obstacles, and their frames.
+
+    Each entry of `rows` is world × drones + drone. `own` and `inbox` have one row for each entry.
+    """
+    flat, frames = allocate_rows(rows.shape, PATH_SIZE, padding), np.empty((len(rows), FRAME_SIZE))
+    fill_path_rows(np.arange(len(rows)), rows, own, inbox, False, courses, nominals, ranges, int(mode), flat, frames)
+    return flat, frames
 
 
 @kernel

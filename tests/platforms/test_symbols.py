@@ -123,6 +123,7 @@ def numba_kernels():
     talking = ffmpcc_env.vector_env("line_triangle", flat=True, message_size=2)
     talking.reset(seed=0)
     talking.step(0 * talking.action_space.sample())
+    ffmpcc_agents.demonstrations("geometric", "line_triangle", flat="path")
     ffmpcc_agents.demonstrations("ffmpcc", "line_triangle", num_envs=1)
     ffmpcc_env.rollout(ffmpcc_env.Vehicle(), [0, 0, 10, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0], [[3.0] * 4], 0.02)
     for package in (ffmpcc_env, ffmpcc_agents):

@@ -17,8 +17,9 @@ from torch import nn
 from ffmpcc_env import InputError
 from ffmpcc_env.compiler import Array, Mask
 from ffmpcc_env.envs.flat import NEIGHBOUR_SIZE, OBSTACLES_SIZE, OWN_PARTS, OWN_SIZE, Floats
+from ffmpcc_env.envs.path_view import PATH_PARTS, PATH_SIZE
 
-from ...learned.compatibility import select_inputs, size_without_obstacles
+from ...learned.compatibility import select_inputs, view_of_size
 from ...learned.network import Actor, Mlp
 
 TOLERANCE = (
@@ -43,7 +44,7 @@ def convert_model(model: Any, about: dict[str, Any]) -> Actor:
     _check_spaces(model, about["task"])
     inputs = model.observation_space.shape[0]
     mlp = _extract_mlp(model.policy, inputs)
-    _check_normalisation(model, about["task"])
+    _check_normalisation(model, about)
     normaliser = model.get_vec_normalize_env()
     mean, spread, clip = np.zeros(inputs), np.ones(inputs), 1e9
     if normaliser is not None and normaliser.norm_obs:
@@ -62,11 +63,11 @@ class Sb3Predictor:
     The rest of the model is left out, because its environments and log files could not be sent to a worker process.
     """
 
-    def __init__(self, model: Any, task: str) -> None:
-        if task != "controller":
+    def __init__(self, model: Any, about: dict[str, Any]) -> None:
+        if (task := about["task"]) != "controller":
             raise InputError(f"the model is a {task}, and from_flat takes one that flies by itself. Use from_sb3.")
         _check_spaces(model, task)
-        _check_normalisation(model, task)
+        _check_normalisation(model, about)
         self.__name__, self._policy, self._normalisation = type(model).__name__, model.policy, None
         if (normaliser := model.get_vec_normalize_env()) is not None and normaliser.norm_obs:
             self._normalisation = normaliser.obs_rms, normaliser.epsilon, normaliser.clip_obs
@@ -208,17 +209,17 @@ def _check_spaces(model: Any, task: str) -> None:
             f"the model acts for a whole team of {drones:g} from all their observations, and a policy acts for each "
             "drone from its own. Train on sb3_env(...), or on the Gymnasium environment with drone= and teammates=."
         )
-    neighbour_entries = size_without_obstacles(inputs) - OWN_SIZE
-    if task == "controller" and (outputs != 4 or neighbour_entries < 0 or neighbour_entries % NEIGHBOUR_SIZE):
+    if task == "controller" and (outputs != 4 or view_of_size(inputs) is None):
         raise InputError(
             f"the model takes {inputs} observations and gives {outputs} actions, but a controller takes {OWN_SIZE}, "
-            f"and {NEIGHBOUR_SIZE} for each neighbour, and {OBSTACLES_SIZE} among obstacles, and gives 4. If it is a "
-            "tuner or a residual, load it with its environment. If its observations were stacked or extended by a "
-            "wrapper, give from_flat a function that does the same around model.predict."
+            f"and {NEIGHBOUR_SIZE} for each neighbour, and {OBSTACLES_SIZE} among obstacles, and gives 4. With "
+            f"flat='path' it takes {PATH_SIZE} for any team. If it is a tuner or a residual, load it with its "
+            "environment. If its observations were stacked or extended by a wrapper, give from_flat a function that "
+            "does the same around model.predict."
         )
 
 
-def _check_normalisation(model: Any, task: str) -> None:
+def _check_normalisation(model: Any, about: dict[str, Any]) -> None:
     """Raise or warn if a loaded model lacks the `VecNormalize` that it was trained with, or has one that it was not.
 
     `model.save` stores no `VecNormalize`, but the model's last observations often show whether it had one.
@@ -229,8 +230,9 @@ def _check_normalisation(model: Any, task: str) -> None:
     # What the training was like. For both, None means that the model does not show it.
     had_normaliser = None if isinstance(model, OffPolicyAlgorithm) else model._last_original_obs is not None
     saw_raw_observations = True if had_normaliser is False else None
-    if model._last_obs is not None and task != "tuner":  # an unchanged flat observation holds these two unit vectors
-        lengths = [np.linalg.norm(model._last_obs[:, OWN_PARTS[name]], axis=1) for name in ("up", "world_x")]
+    if model._last_obs is not None and about["task"] != "tuner":  # an unchanged observation holds two unit vectors
+        parts, names = (PATH_PARTS, ("thrust_axis", "forward")) if "flat" in about else (OWN_PARTS, ("up", "world_x"))
+        lengths = [np.linalg.norm(model._last_obs[:, parts[name]], axis=1) for name in names]
         saw_raw_observations = bool(np.allclose(lengths, 1, atol=1e-3))
 
     if normaliser is not None and normaliser.norm_obs:

@@ -38,7 +38,7 @@ class DroneVecEnv(VecEnv):
     def __init__(self, env: Any, team_reward: bool) -> None:
         base = getattr(env, "unwrapped", None)
         if not isinstance(base, FormationVectorEnv) or not isinstance(world_and_view(base)[1], FlatView):
-            raise InputError("Stable-Baselines3 needs a flat vector environment, such as vector_env(..., flat=True).")
+            raise InputError("Stable-Baselines3 needs a flat vector environment, such as vector_env(..., flat='path').")
         world, view = world_and_view(base)
         observation_space = _wrapped_drone_space(env, "observation", world.team) or view.observation_space(world)
         action_space = _wrapped_drone_space(env, "action", world.team)

@@ -159,7 +159,7 @@ WORLD_CASES = {
     **{name: case(random_flight, changes) for name, changes in FEATURES.items()},
     **{
         f"{mode} control": case(random_flight, {"conditions": "field"}, control=mode)
-        for mode in ("rotors", "rates", "velocity")
+        for mode in ("rotors", "rates", "velocity", "acceleration")
     },
     "detailed aerodynamics under rotor control": case(random_flight, {"conditions": "harsh"}, control="rotors"),
     "another control rate": case(random_flight, {"conditions": "harsh"}, steps=3, control_rate=20),
@@ -167,6 +167,8 @@ WORLD_CASES = {
     "flat view of obstacles": case(random_flight, {"obstacles": OBSTACLES}, steps=2, flat=True),
     "messages by slot": case(random_flight, FEATURES["radio delay"], flat=True, message_size=2),
     "pooled messages alone": case(random_flight, {}, steps=2, flat="path", message_size=2, message_only=True),
+    "path view": case(random_flight, {"conditions": "field"}, steps=8, flat="path", control="acceleration"),
+    "path view of obstacles": case(random_flight, {"obstacles": OBSTACLES}, steps=1, flat="path"),
     "autoreset": case(random_flight, {"rules": {"time_limit": 0.05}, "conditions": "field"}, flat=True),
     "threads": case(random_flight, {}, worlds=128, steps=0, flat=True, threads=2),
     "an obstacle on the path": case(

@@ -116,7 +116,7 @@ class BatchPolicy:
         padding = OBSTACLES_SIZE if seen.obstacles.shape[1] else 0
         observed = (seen.rows, seen.own, seen.inbox, self._course_tables)
         if path:
-            flat, frames = path_rows(*observed, self._nominals, self._ranges, self._mode, padding)
+            flat, frames = path_rows(*observed, self._nominals, self._ranges, padding)
         else:
             flat, frames = flatten(*observed, self._ranges, padding), NO_FRAMES
         if padding:

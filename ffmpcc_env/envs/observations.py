@@ -177,7 +177,7 @@ def flat_observation_calls(world: World, flat: Floats, frames: Array, worlds: In
     chosen = rows if len(worlds) == len(world) else rows.reshape(own.shape).take(worlds, axis=0).ravel()
     (_, nominals, ranges, courses), observed = world.compact, (chosen, rows, own.reshape(count), inbox)
     if len(frames):
-        tables = (courses, nominals, ranges, int(world.mode))
+        tables = (courses, nominals, ranges)
         calls = [partial(fill_path_rows, *observed, False, *tables, flat.reshape(count, -1), frames)]
     else:
         calls = [partial(fill_rows, *observed, courses, ranges, flat.reshape(count, -1))]
@@ -248,9 +248,7 @@ def path_critic_state(world: World) -> Floats:
         np.empty((own.size, FRAME_SIZE)),
     )
     _, nominals, ranges, courses = world.compact
-    fill_path_rows(
-        rows, rows, own.reshape(-1), everyone, True, courses, nominals, ranges, int(world.mode), flat, frames
-    )
+    fill_path_rows(rows, rows, own.reshape(-1), everyone, True, courses, nominals, ranges, flat, frames)
     (x, y, z), (cosine, sine, _) = world.drones["wind"].reshape(-1, 3).T, frames.T
     wind = np.stack([cosine * x + sine * y, cosine * y - sine * x, z], axis=-1)
     return _joined_state(world, own, flat.reshape(*own.shape, -1), wind.reshape(*own.shape, 3), frames)

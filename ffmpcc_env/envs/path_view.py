@@ -62,7 +62,6 @@ _SIZES = {
     "forward": 3,  # the body's x axis
     "tilt_rate": 3,  # the time derivative of the thrust axis
     "yaw_rate": 1,
-    "control": 4,  # the last action
     "thrust_limit": 1,  # the present limit divided by the nominal one, minus 1
     "direction": 6,  # the velocity of its place divided by the speed of the fastest place: now, and a little ahead
     "place_acceleration": 3 * OWN_PREVIEWS,  # at a constant pace: now and at the next samples
@@ -70,7 +69,7 @@ _SIZES = {
     "accelerations": PREVIEWS,  # the greatest acceleration of any drone's place, at each sample
     "pace": 1,
     "stretch": 1,  # the metres that the fastest place moves for each metre of centre path, minus 1
-    "remaining": 1,  # the length of centre path that is left. It is negative beyond the end.
+    "remaining": 1,  # about the square root of the length of centre path that is left. It is negative beyond the end.
     "team_error": 3,  # the weighted mean of the neighbours' place errors,
     "team_spread": 1,  # their root mean square,
     "team_heard": 1,  # and the mean of the weights, which fall from 1 to 0 as a message ages
@@ -89,6 +88,7 @@ LEAST_STRETCH = 0.2  # holds the fit near its first guess where every place stan
 FIT_STEP = 0.02  # in braking lengths: the step of the central difference that gives a place's derivative in the fit
 SLOWEST_PREVIEW = 0.15  # as a fraction of the speed cap: at a lower pace, the samples come no closer together
 NEAR = 10.0  # in arm lengths: a neighbour at this distance has a proximity of 1/2
+LINEAR_REMAINING = 0.003  # below this, the entry "remaining" is linear, as a square root would be infinitely steep
 TINY = 1e-12  # keeps a division and the derivative of a square root finite
 
 
@@ -287,6 +287,7 @@ def _write_preview(
     write_clipped(row, SPEEDS_AT, [math.sqrt(longest[NOW + at]) * per_chord for at in range(PREVIEWS)])
     write_clipped(row, ACCELERATIONS_AT, [math.sqrt(sharpest[at]) * per_bend for at in range(PREVIEWS)])
     remaining = clip((path.length - tau) / (2 * braking_length), -1.0, 1.0)
+    remaining *= math.sqrt((1 + LINEAR_REMAINING) / (abs(remaining) + LINEAR_REMAINING))
     write_clipped(row, PACE_AT, (pace / speed_cap, fastest / spacing - 1, remaining))
 
     beyond = (tau - clip(tau, 0.0, path.length)) / spacing
@@ -300,11 +301,21 @@ def _in_frame(a: Vector, cosine: float, sine: float, unit: float = 1.0) -> Vecto
 
 
 @subroutine
+def _vertical_share(limits: ControlRange, mode: int) -> float:
+    """Return the part of a control's vertical range that the actions span.
+
+    For an acceleration it is ±g. A drone cannot accelerate downwards any harder, so exploration noise on a wider range
+    would push it upwards on average, and a policy that had learned to allow for that would sink without the noise.
+    """
+    return float(min(1.0, GRAVITY / limits.highest[2])) if mode == Control.ACCELERATION else 1.0
+
+
+@subroutine
 def _action_of(control: Vector4, limits: ControlRange, mode: int, cosine: float, sine: float) -> Vector4:
     """Return a control as an action of this view, in the path frame that has this heading."""
     if mode >= Control.VELOCITY:
         x, y, z = _in_frame((control[0], control[1], control[2]), cosine, sine)
-        control = (x, y, z, control[3])
+        control = (x, y, z / _vertical_share(limits, mode), control[3])
     a, b, c, d = [to_action(value, limits, entry) for entry, value in enumerate(control)]
     return a, b, c, d
 
@@ -319,7 +330,7 @@ def _control_of(action: Vector4, limits: ControlRange, mode: int, cosine: float,
     a, b, c, d = [from_action(clip(value, -1.0, 1.0), limits, entry) for entry, value in enumerate(action)]
     if mode >= Control.VELOCITY:
         shrink = limits.highest[0] / math.sqrt(max(a * a + b * b, limits.highest[0] ** 2))
-        a, b, c = rotate_z((a * shrink, b * shrink, c), cosine, sine)
+        a, b, c = rotate_z((a * shrink, b * shrink, c * _vertical_share(limits, mode)), cosine, sine)
     return a, b, c, d
 
 
@@ -334,7 +345,6 @@ def fill_path_rows(
     courses: CourseTables,
     nominals: Records[VehicleRecord],
     ranges: Records[ControlRange],
-    mode: int,
     flat: Floats,
     frames: Array,
 ) -> None:
@@ -368,7 +378,6 @@ def fill_path_rows(
         *_in_frame(forward, cosine, sine),
         *_in_frame(cross(to_world(attitude, rates), thrust_axis), cosine, sine, 0.5 / response_time),
         rates[2] / vehicle.max_rates[2],
-        *_action_of(vector4(observed.control), limits, mode, cosine, sine),
         observed.thrust_limit / limits.thrust_limit - 1,
     )
     write_clipped(row, 0, own_entries)
@@ -394,7 +403,6 @@ def path_rows(
     courses: CourseTables,
     nominals: Records[VehicleRecord],
     ranges: Records[ControlRange],
-    mode: Control,
     padding: int,
 ) -> tuple[Floats, Array]:
     """Return the observations of some drones, each followed by `padding` zeros for the obstacles, and their frames.
@@ -402,7 +410,7 @@ def path_rows(
     Each entry of `rows` is world × drones + drone. `own` and `inbox` have one row for each entry.
     """
     flat, frames = allocate_rows(rows.shape, PATH_SIZE, padding), np.empty((len(rows), FRAME_SIZE))
-    fill_path_rows(np.arange(len(rows)), rows, own, inbox, False, courses, nominals, ranges, int(mode), flat, frames)
+    fill_path_rows(np.arange(len(rows)), rows, own, inbox, False, courses, nominals, ranges, flat, frames)
     return flat, frames
 
 

@@ -151,7 +151,10 @@ def outer_loop(vehicle: VehicleRecord, mode: int, control: Vector4, state: State
     shrink = min(1.0, most_horizontal / (norm((force[0], force[1], 0.0)) + 1e-9))
     wanted = to_body(attitude, (shrink * force[0], shrink * force[1], vertical))
     axis = cross(UP, unit(wanted, UP))
-    collective = wanted[2] + (vehicle.drag[2] - vehicle.drag[0]) * to_body(attitude, velocity)[2]
+    thrust = wanted[2]
+    if mode == Control.ACCELERATION:  # the thrust whose vertical part is the wanted one, even while the tilt lags
+        thrust = vertical / max(to_body(attitude, UP)[2], vertical / collective_limit)
+    collective = thrust + (vehicle.drag[2] - vehicle.drag[0]) * to_body(attitude, velocity)[2]
     return (
         clip(collective, 4 * vehicle.min_rotor_thrust, collective_limit),
         clip(vehicle.tilt_gain * axis[0], -vehicle.max_rates[0], vehicle.max_rates[0]),

@@ -11,7 +11,7 @@ from ffmpcc_env.files.storage import load_archive
 
 torch.set_num_threads(1)
 PATH = {"flat": "path", "control": "acceleration"}
-WEIGHTS = np.random.default_rng(0).normal(0, 0.1, (121, 4))
+WEIGHTS = np.random.default_rng(0).normal(0, 0.1, (117, 4))
 SMALL = {"n_steps": 8, "batch_size": 24, "n_epochs": 1, "seed": 0}
 BALL = {"type": "sphere", "position": [3, 7, 12], "radius": 1}
 
@@ -62,7 +62,7 @@ def test_an_sb3_model_keeps_its_view_through_every_conversion(short, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("inputs", "flat", "trained"), [(71, True, "'path'"), (71, None, "'path'"), (74, "path", "True")]
+    ("inputs", "flat", "trained"), [(67, True, "'path'"), (67, None, "'path'"), (74, "path", "True")]
 )
 def test_a_network_of_the_other_view_is_told_so(short, inputs, flat, trained):
     with pytest.raises(InputError, match=f"takes {inputs} observations, so it was trained with flat={trained}"):
@@ -72,9 +72,9 @@ def test_a_network_of_the_other_view_is_told_so(short, inputs, flat, trained):
 
 
 def test_a_torch_network_flies_with_and_without_obstacles(short):
-    assert fly(from_flat(torch.nn.Linear(121, 4), **PATH), short).state.shape[1] == 3
+    assert fly(from_flat(torch.nn.Linear(117, 4), **PATH), short).state.shape[1] == 3
     with pytest.warns(UserWarning, match="flies blind"):
-        fly(from_flat(torch.nn.Linear(71, 4), **PATH), short.replace(obstacles=[BALL]))
+        fly(from_flat(torch.nn.Linear(67, 4), **PATH), short.replace(obstacles=[BALL]))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_a_view_that_is_not_flat_is_refused(short, flat):
 def test_demonstrations_hold_the_view_and_the_actions_that_repeat_the_flight(short, tmp_path):
     shown = demonstrations("geometric", short, flat="path", control="velocity", seed=3, out=tmp_path / "shown.npz")
     actions, seen = (
-        shown[name].reshape(3, -1, size).swapaxes(0, 1) for name, size in (("actions", 4), ("observations", 71))
+        shown[name].reshape(3, -1, size).swapaxes(0, 1) for name, size in (("actions", 4), ("observations", 67))
     )
     env = vector_env(short, flat="path", control="velocity")
     replayed = [env.reset(seed=3)[0][0], *(env.step(each[None])[0][0] for each in actions[:-1])]

@@ -27,6 +27,7 @@ def feedback_law(observations):
     used = np.maximum(seen["speeds"].max(-1) / 0.9, np.sqrt(seen["accelerations"].max(-1) / 0.3))
     action = 0.35 * seen["place_error"] + 0.45 * seen["slip"] + seen["place_acceleration"][..., 3:6]
     action += seen["direction"][..., :3] * np.clip(1 - used, -0.5, 0.3)[..., None]
+    action[..., 2] *= 2  # the vertical action has a smaller unit
     return np.concatenate([action, np.zeros_like(action[..., :1])], axis=-1)
 
 
@@ -93,7 +94,7 @@ def test_beyond_the_end_the_place_stays_at_the_end(make_scenario):
     env._world.drones["state"][0], env._world.drone_metrics["progress"][0] = states, 15.0
     seen = parts(env.state().reshape(3, -1))
     np.testing.assert_allclose(seen["place_error"] * ERROR, [[-2, 0, 0]] * 3, atol=0.02)
-    np.testing.assert_allclose(seen["remaining"] * 2 * LENGTH, -2, atol=0.02)
+    np.testing.assert_allclose(seen["remaining"], -np.sqrt(2 / (2 * LENGTH)), rtol=0.03)
 
 
 def test_an_obstacle_has_its_proximity_distance_and_direction_in_the_path_frame(make_scenario):
@@ -181,12 +182,13 @@ def test_the_view_does_not_move_a_team_that_does_nothing(make_scenario):
     assert env.truth().progress.max() < 1e-6
 
 
-def test_the_last_action_is_observed_and_a_horizontal_one_is_limited_in_length(make_scenario):
-    env = vector_env(make_scenario(path={"type": "waypoints", "points": [[0, 0, 10], [10, 10, 10]]}), **PATH)
+def test_an_action_is_turned_into_the_world_and_limited_in_its_horizontal_length(make_scenario):
+    north = make_scenario(path={"type": "waypoints", "points": [[0, 0, 10], [0, 10, 10]]})
+    env = parallel_env(north, record=True, **PATH)
     env.reset(seed=0)
-    seen = env.step(np.array([[[0.3, -0.2, 0.1, 0.5], [1, 1, 0, 0], [0, 7, -7, 7]]]))[0][0]
-    expected = [[0.3, -0.2, 0.1, 0.5], [0.5**0.5, 0.5**0.5, 0, 0], [0, 1, -1, 1]]
-    np.testing.assert_allclose(parts(seen)["control"], expected, atol=1e-5)
+    env.step(dict(zip(env.agents, [[0.3, -0.2, 0.1, 0.5], [1, 1, 0, 0], [0, 7, -7, 7]], strict=True)))
+    expected = np.array([[0.2, 0.3, 0.1, 0.5], [-(0.5**0.5), 0.5**0.5, 0, 0], [-1, 0, -1, 1]])
+    np.testing.assert_allclose(env.recording().controls[0], expected * [ACCELERATION, ACCELERATION, 9.81, 3], atol=1e-6)
 
 
 def test_threads_and_resets_change_nothing(make_scenario):

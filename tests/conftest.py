@@ -1,4 +1,7 @@
+import gc
 import json
+import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +12,26 @@ from ffmpcc_agents.cli import main
 from ffmpcc_env.compiler import decorators
 
 DATA = Path(__file__).parent / "data"
-SLOW_FILES = ("test_install.py", "test_labs.py", "test_docs.py")
+SLOW_FILES = ("test_labs.py", "test_docs.py", "test_released.py", "test_site.py", "test_formats.py", "test_install.py")
+
+
+def pytest_configure():
+    """Save time in this process and in all that it starts, among them the workers of `pytest --numprocesses`."""
+    # Many containers turn Python's bytecode cache off. Each process would then compile the package and the tests again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    sys.dont_write_bytecode = False
+    # Idle threads of OpenBLAS and torch spin, on a core that the other worker needs.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(items):
     """Run the slow files first, so that no core is left idle at the end."""
     items.sort(key=lambda item: item.path.name not in SLOW_FILES)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from going through the imported libraries again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

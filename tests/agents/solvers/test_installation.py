@@ -184,7 +184,8 @@ assert not any(hasattr(ctypes.CDLL(None), name) for name in ("blasfeo_dgemm_nn",
 
 @pytest.mark.parametrize("order", ["acados casadi simd torch acados casadi", "torch casadi acados casadi simd torch"])
 def test_solvers_and_torch_load_in_any_order(order):
-    run = subprocess.run([sys.executable, "-c", PROGRAM, *order.split()], capture_output=True, text=True)
+    threaded = os.environ | {"OMP_NUM_THREADS": "2"}  # so that the libraries' thread pools meet too
+    run = subprocess.run([sys.executable, "-c", PROGRAM, *order.split()], capture_output=True, text=True, env=threaded)
     assert run.returncode == 0, run.stderr
     assert run.stdout.splitlines() == ["65.0" if name == "torch" else "[0. 1. 2.]" for name in order.split()]
 

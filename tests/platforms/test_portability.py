@@ -3,6 +3,7 @@
 import ast
 import io
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -85,8 +86,9 @@ def test_no_text_file_is_opened_in_the_machines_own_encoding():
 
     assert names_none(ast.parse("path.read_text()").body[0].value)
     for path in [*(ROOT / "ffmpcc_env").rglob("*.py"), *(ROOT / "agents").rglob("*.py")]:
-        calls = [node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.Call)]
-        assert not [f"{path}:{call.lineno}" for call in calls if names_none(call)]
+        if re.search(rb"\b(open|read_text|write_text)\b", source := path.read_bytes()):
+            calls = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call)]
+            assert not [f"{path}:{call.lineno}" for call in calls if names_none(call)]
 
 
 def test_a_rename_follows_the_rules_of_windows(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from ffmpcc_agents import fly, make
 from ffmpcc_agents.baselines.geometric.reference import agility
 from ffmpcc_agents.baselines.point_mass import plan_minimum_time
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
+from ffmpcc_agents.flying.flight import fly_many
 from ffmpcc_env import InputError, Scenario, Vehicle, load_scenario, parallel_env
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "cascade.py"
@@ -44,7 +45,8 @@ def test_the_limits_hold_when_sampled_densely():
 
 @pytest.mark.parametrize("policy", ["pmm_nmpc", "geometric"])
 def test_the_baselines_finish_the_nine(policy):
-    assert [fly(policy, name).metrics["outcome"] for name in PAPER_SCENARIOS] == ["arrived"] * 9
+    flights = fly_many(make(policy), [load_scenario(name) for name in PAPER_SCENARIOS], [0] * 9)
+    assert [each["outcome"] for each in flights] == ["arrived"] * 9
 
 
 def test_the_tracking_baseline_flies_alike_on_another_solver():

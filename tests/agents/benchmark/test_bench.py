@@ -46,7 +46,7 @@ def untimed(results):
     return [{key: value for key, value in trial.items() if key not in TIMES} for trial in results.trials]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def short(make_scenario):
     return make_scenario(name="short", conditions="paper")
 
@@ -203,7 +203,13 @@ def command(short, tmp_path):
     ]
 
 
-def test_after_ctrl_c_and_a_kill_the_same_command_resumes_to_the_same_result(short, command, tmp_path):
+@pytest.fixture(scope="module")
+def undisturbed(short):
+    """The trials of `command`, flown in this process."""
+    return untimed(bench("ffmpcc", short, seeds=30, workers=1, progress=False))
+
+
+def test_after_ctrl_c_and_a_kill_the_same_command_resumes_to_the_same_result(command, undisturbed, tmp_path):
     for count, number in ((3, signal.SIGINT), (12, signal.SIGKILL)):
         process = subprocess.Popen(
             [*command, "--workers", "2"],
@@ -221,10 +227,10 @@ def test_after_ctrl_c_and_a_kill_the_same_command_resumes_to_the_same_result(sho
     subprocess.run([*command, "--workers", "1"], check=True, capture_output=True)
     resumed = Results.load(tmp_path / "out")
     assert all(trial in resumed.trials for trial in partial.trials)
-    assert untimed(resumed) == untimed(bench("ffmpcc", short, seeds=30, workers=1, progress=False))
+    assert untimed(resumed) == undisturbed
 
 
-def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(own, short, command, tmp_path):
+def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(own, short, command, undisturbed, tmp_path):
     policies = ["ffmpcc", f"{own}:One"]
     (tmp_path / "elsewhere").mkdir()
     with distributed.LocalCluster(
@@ -254,8 +260,8 @@ def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(own, short, c
             for each in workers:
                 each.kill()
                 each.wait()
-    assert untimed(Results.load(tmp_path / "out")) == untimed(
-        bench(policies, short, seeds=30, workers=1, progress=False)
+    assert untimed(Results.load(tmp_path / "out")) == undisturbed + untimed(
+        bench(policies[1], short, seeds=30, workers=1, progress=False)
     )
 
 

@@ -51,12 +51,11 @@ def test_the_weights_are_small_and_say_how_they_were_made(name):
     assert 0 < about["seconds"] <= 3600
 
 
-@pytest.mark.parametrize("name", TRAINED)
-def test_they_fly_a_team_of_another_size_without_torch(name):
+def test_they_fly_a_team_of_another_size_without_torch():
     code = "import json, sys; sys.modules['torch'] = None; import ffmpcc_agents as a; "
-    code += f"print(json.dumps(a.fly({name!r}, 'tower_cube').metrics))"
-    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert json.loads(printed)["outcome"] == "arrived"
+    code += "print(json.dumps({name: a.fly(name, 'tower_cube').metrics['outcome'] for name in sys.argv[1:]}))"
+    printed = subprocess.run([sys.executable, "-c", code, *TRAINED], capture_output=True, text=True, check=True).stdout
+    assert json.loads(printed) == dict.fromkeys(TRAINED, "arrived")
 
 
 def test_a_policy_object_keeps_the_class_name_that_labels_its_results():

@@ -6,22 +6,19 @@ from scipy.interpolate import CubicSpline
 
 from ffmpcc_agents import make
 from ffmpcc_agents.benchmark.suites import PAPER_SCENARIOS
-from ffmpcc_env import InputError, parallel_env, vector_env
+from ffmpcc_agents.flying.flight import fly_many
+from ffmpcc_env import InputError, load_scenario, parallel_env
 
 
 @pytest.mark.parametrize(
     ("rate", "horizon"), [(10, {}), (25, {}), (100, {}), (50, {"stages": 15}), (50, {"stages": 40})], ids=str
 )
 def test_the_default_gains_fly_the_nine(rate, horizon):
-    env, policy, flown = vector_env(list(PAPER_SCENARIOS), control_rate=rate), make("ffmpcc", threads=1, **horizon), {}
-    observations, _ = env.reset(seed=0)
-    policy.reset(env.briefings)
-    while len(flown) < 9:
-        observations, _, terminated, truncated, _ = env.step(policy.act(observations))
-        flown = {world: env.metrics(world) for world in np.flatnonzero(terminated | truncated)} | flown
-    assert [each["outcome"] for each in flown.values()] == ["arrived"] * 9
-    assert np.mean([each["completion_time"] for each in flown.values()]) < 8
-    assert np.mean([each["sfte"] for each in flown.values()]) < 0.075
+    scenarios = [load_scenario(name) for name in PAPER_SCENARIOS]
+    flown = fly_many(make("ffmpcc", threads=1, **horizon), scenarios, range(9), control_rate=rate)
+    assert [each["outcome"] for each in flown] == ["arrived"] * 9
+    assert np.mean([each["completion_time"] for each in flown]) < 8
+    assert np.mean([each["sfte"] for each in flown]) < 0.075
 
 
 @pytest.mark.parametrize(("stages", "stage_time"), [(30, 0.04), (8, 0.1), (12, 0.05)])

@@ -13,7 +13,7 @@ OLDEST_TESTS ?= tests/platforms tests/test_formats.py tests/ffmpcc_env tests/age
 CLIENTS := .venv-clients
 CRAZYFLOW := .venv-crazyflow
 
-.PHONY: demo quick test lint docs pictures platforms arm oldest clients crazyflow px4 browser
+.PHONY: demo quick test deployment lint docs pictures platforms arm oldest clients crazyflow px4 browser
 
 demo: .venv/.runtime
 	$(BIN)/ffmpcc run sine_triangle_line_triangle --out flights/demo-$$(date +%Y%m%d-%H%M%S)
@@ -26,7 +26,11 @@ quick: .venv/.development
 test: .venv/.development browser
 	$(BIN)/ffmpcc setup-acados
 	$(BIN)/ffmpcc run line_triangle --json
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not deployment"
+
+# Installs the wheel in a new virtual environment and flies with an empty cache, and uses a Dask cluster on this machine.
+deployment: .venv/.development
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m deployment
 
 lint: .venv/.development
 	$(BIN)/ruff check .

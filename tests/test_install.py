@@ -9,12 +9,16 @@ import venv
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 SOURCES = {"ffmpcc_env": "ffmpcc_env", "agents": "ffmpcc_agents", "scenarios": "ffmpcc_scenarios"}
 
 
-def test_a_wheel_holds_every_file_and_flies_with_no_compiler_and_no_extras(tmp_path):
-    source, work, binaries = tmp_path / "source", tmp_path / "work", tmp_path / "venv" / "bin"
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    """A wheel built from a copy of the source, and the names of the files that it should hold."""
+    source = tmp_path_factory.mktemp("source")
     for folder in SOURCES:
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -25,16 +29,23 @@ def test_a_wheel_holds_every_file_and_flies_with_no_compiler_and_no_extras(tmp_p
         for path in (source / folder).rglob("*.*")
     }
     subprocess.run([sys.executable, "-m", "build", "--wheel", source], check=True, capture_output=True)
-    wheel = next(source.glob("dist/*.whl"))
+    return next(source.glob("dist/*.whl")), expected
+
+
+def test_a_wheel_holds_every_file(built):
+    wheel, expected = built
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name} == expected
 
+
+@pytest.mark.deployment
+def test_a_wheel_flies_with_no_compiler_and_no_extras(built, tmp_path):
+    wheel, work, binaries = built[0], tmp_path / "work", tmp_path / "venv" / "bin"
     venv.create(binaries.parent)
     pip = [sys.executable, "-m", "pip", "--python", binaries / "python"]
     install = [*pip, "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel]
     subprocess.run(install, check=True, capture_output=True)
     work.mkdir()
     bare = os.environ | {"PATH": str(binaries), "FFMPCC_CACHE": str(tmp_path / "cache")}
-    bare.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile every library again
 
     def ffmpcc(*arguments):
         return subprocess.run([binaries / "ffmpcc", *arguments], cwd=work, env=bare, capture_output=True, text=True)

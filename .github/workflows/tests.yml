@@ -35,6 +35,7 @@ jobs:
           .venv/bin/python -m pip install --constraint constraints.txt --index-url https://download.pytorch.org/whl/cpu torch
       - run: make lint
       - run: make test
+      - run: make deployment
 
   # The tests of `make quick`, and a flight on each solver that needs no C compiler. The other tests need acados, which
   # Windows lacks, or use POSIX signals, file locks and links. Windows has no make, so the commands are written out.

@@ -230,6 +230,7 @@ def test_after_ctrl_c_and_a_kill_the_same_command_resumes_to_the_same_result(com
     assert untimed(resumed) == undisturbed
 
 
+@pytest.mark.deployment
 def test_a_cluster_gives_the_same_result_though_a_worker_is_killed(own, short, command, undisturbed, tmp_path):
     policies = ["ffmpcc", f"{own}:One"]
     (tmp_path / "elsewhere").mkdir()

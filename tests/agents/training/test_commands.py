@@ -27,6 +27,7 @@ def test_tuning_resumes_to_the_same_gains_and_they_fly_at_their_cost(cli, make_s
     assert "another seed" in cli("tune", "short.yaml", "--seed", 1, "--out", "parts")[2]
 
 
+@pytest.mark.deployment
 def test_tuning_on_a_cluster_finds_the_same_gains(cli, make_scenario):
     save_scenario(make_scenario(path={"type": "line", "length": 8}, conditions="paper"), "short.yaml")
     command = ("tune", "short.yaml", "--trials", 10)

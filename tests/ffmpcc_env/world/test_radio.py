@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_env import parallel_env, vector_env
-from ffmpcc_env.envs.observations import observe_flat
+from ffmpcc_env.envs.views import FlatView
 from ffmpcc_env.world.radio.messages import MESSAGE_BYTES, PLAN_OMITTED
 from ffmpcc_env.world.world import World
 
@@ -126,7 +126,7 @@ def test_plans_that_are_written_out_late_are_those_that_would_have_been_sent():
     for step in range(40):
         brief.step(controls, *(unused if step % 20 == 15 else ()))
         whole.step(controls, *unused)
-        assert (observe_flat(brief) == observe_flat(whole)).all()
+        assert (FlatView().observe(brief) == FlatView().observe(whole)).all()
         if step % 13 == 12:
             assert (brief.lazy_channels.inbox["heard"] == PLAN_OMITTED).any()
             assert brief.channels.inbox.tobytes() == whole.channels.inbox.tobytes()

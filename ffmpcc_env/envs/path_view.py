@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from ..compiler import Array, Indices, int_scratch, kernel, load_record, scratch, subroutine, vectorize
+from ..compiler import Array, Indices, any_world, int_scratch, kernel, load_record, scratch, subroutine, vectorize
 from ..core.geometry import (
     ZERO,
     Vector,
@@ -38,7 +38,7 @@ from ..core.records import Records
 from ..core.schema import GRAVITY, Message, OwnObservation
 from ..core.threads import run_in_order
 from ..course.knots import TAU
-from ..course.tables import CourseTables, CurveRecord, heading_at, keyframes_at, offset_at, point_at, segment_at
+from ..course.tables import CourseTables, CurveRecord, keyframes_at, offset_at, point_on_chord, segment_at
 from ..vehicle.dynamics import State, read_state, velocity_of
 from ..vehicle.onboard import Control, ControlRange, max_horizontal_acceleration, nominal_thrust_limit
 from ..vehicle.parameters import VehicleRecord
@@ -111,9 +111,11 @@ Pose = tuple[Vector, float, float, tuple[int, int, float]]
 @subroutine
 def _pose_at(courses: CourseTables, world: int, path: CurveRecord, tau: float) -> Pose:
     """Return the formation's `Pose` at τ. Beyond either end, the centre path is continued in a straight line."""
-    centre, tangent = point_at(courses.knots, path, tau)
-    heading, beyond = heading_at(courses.knots, path, tau), tau - clip(tau, 0.0, path.length)
-    return add_scaled(centre, tangent, beyond), math.cos(heading), math.sin(heading), keyframes_at(courses, world, tau)
+    index, fraction = segment_at(path, tau)
+    beyond = (tau - clip(tau, 0.0, path.length)) * path.density
+    centre = point_on_chord(courses.knots, index, fraction + beyond)[0]
+    heading = point_on_chord(courses.knots, index, fraction)[1]
+    return centre, math.cos(heading), math.sin(heading), keyframes_at(courses, world, tau)
 
 
 @subroutine
@@ -255,10 +257,14 @@ def _write_preview(
     longest, sharpest = scratch(SAMPLES - 1), scratch(PREVIEWS)  # the greatest of their squares over the team
     own_places, own_chords, own_bends = scratch(SAMPLES, 3), scratch(SAMPLES - 1, 3), scratch(PREVIEWS, 3)
     for other in range(courses.lanes.shape[1]):
-        last_place, last_chord = ZERO, ZERO
+        last_place, last_chord, loaded_row, before, after = ZERO, ZERO, -1, ZERO, ZERO
         for sample in range(SAMPLES):
-            pose, keyframes = poses[sample], (keyframe_rows[sample, 0], keyframe_rows[sample, 1], poses[sample, 5])
-            place = _place(courses, (vector(pose), pose[3], pose[4], keyframes), other)
+            if any_world(keyframe_rows[sample, 0] != loaded_row):  # most samples lie between the same two key-frames
+                loaded_row = keyframe_rows[sample, 0]
+                before = vector(courses.keyframe_offsets[loaded_row, other])
+                after = vector(courses.keyframe_offsets[keyframe_rows[sample, 1], other])
+            pose = poses[sample]
+            place = add(vector(pose), rotate_z(lerp(before, after, pose[5]), pose[3], pose[4]))
             if other == drone:
                 put(own_places[sample], 0, place)
             if sample > 0:

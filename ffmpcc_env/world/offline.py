@@ -114,7 +114,7 @@ def evaluate_positions(
     parameters, courses = parameters_record(loaded, period), make_course_tables([loaded.course])
     nominals = vehicle_records([loaded.vehicle_of(drone) for drone in range(drones)])[None]
     history = np.zeros((len(track), drones), DRONE_METRICS)
-    worlds, no_rewards = np.zeros(1, np.int64), (np.empty(0), np.empty((0, 0, 0)))
+    worlds, no_rewards = np.zeros(1, np.int64), (np.empty(0), np.empty((0, 0, 0)), False)
     for step, sample in enumerate(states):
         flights["step"] = step
         team["state"] = sample

@@ -234,7 +234,7 @@ class World(WorldState):
         """
         flights, drones, metrics, obstacles = self.flights, self.drones, self.drone_metrics, self.obstacle_tables
         parameters, nominals, ranges, courses = self.compact
-        rewards, sensed = (self.weights, terms), (self.sensors, self.own)
+        rewards, sensed = (self.weights, terms, "speeding" in self.reward_terms), (self.sensors, self.own)
         calls = [obstacles.clearance_call(worlds, flights, drones, metrics)] if obstacles else []
         calls += [
             partial(locate, worlds, starting, flights, courses, drones, metrics),

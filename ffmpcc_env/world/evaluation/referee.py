@@ -118,11 +118,13 @@ def evaluate(
     drone_metrics: Records[DroneMetrics],
     weights: Array,
     terms: Array,
+    has_speeding: bool,
 ) -> None:
     """Add the sample that `locate` has taken to the flight's metrics.
 
     Unless the flight is `starting`, also decide its outcome, add the step to the score, and write the weighted reward
-    `terms`. That array is (worlds, drones, terms), or empty if no rewards are wanted.
+    `terms`. That array is (worlds, drones, terms), or empty if no rewards are wanted. `has_speeding` says whether
+    the terms include "speeding".
     """
     flight, params, team = flights[world], parameters[world], drone_metrics.shape[1]
     points, separation = scratch(MAX_DRONES, 4), flight.separation
@@ -162,6 +164,5 @@ def evaluate(
     update_score(flight, params, nominals[world], drone_metrics[world])
     update_course_fraction(flight, params, nominals[world], drone_metrics[world], courses.lanes[world])
     for i in range(team if terms.size else 0):
-        fill_terms(
-            terms[world, i], weights, flight, nominals[world, i], drones[world, i], drone_metrics[world, i], params
-        )
+        drone, metrics, length = drones[world, i], drone_metrics[world, i], courses.lanes[world, i].length
+        fill_terms(terms[world, i], weights, flight, nominals[world, i], drone, metrics, params, length, has_speeding)

@@ -1,5 +1,6 @@
 """The reward: a weighted sum of named terms, each of which is a small function for one drone and one step."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ from ...core.geometry import clip, dot, put
 from ...core.records import Records
 from ...files.errors import InputError
 from ...files.settings import Number, Settings, expand_base
-from ...vehicle.dynamics import Drone, rates_of
+from ...vehicle.dynamics import Drone, rates_of, velocity_of
+from ...vehicle.onboard import max_horizontal_acceleration
 from ...vehicle.parameters import VehicleRecord
 from ..parameters import WorldParameters
 from ..records import DroneMetrics, Flight, Outcome
@@ -32,22 +34,26 @@ class RewardWeights(Settings):
     cost: Number = 0.0
     course: Number = 0.0
     clearance: Number = 2.0
+    speeding: Number = 0.0
 
 
 ALL_REWARD_TERMS = tuple(RewardWeights.model_fields)
 REWARD_TERMS = ALL_REWARD_TERMS[: ALL_REWARD_TERMS.index("cost")]  # the terms that are always reported
 SCORE_TERMS = ("cost", "course")  # reported if either has a weight; "clearance" is reported among obstacles
 WANTED_CLEARANCE = 1.0  # m: a smaller gap to an obstacle is penalised
+ARRIVAL_SPEED = 0.25  # as a fraction of the speed cap: a higher speed at the end of the lane counts as speeding
 WEIGHT_SETS: dict[str, dict[str, float]] = {
     "default": {},
-    "learning": {
-        "progress": 0.02,
-        "formation": 0.25,
-        "lane": 0.25,
-        "spin": 0.0,
-        "time": 0.4,
-        "arrival": 0.1,
-        "failure": 2.0,
+    # For learning from random weights: a dense reward that needs no long horizon, with returns of about 1.
+    "learning": dict.fromkeys(ALL_REWARD_TERMS, 0.0)
+    | {
+        "progress": 0.1,
+        "formation": 2.0,
+        "lane": 2.0,
+        "speeding": 0.3,
+        "arrival": 1.0,
+        "failure": 4.0,
+        "clearance": 4.0,
     },
     # With these weights, every drone's return is UNFLOWN_COST minus the flight's score.
     "score": dict.fromkeys(ALL_REWARD_TERMS, 0.0) | {"cost": 1.0, "course": UNFLOWN_COST},
@@ -55,14 +61,16 @@ WEIGHT_SETS: dict[str, dict[str, float]] = {
 
 
 def named_weights(given: RewardWeightsLike | None, *, obstacles: bool = False) -> dict[str, float]:
-    """Return the weight of each reported term. With `obstacles`, the terms include "clearance".
+    """Return the weight of each reported term. The terms include "speeding" if it has a weight.
 
-    `given` is the name of a set of weights, "default", "learning" or "score", or a dictionary of changes to such a set.
+    With `obstacles`, they include "clearance". `given` is the name of a set of weights ("default", "learning" or
+    "score"), or a dictionary of changes to such a set.
     """
     if not isinstance(given, str | Mapping | None):
         raise InputError(f'reward_weights is a name such as "score", or a table by term, but is {repr(given)[:60]}.')
     weights = RewardWeights(**expand_base(given or {}, WEIGHT_SETS, "set of reward weights", "default"))
-    names = REWARD_TERMS + SCORE_TERMS * bool(weights.cost or weights.course) + ("clearance",) * obstacles
+    names = REWARD_TERMS + ("speeding",) * bool(weights.speeding)
+    names += SCORE_TERMS * bool(weights.cost or weights.course) + ("clearance",) * obstacles
     return {name: getattr(weights, name) for name in names}
 
 
@@ -112,6 +120,19 @@ def failure(flight: Flight) -> float:
 
 
 @subroutine
+def speeding(drone: Drone, vehicle: VehicleRecord, remaining: float, period: float) -> float:
+    """Return minus the metres flown above the speed limit in this step, with `remaining` metres of lane left.
+
+    The limit is the speed cap. Near the end it is the speed from which braking at half the vehicle's greatest
+    acceleration reaches `ARRIVAL_SPEED`, because a drone that misses the end at full speed cannot turn back in time.
+    """
+    velocity, cap = velocity_of(drone.state), vehicle.max_speed
+    braking = math.sqrt((ARRIVAL_SPEED * cap) ** 2 + max_horizontal_acceleration(vehicle) * max(remaining, 0.0))
+    limit = min(cap, braking)
+    return float((limit - math.sqrt(max(dot(velocity, velocity), limit * limit))) * period)
+
+
+@subroutine
 def cost(metrics: DroneMetrics) -> float:
     """Return minus the step's addition to this drone's score. Over a whole flight it adds up to minus the team's.
 
@@ -141,18 +162,23 @@ def fill_terms(
     drone: Drone,
     metrics: DroneMetrics,
     params: WorldParameters,
+    lane_length: float,
+    has_speeding: bool,
 ) -> None:
     """Write one drone's weighted terms for the last step into `row`, in the order of `named_weights`.
 
-    The length of `weights` tells which of the optional terms are reported.
+    `has_speeding` and the length of `weights` tell which of the optional terms are reported.
     """
-    period, always = params.period, len(REWARD_TERMS)
+    period, count = params.period, len(REWARD_TERMS)
     errors = formation(metrics, period), lane(metrics, period), spin(drone, period)
     terms = (progress(metrics, vehicle, period), *errors, time(period), arrival(flight), failure(flight))
     put(row, 0, [term * weights[place] for place, term in enumerate(terms)])
-    has_score, has_clearance = divmod(len(weights) - always, len(SCORE_TERMS))
+    if has_speeding:
+        row[count] = speeding(drone, vehicle, lane_length - metrics.progress, period) * weights[count]
+    count += int(has_speeding)
+    has_score, has_clearance = divmod(len(weights) - count, len(SCORE_TERMS))
     if has_score:
-        put(row, always, (cost(metrics) * weights[always], course(flight) * weights[always + 1]))
+        put(row, count, (cost(metrics) * weights[count], course(flight) * weights[count + 1]))
     if has_clearance:
         row[len(row) - 1] = clearance(metrics, period) * weights[len(row) - 1]
 

@@ -19,7 +19,9 @@ def followed(scenario, track):
         world.flights["step"], world.drones["state"][0, :, :3] = step, positions
         sample, team = (np.arange(1), step == 0, world.flights), (world.drones, world.drone_metrics)
         locate(*sample, world.courses, *team)
-        evaluate(*sample, world.parameters, world.courses, world.nominals, *team, world.weights, np.empty((0, 0, 0)))
+        evaluate(
+            *sample, world.parameters, world.courses, world.nominals, *team, world.weights, np.empty((0, 0, 0)), False
+        )
         rows.append(world.drone_metrics[0].copy())
     return np.array(rows)
 

@@ -43,6 +43,19 @@ def test_each_term_is_its_definition_times_its_weight(make_scenario, changes):
         np.testing.assert_allclose(terms[name], weight * values[name], atol=1e-12, err_msg=name)
 
 
+@pytest.mark.parametrize("others", [{}, {"cost": 1}])
+def test_speeding_counts_what_is_above_the_cap_or_too_fast_to_brake(make_scenario, others):
+    scenario = make_scenario(vehicle={"max_speed": 12}, path={"type": "line", "length": 30})
+    flight, terms = flown(scenario, [[15, 0, 0, 0]] * 3, "acceleration", reward_weights={"speeding": 2} | others)
+    speeds, left = np.linalg.norm(flight.state[1:, :, 7:10], axis=-1), 30 - flight.progress[1:]
+    limit = np.minimum(12, np.sqrt(3**2 + np.sqrt(40**2 - 9.81**2) * left))
+    assert speeds[0].max() < 12 < speeds[limit == 12].max() and limit.min() < 7
+    np.testing.assert_allclose(terms["speeding"], -2 * 0.02 * np.maximum(speeds - limit, 0), atol=1e-9)
+    assert ("cost" in terms) == bool(others)
+    if others:
+        assert terms["cost"].sum(axis=0) == pytest.approx(-flight.metrics["cost"])
+
+
 def test_going_back_gives_back_what_progress_paid(make_scenario):
     env, total = parallel_env(make_scenario(), control="velocity", record=True), 0
     env.reset(seed=0)

@@ -4,7 +4,7 @@
 
 | module | job |
 |---|---|
-| `decorators` | `kernel` and `subroutine` |
+| `decorators` | `kernel`, `subroutine` and `optimize` |
 | `simd` | `vectorize`, which compiles the code for one world so that it runs for several at once |
 | `plain_python` | running kernels uncompiled, under `NUMBA_DISABLE_JIT=1` |
 | `pipeline` | a shortened Numba pipeline, which compiles faster |
@@ -15,7 +15,7 @@ This package and the `simd` solver are the only code that depends on the interna
 """
 
 from .blocks import fetch_and_increment
-from .decorators import Array, Indices, Mask, kernel, subroutine
+from .decorators import Array, Indices, Mask, kernel, optimize, subroutine
 from .kernel_cache import compiler_fingerprint
 from .plain_python import JIT_DISABLED
 from .simd import any_world, copy_fields, int_scratch, load_record, prefetch, scratch, vectorize
@@ -32,6 +32,7 @@ __all__ = [
     "int_scratch",
     "kernel",
     "load_record",
+    "optimize",
     "prefetch",
     "scratch",
     "subroutine",

@@ -1,8 +1,8 @@
-"""The two decorators behind all Numba code, and the array types that its annotations use."""
+"""The decorators behind all Numba code, and the array types that its annotations use."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast, get_args
 
 import numba
 import numpy as np
@@ -19,6 +19,7 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+OptimizationLevel = Literal["basic", "loops", "full"]
 # A division by zero gives infinity or NaN, as in NumPy. The only fast-math option is the fused multiply-add.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
@@ -27,7 +28,9 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is compiled at its first call, cached on disk, and releases the GIL."""
     if JIT_DISABLED:
         return cast(Function, plain_kernel(function))
-    dispatcher = numba.njit(nogil=True, pipeline_class=_PipelineWithFallback, **_OPTIONS)(function)
+    # A vectorized function neither allocates nor returns an array, so it needs no reference counting (Numba's "NRT").
+    may_allocate = not hasattr(function, "vectorized")
+    dispatcher = numba.njit(nogil=True, _nrt=may_allocate, pipeline_class=_PipelineWithFallback, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     dispatcher.compile = functools.partial(load_or_compile, dispatcher)
     return cast(Function, dispatcher)
@@ -41,6 +44,26 @@ def subroutine(function: Function) -> Function:
     """
     options = vars(function)["subroutine_options"] = {"_nrt": False, "forceinline": True, **_OPTIONS}
     return cast(Function, register_jitable(**options)(function))
+
+
+def optimize(level: OptimizationLevel) -> Callable[[Function], Function]:
+    """Choose how much LLVM optimises a kernel, which decides how long it takes to compile. Put this below `@kernel`.
+
+    - "basic" simplifies each function, and inlines nothing but subroutines. It is the default of a `vectorize` wider
+      than 1, whose code is made of vector instructions already.
+    - "loops" also turns inner loops into vector instructions. It is the default of `vectorize(1)`.
+    - "full" also unrolls loops, as Numba does. It is the default of any other kernel.
+    """
+    if level not in get_args(OptimizationLevel):
+        raise ValueError(f"the level must be one of {get_args(OptimizationLevel)}, not {level!r}")
+
+    def decorate(function: Function) -> Function:
+        if hasattr(function, "py_func"):
+            raise TypeError(f"@optimize must stand below the @kernel of {function.__name__}, not above it")
+        vars(function)["optimization_level"] = level
+        return function
+
+    return decorate
 
 
 class _PipelineWithFallback:

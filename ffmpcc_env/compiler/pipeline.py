@@ -2,8 +2,9 @@
 
 Numba optimises each subroutine and generates machine code for it, although that code never runs, and it does so again
 for every caller whose options differ. Here a subroutine is translated once for its argument types, and only a few
-clean-up passes run on it. The kernel that it is inlined into is then optimised as usual. Two changes to the lowering
-(the translation from Numba's typed code to LLVM code) make a kernel faster both to compile and to run.
+clean-up passes run on it. The kernel that it is inlined into is then optimised at its level (see `optimize`). Two
+changes to the lowering (the translation from Numba's typed code to LLVM code) make a kernel faster both to compile and
+to run.
 
 This module depends on Numba's internals. It changes none of them, so other Numba code in the process is not affected.
 If anything here fails, `kernel` falls back to Numba's own pipeline.
@@ -19,7 +20,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 from numba import typeof
-from numba.core import cgutils, compiler, ir, types
+from numba.core import cgutils, compiler, config, ir, types
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.codegen import JITCodeLibrary
 from numba.core.lowering import Lower
@@ -29,10 +30,13 @@ from numba.core.typed_passes import NativeLowering
 from numba.core.typing import Context
 from numba.core.typing.templates import AbstractTemplate
 
+_WRAPPER_PREFIX = "_ZN7cpython"  # of the function in which Numba converts a kernel's arguments from Python objects
+
 
 def compile_kernel(function: Callable[..., Any], arguments: tuple[Any, ...], flags: Any) -> Any:
     """Compile a kernel for these argument types, and return Numba's `CompileResult`."""
     library = _KernelLibrary(cpu_target.target_context.codegen(), function.__qualname__)
+    library.level = getattr(function, "optimization_level", "full")
     library.enable_object_caching()
     return _compile(function, arguments, flags, library)
 
@@ -154,16 +158,32 @@ class _SubroutineLibrary(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
-    """The LLVM code of a kernel. It is cleaned up first, so that the full optimisation has less code to work on."""
+    """The LLVM code of a kernel. It is cleaned up first, so that the optimisation has less code to work on."""
 
+    level: str  # as `optimize` describes it
     _optimize_functions = _SubroutineLibrary._optimize_functions
 
     def _optimize_final_module(self) -> None:
         first = _cleanup_passes()
         first.add_refprune_pass()
         first.run(self._final_module, self._codegen._pass_builder())
-        standard, builder = self._codegen._module_pass_manager()
-        standard.run(self._final_module, builder)
+        if self.level == "basic":
+            for function in self._final_module.functions:
+                if not (function.is_declaration or function.name.startswith(_WRAPPER_PREFIX)):
+                    builder = self._pass_builder()
+                    builder.getFunctionPassManager().run(function, builder)
+        else:
+            builder = self._pass_builder()
+            standard = builder.getModulePassManager()
+            standard.add_refprune_pass()
+            standard.run(self._final_module, builder)
+
+    def _pass_builder(self) -> Any:
+        """Return a source of LLVM's standard passes, with Numba's settings and those of the kernel's level."""
+        options = llvm.create_pipeline_tuning_options(min(config.OPT, 2) if self.level == "basic" else config.OPT)
+        options.loop_vectorization, options.slp_vectorization = config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+        options.loop_unrolling = options.loop_interleaving = self.level == "full"
+        return llvm.create_pass_builder(self._codegen._tm, options)
 
 
 def _cleanup_passes() -> Any:

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from ..decorators import Indices
+from ..decorators import Indices, optimize
 from ..plain_python import JIT_DISABLED, plain_vectorized
 from .arithmetic import Kind, Number
 from .control_flow import ControlFlow, leaves
@@ -36,14 +36,15 @@ def _argument(context: Any, memory: Memory, kind: Any, value: Any, address_of: C
         if kind not in KINDS:
             raise TypeError(f"an argument must be an array, a tuple, or a float64, int64 or bool, not {kind}")
         return Number(value, KINDS[kind])
-    array = context.make_array(kind)(context, builder, value)
-    lengths = array.shape
-    shape, strides = (
-        tuple(Number(each, Kind.INT, is_length=numbers is lengths) for each in cgutils.unpack_tuple(builder, numbers))
-        for numbers in (lengths, array.strides)
-    )
-    location = memory.array(address_of(builder.bitcast(array.data, ADDRESS)), kind.dtype, shape)
-    first, *others = location.strides if kind.layout == "C" else strides
+    position_of = context.data_model_manager[kind].get_field_position
+
+    def per_axis(name: str) -> tuple[Number, ...]:
+        codes = (builder.extract_value(value, [position_of(name), axis]) for axis in range(kind.ndim))
+        return tuple(Number(code, Kind.INT, is_length=name == "shape") for code in codes)
+
+    data, shape = builder.extract_value(value, position_of("data")), per_axis("shape")
+    location = memory.array(address_of(builder.bitcast(data, ADDRESS)), kind.dtype, shape)
+    first, *others = location.strides if kind.layout == "C" else per_axis("strides")
     if isinstance(kind.dtype, types.Record):  # a stride of 0 gives a table's only row to every world
         first = memory.select(memory.binary(operator.eq, shape[0], 1), 0, first)
     return replace(location, pattern=AccessPattern(), strides=(first, *others), writable=kind.mutable)
@@ -143,6 +144,6 @@ def vectorize(
         def body(memory: Memory, arguments: tuple[Any, ...]) -> None:
             emit_groups(memory, arguments, lambda *given: call(memory, function, given))
 
-        return emitted(function, body, width)
+        return optimize("loops" if width == 1 else "basic")(emitted(function, body, width))
 
     return decorate

@@ -42,7 +42,11 @@ def unsupported(error: Exception, function: Any, line: int) -> SyntaxError:
 
 @functools.cache
 def _definitions(source: str) -> list[ast.FunctionDef]:
-    return [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef)]
+    """Return every `def` in a file. Expressions, which are most of its syntax tree, contain none and are skipped."""
+    nodes: list[ast.AST] = [ast.parse(source)]
+    for node in nodes:
+        nodes.extend(child for child in ast.iter_child_nodes(node) if not isinstance(child, ast.expr))
+    return [node for node in nodes if isinstance(node, ast.FunctionDef)]
 
 
 def _first_line(node: ast.FunctionDef) -> int:

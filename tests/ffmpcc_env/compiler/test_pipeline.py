@@ -1,6 +1,7 @@
 """The shortened pipeline gives what Python gives, frees what Numba would free, and leaves other code alone."""
 
 import gc
+import re
 import sys
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
-from ffmpcc_env.compiler import decorators, kernel, pipeline, subroutine
+from ffmpcc_env.compiler import decorators, kernel, optimize, pipeline, subroutine, vectorize
 
 
 @pytest.fixture(autouse=True)
@@ -79,6 +80,58 @@ def test_a_record_is_copied_whole_and_to_its_place_alone():
     kernel(copying)(table)
     copying(expected)
     assert table.tobytes() == expected.tobytes()
+
+
+def doubling(row, values):
+    for entry in range(values.shape[1]):
+        values[row, entry] *= 2.0
+
+
+@subroutine
+def summing(values):
+    total = 0.0
+    for entry in range(6):
+        total += values[entry]
+    return total
+
+
+def optimised_code(compiled):
+    return compiled.overloads[compiled.signatures[0]].library.get_llvm_str()
+
+
+@pytest.mark.parametrize(("level", "has_vector_loop"), [("basic", False), ("loops", True), (None, True)])
+def test_the_level_decides_whether_inner_loops_use_vector_instructions(level, has_vector_loop):
+    function, values = vectorize(1)(doubling), np.arange(22.0).reshape(2, 11)
+    compiled = kernel(optimize(level)(function) if level else function)
+    compiled(np.array([1]), values)
+    assert values.ravel().tolist() == [*range(11), *range(22, 44, 2)]
+    assert bool(re.search(r"fmul [a-z ]*<\d+ x double>", optimised_code(compiled))) == has_vector_loop
+
+
+def test_a_plain_kernel_has_its_loops_unrolled_unless_its_level_is_lower():
+    additions = []
+    for function in (summing, optimize("loops")(lambda values: summing(values))):
+        compiled = kernel(function)
+        assert compiled(np.arange(7.0)) == 15.0
+        additions.append(optimised_code(compiled).count(" fadd "))
+    assert additions == [6, 1]
+
+
+def test_a_level_that_would_have_no_effect_is_refused():
+    with pytest.raises(ValueError, match="must be one of"):
+        optimize("fast")
+    with pytest.raises(TypeError, match="below the @kernel of summing"):
+        optimize("basic")(kernel(summing))
+
+
+def test_a_vectorized_kernel_counts_no_references_to_its_arguments():
+    compiled, values = kernel(vectorize(4)(doubling)), np.ones((3, 2))
+    compiled(np.arange(3), values)
+    references = sys.getrefcount(values)
+    compiled(np.arange(3), values)
+    left = sys.getrefcount(values)
+    assert (left, values.tolist()) == (references, [[4.0, 4.0]] * 3)
+    assert "NRT_" not in optimised_code(compiled)
 
 
 def test_other_numba_code_compiles_as_ever_and_can_call_a_subroutine():

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.compiler import Array, Indices, Mask, kernel, subroutine, vectorize
+from ffmpcc_env.compiler import Array, Indices, Mask, kernel, optimize, subroutine, vectorize
 from ffmpcc_env.core.geometry import add_scaled, clip, dot, norm, put, subtract
 from ffmpcc_env.core.records import Record, Records, dtype_of, field
 from ffmpcc_env.core.schema import Message, OwnObservation
@@ -296,6 +296,7 @@ def select_drone(batch: ProblemBatch, index: int) -> tuple[Ego, Team]:
 
 
 @kernel
+@optimize("basic")
 @vectorize(1)  # one drone at a time, because they share the workspace
 def _fill_batch(index: int, batch: Any) -> None:
     ego, team = select_drone(ProblemBatch(*batch), index)
@@ -303,13 +304,15 @@ def _fill_batch(index: int, batch: Any) -> None:
 
 
 @kernel
-def _measure_errors(knots: Array, lanes: Records[CurveRecord], states: Array, lag: Array, contour: Array) -> None:
-    """Write each row's lag error and the size of its contour error (m), at the first stage of its plan."""
-    for row in range(len(states)):
-        point, tangent = point_at(knots, lanes[row], states[row, 0, PROGRESS])
-        error = subtract(position_of(states[row, 0]), point)
-        lag[row] = dot(error, tangent)
-        contour[row] = norm(add_scaled(error, tangent, -lag[row]))
+@vectorize(1)
+def _measure_errors(
+    row: int, knots: Array, lanes: Records[CurveRecord], states: Array, lag: Array, contour: Array
+) -> None:
+    """Write one row's lag error and the size of its contour error (m), at the first stage of its plan."""
+    point, tangent = point_at(knots, lanes[row], states[row, 0, PROGRESS])
+    error = subtract(position_of(states[row, 0]), point)
+    lag[row] = dot(error, tangent)
+    contour[row] = norm(add_scaled(error, tangent, -lag[row]))
 
 
 class ControllerOptions(MpcOptions):
@@ -335,7 +338,7 @@ class ContouringController(RecedingHorizon):
         """Return the base class's diagnostics, with each drone's `lag_error` and `contour_error` (m) added."""
         courses, states = self._course_tables, self._plans.states
         lag, contour = np.empty(len(states)), np.empty(len(states))
-        _measure_errors(courses.knots, courses.lanes.ravel(), states, lag, contour)
+        _measure_errors(row_indices(len(states)), courses.knots, courses.lanes.ravel(), states, lag, contour)
         return super().diagnostics() | {"lag_error": lag, "contour_error": contour}
 
     def _start(self, rows: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import Array, Indices, kernel, subroutine, vectorize
+from ..compiler import Array, Indices, kernel, optimize, subroutine, vectorize
 from ..core.geometry import ZERO, Vector, add_scaled, from_rotation_vector, norm, put, subtract, vector4
 from ..core.records import Records
 from ..core.rng import Purpose, flight_key, normal, normal_vector, stream, uniform
@@ -64,6 +64,7 @@ def draw_start(
 
 
 @kernel
+@optimize("basic")
 @vectorize(1)
 def reset_world(
     world: int,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ffmpcc_env import Briefing
-from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
+from ffmpcc_env.compiler import Array, Indices, kernel, optimize, subroutine, vectorize
 from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
 from ffmpcc_env.core.records import dtype_of, field
 
@@ -100,6 +100,7 @@ def _fill_parameters(
 
 
 @kernel
+@optimize("basic")
 @vectorize(1)  # one drone at a time, because they share the workspace
 def _fill_batch(index: int, problems: Any, arrays: Any) -> None:
     batch = ProblemBatch(*problems)

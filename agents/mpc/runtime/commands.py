@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
+from ffmpcc_env.compiler import Array, Indices, kernel, optimize, subroutine, vectorize
 from ffmpcc_env.core.geometry import (
     ZERO,
     Vector,
@@ -142,6 +142,7 @@ def position_at(time: float, observed: Drone, latency: float, states: Array, ste
 
 
 @kernel
+@optimize("basic")
 @vectorize(1)
 def _commit(
     index: int,

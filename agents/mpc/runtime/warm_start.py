@@ -12,7 +12,7 @@ from ffmpcc_env.compiler import Array, Indices, kernel, subroutine, vectorize
 from ffmpcc_env.core.geometry import ZERO, add_scaled, put, subtract, vector4
 from ffmpcc_env.core.records import Records
 from ffmpcc_env.core.schema import OwnObservation
-from ffmpcc_env.vehicle.dynamics import ATTITUDE_AT, Drone, attitude_of, position_of, read_state, write_state
+from ffmpcc_env.vehicle.dynamics import Drone, attitude_of, position_of, read_state, write_state
 
 from ...policy.observations import row_indices
 from ..estimation.estimator import EstimatorState, Timing
@@ -137,18 +137,22 @@ def guess(
     return states, inputs
 
 
-@kernel
 def limit_step(states: Array, inputs: Array, old_states: Array, old_inputs: Array) -> None:
     """Shorten each iteration that turned the attitude further than the linearised model is valid.
 
     `states` and `inputs` are moved back in place, towards the old ones from before the iteration. Plans would diverge
     otherwise.
     """
-    for index in range(len(states)):
-        turn = 0.0
-        for stage in range(states.shape[1]):
-            for entry in range(ATTITUDE_AT, ATTITUDE_AT + 4):
-                turn = max(turn, abs(states[index, stage, entry] - old_states[index, stage, entry]))
-        if turn > LONGEST_TURN:
-            _blend_towards(states[index], old_states[index], 0, 1 - LONGEST_TURN / turn)
-            _blend_towards(inputs[index], old_inputs[index], 0, 1 - LONGEST_TURN / turn)
+    _limit_step(row_indices(len(states)), states, inputs, old_states, old_inputs)
+
+
+@kernel
+@vectorize(1)
+def _limit_step(index: int, states: Array, inputs: Array, old_states: Array, old_inputs: Array) -> None:
+    turn = 0.0
+    for stage in range(states.shape[1]):
+        new, old = attitude_of(states[index, stage]), attitude_of(old_states[index, stage])
+        turn = max(turn, abs(new[0] - old[0]), abs(new[1] - old[1]), abs(new[2] - old[2]), abs(new[3] - old[3]))
+    if turn > LONGEST_TURN:
+        _blend_towards(states[index], old_states[index], 0, 1 - LONGEST_TURN / turn)
+        _blend_towards(inputs[index], old_inputs[index], 0, 1 - LONGEST_TURN / turn)

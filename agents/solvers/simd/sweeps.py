@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ffmpcc_env.compiler import JIT_DISABLED, Array, Indices, fetch_and_increment, kernel, subroutine
+from ffmpcc_env.compiler import JIT_DISABLED, Array, Indices, fetch_and_increment, kernel, optimize, subroutine
 from ffmpcc_env.core.records import Record, dtype_of, field
 
 from ..interface import Status
@@ -160,6 +160,7 @@ def _gather(row: Array, lane: int, values: Array) -> None:
 
 
 @kernel
+@optimize("loops")
 def solve(
     states: Array,
     inputs: Array,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler import Array, Indices, Mask, kernel, scratch, subroutine, vectorize
+from ...compiler import Array, Indices, Mask, kernel, optimize, scratch, subroutine, vectorize
 from ...core.geometry import norm, subtract, vector
 from ...core.records import Records
 from ...core.rng import Purpose, stream, uniform
@@ -198,6 +198,7 @@ def _apply_clock_offsets(channels: Channels, world: int) -> None:
 
 
 @kernel
+@optimize("basic")
 @vectorize(1)
 def transmit(
     world: int,

@@ -109,6 +109,7 @@ def final_flights() -> tuning.Flights:
             simulator=True,
         )
         for index, (name, part) in enumerate(PARTS.items())
+        if not part.checks
     }
 
 

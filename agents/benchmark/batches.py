@@ -32,7 +32,8 @@ def can_fly_batches(entry: PolicyEntry) -> bool:
 def batches_of(trials: list[Trial], alone: Container[str] = ()) -> list[list[Trial]]:
     """Group the trials into batches that share a policy, a simulator, control settings, conditions and a team size.
 
-    A trial gets a batch to itself if its policy cannot be batched, or if the policy's label is in `alone`.
+    A trial gets a batch to itself if its policy cannot be batched, or if the policy's label is in `alone`. So does
+    one in a simulator whose flights do not repeat exactly, because flying a batch again could then hide an error.
     """
     entries = {id(trial.entry): trial.entry for trial in trials}
     can_batch = {key: entry.label not in alone and can_fly_batches(entry) for key, entry in entries.items()}
@@ -42,7 +43,9 @@ def batches_of(trials: list[Trial], alone: Container[str] = ()) -> list[list[Tri
         groups.setdefault((*setting, trial.scenario.formation.team_size), []).append(trial)
     batches = []
     for (entry, *_, team), group in groups.items():
-        size = max(1, (DRONES_IN_A_SIMULATOR if group[0].simulator_spec else DRONES) // team) if can_batch[entry] else 1
+        spec = group[0].simulator_spec
+        together = can_batch[entry] and (spec is None or spec.repeats)
+        size = max(1, (DRONES_IN_A_SIMULATOR if spec else DRONES) // team) if together else 1
         batches += [group[first : first + size] for first in range(0, len(group), size)]
     return batches
 

@@ -58,7 +58,7 @@ def bench(
             "paper,sensing_delay=0.04". By default the conditions of the suite or of each scenario are used.
         vehicle: The vehicle for all drones: a name, a `Vehicle`, or changes as in "crazyflie,mass=0.035". By default
             each scenario's own vehicles are used.
-        simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", or a
+        simulator: An external simulator to use instead of the built-in physics: "rotorpy", "crazyflow", "px4", or a
             `Simulator` object or class.
         seeds: A number n, which means the seeds 0 to n - 1, or the seeds themselves. Each seed gives one flight for
             each combination of policy, scenario and conditions.

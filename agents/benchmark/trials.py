@@ -145,6 +145,7 @@ class SimulatorSpec:
     name: str
     real_time: bool
     versions: Mapping[str, str]
+    repeats: bool = True  # whether the same seed gives exactly the same flight
 
     @classmethod
     def of(cls, given: SimulatorLike) -> "SimulatorSpec":
@@ -156,6 +157,7 @@ class SimulatorSpec:
             simulator.name,
             simulator.real_time,
             simulator_versions(simulator),
+            getattr(simulator, "repeats", True),
         )
 
     def make(self) -> Simulator:

@@ -27,13 +27,20 @@ TRAINING = ("steps", "seconds", "processor_seconds", "threads")
 
 # The content of entry.json. It has `policy` (the label), `identity` and `code` (fingerprints), `training`, `tuned`,
 # `control` and `settings`. `centralised` holds the result of `is_centralised` for each part tested so far, and `step`
-# is added with the result of `time_step`.
+# is added with the result of `time_step`. `other_controls`, if there, has the control mode for each part whose
+# simulator does not accept `control`, or None if the entry cannot fly that part.
 EntryRecord = dict[str, Any]
 
 
 def bypasses_radio(record: EntryRecord) -> bool:
     """Return whether a test in any leaderboard part found that the entry's drones share information without radio."""
     return any(record["centralised"].values())
+
+
+def control_in(record: EntryRecord, part: str) -> str | None:
+    """Return the control mode in which the entry flies a leaderboard part."""
+    mode: str | None = record.get("other_controls", {}).get(part, record["control"])
+    return mode
 
 
 def folder_of(root: Path, label: str) -> Path:

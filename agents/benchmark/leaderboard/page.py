@@ -32,6 +32,7 @@ VERDICTS = {
     "loses": f"loses to {BASELINE} in",
     None: f"shares too few seeds with {BASELINE} to be compared in",
 }
+LACKING: dict[str | None, str] = {"rotorpy": "RotorPy is not installed.", "px4": "PX4 is not set up."}
 
 Section = tuple[str, Table]  # a heading and its table
 
@@ -49,6 +50,25 @@ def _marked_label(row: Row) -> str:
 def _join_names(names: list[str]) -> str:
     """Join names as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _ranking_check(standings: Standings, name: str) -> str | None:
+    """Return a sentence on whether the part `name` ranks the entries as the part that it checks does, if it has one."""
+    other = PARTS[name].checks
+    here, there = ([row["policy"] for row in standings.rows if row["part"] == part] for part in (name, other))
+    here, there = [each for each in here if each in there], [each for each in there if each in here]
+    if len(here) < 2:
+        return None
+    if here == there:
+        return f"The ranking of {other} holds in {name}."
+    return f"The ranking of {other} ({', '.join(there)}) does not hold in {name} ({', '.join(here)})."
+
+
+def _control_cell(record: EntryRecord) -> str:
+    """Return the entry's control mode, with any parts in which it flies another or cannot fly."""
+    others = record.get("other_controls", {}).items()
+    exceptions = [f"{mode} in {part}" if mode else f"cannot fly {part}" for part, mode in others]
+    return "; ".join([record["control"] or "its first", *exceptions])
 
 
 def _overview(standings: Standings) -> list[Section]:
@@ -72,8 +92,9 @@ def _overview(standings: Standings) -> list[Section]:
         "unless all did."
     ]
     if left_out := [name for name in PARTS if name not in parts]:
-        lacking = not all(PARTS[name].is_installed for name in left_out)
-        notes.append(f"Not flown: {_join_names(left_out)}." + " RotorPy is not installed." * lacking)
+        notes.append(f"Not flown: {_join_names(left_out)}.")
+        notes += dict.fromkeys(LACKING[PARTS[name].simulator] for name in left_out if not PARTS[name].is_installed)
+    notes += [sentence for name in parts if (sentence := _ranking_check(standings, name))]
     if uneven := [name for name in parts if len({row["seeds"] for row in standings.rows if row["part"] == name}) > 1]:
         notes.append(f"In {_join_names(uneven)}, not all have flown the same seeds, so compare the paired figures.")
     notes += [f"Unfinished: {count} flights of {label} are left out." for label, count in standings.missing.items()]
@@ -98,12 +119,14 @@ def _entries_table(standings: Standings) -> Table:
     for label in _ranked(standings):
         record = standings.entries[label]
         settings = ",".join(f"{name}={value:g}" for name, value in record["settings"].items())
-        cells.append([label, record["control"] or "its first", settings or "none", _radio_cell(record)])
+        cells.append([label, _control_cell(record), settings or "none", _radio_cell(record)])
     caption = (
         "Each entry flies every part with one control mode and one set of settings, which were chosen on other seeds."
         if any(record["tuned"] for record in standings.entries.values())
         else "Each entry flies in its first control mode, with its default settings."
     )
+    if any(record.get("other_controls") for record in standings.entries.values()):
+        caption += " Where a simulator does not take that mode, the entry flies in its first mode that it does take."
     return Table(["policy", "control", "changes to its defaults", "decentralised"], cells, caption)
 
 

@@ -1,16 +1,17 @@
 """The parts of the leaderboard. Each is a set of flights with its own table, and one column of the overview."""
 
-import importlib.util
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ffmpcc_env import Scenario, generate_scenario
 from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.simulators.registry import is_installed
 
 from ..suites import CLUTTER, FORESTS, SUITES, Suite
 
 SENSING_DELAY = "sensing_delay=0.04"
 ROTORPY_SEEDS = 5  # few, because each seed takes half a minute for each policy
+PX4_SEEDS = 5  # few, because each seed takes about two minutes for each policy
 FOREST_SEEDS = {"forest_50": 72, "forest_5": 200}  # more than the usual 36, because failures are common in these
 
 
@@ -24,11 +25,13 @@ class Part(NamedTuple):
     conditions: str | None = None  # changes to the conditions of `flown`
     vehicle: str | None = None
     simulator: str | None = None
+    # The part whose ranking this one puts to the test. Such a part has no say in an entry's control mode or settings.
+    checks: str | None = None
 
     @property
     def is_installed(self) -> bool:
         """Whether the simulator that this part needs, if any, is installed."""
-        return self.simulator is None or importlib.util.find_spec(self.simulator) is not None
+        return self.simulator is None or is_installed(self.simulator)
 
 
 def _team_of_8(seed: int) -> Scenario:
@@ -78,6 +81,14 @@ PARTS = {
         SENSING_DELAY,
         "crazyflie",
         "rotorpy",
+    ),
+    "px4": Part(
+        "px4",
+        "The nine with PX4 in the loop, on its own estimate, under paper conditions.",
+        SUITES["paper"],
+        PX4_SEEDS,
+        simulator="px4",
+        checks="paper",
     ),
 }
 

@@ -1,12 +1,14 @@
 """Running the leaderboard: entering policies, testing them for centralisation, flying them and timing them."""
 
 import dataclasses
+import itertools
 import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ffmpcc_env.files.storage import check_format, write_text
+from ffmpcc_env.simulators.registry import accepted_mode, make_simulator
 
 from ...flying.registry import policy_names
 from ..batches import batches_of, run_batch
@@ -15,7 +17,16 @@ from ..store import MANIFEST, Store, claim_folder, read_json
 from ..trials import PolicyEntry, Trial
 from ..workers import ParallelMap, progress_bar, worker_pool
 from .centralisation import is_centralised
-from .entries import BASELINE, FORMAT_VERSION, EntryRecord, add_entries, bypasses_radio, folder_of, save_entry
+from .entries import (
+    BASELINE,
+    FORMAT_VERSION,
+    EntryRecord,
+    add_entries,
+    bypasses_radio,
+    control_in,
+    folder_of,
+    save_entry,
+)
 from .page import DATA, HEADER, save_page
 from .parts import Part, parts_of
 from .standings import Standings, load_standings
@@ -25,16 +36,25 @@ from .tuning import best_control, control_modes_of, searched_choice, with_settin
 Plan = dict[tuple[str, str], list[Trial]]  # the trials of each (policy label, part name)
 
 
+def _modes_in(part: Part, entry: PolicyEntry) -> list[str] | None:
+    """Return the entry's control modes that the part's simulator accepts, or None if it accepts every mode."""
+    simulator = None if part.simulator is None else make_simulator(part.simulator)
+    if simulator is None or "rotors" in simulator.control_modes:
+        return None
+    return [mode for mode in control_modes_of(entry) if accepted_mode(simulator, mode) is not None]
+
+
 def _plan(entries: list[PolicyEntry], named: Sequence[str], parts: dict[str, Part], seeds: int | None) -> Plan:
     """Return the trials of each entry in each leaderboard part, by (policy label, part name).
 
     `named` holds the labels that the user asked for. If the baseline is not among them, it flies at most the part's
-    default number of seeds.
+    default number of seeds. An entry is left out of a part whose simulator accepts none of its control modes.
     """
-    plan: Plan = {(each.label, name): [] for each in entries for name in parts}
+    plan: Plan = {(each.label, name): [] for each in entries for name in parts if _modes_in(parts[name], each) != []}
     for name, part in parts.items():
         where: Any = {"suite": part.flown, "vehicle": part.vehicle, "simulator": part.simulator}
-        for trial in plan_trials(entries, None, part.conditions, seeds or part.seeds, None, None, **where):
+        able = [each for each in entries if (each.label, name) in plan]
+        for trial in plan_trials(able, None, part.conditions, seeds or part.seeds, None, None, **where):
             if trial.entry.label in named or trial.seed < part.seeds:
                 plan[trial.entry.label, name].append(trial)
     return plan
@@ -94,7 +114,8 @@ def fly_leaderboard(
         each.label: with_settings(each, searched[each.label].settings) if each.label in searched else each
         for each in given
     }
-    plan = _plan(list(entries.values()), named, parts_of(suites), seeds)
+    parts = parts_of(suites)
+    plan = _plan(list(entries.values()), named, parts, seeds)
     with worker_pool(workers, None) as run, claim_folder(root, DATA):
         if (root / DATA).exists():
             check_format(read_json(root / DATA), "leaderboard", FORMAT_VERSION, root / DATA)
@@ -105,8 +126,13 @@ def fly_leaderboard(
             return best_control(entry, run) if tuned else control_modes_of(entry)[0]
 
         records = add_entries(root, list(entries.values()), tuned, searched, choose_control)
+        for label, name in itertools.product(entries, parts):
+            modes = _modes_in(parts[name], entries[label])
+            if modes is not None and records[label]["control"] not in modes:
+                records[label].setdefault("other_controls", {})[name] = next(iter(modes), None)
+                save_entry(root, records[label])
         plan = {
-            (label, name): [dataclasses.replace(trial, control=records[label]["control"]) for trial in trials]
+            (label, name): [dataclasses.replace(trial, control=control_in(records[label], name)) for trial in trials]
             for (label, name), trials in plan.items()
         }
         _test_for_centralisation(plan, records, root, run)

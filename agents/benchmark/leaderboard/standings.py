@@ -9,7 +9,7 @@ from ffmpcc_env import InputError
 from ..fingerprints import fingerprint
 from ..statistics import Row, compare, overall_rows, ratio_interval, summarise
 from ..store import MANIFEST, Store
-from .entries import BASELINE, EntryRecord, bypasses_radio, folder_of, load_entries
+from .entries import BASELINE, EntryRecord, bypasses_radio, control_in, folder_of, load_entries
 from .parts import PARTS
 
 METRICS = ("completion_time", "sfte", "mapde", "cost")
@@ -86,6 +86,6 @@ def load_standings(root: Path) -> Standings:
         ]
         for row in rows:
             record = standings.entries[row["policy"]]
-            row |= {"control": record["control"], "centralised": bypasses_radio(record)}
+            row |= {"control": control_in(record, name), "centralised": bypasses_radio(record)}
         standings.rows.extend(sorted(rows, key=lambda row: (row["centralised"], row["cost"])))
     return standings

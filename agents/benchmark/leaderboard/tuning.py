@@ -73,7 +73,7 @@ def screening_flights() -> Flights:
     return {
         name: sample_of(part, SCREENING_FLIGHTS, FIRST_TUNING_SEED + SCREENING_FLIGHTS * index, index)
         for index, (name, part) in enumerate(PARTS.items())
-        if name not in NOT_SCREENED
+        if name not in NOT_SCREENED and not part.checks
     }
 
 

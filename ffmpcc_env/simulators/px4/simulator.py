@@ -48,6 +48,7 @@ class PX4(Simulator):
     loop_period = LOOP_PERIOD
     effects = ("wind", "forces", "mismatch", "aerodynamics")
     packages = ("pymavlink",)
+    repeats = False  # PX4's threads are not scheduled in the same order every time
     writes_logs = True  # so `ffmpcc run --out` sets `logs`
 
     def __init__(self, position: str = "rtk", logs: str | Path | None = None, **parameters: float) -> None:

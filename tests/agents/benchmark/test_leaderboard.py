@@ -260,8 +260,56 @@ def test_the_sentences_say_where_a_policy_beats_ties_and_loses():
     ]
 
 
+ONLY_RATES = """
+import ffmpcc_env
+
+class Sinking(ffmpcc_env.Simulator):
+    control_modes, loop_period, repeats = ("rates",), 1.0, False
+    def reset(self, briefing, states, seed):
+        self.states = states
+        return states
+    def step(self, controls, duration):
+        self.states[:, 2] -= 1
+        return self.states
+
+class Rotors:
+    control_modes = ("rotors",)
+    def reset(self, briefing):
+        pass
+    def act(self, observations):
+        return {agent: [0, 0, 0, 0] for agent in observations}
+"""
+
+
+def test_an_entry_flies_a_mode_that_the_simulator_takes_and_the_page_says_so(board, monkeypatch):
+    Path("only_rates.py").write_text(ONLY_RATES)
+    parts.PARTS["other"] = parts.PARTS["other"]._replace(suite="loop", simulator="only_rates:Sinking", checks="short")
+    sizes, run_batch = [], running.run_batch
+    monkeypatch.setattr(running, "run_batch", lambda batch: sizes.append((batch[0], len(batch))) or run_batch(batch))
+    printed, _ = board("--policy", "geometric", "--policy", "only_rates:Rotors", "--suite", "own", "--suite", "loop")
+    rows = json.loads(Path("board/leaderboard.json").read_text())["rows"]
+    flown = {row["policy"]: row["control"] for row in rows if row["part"] == "other"}
+    assert flown == {"ffmpcc": "rates", "geometric": "rates"}
+    assert {(trial.control, size) for trial, size in sizes if trial.simulator_spec} == {("rates", 1)}
+    assert "rotors; rates in other" in printed and "rotors; cannot fly other" in printed
+    assert set(tuning.screening_flights()) == {"short"}
+
+
+@pytest.mark.parametrize(
+    ("order", "sentence"),
+    [
+        ("abd", "The ranking of paper holds in px4."),
+        ("ba", "The ranking of paper (a, b) does not hold in px4 (b, a)."),
+        ("a", None),
+    ],
+)
+def test_the_overview_says_whether_the_ranking_holds_in_px4(order, sentence):
+    rows = [{"part": part, "policy": each} for part, names in (("paper", "acb"), ("px4", order)) for each in names]
+    assert page._ranking_check(Standings({}, rows, {}, {}, {}), "px4") == sentence
+
+
 def test_the_parts_hold_every_suite_and_all_the_obstacles_of_clutter():
-    assert {part.suite for part in parts.PARTS.values()} == {*SUITES, "teams", "rotorpy"}
+    assert {part.suite for part in parts.PARTS.values()} == {*SUITES, "teams", "rotorpy", "px4"}
     rows = {
         name: [row[0] for row in part.flown.rows([1])] for name, part in parts.parts_of(["clutter", "teams"]).items()
     }

@@ -34,7 +34,7 @@ def test_the_search_finds_the_least_of_a_known_function_within_its_budget(script
 
 def test_no_tuning_flight_has_a_seed_of_the_leaderboard_or_of_the_other_stage(script):
     screening, final = tuning.screening_flights(), script["final_flights"]()
-    assert set(final) == set(PARTS) == {*screening, *tuning.NOT_SCREENED}
+    assert set(final) == set(PARTS) - {"px4"} == {*screening, *tuning.NOT_SCREENED}
     seeds = [trial.seed for flights in (screening, final) for trial in itertools.chain(*flights.values())]
     assert min(seeds) >= 10_000
     assert len(set(seeds)) == len(seeds)

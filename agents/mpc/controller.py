@@ -363,7 +363,7 @@ class ContouringController(RecedingHorizon):
             inbox=seen.inbox,
             gains=self._builtin_gains(seen.rows),
             guesses=guesses,
-            stages=np.zeros((count, points), self._stage_layout),
+            stages=self._cleared_stages(seen, self._stage_layout),
             constants=np.zeros(count, self._constants_layout),
             estimates=tuple(self._estimates),
             courses=tuple(self._course_tables),

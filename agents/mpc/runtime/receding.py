@@ -27,6 +27,7 @@ from ...policy.interface import as_briefings
 from ...policy.observations import ObservationBatch
 from ...solvers import make_solver
 from ...solvers.interface import FLIGHT_TOLERANCE, Batch, Result, Solver, Status
+from ...solvers.simd.solver import SimdSolver
 from ...solvers.soft import SoftSolver
 from ..estimation import estimator
 from ..estimation.identification import initial_hypotheses
@@ -233,10 +234,26 @@ class RecedingHorizon(BatchPolicy):
             )
         return Batch(states, inputs, parameters, constants)
 
+    def _cleared_stages(self, seen: ObservationBatch, layout: np.dtype[np.void]) -> Records[Any]:
+        """Return (rows, stages + 1) records of zeros, for `_problem_parameters` to fill in.
+
+        If possible, they are the drones' part of `_last_parameters`, which saves copying them there.
+        """
+        kept, rows = self._last_parameters, seen.row_index if len(seen.rows) > GROUP else None
+        if isinstance(rows, slice) and layout.itemsize == kept[0, 0].nbytes:
+            kept[rows] = 0
+            return kept[rows].view(layout)[..., 0]
+        return np.zeros((len(seen.rows), self.options.stages + 1), layout)
+
     def _solve(self, rows: Indices, batch: Batch, final: bool) -> Result:
         """Take one iteration with the policy's own solver. This is the default `Solve`."""
         before = batch.states.copy(), batch.inputs.copy()
-        result = self._ready_solver().solve(batch)
+        solver = self._ready_solver()
+        if final and len(rows) > GROUP and isinstance(solver, SimdSolver):
+            result = solver.solve(batch, expected := self._mean_iterations[rows])
+            self._mean_iterations[rows] = (expected + result.iterations) / 2
+        else:
+            result = solver.solve(batch)
         warm_start.limit_step(batch.states, batch.inputs, *before)
         return result
 
@@ -277,6 +294,7 @@ class RecedingHorizon(BatchPolicy):
         )
         self._gains = np.tile(list(self.gains.values()), (rows, 1))
         self._status, self._seconds = np.zeros(rows, np.int64), np.zeros(rows)
+        self._mean_iterations = np.zeros(rows)  # of the solver, in each drone's last few steps
         self._ready_solver()
 
     def _change_briefing(self, world: int) -> None:

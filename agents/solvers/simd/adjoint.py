@@ -38,9 +38,9 @@ class Adjoint:
 
     def refactorise(self) -> Routine:
         """Backward sweep: factorise again, because the solve's last step changed λ/s a lot after its last factors."""
-        method, riccati = self.method, self.method.riccati
-        gradient = self.seed + method.J.T @ riccati.p
-        return [*riccati.factorise(method.barrier_hessian), Block(riccati.eliminate(gradient))]
+        method = self.method
+        factors, cost_to_go = method.riccati.factorise(method.barrier_hessian, self.seed, ca.SX(method.nx, 1))
+        return [*factors, *cost_to_go]
 
     def adjoint_step(self) -> Routine:
         """Forward sweep: compute the adjoint a, which solves the Newton QP with the loss's gradient in place of g."""
@@ -61,6 +61,6 @@ class Adjoint:
         return [
             Block([(self._partial, ca.gradient(dynamics, self.theta))]),
             Block([(self._multiplier_adjoint, multiplier_adjoint), (self.alpha, alpha[: qp.nx])]),
-            Block([(self.pi, method.stationarity(self.pi)[: qp.nx])]),
+            Block([(self.pi, method.stationarity(z, self.pi)[: qp.nx])]),
             Block([(self.gradient, gradient)], double=True),
         ]

@@ -1,19 +1,24 @@
 """Compiling CasADi expressions to machine code in which every number is a vector, with one problem in each lane.
 
-A block is a list of assignments between symbols that stand for places in memory, and a routine is a list of blocks. A
-routine becomes one LLVM function without branches, which takes a pointer to each row of memory and has an instruction
-for each node of CasADi's graph. The zeros of a sparse matrix are not nodes, so they take no time.
+A block is a list of assignments between symbols that stand for places in memory, and a routine is a list of blocks and
+matrix products. A routine becomes one LLVM function, which takes a pointer to each row of memory and has an instruction
+for each node of CasADi's graph. The zeros of a sparse matrix are not nodes, so they take no time. No branch depends on
+the numbers.
 """
 
+import contextlib
+import functools
+import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import casadi as ca
 import llvmlite.binding as llvm
 from casadi import SX
 
-from .instructions import MULTIPLY_ADD, Writer, count_uses, graph
+from .instructions import MULTIPLY_ADD, Place, Writer, count_uses, graph
+from .products import Product, write_product
 from .target import Target, host
 
 Assignments = Sequence[tuple[SX, SX]]
@@ -25,15 +30,14 @@ BASE_POINTERS = 16  # the most that one block uses: see `Writer.set_base_pointer
 class Block(NamedTuple):
     """Simultaneous assignments: every right side is evaluated with the values from before the block.
 
-    No value stays in a register from one block to the next. Cut a matrix product into one block for each column: the
-    column then stays in registers while the other matrix is read, whereas one long block would spill both to the stack.
+    No value stays in a register from one block to the next. For a product of two matrices, a `Product` is faster.
     """
 
     assignments: Assignments
     double: bool = False  # whether it computes in doubles, whatever the working precision
 
 
-Routine = Sequence[Block]
+Routine = Sequence[Block | Product]
 
 
 class Memory:
@@ -81,16 +85,14 @@ def cleared(*symbols: SX) -> list[tuple[SX, SX]]:
     return [(symbol, SX.zeros(symbol.sparsity())) for symbol in symbols]
 
 
-def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> None:
-    """Emit a block's loads, operations and stores, in the order of CasADi's graph.
+def _place(memory: Memory, working: str, symbol: SX) -> Place:
+    """Return where a scalar symbol is stored, and in which precision."""
+    row, offset = memory.place(symbol)
+    return row, offset, "double" if row.endswith("doubles") else working
 
-    `working` is the working precision: "float" or "double".
-    """
 
-    def typed(symbol: SX) -> tuple[str, int, str]:
-        row, offset = memory.place(symbol)
-        return row, offset, "double" if row.endswith("doubles") else working
-
+def _write_block(block: Block, typed: Callable[[SX], Place], writer: Writer) -> None:
+    """Emit a block's loads, operations and stores, in the order of CasADi's graph. `typed` finds a symbol in memory."""
     pairs = [(target, ca.project(SX(value), target.sparsity())) for target, value in block.assignments if target.nnz()]
     values = ca.vertcat(SX(0, 1), *(ca.vec(value.nz[:]) for _, value in pairs))
     symbols = ca.symvar(values)
@@ -100,8 +102,7 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
     readers = {place: index for index, place in sources.items()}
     uses = count_uses(nodes)
     # The few inputs that are used most stay in registers. An instruction reads any other straight from memory.
-    capacity = HELD_REGISTERS // 2 if block.double and working == "float" else HELD_REGISTERS
-    held = {index for index in sorted(sources, key=lambda index: -uses[index])[:capacity] if uses[index] > 2}
+    held = {index for index in sorted(sources, key=lambda index: -uses[index])[:HELD_REGISTERS] if uses[index] > 2}
     visits = Counter(writer.window(*place) for place in targets)
     for index, place in sources.items():
         visits[writer.window(*place)] += 1 if index in held else uses[index]
@@ -115,7 +116,6 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
             registers[index] = value
         return value
 
-    writer.number = "double" if block.double else working
     for index, (code, operands, detail) in nodes.items():
         if code == ca.OP_OUTPUT:
             value, old = value_of(operands[0]), readers.get(targets[detail], -1)
@@ -131,6 +131,20 @@ def _write_block(block: Block, memory: Memory, writer: Writer, working: str) -> 
             registers[index] = writer.multiply_add(given, detail) if fused else writer.operation(code, given)
 
 
+def _write_routine(routine: Routine, memory: Memory, writer: Writer, working: str, target: Target) -> None:
+    """Emit the blocks of a routine. `working` is the working precision: "float" or "double"."""
+    place = functools.partial(_place, memory, working)
+    for double, blocks in itertools.groupby(routine, lambda block: isinstance(block, Block) and block.double):
+        writer.number = "double" if double else working
+        # Doubles that would take two registers each are computed in two halves, so that fewer spill to the stack.
+        with writer.in_halves() if double and writer.width > target.width else contextlib.nullcontext():
+            for block in blocks:
+                if isinstance(block, Product):
+                    write_product(block, place, writer)
+                else:
+                    _write_block(block, place, writer)
+
+
 def compile_routines(
     routines: Mapping[str, Routine], memory: Memory, width: int, working: str = "double", target: Target | None = None
 ) -> bytes:
@@ -143,9 +157,10 @@ def compile_routines(
     arguments = ", ".join(f"ptr noalias %{row}" for row in ROWS)
     for name, routine in routines.items():
         writer.lines = [f'define void @{name}({arguments}) nounwind "stackrealign" {target.stack_probe} {{']
-        for block in routine:
-            _write_block(block, memory, writer, working)
+        _write_routine(routine, memory, writer, working, target)
         functions += [*writer.lines, "ret void", "}"]
+    for text, name in writer.functions.items():
+        functions.append(f"define internal void @{name}{text}")
     module, machine = llvm.parse_assembly("\n".join([*functions, *sorted(writer.declarations)])), target.machine()
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()

@@ -3,14 +3,18 @@
 No instruction mixes the lanes of a vector, so the problems in it do not affect each other.
 """
 
+import contextlib
 import struct
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
 from casadi import SX
+
+Key = TypeVar("Key")
+Place = tuple[str, int, str]  # where a symbol is stored: the arguments of `Writer.window`
 
 BYTES = {"float": 4, "double": 8}
 WINDOW = 256  # bytes that an x86 instruction can reach from a base pointer with a one-byte offset
@@ -41,7 +45,6 @@ def graph(symbols: Sequence[SX], values: SX) -> dict[int, Node]:
     function = ca.Function("block", [ca.vertcat(SX(0, 1), *symbols)], [values], {"cse": True})
     nodes: dict[int, Node] = {}
     latest: dict[int, int] = {}  # the node that last wrote each entry of CasADi's work vector
-    inverses: dict[int, int] = {}
     for index in range(function.n_instructions()):
         code = function.instruction_id(index)
         inputs, outputs = function.instruction_input(index), function.instruction_output(index)
@@ -54,16 +57,23 @@ def graph(symbols: Sequence[SX], values: SX) -> dict[int, Node]:
             node = Node(code, detail=function.instruction_constant(index))
         elif code == ca.OP_SQ:
             node = Node(ca.OP_MUL, (latest[inputs[0]],) * 2)
-        elif code == ca.OP_DIV:  # slow, so each divisor is inverted once
-            if (divisor := latest[inputs[1]]) not in inverses:
-                inverses[divisor] = len(nodes)
-                nodes[len(nodes)] = Node(ca.OP_INV, (divisor,))
-            node = Node(ca.OP_MUL, (latest[inputs[0]], inverses[divisor]))
         else:
             node = Node(code, tuple(latest[each] for each in inputs))
         latest[outputs[0]] = len(nodes)
         nodes[len(nodes)] = node
-    return _fused(nodes)
+    return _fused(_with_shared_inverses(nodes))
+
+
+def _with_shared_inverses(nodes: dict[int, Node]) -> dict[int, Node]:
+    """Replace the divisions that have the same divisor by products with its inverse, because a division is slow."""
+    divisors = Counter(node.operands[1] for node in nodes.values() if node.code == ca.OP_DIV)
+    changed: dict[int, Node] = {}
+    for index, node in nodes.items():
+        if node.code == ca.OP_DIV and divisors[divisor := node.operands[1]] > 1:
+            changed.setdefault(inverse := len(nodes) + divisor, Node(ca.OP_INV, (divisor,)))
+            node = Node(ca.OP_MUL, (node.operands[0], inverse))
+        changed[index] = node
+    return changed
 
 
 def count_uses(nodes: dict[int, Node]) -> Counter[int]:
@@ -91,18 +101,22 @@ def _fused(nodes: dict[int, Node]) -> dict[int, Node]:
 class Writer:
     """Writes the body of an LLVM function as text. Its methods take and return the names of LLVM values.
 
-    It computes in the precision `number`, which is "float" or "double" and may change between blocks.
+    It computes in the precision `number`, which is "float" or "double" and may change between blocks. A symbol in
+    memory has `width` lanes, and an instruction has `lanes` of them.
     """
 
     def __init__(self, width: int) -> None:
-        self.width, self.number = width, "double"
+        self.width, self.lanes, self.number = width, width, "double"
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.functions: dict[str, str] = {}  # the name of each function that `function` has written, by its text
         self._pointers: dict[tuple[str, int], str] = {}
+        self._counter = ""  # of the loop that is being written
+        self._moved_rows: dict[tuple[str, str], str] = {}  # the start of each row, moved on by that counter
 
     @property
     def vector(self) -> str:
-        return f"<{self.width} x {self.number}>"
+        return f"<{self.lanes} x {self.number}>"
 
     def emit(self, instruction: str) -> str:
         """Append an instruction, and return the name of its result."""
@@ -119,7 +133,7 @@ class Writer:
         if source == target:
             return value
         change = "fpext" if target == "double" else "fptrunc"
-        return self.emit(f"{change} <{self.width} x {source}> {value} to <{self.width} x {target}>")
+        return self.emit(f"{change} <{self.lanes} x {source}> {value} to <{self.lanes} x {target}>")
 
     def window(self, row: str, offset: int, number: str) -> tuple[str, int]:
         """Return the memory area `row` of a symbol, and the index of the `WINDOW` bytes of it in which the symbol lies.
@@ -140,30 +154,86 @@ class Writer:
     def address(self, row: str, offset: int, number: str) -> str:
         """Return the LLVM operand for a symbol's address. The arguments are those of `window`."""
         size, window = BYTES[number] * self.width, self.window(row, offset, number)
+        start = self._moved_rows.get((row, number)) or f"%{row}"
+        if self._counter and (row, number) not in self._moved_rows:
+            start = self.emit(f"getelementptr <{self.lanes} x {number}>, ptr %{row}, i64 {self._counter}")
+            self._moved_rows[row, number] = start
         if self._pointers.get(window) == "":
-            middle = self.emit(f"getelementptr i8, ptr %{row}, i64 {window[1] * WINDOW + WINDOW // 2}")
+            middle = self.emit(f"getelementptr i8, ptr {start}, i64 {window[1] * WINDOW + WINDOW // 2}")
             self._pointers[window] = self.emit(f'call ptr asm sideeffect "", "=r,0"(ptr {middle})')
         base = self._pointers.get(window)
         distance = offset * size % WINDOW - WINDOW // 2 if base else offset * size
-        address = self.emit(f"getelementptr i8, ptr {base or f'%{row}'}, i64 {distance}")
-        return f"ptr {address}, align {min(64, size)}"
+        address = self.emit(f"getelementptr i8, ptr {base or start}, i64 {distance}")
+        return f"ptr {address}, align {min(64, BYTES[number] * self.lanes)}"
 
     def load(self, row: str, offset: int, number: str) -> str:
         """Emit a load. Loads and stores are volatile, so that LLVM keeps their order and does not merge two loads."""
-        value = self.emit(f"load volatile <{self.width} x {number}>, {self.address(row, offset, number)}")
+        value = self.emit(f"load volatile <{self.lanes} x {number}>, {self.address(row, offset, number)}")
         return self.convert(value, number, self.number)
 
     def store(self, value: str, row: str, offset: int, number: str) -> None:
         value = self.convert(value, self.number, number)
-        self.lines.append(f"store volatile <{self.width} x {number}> {value}, {self.address(row, offset, number)}")
+        self.lines.append(f"store volatile <{self.lanes} x {number}> {value}, {self.address(row, offset, number)}")
+
+    @contextlib.contextmanager
+    def loop(self, count: int, carried: dict[Key, str]) -> Iterator[None]:
+        """Repeat what is emitted in this context `count` times, each time `lanes` numbers further on in memory.
+
+        `carried` has the values that go from one pass to the next. The context reads them there, and replaces them.
+        """
+        name = f"loop{len(self.lines)}"
+        self.lines += [f"br label %{name}.start", f"{name}.start:", f"br label %{name}", f"{name}:"]
+        self._counter = self.emit(f"phi i64 [0, %{name}.start], [%{name}.next, %{name}]")
+        first_line = len(self.lines)
+        for key, value in carried.items():
+            carried[key] = self.emit(f"phi {self.vector} [{value}, %{name}.start]")
+        yield
+        for line, value in enumerate(carried.values(), first_line):
+            self.lines[line] += f", [{value}, %{name}]"
+        self.lines.append(f"%{name}.next = add i64 {self._counter}, 1")
+        done = self.emit(f"icmp eq i64 %{name}.next, {count}")
+        self.lines += [f"br i1 {done}, label %{name}.end, label %{name}", f"{name}.end:"]
+        self._counter, self._moved_rows = "", {}
+
+    @contextlib.contextmanager
+    def function(self) -> Iterator[Callable[[str, Place], Place]]:
+        """Make a function of what is emitted in this context, and emit a call of it. Equal functions are kept once.
+
+        The context must pass each place through `relative(role, place)`, which this yields. The function gets a pointer
+        to the first place of each role in each memory area, and finds the others from there.
+        """
+        firsts: dict[tuple[str, str], Place] = {}
+
+        def relative(role: str, place: Place) -> Place:
+            row, offset, number = place
+            return f"{role}.{row}", offset - firsts.setdefault((role, row), place)[1], number
+
+        caller, self.lines, self._pointers = self.lines, [], {}
+        yield relative
+        parameters = ", ".join(f"ptr %{role}.{row}" for role, row in firsts)
+        text = "\n".join([f"({parameters}) nounwind {{", *self.lines, "ret void", "}"])
+        name, self.lines = self.functions.setdefault(text, f"part{len(self.functions)}"), caller
+        pointers = [
+            self.emit(f"getelementptr <{self.width} x {number}>, ptr %{row}, i64 {offset}")
+            for row, offset, number in firsts.values()
+        ]
+        self.lines.append(f"call void @{name}({', '.join(f'ptr {each}' for each in pointers)})")
+
+    @contextlib.contextmanager
+    def in_halves(self) -> Iterator[None]:
+        """Run what is emitted in this context on the first half of the lanes, and then on the second."""
+        self.lanes = self.width // 2
+        with self.loop(2, {}):
+            yield
+        self.lanes = self.width
 
     def choose(self, test: str, a: str, b: str, then: str, otherwise: str) -> str:
         """Emit `then if a <test> b else otherwise`, where `test` is one of LLVM's comparisons."""
         flags = self.emit(f"fcmp {test} {self.vector} {a}, {b}")
-        return self.emit(f"select <{self.width} x i1> {flags}, {self.vector} {then}, {self.vector} {otherwise}")
+        return self.emit(f"select <{self.lanes} x i1> {flags}, {self.vector} {then}, {self.vector} {otherwise}")
 
     def intrinsic(self, name: str, operands: Sequence[str]) -> str:
-        name = f"{self.vector} @llvm.{name}.v{self.width}f{8 * BYTES[self.number]}"
+        name = f"{self.vector} @llvm.{name}.v{self.lanes}f{8 * BYTES[self.number]}"
         self.declarations.add(f"declare {name}({', '.join([self.vector] * len(operands))})")
         return self.emit(f"call {name}({', '.join(f'{self.vector} {operand}' for operand in operands)})")
 
@@ -178,9 +248,9 @@ class Writer:
     def call(self, name: str, operands: Sequence[str]) -> str:
         """Emit a call of a C library function for each lane, in doubles."""
         self.declarations.add(f"declare double @{name}({', '.join(['double'] * len(operands))})")
-        result, doubles = "poison", f"<{self.width} x double>"
+        result, doubles = "poison", f"<{self.lanes} x double>"
         operands = [self.convert(operand, self.number, "double") for operand in operands]
-        for lane in range(self.width):
+        for lane in range(self.lanes):
             scalars = [self.emit(f"extractelement {doubles} {operand}, i32 {lane}") for operand in operands]
             value = self.emit(f"call double @{name}({', '.join(f'double {scalar}' for scalar in scalars)})")
             result = self.emit(f"insertelement {doubles} {result}, double {value}, i32 {lane}")

@@ -11,7 +11,9 @@ Each method below returns the routine for one stage of one sweep along the horiz
 sweeps. `sweeps._iterate` calls them in order.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import casadi as ca
 from casadi import SX
@@ -27,11 +29,18 @@ BLOCKED_LENGTH = 0.05  # a predictor step that is shorter than this fraction cou
 BLOCKED_CENTRING = 300.0  # the corrector then targets this multiple of the mean of s λ
 SECOND_ORDER_GAIN = 2.0  # the second-order term is scaled by this times the predictor's step length, up to 1
 CYCLING_ITERATIONS = 20  # iterations, after which a short predictor gets no second-order term at all
+ROWS_AT_ONCE = 4  # limits in one block
 
 
 def _largest(values: SX, so_far: SX) -> SX:
     """Return the running maximum of `so_far`, the entries of `values`, and 0."""
     return ca.fmax(so_far, ca.mmax(ca.vertcat(0, values)))
+
+
+def _total(values: SX) -> SX:
+    """Return the sum of a vector, added in pairs so that the additions do not all wait for each other."""
+    half = values.numel() // 2
+    return _total(values[:half]) + _total(values[half:]) if half > 2 else ca.sum1(values)
 
 
 def _nan_unless_finite(value: SX, witness: SX) -> SX:
@@ -52,19 +61,24 @@ class InteriorPoint:
         # The iterate, and the Newton step from it.
         self.z, self.slack, self.multiplier = memory.stage(size), memory.stage(rows), memory.stage(rows)
         self.z_step, self.slack_step, self.multiplier_step = (memory.scratch(each) for each in (size, rows, rows))
-        self.inverse_slack, self.target = memory.stage(rows), memory.scratch(rows)
+        self.inverse_slack = memory.stage(rows)
+        self.target = self.slack_step  # for s λ. It is needed only until the corrector has found Δs.
         self.riccati, self._gradient = Riccati(memory, self.J), memory.shared(size)
         # Scalars of the whole problem. The constraints are linear, so a step of length α leaves 1 - α of their
         # residuals. `residual_left` is the fraction that is left, and `infeasibility` was the largest at the start.
         self.residual_left, self.infeasibility, self.residual, self.gap = (memory.shared() for _ in range(4))
         self.centring, self.length, self.overshoot, self.second_order_sum = (memory.shared() for _ in range(4))
-        # The caller sets these. `inverse_count` is 1 over the number of rows of G in all stages.
+        # The caller sets these. `inverse_count` is 1 over the number of rows of G in all stages. `fresh` is 1 for a
+        # problem that is yet to start, and 0 for one that is to go on from its iterate.
         self.tolerance, self.barrier, self.inverse_count = (memory.shared(double=True) for _ in range(3))
+        self.max_iterations, self.fresh = memory.shared(double=True), memory.shared(double=True)
         # The caller reads these. `input_sum` is the sum of all the problem's data, which reveals a NaN or an infinity.
         self.active, self.iterations, self.error, self.input_sum = (memory.shared(double=True) for _ in range(4))
         self.solution = memory.stage(size, double=True)
+        self._fresh, self._active = memory.shared(), memory.shared()  # `fresh` and `active` in the working precision
         # `verify` passes these from stage to stage.
         self._costate, self._next_state = (memory.shared(self.nx, double=True) for _ in range(2))
+        self._double_z, self._double_gradient = (memory.shared(size, double=True) for _ in range(2))
 
     @property
     def weight(self) -> SX:
@@ -76,52 +90,74 @@ class InteriorPoint:
         """The Hessian of a Newton step: H + Gᵀ diag(λ/s) G."""
         return self.H + self.G.T @ ca.diag(self.weight) @ self.G
 
+    def _if_fresh(self, assignments: Assignments) -> Assignments:
+        """Restrict assignments to the problems that are yet to start."""
+        return [(symbol, ca.if_else(self._fresh, value, symbol)) for symbol, value in assignments]
+
     def initialise(self) -> Routine:
-        """Reset the scalars for a new problem."""
-        sums = self.riccati.p, self.iterations, self.infeasibility, self.length, self.gap, self.residual
-        checks = self.input_sum, self.error, self._costate, self._next_state
-        return [Block([(self.active, SX(1)), (self.residual_left, SX(1)), *cleared(*sums, *checks)])]
+        """Start the scalars of the fresh problems, and reset the sums that `linearise` and `verify` build."""
+        start = [(self.active, SX(1)), (self.residual_left, SX(1)), *cleared(self.iterations)]
+        start.append((self.gap, START_COMPLEMENTARITY / self.inverse_count))
+        sums = cleared(self.infeasibility, self.input_sum, self.error, self._costate, self._next_state)
+        return [
+            Block([(self._fresh, self.fresh), *sums]),
+            Block(self._if_fresh(start)),
+            Block([(self._active, self.active), *self._cleared_for_step()]),
+        ]
+
+    def _cleared_for_step(self) -> Assignments:
+        """Reset what the sweeps of a Newton step pass from stage to stage."""
+        return cleared(self.riccati.p, self.riccati.state, self.overshoot, self.second_order_sum)
 
     def linearise(self) -> Routine:
-        """Forward sweep: build the QP, and start from z = 0 with the same s λ in every row."""
+        """Forward sweep: build the QP but for J, and start a fresh problem from z = 0 with equal s λ in all rows."""
         slack = ca.fmax(self.d, START_SLACK - ca.fmin(self.d, 0) / 2)
-        start = [
-            (self.slack, slack),
-            (self.multiplier, (START_COMPLEMENTARITY + self.barrier) / slack),
-            (self.infeasibility, _largest(ca.fabs(ca.vertcat(self.b, self.d - slack)), self.infeasibility)),
-            *cleared(self.z, self.z_step, self.slack_step, self.multiplier_step),
-        ]
+        infeasibility = _largest(ca.fabs(ca.vertcat(self.b, self.d - slack)), self.infeasibility)
         given = ca.vertcat(self.input_sum, self.qp.guess, self.qp.parameters, self.qp.constants)
-        return [Block([(self.input_sum, ca.sum1(given))], double=True), *self.qp.linearise, Block(start)]
+        return [
+            Block([(self.input_sum, _total(given))], double=True),
+            self.qp.store_values,
+            Block([(self.infeasibility, infeasibility)]),
+            Block(self._if_fresh([(self.slack, slack), *cleared(self.z)])),
+            Block(self._if_fresh([(self.multiplier, (START_COMPLEMENTARITY + self.barrier) / self.slack)])),
+            Block([self._inverted_slack()]),
+        ]
 
-    def stationarity(self, costate: SX) -> SX:
+    def linearise_dynamics(self) -> Routine:
+        """Forward sweep: compute J. The last stage has no dynamics, and its J stays zero."""
+        return [self.qp.store_jacobian]
+
+    def _inverted_slack(self) -> tuple[SX, SX]:
+        return self.inverse_slack, 1 / (self.slack + self.epsilon * self.multiplier)
+
+    def stationarity(self, z: SX, costate: SX) -> SX:
         """Return the gradient of the Lagrangian at one stage, given the next stage's costate.
 
         The costates (the multipliers of the dynamics) are chosen so that stationarity in the state holds exactly. So
         the first `nx` rows are this stage's costate, and only the other rows are a residual.
         """
-        return self.H @ self.z + self.g - self.G.T @ self.multiplier + self.J.T @ costate
+        return self.H @ z + self.g - self.G.T @ self.multiplier + self.J.T @ costate
 
     def update(self) -> Routine:
         """Backward sweep: take the step, unless finished, and measure stationarity and complementarity."""
         pairs = ((self.z, self.z_step), (self.slack, self.slack_step), (self.multiplier, self.multiplier_step))
-        moved = [(now, now + ca.if_else(self.active, self.length * step, 0)) for now, step in pairs]
-        gradient, excess = self.stationarity(self.riccati.p), ca.fabs(self.slack * self.multiplier - self.barrier)
-        relaxed = self.epsilon * _largest(ca.fabs(self.multiplier_step), SX(0))
-        measured = [
-            (self.inverse_slack, 1 / (self.slack + self.epsilon * self.multiplier)),
-            (self.riccati.p, gradient[: self.nx]),
-            (self.gap, self.gap + ca.sum1(excess)),
-            (self.residual, _largest(ca.vertcat(ca.fabs(gradient[self.nx :]), excess, relaxed), self.residual)),
-        ]
-        return [Block(moved), Block(measured)]
+        moved = [(now, now + self.length * ca.if_else(self._active, step, 0)) for now, step in pairs]
+        gradient = self.stationarity(self.z, self.riccati.p)
+        stationarity = _largest(ca.fabs(gradient[self.nx :]), self.residual)
+        blocks = [Block(moved), Block([self._inverted_slack()])]
+        for rows in self._row_groups(2):
+            excess = ca.fabs(self.slack[rows] * self.multiplier[rows] - self.barrier)
+            relaxed = self.epsilon * ca.mmax(ca.fabs(self.multiplier_step[rows]))
+            residual = ca.mmax(ca.vertcat(excess, relaxed, self.residual))
+            blocks.append(Block([(self.gap, self.gap + _total(excess)), (self.residual, residual)]))
+        return [*blocks, Block([(self.riccati.p, gradient[: self.nx]), (self.residual, stationarity)])]
 
     def check_convergence(self) -> Routine:
-        """Mark a problem as finished if every residual is within the tolerance, or if one is NaN."""
+        """Finish a problem if every residual is within the tolerance, if one is NaN, or after `max_iterations`."""
         residual = ca.fmax(self.residual_left * self.infeasibility, self.residual)
-        active = self.active * (_nan_unless_finite(residual, self.gap + ca.sum1(self.riccati.p)) > self.tolerance)
-        sums = cleared(self.riccati.p, self.riccati.state, self.overshoot, self.second_order_sum)
-        return [Block([(self.active, active), (self.iterations, self.iterations + active), *sums])]
+        unsolved = _nan_unless_finite(residual, self.gap + ca.sum1(self.riccati.p)) > self.tolerance
+        active = self.active * unsolved * (self.iterations < self.max_iterations)
+        return [Block([(self.active, active), (self._active, active), *self._cleared_for_step()])]
 
     def _slack_residual(self) -> SX:
         return self.G @ self.z + self.d - self.slack
@@ -136,38 +172,50 @@ class InteriorPoint:
         riccati = self.riccati
         return [*riccati.factorise_last(self.barrier_hessian), Block(riccati.eliminate(self._predictor_gradient()))]
 
+    @functools.cached_property
+    def _recursion(self) -> tuple[Routine, Routine]:
+        return self.riccati.factorise(self.barrier_hessian, self._predictor_gradient(), self.residual_left * self.b)
+
     def factorise(self) -> Routine:
         """Backward sweep: continue the Riccati recursion for the predictor, which targets s λ = μ."""
-        riccati = self.riccati
-        return [
-            Block([(riccati.p, riccati.p + self.residual_left * (riccati.P @ self.b))]),
-            Block([(self._gradient, self._predictor_gradient() + self.J.T @ riccati.p)]),
-            *riccati.factorise(self.barrier_hessian),
-            Block(riccati.eliminate(self._gradient)),
-        ]
+        return self._recursion[0]
 
-    def _forward(self, target: SX) -> tuple[SX, SX, Assignments]:
-        """Return Δs and Δλ of the Newton step towards s λ = target, and the assignment that updates `overshoot`.
+    def cost_to_go(self) -> Routine:
+        """In the same sweep, after `factorise`: compute the cost-to-go for the stage before."""
+        return self._recursion[1]
 
+    def _forward(self, z_step: SX, target: SX, keep: Callable[[slice, SX, SX], Assignments]) -> Routine:
+        """Compute this stage's part of the Newton step towards s λ = `target`, and pass the state to the next stage.
+
+        Δz goes into `z_step`. `keep` takes some rows with their Δs and Δλ, and returns what to store of them.
         `overshoot` is the largest relative decrease of any s or λ. Its inverse is the longest step that keeps s, λ ≥ 0.
         """
-        moved = self.G @ self.z_step + self._slack_residual()
+        moved = self.G @ z_step + self._slack_residual()
         multiplier_step = (target - self.multiplier * (self.slack + moved)) * self.inverse_slack
         slack_step = moved + self.epsilon * multiplier_step
-        relative = ca.vertcat(slack_step / self.slack, multiplier_step / self.multiplier)
-        return slack_step, multiplier_step, [(self.overshoot, _largest(-relative, self.overshoot))]
+        blocks = [
+            Block([(z_step, self.riccati.solution())]),
+            Block([(self.riccati.state, self.J @ z_step + self.residual_left * self.b)]),
+        ]
+        for rows in self._row_groups():
+            relative = ca.fmin(slack_step[rows] / self.slack[rows], multiplier_step[rows] / self.multiplier[rows])
+            overshoot = ca.fmax(self.overshoot, -ca.mmin(relative))
+            blocks.append(Block([*keep(rows, slack_step[rows], multiplier_step[rows]), (self.overshoot, overshoot)]))
+        return blocks
 
-    def _roll_out(self) -> Routine:
-        """Compute this stage's Δz, and propagate the state to the next stage."""
-        next_state = self.J @ self.z_step + self.residual_left * self.b
-        return [Block([(self.z_step, self.riccati.solution())]), Block([(self.riccati.state, next_state)])]
+    def _row_groups(self, scale: int = 1) -> list[slice]:
+        """Split the rows of the limits into groups whose intermediate results fit into the registers."""
+        count, size = self.d.numel(), scale * ROWS_AT_ONCE
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def predictor_step(self) -> Routine:
-        """Forward sweep: compute the predictor step, and keep only its second-order term Δs Δλ."""
-        slack_step, multiplier_step, overshoot = self._forward(self.barrier)
-        second_order = slack_step * multiplier_step
-        stored = [(self.target, -second_order), (self.second_order_sum, self.second_order_sum + ca.sum1(second_order))]
-        return [*self._roll_out(), Block([*overshoot, *stored])]
+        """Forward sweep: compute the predictor step, and keep only its second-order term Δs Δλ, in `target`."""
+
+        def keep(rows: slice, slack_step: SX, multiplier_step: SX) -> Assignments:
+            term = slack_step * multiplier_step
+            return [(self.target[rows], term), (self.second_order_sum, self.second_order_sum + ca.sum1(term))]
+
+        return self._forward(self._gradient, self.barrier, keep)
 
     def choose_centring(self) -> Routine:
         """Choose the corrector's target for s λ. The longer the predictor's step can be, the nearer the target is to μ.
@@ -182,7 +230,7 @@ class InteriorPoint:
         shrinkage = 1 - length + length**2 * self.second_order_sum / (self.gap + 1e-30)
         mean = self.gap * self.inverse_count
         blocked = (length < BLOCKED_LENGTH) * (self.residual_left > 0.5)
-        cycling = (self.iterations > CYCLING_ITERATIONS) * (length < 0.9)
+        cycling = (self.iterations >= CYCLING_ITERATIONS) * (length < 0.9)
         centring = ca.fmax(
             (ca.if_else(cycling, 0.3, shrinkage**3) + BLOCKED_CENTRING * blocked) * mean, self.tolerance / 100
         )
@@ -203,7 +251,7 @@ class InteriorPoint:
         With a barrier, no target for s λ lies far below μ, because the steps back from there become ever shorter.
         """
         lowest = ca.if_else(self.barrier > 0, -self.barrier / 2, -ca.inf)
-        change = ca.fmax(lowest, self.length * self.target + self.centring)
+        change = ca.fmax(lowest, self.centring - self.length * self.target)
         gradient = self.J.T @ self.riccati.p - self.G.T @ (change * self.inverse_slack)
         return [
             Block([(self._gradient, gradient), (self.target, change + self.barrier)]),
@@ -212,27 +260,38 @@ class InteriorPoint:
 
     def corrector_step(self) -> Routine:
         """Forward sweep: compute the corrected step."""
-        slack_step, multiplier_step, overshoot = self._forward(self.target)
-        stored = [(self.slack_step, slack_step), (self.multiplier_step, multiplier_step)]
-        return [*self._roll_out(), Block([*stored, *overshoot])]
+
+        def keep(rows: slice, slack_step: SX, multiplier_step: SX) -> Assignments:
+            return [(self.multiplier_step[rows], multiplier_step), (self.slack_step[rows], slack_step)]
+
+        return self._forward(self.z_step, self.target, keep)
 
     def choose_step_length(self) -> Routine:
         """Take 99% of the longest step that keeps s, λ ≥ 0, or nearly 100% if that is close to a full step."""
         longest = 1 / ca.fmax(self.overshoot, 1)
-        length = longest * (0.99 + 0.009999 * longest)
-        residual_left = ca.if_else(self.active, (1 - length) * self.residual_left, self.residual_left)
+        length = ca.if_else(self.active, longest * (0.99 + 0.009999 * longest), 0)
+        residual_left = (1 - length) * self.residual_left
         sums = cleared(self.riccati.p, self.gap, self.residual)
-        return [Block([(self.length, length), (self.residual_left, residual_left), *sums])]
+        counted = self.iterations, self.iterations + self.active
+        return [Block([(self.length, length), (self.residual_left, residual_left), counted, *sums])]
 
     def verify(self) -> Routine:
         """Backward sweep, in doubles: measure every residual again, and store the solution (guess plus step)."""
-        gradient = self.stationarity(self._costate)
-        residuals = ca.vertcat(
-            gradient[self.nx :],
-            self.qp.has_input * (self.J @ self.z + self.b - self._next_state),
-            self._slack_residual() / ca.fmax(self.slack, 1),  # a far limit's margin is known only roughly
-            self.slack * self.multiplier - self.barrier,
-        )
-        error = _nan_unless_finite(_largest(ca.fabs(residuals), self.error), self.error + ca.sum1(residuals))
-        carried = [(self._costate, gradient[: self.nx]), (self._next_state, self.z[: self.nx])]
-        return [Block([(self.error, error), *carried, (self.solution, self.qp.guess + self.z)], double=True)]
+        nx, z, gradient = self.nx, self._double_z, self._double_gradient
+
+        def measure(*parts: SX) -> tuple[SX, SX]:
+            residuals = ca.vertcat(*parts)
+            largest = _largest(ca.fabs(residuals), self.error)
+            return self.error, _nan_unless_finite(largest, self.error + ca.sum1(residuals))
+
+        limits = (self.G @ z + self.d - self.slack) / ca.fmax(self.slack, 1)  # a far margin is known only roughly
+        complementarity = self.slack * self.multiplier - self.barrier
+        blocks = [
+            [(z, self.z), (self.solution, self.qp.guess + self.z)],
+            [(gradient, self.stationarity(z, self._costate))],
+            [(self._next_state, self.qp.has_input * (self.J @ z + self.b - self._next_state))],
+            [measure(gradient[nx:], self._next_state)],
+            *([measure(limits[rows], complementarity[rows])] for rows in self._row_groups()),
+            [(self._costate, gradient[:nx]), (self._next_state, z[:nx])],
+        ]
+        return [Block(each, double=True) for each in blocks]

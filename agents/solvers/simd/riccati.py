@@ -10,6 +10,7 @@ import casadi as ca
 from casadi import SX
 
 from .codegen import Assignments, Block, Memory, Routine
+from .products import Product, Term
 
 
 def _solve_lower(factor: SX, right: SX) -> SX:
@@ -49,35 +50,55 @@ class Riccati:
         self.factor = memory.scratch(ca.Sparsity.lower(nu))
         self.coupling, self.feedforward = memory.scratch(ca.Sparsity.dense(nu, nx)), memory.scratch(nu)
         # What one stage passes to the next: P and p backwards, the state forwards.
-        self.P, self.p = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx))), memory.shared(nx)
+        self.P, self.p = memory.shared(ca.Sparsity.dense(nx, nx)), memory.shared(nx)
         self.state = memory.shared(nx)
-        # Within a stage: H + Jᵀ P J, and one column of P J.
-        self._hessian, self._column = ca.triu2symm(memory.shared(ca.Sparsity.upper(nx + nu))), memory.shared(nx)
+        # The linear terms are treated as one more column of each matrix, so that they share its loads. Each entry of
+        # Jᵀ P J is a sum over the sparser of its two columns of J. So the columns are taken in the order of their
+        # density, and much of P J is never needed.
+        self._order = [*sorted(range(nx + nu), key=lambda column: J[:, column].nnz()), nx + nu]
+        needed = ca.DM(J.sparsity(), 1)[:, self._order[:-1]] @ ca.triu(ca.DM.ones(nx + nu, nx + nu))
+        self._PJ = memory.shared(ca.horzcat(needed.sparsity(), ca.Sparsity.dense(nx, 1)))  # [P J, P offset + p]
+        self._offset = memory.shared(nx)
 
-    def factorise(self, H: SX) -> Routine:
-        """Backward sweep: compute this stage's factors and P from the next stage's P, one column at a time."""
-        nx, J, hessian, blocks = self.nx, self.J, self._hessian, []
-        # Each entry of Jᵀ P J is a sum over the sparser of its two columns of J, so much of P J is never needed.
-        order = sorted(range(J.size2()), key=lambda column: J[:, column].nnz())
-        for count, column in enumerate(order, 1):
-            rows = order[:count]
-            needed = sorted(set(J[:, rows].row()))
-            blocks.append(Block([(self._column[needed, 0], self.P[needed, :] @ J[:, column])]))
-            blocks.append(Block([(hessian[rows, column], H[rows, column] + J[:, rows].T @ self._column)]))
-        blocks.append(Block([(self.factor, _cholesky(hessian[nx:, nx:]))]))
-        blocks.append(Block([(self.coupling, _solve_lower(self.factor, hessian[nx:, :nx]))]))
-        for column in range(nx):
-            rows = list(range(column + 1))
-            saved = self.coupling[:, rows].T @ self.coupling[:, column]
-            blocks.append(Block([(self.P[rows, column], hessian[rows, column] - saved)]))
-        return blocks
+    def _ordered(self, matrix: SX) -> SX:
+        """Return the upper triangle of [a symmetric matrix in z, a vector], with rows and columns in `_order`."""
+        return ca.triu(ca.vertcat(matrix, SX(1, matrix.size2()))[self._order, self._order])
+
+    def factorise(self, H: SX, g: SX, offset: SX) -> tuple[Routine, Routine]:
+        """Backward sweep: eliminate this stage's input, for the dynamics δx⁺ = J z + `offset`.
+
+        The first routine computes the factors and the feedforward term from the next stage's P and p. The second then
+        computes this stage's P and p.
+        """
+        nx, nu, ordered = self.nx, self.feedforward.numel(), self._ordered
+        stored_offset = ca.project(self._offset, offset.sparsity())
+        J = ca.horzcat(self.J, stored_offset)[:, self._order]
+        # [H + Jᵀ P J, g + Jᵀ (P offset + p)] is summed in the memory of the results that are made from each part of it.
+        input_rows = ca.horzcat(self.coupling, ca.tril2symm(self.factor), self.feedforward)
+        of_inputs = ordered(ca.vertcat(ca.horzcat(SX(nx, nx), self.coupling.T, SX(nx, 1)), input_rows))
+        of_states = ordered(ca.vertcat(ca.horzcat(self.P, SX(nx, nu), self.p), SX(nu, nx + nu + 1)))
+        mirrored = ordered(ca.diagcat(self.P.T, SX(nu, nu + 1)))  # the other half of P
+        mirrored = ca.project(mirrored, ca.triu(mirrored.sparsity(), False))
+        cost = ordered(ca.horzcat(H, g))
+        start = ca.project(of_inputs + of_states, cost.sparsity())
+        solved = ca.horzcat(self.coupling, self.feedforward)
+        saved = ca.horzcat(self.coupling, SX(nu, nu), self.feedforward)[:, self._order]
+        factors: Routine = [
+            Block([(stored_offset, offset)]),
+            Product([self._PJ], ca.horzcat(SX(nx, nx + nu), self.p), [Term(self.P, J)]),
+            Block([(start, cost)]),
+            Product([of_inputs], start, [Term(J, self._PJ)]),
+            Block([(self.factor, _cholesky(self.factor))]),
+            Block([(solved, _solve_lower(self.factor, solved))]),
+        ]
+        return factors, [Product([of_states, mirrored], start, [Term(J, self._PJ), Term(saved, saved, -1)])]
 
     def factorise_last(self, H: SX) -> Routine:
         """Compute the factors and P at the last stage, where the cost-to-go is zero."""
         factor = _cholesky(H[self.nx :, self.nx :])
         coupling = _solve_lower(factor, H[self.nx :, : self.nx])
         P = H[: self.nx, : self.nx] - coupling.T @ coupling
-        return [Block([(self.factor, factor), (self.coupling, coupling), (ca.triu(self.P), ca.triu(P))])]
+        return [Block([(self.factor, factor), (self.coupling, coupling), (self.P, ca.triu2symm(ca.triu(P)))])]
 
     def eliminate(self, gradient: SX, add: bool = False) -> Assignments:
         """Backward sweep: compute the feedforward term and p from the factors and from `gradient`, which is g + Jᵀ p.

@@ -33,8 +33,9 @@ FLOAT_ITERATIONS = 20  # a problem that needs more in floats is solved again in 
 NARROW_WIDTH = 4  # lanes. A batch this small is faster in a vector of this width. Every width gives the same bits.
 EPSILON = {"float": 1e-6, "double": 1e-9}  # the regularisation ε of `InteriorPoint`
 SOLVE_ROUTINES = (
-    *("initialise", "linearise", "update", "check_convergence", "factorise_last", "factorise"),
-    *("predictor_step", "choose_centring", "corrector_gradient", "corrector_step", "choose_step_length", "verify"),
+    *("initialise", "linearise", "linearise_dynamics", "factorise_last", "factorise", "cost_to_go"),
+    *("predictor_step", "choose_centring", "corrector_gradient", "corrector_step", "choose_step_length"),
+    *("update", "check_convergence", "verify"),
 )
 ADJOINT_ROUTINES = ("refactorise_last", "refactorise", "adjoint_step", "differentiate")
 _EXPOSED_SYMBOLS = (*(LAYOUT.names or ()), "has_state", "has_input", "barrier", "inverse_count")
@@ -72,16 +73,17 @@ class SimdSolver:
         self._gradient_indices = () if gradient_by is None else problem.indices_of(gradient_by)
         self._programs: dict[tuple[str, int], Program] = {}
 
-    def solve(self, batch: Batch) -> Result:
+    def solve(self, batch: Batch, expected_iterations: Array | None = None) -> Result:
+        """Solve a batch as `Solver.solve` does. An estimate of each problem's iterations changes only the speed."""
         check_shapes(batch, self._problem.stages, self._problem.sizes, staged_constants=True)
         if not self._single:
-            return self._in_doubles(batch)
+            return self._in_doubles(batch, expected_iterations)
         width = min(self._widths["float"], self._narrow) if len(batch.states) <= self._narrow else self._widths["float"]
-        result = self._program("float", width).solve(batch, FLOAT_ITERATIONS)
+        result = self._program("float", width).solve(batch, FLOAT_ITERATIONS, expected_iterations)
         return retry_failed(batch, result, self._in_doubles) if np.count_nonzero(result.status) else result
 
-    def _in_doubles(self, batch: Batch) -> Result:
-        return self._program("double", self._widths["double"]).solve(batch, MAX_ITERATIONS)
+    def _in_doubles(self, batch: Batch, expected_iterations: Array | None = None) -> Result:
+        return self._program("double", self._widths["double"]).solve(batch, MAX_ITERATIONS, expected_iterations)
 
     def _program(self, precision: str, width: int) -> "Program":
         if (precision, width) not in self._programs:
@@ -180,11 +182,17 @@ class Program:
         self._free_workspaces: deque[Workspace] = deque(maxlen=available_cores())
         self._thread = threading.local()
 
-    def solve(self, batch: Batch, max_iterations: int) -> Result:
+    def solve(self, batch: Batch, max_iterations: int, expected_iterations: Array | None = None) -> Result:
         start, count = time.perf_counter(), len(batch.states)
         constants = batch.constants if batch.constants.ndim == 3 else batch.constants[:, None]
         status, iterations = np.empty(count, np.int64), np.empty(count, np.int64)
-        given, pull_back = (*batch[:3], constants, status, iterations, max_iterations, np.zeros(1, np.int64)), None
+        if expected_iterations is None or self._gradient_indices:  # `pull_back` finds a problem by its index
+            order = np.arange(count)
+        else:
+            # Similar problems share a vector, so that few lanes wait. The longest go first, so that the end is short.
+            order = np.argsort(-expected_iterations.reshape(count), kind="stable")
+        given = *batch[:3], constants, order, status, iterations, max_iterations, np.zeros(1, np.int64)
+        pull_back = None
         if self._gradient_indices:
             space = self._reusable_workspace(-(-count // self._width))
             sweeps.solve(*given, self._layout_record, tuple(space))
@@ -255,6 +263,7 @@ class Program:
             aligned_zeros(sizes["shared_doubles"], self._width),
             aligned_zeros(points, sizes["scratch"] * words),
             np.array([FLUSH_TO_ZERO], np.int32),
+            np.zeros((2, self._width), np.int64),
         )
         space.stage_doubles[:, 1:, offsets["has_state"]] = space.stage_doubles[:, :-1, offsets["has_input"]] = 1
         shared = space.shared_doubles

@@ -11,7 +11,7 @@ import casadi as ca
 from casadi import SX
 
 from ..problem import Problem
-from .codegen import Block, Memory, Routine
+from .codegen import Block, Memory
 
 FAR = 1e3  # the margin d of a limit at a stage where it does not apply
 
@@ -41,11 +41,11 @@ def _store_entries(memory: Memory, value: SX, assignments: list[tuple[SX, SX]]) 
 
 
 class StageQp:
-    """The symbols of one stage of the QP, and the routine `linearise` that computes them from the guess.
+    """The symbols of one stage of the QP, and the blocks that compute them from the guess.
 
     Attributes:
         formulas: the terms as expressions of the guess, the parameters and the constants.
-        stored: the terms as they stand in memory after `linearise` has run.
+        stored: the terms as they stand in memory after the blocks `store_jacobian` (for J) and `store_values` have run.
     """
 
     def __init__(self, problem: Problem, memory: Memory) -> None:
@@ -64,7 +64,7 @@ class StageQp:
         # J is stored by columns, as it is read, but computed by rows, because a row's entries share their work.
         rows = [row for row, entry in zip(J.row(), J.nonzeros(), strict=True) if not entry.is_constant()]
         jacobian_entries = [jacobian_entries[index] for index in sorted(range(len(rows)), key=rows.__getitem__)]
-        self.linearise: Routine = [Block(values, double=True), Block(jacobian_entries)]
+        self.store_values, self.store_jacobian = Block(values, double=True), Block(jacobian_entries)
 
     def _formulas(self, problem: Problem) -> Terms:
         """Differentiate the problem at the guess. Each finite bound of a limit becomes one row of G and d."""

@@ -18,6 +18,10 @@ from ffmpcc_env.core.records import Record, dtype_of, field
 
 from ..interface import Status
 
+NO_PROBLEM = -1  # in place of a problem's index, for a SIMD lane that is idle
+# The lanes are refilled once at most one in this many is unfinished. A refill takes about as long as an iteration.
+LANES_PER_STRAGGLER = 4
+
 
 class Layout(Record):
     """The address of each routine, and the offset in its row of each symbol that the kernels here write or read."""
@@ -25,10 +29,12 @@ class Layout(Record):
     swap_mode: int = field("address")
     initialise: int = field("address")
     linearise: int = field("address")
+    linearise_dynamics: int = field("address")
     update: int = field("address")
     check_convergence: int = field("address")
     factorise_last: int = field("address")
     factorise: int = field("address")
+    cost_to_go: int = field("address")
     predictor_step: int = field("address")
     choose_centring: int = field("address")
     corrector_gradient: int = field("address")
@@ -45,6 +51,8 @@ class Layout(Record):
     next_guess: int = field("offset")
     solution: int = field("offset")
     tolerance: int = field("offset")
+    max_iterations: int = field("offset")
+    fresh: int = field("offset")
     active: int = field("offset")
     iterations: int = field("offset")
     error: int = field("offset")
@@ -64,6 +72,7 @@ class Workspace(NamedTuple):
     shared_doubles: Array  # (symbols, lanes)
     scratch: Array  # (stages + 1, words)
     mode: Array  # the floating-point control word for `Target.swap_mode`
+    lanes: Indices  # (2, lanes): room for the index of a problem in each lane, twice
 
 
 def _typed_call(typing_context: Any, address: Any, rows: Any) -> Any:
@@ -106,42 +115,62 @@ def _sweep(address: int, space: Workspace, vector: int, first: int, last: int) -
 
 
 @subroutine
-def _iterate(layout: Layout, space: Workspace, vector: int, max_iterations: int) -> None:
-    """Solve the QPs in one SIMD vector. A problem that has converged stays unchanged while the others go on."""
+def _iterate(layout: Layout, space: Workspace, vector: int, stragglers: int) -> None:
+    """Iterate on the QPs in one SIMD vector until at most `stragglers` of them are unfinished.
+
+    A problem that has finished stays unchanged while the others go on. One that is not `fresh` goes on from where the
+    last call left it: linearising it again gives the same QP.
+    """
     last = space.stages.shape[1] - 1
     _sweep(layout.initialise, space, vector, 0, 0)
     _sweep(layout.linearise, space, vector, 0, last)
-    for iteration in range(max_iterations + 1):
-        _sweep(layout.update, space, vector, last, 0)
-        _sweep(layout.check_convergence, space, vector, 0, 0)
-        active = 0.0
-        for lane in range(space.shared_doubles.shape[1]):
-            active += space.shared_doubles[layout.active, lane]
-        if iteration == max_iterations or active == 0:
-            break
+    _sweep(layout.linearise_dynamics, space, vector, 0, last - 1)
+    active = math.inf
+    while active > stragglers:
         _sweep(layout.factorise_last, space, vector, last, last)
-        _sweep(layout.factorise, space, vector, last - 1, 0)
+        for stage in range(last - 1, -1, -1):
+            _sweep(layout.factorise, space, vector, stage, stage)
+            if stage:  # nothing reads the first stage's cost-to-go
+                _sweep(layout.cost_to_go, space, vector, stage, stage)
         _sweep(layout.predictor_step, space, vector, 0, last)
         _sweep(layout.choose_centring, space, vector, 0, 0)
         _sweep(layout.corrector_gradient, space, vector, last, 0)
         _sweep(layout.corrector_step, space, vector, 0, last)
         _sweep(layout.choose_step_length, space, vector, 0, 0)
+        _sweep(layout.update, space, vector, last, 0)
+        _sweep(layout.check_convergence, space, vector, 0, 0)
+        active = 0.0
+        for lane in range(space.shared_doubles.shape[1]):
+            active += space.shared_doubles[layout.active, lane]
     _sweep(layout.verify, space, vector, last, 0)
 
 
 @subroutine
-def _scatter(rows: Array, offset: int, values: Array) -> None:
-    """Copy the first problems of `values` into `rows`, one into each SIMD lane, from the symbol `offset` on.
+def _scatter(rows: Array, offset: int, values: Array, problems: Indices) -> None:
+    """Copy each SIMD lane's problem from `values` into `rows`, from the symbol `offset` on.
 
-    `values` is (problems, stages, entries), and `rows` is (stages, symbols, lanes). The last problem fills any lanes
-    that are left.
+    `values` is (problems, stages, entries), and `rows` is (stages, symbols, lanes). `problems` has each lane's index
+    into `values`. An idle lane gets the first problem. Two lanes are copied at once, which is faster.
     """
-    for stage in range(len(rows)):
+    for stage in range(values.shape[1]):
         row = rows[stage, offset:]
-        for lane in range(rows.shape[2]):
-            given = values[min(lane, len(values) - 1), stage]
-            for entry in range(len(given)):
-                row[entry, np.uintp(lane)] = given[entry]
+        for pair in range(len(problems) // 2):
+            even, odd = np.uintp(2 * pair), np.uintp(2 * pair + 1)
+            first, second = values[max(problems[even], 0), stage], values[max(problems[odd], 0), stage]
+            for entry in range(len(first)):
+                row[entry, even], row[entry, odd] = first[entry], second[entry]
+
+
+@subroutine
+def _gather(rows: Array, offset: int, values: Array, problems: Indices, first_stage: int) -> None:
+    """Copy in the other direction than `_scatter` does, from `first_stage` on, and not from idle lanes."""
+    for stage in range(first_stage, values.shape[1]):
+        row = rows[stage, offset:]
+        for lane in range(len(problems)):
+            if problems[lane] != NO_PROBLEM:
+                found = values[problems[lane], stage]
+                for entry in range(len(found)):
+                    found[entry] = row[entry, np.uintp(lane)]
 
 
 @subroutine
@@ -152,13 +181,6 @@ def _copy(target: Array, place: int, source: Array, offset: int, symbols: int) -
         into[entry] = values[entry]
 
 
-@subroutine
-def _gather(row: Array, lane: int, values: Array) -> None:
-    """Copy the first entries of one SIMD lane of `row`, which is (symbols, lanes), into `values`."""
-    for entry in range(len(values)):
-        values[entry] = row[entry, np.uintp(lane)]
-
-
 @kernel
 @optimize("loops")
 def solve(
@@ -166,49 +188,61 @@ def solve(
     inputs: Array,
     parameters: Array,
     constants: Array,
+    order: Indices,
     status: Indices,
     iterations: Indices,
     max_iterations: int,
-    next_vector: Indices,
+    next_problem: Indices,
     layout: Layout,
     memory: tuple[Any, ...],
 ) -> None:
     """Solve each problem's QP, and add the step to its initial trajectory in `states` and `inputs`.
 
-    If the workspace has room for all vectors, each keeps its own part, as `pull_back` needs. Threads can share a batch:
-    `next_vector` is their common counter of the vectors that have been started.
+    The problems are started in the given `order`. Once nearly all of those in the SIMD vector have finished, their
+    lanes are refilled. But if the workspace has room for several vectors, each problem keeps a place of its own, as
+    `pull_back` needs. Threads can share a batch: `next_problem` is their common count of the problems started.
     """
     space = Workspace(*memory)  # passed as a plain tuple, because Numba is slow to type a named one
-    nx, results, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
+    nx, scalars, width = states.shape[2], space.shared_doubles, space.shared_doubles.shape[1]
+    problems, solved, vector = space.lanes[0], space.lanes[1], 0  # each lane's problem, and the same if it is solved
     while True:
-        first = fetch_and_increment(next_vector, 0) * width
-        if first >= len(states):
+        busy = 0
+        for lane in range(width):
+            is_free = not scalars[layout.active, lane]
+            if is_free:
+                turn = fetch_and_increment(next_problem, 0)
+                problems[lane] = order[turn] if turn < len(order) else NO_PROBLEM
+            scalars[layout.fresh, lane] = is_free and problems[lane] != NO_PROBLEM
+            scalars[layout.max_iterations, lane] = max_iterations
+            busy += problems[lane] != NO_PROBLEM
+        if not busy:
             return
-        vector = min(first // width, len(space.stages) - 1)
         rows = space.stage_doubles[vector]
-        _scatter(rows, layout.guess, states[first:])
-        _scatter(rows[:-1], layout.guess + nx, inputs[first:])
-        _scatter(rows, layout.parameters, parameters[first:])
-        _scatter(rows[: constants.shape[1]], layout.constants, constants[first:])
+        _scatter(rows, layout.guess, states, problems)
+        _scatter(rows, layout.guess + nx, inputs, problems)
+        _scatter(rows, layout.parameters, parameters, problems)
+        _scatter(rows, layout.constants, constants, problems)
         for stage in range(1, len(rows)):
             _copy(rows[stage - 1], layout.next_guess, rows[stage], layout.guess, nx)
             if constants.shape[1] == 1:
                 _copy(rows[stage], layout.constants, rows[0], layout.constants, constants.shape[2])
+        refill = len(space.stages) == 1 and next_problem[0] < len(states)
         _swap_mode(layout, space)
-        _iterate(layout, space, vector, max_iterations)
+        _iterate(layout, space, vector, width // LANES_PER_STRAGGLER if refill else 0)
         _swap_mode(layout, space)
-        for lane in range(min(width, len(states) - first)):
-            problem = first + lane
-            iterations[problem] = results[layout.iterations, lane]
-            if not math.isfinite(results[layout.input_sum, lane]):
-                status[problem] = Status.NOT_FINITE.value
-            elif results[layout.error, lane] <= results[layout.tolerance, lane]:
-                status[problem] = Status.SOLVED.value
-                for stage in range(len(rows) - 1):
-                    _gather(rows[stage + 1, layout.solution :], lane, states[problem, stage + 1])
-                    _gather(rows[stage, layout.solution + nx :], lane, inputs[problem, stage])
-            else:
-                status[problem] = Status.NOT_CONVERGED.value
+        for lane in range(width):
+            problem, solved[lane] = problems[lane], NO_PROBLEM
+            if problem != NO_PROBLEM and not scalars[layout.active, lane]:
+                iterations[problem] = scalars[layout.iterations, lane]
+                if not math.isfinite(scalars[layout.input_sum, lane]):
+                    status[problem] = Status.NOT_FINITE.value
+                elif scalars[layout.error, lane] <= scalars[layout.tolerance, lane]:
+                    status[problem], solved[lane] = Status.SOLVED.value, problem
+                else:
+                    status[problem] = Status.NOT_CONVERGED.value
+        _gather(rows, layout.solution, states, solved, 1)
+        _gather(rows, layout.solution + nx, inputs, solved, 0)
+        vector = min(vector + 1, len(space.stages) - 1)
 
 
 @kernel
@@ -217,18 +251,21 @@ def pull_back(states: Array, inputs: Array, layout: Layout, space: Workspace, gr
 
     `states` and `inputs` hold those gradients, and `space` must be as `solve` left it. `adjoint.py` defines θ.
     """
-    results, width = space.shared_doubles[layout.gradient :], space.shared_doubles.shape[1]
+    results, problems = space.shared_doubles[layout.gradient :], space.lanes[0]
     _swap_mode(layout, space)
     for vector in range(len(space.stages)):
-        first, rows = vector * width, space.stage_doubles[vector]
-        _scatter(rows, layout.solution, states[first:])
-        _scatter(rows[:-1], layout.solution + states.shape[2], inputs[first:])
+        first, rows = vector * len(problems), space.stage_doubles[vector]
+        for lane in range(len(problems)):
+            problems[lane] = first + lane if first + lane < len(states) else NO_PROBLEM
+        _scatter(rows, layout.solution, states, problems)
+        _scatter(rows, layout.solution + states.shape[2], inputs, problems)
         last = len(rows) - 1
         _sweep(layout.refactorise_last, space, vector, last, last)
         _sweep(layout.refactorise, space, vector, last - 1, 0)
         _sweep(layout.adjoint_step, space, vector, 0, last)
         for stage in range(last, -1, -1):
             _sweep(layout.differentiate, space, vector, stage, stage)
-            for lane in range(min(width, len(states) - first)):
-                _gather(results, lane, gradient[first + lane, stage])
+            for lane in range(min(len(problems), len(states) - first)):
+                for entry in range(gradient.shape[2]):
+                    gradient[first + lane, stage, entry] = results[entry, np.uintp(lane)]
     _swap_mode(layout, space)

@@ -119,6 +119,25 @@ def test_a_vector_environment_is_flown_in_one_batch_as_each_world_is_alone(name,
     assert finished[1][1] == finished[1][0]  # ideal conditions: after its autoreset the flight repeats
 
 
+def test_a_batch_of_many_worlds_has_each_worlds_own_solution_and_cost():
+    """Only a batch of many drones is reordered for the solver, and has its parameters filled in where they are kept."""
+
+    def solution(scenarios):
+        env, policy = vector_env(scenarios, conditions="ideal"), make("ffmpcc", threads=1)
+        observations, _ = env.reset(seed=0)
+        policy.reset(env.briefings)
+        for _ in range(12):
+            observations = env.step(policy.act(observations))[0]
+        return policy.solution()
+
+    scenarios = ["line_triangle", "sine_triangle", "spiral_triangle", "sine_triangle_line"]
+    together = solution(scenarios)
+    for world, scenario in enumerate(scenarios):
+        alone = solution([scenario])
+        np.testing.assert_array_equal(together.states[world], alone.states[0])
+        np.testing.assert_array_equal(together.cost[world], alone.cost[0])
+
+
 def test_a_copy_of_the_policy_goes_on_identically():
     env, policy = parallel_env("line_triangle"), make("ffmpcc", solver="acados")
     observations, _ = env.reset(seed=0)

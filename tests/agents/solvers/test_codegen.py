@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from ffmpcc_agents.solvers.simd.codegen import ROWS, Block, Library, Memory, compile_routines
+from ffmpcc_agents.solvers.simd.products import Product, Term
 from ffmpcc_agents.solvers.simd.solver import aligned_zeros
 
 
@@ -50,6 +51,7 @@ def test_every_operation_gives_casadis_value_in_every_lane(width, number):
         *(f(a) for f in one),
         *(f(a, b) for f in two),
         *(a + b, a - b, a * b, a / b, -a, a**2, a + a, 1 / b, ca.sqrt(a * a + 1), ca.log(a + 2), 3.5),
+        *(a / (b + 2), (a + 1) / (b + 2), b / (a + 3)),
         *((a + 2) ** b, (a + 2) ** 0.3, a < b, a <= b, a == b, a != b, ca.if_else(a > 0, a, b)),
         *(a * (b + 3) + b, (a + 4) * b - a, b - (a + 5) * a),
         *(ca.logic_and(a > 0, b > 0), ca.logic_or(a > 0, b > 0)),
@@ -108,6 +110,40 @@ def test_a_sparse_matrix_takes_only_the_room_of_its_entries():
     stage, shared = run([Block([(memory.shared(3), matrix @ vector)])], memory, np.arange(1.0, 10)[:, None], 4)
     assert len(stage) == 9
     np.testing.assert_array_equal(shared[:, 3], np.array([[1, 0, 0], [2, 4, 0], [3, 5, 6]]) @ [7, 8, 9])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_products_of_partly_dense_matrices_give_numpys_values(seed):
+    """The factors have dense rows, which become loops, and zeros and constants. Small integers keep the sums exact."""
+    random, memory, width = np.random.default_rng(seed), Memory(), 4
+
+    def pattern(rows, columns, dense_rows=0):
+        present = random.random((rows, columns)) < 0.6
+        present[2 : 2 + dense_rows] = True
+        return ca.sparsify(ca.DM(present.astype(float))).sparsity()
+
+    left, right = memory.stage(pattern(15, 9, 10)), memory.stage(pattern(15, 7, 10))
+    second_left, second_right = memory.stage(pattern(9, 9, 7 * (seed % 2))), memory.stage(ca.Sparsity.dense(9, 7))
+    wanted = pattern(9, 7)
+    target, copy = memory.stage(wanted), memory.stage(wanted)
+    start = ca.project(target, wanted * pattern(9, 7))
+    symbols = ca.vertcat(*(each.nz[:] for each in (left, right, second_left, second_right, target, copy)))
+    left[0, 1], right[13, 2], right[14, 4] = 1, -2, 1
+    product = Product([target, copy], start, [Term(left, right), Term(second_left, second_right, -1)])
+    inputs = random.integers(-4, 5, (symbols.numel(), width)).astype(float)
+    found = run([product], memory, inputs, width, ("double", "float")[seed // 3])[0]
+    parts = ca.Function("parts", [symbols], [start, left, right, second_left, second_right])
+    for lane in range(width):
+        s, a, b, c, d = (each.full() for each in parts(inputs[:, lane]))
+        expected = (s + a.T @ b - c.T @ d)[wanted.get_triplet()]
+        np.testing.assert_array_equal(found[-2 * wanted.nnz() :, lane], np.tile(expected, 2))
+
+
+def test_a_block_in_doubles_reaches_every_lane_of_a_vector_that_is_wider_than_a_register():
+    memory, inputs = Memory(), np.arange(32.0).reshape(2, 16)
+    x, total = memory.stage(2, double=True), memory.shared()
+    blocks = [Block([(total, x[0] * x[1])], double=True), Block([(total, total + x[0])], double=True)]
+    np.testing.assert_array_equal(run(blocks, memory, inputs, 16, "float")[1][0], inputs[0] * inputs[1] + inputs[0])
 
 
 def test_an_operation_with_no_vector_form_is_named():

@@ -136,6 +136,23 @@ def test_a_thread_that_has_finished_helps_another_and_changes_no_answer(recorded
         np.testing.assert_array_equal(batch.states, alone.states)
 
 
+def test_the_expected_iterations_change_no_answer(recorded):
+    solver, plain, hinted = SimdSolver(PROBLEM, 1e-3, single=True), recorded(slice(61)), recorded(slice(61))
+    iterations = solver.solve(plain).iterations
+    np.testing.assert_array_equal(solver.solve(hinted, iterations.astype(float)).iterations, iterations)
+    np.testing.assert_array_equal(hinted.states, plain.states)
+
+
+def test_each_problem_has_its_own_limit_on_iterations_although_lanes_are_refilled(recorded):
+    program = SimdSolver(PROBLEM, 1e-3, single=True)._program("float", 4)
+    needed = program.solve(recorded(slice(300)), 20).iterations
+    limited = program.solve(recorded(slice(300)), 4)
+    assert 5 < (needed > 4).sum() < 150
+    np.testing.assert_array_equal(limited.iterations, np.minimum(needed, 4))
+    assert (limited.status[needed <= 4] == Status.SOLVED).all()
+    assert (limited.status[needed > 5] == Status.NOT_CONVERGED).all()
+
+
 def test_floats_are_as_near_to_the_exact_answer_as_doubles_even_far_from_the_origin(recorded):
     exact, errors = solved("simd", recorded()), []
     for single in (False, True):

@@ -147,19 +147,24 @@ def identify(
 
     `history` has the drone's last controls, the latest first. `thrust_limit` is the limit on the collective thrust (N).
     """
-    best, best_likelihood = -1, -math.inf
-    for index in range(len(hypotheses)):
-        if hypotheses[index].log_likelihood > -math.inf:
-            _update(hypotheses[index], history, nominal, mode, period, rates, thrust_limit)
-            if hypotheses[index].log_likelihood > best_likelihood:
-                best, best_likelihood = index, hypotheses[index].log_likelihood
-    for index in range(len(hypotheses)):
-        each = hypotheses[index]
-        each.log_likelihood -= best_likelihood
-        is_duplicate = index != best and abs(each.mean[LATENCY] - hypotheses[max(best, 0)].mean[LATENCY]) < SAME_LATENCY
-        if is_duplicate or not each.log_likelihood > -DROP_BELOW:
-            each.log_likelihood = -math.inf
-    return best
+    # The filters that are left come first, so that the memory of the others is never read.
+    best, best_likelihood, count = -1, -math.inf, 0
+    while count < len(hypotheses) and hypotheses[min(count, len(hypotheses) - 1)].log_likelihood > -math.inf:
+        _update(hypotheses[count], history, nominal, mode, period, rates, thrust_limit)
+        if hypotheses[count].log_likelihood > best_likelihood:
+            best, best_likelihood = count, hypotheses[count].log_likelihood
+        count += 1
+    best_latency, new_best, kept = hypotheses[max(best, 0)].mean[LATENCY], -1, 0
+    for index in range(count):
+        likelihood = hypotheses[index].log_likelihood - best_likelihood
+        hypotheses[index].log_likelihood = -math.inf
+        is_duplicate = index != best and abs(hypotheses[index].mean[LATENCY] - best_latency) < SAME_LATENCY
+        if likelihood > -DROP_BELOW and not is_duplicate:
+            if kept < index:
+                hypotheses[kept] = hypotheses[index]
+            hypotheses[kept].log_likelihood = likelihood
+            new_best, kept = kept if index == best else new_best, kept + 1
+    return new_best
 
 
 @subroutine

@@ -7,6 +7,7 @@ Each of the two runs `peers/release_steps.py` in a process of its own, and their
 """
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -154,6 +155,8 @@ def print_memory(commit: str) -> None:
 def print_first_flight(commit: str) -> None:
     """Print the time of a first flight. This checkout's is the mean of one run before and one after the commit's."""
     python, rows = install(commit), []
+    for folder in ("ffmpcc_env", "agents"):  # pip has written the commit's bytecode, so this checkout gets its own too
+        compileall.compile_dir(ROOT / folder, quiet=1)
     for cores in (2, 1):
         before, theirs, after = (first_flight(each, cores) for each in (THIS_CHECKOUT, python, THIS_CHECKOUT))
         ours = (before + after) / 2

@@ -57,6 +57,8 @@ def demonstrations(
         raise InputError(f"noise is a σ on the scale of the flat action, from 0 to 1, but is {noise!r}.")
     if out is not None and not overwrite:
         refuse_to_overwrite(Path(out))  # check before flying, so that no work is lost
+    if options.get("message_size"):
+        raise InputError("demonstrations hold no learned messages. Leave out message_size.")
     if "autoreset_mode" in options:
         warnings.warn("autoreset_mode is ignored: each world is flown once.", stacklevel=2)
     env = residual_env(scenario, api="vector", policy=policy, scale=1.0, num_envs=num_envs, **options)

@@ -27,6 +27,8 @@ def _environment(view: BasePolicyView, scenario: Any, api: str, options: dict[st
         raise unknown_name("api", api, APIS)
     if "flat" in options:
         raise InputError("an environment with a policy underneath has spaces of its own. Leave out `flat`.")
+    if options.get("message_only"):
+        raise InputError("the policy underneath needs its neighbours' states and plans. Leave out message_only.")
     return APIS[api](scenario, flat=view, **{"control": default_control(view.policy)} | options)
 
 

@@ -13,7 +13,7 @@ import ffmpcc_env
 from ffmpcc_env import InputError, Recording, Scenario, Simulator, Truth, load_scenario
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import CONTROL_RATE, Metrics
-from ffmpcc_env.envs.actions import check_control
+from ffmpcc_env.envs.actions import check_control, declared_format
 from ffmpcc_env.envs.shared_policy import reclaim_policy
 from ffmpcc_env.scenario.conditions import ConditionsLike
 from ffmpcc_env.scenario.loading import ScenarioLike
@@ -45,7 +45,8 @@ def fly(
     """Fly one policy through one scenario, and record the flight.
 
     Args:
-        policy: A policy object, or a name or class that `make` accepts.
+        policy: A policy object, or a name or class that `make` accepts. If it has the attributes `message_size` and
+            `message_only`, the environment gets them as arguments.
         scenario: A shipped scenario's name, a scenario file or a `Scenario`.
         conditions: The wind, noise, radio and delays: a preset ("ideal", "paper", "field" or "harsh"), a dictionary of
             changes, or a preset with changes as in "paper,sensing_delay=0.04". By default the scenario's own conditions
@@ -77,6 +78,7 @@ def fly(
         "control": control or choose_control_mode(physics, instance),
         "control_rate": control_rate,
         "record": True,
+        **declared_format(instance).arguments,
     }
     with contextlib.closing(ffmpcc_env.parallel_env(loaded, forces=forces, simulator=physics, **settings)) as env:
         warn_if_rate_differs(instance, env.briefing.control_period)
@@ -164,7 +166,13 @@ def fly_many(
     for size in dict.fromkeys(sizes):
         chosen, bridge = [index for index, each in enumerate(sizes) if each == size], make_bridge(simulator, control)
         with contextlib.closing(bridge) if bridge else contextlib.nullcontext():
-            world = World([scenarios[index] for index in chosen], control, control_rate=control_rate, physics=bridge)
+            world = World(
+                [scenarios[index] for index in chosen],
+                control,
+                control_rate=control_rate,
+                physics=bridge,
+                message_format=declared_format(policy),
+            )
             if bridge:
                 bridge.serve(len(world))
             world.reset(seeds=[seeds[index] for index in chosen])
@@ -177,8 +185,8 @@ def _fly_batch(policy: BatchPolicy, world: World) -> None:
     """Step the batch of worlds, `world`, until every flight has ended. Flights that have ended are skipped."""
     policy.reset(world.briefings)
     while world.flying.any():
-        seen = observe_batch(world)
+        seen = observe_batch(world, messages=policy.message_size > 0)
         controls, plans = policy.decide(seen)
         if not (np.isfinite(controls).all() and (plans is None or np.isfinite(plans).all())):
-            raise InputError("the policy gave NaN or infinity in a control or a plan.")
+            raise InputError("the policy gave NaN or infinity in a control, a plan or a message.")
         step_with(world, seen, controls, plans)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ffmpcc_env import InputError
+from ffmpcc_env.envs.actions import declared_format
 from ffmpcc_env.files.errors import unknown_name
 
 from ..baselines.named import SHIPPED, shipped
@@ -129,7 +130,7 @@ def make(name: PolicyName, **options: Any) -> Any:
     if isinstance(factory, type) and issubclass(factory, DronePolicy):
         if options and factory.__init__ is object.__init__:
             raise InputError(f"the policy {factory.__name__} takes no options, but was given: {', '.join(options)}.")
-        return Team(functools.partial(factory, **options), factory.control_modes)
+        return Team(functools.partial(factory, **options), factory.control_modes, declared_format(factory))
     return checked_policy(factory(**options), name)
 
 

@@ -6,10 +6,12 @@ from typing import Any, cast
 
 from ffmpcc_env import InputError
 from ffmpcc_env.core.schema import CONTROL_RATE
+from ffmpcc_env.envs.messages import message_entries
 from ffmpcc_env.envs.views import is_path
 from ffmpcc_env.files.storage import PathLike
 from ffmpcc_env.vehicle.onboard import Control
 from ffmpcc_env.world.parameters import period_of
+from ffmpcc_env.world.radio.learned import NO_MESSAGES, MessageFormat
 
 from ..learned.compatibility import PATH_SIZES
 from ..learned.external_model import FlatPolicy
@@ -67,7 +69,7 @@ def from_sb3(
 
     Args:
         model: A Stable-Baselines3 model, such as `PPO`. Its environment tells the view, the control mode, the control
-            rate, and whether the model flies by itself, tunes gains or adds a residual.
+            rate, any `message_size`, and whether the model flies by itself, tunes gains or adds a residual.
         path: The weights file to write, with a name that ends in `.npz`. `make` and `--policy` accept that file. By
             default no file is written.
         control: The control mode of the training: "rotors", "rates", "velocity" or "acceleration". It is needed only
@@ -91,7 +93,13 @@ def from_sb3(
 
 
 def from_flat(
-    network: Any, control: str | None = None, *, flat: bool | str | None = None, control_rate: float | None = None
+    network: Any,
+    control: str | None = None,
+    *,
+    flat: bool | str | None = None,
+    control_rate: float | None = None,
+    message_size: int | None = None,
+    message_only: bool | None = None,
 ) -> MadePolicy:
     """Make a policy of a network that was trained on flat observations, in any framework, for `fly` and `bench`.
 
@@ -113,14 +121,23 @@ def from_flat(
         flat: The view of the training: "path" or True. By default that of a Stable-Baselines3 model, or else True.
         control_rate: The control rate of the training (Hz). Flying at another rate gives a warning. By default it is
             that of a Stable-Baselines3 model's environment, or else 50 Hz.
+        message_size: The `message_size` of the training. The network then gets the neighbours' messages at the end of
+            its observations, and returns its own after the control. By default it is that of a Stable-Baselines3
+            model's environment, or else 0.
+        message_only: The `message_only` of the training. By default it is that of a Stable-Baselines3 model's
+            environment, or else False.
     """
     path = is_path(flat)
     if flat is not None and not flat:
         raise InputError('from_flat takes a network that was trained with flat="path" or flat=True, not flat=False.')
+    messages = MessageFormat.checked(message_size, False if message_only is None else message_only)
     if _is_sb3_model(network):
         from .sb3.conversion import Sb3Predictor
 
-        about = _task_of(network, control, control_rate)
+        about = _task_of(network, control, control_rate, messages)
+        messages = MessageFormat(about.get("message_size", 0), about.get("message_only", False))
+        if message_size not in (None, messages.message_size) or message_only not in (None, messages.message_only):
+            raise InputError(f"the model's environment has {messages}. Leave out message_size and message_only.")
         if flat is not None and path != ("flat" in about):
             raise InputError(
                 f"flat is {flat!r}, but the model was trained with flat={about.get('flat', True)!r}. Leave it out."
@@ -134,7 +151,7 @@ def from_flat(
         )
     rate = CONTROL_RATE if control_rate is None else control_rate
     period_of(rate)  # refuses a rate that is not valid
-    return cast(MadePolicy, FlatPolicy(network, Control.named(control).name.lower(), float(rate), path))
+    return cast(MadePolicy, FlatPolicy(network, Control.named(control).name.lower(), float(rate), path, messages))
 
 
 def _is_sb3_model(value: Any) -> bool:
@@ -142,7 +159,9 @@ def _is_sb3_model(value: Any) -> bool:
     return hasattr(value, "get_env") and hasattr(value, "policy")
 
 
-def _task_of(model: Any, control: str | None, control_rate: float | None = None) -> dict[str, Any]:
+def _task_of(
+    model: Any, control: str | None, control_rate: float | None = None, messages: MessageFormat = NO_MESSAGES
+) -> dict[str, Any]:
     """Return a dictionary of what a model was trained for: its "task", its "control" mode, and any further settings.
 
     These come from the model's environment and from the user's arguments, which must agree.
@@ -158,7 +177,11 @@ def _task_of(model: Any, control: str | None, control_rate: float | None = None)
     if control is not None:
         if not about:  # the number of inputs tells the view
             about = {"task": "controller", "control": Control.named(control).name.lower()}
-            about |= {"flat": "path"} if model.observation_space.shape in [(size,) for size in PATH_SIZES] else {}
+            pooled = message_entries(messages.message_size, 0, pooled=True)
+            about |= (
+                {"flat": "path"} if model.observation_space.shape in [(size + pooled,) for size in PATH_SIZES] else {}
+            )
+            about |= messages.arguments
         if control != about["control"]:
             raise InputError(
                 f"control is {control!r}, but the model's environment has {about['control']} control. Leave it out."

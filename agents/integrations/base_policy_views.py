@@ -41,8 +41,6 @@ class BasePolicyRunner:
     """
 
     def __init__(self, policy: Any, world: World) -> None:
-        if world.message_format.message_only:
-            raise InputError("the policy underneath needs its neighbours' states and plans. Leave out message_only.")
         shape = world.own.shape
         self.controls = np.zeros((*shape, 4))
         self.plans, self.planned = np.zeros((*shape, PLAN_POINTS, 3)), np.zeros(shape, bool)

@@ -13,7 +13,10 @@ import numpy as np
 
 from ffmpcc_env import InputError
 from ffmpcc_env.envs.flat import NEIGHBOUR_SIZE, OBSTACLES_SIZE, OWN_SIZE, Floats
+from ffmpcc_env.envs.messages import append_messages, message_entries
 from ffmpcc_env.envs.path_view import PATH_SIZE
+
+from ..policy.flat_batch import FlatBatch
 
 PATH_SIZES = (PATH_SIZE, PATH_SIZE + OBSTACLES_SIZE)  # without and with obstacles
 
@@ -85,6 +88,30 @@ def select_inputs(flat: Floats, inputs: int, what: str = "network", more: int = 
     if not more and flat[:, given:].any():
         warnings.warn(f"the {what} was trained without obstacles, so it flies blind among these.", stacklevel=2)
     return flat[:, :taken]
+
+
+def with_messages(flat: FlatBatch, inputs: int | None) -> Floats:
+    """Return flat observations that end with the learned messages, for a network with this many inputs, if known.
+
+    In the path view, the obstacles' entries are added or left out as in `select_inputs`. With `flat=True` the number of
+    inputs does not show whether the network takes them, so nothing is changed.
+    """
+    assert flat.messages is not None
+    observations, pooled, (_, slots, size) = flat.observations, bool(len(flat.frames)), flat.messages.vectors.shape
+    if pooled and inputs and (usual := inputs - message_entries(size, slots, pooled=True)) in PATH_SIZES:
+        observations = select_inputs(observations, usual)
+    return append_messages(observations, flat.messages, pooled=pooled)
+
+
+def check_size_with_messages(observations: Floats, inputs: int, what: str = "network") -> Floats:
+    """Return the result of `with_messages`, or raise unless it has the size that a network takes."""
+    if observations.shape[1] != inputs:
+        raise InputError(
+            f"the {what} takes {inputs} observations with its messages, and this flight gives {observations.shape[1]}. "
+            "With flat=True and a message_size, fly it with as many neighbours as it was trained with, and among "
+            "obstacles only if it was trained among them. With flat='path', one network suits any team."
+        )
+    return observations
 
 
 def warn_if_rate_differs(policy: Any, period: float) -> None:

@@ -18,10 +18,11 @@ from ffmpcc_env.compiler import Array, Indices, Mask
 from ffmpcc_env.core.schema import agent_name
 from ffmpcc_env.envs.flat import OBSTACLES_SIZE, Floats
 from ffmpcc_env.envs.path_view import PATH_SIZE
+from ffmpcc_env.world.radio.learned import MessageFormat
 
 from ..policy.batch import BatchPolicy
 from ..policy.observations import ObservationBatch
-from .compatibility import PATH_SIZES, check_view, select_inputs, warn_if_rate_differs
+from .compatibility import PATH_SIZES, check_view, select_inputs, warn_if_rate_differs, with_messages
 
 PREDICT_SIGNATURE = "predict(observation, state, episode_start)"  # that of Stable-Baselines3's models
 
@@ -82,8 +83,8 @@ def _first_layer_inputs(network: Any) -> int | None:
     return next((layer.in_features for layer in layers if isinstance(layer, sys.modules["torch"].nn.Linear)), None)
 
 
-def _as_actions(output: Any, rows: int) -> Array:
-    """Return a network's output as a (rows, 4) float64 array, or raise an `InputError` that says what is wrong."""
+def _as_actions(output: Any, rows: int, message_size: int) -> Array:
+    """Return a network's output as a (rows, 4 + message_size) float64 array, or raise an error that says why not."""
     if _is_tensor(output):
         output = output.detach().cpu().double().numpy()
     if isinstance(output, tuple):
@@ -97,11 +98,13 @@ def _as_actions(output: Any, rows: int) -> Array:
         actions = np.asarray(None)
     if actions.dtype.kind not in "fiu":
         raise InputError(f"the network returned a {type(output).__name__} that is not an array of real numbers.")
-    if actions.shape != (rows, 4):
-        hint = " If these are means and standard deviations, return the means." if actions.shape == (rows, 8) else ""
+    if actions.shape != (rows, size := 4 + message_size):
+        hint = " If these are means and standard deviations, return the means." * (actions.shape == (rows, 2 * size))
+        if actions.ndim == 2 and actions.shape[1] > 4:
+            hint += f" If it was trained with messages, give from_flat message_size={actions.shape[1] - 4}."
         raise InputError(
-            f"the network returned shape {actions.shape} for {rows} observations. Return ({rows}, 4): a flat action "
-            f"for each.{hint}"
+            f"the network returned shape {actions.shape} for {rows} observations. Return ({rows}, {size}): a flat "
+            f"action for each.{hint}"
         )
     return np.ascontiguousarray(actions, float)
 
@@ -115,7 +118,7 @@ class FlatPolicy(BatchPolicy):
     be batched here, because their layout is unknown and the set of drones that act may differ from step to step.
     """
 
-    def __init__(self, network: Any, control: str, control_rate: float, path: bool) -> None:
+    def __init__(self, network: Any, control: str, control_rate: float, path: bool, messages: MessageFormat) -> None:
         parameters = _predict_parameters(network)
         self._has_predict = {"state", "episode_start"} <= parameters
         if isinstance(network, type) or not (self._has_predict or callable(network)):
@@ -126,7 +129,7 @@ class FlatPolicy(BatchPolicy):
             )
         self._predict_options = {"deterministic": True} if "deterministic" in parameters else {}
         self.network, self.control_modes, self.training_rate = network, (control,), control_rate
-        self._is_path = path
+        self._is_path, (self.message_size, self.message_only) = path, messages
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FlatPolicy":
         """Copy everything but the network, which holds no state of a flight. Torch cannot copy every module."""
@@ -136,9 +139,10 @@ class FlatPolicy(BatchPolicy):
         return clone
 
     def describe(self) -> dict[str, Any]:
-        """Return the network's name, and the control mode, the control rate (Hz) and the view of its training."""
+        """Return the network's name, and its training's control mode, control rate (Hz), view and messages."""
         name = getattr(self.network, "__name__", type(self.network).__name__)
         about = {"network": name, "control": self.control_modes[0], "control_rate": self.training_rate}
+        about |= MessageFormat(self.message_size, self.message_only).arguments
         return about | ({"flat": "path"} if self._is_path else {})
 
     def settings(self) -> dict[str, Any]:
@@ -162,20 +166,24 @@ class FlatPolicy(BatchPolicy):
         warn_if_rate_differs(self, self._period)
 
     def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
-        """Return the (rows, 4) controls that the network chooses, and no plans."""
+        """Return the (rows, 4) controls that the network chooses, each followed by any message, and no plans."""
         flat = self.flat_batch(batch, self._is_path)
         observations = flat.observations
-        if self._is_path and self._inputs in PATH_SIZES:
+        if self.message_size:
+            observations = with_messages(flat, getattr(self.network, "ffmpcc_inputs", self._inputs))
+        elif self._is_path and self._inputs in PATH_SIZES:
             observations = select_inputs(observations, self._inputs)
         try:
             with _evaluation_mode(self.network):
                 if self._has_predict:
                     actions = self._predict(batch.rows, observations, batch.own["time"] == 0)
                 else:
-                    actions = _as_actions(self.network(_as_input(self.network, observations)), len(observations))
+                    output = self.network(_as_input(self.network, observations))
+                    actions = _as_actions(output, len(observations), self.message_size)
         except Exception as error:
             if not isinstance(error, InputError):  # the usual cause is an observation of another size
-                check_view(self._inputs or 0, self._is_path)
+                if not self.message_size:
+                    check_view(self._inputs or 0, self._is_path)
                 error.add_note(self._note_on_size(observations.shape[1]))
             raise
         if not np.isfinite(actions).all():
@@ -196,11 +204,12 @@ class FlatPolicy(BatchPolicy):
         )
         return (
             f"The network was given {size} flat observations for each drone. {views} The last {OBSTACLES_SIZE} are for "
-            "obstacles, in a scenario that has any, if only a forest of density 0."
+            "obstacles, in a scenario that has any, if only a forest of density 0. Any learned messages follow them. "
+            f"from_flat was given {MessageFormat(self.message_size, self.message_only)}, which must be as in training."
         )
 
     def _predict(self, rows: Indices, observations: Floats, starts: Mask) -> Array:
-        """Return the (rows, 4) actions from the network's `predict`, which is called for each drone if it is recurrent.
+        """Return the flat actions from the network's `predict`, which is called for each drone if it is recurrent.
 
         `starts` marks the drones that are at the first step of a flight.
         """
@@ -209,7 +218,7 @@ class FlatPolicy(BatchPolicy):
             if state is None:
                 return actions
             self._is_recurrent = True
-        actions = np.empty((len(rows), 4))
+        actions = np.empty((len(rows), 4 + self.message_size))
         for index, row in enumerate(rows):
             one, state = slice(index, index + 1), None if starts[index] else self._hidden_states[row]
             actions[one], self._hidden_states[row] = self._call_predict(observations[one], state, starts[one])
@@ -220,4 +229,4 @@ class FlatPolicy(BatchPolicy):
         result = self.network.predict(observations, state=state, episode_start=starts, **self._predict_options)
         if not (isinstance(result, tuple) and len(result) == 2):
             raise InputError(f"predict must return the pair (actions, state), but returned a {type(result).__name__}.")
-        return _as_actions(result[0], len(observations)), result[1]
+        return _as_actions(result[0], len(observations), self.message_size), result[1]

@@ -4,7 +4,7 @@
 
 - Version 1 holds an `Actor`: one MLP with the statistics of its observations. `from_sb3` and the PPO recipes write it.
 - Version 2 holds a `NetworkSet`: several MLPs by name. The recipes of `neural` and `ffmpcc_adaptive` write it.
-- Version 3 holds an `Actor` like version 1, for `flat="path"` or for acceleration control.
+- Version 3 holds an `Actor` like version 1, for `flat="path"`, acceleration control or a `message_size`.
 """
 
 import itertools
@@ -168,7 +168,7 @@ class Actor:
         """Write a weights file in the earliest version that can hold it. The MLP's numbers are rounded to float32."""
         arrays = {"mean": self.mean, "spread": self.spread} | _layers_to_arrays(self.mlp)
         header = {"activations": list(self.mlp.activations), "clip": self.clip, "about": self.about}
-        needs_newest = "flat" in self.about or self.about.get("control") == "acceleration"
+        needs_newest = {"flat", "message_size"} & set(self.about) or self.about.get("control") == "acceleration"
         save_archive(path, "weights", FORMAT_VERSION if needs_newest else ACTOR_VERSION, header, arrays, overwrite)
 
     @classmethod

@@ -20,15 +20,22 @@ from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import CONTROL_RATE
 from ffmpcc_env.files.storage import PathLike, load_archive
 from ffmpcc_env.world.parameters import period_of
+from ffmpcc_env.world.radio.learned import MessageFormat
 
 from ..baselines.named import MPC_NAMES, shipped
 from ..policy.batch import BatchPolicy
 from ..policy.observations import ObservationBatch
-from .compatibility import select_inputs, warn_if_rate_differs
+from .compatibility import check_size_with_messages, select_inputs, warn_if_rate_differs, with_messages
 from .network import FORMAT_VERSION, SET_VERSION, Actor, NetworkSet
 
 # For each task of a `NetworkSet`, the module that defines `SIZES` and `policy_of(weights, **options)` for it.
 TASK_MODULES = {"adaptive": ".adaptive.policy", "neural": ".neural.policy"}
+
+
+TALKING_ON_A_BASE = (
+    "a tuner or a residual that was trained with a message_size cannot be made a policy, because the policy underneath "
+    "sends no such message. Evaluate it in its own environment, or train it without messages."
+)
 
 
 def _training_rate(actor: Actor) -> float:
@@ -45,8 +52,12 @@ class NetworkPolicy(BatchPolicy):
     """
 
     def __init__(self, actor: Actor) -> None:
-        if actor.sizes[1] != 4:
-            raise InputError(f"a control has 4 entries, but this network has {actor.sizes[1]} outputs.")
+        size, only = MessageFormat.checked(actor.about.get("message_size"), actor.about.get("message_only", False))
+        if actor.sizes[1] != 4 + size:
+            message = f" and its message {size}" if size else ""
+            raise InputError(f"a control has 4 entries{message}, but this network has {actor.sizes[1]} outputs.")
+        if size:
+            self.message_size, self.message_only = size, only
         self.network, self.control_modes = actor, (str(actor.about.get("control")),)
 
     @property
@@ -67,9 +78,13 @@ class NetworkPolicy(BatchPolicy):
         return self.network.about
 
     def decide(self, batch: ObservationBatch) -> tuple[Array, Array | None]:
-        """Return the (rows, 4) controls that the actor chooses, and no plans."""
-        flat = self.flat_batch(batch, self._is_path)
-        return flat.to_controls(self.network(select_inputs(flat.observations, self.network.sizes[0]))), None
+        """Return the (rows, 4) controls that the actor chooses, each followed by any message, and no plans."""
+        flat, inputs = self.flat_batch(batch, self._is_path), self.network.sizes[0]
+        if self.message_size:
+            observations = check_size_with_messages(with_messages(flat, inputs), inputs)
+        else:
+            observations = select_inputs(flat.observations, inputs)
+        return flat.to_controls(self.network(observations)), None
 
 
 def add_residual(controls: Array, actions: Array, residuals: Array, to_controls: Callable[[Array], Array]) -> Array:
@@ -128,6 +143,8 @@ def policy_of(actor: Actor, **options: Any) -> Any:
         if options:
             raise InputError(f"a network that flies by itself takes no options, but was given {list(options)}.")
         return NetworkPolicy(actor)
+    if about.get("message_size"):
+        raise InputError(TALKING_ON_A_BASE)
     # Only a shipped policy may be named, because any other name would let a file choose what code is imported.
     if about.get("base") not in MPC_NAMES:
         raise InputError(

@@ -1,5 +1,6 @@
 """The base class of policies that compute all their drones at once, and the functions that fly one in a `World`."""
 
+import math
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,9 +10,12 @@ import numpy as np
 from ffmpcc_env import Briefing, InputError
 from ffmpcc_env.compiler import Array, Mask
 from ffmpcc_env.core.ragged import unique_by_identity
-from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION, PLAN_POINTS
+from ffmpcc_env.core.records import Records
+from ffmpcc_env.core.schema import MESSAGE, OWN_OBSERVATION, PLAN_POINTS, Message
 from ffmpcc_env.course.tables import CourseStore, CourseTables
+from ffmpcc_env.envs.actions import check_messages
 from ffmpcc_env.envs.flat import NO_FRAMES, OBSTACLES_SIZE, Floats, add_listed_obstacles, flatten
+from ffmpcc_env.envs.messages import ReceivedMessages, observed_format
 from ffmpcc_env.envs.observations import MESSAGE_KEYS, OBSTACLE_KEYS, OWN_KEYS, obstacles_in_sight
 from ffmpcc_env.envs.path_view import path_rows
 from ffmpcc_env.envs.shared_policy import reclaim_policy
@@ -20,9 +24,10 @@ from ffmpcc_env.obstacles.solids import OBSTACLE
 from ffmpcc_env.scenario.briefing import nominal_vehicles
 from ffmpcc_env.vehicle.onboard import Control, control_ranges
 from ffmpcc_env.vehicle.parameters import vehicle_records
+from ffmpcc_env.world.radio.learned import HEADER_KEYS
 from ffmpcc_env.world.world import World
 
-from .flat_batch import FlatBatch
+from .flat_batch import BatchWithMessages, FlatBatch, add_messages
 from .interface import BriefingWatch, as_briefings, check_batch, check_observations
 from .observations import ObservationBatch
 
@@ -38,6 +43,7 @@ class BatchPolicy:
     """
 
     control_modes: tuple[str, ...] = ("rotors", "rates")
+    message_size, message_only = 0, False  # the learned messages that it sends, as in an environment's arguments
     _team = 0  # the number of drones in a world, or 0 before the first briefing
     _setting_names: tuple[str, ...] | None = None  # the attributes that the policy had before its first briefing
 
@@ -71,7 +77,7 @@ class BatchPolicy:
             return {}
         controls, plans = self.decide(seen)
         if "state" in observations:
-            return _action(controls.reshape(*shape, 4), None if plans is None else plans.reshape(*shape, -1, 3))
+            return _action(controls.reshape(*shape, -1), None if plans is None else plans.reshape(*shape, -1, 3))
         return {
             agent: _action(controls[row], None if plans is None else plans[row])
             for row, agent in enumerate(observations)
@@ -104,7 +110,10 @@ class BatchPolicy:
         return seen
 
     def decide(self, seen: ObservationBatch) -> tuple[Array, Array | None]:
-        """Return the (rows, 4) controls, and the (rows, points, 3) plans to broadcast or None."""
+        """Return the (rows, 4) controls, and the (rows, points, 3) plans to broadcast or None.
+
+        A policy that has a `message_size` appends its message to each control.
+        """
         raise NotImplementedError
 
     def flat(self, seen: ObservationBatch) -> Floats:
@@ -121,7 +130,8 @@ class BatchPolicy:
             flat, frames = flatten(*observed, self._ranges, padding), NO_FRAMES
         if padding:
             add_listed_obstacles(flat, frames, seen.own, seen.obstacles)
-        return FlatBatch(flat, self._ranges.reshape(-1, 1)[seen.rows], self._mode, frames)
+        messages = seen.messages if isinstance(seen, BatchWithMessages) else None
+        return FlatBatch(flat, self._ranges.reshape(-1, 1)[seen.rows], self._mode, frames, messages)
 
     def settings(self) -> dict[str, Any]:
         """Return the attributes that define the policy, without its memory of any flight."""
@@ -151,13 +161,17 @@ class BatchPolicy:
         each = list(observations.values())
         heard = [one["neighbours"] for one in each]
         own = np.array(list(map(_OWN_VALUES, each)), OWN_OBSERVATION)
-        inbox = np.empty((len(each), len(heard[0]["id"])), MESSAGE)
-        for key in MESSAGE_KEYS:
-            inbox[key] = [one[key] for one in heard]
+        if self.message_size or "state" not in heard[0]:
+            inbox, messages = self._read_messages({key: np.array([one[key] for one in heard]) for key in heard[0]})
+        else:
+            inbox, messages = np.empty((len(each), len(heard[0]["id"])), MESSAGE), None
+            for key in MESSAGE_KEYS:
+                inbox[key] = [one[key] for one in heard]
         obstacles = np.empty((len(each), slots := _obstacle_slots(each[0])), OBSTACLE)
         for key in OBSTACLE_KEYS if slots else ():
             obstacles[key] = [one["obstacles"][key] for one in each]
-        seen = ObservationBatch(np.array([self._numbers[agent] for agent in observations]), own, inbox, obstacles)
+        rows = np.array([self._numbers[agent] for agent in observations])
+        seen = add_messages(ObservationBatch(rows, own, inbox, obstacles), messages)
         ids = inbox["id"].tolist()  # For so few numbers, Python is faster than NumPy.
         return seen if ids[0] and min(map(min, ids)) >= 0 and max(map(max, ids)) < self._team else self._checked(seen)
 
@@ -165,17 +179,38 @@ class BatchPolicy:
         """Convert the arrays of a vector environment."""
         shape = np.shape(observations["neighbours"]["id"])
         check_batch(shape[:-1], (len(self._briefings), self._team))
-        own, inbox = np.empty(shape[:-1], OWN_OBSERVATION), np.empty(shape, MESSAGE)
+        own, heard = np.empty(shape[:-1], OWN_OBSERVATION), observations["neighbours"]
         for key in OWN_KEYS:
             own[key] = observations[key]
-        for key in MESSAGE_KEYS:
-            inbox[key] = observations["neighbours"][key]
+        if self.message_size or "state" not in heard:
+            inbox, messages = self._read_messages(heard)
+        else:
+            inbox, messages = np.empty(shape, MESSAGE), None
+            for key in MESSAGE_KEYS:
+                inbox[key] = heard[key]
         obstacles = np.empty((own.size, _obstacle_slots(observations)), OBSTACLE)
         for key in OBSTACLE_KEYS if obstacles.size else ():
             obstacles.reshape(*own.shape, -1)[key] = observations["obstacles"][key]
-        return self._checked(
-            ObservationBatch(np.arange(own.size), own.reshape(-1), inbox.reshape(own.size, shape[-1]), obstacles)
-        )
+        seen = ObservationBatch(np.arange(own.size), own.reshape(-1), inbox.reshape(own.size, shape[-1]), obstacles)
+        return self._checked(add_messages(seen, messages))
+
+    def _read_messages(self, heard: Mapping[str, Any]) -> tuple[Records[Message], ReceivedMessages]:
+        """Return the (rows, slots) inbox of states and the learned messages, from the arrays of some "neighbours".
+
+        With `message_only` the inbox of states is empty, as it is in the world.
+        """
+        if not self.message_size:
+            raise InputError(
+                "this policy needs its neighbours' states, and with message_only=True they are not sent. Leave that "
+                "out, or fly a policy that is made for such messages."
+            )
+        check_messages(self, observed_format(heard))
+        *leading, slots = np.shape(heard["id"])
+        headers = np.zeros((math.prod(leading), slots), MESSAGE)
+        for key in HEADER_KEYS if self.message_only else MESSAGE_KEYS:
+            headers[key] = np.reshape(heard[key], headers[key].shape)
+        vectors = np.ascontiguousarray(heard["message"], float).reshape(*headers.shape, self.message_size)
+        return np.zeros_like(headers) if self.message_only else headers, ReceivedMessages(headers, vectors)
 
     def _checked(self, seen: ObservationBatch) -> ObservationBatch:
         """Return `seen` after checking the neighbours' ids, which compiled code uses as indices without a check."""
@@ -191,7 +226,13 @@ def _obstacle_slots(observation: Mapping[str, Any]) -> int:
 
 
 def _action(control: Array, plan: Array | None) -> dict[str, Any]:
-    return {"control": control} if plan is None else {"control": control, "plan": plan}
+    """Return the `Dict` action for the results of `decide`."""
+    action = (
+        {"control": control[..., :4], "message": control[..., 4:]} if control.shape[-1] > 4 else {"control": control}
+    )
+    if plan is not None:
+        action["plan"] = plan
+    return action
 
 
 def default_control(policy: object) -> str:
@@ -199,16 +240,16 @@ def default_control(policy: object) -> str:
     return str(getattr(policy, "control_modes", ("rotors",))[0])
 
 
-def observe_batch(world: World, chosen: Mask | None = None) -> ObservationBatch:
+def observe_batch(world: World, chosen: Mask | None = None, *, messages: bool = False) -> ObservationBatch:
     """Return the observations of all the drones in the `chosen` worlds, by default those that are still flying.
 
-    `world` is a batch of worlds, and `chosen` has a flag for each.
+    `world` is a batch of worlds, and `chosen` has a flag for each. `messages` asks for the learned messages too.
     """
     rows = np.flatnonzero(np.repeat(world.flying if chosen is None else chosen, world.team))
     inbox = world.channels.inbox.reshape(world.own.size, world.slots)
-    return ObservationBatch(
-        rows, world.own.reshape(-1).take(rows), inbox.take(rows, axis=0), obstacles_in_sight(world, rows)
-    )
+    own = world.own.reshape(-1).take(rows)
+    seen = ObservationBatch(rows, own, inbox.take(rows, axis=0), obstacles_in_sight(world, rows))
+    return add_messages(seen, ReceivedMessages.of(world).take(rows)) if messages else seen
 
 
 def step_with(world: World, seen: ObservationBatch, controls: Array, plans: Array | None) -> Array:
@@ -218,7 +259,10 @@ def step_with(world: World, seen: ObservationBatch, controls: Array, plans: Arra
     """
     shape = world.own.shape
     all_controls, all_plans = np.zeros((*shape, 4)), np.empty((*shape, PLAN_POINTS, 3))
-    all_controls.reshape(-1, 4)[seen.rows] = controls
+    all_controls.reshape(-1, 4)[seen.rows], messages = controls[:, :4], None
+    if size := world.message_format.message_size:
+        messages = np.zeros((*shape, size))
+        messages.reshape(-1, size)[seen.rows] = controls[:, 4:]
     if plans is not None:
         all_plans.reshape(-1, PLAN_POINTS, 3)[seen.rows] = plans
-    return world.step(all_controls, all_plans, np.full(shape, plans is not None))
+    return world.step(all_controls, all_plans, np.full(shape, plans is not None), None, messages)

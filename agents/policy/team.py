@@ -9,10 +9,12 @@ import numpy as np
 from ffmpcc_env import Briefing
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import PLAN_POINTS, PLAN_STEP, POSITION, VELOCITY
-from ffmpcc_env.envs.actions import action_parts, checked_numbers, read_broadcast_requests
+from ffmpcc_env.envs.actions import action_parts, check_messages, checked_numbers, read_broadcast_requests, read_message
+from ffmpcc_env.envs.messages import observed_format
 from ffmpcc_env.envs.observations import index_observation
 from ffmpcc_env.envs.shared_policy import reclaim_policy
 from ffmpcc_env.files.errors import unknown_name
+from ffmpcc_env.world.radio.learned import NO_MESSAGES, MessageFormat
 from ffmpcc_env.world.radio.messages import ON_SCHEDULE
 
 from .interface import BriefingWatch, as_briefings, check_batch, check_observations
@@ -32,17 +34,22 @@ class DronePolicy:
         briefing: the course and this drone's nominal vehicle.
         drone: this drone's number.
         control_modes: the control modes that it can fly in. The first is the default.
+        message_size: the numbers in the `message` of its actions; 0 by default. `fly` and `bench` give the environment
+            this argument.
+        message_only: whether it sends that message in place of its state and plan; False by default.
     """
 
     briefing: Briefing
     drone: int
     control_modes: tuple[str, ...] = ("rotors", "rates", "velocity", "acceleration")
+    message_size: int = 0
+    message_only: bool = False
 
     def reset(self) -> None:
         """Prepare for a flight. `briefing` and `drone` are set by then."""
 
     def act(self, observation: Mapping[str, Any]) -> Any:
-        """Return the control, or a dictionary of the `control`, the `plan` and whether to `broadcast` now.
+        """Return the control, or a dictionary of the `control`, the `plan`, a `message` and whether to `broadcast` now.
 
         Args:
             observation: this drone's `Dict` observation.
@@ -56,7 +63,13 @@ class Team:
     Those policies are its members. `member` is called without arguments to make each of them.
     """
 
-    def __init__(self, member: Callable[[], DronePolicy], control_modes: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        member: Callable[[], DronePolicy],
+        control_modes: tuple[str, ...],
+        message_format: MessageFormat = NO_MESSAGES,
+    ) -> None:
+        self.message_size, self.message_only = message_format
         self._make_member, self.control_modes = member, control_modes
         self._worlds: list[dict[str, DronePolicy]] = []
 
@@ -87,6 +100,9 @@ class Team:
         if not self._worlds:
             raise RuntimeError("the policy has no briefing. Call policy.reset(env.briefing) first.")
         check_observations(observations)
+        if self.message_size:
+            for observation in [observations] if "state" in observations else observations.values():
+                check_messages(self, observed_format(observation["neighbours"]))
         changed = dict(self._watch.changes())
         for world, briefing in changed.items():
             self._briefings[world] = briefing
@@ -117,18 +133,23 @@ class Team:
         check_batch(np.shape(observations["state"])[:-1], (len(self._worlds), len(self._worlds[0])))
         plans = coasting_plans(observations["state"])
         controls, requests = np.empty((*plans.shape[:2], 4)), np.full(plans.shape[:2], ON_SCHEDULE)
+        size, only = observed_format(observations["neighbours"])
+        messages, has_plan = np.zeros((*plans.shape[:2], size)), not only  # no default plan where none can be sent
         for world, team in enumerate(self._worlds):
             for drone, (agent, member) in enumerate(team.items()):
                 seen = index_observation(observations, (world, drone))
                 if seen["time"] == 0 and world not in changed:  # the world has reset by itself
                     self._brief(member, world, drone)
                 owner = f"{agent} of world {world}"
-                control, plan, request = action_parts(member.act(seen), owner)
+                control, plan, request, message = action_parts(member.act(seen), owner)
                 controls[world, drone] = checked_numbers(control, (4,), owner, "control")
                 if plan is not None:
                     plans[world, drone] = checked_numbers(plan, (PLAN_POINTS, 3), owner, "plan")
+                    has_plan = True
+                if message is not None:
+                    messages[world, drone] = read_message(message, (), owner, size)
                 if request is not None:
                     requests[world, drone] = read_broadcast_requests(request, (), owner)
-        return {"control": controls, "plan": plans} | (
-            {"broadcast": requests} if (requests != ON_SCHEDULE).any() else {}
-        )
+        actions: dict[str, Any] = {"control": controls, "plan": plans} if has_plan else {"control": controls}
+        actions |= {"message": messages} if size else {}
+        return actions | ({"broadcast": requests} if (requests != ON_SCHEDULE).any() else {})

@@ -45,7 +45,7 @@ def checked_numbers(values: Any, shape: tuple[int, ...], owner: str, part: str) 
     return array
 
 
-def parts_of_action(action: Any, owner: str) -> tuple[Any, Any, Any, Any]:
+def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any, Any]:
     """Return an action's control, plan, broadcast request and message. All but the first may be None.
 
     A bare array is a control. `owner` says in an error whose action it is, such as "drone_0".
@@ -58,14 +58,6 @@ def parts_of_action(action: Any, owner: str) -> tuple[Any, Any, Any, Any]:
     if "control" not in action:
         raise InputError(f"{owner}: the action has no 'control'.")
     return action["control"], action.get("plan"), action.get("broadcast"), action.get("message")
-
-
-def action_parts(action: Any, owner: str) -> tuple[Any, Any, Any]:
-    """Return `parts_of_action` without the message, for a caller that cannot pass one on."""
-    control, plan, request, message = parts_of_action(action, owner)
-    if message is not None:
-        raise InputError(f"{owner}: a 'message' cannot be passed on here.")
-    return control, plan, request
 
 
 def read_broadcast_requests(values: Any, shape: tuple[int, ...], owner: str) -> Indices:
@@ -174,7 +166,7 @@ def read_team_actions(
     for drone, agent in enumerate(agents):
         if agent not in actions:
             raise InputError(f"{agent}: its action is missing. Give every agent an action at every step.")
-        control, plan, request, message = parts_of_action(actions[agent], agent)
+        control, plan, request, message = action_parts(actions[agent], agent)
         if message is not None:
             messages = np.zeros((1, team, message_size)) if messages is None else messages
             messages[0, drone] = read_message(message, (), agent, message_size, flat)
@@ -199,7 +191,7 @@ def read_batch_actions(
     actions: Any, shape: tuple[int, int], size: int, message_format: MessageFormat = NO_MESSAGES, flat: bool = False
 ) -> Actions:
     """Return the `Actions` of all worlds from arrays. `shape` is (worlds, drones). See `read_team_actions`."""
-    control, plan, request, message = parts_of_action(actions, "actions")
+    control, plan, request, message = action_parts(actions, "actions")
     plans = planned = messages = None
     if message is not None:
         messages = read_message(message, shape, "actions", message_format.message_size, flat)

@@ -9,6 +9,7 @@ A flat action ends with the message to send. A flat observation ends with the me
 All of these entries are 0 until a message arrives. Stored weights depend on both layouts.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from ..core.geometry import clip
 from ..core.records import Records
 from ..core.schema import Message
 from ..core.threads import run_in_order
-from ..world.radio.learned import HEADER_KEYS
+from ..world.radio.learned import HEADER_KEYS, MessageFormat
 from ..world.world import World
 from .flat import FLAT_LIMIT, Floats
 
@@ -56,6 +57,13 @@ def add_to_neighbours(neighbours: dict[str, Any], world: World, index: Any) -> N
         neighbours |= {key: learned.headers[key][index].copy() for key in HEADER_KEYS}
         np.minimum(neighbours["heard"], 1, out=neighbours["heard"])
     neighbours["message"] = learned.received[index].copy()
+
+
+def observed_format(neighbours: Mapping[str, Any]) -> MessageFormat:
+    """Return the format of the environment that gave these "neighbours" of a `Dict` observation."""
+    if "message" not in neighbours:
+        return MessageFormat()
+    return MessageFormat(np.shape(neighbours["message"])[-1], "state" not in neighbours)
 
 
 def message_entries(message_size: int, slots: int, *, pooled: bool) -> int:

@@ -73,8 +73,8 @@ class FormationEnv(Seeded, ParallelEnv):  # type: ignore[misc]
         message_only: whether that message is sent in place of the drone's state and plan; False by default.
         forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
             in the shape of `truth().wind`. By default there is none.
-        simulator: replaces the built-in physics: "rotorpy", "crazyflow", or a `Simulator` or its class. By default
-            there is none.
+        simulator: replaces the built-in physics: "rotorpy", "crazyflow", "px4", or a `Simulator` or its class. By
+            default there is none.
         record: whether to keep every step for `recording()`; False by default.
         render_mode: "rgb_array", which needs no display, or "human". By default nothing is rendered.
     """

@@ -65,8 +65,8 @@ class FormationVectorEnv(Seeded, VectorEnv[Any, Any, NDArray[Any]]):
         message_only: whether that message is sent in place of the drone's state and plan; False by default.
         forces: a function that gets `truth()` before every step, and returns a force on each drone (N, world frame),
             in the shape of `truth().wind`. By default there is none.
-        simulator: replaces the built-in physics: "rotorpy", "crazyflow", or a `Simulator` or its class. Each world
-            has one of its own, so an object is copied. By default there is none.
+        simulator: replaces the built-in physics: "rotorpy", "crazyflow", "px4", or a `Simulator` or its class. Each
+            world has one of its own, so an object is copied. By default there is none.
         autoreset_mode: any of Gymnasium's; by default a world resets on the step after its end.
         threads: the most threads to use for a step; 1 by default. The results are the same for any number, and a
             step of a few hundred drones or fewer uses only one.

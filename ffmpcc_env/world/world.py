@@ -174,14 +174,14 @@ class World(WorldState):
             run_in_order(calls)
             self.physics.move(self, worlds, controls, forces)
             calls = []
-        radio = partial(transmit, worlds, flights, parameters, events, self.drones, self.drone_metrics)
+        radio = (worlds, flights, parameters, events, self.drones, self.drone_metrics)
         if learned := self.learned_messages:
             own = learned.blank if self.message_format.message_only else self.own
             channels = self.lazy_channels._replace(inbox=learned.headers)
-            calls.append(partial(radio, own, plans, planned, requests, learned.broadcasting, channels))
+            calls.append(partial(transmit, *radio, own, plans, planned, requests, learned.broadcasting, channels))
             calls.append(learned.delivery_call(worlds, flights, self.period, channels.ages, messages, self.sent))
         else:
-            calls.append(partial(radio, self.own, plans, planned, requests, self.sent, self.lazy_channels))
+            calls.append(partial(transmit, *radio, self.own, plans, planned, requests, self.sent, self.lazy_channels))
         calls += self._evaluate_and_sense(worlds, False, terms) + (then(worlds) if then else [])
 
         resets = partial(self._restart, ~flying, then) if restart and len(worlds) < len(self) else None

@@ -19,7 +19,7 @@ import numpy as np
 from ffmpcc_env import Briefing, parallel_env
 from ffmpcc_env.compiler import Array
 from ffmpcc_env.core.schema import PLAN_POINTS
-from ffmpcc_env.envs.actions import action_parts
+from ffmpcc_env.envs.actions import action_parts, declared_format
 
 from ..trials import Trial
 
@@ -57,7 +57,10 @@ def _seeded(seed: int) -> Iterator[None]:
 
 def _record(trial: Trial, seed: int) -> tuple[Briefing, Observations]:
     """Fly for up to `LONGEST_FLIGHT`, or until the policy raises, and return the briefing and the observations."""
-    with contextlib.closing(parallel_env(trial.scenario, control=trial.control or "rotors")) as env:
+    messages = {}
+    with contextlib.suppress(Exception, SystemExit), _seeded(seed):
+        messages = declared_format(trial.entry.make()).arguments
+    with contextlib.closing(parallel_env(trial.scenario, control=trial.control or "rotors", **messages)) as env:
         observations, _ = env.reset(seed=seed)
         recorded: Observations = []
         with contextlib.suppress(Exception, SystemExit), _seeded(seed):
@@ -76,11 +79,12 @@ def _copied(observations: Any) -> Any:
     return copy.copy(observations)
 
 
-def _as_numbers(action: Any) -> Array:
-    """Flatten an action's control, plan and broadcast request into one vector."""
-    control, plan, broadcast = action_parts(action, "the policy")
+def _as_numbers(action: Any, message_size: int) -> Array:
+    """Flatten an action's control, plan, broadcast request and message into one vector."""
+    control, plan, broadcast, message = action_parts(action, "the policy")
     parts = control, np.zeros((PLAN_POINTS, 3)) if plan is None else plan, -1 if broadcast is None else broadcast
-    row = np.concatenate([np.ravel(np.asarray(each, float)) for each in parts])
+    said = np.zeros(message_size) if message is None else message
+    row = np.concatenate([np.ravel(np.asarray(each, float)) for each in (*parts, said)])
     return np.where(np.isfinite(row), row, 0.0)
 
 
@@ -91,9 +95,10 @@ def _replay(trial: Trial, briefing: Briefing, observations: Observations, seed: 
         with contextlib.suppress(Exception, SystemExit):
             policy = trial.entry.make()
             policy.reset(briefing)
+            message_size = declared_format(policy).message_size
             for step in observations:
                 actions = policy.act(_copied(step))
-                steps.append(np.array([_as_numbers(actions[agent]) for agent in step]))
+                steps.append(np.array([_as_numbers(actions[agent], message_size) for agent in step]))
         draws = [random.random(), np.random.random(), float(torch.rand(())) if torch else 0.0]  # noqa: NPY002
     return Replay(np.array(steps), draws)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import load_scenario, parallel_env
+from ffmpcc_env.envs.actions import declared_format
 from ffmpcc_env.world.world import World
 
 from ...policy.batch import BatchPolicy, observe_batch, step_with
@@ -23,11 +24,15 @@ Steps = Iterator[tuple[float, int]]  # for each step: the policy's processor tim
 
 def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
     """Fly a batch of the paper's scenarios, and yield each step's processor time (s) and number of drones."""
-    world = World([load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS, control)
+    world = World(
+        [load_scenario(name, "paper") for name in PAPER_SCENARIOS] * SEEDS,
+        control,
+        message_format=declared_format(policy),
+    )
     world.reset(seeds=range(len(world)))
     policy.reset(world.briefings)
     while world.flying.any():
-        seen, start = observe_batch(world), time.process_time()
+        seen, start = observe_batch(world, messages=policy.message_size > 0), time.process_time()
         decided = policy.decide(seen)
         yield time.process_time() - start, len(seen.rows)
         if not np.isfinite(decided[0]).all():
@@ -37,7 +42,7 @@ def _in_a_batch(policy: BatchPolicy, control: str) -> Steps:
 
 def _in_one_team(policy: Any, control: str) -> Steps:
     """Fly a policy that cannot be batched once, and yield each step's processor time (s) and number of drones."""
-    env = parallel_env(load_scenario("sine_triangle", "paper"), control=control)
+    env = parallel_env(load_scenario("sine_triangle", "paper"), control=control, **declared_format(policy).arguments)
     policy.reset(env.briefing)
     observations, _ = env.reset(seed=0)
     while env.agents:

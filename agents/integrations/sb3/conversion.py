@@ -19,8 +19,9 @@ from ffmpcc_env.compiler import Array, Mask
 from ffmpcc_env.envs.flat import NEIGHBOUR_SIZE, OBSTACLES_SIZE, OWN_PARTS, OWN_SIZE, Floats
 from ffmpcc_env.envs.path_view import PATH_PARTS, PATH_SIZE
 
-from ...learned.compatibility import select_inputs, view_of_size
+from ...learned.compatibility import check_size_with_messages, select_inputs, view_of_size
 from ...learned.network import Actor, Mlp
+from ...learned.policies import TALKING_ON_A_BASE
 
 TOLERANCE = (
     1e-3  # the largest difference from `model.predict`, as a fraction of the largest action. Torch uses float32.
@@ -41,7 +42,7 @@ def convert_model(model: Any, about: dict[str, Any]) -> Actor:
     `about` is the dictionary of metadata to keep in the actor, such as `{"task": "controller", "control": "rates"}`.
     Its "task" is "controller", "tuner" or "residual".
     """
-    _check_spaces(model, about["task"])
+    _check_spaces(model, about)
     inputs = model.observation_space.shape[0]
     mlp = _extract_mlp(model.policy, inputs)
     _check_normalisation(model, about)
@@ -66,8 +67,9 @@ class Sb3Predictor:
     def __init__(self, model: Any, about: dict[str, Any]) -> None:
         if (task := about["task"]) != "controller":
             raise InputError(f"the model is a {task}, and from_flat takes one that flies by itself. Use from_sb3.")
-        _check_spaces(model, task)
+        _check_spaces(model, about)
         _check_normalisation(model, about)
+        (self.ffmpcc_inputs,), self._has_messages = model.observation_space.shape, "message_size" in about
         self.__name__, self._policy, self._normalisation = type(model).__name__, model.policy, None
         if (normaliser := model.get_vec_normalize_env()) is not None and normaliser.norm_obs:
             self._normalisation = normaliser.obs_rms, normaliser.epsilon, normaliser.clip_obs
@@ -83,8 +85,8 @@ class Sb3Predictor:
 
     def predict(self, observation: Floats, state: Any, episode_start: Mask) -> Any:
         """Return the deterministic actions for (rows, n) flat observations, and the next hidden state or None."""
-        (inputs,) = self._policy.observation_space.shape
-        observation = select_inputs(observation, inputs, "model")
+        fit = check_size_with_messages if self._has_messages else select_inputs
+        observation = fit(observation, self.ffmpcc_inputs, "model")
         if self._normalisation:
             statistics, epsilon, clip = self._normalisation
             standardised = (observation - statistics.mean) / np.sqrt(statistics.var + epsilon)
@@ -184,9 +186,12 @@ def _round_to_float32(values: Array) -> Array:
 # Checks of the model.
 
 
-def _check_spaces(model: Any, task: str) -> None:
+def _check_spaces(model: Any, about: dict[str, Any]) -> None:
     """Raise an `InputError` unless the model maps one drone's flat observation to one drone's action in [-1, 1]."""
     observations, actions = model.observation_space, model.action_space
+    task, message_size = about["task"], about.get("message_size", 0)
+    if message_size and task != "controller":
+        raise InputError(TALKING_ON_A_BASE)
     if not all(isinstance(space, spaces.Box) and len(space.shape) == 1 for space in (observations, actions)):
         raise InputError(
             f"the model's spaces are {str(observations)[:60]} and {str(actions)[:60]}. Train it on the flat ones, "
@@ -203,19 +208,20 @@ def _check_spaces(model: Any, task: str) -> None:
 
         drones = inputs / FEATURES
     else:
-        drones = outputs / 4
+        drones = outputs / (4 + message_size)
     if drones > 1 and drones.is_integer():
         raise InputError(
             f"the model acts for a whole team of {drones:g} from all their observations, and a policy acts for each "
-            "drone from its own. Train on sb3_env(...), or on the Gymnasium environment with drone= and teammates=."
+            "drone from its own. Train on sb3_env(...), or on the Gymnasium environment with drone= and teammates=. "
+            "If its further actions are a message, load it with its environment."
         )
-    if task == "controller" and (outputs != 4 or view_of_size(inputs) is None):
+    if task == "controller" and (outputs != 4 + message_size or not (message_size or view_of_size(inputs))):
         raise InputError(
             f"the model takes {inputs} observations and gives {outputs} actions, but a controller takes {OWN_SIZE}, "
             f"and {NEIGHBOUR_SIZE} for each neighbour, and {OBSTACLES_SIZE} among obstacles, and gives 4. With "
-            f"flat='path' it takes {PATH_SIZE} for any team. If it is a tuner or a residual, load it with its "
-            "environment. If its observations were stacked or extended by a wrapper, give from_flat a function that "
-            "does the same around model.predict."
+            f"flat='path' it takes {PATH_SIZE} for any team. If it is a tuner or a residual, or sends messages, "
+            "load it with its environment. If its observations were stacked or extended by a wrapper, give from_flat a "
+            "function that does the same around model.predict."
         )
 
 

@@ -214,3 +214,34 @@ def test_weights_of_version_2_fly_as_they_did(second, name, harsh, forest):
     policy = make(str(second / f"{name}.npz"))
     assert fly(policy, "spiral_triangle_line", conditions="harsh").metrics["cost"] == pytest.approx(harsh, rel=0.02)
     assert fly(policy, "forest_window").metrics["cost"] == pytest.approx(forest, rel=0.05)
+
+
+@pytest.fixture
+def short_sine():
+    return load_scenario("sine_triangle", "field").replace(rules={"time_limit": 0.6})
+
+
+@pytest.mark.parametrize(
+    ("name", "messages", "velocity"),
+    [
+        ("path", (0, False), [-0.7601, 0.9484, 0.4218]),
+        ("message", (2, False), [2.3476, 1.6111, 0.5924]),
+        ("pooled_message", (2, True), [-1.4776, 1.5194, 1.1128]),
+    ],
+)
+def test_weights_of_version_3_fly_as_they_did(third, short_sine, name, messages, velocity):
+    """Each is one layer of random weights, so the first drone's last velocity depends on what every input means."""
+    policy = make(str(file := third / f"{name}_weights.npz"))
+    assert (policy.control_modes, policy.message_size, policy.message_only) == (("acceleration",), *messages)
+    assert fly(policy, short_sine, seed=1).state[-1, 0, 7:10] == pytest.approx(velocity, abs=1e-3)
+    with pytest.raises(InputError, match=r"version 3.*up to 2\. Upgrade"):
+        load_archive(file, "weights", 2)
+
+
+def test_demonstrations_of_version_2_are_those_of_today(third, short_sine):
+    header, stored = load_archive(third / "demonstrations.npz", "demonstrations", 2)
+    assert (header["version"], header["flat"], header["control"]) == (2, "path", "acceleration")
+    today = demonstrations(str(third / "path_weights.npz"), short_sine, flat="path", max_cycles=5, seed=1)
+    assert today.keys() == stored.keys()
+    for name, values in stored.items():
+        np.testing.assert_allclose(today[name], values, atol=1e-4, err_msg=name)

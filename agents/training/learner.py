@@ -62,6 +62,7 @@ class Recipe:
     quick_steps: int  # for `--quick`, which takes under five minutes on one core
     scenarios: int
     curves: tuple[str, ...]  # the keys of a `FlightSummary` that the learning curve shows
+    earlier_steps: tuple[int, int] | None = None  # the `steps` and `quick_steps` of earlier releases, if they differ
 
 
 def summarise_flight(metrics: Mapping[str, Any]) -> FlightSummary:

@@ -24,10 +24,11 @@ from ffmpcc_env.files.storage import load_archive, package_versions, save_archiv
 from ffmpcc_env.files.tables import to_csv
 from ffmpcc_env.world.evaluation.score import SCORE_VERSION
 
+from ..benchmark.store import read_json
 from ..benchmark.workers import progress_bar
-from .learner import FlightSummary, Learner, TrainingSettings
+from .learner import FlightSummary, Learner, Recipe, TrainingSettings
 from .recipes import RECIPES
-from .run_folder import open_run_folder
+from .run_folder import SETTINGS_FILE, open_run_folder
 
 CHECKPOINT_FILE, CHECKPOINT_VERSION = "checkpoint.npz", 1
 CHECKPOINT_PERIOD = 10.0  # s
@@ -215,6 +216,15 @@ def _run_updates(
             save_checkpoint(unsaved, checkpoint_path)
 
 
+def _default_steps(recipe: Recipe, quick: bool, folder: Path) -> int:
+    """Return the recipe's length. A folder that an earlier release began with its own default keeps that length."""
+    if recipe.earlier_steps and (folder / SETTINGS_FILE).exists():
+        stored = read_json(folder / SETTINGS_FILE)
+        if isinstance(stored, dict) and stored.get("steps") == recipe.earlier_steps[quick]:
+            return recipe.earlier_steps[quick]
+    return recipe.quick_steps if quick else recipe.steps
+
+
 def train(
     task: str,
     folder: Path,
@@ -247,7 +257,7 @@ def train(
     command = f"ffmpcc train {task}" + "".join(f" --{flag} {n}" for flag, n in flags.items() if n is not None)
     if threads:
         torch.set_num_threads(threads)
-    steps = recipe.quick_steps if quick else steps or recipe.steps
+    steps = steps or _default_steps(recipe, quick, folder)
     settings = TrainingSettings(seed, steps, scenarios or recipe.scenarios, torch.get_num_threads())
     must_match = {"task": task, "seed": seed, "steps": steps, "scenarios": settings.scenarios}
 

@@ -35,7 +35,12 @@ def _adaptive(settings: TrainingSettings) -> Learner:
 
 RECIPES = {
     "neural": Recipe(
-        _neural, steps=28_000_000, quick_steps=3_500_000, scenarios=96, curves=("cost", "arrived", "sfte")
+        _neural,
+        steps=7_000_000,
+        quick_steps=900_000,
+        scenarios=96,
+        curves=("cost", "arrived", "sfte"),
+        earlier_steps=(28_000_000, 3_500_000),
     ),
     "adaptive": Recipe(_adaptive, steps=2_700_000, quick_steps=1_200_000, scenarios=32, curves=("cost", "sfte")),
     "tuner": Recipe(_tuner, steps=1_100_000, quick_steps=288_000, scenarios=100, curves=("cost", "sfte")),

@@ -106,7 +106,11 @@ def numba_kernels():
     for policy in ("ffmpcc", "ppo", "geometric"):
         ffmpcc_agents.fly(policy, "forest_window")
     ffmpcc_agents.fly(neural := ffmpcc_agents.make("neural"), "forest_window")
-    neural.reference_jacobian()
+    from ffmpcc_agents.learned.neural import derivatives
+
+    own, neighbours, encounters = neural.last_inputs
+    neural.differentiate(own[:, :4].astype("float32"), jacobians := derivatives.Jacobians.empty(len(own)))
+    derivatives.backpropagate_inputs(neural.last_inputs, jacobians, own, neighbours.inputs, encounters.inputs)
     env, pilot = ffmpcc_env.parallel_env("line_triangle"), ffmpcc_agents.make("ffmpcc")
     seen = env.reset(seed=0)[0]
     pilot.reset(env.briefing)

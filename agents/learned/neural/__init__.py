@@ -10,5 +10,6 @@ centre path. Five small networks choose the acceleration of τ and the accelerat
 4. `networks` runs the networks.
 5. `commands` turns their outputs into the control and the plan to broadcast.
 
-`inputs` defines the inputs and their scales, and `lane_table` tabulates the course for all these steps.
+`inputs` defines the inputs and their scales, and `lane_table` tabulates the course for all these steps. `derivatives`
+differentiates the steps that are not learned, for training.
 """

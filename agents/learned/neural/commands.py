@@ -1,7 +1,7 @@
 """Turning the networks' outputs into the control, and into the plan that the drone broadcasts.
 
 Nothing here is learned. A proportional attitude law tilts the thrust axis towards the acceleration that `pilot` asks
-for. `training/neural/dynamics.py` has the same law in torch.
+for.
 """
 
 import math
@@ -64,7 +64,7 @@ _KNOTS = np.array(PLAN_KNOTS)
 
 @subroutine
 def smooth_max(thrust: Any, limit: Any) -> Any:
-    """Return a differentiable maximum of two thrusts (m/s²). Training calls this with tensors."""
+    """Return a differentiable maximum of two thrusts (m/s²)."""
     return (thrust + limit + ((thrust - limit) * (thrust - limit) + THRUST_LIMIT_WIDTH**2) ** 0.5) / 2
 
 
@@ -79,7 +79,7 @@ def plan_blend(time: Any) -> tuple[Any, Any, Any]:
 
 
 @subroutine
-def _thrust_and_tilt_rate(memory: DroneMemory, outputs: Floats) -> tuple[float, Vector]:
+def _thrust_and_tilt_rate(memory: DroneMemory, outputs: Array | Floats) -> tuple[float, Vector]:
     """Return the thrust (m/s²) and the world-frame angular velocity (rad/s) for the `pilot` network's outputs."""
     in_path_frame = scale((float(outputs[0]), float(outputs[1]), float(outputs[2])), ACCELERATION_UNIT)
     acceleration, axis = from_path_frame(memory, in_path_frame), vector(memory.thrust_axis)
@@ -116,6 +116,16 @@ def _control(
     proportional_term = add(desired, hadamard(vector(timing.derivative_gains), present))
     roll_rate, pitch_rate, _ = add(rates, hadamard(proportional_term, reciprocal(vector(timing.gains))))
     return thrust * body.mass, roll_rate, pitch_rate, 0.0
+
+
+@subroutine
+def pilot_control(
+    memory: DroneMemory, outputs: Array | Floats, estimates: EstimatorState, row: int, mode: int, period: float
+) -> Vector4:
+    """Return the control for the `pilot` network's outputs, before it is clipped to the vehicle's limits."""
+    thrust, tilt_rate = _thrust_and_tilt_rate(memory, outputs)
+    scaled_control = _control(thrust, tilt_rate, estimates, row, mode, period)
+    return hadamard4(scaled_control, force_scaling(1 / estimates.scales[row], mode))
 
 
 @subroutine
@@ -169,9 +179,7 @@ def _compute_commands(
         row = rows[index]
         memory, limits = memories[row], ranges[row]
         memory.tau_command = TAU_ACCELERATION_UNIT * memory.max_acceleration * pace[index, 0]
-        thrust, tilt_rate = _thrust_and_tilt_rate(memory, pilot[index])
-        scaled_control = _control(thrust, tilt_rate, estimates, row, mode, period)
-        control = hadamard4(scaled_control, force_scaling(1 / estimates.scales[row], mode))
+        control = pilot_control(memory, pilot[index], estimates, row, mode, period)
         table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
         _fill_plan(plans[index], memory, table, planner[index])
         if math.isfinite(control[0] + control[1] + control[2] + control[3] + plans[index, PLAN_POINTS - 1, 0]):

@@ -10,7 +10,7 @@ nearest few, and the one with the least estimated effort is taken.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,11 +73,8 @@ class Encounters(NamedTuple):
 
 
 @subroutine
-def error_persistence(time: Any) -> tuple[Any, Any]:
-    """Return the factors on the present position error and velocity error (s) in the position error `time` s ahead.
-
-    Training calls this with tensors.
-    """
+def error_persistence(time: float) -> tuple[float, float]:
+    """Return the factors on the present position error and velocity error (s) in the position error `time` s ahead."""
     return 1 / (1 + time), time / (1 + 3 * time)
 
 

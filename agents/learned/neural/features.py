@@ -5,7 +5,7 @@ batch. `rows` selects the drones that act in this step.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,26 +13,16 @@ from ffmpcc_env.compiler import Array, Indices, kernel, subroutine
 from ffmpcc_env.core.geometry import Vector, add, add_scaled, dot, lerp, put, scale, subtract, vector
 from ffmpcc_env.core.records import Records
 from ffmpcc_env.core.schema import PLAN_STEP, Message
-from ffmpcc_env.envs.flat import Floats
 from ffmpcc_env.vehicle.dynamics import GRAVITY_VECTOR
 from ffmpcc_env.world.radio.messages import planned_motion
 
 from .inputs import LANE_PREVIEW, NEIGHBOUR_INPUTS, OWN_INPUTS, TEAM_PREVIEW, NeighbourInputs, OwnInputs, as_rows
 from .lane_table import CLIMB, LANE_DISTANCE, LANE_RATIO, PLACE, SLOPE, TOTAL_TURNING, LaneTable, lane_at, team_at
-from .memory import (
-    DRONE_MEMORY,
-    DroneMemory,
-    from_path_frame,
-    inverse_slope,
-    to_path_frame,
-    tracking_errors,
-    update_path_frame,
-)
+from .memory import DroneMemory, inverse_slope, to_path_frame, tracking_errors
 
 MIN_PREVIEW_SPEED = 0.1  # as a fraction of the speed cap, so that a drone at rest still sees the course ahead
 BRAKING_FRACTION = 0.7  # of `max_acceleration`: the deceleration with which the team is to stop at the end
 ARRIVAL_SPEED = 0.05  # as a fraction of the speed cap: the speed that counts as having stopped
-DIFFERENCE_STEP = 1e-4  # of the finite differences by τ (m), by its speed (m/s) and by its acceleration (m/s²)
 HALF_WEIGHT_AGE = 0.7  # s: the age at which a message has half the weight of a new one
 MIN_MESSAGE_WEIGHT = 1e-3  # a message with less weight is left out
 
@@ -49,7 +39,7 @@ def preview_speed(memory: DroneMemory) -> float:
 
 
 @subroutine
-def _fill_motion(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
+def fill_motion(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
     """Fill in the inputs that describe the drone's motion and its vehicle."""
     position_error, velocity_error = tracking_errors(memory, table)
     put(inputs.position_error, 0, to_path_frame(memory, position_error))
@@ -109,8 +99,9 @@ def _fill_team_preview(inputs: OwnInputs, memory: DroneMemory, table: LaneTable)
 
 
 @subroutine
-def _fill_own_inputs(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
-    _fill_motion(inputs, memory, table)
+def fill_own_inputs(inputs: OwnInputs, memory: DroneMemory, table: LaneTable) -> None:
+    """Fill in all of a drone's own inputs."""
+    fill_motion(inputs, memory, table)
     _fill_lane_preview(inputs, memory, table)
     _fill_team_preview(inputs, memory, table)
 
@@ -122,7 +113,7 @@ def _compute_own_inputs(
     for index in range(len(rows)):
         memory = memories[rows[index]]
         table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
-        _fill_own_inputs(inputs[index], memory, table)
+        fill_own_inputs(inputs[index], memory, table)
 
 
 def own_inputs(rows: Indices, memories: Records[DroneMemory], tables: Array) -> Array:
@@ -130,40 +121,6 @@ def own_inputs(rows: Indices, memories: Records[DroneMemory], tables: Array) -> 
     inputs = np.empty(len(rows), OWN_INPUTS)
     _compute_own_inputs(rows, memories, tables, inputs)
     return as_rows(inputs)
-
-
-@kernel
-def _differentiate(memories: Records[DroneMemory], tables: Array, scratch: Any, inputs: Array, result: Floats) -> None:
-    """Fill `result` with the derivatives that `reference_jacobian` returns, by forward differences.
-
-    `scratch` is workspace: one memory, one input record, and a view of that record as a row.
-    """
-    scratch_memories, scratch_inputs, scratch_rows = scratch
-    shifted, shifted_inputs, shifted_row = scratch_memories[0], scratch_inputs[0], scratch_rows[0]
-    for row in range(len(memories)):
-        memory = memories[row]
-        table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
-        for variable in range(3):
-            scratch_memories[0] = memory
-            shifted.tau += DIFFERENCE_STEP * (variable == 0)
-            shifted.tau_speed += DIFFERENCE_STEP * (variable == 1)
-            shifted.tau_acceleration += DIFFERENCE_STEP * (variable == 2)
-            update_path_frame(shifted, table)
-            _fill_own_inputs(shifted_inputs, shifted, table)
-            for column in range(len(shifted_row)):
-                result[row, variable, column] = (shifted_row[column] - inputs[row, column]) / DIFFERENCE_STEP
-            heading_change = to_path_frame(memory, from_path_frame(shifted, (1.0, 0.0, 0.0)))[1]  # a small angle's sine
-            result[row, variable, len(shifted_row)] = heading_change / DIFFERENCE_STEP
-
-
-def reference_jacobian(memories: Records[DroneMemory], tables: Array, inputs: Array) -> Floats:
-    """Return the derivatives of every drone's own `inputs` by τ, its speed and its acceleration, for training.
-
-    The shape is (drones, 3, columns + 1). The last column is the derivative of the path frame's heading (rad).
-    """
-    result, scratch = np.empty((len(memories), 3, inputs.shape[1] + 1), np.float32), np.empty(1, OWN_INPUTS)
-    _differentiate(memories, tables, (np.empty(1, DRONE_MEMORY), scratch, as_rows(scratch)), inputs, result)
-    return result
 
 
 # The inputs from the neighbours' messages.

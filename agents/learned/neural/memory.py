@@ -156,7 +156,7 @@ def inverse_slope(slope: Vector) -> Vector:
 
 
 @subroutine
-def _copy_estimate(memory: DroneMemory, estimates: EstimatorState, row: int) -> None:
+def copy_estimate(memory: DroneMemory, estimates: EstimatorState, row: int) -> None:
     """Fill in the fields of a drone's memory that come from the estimator. `row` is the drone's index in the batch."""
     drone, body, nominal = estimates.drones[row], estimates.bodies[row], estimates.nominals[row]
     motion_filter = estimates.filters[row]
@@ -239,7 +239,7 @@ def update_memories(
                 memory.speed_cap = min(memory.speed_cap, memory.sensing_range / MIN_SIGHT_TIME)
         memory.first_row, memory.intervals = spans[world, 0], spans[world, 1]
         table = LaneTable(tables, memory.first_row, memory.intervals, memory.intervals / memory.path_length)
-        _copy_estimate(memory, estimates, row)
+        copy_estimate(memory, estimates, row)
         if not starting:
             _advance_reference(memory, table, period, estimates.timings[row].elapsed)
         elif has_left_start(observation.progress, observation.state):  # the policy takes over in mid-flight

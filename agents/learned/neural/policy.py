@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ffmpcc_env import InputError
-from ffmpcc_env.compiler import Array
+from ffmpcc_env.compiler import Array, Indices
 from ffmpcc_env.core.ragged import RaggedArray, unique_by_identity
 from ffmpcc_env.core.schema import CONTROL_RATE
 from ffmpcc_env.envs.flat import Floats
@@ -17,11 +17,12 @@ from ...policy.observations import ObservationBatch
 from ..compatibility import warn_if_rate_differs
 from ..network import NetworkSet
 from .commands import controls_and_plans
+from .derivatives import Jacobians, fill_jacobians
 from .encounters import encounter_inputs
-from .features import neighbour_inputs, own_inputs, reference_jacobian
+from .features import neighbour_inputs, own_inputs
 from .lane_table import make_table, table_key
 from .memory import initial_memories, update_memories
-from .networks import SIZES, NetworkInputs, run_networks
+from .networks import SIZES, NetworkInputs, NetworkOutputs, run_networks
 
 __all__ = ["SIZES", "Neural", "policy_of"]
 
@@ -30,9 +31,9 @@ class Neural(BatchPolicy):
     """FF-MPCC's state estimator, followed by networks in place of its formation fit, its detours and its solver.
 
     Attributes:
-        weights: the five networks. A training may replace them during a flight.
+        weights: the five networks.
         memories: the `DroneMemory` of each drone.
-        last_inputs: what the networks read at the last step, which training records.
+        last_inputs: what the networks read at the last step.
     """
 
     control_modes = ("rates", "rotors")
@@ -67,6 +68,12 @@ class Neural(BatchPolicy):
 
     def decide(self, batch: ObservationBatch) -> tuple[Array, Array]:
         """Return the (rows, 4) controls and the (rows, points, 3) plans."""
+        return self.commands(batch.rows, run_networks(self.weights.parts, self.network_inputs(batch)))
+
+    # The two halves of a step. A training calls them itself, and runs its own networks between them.
+
+    def network_inputs(self, batch: ObservationBatch) -> NetworkInputs:
+        """Advance the estimates and the reference points to this step, and return what the networks read."""
         (rows, own, inbox, obstacles), mode, period = batch, int(self._mode), self._period
         estimates, memories, tables = self._estimates, self.memories, self._tables.rows
         estimator.estimate(rows, own, mode, period, True, self._hypotheses, estimates)
@@ -77,15 +84,19 @@ class Neural(BatchPolicy):
             neighbour_inputs(rows, inbox, memories, tables),
             encounter_inputs(rows, inbox, obstacles, memories, tables),
         )
-        outputs = run_networks(self.weights.parts, self.last_inputs)
-        return controls_and_plans(rows, outputs, estimates, memories, tables, self._ranges, mode, period)
+        return self.last_inputs
 
-    def reference_jacobian(self) -> Floats:
-        """Return the derivatives of the last step's own inputs by τ, its speed and its acceleration, for training.
+    def commands(self, rows: Indices, outputs: NetworkOutputs) -> tuple[Array, Array]:
+        """Return the controls and the plans of the drones `rows`, given the outputs of their networks."""
+        tables, mode = self._tables.rows, int(self._mode)
+        return controls_and_plans(
+            rows, outputs, self._estimates, self.memories, tables, self._ranges, mode, self._period
+        )
 
-        Every drone of the batch must have acted in that step. `features.reference_jacobian` gives the shape.
-        """
-        return reference_jacobian(self.memories, self._tables.rows, self.last_inputs.own)
+    def differentiate(self, pilot: Floats, jacobians: Jacobians) -> None:
+        """Fill in the `jacobians` of the last step, given its outputs of `pilot`. Every drone must have acted."""
+        tables, mode = self._tables.rows, int(self._mode)
+        fill_jacobians(pilot, self._estimates, self.memories, tables, mode, self._period, jacobians)
 
 
 def policy_of(weights: NetworkSet, **options: Any) -> Neural:

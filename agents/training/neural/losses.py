@@ -5,7 +5,7 @@ own estimates, minus a reward for progress, plus penalties for what the score wo
 `plan_loss` trains `planner` by supervised learning.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -14,10 +14,8 @@ from torch.nn.functional import smooth_l1_loss, softplus
 from ...learned.neural.commands import TAU_ACCELERATION_UNIT, plan_blend
 from ...learned.neural.inputs import ENCOUNTER_COLUMNS, OWN_COLUMNS
 from ...learned.neural.networks import KNOT_OUTPUTS, PLAN_KNOTS
-from .dynamics import PERIOD
 from .networks import Networks
-from .replay import Replay
-from .rollout import Step
+from .rollout import PERIOD, Rollout
 
 # Tracking errors.
 ERROR_UNIT = 0.1  # m: as in the score, an error of this size costs as much as the time for which it lasts
@@ -42,6 +40,13 @@ NEAR_MISS_TIME = 0.12  # s: the penalty decays with the time until the closest a
 
 PLAN_STRIDE = 3  # `planner` is trained on every third step
 
+Fields = Mapping[str, Tensor]  # the fields of `OwnInputs` by name. Each has a last axis, of length 1 for a number.
+
+
+def _fields(own: Tensor) -> Fields:
+    """Split rows of own inputs into their fields. One split is much quicker to differentiate than many slices."""
+    return dict(zip(OWN_COLUMNS, own.split([at.stop - at.start for at in OWN_COLUMNS.values()], -1), strict=True))
+
 
 def _smooth_norm(vectors: Tensor) -> Tensor:
     """Return the norms along the last axis, smoothed near zero."""
@@ -56,40 +61,36 @@ def _along_lane(vectors: Tensor, slopes: Tensor) -> Tensor:
     return (vectors * slopes).sum(-1, keepdim=True) / (slopes.square().sum(-1, keepdim=True) + 0.01)
 
 
-def _team_errors(own: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+def _team_errors(own: Fields, tau: Tensor) -> tuple[Tensor, Tensor]:
     """Return the (steps, worlds) SFTE and mean distance from the lane, in metres.
 
-    `own` (the `OwnInputs`) and `tau` (the distance along the centre path) begin with the axes (steps, worlds, drones).
+    The fields of `own` and `tau` (the distance along the centre path) begin with the axes (steps, worlds, drones).
     """
-    position_error, slope = own[..., OWN_COLUMNS["position_error"]], own[..., OWN_COLUMNS["slope"]].detach()
+    position_error, slope = own["position_error"], own["slope"].detach()
     # Each drone's τ is for a time that lies its own latency ahead. Take them all back to the time of the observation.
-    tau = tau - (own[..., OWN_COLUMNS["tau_speed"]] * own[..., OWN_COLUMNS["latency"]]).detach()[..., 0]
+    tau = tau - (own["tau_speed"] * own["latency"]).detach()[..., 0]
     # Measure each error from the drone's place at the team's mean τ, and then at the τ of the team's centre.
     errors = position_error + slope * (tau - tau.mean(2, keepdim=True))[..., None]
     errors = errors - slope * _along_lane(errors.mean(2, keepdim=True), slope.mean(2, keepdim=True))
-    first, second = torch.triu_indices(own.shape[2], own.shape[2], 1)  # all pairs of drones
+    first, second = torch.triu_indices(tau.shape[2], tau.shape[2], 1)  # all pairs of drones
     formation_errors = _smooth_norm(errors.index_select(2, first) - errors.index_select(2, second))
     return formation_errors.mean(2), _smooth_norm(position_error - slope * _along_lane(position_error, slope)).mean(2)
 
 
-def _team_loss(own: Tensor, tau: Tensor) -> Tensor:
+def _team_loss(own: Fields, tau: Tensor) -> Tensor:
     """Return the loss for tracking errors and for speeding, summed over the (steps, worlds, drones) of one group."""
     errors = sum(_team_errors(own, tau))
-    errors = errors + REFERENCE_ERROR_WEIGHT * _smooth_norm(own[..., OWN_COLUMNS["position_error"]]).mean(2)
-    speeds = _smooth_norm(own[..., OWN_COLUMNS["velocity"]]) / own[..., OWN_COLUMNS["speed_cap"].start].detach()
-    return own.shape[2] * (errors / ERROR_UNIT + SPEEDING_WEIGHT * softplus(speeds.amax(2) - 1, 150)).sum()
+    errors = errors + REFERENCE_ERROR_WEIGHT * _smooth_norm(own["position_error"]).mean(2)
+    speeds = _smooth_norm(own["velocity"]) / own["speed_cap"].detach()[..., 0]
+    return tau.shape[2] * (errors / ERROR_UNIT + SPEEDING_WEIGHT * softplus(speeds.amax(2) - 1, 150)).sum()
 
 
-def _progress_loss(own: Tensor) -> Tensor:
+def _progress_loss(own: Fields) -> Tensor:
     """Return the penalties on the reference point minus the progress reward, summed over steps and drones."""
-
-    def read(name: str) -> Tensor:
-        return own[..., OWN_COLUMNS[name]]
-
-    reward_per_metre = PROGRESS_REWARD * (1 - CLUTTER_DISCOUNT * read("clutter")) / read("speed_cap")
-    reward = (reward_per_metre.detach() * read("tau_speed")).sum()
-    speeding = softplus(read("braking_excess"), 50) + softplus(read("speed_excess") - REFERENCE_SPEED_SLACK, 50)
-    excess_acceleration = (read("tau_acceleration").abs() / read("max_acceleration").detach() - 1).relu()
+    reward_per_metre = PROGRESS_REWARD * (1 - CLUTTER_DISCOUNT * own["clutter"]) / own["speed_cap"]
+    reward = (reward_per_metre.detach() * own["tau_speed"]).sum()
+    speeding = softplus(own["braking_excess"], 50) + softplus(own["speed_excess"] - REFERENCE_SPEED_SLACK, 50)
+    excess_acceleration = (own["tau_acceleration"].abs() / own["max_acceleration"].detach() - 1).relu()
     return SPEEDING_WEIGHT * speeding.sum() - reward + REFERENCE_ACCELERATION_WEIGHT * excess_acceleration.sum()
 
 
@@ -107,27 +108,29 @@ def _near_miss_loss(encounters: Tensor) -> Tensor:
     )
 
 
-def flight_loss(rollout: Replay, shapes: Sequence[tuple[int, int]], near_miss_factor: float) -> Tensor:
+def flight_loss(rollout: Rollout, shapes: Sequence[tuple[int, int]], near_miss_factor: float) -> Tensor:
     """Return the mean loss of a rollout over its steps and drones.
 
     `shapes` has the (worlds, drones) of each `WorldGroup`. `near_miss_factor` (0 to 1) scales the near-miss penalty.
     """
-    own, sizes = rollout.own, [worlds * drones for worlds, drones in shapes]
-    groups = zip(own.split(sizes, 1), rollout.tau.split(sizes, 1), shapes, strict=True)
-    teams = sum(_team_loss(each.unflatten(1, shape), tau.unflatten(1, shape)) for each, tau, shape in groups)
-    roughness = TILT_ACCELERATION_WEIGHT * own[..., OWN_COLUMNS["tilt_acceleration"]].square().sum()
+    own, teams, first = _fields(rollout.own), torch.zeros(()), 0
+    for shape in shapes:
+        group = slice(first, first := first + shape[0] * shape[1])
+        fields = {name: each[:, group].unflatten(1, shape) for name, each in own.items()}
+        teams = teams + _team_loss(fields, rollout.tau[:, group].unflatten(1, shape))
+    roughness = TILT_ACCELERATION_WEIGHT * own["tilt_acceleration"].square().sum()
     total = teams + _progress_loss(own) + roughness + near_miss_factor * _near_miss_loss(rollout.encounters)
     return total / rollout.tau.numel()
 
 
-def plan_loss(networks: Networks, rollout: Replay, steps: Sequence[Step]) -> Tensor:
+def plan_loss(networks: Networks, rollout: Rollout) -> Tensor:
     """Return the error of `planner`'s predictions against where each drone then went. It trains no other network."""
     own, tau = rollout.own.detach(), rollout.tau.detach()
     position_errors, velocity_errors = own[..., OWN_COLUMNS["position_error"]], own[..., OWN_COLUMNS["velocity_error"]]
     tau_speeds = own[..., OWN_COLUMNS["tau_speed"].start]
     tau_acceleration_units = TAU_ACCELERATION_UNIT * own[..., OWN_COLUMNS["max_acceleration"].start]
-    flight_numbers = torch.stack([step.started for step in steps]).cumsum(0)
-    directions = torch.view_as_complex(torch.stack([step.direction for step in steps]))
+    flight_numbers = rollout.started.cumsum(0)
+    directions = torch.view_as_complex(rollout.direction)
     sampled = torch.arange(0, len(own), PLAN_STRIDE)
     outputs = networks.parts["planner"](rollout.planner_inputs[sampled]).unflatten(-1, (-1, KNOT_OUTPUTS))
     total = torch.zeros(())

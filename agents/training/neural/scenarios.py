@@ -70,6 +70,16 @@ def _draw_obstacles(rng: np.random.Generator, scenario: Scenario) -> list[dict[s
     return [forest, *spheres]
 
 
+def with_sensing_delay_only(scenario: Scenario) -> Scenario:
+    """Return a scenario with the same latency, all of which lies in the sensing.
+
+    A drone cannot tell the two delays apart. But its prediction across the latency is now an estimate of the present
+    true state, through which the training takes the gradient.
+    """
+    latency = scenario.conditions.sensing_delay + scenario.conditions.actuation_delay
+    return scenario.replace(conditions=scenario.conditions.replace(sensing_delay=latency, actuation_delay=0))
+
+
 def draw_scenario(seed: int, team: int, among_obstacles: bool) -> Scenario:
     """Draw one scenario for a team of this size. Its time limit cuts a very slow flight short."""
     rng = np.random.default_rng(seed)
@@ -92,7 +102,7 @@ def draw_scenario(seed: int, team: int, among_obstacles: bool) -> Scenario:
     scenario = scenario.replace(**changes)
     time_limit = 6 + 3.5 * max(scenario.course.lane_lengths) / scenario.vehicle.max_speed
     obstacles = _draw_obstacles(rng, scenario) if among_obstacles else []
-    return scenario.replace(obstacles=obstacles, rules={"time_limit": time_limit})
+    return with_sensing_delay_only(scenario.replace(obstacles=obstacles, rules={"time_limit": time_limit}))
 
 
 def draw_scenarios(first_seed: int, count: int, team: int, among_obstacles: bool) -> list[Scenario]:

@@ -20,6 +20,7 @@ import pytest
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.flying.flight import choose_control_mode
+from ffmpcc_agents.learned.neural.derivatives import Jacobians, backpropagate_inputs
 from ffmpcc_env.compiler import JIT_DISABLED
 
 PLAIN = os.environ | {"NUMBA_DISABLE_JIT": "1"}
@@ -131,7 +132,10 @@ def policy_flight(name, changes, steps=4, send_plans=True):
     if name == "ffmpcc":
         results.append([policy.diagnostics()[key] for key in ("lag_error", "contour_error")])
     if name == "neural":
-        results.append(policy.reference_jacobian())
+        own, neighbours, encounters = inputs = policy.last_inputs
+        policy.differentiate(np.ones((len(own), 4), np.float32), jacobians := Jacobians.empty(len(own)))
+        by_inputs = own / 100, neighbours.inputs, encounters.inputs  # any gradients will do
+        results.append([*jacobians, backpropagate_inputs(inputs, jacobians, *by_inputs)])
     return results
 
 

@@ -17,6 +17,7 @@ Seed = Annotated[
 TUNING_SCENARIOS = 24
 TASK_HELP = (
     "What to train. neural: a network that flies without a solver, trained by gradients through the dynamics. "
+    "mappo: a network that flies by itself, trained from random weights by PPO with a centralised critic. "
     "adaptive: a linear map that sets FF-MPCC's gains for each stage, its safety margins and its detours, trained on "
     "antithetic pairs of flights. tuner: a network that schedules FF-MPCC's gains, trained by PPO. "
     "controller: a network that flies by itself, trained by imitation and then PPO."

@@ -1,6 +1,6 @@
 """The tasks of `ffmpcc train`, each with its learner and its default length.
 
-A learner's module is imported only when it is needed, so `neural` and `adaptive` do without Stable-Baselines3.
+A learner's module is imported only when it is needed, so only two tasks load Stable-Baselines3.
 """
 
 from ..integrations.adapters import require_rl_extra
@@ -27,6 +27,12 @@ def _neural(settings: TrainingSettings) -> Learner:
     return NeuralLearner(settings)
 
 
+def _mappo(settings: TrainingSettings) -> Learner:
+    from .mappo import MappoLearner
+
+    return MappoLearner(settings)
+
+
 def _adaptive(settings: TrainingSettings) -> Learner:
     from .adaptive import EvolutionStrategyLearner
 
@@ -41,6 +47,9 @@ RECIPES = {
         scenarios=96,
         curves=("cost", "arrived", "sfte"),
         earlier_steps=(28_000_000, 3_500_000),
+    ),
+    "mappo": Recipe(
+        _mappo, steps=60_000_000, quick_steps=15_000_000, scenarios=256, curves=("cost", "arrived", "sfte")
     ),
     "adaptive": Recipe(_adaptive, steps=2_700_000, quick_steps=1_200_000, scenarios=32, curves=("cost", "sfte")),
     "tuner": Recipe(_tuner, steps=1_100_000, quick_steps=288_000, scenarios=100, curves=("cost", "sfte")),

@@ -1,11 +1,11 @@
 """Train with TorchRL's MAPPO on the batched world, and benchmark the result beside FF-MPCC.
 
 MAPPO is multi-agent PPO with a centralised critic. All the drones share one actor, which sees one drone's observation.
-The critic sees the true state of the whole team, and is needed only in training.
+The critic sees the true state of the whole team, and is needed only in training. The training flies generated scenarios
+only, and the test by default the paper's nine.
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -21,10 +21,8 @@ from torchrl.objectives.multiagent import MAPPOLoss
 import ffmpcc_agents
 import ffmpcc_env
 
-# The reward is the score scaled by 0.1, to suit PPO. Progress along the course is weighted much higher, because an
-# untrained policy must first learn to move.
-REWARD_WEIGHTS = {"base": "score", "cost": 0.1, "course": 20}
-ROLLOUT_STEPS, EPOCHS, MINIBATCHES, LEARNING_RATE = 32, 4, 8, 2e-3
+TASK = {"flat": "path", "control": "acceleration"}
+ROLLOUT_STEPS, MINIBATCHES, LEARNING_RATE = 32, 16, 1e-3
 
 # The keys of each drone's entries in a TensorDict.
 OBSERVATION, ACTION, REWARD, VALUE = (("agents", name) for name in ("observation", "action", "reward", "state_value"))
@@ -34,7 +32,7 @@ class Worlds(EnvBase):
     """A flat vector environment in TorchRL's multi-agent layout. TorchRL resets each world as its flight ends."""
 
     def __init__(self, scenario, count, **options):
-        self.worlds = ffmpcc_env.vector_env(scenario, count, flat=True, autoreset_mode="Disabled", **options)
+        self.worlds = ffmpcc_env.vector_env(scenario, count, autoreset_mode="Disabled", **options)
         _, drones, size = self.worlds.reset()[0].shape
         super().__init__(batch_size=[count])
 
@@ -73,7 +71,7 @@ class Worlds(EnvBase):
 
 def make_actor(env):
     """Return the network from a drone's observation to its mean action, and the stochastic actor around it."""
-    network = MLP(env.observation_spec[OBSERVATION].shape[-1], 4, num_cells=[64, 64])
+    network = MLP(env.observation_spec[OBSERVATION].shape[-1], 4, num_cells=[64, 64], activation_class=nn.ReLU)
     network[-1].weight.data *= 0.01  # with outputs near zero, the untrained drones hover
     nn.init.zeros_(network[-1].bias)
     mean_and_scale = nn.Sequential(network, AddStateIndependentNormalScale(4, init_value=-2.0))
@@ -89,9 +87,12 @@ def make_actor(env):
 
 
 def make_critic(env, drones):
-    """Return the centralised critic, which maps the team's true state to a value for each drone."""
-    network = MLP(env.observation_spec["state"].shape[-1], drones, num_cells=[64, 64])
-    return TensorDictModule(nn.Sequential(network, nn.Unflatten(-1, (drones, 1))), ["state"], [VALUE])
+    """Return the centralised critic, which maps the team's true state to a value for each drone.
+
+    The state has a part for each drone, which describes that drone and its team, so one network serves them all.
+    """
+    network = MLP(env.observation_spec["state"].shape[-1] // drones, 1, num_cells=[64, 64], activation_class=nn.ReLU)
+    return TensorDictModule(nn.Sequential(nn.Unflatten(-1, (drones, -1)), network), ["state"], [VALUE])
 
 
 def train(env, steps):
@@ -100,9 +101,11 @@ def train(env, steps):
     network, actor = make_actor(env)
     critic = make_critic(env, drones)
 
-    loss = MAPPOLoss(actor, critic, entropy_bonus=False)
+    loss = MAPPOLoss(
+        actor, critic, entropy_bonus=False, normalize_advantage=True, normalize_advantage_exclude_dims=(-2,)
+    )
     loss.set_keys(action=ACTION, reward=REWARD, value=VALUE)
-    loss.make_value_estimator(gamma=0.95, lmbda=0.95)
+    loss.make_value_estimator(gamma=0.975, lmbda=0.92)
     optimiser = torch.optim.Adam(loss.parameters(), LEARNING_RATE)
     frames = ROLLOUT_STEPS * count  # in one update. A frame is one step of one world.
     updates = max(1, steps // (frames * drones))
@@ -110,35 +113,35 @@ def train(env, steps):
         env, actor, frames_per_batch=frames, total_frames=updates * frames, auto_register_policy_transforms=False
     )
     for update, batch in enumerate(batches):
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * max(1 - update / updates, 0.1)
+        optimiser.param_groups[0]["lr"] = LEARNING_RATE * (1 - update / updates)
         with torch.no_grad():  # add the advantages and the value targets
             samples = loss.value_estimator(batch).exclude("next").reshape(-1)
-        for _ in range(EPOCHS):
-            for rows in torch.randperm(frames).chunk(MINIBATCHES):
-                losses = loss(samples[rows])
-                optimiser.zero_grad()
-                (losses["loss_objective"] + losses["loss_critic"]).backward()
-                nn.utils.clip_grad_norm_(loss.parameters(), 0.5)
-                optimiser.step()
+        for rows in torch.randperm(frames).chunk(MINIBATCHES):
+            losses = loss(samples[rows])
+            optimiser.zero_grad()
+            (losses["loss_objective"] + losses["loss_critic"]).backward()
+            optimiser.step()
         if update % 25 == 0:
             print(f"{(update + 1) * frames * drones} steps: mean reward {batch['next', REWARD].mean():.4f}")
     return network
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("scenario", nargs="?", default=Path(__file__).with_name("dash.yaml"), help="a name or a YAML file")
-parser.add_argument("--steps", type=int, default=500_000, help="the length of the training, counted over all drones")
-parser.add_argument("--worlds", type=int, default=64, help="how many teams fly side by side")
-parser.add_argument("--seeds", type=int, default=5, help="how many flights each policy makes in the benchmark")
+parser.add_argument("scenarios", nargs="*", help="the names or files to test on; by default the paper's nine")
+parser.add_argument("--seed", type=int, default=0, help="the seed of the training")
+parser.add_argument("--steps", type=int, default=12_000_000, help="the length of the training, over all drones")
+parser.add_argument("--worlds", type=int, default=256, help="how many teams fly side by side")
+parser.add_argument("--seeds", type=int, default=20, help="how often each policy flies each test scenario")
 arguments = parser.parse_args()
 torch.set_num_threads(1)
-torch.manual_seed(0)
+torch.manual_seed(arguments.seed)
 
-env = Worlds(arguments.scenario, arguments.worlds, control="velocity", reward_weights=REWARD_WEIGHTS)
-env.set_seed(1000)  # the worlds use the seeds from 1000 up, and the benchmark those from 0 up
+scenarios = ffmpcc_env.training_scenarios(2 * arguments.worlds, seed=arguments.seed)
+env = Worlds(scenarios, arguments.worlds, reward_weights="learning", **TASK)
+env.set_seed(arguments.seed)
 network = train(env, arguments.steps)
 
 # Fly the trained policy and FF-MPCC with the same seeds, and print a table.
-policies = {"ffmpcc": "ffmpcc", "mappo": ffmpcc_agents.from_flat(network, control="velocity")}
-results = ffmpcc_agents.bench(policies, arguments.scenario, seeds=arguments.seeds, workers=1)
+policies = {"ffmpcc": "ffmpcc", "torchrl_mappo": ffmpcc_agents.from_flat(network, **TASK)}
+results = ffmpcc_agents.bench(policies, arguments.scenarios or None, seeds=arguments.seeds, workers=1)
 print(results)

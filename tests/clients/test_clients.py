@@ -1,5 +1,6 @@
 """The libraries that users train with, and the examples. `make clients` tries those in others.py."""
 
+import functools
 import runpy
 import sys
 from importlib import metadata
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.wrappers import NumpyToTorch, vector
+from stable_baselines3 import PPO
 from torchrl.envs import PettingZooWrapper, check_env_specs
 
 import ffmpcc_agents
@@ -55,13 +57,24 @@ def test_numpy_to_torch_gives_the_same_numbers(make_env, wrapper):
     np.testing.assert_allclose(info["sfte"], expected_info["sfte"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*ppo.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", [EXAMPLES / "ppo.py", EXAMPLES / "torchrl_mappo.py"], ids=lambda script: script.stem)
 def test_an_example_trains_and_ends_beside_ffmpcc(script, make_scenario, tmp_path, monkeypatch):
     ffmpcc_env.save_scenario(make_scenario(conditions="paper", rules={"time_limit": 0.5}), tmp_path / "short.yaml")
     budget = ["--steps", "400", "--worlds", "2", "--seeds", "1"]
     monkeypatch.setattr(sys, "argv", [script.name, str(tmp_path / "short.yaml"), *budget])
     reference, learned = runpy.run_path(str(script), run_name="__main__")["results"].trials
     assert (reference["policy"], learned["outcome"]) == ("ffmpcc", "time_limit")
+
+
+def test_the_script_of_twenty_lines_trains_and_ends_beside_ffmpcc(make_scenario, monkeypatch, capsys):
+    short, learn, bench = make_scenario(rules={"time_limit": 0.5}), PPO.learn, ffmpcc_agents.bench
+    monkeypatch.setattr(ffmpcc_env, "training_scenarios", functools.partial(ffmpcc_env.training_scenarios, 2))
+    monkeypatch.setattr(PPO, "learn", lambda model, steps: learn(model, 1))
+    monkeypatch.setattr(ffmpcc_agents, "bench", lambda policies, seeds: bench(policies, short, seeds=1, workers=1))
+    monkeypatch.setattr(sys, "argv", ["sb3_ppo.py", "1"])
+    assert runpy.run_path(str(EXAMPLES / "sb3_ppo.py"))["model"].seed == 1
+    assert "sb3_ppo" in capsys.readouterr().out
+    assert len((EXAMPLES / "sb3_ppo.py").read_text().splitlines()) <= 20
 
 
 def test_the_agents_have_the_packages_version():

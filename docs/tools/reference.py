@@ -22,6 +22,7 @@ from pydantic import BaseModel
 import ffmpcc_agents
 import ffmpcc_env
 from ffmpcc_agents.cli import app
+from ffmpcc_agents.integrations.differentiable import DifferentiableEnv
 from ffmpcc_agents.integrations.mpc_layer.module import MpcLayer
 from ffmpcc_agents.mpc.runtime.extension import MpcProblem
 from ffmpcc_agents.mpc.runtime.receding import RecedingHorizon, Solution
@@ -67,7 +68,7 @@ def public_objects(package: ModuleType) -> dict[str, Any]:
         specs = [spec for spec in gymnasium.registry.values() if spec.namespace == "ffmpcc"]
         objects |= {spec.id: gymnasium.envs.registration.load_env_creator(spec.entry_point) for spec in specs}
     else:
-        objects |= MPC_OBJECTS
+        objects |= MPC_OBJECTS | {"DifferentiableEnv": DifferentiableEnv}
     for function in [each for thing in objects.values() for each in (thing, *public_members(thing).values())]:
         for cls in classes_in(getattr(function, "__annotations__", {}).get("return")):
             if cls not in objects.values() and cls.__module__.startswith(package.__name__):

@@ -13,6 +13,7 @@ import sys
 import casadi as ca
 import llvmlite.binding as llvm
 import pytest
+import torch
 from numba.core.dispatcher import Dispatcher
 
 import ffmpcc_agents
@@ -130,6 +131,9 @@ def numba_kernels():
     ffmpcc_agents.demonstrations("geometric", "line_triangle", flat="path")
     ffmpcc_agents.demonstrations("ffmpcc", "line_triangle", num_envs=1)
     ffmpcc_env.rollout(ffmpcc_env.Vehicle(), [0, 0, 10, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0], [[3.0] * 4], 0.02)
+    differentiable = ffmpcc_agents.differentiable_env("forest_window", flat=True)
+    differentiable.reset(seed=0)
+    differentiable.step(torch.zeros(differentiable.action_space.shape, requires_grad=True))[1].sum().backward()
     for package in (ffmpcc_env, ffmpcc_agents):
         for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if b"\n@kernel" in found.module_finder.find_spec(found.name).loader.get_source(found.name).encode():

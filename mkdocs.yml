@@ -24,7 +24,7 @@ nav:
   - Guides:
       - Fly and compare: [scenarios.md, obstacles.md, policies.md, benchmark.md, seeing.md]
       - Try an idea: [how-to.md, extending.md]
-      - Learn: [learning.md, libraries.md, gradients.md]
+      - Learn: [learning.md, libraries.md, differentiable.md, gradients.md]
       - Go beyond our simulator: [simulators.md, px4.md, logs.md]
       - Develop: [contributing.md, architecture.md, kernels.md]
   - Explanation:

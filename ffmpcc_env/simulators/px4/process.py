@@ -71,7 +71,7 @@ class Build:
             if not (self.folder / name).exists():
                 raise InputError(f"{VARIABLE} is {self.folder}, which has no {name}. {ADVICE}")
         header = self.folder / "src/lib/version/build_git_version.h"
-        tag = re.search(r'PX4_GIT_TAG_STR\s+"(.+)"', header.read_text(errors="replace")) if header.exists() else None
+        tag = re.search(r'PX4_GIT_TAG_STR\s+"(.+)"', header.read_text("utf-8", "replace")) if header.exists() else None
         self.version = tag[1] if tag else "unknown"
 
     def check(self, parameters: Mapping[str, float]) -> None:
@@ -101,7 +101,7 @@ class Process:
         instance = 10_000 + secrets.randbelow(2**30)
         self.folder = Path(tempfile.mkdtemp(prefix="ffmpcc-px4-"))
         files = [self.folder, Path(f"/tmp/px4_lock-{instance}"), Path(f"/tmp/px4-sock-{instance}")]
-        (self.folder / "start.sh").write_text(startup_script(instance, parameters, port, terminal, logs))
+        (self.folder / "start.sh").write_text(startup_script(instance, parameters, port, terminal, logs), "utf-8")
         command = [f"{build.folder}/bin/px4", "-d", "-i", str(instance), "-s", "start.sh", f"{build.folder}/etc"]
         with (self.folder / "console.txt").open("wb") as console:
             self._child = subprocess.Popen(
@@ -128,7 +128,7 @@ class Process:
 
     def console(self) -> str:
         """Return all that PX4 has printed, without its colours."""
-        return re.sub(r"\x1b\[[0-9;]*[A-Za-z]", "", (self.folder / "console.txt").read_text(errors="replace"))
+        return re.sub(r"\x1b\[[0-9;]*[A-Za-z]", "", (self.folder / "console.txt").read_text("utf-8", "replace"))
 
     def complaints(self, skip: int = 0) -> str:
         """Return PX4's last few warnings and errors after the first `skip` characters, or else its last lines."""

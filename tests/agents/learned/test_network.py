@@ -140,6 +140,6 @@ def test_a_file_makes_the_policy_of_its_task_and_the_benchmark_knows_it_by_its_c
 
 
 def test_a_file_of_a_later_version_asks_for_an_upgrade(tmp_path):
-    save_archive(tmp_path / "later.npz", "weights", 3, {}, {}, overwrite=False)
-    with pytest.raises(InputError, match=r"version 3.*up to 2\. Upgrade"):
+    save_archive(tmp_path / "later.npz", "weights", 4, {}, {}, overwrite=False)
+    with pytest.raises(InputError, match=r"version 4.*up to 3\. Upgrade"):
         make(str(tmp_path / "later.npz"))
